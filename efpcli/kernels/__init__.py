@@ -1,0 +1,1 @@
+"""Random numbers, vector maths, resampling, threads and the compile cache."""

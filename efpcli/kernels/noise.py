@@ -1,0 +1,67 @@
+"""Random numbers in vector lanes: every particle has its own xoshiro128++ stream.
+
+The generator is Blackman and Vigna's. Draws are float32 in both precisions, so a float64 run
+sees the same noise as a float32 one. Normal draws reach 6.66 standard deviations.
+"""
+
+import math
+
+import numpy as np
+
+from efpcli.kernels.abi import Array, Ints, Packs, Streams, Vector
+from efpcli.kernels.cloud import BLOCK, block_count, to_packs
+from efpcli.kernels.jit import inline
+from efpcli.kernels.maths import log, sine_cosine
+from efpcli.kernels.primitives import bits, convert, from_bits, single, sqrt
+
+WORDS = 4
+"""Vectors of state in a pack's streams."""
+
+
+def new_streams(rng: np.random.Generator, count: int) -> Array:
+    """Streams for `count` particles, and for those that pad their last block."""
+    words = rng.integers(1, 2**32, (block_count(count) * BLOCK, WORDS), np.uint32)
+    return to_packs(words, np.uint32)
+
+
+@inline
+def next_word(state: Streams) -> Vector:
+    a, b, c, d = state[0], state[1], state[2], state[3]
+    mixed = a + d
+    word = ((mixed << 7) | (mixed >> 25)) + a
+    c ^= a
+    d ^= b
+    state[0] = a ^ d
+    state[1] = b ^ c
+    state[2] = c ^ (b << 9)
+    state[3] = (d << 11) | (d >> 21)
+    return word
+
+
+@inline
+def uniform(state: Streams) -> Vector:
+    """A float32 draw from (0, 1] in each lane."""
+    return single(bits(next_word(state) >> 1)) * 2.0**-31 + 2.0**-32
+
+
+@inline
+def fill_normal(state: Streams, out: Packs, count: int) -> None:
+    """`count` standard normal draws for each particle of a pack, by Box and Muller's method."""
+    for index in range(0, count, 2):
+        radius = sqrt(log(uniform(state)) * -2.0)
+        word = bits(next_word(state))
+        # The high bits choose an angle in the right half-plane; the lowest mirrors it.
+        sine, cosine = sine_cosine(single(word) * (math.pi * 2.0**-32))
+        out[index] = convert(radius * from_bits(bits(cosine) ^ (word << 31)), out[0])
+        if index + 1 < count:
+            out[index + 1] = convert(radius * sine, out[0])
+
+
+@inline
+def next_below(state: Ints, bound: int) -> int:
+    """A whole number from [0, bound), by SplitMix64 on one word of state."""
+    word = np.uint64(state[0]) + np.uint64(0x9E3779B97F4A7C15)
+    state[0] = word
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return int(np.int64((word ^ (word >> np.uint64(31))) % np.uint64(bound)))

@@ -1,0 +1,40 @@
+"""Choosing particles: the birth–death step of fictitious play, and systematic resampling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.kernels.abi import LANES, Array, Ints, Reals, Struct
+from efpcli.kernels.jit import Kernel
+from efpcli.kernels.noise import next_below
+
+
+@dataclass
+class BirthDeath(Struct):
+    outer: Reals
+    inner: Reals
+    order: Ints  # a permutation of the particles, kept from epoch to epoch
+    generator: Ints
+    particles: int
+    dimension: int
+    replaced: int
+
+
+@Kernel
+def birth_death(job: BirthDeath, task: int, worker: int) -> None:
+    """Replace a uniform random subset of the outer particles by the inner ones of that index."""
+    order = job.order
+    for turn in range(job.replaced):
+        pick = turn + next_below(job.generator, job.particles - turn)
+        particle = order[pick]
+        order[pick] = order[turn]
+        order[turn] = particle
+        start = particle // LANES * job.dimension * LANES + particle % LANES
+        for coordinate in range(job.dimension):
+            job.outer[start + coordinate * LANES] = job.inner[start + coordinate * LANES]
+
+
+def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Indices in which particle i occurs count·weights[i] times, rounded up or down."""
+    positions = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(np.cumsum(weights), positions), len(weights) - 1)

@@ -1,0 +1,180 @@
+"""Threads that share a kernel's tasks, from Python or from inside another kernel.
+
+A task kernel has the signature `(job, task, worker)`. Its result may depend on the task but
+not on the worker, which only names scratch space; so any number of threads gives the same bits.
+
+A mean-field Langevin step lasts some ten microseconds, less than waking a thread takes. So
+helpers poll for work while it keeps coming, and sleep only after a pause. Each worker has a
+share of the tasks, which keeps its particles in its own cache, and then takes from the others.
+"""
+
+import ctypes
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from efpcli.kernels.abi import Ints, Struct, aligned_zeros
+from efpcli.kernels.jit import Kernel, inline
+from efpcli.kernels.primitives import atomic_add, atomic_load, atomic_store, call
+
+# Words of the board, spaced so that threads do not fight over a cache line.
+_LINE = 16
+_KERNEL, _JOB, _DONE, _BUSY, _SHARES = 0, 1, _LINE, 2 * _LINE, 3 * _LINE
+_LOW_HALF = 2**32 - 1
+_POLLS_BEFORE_YIELD = 2000
+_POLLS_BEFORE_SLEEP = _POLLS_BEFORE_YIELD + 1000
+_SLICE_SECONDS = 0.1
+
+_Native = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
+
+
+@dataclass
+class Board(Struct):
+    """What the workers share. A share is one word: its end, and below that its next task."""
+
+    words: Ints
+    workers: int
+    yield_core: int
+
+
+@inline
+def _has_tasks(share: int) -> bool:
+    return share & _LOW_HALF < share >> 32
+
+
+@inline
+def _work(board: Board, worker: int) -> None:
+    words = board.words
+    done = 0
+    for turn in range(board.workers):
+        slot = _SHARES + (worker + turn) % board.workers * _LINE
+        while _has_tasks(atomic_load(words, slot)):
+            claim = atomic_add(words, slot, 1)
+            # The kernel and the job are read after the claim: they cannot change until it is done.
+            if _has_tasks(claim):
+                call(words[_KERNEL], words[_JOB], claim & _LOW_HALF, worker)
+                done += 1
+    atomic_add(words, _DONE, done)
+
+
+@inline
+def share_out(board: Board, kernel: int, job: int, first: int, last: int) -> None:
+    """Run tasks `first` to `last` (exclusive) of a kernel, and return when all are done."""
+    count = last - first
+    if count == 1 or board.workers == 1:
+        for task in range(first, last):
+            call(kernel, job, task, 0)
+        return
+    words = board.words
+    words[_KERNEL], words[_JOB] = kernel, job
+    goal = atomic_load(words, _DONE) + count
+    for worker in range(board.workers - 1, -1, -1):
+        start = first + count * worker // board.workers
+        end = first + count * (worker + 1) // board.workers
+        atomic_store(words, _SHARES + worker * _LINE, end << 32 | start)
+    _work(board, 0)
+    polls = 0
+    while atomic_load(words, _DONE) < goal:
+        polls += 1
+        if polls > _POLLS_BEFORE_YIELD:
+            call(board.yield_core)
+
+
+@Kernel
+def _lead(board: Board, kernel: int, job: int, first: int, last: int) -> None:
+    atomic_store(board.words, _BUSY, 1)
+    share_out(board, kernel, job, first, last)
+    atomic_store(board.words, _BUSY, 0)
+
+
+@Kernel
+def _help(board: Board, worker: int) -> None:
+    polls = 0
+    while polls < _POLLS_BEFORE_SLEEP or atomic_load(board.words, _BUSY):
+        polls += 1
+        if _has_tasks(atomic_load(board.words, _SHARES + worker * _LINE)):
+            _work(board, worker)
+            polls = 0
+        elif polls > _POLLS_BEFORE_YIELD:
+            call(board.yield_core)
+
+
+def _yield_address() -> int:
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+class Pace:
+    """Learns how many units of one kind of work fit in a tenth of a second."""
+
+    def __init__(self) -> None:
+        self.units = 1.0
+
+    def slices(self, total: int, cost: float = 1, least: int = 1) -> Iterator[tuple[int, int]]:
+        """Cut `total` items of `cost` units each into ranges, timing the caller's work on each."""
+        first = 0
+        while first < total:
+            last = min(total, first + max(least, int(self.units / cost)))
+            start = time.perf_counter()
+            yield first, last
+            elapsed = max(time.perf_counter() - start, 1e-9)
+            self.units = (last - first) * cost * _SLICE_SECONDS / elapsed
+            first = last
+
+
+class Team:
+    """The calling thread and its helpers. `heed` is called between kernels, and may raise."""
+
+    def __init__(self, threads: int = 1, heed: Callable[[], None] = lambda: None) -> None:
+        self.threads = threads
+        self.heed = heed
+        words = aligned_zeros((_SHARES + threads * _LINE,), np.int64)
+        self.board = Board(words, threads, _yield_address())
+        self._address = self.board.address
+        self._lead = _Native(_lead.address())
+        self._asleep: list[threading.Lock] = []
+        self._open = True
+        if threads > 1:
+            self._help = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(_help.address())
+        for worker in range(1, threads):
+            threading.Thread(target=self._serve, args=(worker,), daemon=True).start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._open = False
+        self._wake()
+
+    def launch(self, kernel: int, job: Struct, first: int = 0, last: int = 1) -> None:
+        """Run a range of tasks in one native call, without the GIL."""
+        self.heed()
+        self._wake()
+        self._lead(self._address, kernel, job.address, first, last)
+
+    def run(self, kernel: int, job: Struct, tasks: int, pace: Pace, cost: float = 1) -> None:
+        """Run all tasks, returning to Python several times a second."""
+        for first, last in pace.slices(tasks, cost, self.threads):
+            self.launch(kernel, job, first, last)
+
+    def _wake(self) -> None:
+        while self._asleep:
+            self._asleep.pop().release()
+
+    def _serve(self, worker: int) -> None:
+        alarm = threading.Lock()
+        alarm.acquire()
+        while True:
+            self._asleep.append(alarm)
+            if not self._open:
+                return
+            alarm.acquire()
+            self._help(self._address, worker)

@@ -1,0 +1,1 @@
+"""Data, models and losses, and the compiled field that they exert on particles."""

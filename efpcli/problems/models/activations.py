@@ -1,0 +1,50 @@
+"""Activations. Each is a pair: its value, and its slope times a factor, found from its value."""
+
+from collections.abc import Callable
+
+from efpcli.kernels.abi import Vector
+from efpcli.kernels.jit import inline
+from efpcli.kernels.maths import clip, exp
+from efpcli.kernels.primitives import bits, from_bits, is_double, maximum, minimum, splat, where
+
+CEILING = 5.0
+
+
+@inline
+def clipped_relu(t: Vector) -> Vector:
+    if is_double(t):
+        return clip(t, 0.0, CEILING)
+    # Positive floats are ordered like their bits, and the integer units are otherwise idle.
+    return from_bits(minimum(maximum(bits(t), 0), bits(splat(CEILING, t))))
+
+
+@inline
+def clipped_relu_slope(value: Vector, factor: Vector) -> Vector:
+    return where((bits(value) > 0) & (bits(value) < bits(splat(CEILING, value))), factor, 0.0)
+
+
+@inline
+def tanh(t: Vector) -> Vector:
+    return 1.0 - 2.0 / (exp(t + t) + 1.0)
+
+
+@inline
+def tanh_slope(value: Vector, factor: Vector) -> Vector:
+    return (1.0 - value * value) * factor
+
+
+@inline
+def sigmoid(t: Vector) -> Vector:
+    return 1.0 / (exp(0.0 - t) + 1.0)
+
+
+@inline
+def sigmoid_slope(value: Vector, factor: Vector) -> Vector:
+    return (value - value * value) * factor
+
+
+ACTIVATIONS: dict[str, tuple[Callable[..., Vector], Callable[..., Vector]]] = {
+    "clipped_relu": (clipped_relu, clipped_relu_slope),
+    "tanh": (tanh, tanh_slope),
+    "sigmoid": (sigmoid, sigmoid_slope),
+}

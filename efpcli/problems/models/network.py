@@ -1,0 +1,172 @@
+"""The two-layer network: φ_c(x, z) = clip(β_c, ±5) activation(w·z + b), with x = (β, w, b).
+
+A gradient costs about 4 (inputs + outputs) operations for each particle and row.
+"""
+
+import functools
+
+from efpcli.kernels.abi import Doubles, Packs, Reals
+from efpcli.kernels.cloud import PACKS
+from efpcli.kernels.jit import Kernel, inline
+from efpcli.kernels.maths import clip
+from efpcli.kernels.matmul import add_product, fill
+from efpcli.kernels.primitives import splat, total, where
+from efpcli.problems.models.activations import ACTIVATIONS
+from efpcli.problems.models.base import Model, Rows
+from efpcli.spec.schema import ModelSpec
+
+OUTPUT_LIMIT = 5.0
+TILE = 96
+"""Rows whose hidden values are held at once: a multiple of the product's six."""
+
+
+class Network(Model):
+    keeps = True
+
+    def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
+        build = _one_input_kernels if inputs == outputs == 1 else _tiled_kernels
+        self.gradient, self.predict = build(settings.activation)
+        self.coordinates = [
+            *self.numbered("output weight", outputs),
+            *self.numbered("input weight", inputs),
+            "bias",
+        ]
+        self.scratch = PACKS * (TILE + outputs) + TILE
+        self.amplitude_limit = OUTPUT_LIMIT if outputs == 1 else None
+
+
+@inline
+def _finish(x: Packs, slope: Packs, energy: Packs, outputs: int) -> None:
+    """Given Σ_k r_k activation in the output weights' slopes, apply their clip."""
+    value = splat(0.0, x[0])
+    for output in range(outputs):
+        amplitude = clip(x[output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
+        value += amplitude * slope[output]
+        slope[output] = where(amplitude == x[output], slope[output], 0.0)
+    energy[0] = value
+
+
+@functools.cache
+def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
+    """One input and one output: a pack's weights and sums stay in registers for all rows."""
+    activation, activation_slope = ACTIVATIONS[name]
+
+    def one_input_gradient(
+        rows: Rows, x: Packs, residual: Reals, first: int, last: int,
+        slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
+    ) -> None:  # fmt: skip
+        z = rows.z
+        for pack in range(PACKS):
+            point, out = x + 3 * pack, slope + 3 * pack
+            weight, bias = point[1], point[2]
+            by_amplitude = by_weight = by_bias = splat(0.0, bias)
+            if keep:
+                for k in range(first, last):
+                    hidden = kept[k * PACKS + pack]
+                    signal = activation_slope(hidden, splat(residual[k], bias))
+                    by_amplitude += hidden * residual[k]
+                    by_weight += signal * z[k]
+                    by_bias += signal
+            else:
+                for k in range(first, last):
+                    hidden = activation(weight * z[k] + bias)
+                    signal = activation_slope(hidden, splat(residual[k], bias))
+                    by_amplitude += hidden * residual[k]
+                    by_weight += signal * z[k]
+                    by_bias += signal
+            amplitude = clip(point[0], -OUTPUT_LIMIT, OUTPUT_LIMIT)
+            out[0], out[1], out[2] = by_amplitude, amplitude * by_weight, amplitude * by_bias
+            _finish(point, out, energy + pack, 1)
+
+    def one_input_predict(
+        rows: Rows, x: Packs, weights: Packs, first: int, last: int,
+        out: Doubles, scratch: Packs, kept: Packs, keep: int,
+    ) -> None:  # fmt: skip
+        for pack in range(PACKS):
+            scratch[pack] = weights[pack] * clip(x[3 * pack], -OUTPUT_LIMIT, OUTPUT_LIMIT)
+        for k in range(first, last):
+            z = rows.z[k]
+            part = splat(0.0, x[0])
+            for pack in range(PACKS):
+                hidden = activation(x[3 * pack + 1] * z + x[3 * pack + 2])
+                if keep:
+                    kept[k * PACKS + pack] = hidden
+                part += scratch[pack] * hidden
+            out[k] += total(part)
+
+    return Kernel(one_input_gradient, name), Kernel(one_input_predict, name)
+
+
+@functools.cache
+def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
+    """Any sizes: matrix products on a tile of rows, which all packs use while it is in cache."""
+    activation, activation_slope = ACTIVATIONS[name]
+
+    @inline
+    def hidden_layer(rows: Rows, point: Packs, start: int, count: int, hidden: Packs) -> None:
+        inputs = rows.inputs
+        fill(hidden, count, point[rows.dimension - 1])
+        add_product(hidden, count, rows.z + start * inputs, inputs, 1, point + rows.outputs, inputs)
+        for k in range(count):
+            hidden[k] = activation(hidden[k])
+
+    def gradient(
+        rows: Rows, x: Packs, residual: Reals, first: int, last: int,
+        slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
+    ) -> None:  # fmt: skip
+        inputs, outputs, dimension = rows.inputs, rows.outputs, rows.dimension
+        signal, amplitudes = scratch + TILE, scratch + 2 * TILE
+        fill(slope, PACKS * dimension, 0.0)
+        for start in range(first, last, TILE):
+            count = min(TILE, last - start)
+            r = residual + start * outputs
+            for pack in range(PACKS):
+                point, out = x + pack * dimension, slope + pack * dimension
+                hidden = kept + (start * PACKS + pack * count) if keep else scratch
+                if not keep:
+                    hidden_layer(rows, point, start, count, hidden)
+                for output in range(outputs):
+                    amplitudes[output] = clip(point[output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
+                by_bias = splat(0.0, x[0])
+                if outputs == 1:
+                    amplitude, by_amplitude = amplitudes[0], by_bias
+                    for k in range(count):
+                        by_amplitude += hidden[k] * r[k]
+                        signal[k] = activation_slope(hidden[k], amplitude * r[k])
+                        by_bias += signal[k]
+                    out[0] += by_amplitude
+                else:
+                    fill(signal, count, 0.0)
+                    add_product(signal, count, r, outputs, 1, amplitudes, outputs)
+                    add_product(out, outputs, r, 1, outputs, hidden, count)
+                    for k in range(count):
+                        signal[k] = activation_slope(hidden[k], signal[k])
+                        by_bias += signal[k]
+                out[dimension - 1] += by_bias
+                add_product(out + outputs, inputs, rows.z + start * inputs, 1, inputs, signal, count)
+        for pack in range(PACKS):
+            _finish(x + pack * dimension, slope + pack * dimension, energy + pack, outputs)
+
+    def predict(
+        rows: Rows, x: Packs, weights: Packs, first: int, last: int,
+        out: Doubles, scratch: Packs, kept: Packs, keep: int,
+    ) -> None:  # fmt: skip
+        outputs, dimension = rows.outputs, rows.dimension
+        amplitudes = scratch + PACKS * TILE
+        for pack in range(PACKS):
+            for output in range(outputs):
+                amplitude = clip(x[pack * dimension + output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
+                amplitudes[output * PACKS + pack] = weights[pack] * amplitude
+        for start in range(first, last, TILE):
+            count = min(TILE, last - start)
+            hidden = kept + start * PACKS if keep else scratch
+            for pack in range(PACKS):
+                hidden_layer(rows, x + pack * dimension, start, count, hidden + pack * count)
+            for k in range(count):
+                for output in range(outputs):
+                    part = splat(0.0, x[0])
+                    for pack in range(PACKS):
+                        part += amplitudes[output * PACKS + pack] * hidden[pack * count + k]
+                    out[(start + k) * outputs + output] += total(part)
+
+    return Kernel(gradient, name), Kernel(predict, name)

@@ -1,0 +1,1 @@
+class ModelSpec: activation="clipped_relu"
