@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, keyed by every source file, the compiler's version and the CPU."""
+"""Kernels and exact optima on disk, keyed by the numerical sources, the compiler and the CPU."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ def fingerprint(package: Path) -> str:
     host = (llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
     versions = (importlib.metadata.version("numba"), llvm.llvm_version_info)
     digest = hashlib.sha256(repr((host, versions)).encode())
-    for layer in ("kernels", "problems", "samplers", "algorithms"):
+    for layer in ("kernels", "problems", "samplers", "estimates", "algorithms"):
         for source in sorted((package / layer).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()[:20]
@@ -49,10 +49,10 @@ def _usable(folder: Path) -> bool:
 
 
 def read(name: str) -> bytes | None:
-    """A kernel's object code, or None if it is absent or damaged."""
+    """What was kept under a name, or None if it is absent or damaged."""
     for folder in _folders():
         with contextlib.suppress(OSError):
-            content = (folder / f"{name}.o").read_bytes()
+            content = (folder / name).read_bytes()
             code = content[:-_DIGEST_BYTES]
             if hashlib.sha256(code).digest() == content[-_DIGEST_BYTES:]:
                 return code
@@ -60,11 +60,11 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, code: bytes) -> None:
-    """Keep a kernel's object code, if any folder will take it."""
+    """Keep bytes under a name, if any folder will take it."""
     for folder in _folders():
         with contextlib.suppress(OSError):
             folder.mkdir(exist_ok=True)
             with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
                 file.write(code + hashlib.sha256(code).digest())
-            Path(file.name).replace(folder / f"{name}.o")
+            Path(file.name).replace(folder / name)
             return

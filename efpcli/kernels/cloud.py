@@ -57,6 +57,11 @@ class Cloud:
     def points(self) -> Array:
         return from_packs(self.packs, self.count)
 
+    def masses(self) -> Array:
+        """The weights in float64, summing to 1."""
+        masses = from_packs(self.weights, self.count)[:, 0].astype(float)
+        return np.asarray(masses / masses.sum())
+
     def reweighted(self, weights: Array) -> "Cloud":
         return Cloud(self.packs, to_packs(weights, self.packs.dtype), self.count)
 

@@ -11,6 +11,9 @@ import efpcli.kernels.lowering  # noqa: F401  (importing it registers the primit
 from efpcli.kernels.abi import layout
 from efpcli.kernels.numba_types import numba_type
 
+_ALWAYS_THERE = ("llvm.", "sqrt", "exp", "log", "pow", "sin", "cos", "tan")
+"""LLVM's intrinsics, and the C maths library, which Python itself has loaded."""
+
 
 def register(helper: Callable[..., Any]) -> None:
     """Let kernels call a plain function, which LLVM inlines."""
@@ -38,7 +41,7 @@ def standalone_module(compiled: Any, symbol: str, machine: Any) -> Any:
     needed = [
         function.name
         for function in module.functions
-        if function.is_declaration and not function.name.startswith("llvm.")
+        if function.is_declaration and not function.name.startswith(_ALWAYS_THERE)
     ]
     if needed:
         raise TypeError(f"the kernel {symbol} may neither raise nor allocate, but needs {needed}")

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import llvmlite.binding as llvm
 
@@ -79,6 +79,12 @@ def _engine() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), host_machine())
 
 
+class Native(Protocol):
+    """Code that a kernel can call."""
+
+    def address(self, precision: str) -> int: ...
+
+
 class Kernel:
     """A compiled function that returns nothing, with its signature in its annotations.
 
@@ -122,10 +128,10 @@ class Kernel:
             self._alive.append(self._compile(precision))
             return int(self._alive[-1].address)
         symbol = f"{self.name}.{precision}"
-        code = cache.read(symbol)
+        code = cache.read(f"{symbol}.o")
         if code is None:
             code = host_machine().emit_object(self.module(precision))
-            cache.write(symbol, code)
+            cache.write(f"{symbol}.o", code)
         self._alive.append(code)
         _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
         _engine().finalize_object()

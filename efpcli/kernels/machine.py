@@ -8,6 +8,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from efpcli.errors import SettingError
+
 CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -52,6 +54,14 @@ def available_memory() -> float:
     limits += [int(words[0]) for words in files if words and words[0].isdigit()]
     limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(size: float, key: str, what: str) -> None:
+    """Refuse, before anything is allocated, a setting that needs `size` bytes."""
+    if size > (available := available_memory()):
+        raise SettingError(
+            key, f"{what} need about {size / 1e9:,.1f} GB of memory; {available / 1e9:,.1f} GB exist"
+        )
 
 
 def cpu_name() -> str:

@@ -12,12 +12,13 @@ import ctypes
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from efpcli import signals
 from efpcli.kernels.abi import Ints, Struct, aligned_zeros
 from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.primitives import atomic_add, atomic_load, atomic_store, call
@@ -131,11 +132,10 @@ class Pace:
 
 
 class Team:
-    """The calling thread and its helpers. `heed` is called between kernels, and may raise."""
+    """The calling thread and its helpers."""
 
-    def __init__(self, threads: int = 1, heed: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, threads: int = 1) -> None:
         self.threads = threads
-        self.heed = heed
         words = aligned_zeros((_SHARES + threads * _LINE,), np.int64)
         self.board = Board(words, threads, _yield_address())
         self._address = self.board.address
@@ -156,7 +156,7 @@ class Team:
 
     def launch(self, kernel: int, job: Struct, first: int = 0, last: int = 1) -> None:
         """Run a range of tasks in one native call, without the GIL."""
-        self.heed()
+        signals.heed()
         self._wake()
         self._lead(self._address, kernel, job.address, first, last)
 

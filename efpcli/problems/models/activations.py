@@ -1,13 +1,23 @@
-"""Activations. Each is a pair: its value, and its slope times a factor, found from its value."""
+"""Activations. Each slope is found from the value, so that kept values serve the gradient."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from efpcli.kernels.abi import Vector
+import numpy as np
+
+from efpcli.kernels.abi import Array, Vector
 from efpcli.kernels.jit import inline
 from efpcli.kernels.maths import clip, exp
 from efpcli.kernels.primitives import bits, from_bits, is_double, maximum, minimum, splat, where
 
 CEILING = 5.0
+
+
+class Activation(NamedTuple):
+    value: Callable[[Vector], Vector]
+    slope: Callable[[Vector, Vector], Vector]
+    """Of the value and a factor: the slope times that factor."""
+    on_arrays: Callable[[Array], Array]
 
 
 @inline
@@ -43,8 +53,6 @@ def sigmoid_slope(value: Vector, factor: Vector) -> Vector:
     return (value - value * value) * factor
 
 
-ACTIVATIONS: dict[str, tuple[Callable[..., Vector], Callable[..., Vector]]] = {
-    "clipped_relu": (clipped_relu, clipped_relu_slope),
-    "tanh": (tanh, tanh_slope),
-    "sigmoid": (sigmoid, sigmoid_slope),
-}
+CLIPPED_RELU = Activation(clipped_relu, clipped_relu_slope, lambda t: np.clip(t, 0, CEILING))
+TANH = Activation(tanh, tanh_slope, np.tanh)
+SIGMOID = Activation(sigmoid, sigmoid_slope, lambda t: (1 + np.tanh(t / 2)) / 2)

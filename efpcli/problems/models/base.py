@@ -13,7 +13,14 @@ is next called at the same x, so it may use them instead of evaluating the featu
 from dataclasses import dataclass
 
 from efpcli.kernels.abi import Reals, Struct
-from efpcli.kernels.jit import Kernel
+from efpcli.kernels.cloud import Cloud
+from efpcli.kernels.jit import Native
+from efpcli.problems.data.dataset import Data
+from efpcli.problems.reference import Reference
+from efpcli.spec.schema import ModelSpec
+
+TILE = 96
+"""Rows whose features a kernel may hold at once. `predict` starts on multiples of it."""
 
 
 @dataclass
@@ -28,10 +35,10 @@ class Rows(Struct):
 
 
 class Model:
-    """Subclasses take `(settings, inputs, outputs)`: the spec's `problem.model`, and sizes."""
+    """Subclasses take the spec's `problem.model`, and the data's sizes."""
 
-    gradient: Kernel
-    predict: Kernel
+    gradient: Native
+    predict: Native
     coordinates: list[str]
     """A name for each column of a particle."""
     scratch = 0
@@ -44,10 +51,32 @@ class Model:
     """Set if φ(x) = clip(x_0, ±limit) φ(1, x_1, ...), which makes quadrature much cheaper."""
     affine = False
     """Whether φ is linear in x, so that the optimum has a closed form."""
+    density = False
+    """Whether φ is a probability density in z, so that the data need no target."""
+    own_reference: Reference | None = None
+
+    def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
+        self.outputs = outputs
+
+    def check(self, data: Data) -> None:
+        """Refuse, before the run, a model that does not work on these data."""
 
     def raise_pending(self) -> None:
-        """Raise an error that user's code met inside a kernel, where it could not be raised."""
+        """Raise an error that the user's code met inside a kernel, where none can be raised."""
 
     @staticmethod
     def numbered(name: str, count: int) -> list[str]:
         return [name] if count == 1 else [f"{name} {index + 1}" for index in range(count)]
+
+
+class Functional(Model):
+    """An F that is no finite sum. Its `gradient` ignores the residual, and it cannot predict."""
+
+    density = True
+
+    def follow(self, cloud: Cloud, data: Data) -> None:
+        """Make `gradient` that of the linear derivative at this measure."""
+        raise NotImplementedError
+
+    def value(self, cloud: Cloud, data: Data) -> float:
+        raise NotImplementedError

@@ -11,19 +11,18 @@ from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import clip
 from efpcli.kernels.matmul import add_product, fill
 from efpcli.kernels.primitives import splat, total, where
-from efpcli.problems.models.activations import ACTIVATIONS
-from efpcli.problems.models.base import Model, Rows
+from efpcli.problems.models.base import TILE, Model, Rows
+from efpcli.spec.names import ACTIVATIONS, look_up
 from efpcli.spec.schema import ModelSpec
 
 OUTPUT_LIMIT = 5.0
-TILE = 96
-"""Rows whose hidden values are held at once: a multiple of the product's six."""
 
 
 class Network(Model):
     keeps = True
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
+        super().__init__(settings, inputs, outputs)
         build = _one_input_kernels if inputs == outputs == 1 else _tiled_kernels
         self.gradient, self.predict = build(settings.activation)
         self.coordinates = [
@@ -49,7 +48,7 @@ def _finish(x: Packs, slope: Packs, energy: Packs, outputs: int) -> None:
 @functools.cache
 def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
     """One input and one output: a pack's weights and sums stay in registers for all rows."""
-    activation, activation_slope = ACTIVATIONS[name]
+    activation, activation_slope, _ = look_up(ACTIVATIONS, name)
 
     def one_input_gradient(
         rows: Rows, x: Packs, residual: Reals, first: int, last: int,
@@ -100,7 +99,7 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
 @functools.cache
 def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
     """Any sizes: matrix products on a tile of rows, which all packs use while it is in cache."""
-    activation, activation_slope = ACTIVATIONS[name]
+    activation, activation_slope, _ = look_up(ACTIVATIONS, name)
 
     @inline
     def hidden_layer(rows: Rows, point: Packs, start: int, count: int, hidden: Packs) -> None:

@@ -1,0 +1,37 @@
+"""Particle dual averaging, as in section 2.1.3 of Chen, Ren and Wang, with a warm start.
+
+The sampler aims at a running mean of the residual, r̄ ← r̄ + 2 (r − r̄) / (n + 2) at epoch n:
+one number for each row, and no history.
+"""
+
+import numpy as np
+
+from efpcli.algorithms.base import Langevin, require_finite_sum
+from efpcli.kernels.abi import Array
+from efpcli.kernels.team import Team
+from efpcli.problems.field import SumField
+from efpcli.problems.problem import Problem
+from efpcli.samplers.base import Effort
+from efpcli.spec.schema import Spec
+
+
+class DualAveraging(Langevin):
+    field: SumField
+
+    def __init__(self, spec: Spec, problem: Problem, team: Team) -> None:
+        super().__init__(spec, problem, team)
+        self.average = np.zeros_like(problem.data.train.y)
+
+    @classmethod
+    def check(cls, spec: Spec, problem: Problem) -> None:
+        super().check(spec, problem)
+        require_finite_sum(problem, "algorithm", "pda")
+
+    def state(self) -> dict[str, Array]:
+        return super().state() | {"average": self.average}
+
+    def advance(self, number: int, start: int, steps: int) -> Effort:
+        self.field.follow(self.cloud)
+        self.average += 2 / (number + 2) * (self.field.response.r - self.average)
+        self.field.target.residual[:] = self.average
+        return self.sampler.move(start, steps)

@@ -1,0 +1,1 @@
+"""Entropy, stability and the exact optimum."""

@@ -1,0 +1,53 @@
+"""The relative entropy H(m|g) = E_m U − h(m), from equally weighted particles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.kernels.abi import Array
+from efpcli.problems.reference import Reference
+
+NEIGHBOUR_DIMENSIONS = 5
+"""Beyond this the nearest-neighbour estimate is biased: see `benchmarks/entropy.py`."""
+NEIGHBOUR_PARTICLES = 20_000
+_FEWEST_FOR_NEIGHBOURS = 10
+
+
+class Entropy(NamedTuple):
+    value: float
+    method: str
+    standard_error: float | None = None
+
+
+def nearest_neighbour(points: Array) -> float:
+    """Kozachenko and Leonenko's estimate of the differential entropy h. Repeats count once."""
+    from scipy.spatial import KDTree
+    from scipy.special import digamma
+
+    count, dimension = points.shape
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    distances = tree.query(points, k=[2])[0]
+    if not distances.all():
+        distinct = np.unique(points, axis=0)
+        return nearest_neighbour(distinct) if 2 * len(distinct) > count > len(distinct) else math.nan
+    log_ball = dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)
+    return float(digamma(count) - digamma(1) + log_ball + dimension * np.log(distances).mean())
+
+
+def gaussian_ceiling(points: Array) -> float:
+    """No law with these variances has a larger h. The sample's bias is taken out."""
+    count, dimension = points.shape
+    if count < 2 or not (variances := points.var(axis=0, ddof=1, dtype=float)).all():
+        return math.nan
+    return float(np.log(2 * math.pi * math.e * variances).sum() + dimension / (count - 1)) / 2
+
+
+def estimate_entropy(points: Array, reference: Reference) -> Entropy:
+    """An estimate in few dimensions, and a lower bound in many. NaN for a point mass."""
+    count, dimension = points.shape
+    energy = float(reference.potential(points).mean())
+    if dimension <= NEIGHBOUR_DIMENSIONS and count >= _FEWEST_FOR_NEIGHBOURS:
+        spread = nearest_neighbour(points[:NEIGHBOUR_PARTICLES].astype(float))
+        return Entropy(energy - spread, "nearest_neighbour")
+    return Entropy(energy - gaussian_ceiling(points), "gaussian_lower_bound")

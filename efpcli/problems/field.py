@@ -1,0 +1,143 @@
+"""The mean field: how a measure becomes the target that samplers move toward."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.kernels.abi import LANES, Array, Doubles, Packs, Struct, aligned_zeros
+from efpcli.kernels.cloud import BLOCK, PACKS, Cloud
+from efpcli.kernels.jit import Kernel
+from efpcli.kernels.primitives import call
+from efpcli.kernels.team import Pace, Team
+from efpcli.problems.mean import Mean, Workspace, workspace
+from efpcli.problems.models.base import Functional
+from efpcli.problems.problem import Problem
+from efpcli.problems.target import Target, part, part_count, potential
+
+_KEPT_BYTES = 2**21
+"""Features are kept between a prediction and the gradient if they fit in this much cache."""
+
+
+@dataclass
+class Response(Struct):
+    target: Target
+    derivative: int
+    parameter: float
+    f: Doubles
+    y: Doubles
+    r: Doubles
+
+
+@Kernel
+def respond(job: Response, task: int, worker: int) -> None:
+    """Set the target's residual to ∂ℓ/∂f on the rows of the window."""
+    window, outputs = job.target.space.window, job.target.space.rows.outputs
+    start, rows = window[0] * outputs, window[1] - window[0]
+    call(job.derivative, job.f + start, job.y + start, job.r + start, rows, outputs, job.parameter)
+    for index in range(start, start + rows * outputs):
+        job.target.residual[index] = job.r[index]
+
+
+@dataclass
+class _Probe(Struct):
+    target: Target
+    x: Packs
+    slope: Packs
+    energy: Packs
+
+
+@Kernel
+def _probe(job: _Probe, block: int, worker: int) -> None:
+    start = block * PACKS * job.target.space.rows.dimension
+    x, slope = job.x + start, job.slope + start
+    potential(job.target, x, block, 0, worker, slope, job.energy + block * PACKS)
+
+
+class Field:
+    """The target of a problem. Subclasses say how it follows a measure."""
+
+    def __init__(self, problem: Problem, space: Workspace, precision: str, team: Team) -> None:
+        self.problem = problem
+        self.precision = precision
+        self.team = team
+        self.space = space
+        reference = problem.reference
+        self.target = Target(
+            space,
+            problem.model.gradient.address(precision),
+            np.zeros((problem.rows, problem.model.outputs), precision),
+            problem.rows,
+            problem.settings.temperature,
+            reference.std**-2 if reference.gaussian else 0.0,
+            reference.callback(precision),
+            1.0,
+        )
+        self._pace = Pace()
+
+    def follow(self, cloud: Cloud) -> None:
+        """Aim at the best response to this measure."""
+        raise NotImplementedError
+
+    def choose_rows(self, batches: int, turn: int) -> None:
+        """Use only as many rows as so many batches take, and others on the next turn."""
+        self.space.window[:] = part(0, self.problem.rows, batches * self.target.batch, turn)
+
+    def share(self) -> float:
+        """The fraction of the training set in one gradient."""
+        rows = int(self.space.window[1] - self.space.window[0])
+        return rows / part_count(rows, self.target.batch) / self.problem.rows
+
+    def potential(self, cloud: Cloud) -> tuple[Array, Array]:
+        """W and its gradient at each particle, as packs."""
+        job = _Probe(self.target, cloud.packs, cloud.zeros(cloud.dimension), cloud.zeros(1))
+        self.team.run(_probe.address(self.precision), job, cloud.blocks, self._pace)
+        self.problem.model.raise_pending()
+        return job.energy, job.slope
+
+
+class SumField(Field):
+    """For a finite sum, all that the target needs of a measure is the residual r."""
+
+    def __init__(self, problem: Problem, precision: str, team: Team) -> None:
+        z, y = problem.data.train
+        self.mean = Mean(problem.model, z, precision, team)
+        super().__init__(problem, self.mean.sums.space, precision, team)
+        loss, f = problem.loss, self.mean.sums.f
+        self.response = Response(
+            self.target, loss.derivative.address(), loss.parameter,
+            f, np.ascontiguousarray(y), np.zeros_like(f),
+        )  # fmt: skip
+        self.respond = respond.address(precision)
+
+    def follow(self, cloud: Cloud) -> None:
+        self.mean.update(cloud)
+        self.team.launch(self.respond, self.response)
+
+    def keep_features(self, cloud: Cloud) -> None:
+        """For a caller whose every gradient is taken where the last prediction was."""
+        rows, itemsize = self.problem.rows, cloud.packs.itemsize
+        fits = cloud.blocks * BLOCK * rows * itemsize <= _KEPT_BYTES
+        if self.problem.model.keeps and fits and self.target.batch == rows:
+            self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
+            self.space.kept_size = rows * PACKS
+
+
+class FunctionalField(Field):
+    """The user's own functional, which is handed the whole measure."""
+
+    def follow(self, cloud: Cloud) -> None:
+        assert isinstance(self.problem.model, Functional)
+        self.problem.model.follow(cloud, self.problem.data.train)
+
+
+def make_field(problem: Problem, precision: str, team: Team, batch: int | None = None) -> Field:
+    if isinstance(problem.model, Functional):
+        space = workspace(problem.model, problem.data.train.z, precision, team)
+        return FunctionalField(problem, space, precision, team)
+    if batch is None or batch >= problem.rows:
+        return SumField(problem, precision, team)
+    # Batches are runs of rows, so a file sorted by its target must be shuffled first.
+    shuffled = problem.data.train.take(np.random.default_rng(0).permutation(problem.rows))
+    field = SumField(problem.on(shuffled), precision, team)
+    field.target.batch = batch
+    return field

@@ -1,0 +1,45 @@
+"""What a loss provides. Predictions f and targets y have a row for each row of data.
+
+The derivative is a kernel, since mean-field Langevin needs it inside its compiled loop:
+`derivative(f, y, r, rows, outputs, parameter)` sets r = ∂ℓ/∂f.
+"""
+
+import ctypes
+
+import numpy as np
+
+from efpcli.kernels.abi import Array
+from efpcli.kernels.jit import Kernel
+from efpcli.spec.schema import ProblemSpec
+
+_Derivative = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5, ctypes.c_double)
+
+
+class Loss:
+    derivative: Kernel
+    task = "regression"
+    """Or `classification`, or `density`: what the loss makes of the data's target."""
+    parameter = 0.0
+
+    def __init__(self, settings: ProblemSpec) -> None:
+        pass
+
+    def value(self, f: Array, y: Array) -> Array:
+        """ℓ for each row."""
+        raise NotImplementedError
+
+    def curvature(self, f: Array, y: Array) -> Array:
+        """∂²ℓ/∂f², a matrix for each row."""
+        raise NotImplementedError
+
+    def residual(self, f: Array, y: Array) -> Array:
+        f, y, r = np.ascontiguousarray(f, float), np.ascontiguousarray(y, float), np.empty(f.shape)
+        arrays = (f.ctypes.data, y.ctypes.data, r.ctypes.data)
+        _Derivative(self.derivative.address())(*arrays, *f.shape, self.parameter)
+        return r
+
+
+def diagonal(entries: Array) -> Array:
+    """A diagonal matrix for each row."""
+    matrices: Array = entries[:, :, None] * np.eye(entries.shape[1])
+    return matrices

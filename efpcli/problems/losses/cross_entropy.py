@@ -1,0 +1,49 @@
+"""ℓ = −log of the probability given to the true class.
+
+Two classes have one output, the second's log-odds, as in logistic regression. More classes
+have an output each, under a softmax. The targets are 0 or 1.
+"""
+
+import math
+
+import numpy as np
+
+from efpcli.kernels.abi import Array, Doubles
+from efpcli.kernels.jit import Kernel
+from efpcli.problems.losses.base import Loss, diagonal
+
+
+@Kernel
+def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:
+    for start in range(0, rows * outputs, outputs):
+        top = 0.0 if outputs == 1 else f[start]
+        for index in range(start, start + outputs):
+            top = max(top, f[index])
+        mass = math.exp(-top) if outputs == 1 else 0.0
+        for index in range(start, start + outputs):
+            r[index] = math.exp(f[index] - top)
+            mass += r[index]
+        for index in range(start, start + outputs):
+            r[index] = r[index] / mass - y[index]
+
+
+def _logits(f: Array) -> Array:
+    return np.hstack([np.zeros_like(f), f]) if f.shape[1] == 1 else f
+
+
+def probabilities(f: Array) -> Array:
+    """A column for each class."""
+    logits = _logits(f)
+    return np.asarray(np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)))
+
+
+class CrossEntropy(Loss):
+    derivative = derivative
+    task = "classification"
+
+    def value(self, f: Array, y: Array) -> Array:
+        return np.asarray(np.logaddexp.reduce(_logits(f), axis=1) - np.sum(f * y, axis=1))
+
+    def curvature(self, f: Array, y: Array) -> Array:
+        p = probabilities(f)[:, -f.shape[1] :]
+        return np.asarray(diagonal(p) - p[:, :, None] * p[:, None, :])

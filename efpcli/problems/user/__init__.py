@@ -1,0 +1,1 @@
+"""`model: {kind: python}`: a problem from the user's own file."""

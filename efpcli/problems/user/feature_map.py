@@ -1,0 +1,110 @@
+"""The user's feature map, `feature(x, z)` and `feature_gradient(x, z)`, compiled by Numba."""
+
+import functools
+import inspect
+import math
+from typing import Any
+
+import numpy as np
+
+from efpcli.errors import InputError
+from efpcli.kernels.abi import LANES, Array, Doubles, Packs, Reals
+from efpcli.kernels.cloud import BLOCK
+from efpcli.kernels.jit import Kernel, Native, timed
+from efpcli.kernels.primitives import scalars
+from efpcli.problems.models.base import Rows
+from efpcli.problems.user.check import PROBES, check_gradient
+from efpcli.problems.user.file import UserFile
+
+
+def _check(file: UserFile, dimension: int, inputs: int, outputs: int) -> None:
+    file.require("feature", "feature_gradient")
+    if outputs != 1:
+        raise InputError(f"{file.path}: a feature map has one output; these data need {outputs}")
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(PROBES, dimension)), rng.uniform(size=(PROBES, inputs))
+
+    def at(name: str, shape: tuple[int, ...], points: Array) -> Array:
+        return np.array([file.call(name, shape, *pair) for pair in zip(points, z, strict=True)])
+
+    gradient = at("feature_gradient", (dimension,), x)
+    check_gradient(file, "feature", functools.partial(at, "feature", ()), gradient, x)
+
+
+def _compile(file: UserFile) -> tuple[Any, Any]:
+    import numba
+    from numba.extending import register_jitable
+
+    for value in list(vars(file.module).values()):
+        if inspect.isfunction(value) and value.__module__ == file.module.__name__:
+            register_jitable(error_model="numpy")(value)
+    compiled = []
+    for name in ("feature", "feature_gradient"):
+        function = getattr(file.module, name)
+        with file.blamed(name):
+            compiled.append(numba.njit(error_model="numpy")(getattr(function, "py_func", function)))
+            compiled[-1].compile((numba.float64[::1], numba.float64[::1]))
+    return compiled[0], compiled[1]
+
+
+def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[Native, Native]:
+    """The model's gradient and prediction. They work in float64, a particle at a time."""
+    _check(file, dimension, inputs, outputs)
+    with timed(compiling=True):
+        import numba
+
+        feature, feature_gradient = _compile(file)
+
+    # An exception cannot leave a kernel. NaN can, and stops the run as diverged.
+    @numba.njit
+    def add_row(point: Array, z: Array, r: float, sums: Array) -> None:
+        try:
+            slopes = feature_gradient(point, z)
+            for j in range(dimension):
+                sums[j] += r * slopes[j]
+            sums[dimension] += r * feature(point, z)
+        except Exception:
+            sums.fill(math.nan)
+
+    @numba.njit
+    def value(point: Array, z: Array) -> float:
+        try:
+            return float(feature(point, z))
+        except Exception:
+            return math.nan
+
+    @numba.njit
+    def read(out: Array, source: Reals, stride: int) -> None:
+        for j in range(len(out)):
+            out[j] = source[j * stride]
+
+    def gradient(
+        rows: Rows, x: Packs, residual: Reals, first: int, last: int,
+        slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
+    ) -> None:  # fmt: skip
+        point, z, sums = np.empty(dimension), np.empty(inputs), np.empty(dimension + 1)
+        for particle in range(BLOCK):
+            start = particle // LANES * dimension * LANES + particle % LANES
+            read(point, scalars(x) + start, LANES)
+            sums.fill(0.0)
+            for k in range(first, last):
+                read(z, rows.z + k * inputs, 1)
+                add_row(point, z, residual[k], sums)
+            for j in range(dimension):
+                scalars(slope)[start + j * LANES] = sums[j]
+            scalars(energy)[particle] = sums[dimension]
+
+    def predict(
+        rows: Rows, x: Packs, weights: Packs, first: int, last: int,
+        out: Doubles, scratch: Packs, kept: Packs, keep: int,
+    ) -> None:  # fmt: skip
+        point, z = np.empty(dimension), np.empty(inputs)
+        for particle in range(BLOCK):
+            if weight := scalars(weights)[particle]:
+                start = particle // LANES * dimension * LANES + particle % LANES
+                read(point, scalars(x) + start, LANES)
+                for k in range(first, last):
+                    read(z, rows.z + k * inputs, 1)
+                    out[k] += weight * value(point, z)
+
+    return Kernel(gradient, foreign=True), Kernel(predict, foreign=True)

@@ -1,0 +1,1 @@
+"""One file for each sampler: compiled steps toward a Gibbs measure, for any model."""

@@ -1,0 +1,42 @@
+"""Hamiltonian Monte Carlo: a step is a tested trajectory of `inner.leapfrog` gradients.
+
+Each trajectory's leapfrog step is drawn from 0.7 to 1 times √(2h): with a fixed one, a
+trajectory that is a whole oscillation long would always end where it began.
+"""
+
+import math
+
+from efpcli.kernels.cloud import PACKS
+from efpcli.kernels.jit import Kernel
+from efpcli.kernels.noise import WORDS, uniform
+from efpcli.kernels.primitives import convert
+from efpcli.samplers.base import Walk, block_of
+from efpcli.samplers.metropolis import Adjusted, accept, begin, leapfrog, strides_of
+from efpcli.spec.schema import InnerSpec
+
+
+@Kernel
+def steps(walk: Walk, block: int, worker: int) -> None:
+    begin(walk, block, worker)
+    _, x, streams, _ = block_of(walk, block, worker)
+    strides = strides_of(walk, block, worker)
+    longest = math.sqrt(2 * walk.target.temperature * walk.step)
+    for _step in range(walk.first, walk.last):
+        for pack in range(PACKS):
+            strides[pack] = convert(uniform(streams + pack * WORDS) * 0.3 + 0.7, x[0]) * longest
+        leapfrog(walk, block, worker, strides, int(walk.parameter))
+        accept(walk, block, worker, 1.0)
+
+
+class Hmc(Adjusted):
+    kernel = steps
+
+    def parameter(self) -> float:
+        return self.settings.leapfrog
+
+    def gradients_per_step(self) -> int:
+        return self.settings.leapfrog
+
+    @staticmethod
+    def reach(settings: InnerSpec, step: float) -> float:
+        return settings.leapfrog**2

@@ -1,0 +1,52 @@
+"""Kinetic Langevin dynamics by Leimkuhler and Matthews's BAOAB splitting, with ε = √(2h):
+
+    p ← p − ε ∇W(x);  x ← x + εp/2;  p ← cp + √(λ(1 − c²)) ξ;  x ← x + εp/2,  c = e^(−γε).
+
+The two half kicks of neighbouring steps are merged, so a step is one gradient. The positions'
+stationary law is exact for a Gaussian, and otherwise off by O(ε²).
+"""
+
+import math
+
+from efpcli.kernels.abi import Array
+from efpcli.kernels.cloud import PACKS
+from efpcli.kernels.jit import Kernel
+from efpcli.kernels.noise import WORDS, fill_normal
+from efpcli.problems.target import potential
+from efpcli.samplers.base import Sampler, Walk, block_of
+from efpcli.spec.schema import InnerSpec
+
+
+@Kernel
+def steps(walk: Walk, block: int, worker: int) -> None:
+    dimension, x, streams, slope = block_of(walk, block, worker)
+    size = PACKS * dimension
+    noise, energy, momentum = slope + size, slope + 2 * size, walk.memory + block * size
+    epsilon = math.sqrt(2 * walk.step)
+    kept = math.exp(-walk.parameter * epsilon)
+    spread = math.sqrt(walk.target.temperature * (1 - kept * kept))
+    for step in range(walk.first, walk.last):
+        potential(walk.target, x, block, step, worker, slope, energy)
+        for pack in range(PACKS):
+            fill_normal(streams + pack * WORDS, noise + pack * dimension, dimension)
+        for index in range(size):
+            kicked = momentum[index] - slope[index] * epsilon
+            momentum[index] = kicked * kept + noise[index] * spread
+            x[index] += (kicked + momentum[index]) * (epsilon / 2)
+
+
+class Underdamped(Sampler):
+    kernel = steps
+
+    def parameter(self) -> float:
+        return self.settings.friction
+
+    def memory_width(self, dimension: int) -> int:
+        return dimension
+
+    @staticmethod
+    def reach(settings: InnerSpec, step: float) -> float:
+        return 1 / math.tanh(settings.friction * math.sqrt(step / 2))
+
+    def state(self) -> dict[str, Array]:
+        return super().state() | {"momentum": self.walk.memory}
