@@ -1,11 +1,14 @@
 """SIGINT and SIGTERM as the exception `Stopped`."""
 
+import contextlib
 import signal
+from collections.abc import Iterator
 from types import FrameType
 
 from efpcli.errors import Stopped
 
 _received: list[int] = []
+_saving: list[bool] = []
 
 
 def _handle(number: int, frame: FrameType | None) -> None:
@@ -24,5 +27,15 @@ def install() -> None:
 
 def heed() -> None:
     """Raise again: Python drops an exception raised in a finaliser or a callback from C."""
-    if _received:
+    if _received and not _saving:
         raise Stopped(_received[0])
+
+
+@contextlib.contextmanager
+def unheeded() -> Iterator[None]:
+    """Lets kernels run again, to measure the state that is being saved."""
+    _saving.append(True)
+    try:
+        yield
+    finally:
+        _saving.pop()

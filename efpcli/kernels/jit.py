@@ -63,6 +63,12 @@ def timed(compiling: bool) -> Iterator[None]:
         watch.seconds = before + time.perf_counter() - start
 
 
+def compile_seconds() -> float:
+    """So far, under the present watch."""
+    watch = _watch.get()
+    return watch.seconds if watch else 0.0
+
+
 def host_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()

@@ -9,14 +9,16 @@ share of the tasks, which keeps its particles in its own cache, and then takes f
 """
 
 import ctypes
+import functools
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from efpcli import signals
 from efpcli.kernels.abi import Ints, Struct, aligned_zeros
@@ -111,6 +113,16 @@ def _yield_address() -> int:
     else:
         function = ctypes.CDLL(None).sched_yield
     return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+@functools.cache
+def _pools() -> Any:
+    return ThreadpoolController()
+
+
+def single_blas() -> Any:
+    """A context in which NumPy's BLAS has one thread."""
+    return _pools().limit(limits=1)
 
 
 class Pace:

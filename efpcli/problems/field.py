@@ -1,6 +1,6 @@
 """The mean field: how a measure becomes the target that samplers move toward."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,9 +87,10 @@ class Field:
         rows = int(self.space.window[1] - self.space.window[0])
         return rows / part_count(rows, self.target.batch) / self.problem.rows
 
-    def potential(self, cloud: Cloud) -> tuple[Array, Array]:
-        """W and its gradient at each particle, as packs."""
-        job = _Probe(self.target, cloud.packs, cloud.zeros(cloud.dimension), cloud.zeros(1))
+    def potential(self, cloud: Cloud, reference: bool = True) -> tuple[Array, Array]:
+        """W and its gradient at each particle, as packs; without the reference, DF alone."""
+        target = self.target if reference else replace(self.target, stiffness=0.0, reference=0)
+        job = _Probe(target, cloud.packs, cloud.zeros(cloud.dimension), cloud.zeros(1))
         self.team.run(_probe.address(self.precision), job, cloud.blocks, self._pace)
         self.problem.model.raise_pending()
         return job.energy, job.slope

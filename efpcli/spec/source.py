@@ -74,13 +74,18 @@ class Source:
             self = self.set(key.strip(), Tree(text, flag).value, flag)
         return self
 
-    def spec(self) -> Spec:
-        """The checked settings, with absolute paths."""
+    def as_written(self) -> Spec:
+        """The checked settings, whether or not their files exist."""
         with self.located():
             try:
-                spec = Spec.model_validate(self.tree)
+                return Spec.model_validate(self.tree)
             except ValidationError as error:
                 raise explain(error) from None
+
+    def spec(self) -> Spec:
+        """The checked settings, with absolute paths."""
+        spec = self.as_written()
+        with self.located():
             return spec.changed({key: self._file(key, path) for key, path in spec.files().items()})
 
     def _file(self, key: str, path: Path) -> Path:

@@ -53,6 +53,8 @@ class Model:
     """Whether φ is linear in x, so that the optimum has a closed form."""
     density = False
     """Whether φ is a probability density in z, so that the data need no target."""
+    slowness = 1
+    """Roughly how many times slower than vector kernels it is. Optional work is cut to match."""
     own_reference: Reference | None = None
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:

@@ -47,6 +47,7 @@ def user_model(settings: ModelSpec, inputs: int, outputs: int) -> Model:
         model.gradient, model.predict = _compiled[key]
         model.density = True
     model.coordinates = Model.numbered("x", dimension)
+    model.slowness = 100
     model.raise_pending = file.raise_pending  # type: ignore[method-assign]
     if file.has("reference") or file.has("reference_gradient"):
         model.own_reference = UserReference(file, dimension)

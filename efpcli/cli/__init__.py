@@ -1,0 +1,1 @@
+"""Typer commands and Rich output. Each command imports what it needs only when it runs."""

@@ -1,0 +1,61 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from efpcli.cli.progress import display
+from efpcli.runs.options import MOST_THREADS, Options
+
+if TYPE_CHECKING:
+    from efpcli.spec.source import Source
+
+SPEC_HELP = "A YAML file, or the name of a bundled experiment such as sine."
+SpecName = Annotated[str, Argument(metavar="SPEC", help=SPEC_HELP, show_default=False)]
+Out = Annotated[
+    Path | None, Option(help="The directory to write; by default a new one under runs/.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results at --out.")]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a key of the spec, such as outer.step=0.1."),
+]
+Seed = Annotated[int | None, Option(metavar="N", help="The seed, in place of the spec's.")]
+Seeds = Annotated[int, Option(min=1, metavar="N", help="How many seeds, counting up from --seed.")]
+Threads = Annotated[
+    int | None,
+    Option(min=1, max=MOST_THREADS, metavar="N", help="Cores to use; by default all. Results do not depend on it."),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Exact = Annotated[bool, Option("--exact", help="Also find the true optimum, and the gap to it.")]
+Checkpoint = Annotated[
+    float | None,
+    Option(min=0, metavar="S", help="Seconds between checkpoints; by default 10, or more if saving is slow."),
+]
+Workers = Annotated[
+    int | None, Option(min=1, max=MOST_THREADS, metavar="N", help="Runs at a time on this machine; they share the cores.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+]
+Decimal = Annotated[
+    str | None, Option(metavar="point|comma", help="The file's decimal mark, where it is in doubt.")
+]
+
+
+def overridden(source: "Source", assignments: list[str] | None, seed: int | None) -> "Source":
+    source = source.override(assignments or [])
+    return source if seed is None else source.set("seed", seed, f"--seed {seed}")
+
+
+def read_source(spec: str, assignments: list[str] | None, seed: int | None = None) -> "Source":
+    from efpcli.spec.source import Source
+
+    source = overridden(Source.read(spec), assignments, seed)
+    source.as_written()  # a slip is reported before the numerical libraries load
+    return source
+
+
+def options(**values: Any) -> Options:
+    return Options(**values, watcher=display)

@@ -1,0 +1,138 @@
+"""Commands that compute: run, compare, sweep, exact and resume."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from efpcli.cli import flags, summaries
+
+if TYPE_CHECKING:
+    from efpcli.runs.studies.study import Study
+
+DIVERGED = 3
+
+
+def _end_run(report: summaries.Record, as_json: bool) -> None:
+    summaries.emit(report, as_json, summaries.run)
+    raise Exit(DIVERGED if report["status"] == "diverged" else 0)
+
+
+def _with_figures(report: summaries.Record) -> summaries.Record:
+    from efpcli.figures.draw import draw
+
+    return report | {"figures": [str(path) for path in draw(Path(report["directory"]))]}
+
+
+def _end_study(study: "Study", as_json: bool) -> None:
+    report = study.report()
+    if study.kind == "compare" and report["runs"]:
+        report = _with_figures(report)
+    summaries.emit(report, as_json, summaries.study)
+    raise Exit(1 if report["failures"] else 0)
+
+
+def run(
+    spec: flags.SpecName, out: flags.Out = None, changes: flags.Set = None,
+    seed: flags.Seed = None, exact: flags.Exact = False, threads: flags.Threads = None,
+    checkpoint_seconds: flags.Checkpoint = None, overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:  # fmt: skip
+    """Run one experiment into a run directory."""
+    source = flags.read_source(spec, changes, seed)
+    from efpcli.runs.single import start
+
+    options = flags.options(
+        out=out, overwrite=overwrite, threads=threads, exact=exact,
+        checkpoint_seconds=checkpoint_seconds,
+    )  # fmt: skip
+    _end_run(start(source, options), as_json)
+
+
+def compare(
+    entries: Annotated[
+        list[str],
+        Argument(
+            metavar="ALGORITHM...",
+            help="efp, mfl, pda or newton. Changes follow a colon, as in efp:inner.sampler=mala,inner.step=0.1",
+        ),
+    ],
+    spec: Annotated[str, Option("--spec", metavar="SPEC", help=flags.SPEC_HELP)] = "sine",
+    seeds: flags.Seeds = 3, out: flags.Out = None, changes: flags.Set = None,
+    seed: flags.Seed = None, exact: flags.Exact = False, threads: flags.Threads = None,
+    workers: flags.Workers = None, scheduler: flags.Scheduler = None,
+    checkpoint_seconds: flags.Checkpoint = None, overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:  # fmt: skip
+    """Compare algorithms on one problem, with the same start and budget."""
+    source = flags.read_source(spec, changes, seed)
+    from efpcli.runs.studies import conduct, layout
+
+    options = flags.options(
+        out=out, overwrite=overwrite, threads=threads, exact=exact, workers=workers,
+        scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
+    )  # fmt: skip
+    _end_study(conduct.begin(layout.comparison(source, entries, seeds, options), options), as_json)
+
+
+def sweep(
+    spec: flags.SpecName,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=A,B,C", help="A key and its values. Repeat it for a grid."),
+    ] = None,
+    seeds: flags.Seeds = 1, out: flags.Out = None, changes: flags.Set = None,
+    seed: flags.Seed = None, exact: flags.Exact = False, threads: flags.Threads = None,
+    workers: flags.Workers = None, scheduler: flags.Scheduler = None,
+    checkpoint_seconds: flags.Checkpoint = None, overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:  # fmt: skip
+    """Run a grid of settings and seeds, here or on a Dask cluster."""
+    source = flags.read_source(spec, changes, seed)
+    from efpcli.runs.studies import conduct, layout
+
+    options = flags.options(
+        out=out, overwrite=overwrite, threads=threads, exact=exact, workers=workers,
+        scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
+    )  # fmt: skip
+    _end_study(conduct.begin(layout.sweep(source, vary or [], seeds, options), options), as_json)
+
+
+def exact(
+    spec: flags.SpecName,
+    flow: Annotated[
+        bool, Option("--flow", help="Also draw the exact dynamics against the paper's theorems.")
+    ] = False,
+    out: flags.Out = None, changes: flags.Set = None, threads: flags.Threads = None,
+    overwrite: flags.Overwrite = False, as_json: flags.Json = False,
+) -> None:  # fmt: skip
+    """Compute the true optimum, for up to 3 coordinates or a linear model."""
+    source = flags.read_source(spec, changes)
+    from efpcli.runs.optimum import solve_into_directory
+
+    options = flags.options(out=out, overwrite=overwrite, threads=threads)
+    report = solve_into_directory(source, options, flow)
+    summaries.emit(_with_figures(report) if flow else report, as_json, summaries.exact)
+
+
+def resume(
+    directory: Annotated[Path, Argument(metavar="DIR", help="A run, a comparison or a sweep.")],
+    changes: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A later outer.horizon, or a moved file's path."),
+    ] = None,
+    threads: flags.Threads = None, workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None, checkpoint_seconds: flags.Checkpoint = None,
+    as_json: flags.Json = False,
+) -> None:  # fmt: skip
+    """Continue or extend a run, a comparison or a sweep."""
+    from efpcli.runs import directory as names
+    from efpcli.runs import single
+    from efpcli.runs.studies import conduct
+
+    options = flags.options(
+        threads=threads, workers=workers, scheduler=scheduler, checkpoint_seconds=checkpoint_seconds
+    )
+    if names.resumable_kind(directory) == "study":
+        _end_study(conduct.resume(directory, changes or [], options), as_json)
+    _end_run(single.resume(directory, changes or [], options), as_json)

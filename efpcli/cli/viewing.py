@@ -1,0 +1,55 @@
+"""Commands that only read a directory: plot and show."""
+
+import enum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from efpcli.cli import flags, summaries
+from efpcli.cli.progress import printable
+
+
+class Format(enum.StrEnum):
+    png = "png"
+    pdf = "pdf"
+    svg = "svg"
+
+
+def plot(
+    directory: Annotated[
+        Path, Argument(metavar="DIR", help="A run, a comparison, a sweep or an exact solution.")
+    ],
+    suffix: Annotated[Format, Option("--format", help="The kind of file.")] = Format.png,
+    out: Annotated[Path | None, Option(help="Where to write; by default DIR/figures.")] = None,
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Draw the figures of a directory."""
+    from efpcli.figures.draw import draw
+
+    paths = [str(path) for path in draw(directory, suffix.value, out, overwrite)]
+    record = {"directory": str(directory), "figures": paths}
+    summaries.emit(record, as_json, lambda _: print(printable("\n".join(paths))))
+
+
+def show(
+    directory: Annotated[
+        Path | None, Argument(metavar="[DIR]", help="A run, or a folder of them; by default runs/.")
+    ] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Print a run's summary and true status, or a table of runs."""
+    from efpcli.runs import directory as names
+    from efpcli.runs.listing import list_runs
+    from efpcli.runs.studies.study import Study
+
+    directory = directory or Path("runs" if Path("runs").is_dir() else ".")
+    kind = names.kind_of(directory)
+    if kind is None:
+        summaries.emit(list_runs(directory), as_json, summaries.listing)
+    elif kind == "study":
+        summaries.emit(Study.load(directory).report(), as_json, summaries.study)
+    else:
+        in_words = summaries.run if kind == "run" else summaries.exact
+        summaries.emit(names.read_report(directory, kind), as_json, in_words)

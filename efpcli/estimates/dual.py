@@ -1,0 +1,142 @@
+"""Newton's method on the dual, over a fixed set of points: a grid, or a sample.
+
+In θ = r / λ, the Gibbs measure is μ ∝ g exp(−Φθ / K), and the optimum has λθ = ℓ'(f), where
+f = E_μ Φ. With C = Cov_μ(Φ) and H = ℓ'', a step solves (λI + HC / K) s = ℓ'(f) − λθ. It is a
+direction of descent for V(μ), which the line search uses, so no conjugate loss is needed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.kernels.abi import Array
+from efpcli.kernels.resample import normalised
+from efpcli.problems.features import Features
+
+_LEAST_CURVATURE = 1e-6
+_MOST_ITERATIONS = 100
+
+
+class Gibbs(NamedTuple):
+    theta: Array
+    weights: Array
+    first: Array
+    """Each point's weight times its mean amplitude; `second`, times the mean square."""
+    second: Array
+    log_z: float
+    f: Array
+    loss: float
+
+    @property
+    def entropy(self) -> float:
+        return -float(np.vdot(self.theta, self.f)) / len(self.f) - self.log_z
+
+    def free_energy(self, temperature: float) -> float:
+        return self.loss + temperature * self.entropy
+
+
+class Descent(NamedTuple):
+    gibbs: Gibbs
+    held_back: bool
+    """Whether the caller's condition cut the last step short."""
+
+
+@dataclass
+class Family:
+    """Gibbs measures on points i and amplitudes j, whose features are amplitudes[j] Φ_i.
+
+    At θ = `origin` the pair has the unnormalised log weight log_base[i] + log_amplitudes[j].
+    """
+
+    features: Features
+    log_base: Array
+    origin: Array | float = 0.0
+    amplitudes: Array = field(default_factory=lambda: np.ones(1))
+    log_amplitudes: Array = field(default_factory=lambda: np.zeros(1))
+
+    def __post_init__(self) -> None:
+        self.loss = self.features.field.problem.loss
+        self.y = self.features.field.response.y
+
+    def log_weights(self, theta: Array) -> Array:
+        logs = np.multiply.outer(-self.features.energies(theta - self.origin), self.amplitudes)
+        logs += self.log_base[:, None]
+        logs += self.log_amplitudes
+        return np.asarray(logs)
+
+    def at(self, theta: Array) -> Gibbs:
+        joint, log_z = normalised(self.log_weights(theta))
+        weights, first, second = (joint @ self.amplitudes[:, None] ** np.arange(3)).T.copy()
+        f = self.features.mean(first)
+        return Gibbs(theta, weights, first, second, log_z, f, self.loss.value(f, self.y).mean())
+
+    def spread(self, gibbs: Gibbs, direction: Array) -> Array:
+        """C / K times a direction."""
+        energies = self.features.energies(direction)
+        return self.features.mean(gibbs.second * energies) - gibbs.f * (gibbs.first @ energies)
+
+    def _root(self, gibbs: Gibbs) -> Array:
+        """L with LLᵀ = H for each row, a little raised so that it has an inverse."""
+        curvature = self.loss.curvature(gibbs.f, self.y)
+        return np.linalg.cholesky(curvature + _LEAST_CURVATURE * np.eye(self.y.shape[1]))
+
+    def _curved(self, gibbs: Gibbs, root: Array, u: Array) -> Array:
+        """LᵀCL / K, which is symmetric and has the eigenvalues of HC / K, times a flat vector."""
+        direction = np.einsum("kcd,kd->kc", root, u.reshape(self.y.shape))
+        return np.asarray(np.einsum("kcd,kc->kd", root, self.spread(gibbs, direction)).ravel())
+
+    def top_eigenvalue(self, gibbs: Gibbs) -> float:
+        """Of HC / K, by power iteration."""
+        root, u = self._root(gibbs), np.random.default_rng(0).normal(size=self.y.size)
+        for _ in range(20):
+            u = self._curved(gibbs, root, u / max(np.linalg.norm(u), 1e-300))
+        return float(np.linalg.norm(u))
+
+    def step(self, gibbs: Gibbs, temperature: float) -> Array:
+        gap = self.loss.residual(gibbs.f, self.y) - temperature * gibbs.theta
+        matrix, (rows, outputs) = self.features.matrix, self.y.shape
+        if matrix is not None:
+            heavy = gibbs.second > 1e-16 * gibbs.second.max()
+            scaled = matrix[heavy] * np.sqrt(gibbs.second[heavy])[:, None]
+            covariance = (scaled.T @ scaled - np.outer(gibbs.f, gibbs.f)).reshape(rows, outputs, -1)
+            system = (self.loss.curvature(gibbs.f, self.y) @ covariance).reshape(gap.size, -1)
+            system = system / rows + temperature * np.eye(gap.size)
+            return np.linalg.solve(system, gap.ravel()).reshape(gap.shape)
+
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        root = self._root(gibbs)
+        operator = LinearOperator(
+            (gap.size, gap.size),
+            lambda u: temperature * u + self._curved(gibbs, root, u),
+            dtype=float,
+        )
+        right = np.linalg.solve(root, gap[:, :, None]).ravel()
+        u, _ = cg(operator, right, rtol=1e-3, maxiter=_MOST_ITERATIONS)
+        return np.asarray(np.einsum("kcd,kd->kc", root, u.reshape(gap.shape)))
+
+    def descend(
+        self,
+        gibbs: Gibbs,
+        temperature: float,
+        steps: int,
+        tolerance: float,
+        allowed: Callable[[Gibbs], bool] = lambda gibbs: True,
+    ) -> Descent:
+        """Damped steps, until one gains less than `tolerance` nats or is held back."""
+        for _ in range(steps):
+            step, before = self.step(gibbs, temperature), gibbs.free_energy(temperature)
+            held_back = False
+            for halvings in range(30):
+                trial = self.at(gibbs.theta + step / 2**halvings)
+                gain = (before - trial.free_energy(temperature)) / temperature
+                if not allowed(trial):
+                    held_back = True
+                elif gain > -tolerance:
+                    gibbs = trial
+                    break
+            if held_back or not gain > tolerance:
+                return Descent(gibbs, held_back)
+        return Descent(gibbs, False)

@@ -1,0 +1,156 @@
+"""The minimiser of V^σ: by quadrature in few dimensions, and in closed form for `linear`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.errors import SettingError
+from efpcli.estimates.dual import Gibbs
+from efpcli.estimates.grid import MOST_COORDINATES, Grid, axis_count
+from efpcli.kernels.abi import Array
+from efpcli.kernels.cloud import Cloud
+from efpcli.kernels.team import Team
+from efpcli.problems.field import SumField
+from efpcli.problems.models.base import Functional
+from efpcli.problems.problem import Problem
+
+MOST_ROWS = 20_000
+TOLERANCE = 3e-4
+_FIRST_COUNT = {1: 256, 2: 80, 3: 24}
+_MOST_NODES = 300_000
+_MOST_FEATURES = 2 * 10**8
+_EDGE_MASS = 1e-7
+
+
+@dataclass
+class Optimum:
+    method: str
+    train_loss: float
+    entropy: float
+    error: float
+    """In V*: its larger change at the last two refinements, or a bound for the closed form."""
+    stiffness: float
+    """The fastest rate of the exact flow near the optimum, as a multiple of α; 1 if not known."""
+    points: Array
+    """With `weights`, a signed measure that predicts as the optimum does."""
+    weights: Array
+    axes: Array
+    """The grid of each of the last one or two coordinates, on which `density` is given."""
+    density: Array
+    warnings: list[str]
+
+    def cloud(self) -> Cloud:
+        return Cloud.of(self.points, "float64", self.weights)
+
+
+def check_reach(problem: Problem, on_grid: bool = False) -> None:
+    if isinstance(problem.model, Functional):
+        raise SettingError("problem.model", "the exact optimum needs a finite sum, not a functional")
+    if problem.model.affine and not on_grid:
+        return
+    advice = "`algorithm: newton` estimates the optimum at any size"
+    if problem.dimension > MOST_COORDINATES:
+        reach = f"a grid reaches {MOST_COORDINATES} coordinates, and a particle here has"
+        raise SettingError("problem.model", f"{reach} {problem.dimension}. {advice}")
+    if problem.rows > MOST_ROWS:
+        reach = f"a grid reaches {MOST_ROWS:,} rows, and there are {problem.rows:,}"
+        raise SettingError("problem.data", f"{reach}. {advice}")
+
+
+def solve(problem: Problem, team: Team) -> Optimum:
+    check_reach(problem)
+    if problem.model.affine:
+        return _closed_form(problem)
+    return _quadrature(SumField(problem, "float64", team))
+
+
+def _closed_form(problem: Problem) -> Optimum:
+    """The optimum is N(x*, s² I), where x* minimises the mean loss plus λ|x|² / 2s²."""
+    from scipy.optimize import minimize
+
+    (z, y), loss, std = problem.data.train, problem.loss, problem.reference.std
+    outputs, penalty = y.shape[1], problem.settings.temperature / std**2
+
+    def forward(x: Array) -> Array:
+        return np.asarray(z @ x[:-outputs].reshape(outputs, -1).T + x[-outputs:])
+
+    def backward(r: Array) -> Array:
+        return np.concatenate([(r.T @ z).ravel(), r.sum(axis=0)]) / len(z)
+
+    def objective(x: Array) -> tuple[float, Array]:
+        f = forward(x)
+        value = loss.value(f, y).mean() + penalty * (x @ x) / 2
+        return value, backward(loss.residual(f, y)) + penalty * x
+
+    def curve(x: Array, v: Array) -> Array:
+        bent = np.einsum("kcd,kd->kc", loss.curvature(forward(x), y), forward(v))
+        return backward(bent) + penalty * v
+
+    start, options = np.zeros(problem.dimension), {"gtol": 1e-11, "max_trust_radius": 1e30}
+    found = minimize(objective, start, jac=True, hessp=curve, method="trust-ncg", options=options)
+    x, entropy = found.x, float(found.x @ found.x) / (2 * std**2)
+    offsets = np.linspace(-5, 5, 101)
+    bell = np.exp(-(offsets**2) / 2) / (std * math.sqrt(2 * math.pi))
+    return Optimum(
+        "closed_form", float(loss.value(forward(x), y).mean()), entropy,
+        float(found.jac @ found.jac) / (2 * penalty), 1.0,
+        x[None], np.ones(1), x[-2:, None] + std * offsets, np.outer(bell, bell), [],
+    )  # fmt: skip
+
+
+def continuation(grid: Grid, temperature: float) -> Gibbs:
+    """Solve from θ = 0 by way of higher temperatures, where Newton's method has more reach."""
+    family = grid.family
+    gibbs = family.at(np.zeros_like(family.y))
+    hot = family.top_eigenvalue(gibbs)
+    while hot > 3 * temperature:
+        hot /= 3
+        gibbs = family.descend(gibbs, hot, 10, 1e-2).gibbs
+    return family.descend(gibbs, temperature, 100, 1e-9).gibbs
+
+
+def _quadrature(field: SumField) -> Optimum:
+    problem = field.problem
+    temperature, axes = problem.settings.temperature, axis_count(problem)
+    radius, count = 7 * problem.reference.std, _FIRST_COUNT[axes]
+    if problem.model.density:
+        radius = max(radius, 1.2 * float(np.abs(problem.data.train.z).max()))
+    most = min(_MOST_NODES, _MOST_FEATURES / problem.rows)
+    grid = Grid.build(field, radius, count)
+    gibbs = continuation(grid, temperature)
+    changes: list[float] = []
+    error = math.inf
+    for _ in range(30):
+        before = gibbs.free_energy(temperature)
+        if grid.edge_mass(gibbs.weights) > _EDGE_MASS:
+            radius, changes, error = 1.4 * radius, [], math.inf
+            grid = Grid.build(field, radius, count)
+            gibbs = continuation(grid, temperature)
+            continue
+        settled = len(changes) > 1 and error <= TOLERANCE * abs(before)
+        if settled or (changes and (1.5 * count) ** axes > most):
+            break
+        count = int(1.5 * count)
+        grid = Grid.build(field, radius, count)
+        gibbs = grid.family.descend(grid.family.at(gibbs.theta), temperature, 100, 1e-9).gibbs
+        # With kinks in the features, two grids can agree by chance.
+        changes.append(abs(gibbs.free_energy(temperature) - before))
+        error = max(changes[-2:])
+
+    warnings = []
+    if not error <= 10 * TOLERANCE * abs(gibbs.free_energy(temperature)):
+        warnings.append(
+            f"The finest grid still moved V* by {error:.2g}. "
+            "A higher problem.temperature gives a smoother optimum."
+        )
+    heavy = gibbs.weights > 1e-16
+    mass = gibbs.weights.reshape([count] * axes)
+    mass = mass.sum(axis=0) if axes == 3 else mass
+    return Optimum(
+        "quadrature", gibbs.loss, gibbs.entropy, error,
+        1 + grid.family.top_eigenvalue(gibbs) / temperature,
+        grid.family.features.cloud.points()[heavy], gibbs.first[heavy],
+        np.array([grid.axis] * mass.ndim), mass / (grid.axis[1] - grid.axis[0]) ** mass.ndim,
+        warnings,
+    )  # fmt: skip

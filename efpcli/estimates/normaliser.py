@@ -1,0 +1,83 @@
+"""Sequential Monte Carlo for μ ∝ g exp(−Φθ / K): its moves, and fresh estimates of log Z."""
+
+import math
+
+import numpy as np
+
+from efpcli.kernels.abi import Array
+from efpcli.kernels.cloud import Cloud, to_packs
+from efpcli.kernels.noise import new_streams
+from efpcli.kernels.resample import effective_share, normalised, systematic
+from efpcli.problems.features import Features
+from efpcli.problems.field import SumField
+from efpcli.problems.reference import Reference
+from efpcli.samplers.jumps import Jumps
+from efpcli.spec.schema import InnerSpec
+
+_ACCEPTANCE = 0.7
+_JUMP_WIDTH = 5
+_PASS_SHARE = 0.9
+_PASS_MOVES = 24
+_MOST_STAGES = 2000
+
+
+class Population:
+    """Particles that are resampled and moved. The step tunes itself between moves, not in them."""
+
+    def __init__(self, field: SumField, points: Array, rng: np.random.Generator) -> None:
+        self.field = field
+        self.cloud = Cloud.of(points, field.precision)
+        self.sampler = Jumps(InnerSpec(), field, self.cloud, new_streams(rng, len(points)))
+        self.sampler.walk.parameter = _JUMP_WIDTH * field.problem.reference.std
+        self.step = np.array([field.problem.reference.std**2])
+        self.evaluations = 0.0
+
+    def renew(self, weights: Array, moves: int, rng: np.random.Generator) -> float:
+        """Resample, then move toward the field's target. Returns the acceptance rate."""
+        chosen = self.cloud.points()[systematic(weights, self.cloud.count, rng)]
+        self.cloud.packs[:] = to_packs(chosen, self.field.precision)
+        self.sampler.walk.step = float(self.step[0])
+        evaluations, acceptance = self.sampler.move(0, moves)
+        assert acceptance is not None
+        self.evaluations += evaluations
+        self.step *= math.exp(4 * (acceptance - _ACCEPTANCE))
+        return acceptance
+
+
+def aim(field: SumField, theta: Array, share: float = 1.0, width: float = 1.0) -> None:
+    """At μ^share × N(0, width² I)^(1 − share)."""
+    reference, target = field.problem.reference, field.target
+    target.residual[:] = share * theta
+    target.temperature, target.reference_weight = 1.0, share
+    target.stiffness = share * reference.gaussian / reference.std**2 + (1 - share) / width**2
+
+
+def annealing_pass(
+    field: SumField, theta: Array, width: float, count: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """One estimate of log Z(θ), and its cost in evaluations.
+
+    It starts from N(0, width² I), not from g: the optimum's far modes have almost no mass under
+    g, and would appear only at the very end of a path from there.
+    """
+    problem = field.problem
+    start = Reference(width, problem.dimension)
+    population = Population(field, start.sample(rng, count), rng)
+    features = Features(field, population.cloud, hold=False)
+    share = log_z = 0.0
+    for _ in range(_MOST_STAGES):
+        points = population.cloud.points()
+        excess = features.energies(theta) + problem.reference.potential(points)
+        excess -= start.potential(points)
+        rise = min(1 - share, 2 / max(float(excess.std()), 1e-9))
+        while effective_share((tilted := normalised(-rise * excess))[0]) < _PASS_SHARE:
+            rise *= 0.8
+        log_z += tilted[1] - math.log(count)
+        share += rise
+        if not share < 1 - 1e-12:
+            break
+        aim(field, theta, share, width)
+        population.renew(tilted[0], _PASS_MOVES, rng)
+    else:
+        log_z = math.nan
+    return log_z, population.evaluations + count * features.passes

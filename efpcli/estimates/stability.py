@@ -1,0 +1,92 @@
+"""How fast the mean field reacts, and the steps that are stable for it.
+
+κ is the top eigenvalue of the loss's curvature times the tangent kernel. Linearised, mean-field
+Langevin needs Δs κ < 2, and fictitious play needs ρ = a S κ / (2 (2 − a)) < 1, with a = αΔt.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.kernels.abi import Array
+from efpcli.kernels.cloud import Cloud, from_packs
+from efpcli.kernels.noise import new_streams
+from efpcli.kernels.team import Team
+from efpcli.problems.field import Field, make_field
+from efpcli.problems.problem import Problem
+from efpcli.samplers.ula import Ula
+from efpcli.spec.schema import InnerSpec
+
+PROBE_PARTICLES, PROBE_ROWS = 256, 512
+CALM = 0.2
+"""The ρ that `auto` aims at and warnings advise."""
+SWINGING = 3.0
+_STAGES = 8
+
+
+class Curvature(NamedTuple):
+    kappa: float
+    own: float
+    """How W bends along a typical particle's stiffest direction, with the measure held still."""
+
+    def inner_step(self) -> float:
+        """Half the limit of stability, and short enough to keep ULA's bias small."""
+        return 1 / max(self.kappa, 4 * self.own, 1e-12)
+
+
+def stability_number(rate: float, horizon: float, kappa: float) -> float:
+    return rate * horizon * kappa / (2 * (2 - rate))
+
+
+def calm_rate(horizon: float, kappa: float) -> float:
+    """The αΔt at which ρ is `CALM`."""
+    return 4 * CALM / (horizon * kappa + 2 * CALM)
+
+
+def swing(losses: Array) -> float:
+    """The 90th over the 10th percentile. Losses that can be negative have no such ratio."""
+    low, high = np.percentile(losses, [10, 90])
+    return float(high / low) if low > 0 else 1.0
+
+
+def probe_field(problem: Problem, precision: str, team: Team) -> Field:
+    return make_field(problem.on(problem.data.train.thinned(PROBE_ROWS)), precision, team)
+
+
+def curvature(field: Field, points: Array) -> Curvature:
+    """By power iteration on finite differences of the gradient, so it serves any functional."""
+    rng = np.random.default_rng(0)
+    shift = 0.02 * field.problem.reference.std
+
+    def slopes(at: Array, following: Array) -> Array:
+        field.follow(Cloud.of(following, field.precision))
+        return from_packs(field.potential(Cloud.of(at, field.precision))[1], len(at)).astype(float)
+
+    together, alone = rng.normal(size=(2, *points.shape))
+    for _ in range(8):
+        together *= shift / max(math.sqrt(np.mean(np.sum(together**2, axis=1))), 1e-100)
+        together = slopes(points, points + together) - slopes(points, points - together)
+    for _ in range(3):
+        alone *= shift / np.maximum(np.linalg.norm(alone, axis=1, keepdims=True), 1e-100)
+        alone = slopes(points + alone, points) - slopes(points - alone, points)
+    kappa = math.sqrt(np.mean(np.sum(together**2, axis=1))) / (2 * shift)
+    return Curvature(kappa, float(np.median(np.linalg.norm(alone, axis=1))) / (2 * shift))
+
+
+def pilot(field: Field, points: Array, duration: float, rng: np.random.Generator) -> Curvature:
+    """The curvature along a short run of mean-field Langevin: κ grows as the weights do."""
+    problem, cloud = field.problem, Cloud.of(points, field.precision)
+    sampler = Ula(InnerSpec(), field, cloud, new_streams(rng, cloud.count))
+    cost = cloud.count * problem.rows * (problem.dimension + 8) * problem.model.slowness
+    most = min(250, max(10, int(3e9 / cost / _STAGES)))
+    found = [curvature(field, points)]
+    for _ in range(_STAGES):
+        if not all(map(math.isfinite, found[-1])):
+            break
+        sampler.walk.step = min(found[-1].inner_step() / 2, duration / _STAGES)
+        for step in range(min(most, math.ceil(duration / _STAGES / sampler.walk.step))):
+            field.follow(cloud)
+            sampler.move(step, 1)
+        found.append(curvature(field, cloud.points()))
+    return Curvature(float(np.max([one.kappa for one in found])), found[-1].own)

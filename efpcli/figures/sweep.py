@@ -1,0 +1,92 @@
+"""A sweep's results: curves against one key, and heat maps against two."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from efpcli.figures import style
+from efpcli.figures.comparison import comparison_figures
+from efpcli.runs.directory import safe_name
+from efpcli.runs.files import Record
+from efpcli.runs.studies.study import Study
+
+
+def _levels(rows: list[Record], key: str) -> list[Any]:
+    levels = list({str(row["values"][key]): row["values"][key] for row in rows}.values())
+    return sorted(levels) if all(isinstance(level, int | float) for level in levels) else levels
+
+
+def _tick(level: Any) -> str:
+    return f"{level:g}" if isinstance(level, float) else style.plain(level, 24)
+
+
+def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
+    figure, (axes,) = style.panels()
+    levels = _levels(rows, key)
+    numeric = all(isinstance(level, int | float) for level in levels)
+    x = levels if numeric else list(range(len(levels)))
+    spreads = [next(row[measure] for row in rows if row["values"][key] == level) for level in levels]
+    y = np.array([[one[k] if one else np.nan for one in spreads] for k in ("min", "median", "max")])
+    if numeric:
+        axes.plot(x, y[1], "o-", color=style.BLUE, label="median")
+        axes.fill_between(x, y[0], y[2], color=style.BLUE, alpha=0.2, linewidth=0, label="range over seeds")
+        if x[0] > 0 and x[-1] >= 8 * x[0]:
+            axes.set_xscale("log")
+    else:
+        axes.errorbar(x, y[1], np.diff(y, axis=0), fmt="o", color=style.BLUE, label="median and range")
+    if len(levels) <= 10:
+        axes.set_xticks(x, map(_tick, levels))
+        axes.set_xticks([], minor=True)
+    style.log_if_positive(axes, y)
+    axes.set(xlabel=style.plain(key), ylabel=title)
+    style.legend(figure, axes, loc="outside upper center", ncols=2)
+    return figure
+
+
+def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> Figure:
+    figure, (axes,) = style.panels()
+    across, up = (_levels(rows, key) for key in keys)
+    places = [(up.index(row["values"][keys[1]]), across.index(row["values"][keys[0]])) for row in rows]
+    table = np.full((len(up), len(across)), np.nan)
+    for place, row in zip(places, rows, strict=True):
+        table[place] = row[measure]["median"] if row[measure] else np.nan
+    known = table[np.isfinite(table)]
+    scale = LogNorm if len(known) and 0 < 10 * known.min() < known.max() else Normalize
+    image = axes.imshow(table, origin="lower", aspect="auto", cmap="cividis", norm=scale())
+    figure.colorbar(image, ax=axes, label=f"median {title}")
+    for place, row in zip(places, rows, strict=True) if max(table.shape) <= 10 else ():
+        value = table[place]
+        troubled = row["warned"] or set(row["statuses"]) != {"finished"}
+        text = f"{value:.2g}{'*' * bool(troubled)}" if row[measure] else row["statuses"][0]
+        dark = row[measure] and image.norm(value) < 0.55
+        axes.text(*place[::-1], text, ha="center", va="center", size=min(9, 56 / len(across)), color="white" if dark else "black")
+    axes.set_xticks(range(len(across)), map(_tick, across))
+    axes.set_yticks(range(len(up)), map(_tick, up))
+    axes.set(xlabel=style.plain(keys[0]), ylabel=style.plain(keys[1]))
+    axes.set_title("* a seed warned or did not finish", size=9, loc="right")
+    return figure
+
+
+def sweep_figures(study: Study) -> style.Figures:
+    """Past two keys, there is a heat map for each combination of the others."""
+    rows = study.report()["summary"]
+    keys = [key for key in rows[0]["values"] if len(_levels(rows, key)) > 1]
+    if not keys:
+        yield from comparison_figures(study)
+        return
+    loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
+    bounded = any(row["entropy_method"] == "gaussian_lower_bound" for row in rows)
+    energy = style.free_energy_label("gaussian_lower_bound" if bounded else None)
+    measures = {"loss": (loss, loss.replace("_", " ")), "free_energy": ("free_energy", energy)}
+    if study.exact:
+        measures["gap"] = ("gap", f"{energy} $- V^*$")
+    slices: dict[str, list[Record]] = {}
+    for row in rows:
+        rest = "".join(f"-{safe_name(f'{key}={value}')}" for key, value in row["values"].items() if key in keys[2:])
+        slices.setdefault(rest, []).append(row)
+    for name, measure in measures.items():
+        for suffix, part in slices.items():
+            one = len(keys) == 1
+            yield name + suffix, _curve(part, keys[0], *measure) if one else _heat_map(part, keys[:2], *measure)

@@ -1,0 +1,78 @@
+"""The matrix Φ of the features of fixed points, with a column for each row and output of data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.kernels.abi import Array, Packs, Reals, Struct
+from efpcli.kernels.cloud import PACKS, Cloud, from_packs
+from efpcli.kernels.jit import Kernel
+from efpcli.kernels.primitives import call
+from efpcli.kernels.team import Pace
+from efpcli.problems.field import SumField
+from efpcli.problems.target import Target
+
+_MOST_COLUMNS = 400
+_MOST_ENTRIES = 3 * 10**7
+
+
+@dataclass
+class _Table(Struct):
+    target: Target
+    x: Packs
+    identity: Reals
+    slope: Packs
+    energy: Packs
+    out: Packs
+
+
+@Kernel
+def _tabulate(job: _Table, block: int, worker: int) -> None:
+    """A feature is the energy of a residual that is 1 in one place."""
+    space, rows = job.target.space, job.target.space.rows
+    start, count = block * PACKS * rows.dimension, space.window[1]
+    energy, scratch = job.energy + block * PACKS, space.scratch + worker * space.scratch_size
+    for k in range(count):
+        for output in range(rows.outputs):
+            unit = job.identity + (output - k) * rows.outputs
+            x, slope = job.x + start, job.slope + start
+            call(job.target.gradient, rows, x, unit, k, k + 1, slope, energy, scratch, space.kept, 0)
+            for pack in range(PACKS):
+                job.out[((block * PACKS + pack) * count + k) * rows.outputs + output] = energy[pack]
+
+
+class Features:
+    """Small, Φ is held as `matrix`. Otherwise kernels apply it, and `passes` counts the times."""
+
+    def __init__(self, field: SumField, cloud: Cloud, hold: bool = True) -> None:
+        self.field = field
+        self.cloud = cloud
+        self.shape = field.target.residual.shape
+        self.matrix: Array | None = None
+        self.passes = 0
+        columns = field.target.residual.size
+        if hold and columns <= _MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES:
+            identity = np.eye(self.shape[1], dtype=field.precision)
+            spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))
+            job = _Table(field.target, cloud.packs, identity, *spaces)
+            field.team.run(_tabulate.address(field.precision), job, cloud.blocks, Pace())
+            self.matrix = from_packs(job.out, cloud.count).astype(float, copy=False)
+            self.passes = 1
+
+    def energies(self, theta: Array) -> Array:
+        """Φθ / rows, for each point."""
+        if self.matrix is not None:
+            return np.asarray(self.matrix @ theta.ravel() / len(theta))
+        self.passes += 1
+        self.field.target.residual[:] = theta
+        energy, _ = self.field.potential(self.cloud, reference=False)
+        return from_packs(energy, self.cloud.count)[:, 0].astype(float)
+
+    def mean(self, weights: Array) -> Array:
+        """Φᵀw, with the shape of the targets."""
+        if self.matrix is not None:
+            return np.asarray(weights @ self.matrix).reshape(self.shape)
+        self.passes += 1
+        # Subnormal weights would slow the kernel a hundredfold.
+        weights = np.where(np.abs(weights) > 1e-25 * np.abs(weights).max(), weights, 0)
+        return self.field.mean(self.cloud.reweighted(weights))

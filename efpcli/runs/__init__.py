@@ -1,0 +1,1 @@
+"""The one driver loop, the run directory, comparisons and sweeps."""

@@ -1,0 +1,69 @@
+"""Warnings about a finished or diverged run. Each names the setting to change."""
+
+import numpy as np
+
+from efpcli.algorithms.base import Algorithm
+from efpcli.estimates import stability
+from efpcli.kernels.team import Team
+from efpcli.runs.plan import Plan, inner_reach, round_down
+
+LOW_ACCEPTANCE = 0.3
+Rows = list[dict[str, float]]
+
+
+def late(rows: Rows, column: str) -> list[float]:
+    """A column over the last sixth of the epochs."""
+    return [row[column] for row in rows if 6 * row["epoch"] >= 5 * rows[-1]["epoch"]]
+
+
+def _remedy(plan: Plan, algorithm: Algorithm, team: Team) -> str:
+    spec = plan.spec
+    field = stability.probe_field(plan.problem, spec.precision, team)
+    points = algorithm.cloud.points()[: stability.PROBE_PARTICLES]
+    kappa = stability.curvature(field, points).kappa
+    if spec.algorithm != "efp":
+        key = "inner.horizon" if spec.algorithm == "pda" else "inner.step"
+        return f"Lower {key}, now {spec.get(key):g} (the curvature κ is {kappa:.2g})."
+    step, reach = float(spec.outer.step), inner_reach(spec, float(spec.inner.step))
+    number = stability.stability_number(spec.outer.learning_rate * step, reach, kappa)
+    calm = stability.calm_rate(reach, kappa) / spec.outer.learning_rate
+    if not 0 < calm < 0.8 * step:
+        return f"Shorten inner.horizon, now {spec.inner.horizon:g}, or raise particles."
+    return (
+        f"Lower outer.step from {step:g} to about {round_down(calm):g}, or shorten inner.horizon "
+        f"(the stability number is {number:.2g}; up to {stability.CALM} is calm)."
+    )
+
+
+def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: Team) -> list[str]:
+    found = algorithm.warnings()
+    if not algorithm.scheduled:
+        return found
+    first, last, losses = rows[0], rows[-1], np.array(late(rows, "train_loss"))
+    swing = stability.swing(losses)
+    worse = last["train_loss"] - first["train_loss"] > abs(first["train_loss"]) / 2
+    # A loss that only falls has a large swing too, but travels no further than its ends lie apart.
+    if swing > stability.SWINGING and np.abs(np.diff(losses)).sum() > 2 * (losses[0] - losses[-1]):
+        found.append(
+            f"The run oscillates: its training loss swings by a factor of {swing:.2g} in the last "
+            f"sixth of the epochs. {_remedy(plan, algorithm, team)}"
+        )
+    elif worse and last["free_energy"] > first["free_energy"]:
+        found.append(f"The run is unstable: it ended worse than it began. {_remedy(plan, algorithm, team)}")
+    if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
+        found.append(
+            f"The acceptance rate is low: {plan.spec.inner.sampler} took {rate:.0%} of its "
+            f"proposals, so the particles barely move. Lower inner.step from {plan.spec.inner.step:g}."
+        )
+    if np.isnan(last["entropy"]):
+        found.append("The entropy cannot be estimated from so few distinct particles. Raise particles.")
+    return found
+
+
+def divergence(plan: Plan, epoch: int) -> str:
+    spec = plan.spec
+    remedy = "Raise problem.temperature, or set precision to float64."
+    if plan.algorithm.scheduled:
+        also = ", or else outer.step or inner.horizon" if spec.algorithm == "efp" else ""
+        remedy = f"Lower inner.step from {spec.inner.step:g}{also}."
+    return f"The run diverged in epoch {epoch}; the state before it is kept. {remedy}"

@@ -1,0 +1,104 @@
+"""The one loop that every algorithm runs in: epochs, records, checkpoints, stops."""
+
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from efpcli import signals
+from efpcli.errors import Stopped
+from efpcli.kernels.jit import compile_seconds
+from efpcli.kernels.team import Team
+from efpcli.runs.checkpoint import Checkpoint
+from efpcli.runs.diagnosis import diagnose, divergence
+from efpcli.runs.journal import Journal
+from efpcli.runs.options import Options
+from efpcli.runs.plan import Plan
+from efpcli.runs.recording import Recording, is_snapshot
+
+CHECKPOINT_SECONDS = 10.0
+_CHECKPOINT_SHARE = 0.01
+_BLOWN_UP = 1e8
+"""Times the wider of m_0 and g. Clipped features stay finite long after a run is lost."""
+
+
+class _Diverged(Exception):
+    pass
+
+
+class Driver:
+    def __init__(self, plan: Plan, team: Team, options: Options, start: float) -> None:
+        """Everything is compiled and evaluated once here, before there is a directory."""
+        self.plan = plan
+        self.team = team
+        self.options = options
+        self.algorithm = plan.algorithm(plan.spec, plan.problem, team)
+        self.journal = Journal(plan, self.algorithm, team, start)
+        self.recording = Recording.of(plan)
+        self.limit = _BLOWN_UP * max(1, plan.spec.initial_std, plan.problem.reference.std)
+        self.at = Checkpoint(self._copy_state())
+        self.at = replace(self.at, rows=[self.journal.row(self.at)])
+
+    def _copy_state(self) -> dict[str, np.ndarray]:
+        return {name: array.copy() for name, array in self.algorithm.state().items()}
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        for name, array in self.algorithm.state().items():
+            array[...] = checkpoint.state[name]
+        rows = [row for row in checkpoint.rows if int(row["epoch"]) in self.recording]
+        self.at = replace(checkpoint, rows=rows)
+
+    def drive(self, directory: Path) -> None:
+        """Run to the end, or to a stop, and leave the directory true to it."""
+        self.journal.directory = directory
+        try:
+            self._loop()
+            warnings = diagnose(self.plan, self.algorithm, self.journal.rows(self.at), self.team)
+            self._save("finished", warnings)
+        except _Diverged:
+            self.restore(self.at)
+            self._save("diverged", [divergence(self.plan, self.at.epoch + 1)])
+        except (Stopped, KeyboardInterrupt):
+            with signals.unheeded():
+                self.restore(self.at)
+                self._save("interrupted", [])
+            raise
+
+    def _save(self, status: str, warnings: list[str]) -> None:
+        self.at.save(self.journal.directory, self.plan.spec)
+        self.journal.publish(self.at, status, warnings)
+
+    def _loop(self) -> None:
+        algorithm, watcher, chosen = self.algorithm, self.options.watcher, self.options.checkpoint_seconds
+        total, due = algorithm.epochs if algorithm.scheduled else None, 0.0
+        while not algorithm.done(self.at.epoch):
+            if (now := time.perf_counter()) >= due:
+                self._save("running", [])
+                cost = time.perf_counter() - now
+                pause = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
+                due = now + cost + (pause if chosen is None else chosen)
+            self.at = self._epoch(self.at)
+            watcher.progress(self.at.epoch, total, "epoch", f"loss {self.at.rows[-1]['train_loss']:.3g}")
+
+    def _epoch(self, before: Checkpoint) -> Checkpoint:
+        start = time.perf_counter() - compile_seconds()
+        effort = self.algorithm.epoch(before.epoch)
+        seconds = time.perf_counter() - compile_seconds() - start
+        self.plan.problem.model.raise_pending()
+        state = self._copy_state()
+        if not np.abs(state["particles"]).max() < self.limit:
+            raise _Diverged
+        at = Checkpoint(
+            state, before.epoch + 1, before.evaluations + effort.evaluations,
+            before.solve_seconds + seconds, effort.acceptance, before.rows,
+        )  # fmt: skip
+        if at.epoch in self.recording or self.algorithm.done(at.epoch):
+            at = replace(at, rows=[*at.rows, self.journal.row(at)])
+            if not math.isfinite(at.rows[-1]["train_loss"]):
+                raise _Diverged
+        if is_snapshot(at.epoch):
+            self.journal.snapshot(at.epoch, f"epoch-{at.epoch}")
+        signals.heed()
+        return at

@@ -1,0 +1,66 @@
+"""How work is carried out and watched. None of this changes a result."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from efpcli.errors import InputError
+
+if TYPE_CHECKING:
+    from efpcli.kernels.team import Team
+
+MOST_THREADS = 1024
+
+
+class Watcher:
+    """Told what is going on. This one ignores it."""
+
+    def say(self, text: str) -> None:
+        pass
+
+    def compiling(self) -> None:
+        pass
+
+    def opened(self, directory: Path) -> None:
+        """From now on there is something to resume."""
+
+    def progress(self, done: int, total: int | None, unit: str, detail: str) -> None:
+        pass
+
+
+@dataclass(frozen=True)
+class Options:
+    out: Path | None = None
+    overwrite: bool = False
+    threads: int | None = None
+    exact: bool = False
+    checkpoint_seconds: float | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+    watcher: Watcher = field(default_factory=Watcher)
+
+    def cores(self) -> int:
+        from efpcli.kernels.machine import available_cores
+
+        if self.threads is not None and not 1 <= self.threads <= MOST_THREADS:
+            raise InputError(f"threads must be from 1 to {MOST_THREADS}, not {self.threads}")
+        return self.threads or available_cores()
+
+
+@contextlib.contextmanager
+def engine(options: Options) -> Iterator["Team"]:
+    """Our threads. BLAS gets one, since its sums depend on how many it has."""
+    import numpy as np
+
+    from efpcli.kernels.jit import CompileWatch
+    from efpcli.kernels.team import Team, single_blas
+
+    with (
+        CompileWatch(options.watcher.compiling).watching(),
+        single_blas(),
+        np.errstate(all="ignore"),
+        Team(options.cores()) as team,
+    ):
+        yield team
