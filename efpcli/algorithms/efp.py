@@ -67,7 +67,7 @@ class FictitiousPlay(Langevin):
             assert isinstance(field, SumField)
             rate = self.schedule.rate if number else 1.0
             self.average += rate * (field.mean(self.cloud) - self.average)
-            field.target.residual[:] = self.problem.loss.residual(self.average, field.response.y)
+            field.set_residual(self.problem.loss.residual(self.average, field.response.y))
             return self.sampler.move(start, steps)
         field.choose_rows(self.schedule.later_steps, number)
         field.follow(self.cloud)

@@ -11,7 +11,7 @@ from efpcli.kernels.abi import Struct
 from efpcli.kernels.jit import Kernel
 from efpcli.kernels.primitives import address_of, call
 from efpcli.kernels.team import Board, Pace, Team, share_out
-from efpcli.problems.field import Response, SumField
+from efpcli.problems.field import DERIVED, Response, SumField
 from efpcli.problems.mean import Sums, task_count
 from efpcli.problems.problem import Problem
 from efpcli.problems.target import part
@@ -47,7 +47,7 @@ def loop(job: Loop, task: int, worker: int) -> None:
             window[0], window[1] = part(0, job.rows, job.walk.target.batch, step)
         share_out(job.board, job.add_group, address_of(sums), 0, task_count(sums))
         call(job.add_parts, sums, 0, 0)
-        call(job.respond, job.response, 0, 0)
+        call(job.respond, job.response, DERIVED, 0)
         share_out(job.board, job.move, address_of(job.walk), 0, sums.blocks)
 
 

@@ -33,5 +33,5 @@ class DualAveraging(Langevin):
     def advance(self, number: int, start: int, steps: int) -> Effort:
         self.field.follow(self.cloud)
         self.average += 2 / (number + 2) * (self.field.response.r - self.average)
-        self.field.target.residual[:] = self.average
+        self.field.set_residual(self.average)
         return self.sampler.move(start, steps)

@@ -47,7 +47,7 @@ class Population:
 def aim(field: SumField, theta: Array, share: float = 1.0, width: float = 1.0) -> None:
     """At μ^share × N(0, width² I)^(1 − share)."""
     reference, target = field.problem.reference, field.target
-    target.residual[:] = share * theta
+    field.set_residual(share * theta)
     target.temperature, target.reference_weight = 1.0, share
     target.stiffness = share * reference.gaussian / reference.std**2 + (1 - share) / width**2
 

@@ -140,6 +140,16 @@ def _same_width(family: str) -> Callable[..., Any]:
     return lambda x: VectorType(getattr(types, f"{family}{x.dtype.bitwidth}"))
 
 
+def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    table, positions = values
+    indices = builder.fptosi(positions, ir.VectorType(ir.IntType(32), LANES))
+    result = ir.Constant(positions.type, ir.Undefined)
+    for lane in map(ir.IntType(32), range(LANES)):
+        index = builder.zext(builder.extract_element(indices, lane), ir.IntType(64))
+        result = builder.insert_element(result, builder.load(builder.gep(table, [index])), lane)
+    return result
+
+
 def _is_double(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return ir.IntType(1)(signature.args[0].dtype.bitwidth == 64)
 
@@ -172,6 +182,7 @@ _define(primitives.from_bits, _same_width("float"), _conversion("bitcast"))
 _define(primitives.single, lambda x: VectorType(types.float32), _conversion("sitofp"))
 _define(primitives.convert, lambda x, like: like, _convert)
 _define(primitives.is_double, lambda x: types.boolean, _is_double)
+_define(primitives.gather, lambda table, positions: positions, _gather)
 _define(primitives.scalars, lambda p: PointerType(p.element.dtype), _conversion("bitcast"))
 _define(primitives.call, lambda *arguments: types.none, _call)
 _define(primitives.address_of, lambda struct: types.int64, _conversion("ptrtoint"))

@@ -53,6 +53,10 @@ def is_double(x: Vector) -> Any:
     """Whether the lanes are 64 bits wide: a constant, so a branch on it costs nothing."""
 
 
+def gather(table: Reals, positions: Vector) -> Vector:
+    """The table's entry for each lane. Positions are floats, and their fractions are dropped."""
+
+
 def scalars(packs: Packs) -> Reals:
     """The same memory, addressed lane by lane."""
 

@@ -10,7 +10,7 @@ from efpcli.kernels.jit import Kernel
 from efpcli.kernels.primitives import call
 from efpcli.kernels.team import Pace
 from efpcli.problems.field import SumField
-from efpcli.problems.target import Target
+from efpcli.problems.mean import Workspace, workspace
 
 _MOST_COLUMNS = 400
 _MOST_ENTRIES = 3 * 10**7
@@ -18,7 +18,8 @@ _MOST_ENTRIES = 3 * 10**7
 
 @dataclass
 class _Table(Struct):
-    target: Target
+    space: Workspace
+    gradient: int
     x: Packs
     identity: Reals
     slope: Packs
@@ -29,14 +30,14 @@ class _Table(Struct):
 @Kernel
 def _tabulate(job: _Table, block: int, worker: int) -> None:
     """A feature is the energy of a residual that is 1 in one place."""
-    space, rows = job.target.space, job.target.space.rows
+    space, rows = job.space, job.space.rows
     start, count = block * PACKS * rows.dimension, space.window[1]
     energy, scratch = job.energy + block * PACKS, space.scratch + worker * space.scratch_size
     for k in range(count):
         for output in range(rows.outputs):
             unit = job.identity + (output - k) * rows.outputs
             x, slope = job.x + start, job.slope + start
-            call(job.target.gradient, rows, x, unit, k, k + 1, slope, energy, scratch, space.kept, 0)
+            call(job.gradient, rows, x, unit, k, k + 1, slope, energy, scratch, space.kept, 0)
             for pack in range(PACKS):
                 job.out[((block * PACKS + pack) * count + k) * rows.outputs + output] = energy[pack]
 
@@ -47,14 +48,16 @@ class Features:
     def __init__(self, field: SumField, cloud: Cloud, hold: bool = True) -> None:
         self.field = field
         self.cloud = cloud
-        self.shape = field.target.residual.shape
+        self.shape = field.response.y.shape
         self.matrix: Array | None = None
         self.passes = 0
-        columns = field.target.residual.size
+        columns = field.response.y.size
         if hold and columns <= _MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES:
             identity = np.eye(self.shape[1], dtype=field.precision)
             spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))
-            job = _Table(field.target, cloud.packs, identity, *spaces)
+            model, z = field.problem.model, field.problem.data.train.z
+            space = workspace(model, z, field.precision, field.team)
+            job = _Table(space, model.gradient.address(field.precision), cloud.packs, identity, *spaces)
             field.team.run(_tabulate.address(field.precision), job, cloud.blocks, Pace())
             self.matrix = from_packs(job.out, cloud.count).astype(float, copy=False)
             self.passes = 1
@@ -64,7 +67,7 @@ class Features:
         if self.matrix is not None:
             return np.asarray(self.matrix @ theta.ravel() / len(theta))
         self.passes += 1
-        self.field.target.residual[:] = theta
+        self.field.set_residual(theta)
         energy, _ = self.field.potential(self.cloud, reference=False)
         return from_packs(energy, self.cloud.count)[:, 0].astype(float)
 

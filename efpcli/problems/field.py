@@ -6,7 +6,7 @@ import numpy as np
 
 from efpcli.kernels.abi import LANES, Array, Doubles, Packs, Struct, aligned_zeros
 from efpcli.kernels.cloud import BLOCK, PACKS, Cloud
-from efpcli.kernels.jit import Kernel
+from efpcli.kernels.jit import Kernel, Native
 from efpcli.kernels.primitives import call
 from efpcli.kernels.team import Pace, Team
 from efpcli.problems.mean import Mean, Workspace, workspace
@@ -26,16 +26,25 @@ class Response(Struct):
     f: Doubles
     y: Doubles
     r: Doubles
+    condense: int  # a shortcut's, or 0
+
+
+GIVEN, DERIVED = 0, 1
 
 
 @Kernel
 def respond(job: Response, task: int, worker: int) -> None:
-    """Set the target's residual to ∂ℓ/∂f on the rows of the window."""
+    """Aim the target at r, on the rows of the window. As the task `DERIVED`, r is first ∂ℓ/∂f."""
     window, outputs = job.target.space.window, job.target.space.rows.outputs
     start, rows = window[0] * outputs, window[1] - window[0]
-    call(job.derivative, job.f + start, job.y + start, job.r + start, rows, outputs, job.parameter)
-    for index in range(start, start + rows * outputs):
-        job.target.residual[index] = job.r[index]
+    r, residual = job.r + start, job.target.residual + start
+    if task == DERIVED:
+        call(job.derivative, job.f + start, job.y + start, r, rows, outputs, job.parameter)
+    if job.condense:
+        call(job.condense, job.target.space.rows, r, residual)
+    else:
+        for index in range(rows * outputs):
+            residual[index] = r[index]
 
 
 @dataclass
@@ -56,7 +65,9 @@ def _probe(job: _Probe, block: int, worker: int) -> None:
 class Field:
     """The target of a problem. Subclasses say how it follows a measure."""
 
-    def __init__(self, problem: Problem, space: Workspace, precision: str, team: Team) -> None:
+    def __init__(
+        self, problem: Problem, space: Workspace, gradient: Native, precision: str, team: Team
+    ) -> None:
         self.problem = problem
         self.precision = precision
         self.team = team
@@ -64,7 +75,7 @@ class Field:
         reference = problem.reference
         self.target = Target(
             space,
-            problem.model.gradient.address(precision),
+            gradient.address(precision),
             np.zeros((problem.rows, problem.model.outputs), precision),
             problem.rows,
             problem.settings.temperature,
@@ -99,26 +110,36 @@ class Field:
 class SumField(Field):
     """For a finite sum, all that the target needs of a measure is the residual r."""
 
-    def __init__(self, problem: Problem, precision: str, team: Team) -> None:
+    def __init__(self, problem: Problem, precision: str, team: Team, batch: int = 0) -> None:
         z, y = problem.data.train
-        self.mean = Mean(problem.model, z, precision, team)
-        super().__init__(problem, self.mean.sums.space, precision, team)
+        self.mean = Mean(problem.model, z, precision, team, batched=batch > 0)
+        shortcut = self.mean.shortcut
+        gradient = (shortcut or problem.model).gradient
+        super().__init__(problem, self.mean.sums.space, gradient, precision, team)
+        self.target.batch = batch or problem.rows
+        if shortcut:
+            self.target.residual = np.zeros(shortcut.size, precision)
         loss, f = problem.loss, self.mean.sums.f
         self.response = Response(
             self.target, loss.derivative.address(), loss.parameter,
             f, np.ascontiguousarray(y), np.zeros_like(f),
+            shortcut.condense.address(precision) if shortcut else 0,
         )  # fmt: skip
         self.respond = respond.address(precision)
 
     def follow(self, cloud: Cloud) -> None:
         self.mean.update(cloud)
-        self.team.launch(self.respond, self.response)
+        self.team.launch(self.respond, self.response, DERIVED, DERIVED + 1)
+
+    def set_residual(self, r: Array) -> None:
+        self.response.r[:] = r
+        self.team.launch(self.respond, self.response, GIVEN, GIVEN + 1)
 
     def keep_features(self, cloud: Cloud) -> None:
         """For a caller whose every gradient is taken where the last prediction was."""
         rows, itemsize = self.problem.rows, cloud.packs.itemsize
         fits = cloud.blocks * BLOCK * rows * itemsize <= _KEPT_BYTES
-        if self.problem.model.keeps and fits and self.target.batch == rows:
+        if self.problem.model.keeps and fits and self.target.batch == rows and not self.mean.shortcut:
             self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
             self.space.kept_size = rows * PACKS
 
@@ -134,11 +155,9 @@ class FunctionalField(Field):
 def make_field(problem: Problem, precision: str, team: Team, batch: int | None = None) -> Field:
     if isinstance(problem.model, Functional):
         space = workspace(problem.model, problem.data.train.z, precision, team)
-        return FunctionalField(problem, space, precision, team)
+        return FunctionalField(problem, space, problem.model.gradient, precision, team)
     if batch is None or batch >= problem.rows:
         return SumField(problem, precision, team)
     # Batches are runs of rows, so a file sorted by its target must be shuffled first.
     shuffled = problem.data.train.take(np.random.default_rng(0).permutation(problem.rows))
-    field = SumField(problem.on(shuffled), precision, team)
-    field.target.batch = batch
-    return field
+    return SumField(problem.on(shuffled), precision, team, batch)

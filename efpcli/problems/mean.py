@@ -44,18 +44,34 @@ class Sums(Struct):
     space: Workspace
     predict: int
     f: Doubles
-    size: int  # of f, and of each group's part
-    parts: Doubles
-    x: Packs
-    weights: Packs
-    blocks: int
-    groups: int
+    expand: int  # a shortcut's, or 0
+    whole: Doubles  # the sum of the parts: f itself, or a shortcut's table
+    size: int  # of that, and of each group's part
+    parts: Doubles = None
+    x: Packs = None
+    weights: Packs = None
+    blocks: int = 0
+    groups: int = 0
 
 
 @inline
 def task_count(sums: Sums) -> int:
     window = sums.space.window
-    return int(sums.groups * ((window[1] - window[0] + _CHUNK - 1) // _CHUNK))
+    chunks = 1 if sums.expand else (window[1] - window[0] + _CHUNK - 1) // _CHUNK
+    return int(sums.groups * chunks)
+
+
+@inline
+def _entries(sums: Sums, first: int, last: int) -> tuple[int, int]:
+    """Where some rows' entries start in a part, and how many there are."""
+    outputs = sums.space.rows.outputs
+    return (0, sums.size) if sums.expand else (first * outputs, (last - first) * outputs)
+
+
+@inline
+def _clear(values: Doubles, count: int) -> None:
+    for index in range(count):
+        values[index] = 0.0
 
 
 @Kernel
@@ -66,8 +82,8 @@ def add_group(sums: Sums, task: int, worker: int) -> None:
     first = space.window[0] + task % chunks * _CHUNK
     last = min(first + _CHUNK, space.window[1])
     out = sums.parts + group * sums.size
-    for index in range(first * rows.outputs, last * rows.outputs):
-        out[index] = 0.0
+    start, count = _entries(sums, first, last)
+    _clear(out + start, count)
     for block in range(group * sums.blocks // sums.groups, (group + 1) * sums.blocks // sums.groups):
         call(
             sums.predict, rows, sums.x + block * PACKS * rows.dimension,
@@ -79,33 +95,43 @@ def add_group(sums: Sums, task: int, worker: int) -> None:
 
 @Kernel
 def add_parts(sums: Sums, task: int, worker: int) -> None:
-    window, outputs = sums.space.window, sums.space.rows.outputs
-    first, count = window[0] * outputs, (window[1] - window[0]) * outputs
-    f = sums.f + first
-    for index in range(count):
-        f[index] = 0.0
+    start, count = _entries(sums, sums.space.window[0], sums.space.window[1])
+    whole = sums.whole + start
+    _clear(whole, count)
     for group in range(sums.groups):
-        part = sums.parts + (group * sums.size + first)
+        part = sums.parts + (group * sums.size + start)
         for index in range(count):
-            f[index] += part[index]
+            whole[index] += part[index]
+    if sums.expand:
+        call(sums.expand, sums.space.rows, whole, sums.f)
 
 
 class Mean:
     """Predicts at fixed inputs, for any cloud of one precision."""
 
-    def __init__(self, model: Model, z: Array, precision: str, team: Team) -> None:
+    def __init__(
+        self, model: Model, z: Array, precision: str, team: Team, batched: bool = False
+    ) -> None:
         self.team = team
         self.add_group = add_group.address(precision)
         self.add_parts = add_parts.address(precision)
         f, space = np.zeros((len(z), model.outputs)), workspace(model, z, precision, team)
-        self.sums = Sums(space, model.predict.address(precision), f, f.size, None, None, None, 0, 0)
+        self.shortcut = None if batched else model.shortcut(z, precision)
+        expand, whole = 0, f
+        if self.shortcut:
+            space.rows = self.shortcut.rows
+            expand, whole = self.shortcut.expand.address(precision), np.zeros(self.shortcut.size)
+        predict = (self.shortcut or model).predict.address(precision)
+        self.sums = Sums(space, predict, f, expand, whole, whole.size)
         self._pace = Pace()
 
     def aim(self, cloud: Cloud) -> None:
         sums = self.sums
         if cloud.blocks != sums.blocks:
             sums.blocks = cloud.blocks
-            sums.groups = max(1, min(cloud.blocks, _MOST_GROUPS, _MOST_SUMS // (sums.size + 1)))
+            # A shortcut's blocks are so quick that adding up their parts would cost as much.
+            wanted = cloud.blocks // 4 if self.shortcut else cloud.blocks
+            sums.groups = max(1, min(wanted, _MOST_GROUPS, _MOST_SUMS // (sums.size + 1)))
             sums.parts = np.zeros((sums.groups, sums.size))
         sums.x, sums.weights = cloud.packs, cloud.weights
 

@@ -11,8 +11,9 @@ is next called at the same x, so it may use them instead of evaluating the featu
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from efpcli.kernels.abi import Reals, Struct
+from efpcli.kernels.abi import Array, Reals, Struct
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.jit import Native
 from efpcli.problems.data.dataset import Data
@@ -32,6 +33,21 @@ class Rows(Struct):
     outputs: int
     dimension: int
     parameter: float
+
+
+class Shortcut(NamedTuple):
+    """Kernels for all of some fixed rows, that work through a table of `size` numbers.
+
+    `condense(rows, r, table)` makes the table that `gradient` reads in place of the residual.
+    `predict` adds to another, which `expand(rows, table, f)` turns into the predictions.
+    """
+
+    rows: Rows
+    size: int
+    condense: Native
+    gradient: Native
+    predict: Native
+    expand: Native
 
 
 class Model:
@@ -59,6 +75,9 @@ class Model:
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
         self.outputs = outputs
+
+    def shortcut(self, z: Array, precision: str) -> Shortcut | None:
+        return None
 
     def check(self, data: Data) -> None:
         """Refuse, before the run, a model that does not work on these data."""

@@ -5,13 +5,14 @@ A gradient costs about 4 (inputs + outputs) operations for each particle and row
 
 import functools
 
-from efpcli.kernels.abi import Doubles, Packs, Reals
+from efpcli.kernels.abi import Array, Doubles, Packs, Reals
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import clip
 from efpcli.kernels.matmul import add_product, fill
 from efpcli.kernels.primitives import splat, total, where
-from efpcli.problems.models.base import TILE, Model, Rows
+from efpcli.problems.models import line
+from efpcli.problems.models.base import TILE, Model, Rows, Shortcut
 from efpcli.spec.names import ACTIVATIONS, look_up
 from efpcli.spec.schema import ModelSpec
 
@@ -32,6 +33,10 @@ class Network(Model):
         ]
         self.scratch = PACKS * (TILE + outputs) + TILE
         self.amplitude_limit = OUTPUT_LIMIT if outputs == 1 else None
+        self._piecewise_linear = inputs == outputs == 1 and settings.activation == "clipped_relu"
+
+    def shortcut(self, z: Array, precision: str) -> Shortcut | None:
+        return line.shortcut(z[:, 0], precision, OUTPUT_LIMIT) if self._piecewise_linear else None
 
 
 @inline
