@@ -1,4 +1,7 @@
-# The paper's problem, on a schedule that converges.
+# The problem of sine-paper.yaml, on a schedule that converges.
+# The outer step is a fifth of the paper's and the inner horizon shorter, so the inner particles
+# no longer overshoot. The inner step and the run are longer, so the particles have time to
+# forget their wide start.
 name: sine
 seed: 0
 problem:
@@ -10,6 +13,6 @@ problem:
 algorithm: efp          # efp | mfl | pda | newton
 particles: 1000         # N
 initial_std: 15         # m_0 = N(0, initial_std^2 I)
-precision: float32      # of the particles; sums across particles are float64
-outer: {learning_rate: 1, step: 0.05, horizon: 300}                # alpha, dt, T
-inner: {sampler: ula, step: 0.25, horizon: 5}  # ds, S, S_first
+precision: float32
+outer: {learning_rate: 1, step: 0.04, horizon: 480}   # alpha, dt, T
+inner: {sampler: ula, step: 0.25, horizon: 4}         # ds, S

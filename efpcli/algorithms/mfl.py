@@ -10,7 +10,7 @@ from efpcli.errors import SettingError
 from efpcli.kernels.abi import Struct
 from efpcli.kernels.jit import Kernel
 from efpcli.kernels.primitives import address_of, call
-from efpcli.kernels.team import Board, Pace, Team, share_out
+from efpcli.kernels.team import Board, Company, Pace, Team, share_out
 from efpcli.problems.field import DERIVED, Response, SumField
 from efpcli.problems.mean import Sums, task_count
 from efpcli.problems.problem import Problem
@@ -67,7 +67,7 @@ class MeanFieldLangevin(Langevin):
                 field.response, field.respond, walk, self.sampler.address, problem.rows,
             )  # fmt: skip
             self.loop = loop.address(spec.precision)
-            self.pace = Pace()
+            self.pace, self.company = Pace(), Company(team.board)
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
@@ -88,5 +88,6 @@ class MeanFieldLangevin(Langevin):
         else:
             for first, last in self.pace.slices(steps):
                 self.job.first, self.job.last = start + first, start + last
-                self.field.team.launch(self.loop, self.job)
+                with self.company.timed(last - first) as self.job.board:
+                    self.field.team.launch(self.loop, self.job)
         return self.sampler.effort(steps)

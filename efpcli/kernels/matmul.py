@@ -1,32 +1,49 @@
-"""The product of a matrix of numbers with a column of vectors, tiled for the registers."""
+"""The product of a matrix of numbers with a column of vectors, tiled for the registers.
 
-from efpcli.kernels.abi import Packs, Reals
+Entry (i, j) of a matrix is `matrix[i·down + j·across]`. Unlike BLAS, these need no packed copy
+of either operand.
+"""
+
+from efpcli.kernels.abi import Packs, Reals, Vector
 from efpcli.kernels.jit import inline
+
+Six = tuple[Vector, Vector, Vector, Vector, Vector, Vector]
+
+
+@inline
+def six_rows(sums: Six, matrix: Reals, down: int, across: int, column: Packs, length: int) -> Six:
+    """Six sums fill twelve of AVX2's sixteen registers, and keep both multiply-add units busy."""
+    a, b, c, d, e, f = sums
+    for j in range(length):
+        vector = column[j]
+        a += vector * matrix[0]
+        b += vector * matrix[down]
+        c += vector * matrix[2 * down]
+        d += vector * matrix[3 * down]
+        e += vector * matrix[4 * down]
+        f += vector * matrix[5 * down]
+        matrix = matrix + across
+    return a, b, c, d, e, f
+
+
+@inline
+def one_row(value: Vector, matrix: Reals, across: int, column: Packs, length: int) -> Vector:
+    for j in range(length):
+        value += column[j] * matrix[j * across]
+    return value
 
 
 @inline
 def add_product(
     out: Packs, count: int, matrix: Reals, down: int, across: int, column: Packs, length: int
 ) -> None:
-    """out[i] += Σ_j matrix[i·down + j·across] column[j], for i < count and j < length.
-
-    Six sums at once fill twelve of AVX2's sixteen registers, enough to keep both of its
-    multiply-add units busy. Unlike BLAS, this needs no packed copy of either operand.
-    """
+    """out[i] += Σ_j entry(i, j) column[j], for i < count and j < length."""
     i = 0
     while count - i >= 6 and count - i != 8:
-        a, b, c, d, e, f = out[i], out[i + 1], out[i + 2], out[i + 3], out[i + 4], out[i + 5]
-        entry = matrix + i * down
-        for j in range(length):
-            vector = column[j]
-            a += vector * entry[0]
-            b += vector * entry[down]
-            c += vector * entry[2 * down]
-            d += vector * entry[3 * down]
-            e += vector * entry[4 * down]
-            f += vector * entry[5 * down]
-            entry = entry + across
-        out[i], out[i + 1], out[i + 2], out[i + 3], out[i + 4], out[i + 5] = a, b, c, d, e, f
+        at = out + i
+        sums = at[0], at[1], at[2], at[3], at[4], at[5]
+        sums = six_rows(sums, matrix + i * down, down, across, column, length)
+        at[0], at[1], at[2], at[3], at[4], at[5] = sums
         i += 6
     while count - i >= 4:
         a, b, c, d = out[i], out[i + 1], out[i + 2], out[i + 3]
@@ -40,12 +57,8 @@ def add_product(
             entry = entry + across
         out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d
         i += 4
-    while i < count:
-        a = out[i]
-        for j in range(length):
-            a += column[j] * matrix[i * down + j * across]
-        out[i] = a
-        i += 1
+    for rest in range(i, count):
+        out[rest] = one_row(out[rest], matrix + rest * down, across, column, length)
 
 
 @inline

@@ -8,13 +8,14 @@ helpers poll for work while it keeps coming, and sleep only after a pause. Each 
 share of the tasks, which keeps its particles in its own cache, and then takes from the others.
 """
 
+import contextlib
 import ctypes
 import functools
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +33,7 @@ _LOW_HALF = 2**32 - 1
 _POLLS_BEFORE_YIELD = 2000
 _POLLS_BEFORE_SLEEP = _POLLS_BEFORE_YIELD + 1000
 _SLICE_SECONDS = 0.1
+_WORTH_SHARING = 1e-4
 
 _Native = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 
@@ -141,6 +143,28 @@ class Pace:
             elapsed = max(time.perf_counter() - start, 1e-9)
             self.units = (last - first) * cost * _SLICE_SECONDS / elapsed
             first = last
+
+
+class Company:
+    """Picks the quicker of the whole team and one thread, for tasks of a few microseconds.
+
+    Passing a cache line between cores can take longer than such a task, and on a virtual
+    machine that changes from one second to the next. So the slower way is tried now and then.
+    """
+
+    def __init__(self, team: Board) -> None:
+        self._boards = team, replace(team, workers=1)
+        self._seconds = [0.0, 0.0]
+        self._turn = 0
+
+    @contextlib.contextmanager
+    def timed(self, units: int) -> Iterator[Board]:
+        together, alone = self._seconds
+        self._turn += 1
+        choice = int(together < _WORTH_SHARING and (alone < together) != (self._turn % 32 == 0))
+        start = time.perf_counter()
+        yield self._boards[choice]
+        self._seconds[choice] = (time.perf_counter() - start) / units
 
 
 class Team:

@@ -9,7 +9,7 @@ from efpcli.kernels.abi import Array, Doubles, Packs, Reals
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import clip
-from efpcli.kernels.matmul import add_product, fill
+from efpcli.kernels.matmul import add_product, fill, one_row, six_rows
 from efpcli.kernels.primitives import splat, total, where
 from efpcli.problems.models import line
 from efpcli.problems.models.base import TILE, Model, Rows, Shortcut
@@ -108,11 +108,14 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
 
     @inline
     def hidden_layer(rows: Rows, point: Packs, start: int, count: int, hidden: Packs) -> None:
-        inputs = rows.inputs
-        fill(hidden, count, point[rows.dimension - 1])
-        add_product(hidden, count, rows.z + start * inputs, inputs, 1, point + rows.outputs, inputs)
-        for k in range(count):
-            hidden[k] = activation(hidden[k])
+        inputs, weights, b = rows.inputs, point + rows.outputs, point[rows.dimension - 1]
+        z, whole = rows.z + start * inputs, count - count % 6
+        for k in range(0, whole, 6):
+            sums = six_rows((b, b, b, b, b, b), z + k * inputs, inputs, 1, weights, inputs)
+            for index in range(6):
+                hidden[k + index] = activation(sums[index])
+        for k in range(whole, count):
+            hidden[k] = activation(one_row(b, z + k * inputs, 1, weights, inputs))
 
     def gradient(
         rows: Rows, x: Packs, residual: Reals, first: int, last: int,
