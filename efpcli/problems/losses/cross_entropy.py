@@ -15,7 +15,8 @@ from efpcli.problems.losses.base import Loss, diagonal
 
 @Kernel
 def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:
-    for start in range(0, rows * outputs, outputs):
+    for row in range(rows):
+        start = row * outputs
         top = 0.0 if outputs == 1 else f[start]
         for index in range(start, start + outputs):
             top = max(top, f[index])
