@@ -5,4 +5,5 @@ problem:
   loss: cross_entropy
   temperature: 1e-3
 particles: 512
-outer: {horizon: 60}
+outer: {horizon: 150}
+inner: {horizon: 5}

@@ -6,7 +6,5 @@ problem:
   model: {kind: mixture, bandwidth: 0.3}
   loss: negative_log
   temperature: 0.01
-  reference_std: 2
-initial_std: 2
 outer: {horizon: 20}
 inner: {horizon: 0.5}

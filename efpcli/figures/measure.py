@@ -33,7 +33,7 @@ def _particles(axes: Axes, view: View, snapshot: Arrays) -> None:
     if x.shape[1] == 1:
         if view.kind == "cloud":
             axes.hist(view.x[:, 0], 50, density=True, color="#DDDDDD", label="data")
-        axes.hist(x[:, 0], 60, weights=weights, density=True, color=style.BLUE, alpha=0.7, label="particles")
+        axes.hist(x[:, 0], 120, weights=weights, density=True, color=style.BLUE, alpha=0.7, label="particles")
         return
     sizes = 9 * np.minimum(weights * len(weights), 10)
     if view.kind == "cloud" and view.x.shape[1] == 2:

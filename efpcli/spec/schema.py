@@ -100,14 +100,14 @@ class ProblemSpec(Section):
 class OuterSpec(Section):
     learning_rate: Positive = 1.0
     step: Step = "auto"
-    horizon: Positive = 100.0
+    horizon: Positive = 300.0
     update: Annotated[str, one_of(("birth_death", "average"))] = "birth_death"
 
 
 class InnerSpec(Section):
     sampler: Annotated[str, one_of(names.SAMPLERS)] = "ula"
     step: Step = "auto"
-    horizon: Positive = 5.0
+    horizon: Positive = 2.0
     first_horizon: Positive | None = None
     batch: Count | None = None
     friction: Positive = 1.0

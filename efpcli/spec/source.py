@@ -90,7 +90,7 @@ class Source:
 
     def _file(self, key: str, path: Path) -> Path:
         """A path is relative to the spec; one typed in a flag is tried from here first."""
-        folders = [Path.cwd(), self.folder] if self._flag(key) else [self.folder]
+        folders = [Path.cwd(), self.folder] if self.flag(key) else [self.folder]
         written = os.path.expanduser(path)  # noqa: PTH111  (pathlib raises on an unknown user)
         for name in (written, written.replace("\\", "/")):
             for folder in folders:
@@ -98,7 +98,8 @@ class Source:
                     return (folder / name).resolve()
         raise SettingError(key, f"there is no file {folders[0] / written}")
 
-    def _flag(self, key: str) -> str | None:
+    def flag(self, key: str) -> str | None:
+        """The flag that set this key, if one did."""
         for other, flag in reversed(self.overrides.items()):
             if f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}."):
                 return flag
@@ -114,7 +115,7 @@ class Source:
             while key and key not in self.lines:
                 key = key.rpartition(".")[0]
             place = f"{self.origin}, line {self.lines[key]}" if key else self.origin
-            raise InputError(f"{self._flag(error.key) or place}: {error}") from None
+            raise InputError(f"{self.flag(error.key) or place}: {error}") from None
 
 
 def to_yaml(spec: Spec) -> str:

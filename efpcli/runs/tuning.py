@@ -1,0 +1,70 @@
+"""Settings for a table, from its size and from trial runs on its training rows."""
+
+from typing import Any
+
+import numpy as np
+
+from efpcli.kernels.team import Team
+from efpcli.problems.objective import Objective
+from efpcli.runs.plan import Plan, check, resolve, round_down
+from efpcli.spec.schedule import Schedule
+from efpcli.spec.schema import Spec
+
+PARTICLES = 512
+TEMPERATURES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
+_OPERATIONS = 6e11
+"""A run's budget: some five seconds on two cores."""
+_FEWEST_EPOCHS, _MOST_EPOCHS, _MOST_BATCHED_EPOCHS = 300, 2000, 6000
+_FOLDS = 5
+
+
+def _batch(rows: int, dimension: int) -> int | None:
+    if rows < 512 or (rows <= 5000 and rows * dimension <= 150_000):
+        return None
+    return 512 if dimension < 100 else 128
+
+
+def _trial(plan: Plan, epochs: int, folds: int, team: Team) -> float:
+    """Cool each fold's run by stages, until the loss on its held-out rows stops falling."""
+    train, runs = plan.problem.data.train, []
+    order = np.random.default_rng(plan.spec.seed).permutation(plan.problem.rows)
+    for held in np.array_split(order, min(_FOLDS, len(order)))[:folds]:
+        problem = plan.problem.on(train.take(np.setdiff1d(order, held[:5000])))
+        objective = Objective(problem, train.take(held[:5000]), plan.spec.precision, team)
+        runs.append((plan.algorithm(plan.spec, problem, team), objective))
+    losses: list[float] = []
+    for stage, temperature in enumerate(TEMPERATURES):
+        seen = []
+        for algorithm, objective in runs:
+            algorithm.schedule = Schedule.of(plan.spec.changed({"problem.temperature": temperature}))  # type: ignore[attr-defined]
+            for epoch in range(epochs):
+                algorithm.epoch(stage * epochs + epoch)
+                if 2 * epoch >= epochs and epoch % (epochs // 10) == 0:
+                    seen.append(objective(algorithm.cloud))
+        losses.append(float(np.nan_to_num(np.mean(seen), nan=np.inf)))
+        if losses[-1] > 1.05 * min(losses):
+            break
+    # Of temperatures that do about equally well, the hottest overfits least.
+    return next(t for t, loss in zip(TEMPERATURES, losses, strict=False) if loss <= 1.01 * min(losses))
+
+
+def tune(spec: Spec, team: Team) -> dict[str, Any]:
+    """Values by dotted key. The validation rows take no part in choosing them."""
+    spec = Spec(problem=spec.problem, seed=spec.seed, particles=PARTICLES)
+    problem = check(spec).problem
+    values: dict[str, Any] = {
+        "particles": PARTICLES,
+        # A short horizon keeps the outer particles close behind. Cross-entropy curves less.
+        "inner.horizon": 5 if problem.data.encoding.task == "classification" else 1,
+        "inner.batch": _batch(problem.rows, problem.dimension),
+    }
+    plan = resolve(check(spec.changed(values)), team)
+    schedule, batch = Schedule.of(plan.spec), values["inner.batch"]
+    per_epoch = 6 * PARTICLES * (batch or problem.rows) * (problem.dimension + 4) * schedule.later_steps
+    affordable = _OPERATIONS / per_epoch / problem.model.slowness
+    epochs = int(np.clip(affordable, _FEWEST_EPOCHS, _MOST_BATCHED_EPOCHS if batch else _MOST_EPOCHS))
+    folds = int(np.clip(affordable / epochs, 1, _FOLDS))
+    return values | {
+        "outer.horizon": round_down(epochs * schedule.outer_step),
+        "problem.temperature": _trial(plan, epochs // 5, folds, team),
+    }
