@@ -33,8 +33,16 @@ def run(spec: Any, changes: dict[str, Any] | None = None, **options: Any) -> efp
 
 def process(*arguments: object, **environment: str) -> tuple[float, float]:
     """Seconds and peak megabytes of one `efp` command."""
-    command = [sys.executable, "-c", _MEASURE, Path(sys.executable).with_name("efp"), *map(str, arguments)]
-    done = subprocess.run(command, cwd=SCRATCH, env=os.environ | environment, capture_output=True, text=True)
+    command = [
+        sys.executable,
+        "-c",
+        _MEASURE,
+        Path(sys.executable).with_name("efp"),
+        *map(str, arguments),
+    ]
+    done = subprocess.run(
+        command, cwd=SCRATCH, env=os.environ | environment, capture_output=True, text=True
+    )
     if done.returncode:
         raise RuntimeError(done.stderr)
     seconds, megabytes = map(float, done.stdout.split())

@@ -30,7 +30,9 @@ def sine() -> None:
     ours = {name: partial(_solve, name) for name in ("efp", "pda", "mfl")}
     times = in_turns(ours | {name: partial(seconds, work) for name, work in rivals.items()}, 5)
     print(", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
-    print(f"efp is {min(times['NumPy efp'], times['JAX efp']) / times['efp']:.1f} times the faster peer (target 15)")
+    print(
+        f"efp is {min(times['NumPy efp'], times['JAX efp']) / times['efp']:.1f} times the faster peer (target 15)"
+    )
     print(f"mfl is {times['JAX mfl'] / times['mfl']:.1f} times JAX (target 8)")
     print(f"pda takes {times['pda'] / times['efp']:.2f} of efp's time (target 1.2 at most)")
 
@@ -41,7 +43,12 @@ def wide() -> None:
     peak = 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(5)) / 1e9
     for inputs, rows, steps, target in ((8, 4096, 40, 5), (64, 2048, 30, 1.3), (784, 5120, 3, 1.1)):
         data = {"kind": "teacher", "inputs": inputs, "train": rows}
-        tree = {"problem": {"data": data}, "particles": 1024, "inner": {"step": 0.1}, "outer": {"step": 0.1}}
+        tree = {
+            "problem": {"data": data},
+            "particles": 1024,
+            "inner": {"step": 0.1},
+            "outer": {"step": 0.1},
+        }
         plan = check(Source(tree).spec())
         with Team(available_cores()) as team:
             algorithm = plan.algorithm(plan.spec, plan.problem, team)

@@ -23,14 +23,20 @@ def _sine(schedule: Schedule) -> tuple[Array, Array, Array]:
     return z, np.sin(2 * np.pi * z), spec.initial_std * start
 
 
-def _move(xp: Any, schedule: Schedule, x: Array, r: Array, z: Array, layer: Array, noise: Array) -> Array:
+def _move(
+    xp: Any, schedule: Schedule, x: Array, r: Array, z: Array, layer: Array, noise: Array
+) -> Array:
     """One Langevin step. `layer` is the hidden layer before and after its clip."""
     temperature, h = schedule.spec.problem.temperature, schedule.inner_step
     before, hidden = layer
     active = (hidden == before).astype(xp.float32)
     amplitude = xp.clip(x[0], -5, 5)
     slope = xp.stack(
-        [(r @ hidden) * (amplitude == x[0]), amplitude * ((r * z) @ active), amplitude * (r @ active)]
+        [
+            (r @ hidden) * (amplitude == x[0]),
+            amplitude * ((r * z) @ active),
+            amplitude * (r @ active),
+        ]
     )
     return x - h * (slope + temperature * x) + (2 * temperature * h) ** 0.5 * noise
 
@@ -76,7 +82,9 @@ def _scanned(schedule: Schedule, epoch: Callable[..., Any]) -> Callable[[], floa
     def whole_run(x: Array, key: Array) -> Array:
         keys = jax.random.split(key, schedule.epochs)
         state = epoch((x, x), keys[0], schedule.first_steps)
-        return jax.lax.scan(lambda s, k: (epoch(s, k, schedule.later_steps), None), state, keys[1:])[0][0]
+        return jax.lax.scan(
+            lambda s, k: (epoch(s, k, schedule.later_steps), None), state, keys[1:]
+        )[0][0]
 
     compiled = whole_run.lower(start, jax.random.key(0)).compile()
     return lambda: _loss(z, y, compiled(start, jax.random.key(0)))
@@ -94,7 +102,9 @@ def jax_efp(schedule: Schedule) -> Callable[[], float]:
             inner,
             jax.random.normal(for_noise, (steps, 3, count)),
         )
-        chosen = jax.random.choice(for_choice, count, (whole(schedule.rate * count),), replace=False)
+        chosen = jax.random.choice(
+            for_choice, count, (whole(schedule.rate * count),), replace=False
+        )
         return outer.at[:, chosen].set(inner[:, chosen]), inner
 
     return _scanned(schedule, epoch)

@@ -93,7 +93,10 @@ class DualNewton(Algorithm):
         now["waited"] = now["waited"] + 1 if held_back else 0
         now["settled"] += now["temperature"] == self.spec.problem.temperature
         evaluations = self.population.evaluations + count * features.passes
-        if now["settled"] >= (_MOST_SETTLING if held_back else _SETTLING) or number == self.epochs - 1:
+        if (
+            now["settled"] >= (_MOST_SETTLING if held_back else _SETTLING)
+            or number == self.epochs - 1
+        ):
             evaluations += self._measure_entropy(rng)
             now["done"] = True
         return Effort(evaluations, acceptance)

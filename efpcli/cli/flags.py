@@ -25,16 +25,31 @@ Seed = Annotated[int | None, Option(metavar="N", help="The seed, in place of the
 Seeds = Annotated[int, Option(min=1, metavar="N", help="How many seeds, counting up from --seed.")]
 Threads = Annotated[
     int | None,
-    Option(min=1, max=MOST_THREADS, metavar="N", help="Cores to use; by default all. Results do not depend on it."),
+    Option(
+        min=1,
+        max=MOST_THREADS,
+        metavar="N",
+        help="Cores to use; by default all. Results do not depend on it.",
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Exact = Annotated[bool, Option("--exact", help="Also find the true optimum, and the gap to it.")]
 Checkpoint = Annotated[
     float | None,
-    Option(min=0, metavar="S", help="Seconds between checkpoints; by default 10, or more if saving is slow."),
+    Option(
+        min=0,
+        metavar="S",
+        help="Seconds between checkpoints; by default 10, or more if saving is slow.",
+    ),
 ]
 Workers = Annotated[
-    int | None, Option(min=1, max=MOST_THREADS, metavar="N", help="Runs at a time on this machine; they share the cores.")
+    int | None,
+    Option(
+        min=1,
+        max=MOST_THREADS,
+        metavar="N",
+        help="Runs at a time on this machine; they share the cores.",
+    ),
 ]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")

@@ -58,7 +58,9 @@ def predict(
 
     run = Run(directory)
     if run.status != "finished":
-        display.say(f"Warning: the run is {run.status}; these predictions use its last saved state.")
+        display.say(
+            f"Warning: the run is {run.status}; these predictions use its last saved state."
+        )
     predictor = Predictor(directory, run.particles, run.weights)
     answers, notes = predictor.answer(data, flags.options(threads=threads), decimal)
     header, rows = predictor.table(answers)

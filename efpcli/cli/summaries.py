@@ -8,7 +8,12 @@ from typing import Any
 from efpcli.cli.progress import display, printable
 
 Record = dict[str, Any]
-_SCORES = {"r2": "R²", "rmse": "RMSE", "accuracy": "accuracy", "log_likelihood": "mean log-likelihood"}
+_SCORES = {
+    "r2": "R²",
+    "rmse": "RMSE",
+    "accuracy": "accuracy",
+    "log_likelihood": "mean log-likelihood",
+}
 _BOUND = "gaussian_lower_bound"
 
 
@@ -42,7 +47,8 @@ def _figures(report: Record) -> Record:
     scores = (f"{_SCORES[key]} {_number(value)}" for key, value in report["scores"].items())
     return {
         "train loss": _number(final["train_loss"]),
-        "validation loss": final["validation_loss"] is not None and _number(final["validation_loss"]),
+        "validation loss": final["validation_loss"] is not None
+        and _number(final["validation_loss"]),
         f"{report['scored_on']} score": ", ".join(scores),
         "entropy H(m|g)": f"{least}{_number(final['entropy'])} ({final['entropy_method'].replace('_', ' ')})",
         "free energy V^σ": energy,
@@ -61,7 +67,9 @@ def run(report: Record) -> None:
     lines, seconds, status = _figures(report), report["seconds"], report["status"]
     if (gap := report["final"].get("gap")) is not None:
         best = report["exact"]["free_energy"]
-        lines["gap to optimum"] = f"{_number(gap, 3)}, {gap / abs(best or 1):.1%} of V* = {_number(best, 5)}"
+        lines["gap to optimum"] = (
+            f"{_number(gap, 3)}, {gap / abs(best or 1):.1%} of V* = {_number(best, 5)}"
+        )
     if "acceptance_rate" in report:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"
     lines["cost"] = (
@@ -74,7 +82,9 @@ def run(report: Record) -> None:
 
 
 def exact(report: Record) -> None:
-    lines = _figures(report) | {"error in V*": f"{_number(report['final']['error_estimate'], 2)} (estimate)"}
+    lines = _figures(report) | {
+        "error in V*": f"{_number(report['final']['error_estimate'], 2)} (estimate)"
+    }
     if flow := report.get("flow"):
         lines["the flow's gap"] = (
             f"falls at rate {flow['fitted_rate']:.3g} (α is {flow['learning_rate']:g}), and "
@@ -90,7 +100,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, padding=0)
+    table = Table(
+        box=SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, padding=0
+    )
     for name in header:
         table.add_column(Text(printable(name)), overflow="fold")
     for row in rows:
@@ -102,7 +114,9 @@ def _spread(spread: Record | None) -> str:
     if spread is None:
         return "-"
     low, high = (_number(spread[key], 3) for key in ("min", "max"))
-    return _number(spread["median"], 3) + ("" if spread["min"] == spread["max"] else f"\n{low}..{high}")
+    return _number(spread["median"], 3) + (
+        "" if spread["min"] == spread["max"] else f"\n{low}..{high}"
+    )
 
 
 def _troubles(row: Record) -> str:
@@ -128,14 +142,22 @@ def study(report: Record) -> None:
         ]
 
     seeds = len(rows[0]["statuses"])
-    print(printable(f"{report['name']}: {report['status']}; median and range over {seeds} seed{'s' * (seeds > 1)}"))
+    print(
+        printable(
+            f"{report['name']}: {report['status']}; median and range over {seeds} seed{'s' * (seeds > 1)}"
+        )
+    )
     _table(["", *measures, *gaps, "seconds", "gradients", "warnings"], map(line, rows))
     if any(row["entropy_method"] == _BOUND for row in rows):
         print("V^σ is a lower bound, except for newton: there are too many dimensions for more.")
     for row in rows[:10]:
         if row["warning"]:
             display.say(f"Warning: {row['label']}: {row['warning']}")
-    print(printable(f"Runs, summary.csv{' and figures' * ('figures' in report)}: {report['directory']}"))
+    print(
+        printable(
+            f"Runs, summary.csv{' and figures' * ('figures' in report)}: {report['directory']}"
+        )
+    )
     unfinished = report["status"] == "interrupted" or report["failures"]
     print(printable(f"Next: {command('resume' if unfinished else 'plot', report['directory'])}"))
 
@@ -152,7 +174,9 @@ def listing(report: Record) -> None:
             one["directory"].removeprefix(report["directory"]).lstrip("/"),
             one["status"],
             *(_number(one["final"][key], 3) for key in ("validation_loss", "free_energy")),
-            " ".join(f"{k.removeprefix('problem.')}={v}" for k, v in differences.items() if v is not None),
+            " ".join(
+                f"{k.removeprefix('problem.')}={v}" for k, v in differences.items() if v is not None
+            ),
         ]
 
     header = ["run", "status", "validation", "V^σ", "settings that differ"]

@@ -30,7 +30,9 @@ def nearest_neighbour(points: Array) -> float:
     distances = tree.query(points, k=[2])[0]
     if not distances.all():
         distinct = np.unique(points, axis=0)
-        return nearest_neighbour(distinct) if 2 * len(distinct) > count > len(distinct) else math.nan
+        return (
+            nearest_neighbour(distinct) if 2 * len(distinct) > count > len(distinct) else math.nan
+        )
     log_ball = dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)
     return float(digamma(count) - digamma(1) + log_ball + dimension * np.log(distances).mean())
 

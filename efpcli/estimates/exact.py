@@ -46,7 +46,9 @@ class Optimum:
 
 def check_reach(problem: Problem, on_grid: bool = False) -> None:
     if isinstance(problem.model, Functional):
-        raise SettingError("problem.model", "the exact optimum needs a finite sum, not a functional")
+        raise SettingError(
+            "problem.model", "the exact optimum needs a finite sum, not a functional"
+        )
     if problem.model.affine and not on_grid:
         return
     advice = "`algorithm: newton` estimates the optimum at any size"

@@ -1,6 +1,6 @@
 """The exact dynamics dm/dt = α (m̂ − m) on a grid, beside the paper's two theorems:
 
-    V(m_t) − V* ≤ λ H(m_0|m̂_0) e^(−αt),      dV/dt = −αλ (H(m|m̂) + H(m̂|m)).
+V(m_t) − V* ≤ λ H(m_0|m̂_0) e^(−αt),      dV/dt = −αλ (H(m|m̂) + H(m̂|m)).
 """
 
 import math

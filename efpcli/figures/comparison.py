@@ -12,7 +12,9 @@ from efpcli.runs.studies.study import Study
 _COSTS = {"gradient_evaluations": "gradient evaluations", "seconds": "seconds of solving"}
 
 
-def _band(axes: Axes, runs: list[dict[str, Array]], cost: str, key: str, index: int, label: str) -> Array:
+def _band(
+    axes: Axes, runs: list[dict[str, Array]], cost: str, key: str, index: int, label: str
+) -> Array:
     """Each seed is read at the median seed's costs; one that has ended keeps its last value."""
     x = sorted(runs, key=lambda run: run[cost][-1])[len(runs) // 2][cost][1:]
     y = np.array([np.interp(x, run[cost], run[key]) for run in runs])
@@ -30,17 +32,25 @@ def comparison_figures(study: Study) -> style.Figures:
         if found:
             suffix = "" if finished else f" ({found[0][1]['status']})"
             homes = (study.home(cell) for cell, _ in finished or found)
-            curves[style.plain(label) + suffix] = [read_columns(home / names.METRICS) for home in homes]
+            curves[style.plain(label) + suffix] = [
+                read_columns(home / names.METRICS) for home in homes
+            ]
             reports += [report for _, report in finished or found]
     if not reports:
         return
     loss = "train_loss" if reports[0]["final"]["validation_loss"] is None else "validation_loss"
     bounded = any(report["final"]["entropy_method"] == "gaussian_lower_bound" for report in reports)
     energy = style.free_energy_label("gaussian_lower_bound" if bounded else None)
-    for name, key, title in (("loss", loss, loss.replace("_", " ")), ("free_energy", "free_energy", energy)):
+    for name, key, title in (
+        ("loss", loss, loss.replace("_", " ")),
+        ("free_energy", "free_energy", energy),
+    ):
         figure, both = style.panels(2, sharey=True)
         for axes, cost in zip(both, _COSTS, strict=True):
-            drawn = [_band(axes, runs, cost, key, index, label) for index, (label, runs) in enumerate(curves.items())]
+            drawn = [
+                _band(axes, runs, cost, key, index, label)
+                for index, (label, runs) in enumerate(curves.items())
+            ]
             for value in {report["exact"][key] for report in reports if "exact" in report}:
                 axes.axhline(value, **style.OPTIMUM)
             values = np.concatenate(drawn)
@@ -51,5 +61,7 @@ def comparison_figures(study: Study) -> style.Figures:
         if both[0].get_ylim()[1] > 1000 * start > both[0].get_ylim()[0]:
             both[0].set_ylim(np.nanmin(values) - abs(np.nanmin(values)) / 2, 1000 * start)
         both[0].set_ylabel(title)
-        style.legend(figure, both[0], loc="outside upper center", ncols=min(4, 100 // max(map(len, curves))))
+        style.legend(
+            figure, both[0], loc="outside upper center", ncols=min(4, 100 // max(map(len, curves)))
+        )
         yield name, figure

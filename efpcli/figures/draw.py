@@ -24,7 +24,9 @@ def figures_of(directory: Path) -> style.Figures:
     return run_figures(directory) if kind == "run" else exact_figures(directory)
 
 
-def draw(directory: Path, suffix: str = "png", out: Path | None = None, overwrite: bool = False) -> list[Path]:
+def draw(
+    directory: Path, suffix: str = "png", out: Path | None = None, overwrite: bool = False
+) -> list[Path]:
     """The directory's own `figures/` is redrawn freely. Elsewhere, files are the user's."""
     folder = out or directory / names.FIGURES
     # Matplotlib warns of empty axes and of letters that its font lacks; the picture shows both.

@@ -26,7 +26,9 @@ class Fits(NamedTuple):
 
 def _lines(axes: Axes, view: View, fits: Fits) -> None:
     z = view.probe[:, 0]
-    for (label, f), shade in zip(fits.by_label.items(), style.shades(len(fits.by_label)), strict=True):
+    for (label, f), shade in zip(
+        fits.by_label.items(), style.shades(len(fits.by_label)), strict=True
+    ):
         axes.plot(z, f[:, 0], color=shade, label=label)
     if len(view.truth):
         axes.plot(z, view.truth[:, 0], "k--", linewidth=1.1, label="target")
@@ -75,7 +77,9 @@ def _boundary(axes: Axes, view: View, fits: Fits) -> None:
         lead = fits.last[:, index] - np.delete(fits.last, index, axis=1).max(axis=1)
         axes.contourf(*_plane(axes, view, lead), [0, 2], colors=[look["color"]], alpha=0.15)
         axes.contour(*_plane(axes, view, lead), [0], colors="k", linewidths=1.2)
-        axes.scatter(*view.x[view.y[:, index] > 0].T, s=10, linewidths=0, label=plain(label, 20), **look)
+        axes.scatter(
+            *view.x[view.y[:, index] > 0].T, s=10, linewidths=0, label=plain(label, 20), **look
+        )
     axes.plot([], [], "k", linewidth=1.2, label="boundary")
     axes.set_title(f"Classes of {plain(view.target, 30)}")
 
@@ -88,7 +92,15 @@ def _scatter(axes: Axes, view: View, fits: Fits) -> None:
     several = len(view.outputs) > 1
     for index, name in enumerate(view.outputs):
         label, look = plain(name, 20) if several else None, style.points(index)
-        axes.scatter(view.y[:, index], fits.last[:, index], s=10, alpha=0.6, linewidths=0, label=label, **look)
+        axes.scatter(
+            view.y[:, index],
+            fits.last[:, index],
+            s=10,
+            alpha=0.6,
+            linewidths=0,
+            label=label,
+            **look,
+        )
     if fits.optimum is not None:
         axes.scatter(view.y, fits.optimum, s=2, color=style.RED, label=style.OPTIMUM["label"])
     ends = [view.y.min(), view.y.max()]
@@ -105,11 +117,21 @@ def _confusion(axes: Axes, view: View, fits: Fits) -> None:
     if count <= 20:
         labels = [plain(label, 20) for label in view.outputs]
         slanted = max(map(len, labels)) * count > 30
-        axes.set_xticks(range(count), labels, rotation=40 * slanted, ha="right" if slanted else "center")
+        axes.set_xticks(
+            range(count), labels, rotation=40 * slanted, ha="right" if slanted else "center"
+        )
         axes.set_yticks(range(count), labels)
         for row, column in np.argwhere(table):
             colour = "white" if table[row, column] > table.max() / 2 else "black"
-            axes.text(column, row, table[row, column], ha="center", va="center", color=colour, size=min(10, 110 / count))
+            axes.text(
+                column,
+                row,
+                table[row, column],
+                ha="center",
+                va="center",
+                color=colour,
+                size=min(10, 110 / count),
+            )
     name = plain(view.target, 30)
     axes.set(xlabel=f"predicted {name}", ylabel=f"true {name}", title=_rows(view))
 

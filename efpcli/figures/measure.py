@@ -18,7 +18,10 @@ def _optimum(axes: Axes, optimum: Arrays, alone: bool) -> None:
         shown = slice(visible.min(), visible.max() + 1)
         axes.plot(grid[0, shown], density[shown], **style.OPTIMUM)
         return
-    first, second = (slice(max(0, low - 2), high + 3) for low, high in zip(visible.min(0), visible.max(0), strict=True))
+    first, second = (
+        slice(max(0, low - 2), high + 3)
+        for low, high in zip(visible.min(0), visible.max(0), strict=True)
+    )
     heights = np.log10(np.maximum(density[first, second].T / density.max(), 1e-9))
     colours = ["#EEEEEE", "#D8D8D8", "#BBBBBB", "#999999"]
     filled = axes.contourf(grid[0, first], grid[1, second], heights, range(-4, 1), colors=colours)
@@ -33,7 +36,15 @@ def _particles(axes: Axes, view: View, snapshot: Arrays) -> None:
     if x.shape[1] == 1:
         if view.kind == "cloud":
             axes.hist(view.x[:, 0], 50, density=True, color="#DDDDDD", label="data")
-        axes.hist(x[:, 0], 120, weights=weights, density=True, color=style.BLUE, alpha=0.7, label="particles")
+        axes.hist(
+            x[:, 0],
+            120,
+            weights=weights,
+            density=True,
+            color=style.BLUE,
+            alpha=0.7,
+            label="particles",
+        )
         return
     sizes = 9 * np.minimum(weights * len(weights), 10)
     if view.kind == "cloud" and view.x.shape[1] == 2:

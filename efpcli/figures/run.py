@@ -30,7 +30,9 @@ def _loss(metrics: Arrays, optimum: Record | None) -> Figure:
     figure, (axes,) = style.panels()
     shown = [key for key in ("train_loss", "validation_loss") if np.isfinite(metrics[key]).any()]
     for index, key in enumerate(shown):
-        axes.plot(metrics["epoch"], metrics[key], label=key.removesuffix("_loss"), **style.series(index))
+        axes.plot(
+            metrics["epoch"], metrics[key], label=key.removesuffix("_loss"), **style.series(index)
+        )
     if optimum and shown:
         axes.axhline(optimum[shown[-1]], **style.OPTIMUM)
     style.log_if_positive(axes, [metrics[key] for key in shown])
@@ -39,7 +41,9 @@ def _loss(metrics: Arrays, optimum: Record | None) -> Figure:
     return figure
 
 
-def _free_energy(metrics: Arrays, temperature: float, method: str, optimum: Record | None) -> Figure:
+def _free_energy(
+    metrics: Arrays, temperature: float, method: str, optimum: Record | None
+) -> Figure:
     figure, (axes,) = style.panels()
     curves = {
         style.free_energy_label(method): metrics["free_energy"],
@@ -70,7 +74,10 @@ def run_figures(directory: Path) -> style.Figures:
         yield "fit", fit_figure(view, Fits(fits, optimum["prediction"] if optimum else None))
     yield "loss", _loss(metrics, final)
     temperature = saved_spec(directory).problem.temperature
-    yield "free_energy", _free_energy(metrics, temperature, report["final"]["entropy_method"], final)
+    yield (
+        "free_energy",
+        _free_energy(metrics, temperature, report["final"]["entropy_method"], final),
+    )
     yield "particles", measure_figure(view, snapshots[-1], optimum)
 
 

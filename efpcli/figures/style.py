@@ -9,12 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
 GREY = "#777777"
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^DvP*X"
-OPTIMUM: dict[str, Any] = {"color": RED, "linestyle": ":", "linewidth": 1.8, "label": "exact optimum"}
+OPTIMUM: dict[str, Any] = {
+    "color": RED,
+    "linestyle": ":",
+    "linewidth": 1.8,
+    "label": "exact optimum",
+}
 FREE_ENERGY = r"$V^\sigma$"
 SETTINGS: dict[Any, Any] = {
     "font.size": 10,

@@ -27,15 +27,21 @@ def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
     levels = _levels(rows, key)
     numeric = all(isinstance(level, int | float) for level in levels)
     x = levels if numeric else list(range(len(levels)))
-    spreads = [next(row[measure] for row in rows if row["values"][key] == level) for level in levels]
+    spreads = [
+        next(row[measure] for row in rows if row["values"][key] == level) for level in levels
+    ]
     y = np.array([[one[k] if one else np.nan for one in spreads] for k in ("min", "median", "max")])
     if numeric:
         axes.plot(x, y[1], "o-", color=style.BLUE, label="median")
-        axes.fill_between(x, y[0], y[2], color=style.BLUE, alpha=0.2, linewidth=0, label="range over seeds")
+        axes.fill_between(
+            x, y[0], y[2], color=style.BLUE, alpha=0.2, linewidth=0, label="range over seeds"
+        )
         if x[0] > 0 and x[-1] >= 8 * x[0]:
             axes.set_xscale("log")
     else:
-        axes.errorbar(x, y[1], np.diff(y, axis=0), fmt="o", color=style.BLUE, label="median and range")
+        axes.errorbar(
+            x, y[1], np.diff(y, axis=0), fmt="o", color=style.BLUE, label="median and range"
+        )
     if len(levels) <= 10:
         axes.set_xticks(x, map(_tick, levels))
         axes.set_xticks([], minor=True)
@@ -48,7 +54,9 @@ def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
 def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> Figure:
     figure, (axes,) = style.panels()
     across, up = (_levels(rows, key) for key in keys)
-    places = [(up.index(row["values"][keys[1]]), across.index(row["values"][keys[0]])) for row in rows]
+    places = [
+        (up.index(row["values"][keys[1]]), across.index(row["values"][keys[0]])) for row in rows
+    ]
     table = np.full((len(up), len(across)), np.nan)
     for place, row in zip(places, rows, strict=True):
         table[place] = row[measure]["median"] if row[measure] else np.nan
@@ -61,7 +69,14 @@ def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> 
         troubled = row["warned"] or set(row["statuses"]) != {"finished"}
         text = f"{value:.2g}{'*' * bool(troubled)}" if row[measure] else row["statuses"][0]
         dark = row[measure] and image.norm(value) < 0.55
-        axes.text(*place[::-1], text, ha="center", va="center", size=min(9, 56 / len(across)), color="white" if dark else "black")
+        axes.text(
+            *place[::-1],
+            text,
+            ha="center",
+            va="center",
+            size=min(9, 56 / len(across)),
+            color="white" if dark else "black",
+        )
     axes.set_xticks(range(len(across)), map(_tick, across))
     axes.set_yticks(range(len(up)), map(_tick, up))
     axes.set(xlabel=style.plain(keys[0]), ylabel=style.plain(keys[1]))
@@ -84,9 +99,16 @@ def sweep_figures(study: Study) -> style.Figures:
         measures["gap"] = ("gap", f"{energy} $- V^*$")
     slices: dict[str, list[Record]] = {}
     for row in rows:
-        rest = "".join(f"-{safe_name(f'{key}={value}')}" for key, value in row["values"].items() if key in keys[2:])
+        rest = "".join(
+            f"-{safe_name(f'{key}={value}')}"
+            for key, value in row["values"].items()
+            if key in keys[2:]
+        )
         slices.setdefault(rest, []).append(row)
     for name, measure in measures.items():
         for suffix, part in slices.items():
             one = len(keys) == 1
-            yield name + suffix, _curve(part, keys[0], *measure) if one else _heat_map(part, keys[:2], *measure)
+            yield (
+                name + suffix,
+                _curve(part, keys[0], *measure) if one else _heat_map(part, keys[:2], *measure),
+            )

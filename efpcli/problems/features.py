@@ -57,7 +57,9 @@ class Features:
             spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))
             model, z = field.problem.model, field.problem.data.train.z
             space = workspace(model, z, field.precision, field.team)
-            job = _Table(space, model.gradient.address(field.precision), cloud.packs, identity, *spaces)
+            job = _Table(
+                space, model.gradient.address(field.precision), cloud.packs, identity, *spaces
+            )
             field.team.run(_tabulate.address(field.precision), job, cloud.blocks, Pace())
             self.matrix = from_packs(job.out, cloud.count).astype(float, copy=False)
             self.passes = 1

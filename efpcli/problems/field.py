@@ -139,7 +139,12 @@ class SumField(Field):
         """For a caller whose every gradient is taken where the last prediction was."""
         rows, itemsize = self.problem.rows, cloud.packs.itemsize
         fits = cloud.blocks * BLOCK * rows * itemsize <= _KEPT_BYTES
-        if self.problem.model.keeps and fits and self.target.batch == rows and not self.mean.shortcut:
+        if (
+            self.problem.model.keeps
+            and fits
+            and self.target.batch == rows
+            and not self.mean.shortcut
+        ):
             self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
             self.space.kept_size = rows * PACKS
 

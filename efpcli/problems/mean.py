@@ -84,7 +84,9 @@ def add_group(sums: Sums, task: int, worker: int) -> None:
     out = sums.parts + group * sums.size
     start, count = _entries(sums, first, last)
     _clear(out + start, count)
-    for block in range(group * sums.blocks // sums.groups, (group + 1) * sums.blocks // sums.groups):
+    for block in range(
+        group * sums.blocks // sums.groups, (group + 1) * sums.blocks // sums.groups
+    ):
         call(
             sums.predict, rows, sums.x + block * PACKS * rows.dimension,
             sums.weights + block * PACKS, first, last, out,

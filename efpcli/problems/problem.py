@@ -12,7 +12,11 @@ from efpcli.problems.reference import Reference
 from efpcli.spec.names import LOSSES, MODELS, look_up
 from efpcli.spec.schema import ProblemSpec
 
-_USUAL_LOSS = {"regression": "squared", "classification": "cross_entropy", "density": "negative_log"}
+_USUAL_LOSS = {
+    "regression": "squared",
+    "classification": "cross_entropy",
+    "density": "negative_log",
+}
 
 
 @dataclass

@@ -15,7 +15,9 @@ from efpcli.spec.source import Source
 def _storable(name: str, values: Any) -> Any:
     """NPZ would pickle Python objects. As text, they are read like a table's cells."""
     array = np.column_stack(list(matrix_columns(name, values).values()))
-    return np.where(np.equal(array, None), "", array).astype(str) if array.dtype.kind in "OT" else array  # type: ignore[call-overload]
+    return (
+        np.where(np.equal(array, None), "", array).astype(str) if array.dtype.kind == "O" else array
+    )  # type: ignore[call-overload]
 
 
 def with_arrays(source: Source, data: Any, folder: Path) -> Source:
@@ -28,11 +30,19 @@ def with_arrays(source: Source, data: Any, folder: Path) -> Source:
     if data is not None:
         if isinstance(data, tuple) and len(data) != 2:
             raise InputError(f"data must be an array x or a pair (x, y), not {len(data)} things")
-        settings = {key: settings[key] for key in ("validation", "standardize", "seed") if key in settings and settings.get("kind") in (None, "arrays", "csv")}
+        settings = {
+            key: settings[key]
+            for key in ("validation", "standardize", "seed")
+            if key in settings and settings.get("kind") in (None, "arrays", "csv")
+        }
         settings |= dict(zip("xy", data if isinstance(data, tuple) else [data], strict=False))
     if "x" not in settings:
         return source
-    arrays = {name: _storable(name, settings.pop(name)) for name in "xy" if settings.get(name) is not None}
+    arrays = {
+        name: _storable(name, settings.pop(name)) for name in "xy" if settings.get(name) is not None
+    }
     settings.pop("y", None)
     np.savez(folder / ARRAYS, **arrays)
-    return source.set("problem.data", settings | {"kind": "arrays", "path": folder / ARRAYS}, "data")
+    return source.set(
+        "problem.data", settings | {"kind": "arrays", "path": folder / ARRAYS}, "data"
+    )

@@ -31,7 +31,9 @@ class Checkpoint:
         fixed = {key: value for key, value in spec.settings().items() if key not in FREE_KEYS}
         progress = {key: value for key, value in vars(self).items() if key != "state"}
         record = json.dumps({"settings": fixed, "progress": progress}).encode()
-        write_arrays(directory / CHECKPOINTS[0], self.state | {"record": record}, directory / CHECKPOINTS[1])
+        write_arrays(
+            directory / CHECKPOINTS[0], self.state | {"record": record}, directory / CHECKPOINTS[1]
+        )
 
 
 def load_checkpoint(directory: Path, spec: Spec, watcher: Watcher) -> Checkpoint | None:

@@ -49,14 +49,18 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: Team) -> list[s
             f"sixth of the epochs. {_remedy(plan, algorithm, team)}"
         )
     elif worse and last["free_energy"] > first["free_energy"]:
-        found.append(f"The run is unstable: it ended worse than it began. {_remedy(plan, algorithm, team)}")
+        found.append(
+            f"The run is unstable: it ended worse than it began. {_remedy(plan, algorithm, team)}"
+        )
     if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
         found.append(
             f"The acceptance rate is low: {plan.spec.inner.sampler} took {rate:.0%} of its "
             f"proposals, so the particles barely move. Lower inner.step from {plan.spec.inner.step:g}."
         )
     if np.isnan(last["entropy"]):
-        found.append("The entropy cannot be estimated from so few distinct particles. Raise particles.")
+        found.append(
+            "The entropy cannot be estimated from so few distinct particles. Raise particles."
+        )
     return found
 
 

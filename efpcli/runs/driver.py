@@ -71,7 +71,11 @@ class Driver:
         self.journal.publish(self.at, status, warnings)
 
     def _loop(self) -> None:
-        algorithm, watcher, chosen = self.algorithm, self.options.watcher, self.options.checkpoint_seconds
+        algorithm, watcher, chosen = (
+            self.algorithm,
+            self.options.watcher,
+            self.options.checkpoint_seconds,
+        )
         total, due = algorithm.epochs if algorithm.scheduled else None, 0.0
         while not algorithm.done(self.at.epoch):
             if (now := time.perf_counter()) >= due:
@@ -80,7 +84,9 @@ class Driver:
                 pause = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
                 due = now + cost + (pause if chosen is None else chosen)
             self.at = self._epoch(self.at)
-            watcher.progress(self.at.epoch, total, "epoch", f"loss {self.at.rows[-1]['train_loss']:.3g}")
+            watcher.progress(
+                self.at.epoch, total, "epoch", f"loss {self.at.rows[-1]['train_loss']:.3g}"
+            )
 
     def _epoch(self, before: Checkpoint) -> Checkpoint:
         start = time.perf_counter() - compile_seconds()

@@ -124,4 +124,6 @@ def read_columns(path: Path) -> dict[str, Any]:
     """A CSV file of numbers, by column."""
     with reading(path):
         header, *lines = path.read_text().splitlines()
-        return dict(zip(header.split(","), np.loadtxt(lines, delimiter=",", ndmin=2).T, strict=True))
+        return dict(
+            zip(header.split(","), np.loadtxt(lines, delimiter=",", ndmin=2).T, strict=True)
+        )

@@ -70,7 +70,9 @@ class Journal:
 
     def snapshot(self, epoch: int, name: str) -> None:
         cloud, encoding = self.algorithm.cloud, self.plan.problem.data.encoding
-        every = math.ceil(cloud.count / min(_SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES / cloud.dimension))
+        every = math.ceil(
+            cloud.count / min(_SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES / cloud.dimension)
+        )
         weights = self.algorithm.weights()[::every]
         arrays = {
             "epoch": epoch,

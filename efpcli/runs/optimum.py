@@ -90,7 +90,9 @@ def solve_into_directory(source: Source, options: Options, with_flow: bool) -> R
         inputs.save(directory)
         solution.view.save(directory)
         if path:
-            write_csv(directory / names.FLOW, path.columns, np.array([*path.columns.values()]).T.tolist())
+            write_csv(
+                directory / names.FLOW, path.columns, np.array([*path.columns.values()]).T.tolist()
+            )
             solution.report["flow"] = {
                 "learning_rate": spec.outer.learning_rate,
                 "fitted_rate": path.fitted_rate,

@@ -54,7 +54,9 @@ class Predictor:
         with engine(options) as team:
             model = look_up(MODELS, settings.kind)(settings, encoding.inputs, encoding.outputs)
             if isinstance(model, Functional):
-                raise InputError(f"{self.directory}: a functional has particles, but no predictions")
+                raise InputError(
+                    f"{self.directory}: a functional has particles, but no predictions"
+                )
             f = Mean(model, encoding.z(values), self.spec.precision, team)(self.cloud)
             return encoding.in_units(f), encoding.gaps(values)
 

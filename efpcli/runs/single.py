@@ -76,7 +76,9 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Rec
     with names.locked(directory):
         report = read_json(report_path) if report_path.exists() else {}
         options.watcher.opened(directory)
-        if report.get("status") == "diverged" or (report.get("status") == "finished" and not assignments):
+        if report.get("status") == "diverged" or (
+            report.get("status") == "finished" and not assignments
+        ):
             options.watcher.say(f"The run has {report['status']}; there is nothing to resume.")
             return report | {"directory": str(directory)}
         source = Source.read(directory / names.SPEC).override(assignments)
@@ -84,8 +86,12 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Rec
         with engine(options) as team, source.located():
             plan = check(source.spec())
             if report.get("data_hash", plan.problem.data.digest) != plan.problem.data.digest:
-                tables = ", ".join(str(path) for key, path in plan.spec.files().items() if "data" in key)
-                raise InputError(f"{tables or directory}: the data have changed since the run began")
+                tables = ", ".join(
+                    str(path) for key, path in plan.spec.files().items() if "data" in key
+                )
+                raise InputError(
+                    f"{tables or directory}: the data have changed since the run began"
+                )
             if plan.automatic():
                 raise SettingError(plan.automatic()[0], "was a number when the run began")
             driver = Driver(plan, team, options, began)

@@ -63,7 +63,13 @@ def _lines(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
             yield from _lines(value, f"{prefix}{key}.")
         elif value is not None:
             style = '"' if isinstance(value, str) and not value.isprintable() else None
-            text = yaml.safe_dump([value], default_flow_style=True, default_style=style, width=10**6, allow_unicode=True)
+            text = yaml.safe_dump(
+                [value],
+                default_flow_style=True,
+                default_style=style,
+                width=10**6,
+                allow_unicode=True,
+            )
             line, comment = f"{indent}{key}: {text.strip()[1:-1]}", _COMMENTS.get(prefix + key)
             yield f"{line:<26}  # {comment}" if comment else line
 

@@ -36,7 +36,9 @@ def _trial(plan: Plan, epochs: int, folds: int, team: Team) -> float:
     for stage, temperature in enumerate(TEMPERATURES):
         seen = []
         for algorithm, objective in runs:
-            algorithm.schedule = Schedule.of(plan.spec.changed({"problem.temperature": temperature}))  # type: ignore[attr-defined]
+            algorithm.schedule = Schedule.of(
+                plan.spec.changed({"problem.temperature": temperature})
+            )  # type: ignore[attr-defined]
             for epoch in range(epochs):
                 algorithm.epoch(stage * epochs + epoch)
                 if 2 * epoch >= epochs and epoch % (epochs // 10) == 0:
@@ -45,7 +47,9 @@ def _trial(plan: Plan, epochs: int, folds: int, team: Team) -> float:
         if losses[-1] > 1.05 * min(losses):
             break
     # Of temperatures that do about equally well, the hottest overfits least.
-    return next(t for t, loss in zip(TEMPERATURES, losses, strict=False) if loss <= 1.01 * min(losses))
+    return next(
+        t for t, loss in zip(TEMPERATURES, losses, strict=False) if loss <= 1.01 * min(losses)
+    )
 
 
 def tune(spec: Spec, team: Team) -> dict[str, Any]:
@@ -60,9 +64,13 @@ def tune(spec: Spec, team: Team) -> dict[str, Any]:
     }
     plan = resolve(check(spec.changed(values)), team)
     schedule, batch = Schedule.of(plan.spec), values["inner.batch"]
-    per_epoch = 6 * PARTICLES * (batch or problem.rows) * (problem.dimension + 4) * schedule.later_steps
+    per_epoch = (
+        6 * PARTICLES * (batch or problem.rows) * (problem.dimension + 4) * schedule.later_steps
+    )
     affordable = _OPERATIONS / per_epoch / problem.model.slowness
-    epochs = int(np.clip(affordable, _FEWEST_EPOCHS, _MOST_BATCHED_EPOCHS if batch else _MOST_EPOCHS))
+    epochs = int(
+        np.clip(affordable, _FEWEST_EPOCHS, _MOST_BATCHED_EPOCHS if batch else _MOST_EPOCHS)
+    )
     folds = int(np.clip(affordable / epochs, 1, _FOLDS))
     return values | {
         "outer.horizon": round_down(epochs * schedule.outer_step),

@@ -20,7 +20,9 @@ from efpcli.spec.yaml_tree import MOST_BYTES, Tree
 def bundled_experiments() -> dict[str, Path]:
     """A wheel holds `experiments/` inside the package, a checkout beside it."""
     inside, beside = (folder / "experiments" for folder in Path(__file__).parents[1:3])
-    return {path.stem: path for path in sorted((inside if inside.is_dir() else beside).glob("*.yaml"))}
+    return {
+        path.stem: path for path in sorted((inside if inside.is_dir() else beside).glob("*.yaml"))
+    }
 
 
 def _find(name: str | os.PathLike[str]) -> Path:

@@ -1,13 +1,16 @@
 """What the text in a column means: numbers, labels, dates or identifiers."""
 
+import contextlib
 import functools
+import itertools
 import re
 from collections.abc import Iterable
 
 import numpy as np
+import pydantic_core
 
 from efpcli.kernels.abi import Array
-from efpcli.problems.data.table import TEXT, Table, clean
+from efpcli.problems.data.table import SEPARATOR, Table, Texts, clean, texts_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 MOST_LEVELS = 100
@@ -24,7 +27,8 @@ _NUMBER = {
 _SIGNS = str.maketrans({"−": "-", "’": "'"} | dict.fromkeys("$€£¥"))
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?:\d\d|\d{{4}}-\d\d$|(\d\d?\W+)?{_MONTH}\W+\d).*", re.I
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?:\d\d|\d{{4}}-\d\d$|(\d\d?\W+)?{_MONTH}\W+\d).*",
+    re.I,
 )
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|unnamed: \d+|)|.*[a-z]I[Dd]")
 _COUNTER = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
@@ -37,7 +41,9 @@ def _parse(text: str, decimal: str) -> float | None:
     if not _NUMBER[decimal].fullmatch(number):
         return None
     mark, group = _MARKS[decimal]
-    return float(re.sub(f"[{group} ']", "", number).replace(mark, ".")) / (1 if number == text else 100)
+    return float(re.sub(f"[{group} ']", "", number).replace(mark, ".")) / (
+        1 if number == text else 100
+    )
 
 
 def _evidence(texts: Iterable[str]) -> set[str]:
@@ -48,6 +54,16 @@ def _evidence(texts: Iterable[str]) -> set[str]:
 
 def _is_missing(text: str) -> bool:
     return text.casefold() in MISSING
+
+
+def _floats(piece: str) -> Array:
+    """Pydantic's JSON parser reads long decimals several times as fast as Python does."""
+    if not any(sign in piece for sign in ',"[{tfn'):
+        with contextlib.suppress(ValueError, OverflowError):
+            if values := pydantic_core.from_json(f"[{piece.replace(SEPARATOR, ',')}]"):
+                return np.array(values, float)
+    cells = piece.split(SEPARATOR)
+    return np.array(["nan" if _is_missing(cell.strip()) else cell for cell in cells], float)
 
 
 class Cells:
@@ -61,10 +77,11 @@ class Cells:
     def _sample(self, index: int) -> list[str]:
         """Values from all over a column, without the gaps."""
         column = self.table.columns[index]
-        for spread in (column[:: 1 + len(column) // _SAMPLE], column):
-            if found := [text for text in spread.astype(TEXT).tolist() if not _is_missing(text)]:
+        for every in (1 + len(column) // _SAMPLE, 1):
+            filled = itertools.filterfalse(_is_missing, texts_of(column, every))
+            if found := list(itertools.islice(filled, _SAMPLE)):
                 break
-        return found[:_SAMPLE]
+        return found
 
     @functools.cached_property
     def decimal(self) -> str | None:
@@ -73,7 +90,7 @@ class Cells:
             return self._stated
         marks: set[str] = set()
         for index, column in enumerate(self.table.columns[:50]):
-            if column.dtype == TEXT:
+            if isinstance(column, Texts):
                 marks |= _evidence(self._sample(index)[:200])
         return marks.pop() if len(marks) == 1 else None if marks else self._habit
 
@@ -102,35 +119,29 @@ class Cells:
     def numbers(self, index: int) -> Array:
         """A column as floats, with NaN for a gap."""
         column = self.table.columns[index]
-        values = column if column.dtype != TEXT else self._plain(column)
+        values = self._plain(column) if isinstance(column, Texts) else column
         if values is None:
             values = self._spelled(index)
         if (beyond := np.abs(values) > LARGEST).any():
             row = int(beyond.argmax())
-            raise self.table.error(row, index, f"'{column[row]}' is infinite or too large")
-        return values
+            raise self.table.error(row, index, f"{values[row]:g} is infinite or too large")
+        return values + 0.0  # which makes −0 and 0 one value
 
-    def _plain(self, column: Array) -> Array | None:
+    def _plain(self, column: Texts) -> Array | None:
         """The fast way, for a column of plain numbers and gaps."""
-        if self.decimal is None and self.table.delimiter == ";":
-            return None
-        if (np.strings.find(column, "." if self.decimal == "comma" else "_") >= 0).any():
-            return None
-        if self.decimal == "comma":
-            column = np.strings.replace(np.strings.replace(column, "_", "!"), ",", ".")
-        short = np.flatnonzero(np.strings.str_len(column) <= max(map(len, MISSING)))
-        if gaps := [text for text in set(column[short].tolist()) if _is_missing(text)]:
-            column = column.copy()
-            for gap in gaps:
-                column[column == gap] = "nan"
-        try:
-            with np.errstate(over="ignore"):
-                return column.astype(float)
-        except ValueError:
-            return None
+        doubtful = self.decimal == "comma" or (not self.decimal and self.table.delimiter == ";")
+        parts = [np.empty(0)]
+        for piece in column.pieces:
+            if "_" in piece or (doubtful and "." in piece):
+                return None
+            try:
+                parts.append(_floats(piece.replace(",", ".") if self.decimal == "comma" else piece))
+            except ValueError:
+                return None
+        return np.concatenate(parts)
 
     def _spelled(self, index: int) -> Array:
-        texts = self.table.columns[index].tolist()
+        texts = list(texts_of(self.table.columns[index]))
         distinct = [text for text in dict.fromkeys(texts) if not _is_missing(text)]
         own = _evidence(distinct[:_SAMPLE])
         decimal = self._stated or (own.pop() if len(own) == 1 else self.decimal)
@@ -154,7 +165,7 @@ class Cells:
 
     def labels(self, index: int) -> tuple[list[str], Array]:
         """The distinct labels, sorted, and each row's position among them, or −1 for a gap."""
-        texts = self.table.columns[index].astype(TEXT).tolist()
+        texts = list(texts_of(self.table.columns[index]))
         # A program that writes 1.0 means the label that another writes as 1.
         spelling = {text: re.sub(r"^(-?\d+)[.,]0+$", r"\1", clean(text)) for text in set(texts)}
         levels = sorted(

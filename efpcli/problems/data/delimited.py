@@ -13,7 +13,7 @@ import numpy as np
 
 from efpcli.errors import InputError
 from efpcli.kernels.machine import available_memory
-from efpcli.problems.data.table import TEXT, Table, clean, fold
+from efpcli.problems.data.table import Table, Texts, clean, fold
 from efpcli.spec.text import open_text
 from efpcli.spec.values import is_number
 
@@ -22,7 +22,7 @@ MOST_COLUMNS = 20_000
 BYTES_PER_CELL = 64
 """Of memory, from a cell's text to its encoded number."""
 _HEAD_LINES = 200
-_CHUNK_CELLS = 4_000
+_CHUNK_CELLS = 3_000
 _COMMA_NUMBER = re.compile(r"\s*[-+]?\d+(,\d+)?\s*")
 
 
@@ -110,8 +110,8 @@ def _gather(
         names.pop()
     rows = itertools.chain(start, rows)
     width, most_cells = len(names), available_memory() / BYTES_PER_CELL
-    lines, chunks = array.array("q"), []
-    while chunk := list(itertools.islice(rows, 1 + _CHUNK_CELLS // width)):
+    lines, columns = array.array("q"), [Texts() for _ in names]
+    while chunk := list(itertools.islice(rows, 16 + _CHUNK_CELLS // width)):
         for line, row in chunk:
             if len(row) != width:
                 if len(row) < width or _filled(row[width:]):
@@ -123,11 +123,10 @@ def _gather(
         if len(lines) * width > most_cells:
             raise InputError(f"{path}: over {most_cells:,.0f} cells do not fit in memory here")
         _check_quotes(path, chunk)
-        chunks.append(np.array([row for _, row in chunk], TEXT))
-    columns = [
-        np.strings.strip(np.concatenate([chunk[:, index] for chunk in chunks]))
-        for index in range(width)
-    ]
+        for column, cells in zip(
+            columns, zip(*(row for _, row in chunk), strict=True), strict=True
+        ):
+            column.extend(cells)
     return Table(str(path), names, columns, np.array(lines), delimiter)
 
 

@@ -38,7 +38,9 @@ class Column:
 
     def encode(self, values: Array) -> Array:
         if self.levels is None:
-            return (np.where(np.isnan(values), self.filler, values)[:, None] - self.centre) / self.scale
+            return (
+                np.where(np.isnan(values), self.filler, values)[:, None] - self.centre
+            ) / self.scale
         return np.asarray((values[:, None] == np.arange(self.width)) / self.scale)
 
 

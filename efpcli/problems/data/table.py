@@ -1,6 +1,8 @@
 """Named columns, from a file or from arrays."""
 
+import itertools
 import unicodedata
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,7 +11,35 @@ import numpy as np
 from efpcli.errors import InputError, suggest
 from efpcli.kernels.abi import Array
 
-TEXT = np.dtypes.StringDType()
+SEPARATOR = "\0"
+
+
+class Texts:
+    """A column of text, joined into a few long strings: millions of short ones are slow and large."""
+
+    def __init__(self) -> None:
+        self.pieces: list[str] = []
+        self._count = 0
+
+    def extend(self, cells: Sequence[str]) -> Self:
+        piece = SEPARATOR.join(cells)
+        if piece.count(SEPARATOR) >= len(cells) > 0:
+            piece = SEPARATOR.join(cell.replace(SEPARATOR, "\ufffd") for cell in cells)
+        self.pieces += [piece] if cells else []
+        self._count += len(cells)
+        return self
+
+    def __len__(self) -> int:
+        return self._count
+
+
+def texts_of(column: Array | Texts, every: int = 1) -> Iterator[str]:
+    """The stripped cells, or about one in `every` of them from all over the column."""
+    if not isinstance(column, Texts):
+        return map(str, column[::every].tolist())
+    skip = min(every, 1 + len(column.pieces) // 50)
+    pieces = (piece.split(SEPARATOR)[:: every // skip] for piece in column.pieces[::skip])
+    return map(str.strip, itertools.chain.from_iterable(pieces))
 
 
 def clean(text: str) -> str:
@@ -26,14 +56,14 @@ def fold(name: str) -> str:
 class Table:
     origin: str
     names: list[str]
-    columns: list[Array]
-    """Each holds stripped text, or floats with NaN for a gap."""
+    columns: Sequence[Array | Texts]
+    """An array holds floats, with NaN for a gap."""
     lines: Array | None = None
     delimiter: str = ","
 
     @classmethod
     def of(cls, origin: str, columns: dict[str, Any]) -> Self:
-        arrays = []
+        arrays: list[Array | Texts] = []
         for name, values in columns.items():
             array = np.asarray(values)
             if array.ndim != 1 or array.dtype.kind == "c":
@@ -41,8 +71,8 @@ class Table:
             if array.dtype.kind in "fiu":
                 arrays.append(array.astype(float))
             else:
-                texts = ["" if value is None else str(value).strip() for value in array.tolist()]
-                arrays.append(np.array(texts, TEXT))
+                texts = ["" if value is None else str(value) for value in array.tolist()]
+                arrays.append(Texts().extend(texts))
         if len(lengths := {len(array) for array in arrays}) != 1:
             raise InputError(f"{origin}: needs columns of one length, not {sorted(lengths)}")
         return cls(origin, list(columns), arrays)

@@ -127,7 +127,9 @@ def _roles(cells: Cells, settings: CsvData, task: str | None) -> tuple[str, list
     if not targets:
         reason = f"name the column to predict, from: {', '.join(table.names[:20])}"
         raise SettingError("problem.data.target", reason)
-    labels = cells.kind(targets[0]) == "text" or targets[0] in _positions(table, settings, "categorical")
+    labels = cells.kind(targets[0]) == "text" or targets[0] in _positions(
+        table, settings, "categorical"
+    )
     task = task or ("classification" if labels else "regression")
     if task == "classification" and len(targets) > 1:
         raise SettingError("problem.data.target", "classes come from one column")
@@ -162,7 +164,9 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
         left_out.setdefault(found, []).append(f"'{table.names[index] or f'column {index + 1}'}'")
     notes += [f"left out ({why}): {', '.join(names)}" for why, names in left_out.items()]
     if not encoding.inputs:
-        raise SettingError("problem.data.path", "; ".join(["no column serves as a feature", *notes]))
+        raise SettingError(
+            "problem.data.path", "; ".join(["no column serves as a feature", *notes])
+        )
     if settings.standardize and task != "density":
         # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
         for column in encoding.features:

@@ -104,7 +104,11 @@ def predict(
         scratch[4] = amplitude * (CEILING - bias) - left
         for lane in range(LANES):
             on, off = changes + 2 * int(lanes[lane]), changes + 2 * int(lanes[LANES + lane])
-            rise, up, down = lanes[2 * LANES + lane], lanes[3 * LANES + lane], lanes[4 * LANES + lane]
+            rise, up, down = (
+                lanes[2 * LANES + lane],
+                lanes[3 * LANES + lane],
+                lanes[4 * LANES + lane],
+            )
             on[0], on[1] = on[0] + rise, on[1] + up
             off[0], off[1] = off[0] - rise, off[1] + down
     changes[1] += total(start)

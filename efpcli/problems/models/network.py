@@ -150,7 +150,9 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                         signal[k] = activation_slope(hidden[k], signal[k])
                         by_bias += signal[k]
                 out[dimension - 1] += by_bias
-                add_product(out + outputs, inputs, rows.z + start * inputs, 1, inputs, signal, count)
+                add_product(
+                    out + outputs, inputs, rows.z + start * inputs, 1, inputs, signal, count
+                )
         for pack in range(PACKS):
             _finish(x + pack * dimension, slope + pack * dimension, energy + pack, outputs)
 

@@ -33,6 +33,7 @@ def check_gradient(
 ) -> None:
     """`value` gives the function `name` at each row of x, and `gradient` is said to be its."""
     slopes = [
-        (value(x + shift) - value(x - shift)) / (2 * _SHIFT) for shift in _SHIFT * np.eye(x.shape[1])
+        (value(x + shift) - value(x - shift)) / (2 * _SHIFT)
+        for shift in _SHIFT * np.eye(x.shape[1])
     ]
     check_agreement(file, f"{name}_gradient", gradient, np.stack(slopes, axis=-1), name)

@@ -50,13 +50,19 @@ class UserFile:
             with contextlib.redirect_stdout(sys.stderr), np.errstate(all="ignore"):
                 yield
         except (Exception, SystemExit) as error:
-            text = re.sub(r"\x1b\[[\d;]*m", "", error.msg if isinstance(error, SyntaxError) else str(error))
+            text = re.sub(
+                r"\x1b\[[\d;]*m", "", error.msg if isinstance(error, SyntaxError) else str(error)
+            )
             frames = traceback.extract_tb(error.__traceback__)
-            lines: list[Any] = [frame.lineno for frame in frames if frame.filename == str(self.path)]
+            lines: list[Any] = [
+                frame.lineno for frame in frames if frame.filename == str(self.path)
+            ]
             # A syntax error and Numba's errors have no frame in the file, but name the line.
             lines += [error.lineno] if isinstance(error, SyntaxError) else []
             lines += re.findall(rf'{re.escape(self.path.name)}", line (\d+)', text)[:1]
-            said = [line for line in text.splitlines() if line.strip() and "nopython mode" not in line]
+            said = [
+                line for line in text.splitlines() if line.strip() and "nopython mode" not in line
+            ]
             reason = f"{type(error).__name__}: {' '.join(said[:3]):.300}"
             if not lines and function:
                 raise self.error(function, f"failed: {reason}") from None

@@ -22,7 +22,9 @@ from efpcli.spec.source import to_yaml
 
 CONNECT_SECONDS = 4
 Files = dict[str, bytes]
-_VERSION_THERE = "__import__('importlib.util').util.find_spec('efpcli') and __import__('efpcli').__version__"
+_VERSION_THERE = (
+    "__import__('importlib.util').util.find_spec('efpcli') and __import__('efpcli').__version__"
+)
 
 
 def connect(address: str) -> Any:
@@ -73,11 +75,17 @@ def _thread_share() -> int:
 
     worker = distributed.get_worker()
     others = distributed.get_client().nthreads()
-    slots = sum(count for address, count in others.items() if worker.ip in address.split("/")[-1].rsplit(":", 1))
+    slots = sum(
+        count
+        for address, count in others.items()
+        if worker.ip in address.split("/")[-1].rsplit(":", 1)
+    )
     return max(1, available_cores() // max(slots, 1))
 
 
-def _remote(job: Job, inputs: Files, begun: Files, options: Options, version: str) -> tuple[str | None, Files]:
+def _remote(
+    job: Job, inputs: Files, begun: Files, options: Options, version: str
+) -> tuple[str | None, Files]:
     _check_version(__version__, "a worker", version)
     with tempfile.TemporaryDirectory() as folder:
         home, paths = Path(folder, "run"), {key: Path(folder, key) for key in inputs}
@@ -124,7 +132,9 @@ def on_cluster(jobs: list[Job], client: Any, options: Options) -> Outcomes:
             for path in set(paths.values()) - contents.keys():
                 # A task, not scattered data: the scheduler can then make it again if a worker dies.
                 content = path.read_bytes()
-                contents[path] = client.submit(bytes, content, key=hashlib.sha256(content).hexdigest())
+                contents[path] = client.submit(
+                    bytes, content, key=hashlib.sha256(content).hexdigest()
+                )
             inputs = {key: contents[path] for key, path in paths.items()}
             begun = _pack(job.home) if names.kind_of(job.home) == "run" else {}
             task = functools.partial(_remote, job, begun=begun, options=there, version=__version__)

@@ -49,8 +49,12 @@ def _job(study: Study, cell: Cell) -> Job | None:
         extended = result["epochs"] and saved_spec(home).outer.horizon != spec.outer.horizon
         if result["status"] == "diverged" or not extended:
             return None
-    changes = {key: str(path) for key, path in spec.files().items()} | {"outer.horizon": spec.outer.horizon}
-    return Job(cell.spec, home, [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in changes.items()])
+    changes = {key: str(path) for key, path in spec.files().items()} | {
+        "outer.horizon": spec.outer.horizon
+    }
+    return Job(
+        cell.spec, home, [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in changes.items()]
+    )
 
 
 def _conduct(study: Study, client: Any, options: Options) -> None:
@@ -93,17 +97,27 @@ def _client(options: Options) -> Iterator[Any]:
 
 def begin(study: Study, options: Options) -> Study:
     name = f"{study.name}-{study.kind}"
-    with _client(options) as client, names.claimed(options.out, name, options.overwrite) as directory:
+    with (
+        _client(options) as client,
+        names.claimed(options.out, name, options.overwrite) as directory,
+    ):
         study.directory = directory
-        files = {path for cell in study.cells for path in Spec.model_validate(cell.spec).files().values()}
-        study.relative_paths = {str(path): os.path.relpath(path, directory.resolve()) for path in files}
+        files = {
+            path for cell in study.cells for path in Spec.model_validate(cell.spec).files().values()
+        }
+        study.relative_paths = {
+            str(path): os.path.relpath(path, directory.resolve()) for path in files
+        }
         _conduct(study, client, options)
     return study
 
 
 def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
     source = Source(cell.spec, cell.name)
-    moves = {key: study.relative_paths.get(str(path), "") for key, path in source.as_written().files().items()}
+    moves = {
+        key: study.relative_paths.get(str(path), "")
+        for key, path in source.as_written().files().items()
+    }
     source = follow_move(source, study.directory, moves).override(assignments)
     plan = checked(source, Options())
     if fingerprint(plan) != cell.fingerprint:

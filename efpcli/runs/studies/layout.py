@@ -64,7 +64,9 @@ def comparison(source: Source, entries: Sequence[str], seeds: int, options: Opti
             hint = ". A spec goes after --spec" if name.endswith((".yaml", ".yml")) else ""
             raise InputError(f"'{name}' is not an algorithm; {suggest(name, ALGORITHMS)}{hint}")
         assignments = re.split(r"[,:](?=\s*[\w.]+=)", rest) if rest else []
-        variants.append((entry, source.set("algorithm", name, entry).override(assignments, f"{name}:")))
+        variants.append(
+            (entry, source.set("algorithm", name, entry).override(assignments, f"{name}:"))
+        )
     cells = _cells(variants, [], seeds, options)
     return Study("compare", cells[0].spec["name"], cells, options.exact)
 

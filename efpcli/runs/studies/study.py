@@ -77,8 +77,12 @@ class Study:
 
     def write_summary(self) -> None:
         rows = [_row(*pair) for group in self.groups().values() for pair in group]
-        header = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
-        write_csv(self.directory / names.SUMMARY, header, ([row.get(k) for k in header] for row in rows))
+        header = list(
+            dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row)
+        )
+        write_csv(
+            self.directory / names.SUMMARY, header, ([row.get(k) for k in header] for row in rows)
+        )
 
 
 def status_of(cell: Cell, result: Record | None) -> str:
@@ -87,7 +91,9 @@ def status_of(cell: Cell, result: Record | None) -> str:
 
 def _row(cell: Cell, result: Record | None) -> Record:
     row = {"label": cell.label} | cell.values
-    row |= {key: cell.spec[key] for key in ("algorithm", "seed")} | {"status": status_of(cell, result)}
+    row |= {key: cell.spec[key] for key in ("algorithm", "seed")} | {
+        "status": status_of(cell, result)
+    }
     if result:
         row |= result["final"] | result["scores"]
         row |= {"seconds": result["seconds"]["solve"]}
@@ -98,14 +104,25 @@ def _row(cell: Cell, result: Record | None) -> Record:
 
 def _spread(values: list[float | None]) -> Record | None:
     known = [value for value in values if value is not None]
-    return {"median": statistics.median(known), "min": min(known), "max": max(known)} if known else None
+    return (
+        {"median": statistics.median(known), "min": min(known), "max": max(known)}
+        if known
+        else None
+    )
 
 
 def _summarise(label: str, group: list[tuple[Cell, Record | None]]) -> Record:
     """Over the seeds that finished."""
     rows = [_row(*pair) for pair in group]
     finished = [row for row in rows if row["status"] == "finished"]
-    measures = ("train_loss", "validation_loss", "free_energy", "gap", "seconds", "gradient_evaluations")
+    measures = (
+        "train_loss",
+        "validation_loss",
+        "free_energy",
+        "gap",
+        "seconds",
+        "gradient_evaluations",
+    )
     return {
         "label": label,
         "values": group[0][0].values,
