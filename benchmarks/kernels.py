@@ -30,9 +30,8 @@ def sine() -> None:
     ours = {name: partial(_solve, name) for name in ("efp", "pda", "mfl")}
     times = in_turns(ours | {name: partial(seconds, work) for name, work in rivals.items()}, 5)
     print(", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
-    print(
-        f"efp is {min(times['NumPy efp'], times['JAX efp']) / times['efp']:.1f} times the faster peer (target 15)"
-    )
+    faster = min(times["NumPy efp"], times["JAX efp"])
+    print(f"efp is {faster / times['efp']:.1f} times the faster peer (target 15)")
     print(f"mfl is {times['JAX mfl'] / times['mfl']:.1f} times JAX (target 8)")
     print(f"pda takes {times['pda'] / times['efp']:.2f} of efp's time (target 1.2 at most)")
 

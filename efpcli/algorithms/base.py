@@ -18,7 +18,7 @@ from efpcli.spec.schema import Spec
 
 
 def generator(spec: Spec, purpose: str, *more: int) -> np.random.Generator:
-    """Independent randomness for each purpose, so that algorithms share their starting particles."""
+    """Independent randomness for each purpose, so algorithms share their starting particles."""
     key = (int.from_bytes(purpose.encode()), *more)
     return np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=key))
 
@@ -38,7 +38,7 @@ def require_finite_sum(problem: Problem, key: str, method: str) -> None:
 
 class Algorithm:
     scheduled = True
-    """Whether `outer` and `inner` apply. If not, `epochs` is a limit, and it says when it is done."""
+    """Whether `outer` and `inner` apply. If not, `epochs` is a limit, and `done` decides."""
     epochs: int
     cloud: Cloud
     """The present measure."""

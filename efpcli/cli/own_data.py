@@ -28,7 +28,7 @@ def init(
     target: Annotated[
         list[str], Option(metavar="COLUMN", help="The column to predict. Repeat it for several.")
     ],
-    out: Annotated[Path | None, Option(help="The spec to write; by default named after DATA.")] = None,
+    out: Annotated[Path | None, Option(help="The spec to write; by default DATA.yaml.")] = None,
     changes: flags.Set = None, seed: flags.Seed = None, decimal: flags.Decimal = None,
     threads: flags.Threads = None, overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip
@@ -46,7 +46,7 @@ def init(
 def predict(
     directory: Annotated[Path, Argument(metavar="RUN_DIR", help="The run to predict with.")],
     data: Data,
-    out: Annotated[Path | None, Option(help="The CSV file to write; by default it is printed.")] = None,
+    out: Annotated[Path | None, Option(help="A CSV file to write, instead of printing.")] = None,
     decimal: flags.Decimal = None, threads: flags.Threads = None,
     overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip

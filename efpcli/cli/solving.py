@@ -54,7 +54,8 @@ def compare(
         list[str],
         Argument(
             metavar="ALGORITHM...",
-            help="efp, mfl, pda or newton. Changes follow a colon, as in efp:inner.sampler=mala,inner.step=0.1",
+            help="efp, mfl, pda or newton. Changes follow a colon, as in "
+            "efp:inner.sampler=mala,inner.step=0.1",
         ),
     ],
     spec: Annotated[str, Option("--spec", metavar="SPEC", help=flags.SPEC_HELP)] = "sine",

@@ -44,13 +44,14 @@ def _figures(report: Record) -> Record:
     energy = least + _number(final["free_energy"], 5)
     if final.get("standard_error") is not None:
         energy += f" ± {_number(final['standard_error'], 2)} (standard error)"
+    method = final["entropy_method"].replace("_", " ")
     scores = (f"{_SCORES[key]} {_number(value)}" for key, value in report["scores"].items())
     return {
         "train loss": _number(final["train_loss"]),
         "validation loss": final["validation_loss"] is not None
         and _number(final["validation_loss"]),
         f"{report['scored_on']} score": ", ".join(scores),
-        "entropy H(m|g)": f"{least}{_number(final['entropy'])} ({final['entropy_method'].replace('_', ' ')})",
+        "entropy H(m|g)": f"{least}{_number(final['entropy'])} ({method})",
         "free energy V^σ": energy,
     }
 
@@ -77,7 +78,8 @@ def run(report: Record) -> None:
         f"{seconds['solve']:.2f} s ({seconds['total']:.1f} s in all)"
     )
     epochs = f"{report['epoch']:,}" + (f" of {report['epochs']:,}" if report["epochs"] else "")
-    title = f"{report['name']}: {report['algorithm']}, seed {report['seed']}, {status} at epoch {epochs}"
+    title = f"{report['name']}: {report['algorithm']}, seed {report['seed']}"
+    title += f", {status} at epoch {epochs}"
     _print(title, lines, "resume" if status == "interrupted" else "plot", report["directory"])
 
 
@@ -142,11 +144,8 @@ def study(report: Record) -> None:
         ]
 
     seeds = len(rows[0]["statuses"])
-    print(
-        printable(
-            f"{report['name']}: {report['status']}; median and range over {seeds} seed{'s' * (seeds > 1)}"
-        )
-    )
+    over = f"; median and range over {seeds} seeds" if seeds > 1 else ""
+    print(printable(f"{report['name']}: {report['status']}{over}"))
     _table(["", *measures, *gaps, "seconds", "gradients", "warnings"], map(line, rows))
     if any(row["entropy_method"] == _BOUND for row in rows):
         print("V^σ is a lower bound, except for newton: there are too many dimensions for more.")

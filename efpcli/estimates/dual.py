@@ -75,7 +75,8 @@ class Family:
     def spread(self, gibbs: Gibbs, direction: Array) -> Array:
         """C / K times a direction."""
         energies = self.features.energies(direction)
-        return self.features.mean(gibbs.second * energies) - gibbs.f * (gibbs.first @ energies)
+        moment = self.features.mean(gibbs.second * energies)
+        return moment - gibbs.f * float(gibbs.first @ energies)
 
     def _root(self, gibbs: Gibbs) -> Array:
         """L with LLᵀ = H for each row, a little raised so that it has an inverse."""

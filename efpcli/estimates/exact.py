@@ -78,7 +78,7 @@ def _closed_form(problem: Problem) -> Optimum:
         return np.asarray(z @ x[:-outputs].reshape(outputs, -1).T + x[-outputs:])
 
     def backward(r: Array) -> Array:
-        return np.concatenate([(r.T @ z).ravel(), r.sum(axis=0)]) / len(z)
+        return np.append(r.T @ z / len(z), r.mean(axis=0))
 
     def objective(x: Array) -> tuple[float, Array]:
         f = forward(x)

@@ -83,7 +83,7 @@ def integrate(spec: Spec, problem: Problem, optimum: Optimum, team: Team) -> Flo
         log_m = np.log(m + 1e-300)
         energy = family.loss.value(f, family.y).mean() + temperature * np.vdot(m, log_m - log_g)
         log_m -= log_response
-        rows.append((now, energy, np.vdot(m, log_m), -np.vdot(response, log_m)))
+        rows.append((now, energy, np.vdot(m, log_m), np.vdot(response, -log_m)))
         if now >= horizon * (1 - 1e-9):
             break
         # Far from the optimum the flow can be stiffer: no step may move the response far.

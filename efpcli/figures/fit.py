@@ -64,9 +64,9 @@ def _plane(axes: Axes, view: View, values: Array) -> tuple[Array, Array, Array]:
 def _density_map(axes: Axes, view: View, fits: Fits) -> None:
     filled = axes.contourf(*_plane(axes, view, fits.last), levels=10, cmap="Blues")
     axes.figure.colorbar(filled, ax=axes, label="learnt density")
-    axes.scatter(*view.x.T, s=3, color=style.ORANGE, linewidths=0, label="data")
+    style.dots(axes, view.x, s=3, color=style.ORANGE, label="data")
     if fits.optimum is not None:
-        levels = filled.levels[1::3]
+        levels = list(filled.levels)[1::3]
         axes.contour(*_plane(axes, view, fits.optimum), levels, colors=style.RED, linestyles=":")
         axes.plot([], [], **style.OPTIMUM)
 
@@ -77,9 +77,7 @@ def _boundary(axes: Axes, view: View, fits: Fits) -> None:
         lead = fits.last[:, index] - np.delete(fits.last, index, axis=1).max(axis=1)
         axes.contourf(*_plane(axes, view, lead), [0, 2], colors=[look["color"]], alpha=0.15)
         axes.contour(*_plane(axes, view, lead), [0], colors="k", linewidths=1.2)
-        axes.scatter(
-            *view.x[view.y[:, index] > 0].T, s=10, linewidths=0, label=plain(label, 20), **look
-        )
+        style.dots(axes, view.x[view.y[:, index] > 0], s=10, label=plain(label, 20), **look)
     axes.plot([], [], "k", linewidth=1.2, label="boundary")
     axes.set_title(f"Classes of {plain(view.target, 30)}")
 

@@ -48,13 +48,13 @@ def _particles(axes: Axes, view: View, snapshot: Arrays) -> None:
         return
     sizes = 9 * np.minimum(weights * len(weights), 10)
     if view.kind == "cloud" and view.x.shape[1] == 2:
-        axes.scatter(*view.x.T, s=9, color=style.ORANGE, marker="s", linewidths=0, label="data")
+        style.dots(axes, view.x, s=9, color=style.ORANGE, marker="s", label="data")
     if x.shape[1] == 2 or view.kind == "cloud":
-        axes.scatter(*x[:, -2:].T, s=sizes, color=style.BLUE, linewidths=0, label="particles")
+        style.dots(axes, x, s=sizes, color=style.BLUE, label="particles")
         return
     limit = np.percentile(np.abs(x[:, 0]), 98)
-    dots = axes.scatter(
-        *x[:, -2:].T, s=sizes, c=x[:, 0], cmap="RdBu_r", vmin=-limit, vmax=limit,
+    dots = style.dots(
+        axes, x, s=sizes, c=x[:, 0], cmap="RdBu_r", vmin=-limit, vmax=limit,
         edgecolors="#444444", linewidths=0.2,
     )  # fmt: skip
     axes.figure.colorbar(dots, ax=axes, label=view.coordinates[0], extend="both")

@@ -69,6 +69,11 @@ def panels(count: int = 1, **shared: Any) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(1, count, squeeze=False, **shared)[0])
 
 
+def dots(axes: Axes, xy: Any, **look: Any) -> Any:
+    """A scatter plot of the last two columns."""
+    return axes.scatter(xy[:, -2], xy[:, -1], **{"linewidths": 0, **look})
+
+
 def log_if_positive(axes: Axes, values: Any) -> None:
     """A negative log-likelihood or an entropy can be below zero."""
     known = np.asarray(values, float)
@@ -80,11 +85,11 @@ def log_if_positive(axes: Axes, values: Any) -> None:
         axes.yaxis.set_minor_formatter(minor if narrow else NullFormatter())
 
 
-def legend(figure: Figure, axes: Axes, **options: Any) -> None:
+def legend(figure: Figure, axes: Axes, loc: Any = "outside right upper", ncols: int = 1) -> None:
     """Beside the plot, where it covers nothing."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        figure.legend(handles[:20], labels[:20], **{"loc": "outside right upper"} | options)
+        figure.legend(handles[:20], labels[:20], loc=loc, ncols=ncols)
 
 
 def free_energy_label(method: str | None) -> str:

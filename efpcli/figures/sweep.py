@@ -68,7 +68,7 @@ def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> 
         value = table[place]
         troubled = row["warned"] or set(row["statuses"]) != {"finished"}
         text = f"{value:.2g}{'*' * bool(troubled)}" if row[measure] else row["statuses"][0]
-        dark = row[measure] and image.norm(value) < 0.55
+        dark = row[measure] and np.asarray(image.norm(value)) < 0.55
         axes.text(
             *place[::-1],
             text,

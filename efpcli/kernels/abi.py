@@ -55,7 +55,9 @@ class Struct:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        words = (ctypes.c_int64 * len(layout(cls)))()
+        owner: Any = cls
+        words = (ctypes.c_int64 * len(layout(owner)))()
+        vars(self)["_layout"] = layout(owner)
         vars(self).update(_words=words, _floats=(ctypes.c_double * len(words)).from_buffer(words))
         return self
 
@@ -67,7 +69,7 @@ class Struct:
         fields = vars(self)
         if name in fields and fields[name] is value:
             return
-        position, kind = layout(self.__class__)[name]
+        position, kind = fields["_layout"][name]
         if kind is float:
             fields["_floats"][position] = value
         elif kind is int:
@@ -92,6 +94,6 @@ def pointer(array: Array | None, element: Element) -> int:
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw: Array = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.asarray(raw[start : start + size].view(dtype).reshape(shape))

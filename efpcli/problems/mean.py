@@ -119,7 +119,7 @@ class Mean:
         self.add_parts = add_parts.address(precision)
         f, space = np.zeros((len(z), model.outputs)), workspace(model, z, precision, team)
         self.shortcut = None if batched else model.shortcut(z, precision)
-        expand, whole = 0, f
+        expand, whole = 0, f.ravel()
         if self.shortcut:
             space.rows = self.shortcut.rows
             expand, whole = self.shortcut.expand.address(precision), np.zeros(self.shortcut.size)

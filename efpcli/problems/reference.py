@@ -20,7 +20,7 @@ class Reference:
         """U at each row of x, normalised so that e^(−U) integrates to 1."""
         squares = np.einsum("ij,ij->i", x, x, dtype=float)
         constant = self.dimension * math.log(2 * math.pi * self.std**2)
-        return np.asarray(squares / self.std**2 + constant) / 2
+        return np.asarray((squares / self.std**2 + constant) / 2)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.std * rng.standard_normal((count, self.dimension))

@@ -15,9 +15,9 @@ from efpcli.spec.source import Source
 def _storable(name: str, values: Any) -> Any:
     """NPZ would pickle Python objects. As text, they are read like a table's cells."""
     array = np.column_stack(list(matrix_columns(name, values).values()))
-    return (
-        np.where(np.equal(array, None), "", array).astype(str) if array.dtype.kind == "O" else array
-    )  # type: ignore[call-overload]
+    if array.dtype.kind in "OT":
+        return np.array([["" if cell is None else str(cell) for cell in row] for row in array])
+    return array
 
 
 def with_arrays(source: Source, data: Any, folder: Path) -> Source:

@@ -55,7 +55,8 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: Team) -> list[s
     if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
         found.append(
             f"The acceptance rate is low: {plan.spec.inner.sampler} took {rate:.0%} of its "
-            f"proposals, so the particles barely move. Lower inner.step from {plan.spec.inner.step:g}."
+            "proposals, so the particles barely move. "
+            f"Lower inner.step from {plan.spec.inner.step:g}."
         )
     if np.isnan(last["entropy"]):
         found.append(

@@ -83,7 +83,7 @@ class Journal:
         write_arrays(self.directory / names.SNAPSHOTS / f"{name}.npz", arrays)
 
     def publish(self, at: Checkpoint, status: str, warnings: list[str]) -> None:
-        """Write the present state. The report comes last, so it never tells of what is not there."""
+        """Write the present state. The report comes last, once all that it tells of is there."""
         algorithm, rows = self.algorithm, self.rows(at)
         measure = {"particles": algorithm.cloud.points(), "weights": algorithm.weights()}
         write_arrays(self.directory / names.PARTICLES, measure)

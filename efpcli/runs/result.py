@@ -80,7 +80,8 @@ class Run:
         answers: NDArray[Any] = self._answers(data)
         if self.classes:
             whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in self.classes)
-            return np.array(self.classes).astype(int if whole else str)[answers.argmax(axis=1)]
+            labels = np.array(self.classes).astype(int if whole else str)
+            return np.asarray(labels[answers.argmax(axis=1)])
         return answers[:, 0] if answers.shape[1] == 1 else answers
 
     def probabilities(self, data: Any) -> NDArray[np.float64]:

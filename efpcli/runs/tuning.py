@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.algorithms.efp import FictitiousPlay
 from efpcli.kernels.team import Team
 from efpcli.problems.objective import Objective
 from efpcli.runs.plan import Plan, check, resolve, round_down
@@ -31,14 +32,12 @@ def _trial(plan: Plan, epochs: int, folds: int, team: Team) -> float:
     for held in np.array_split(order, min(_FOLDS, len(order)))[:folds]:
         problem = plan.problem.on(train.take(np.setdiff1d(order, held[:5000])))
         objective = Objective(problem, train.take(held[:5000]), plan.spec.precision, team)
-        runs.append((plan.algorithm(plan.spec, problem, team), objective))
+        runs.append((FictitiousPlay(plan.spec, problem, team), objective))
     losses: list[float] = []
     for stage, temperature in enumerate(TEMPERATURES):
-        seen = []
+        seen, schedule = [], Schedule.of(plan.spec.changed({"problem.temperature": temperature}))
         for algorithm, objective in runs:
-            algorithm.schedule = Schedule.of(
-                plan.spec.changed({"problem.temperature": temperature})
-            )  # type: ignore[attr-defined]
+            algorithm.schedule = schedule
             for epoch in range(epochs):
                 algorithm.epoch(stage * epochs + epoch)
                 if 2 * epoch >= epochs and epoch % (epochs // 10) == 0:

@@ -22,7 +22,7 @@ class View:
     kind: str
     """`curve`, `density`, `boundary`, `density_map`, `scatter`, `confusion` or `cloud`."""
     probe: Array
-    """Where snapshots predict, in the user's units; for `scatter` and `confusion`, the rows of x."""
+    """Where snapshots predict, in the user's units: a grid, or else the rows of x."""
     truth: Array
     """The true function at the probe, if it is known."""
     x: Array

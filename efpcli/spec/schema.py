@@ -171,7 +171,7 @@ def put(tree: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tree.items():
         below = isinstance(value, dict)
         flat |= _flatten(value, f"{prefix}{key}.") if below else {f"{prefix}{key}": value}

@@ -52,7 +52,7 @@ class Tree:
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
-            if depth > MOST_DEPTH:
+            if depth > MOST_DEPTH and event.start_mark:
                 raise self._error(event.start_mark.line + 1, f"nested over {MOST_DEPTH} deep")
 
     def _read(self, node: yaml.Node, key: str, depth: int) -> Any:

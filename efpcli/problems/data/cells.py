@@ -19,7 +19,8 @@ _SAMPLE = 1000
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _NUMBER = {
     name: re.compile(
-        rf"[-+]?(?=\{mark}?\d)([1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d*)(\{mark}\d*)?([eE][-+]?\d+)?",
+        rf"[-+]?(?=\{mark}?\d)([1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d*)"
+        rf"(\{mark}\d*)?([eE][-+]?\d+)?",
         re.ASCII,
     )
     for name, (mark, group) in _MARKS.items()

@@ -54,7 +54,9 @@ class Encoding:
 
     @classmethod
     def from_json(cls, tree: dict[str, Any]) -> Self:
-        columns = {key: [Column(**one) for one in tree[key]] for key in ("features", "targets")}
+        columns: dict[str, Any] = {
+            key: [Column(**one) for one in tree[key]] for key in ("features", "targets")
+        }
         return cls(**tree | columns)
 
     @property

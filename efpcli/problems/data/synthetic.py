@@ -75,7 +75,7 @@ def clusters(settings: ClustersData, task: str) -> Dataset:
 
     def truth(z: Array) -> Array:
         bumps = (np.exp(-np.sum((z - centre) ** 2, axis=1) / (2 * noise**2)) for centre in centres)
-        return np.asarray(sum(bumps))[:, None] / (count * (2 * math.pi * noise**2) ** (inputs / 2))
+        return np.asarray(sum(bumps) / (count * (2 * math.pi * noise**2) ** (inputs / 2)))[:, None]
 
     rows = settings.train + settings.validation
     z = centres[rng.integers(count, size=rows)] + noise * rng.normal(size=(rows, inputs))

@@ -15,7 +15,7 @@ SEPARATOR = "\0"
 
 
 class Texts:
-    """A column of text, joined into a few long strings: millions of short ones are slow and large."""
+    """A column of text, joined into long strings: millions of short ones are slow and large."""
 
     def __init__(self) -> None:
         self.pieces: list[str] = []

@@ -23,7 +23,7 @@ class Huber(Loss):
     def value(self, f: Array, y: Array) -> Array:
         error = np.abs(f - y)
         inside = np.minimum(error, self.parameter)
-        return np.sum(inside * (error - inside / 2), axis=1)
+        return np.asarray(np.sum(inside * (error - inside / 2), axis=1))
 
     def curvature(self, f: Array, y: Array) -> Array:
         return diagonal(np.abs(f - y) <= self.parameter)

@@ -17,7 +17,7 @@ class Squared(Loss):
     derivative = derivative
 
     def value(self, f: Array, y: Array) -> Array:
-        return np.sum((f - y) ** 2 / 2, axis=1)
+        return np.asarray(np.sum((f - y) ** 2 / 2, axis=1))
 
     def curvature(self, f: Array, y: Array) -> Array:
         return diagonal(np.ones_like(f))

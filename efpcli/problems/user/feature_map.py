@@ -3,14 +3,14 @@
 import functools
 import inspect
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from efpcli.errors import InputError
 from efpcli.kernels.abi import LANES, Array, Doubles, Packs, Reals
 from efpcli.kernels.cloud import BLOCK
-from efpcli.kernels.jit import Kernel, Native, timed
+from efpcli.kernels.jit import Function, Kernel, Native, timed
 from efpcli.kernels.primitives import scalars
 from efpcli.problems.models.base import Rows
 from efpcli.problems.user.check import PROBES, check_gradient
@@ -31,6 +31,12 @@ def _check(file: UserFile, dimension: int, inputs: int, outputs: int) -> None:
     check_gradient(file, "feature", functools.partial(at, "feature", ()), gradient, x)
 
 
+def _jit(function: Function) -> Function:
+    import numba
+
+    return cast(Function, numba.njit(error_model="numpy")(function))
+
+
 def _compile(file: UserFile) -> tuple[Any, Any]:
     import numba
     from numba.extending import register_jitable
@@ -38,11 +44,11 @@ def _compile(file: UserFile) -> tuple[Any, Any]:
     for value in list(vars(file.module).values()):
         if inspect.isfunction(value) and value.__module__ == file.module.__name__:
             register_jitable(error_model="numpy")(value)
-    compiled = []
+    compiled: list[Any] = []
     for name in ("feature", "feature_gradient"):
         function = getattr(file.module, name)
         with file.blamed(name):
-            compiled.append(numba.njit(error_model="numpy")(getattr(function, "py_func", function)))
+            compiled.append(_jit(getattr(function, "py_func", function)))
             compiled[-1].compile((numba.float64[::1], numba.float64[::1]))
     return compiled[0], compiled[1]
 
@@ -51,12 +57,10 @@ def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[
     """The model's gradient and prediction. They work in float64, a particle at a time."""
     _check(file, dimension, inputs, outputs)
     with timed(compiling=True):
-        import numba
-
         feature, feature_gradient = _compile(file)
 
     # An exception cannot leave a kernel. NaN can, and stops the run as diverged.
-    @numba.njit
+    @_jit
     def add_row(point: Array, z: Array, r: float, sums: Array) -> None:
         try:
             slopes = feature_gradient(point, z)
@@ -66,14 +70,14 @@ def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[
         except Exception:
             sums.fill(math.nan)
 
-    @numba.njit
+    @_jit
     def value(point: Array, z: Array) -> float:
         try:
             return float(feature(point, z))
         except Exception:
             return math.nan
 
-    @numba.njit
+    @_jit
     def read(out: Array, source: Reals, stride: int) -> None:
         for j in range(len(out)):
             out[j] = source[j * stride]

@@ -99,5 +99,5 @@ class UserFile:
 def block_at(address: int, width: int, precision: str) -> Array:
     """A kernel's block as a writable view `[pack, lane, coordinate]`."""
     size = PACKS * width * LANES * np.dtype(precision).itemsize
-    flat = np.frombuffer((ctypes.c_char * size).from_address(address), precision)
+    flat: Array = np.frombuffer(memoryview((ctypes.c_char * size).from_address(address)), precision)
     return flat.reshape(PACKS, width, LANES).transpose(0, 2, 1)

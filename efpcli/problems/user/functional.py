@@ -44,7 +44,7 @@ class UserFunctional(Functional):
             count = last - first
             slopes = self._slopes(points).reshape(block.shape)
             block_at(slope, self.dimension, precision)[:] = count * slopes
-            block_at(energy, 1, precision).flat = count * self._derivative(points)
+            block_at(energy, 1, precision).flat[:] = count * self._derivative(points)
 
         return self.file.callback(gradient, *[ctypes.c_int64] * 10)
 

@@ -66,9 +66,10 @@ def in_workers(jobs: list[Job], workers: int, options: Options) -> Outcomes:
                 busy[pipe] = waiting.pop()
                 with contextlib.suppress(OSError):
                     pipe.send(busy[pipe])
-            for pipe in multiprocessing.connection.wait(list(busy)):
+            ready: list[Any] = multiprocessing.connection.wait(list(busy))
+            for pipe in ready:
                 try:
-                    error = pipe.recv()  # type: ignore[union-attr]
+                    error = pipe.recv()
                 except (EOFError, OSError):
                     processes[pipe].join()
                     error = f"its worker died (exit code {processes.pop(pipe).exitcode})"

@@ -40,8 +40,8 @@ class Study:
     def load(cls, directory: Path) -> Self:
         record = names.read_report(directory, "study")
         cells = [Cell(**cell) for cell in record["cells"]]
-        kept = (record[key] for key in ("exact", "status", "relative_paths"))
-        return cls(record["kind"], record["name"], cells, *kept, directory)  # type: ignore[call-arg]
+        kept = {key: record[key] for key in ("kind", "name", "exact", "status", "relative_paths")}
+        return cls(cells=cells, directory=directory, **kept)
 
     def save(self) -> None:
         record = {"format": FORMAT} | asdict(self) | {"directory": str(self.directory)}
