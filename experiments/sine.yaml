@@ -1,5 +1,5 @@
 # The problem of sine-paper.yaml, on a schedule that converges.
-# The outer step is a fifth of the paper's and the inner horizon shorter, so the inner particles
+# The outer step and the inner horizon are shorter than the paper's, so the inner particles
 # no longer overshoot. The inner step and the run are longer, so the particles have time to
 # forget their wide start.
 name: sine
@@ -14,5 +14,5 @@ algorithm: efp          # efp | mfl | pda | newton
 particles: 1000         # N
 initial_std: 15         # m_0 = N(0, initial_std^2 I)
 precision: float32
-outer: {learning_rate: 1, step: 0.04, horizon: 480}   # alpha, dt, T
-inner: {sampler: ula, step: 0.25, horizon: 4}         # ds, S
+outer: {learning_rate: 1, step: 0.05, horizon: 1200}  # alpha, dt, T
+inner: {sampler: ula, step: 0.25, horizon: 2}         # ds, S

@@ -14,7 +14,7 @@ from efpcli.algorithms.base import Algorithm, generator, require_finite_sum
 from efpcli.errors import SettingError
 from efpcli.estimates.dual import Family
 from efpcli.estimates.entropy import Entropy
-from efpcli.estimates.normaliser import Population, aim, annealing_pass
+from efpcli.estimates.normaliser import Pass, Population, aim, annealing_pass
 from efpcli.kernels.abi import Array
 from efpcli.kernels.cloud import to_packs
 from efpcli.kernels.resample import effective_share, normalised
@@ -26,12 +26,14 @@ from efpcli.samplers.base import Effort
 from efpcli.spec.schema import Spec
 
 FEWEST_PARTICLES = 16
-_COOLING = 0.8
+_COOLING = 0.87
 _LEAST_SHARE = 0.7
-_MOVES = 120
-_PATIENCE = 4
+_MOVES = 48
+_PATIENCE = 10
 """Rounds that the temperature waits for steps that the sample size holds back."""
-_SETTLING, _MOST_SETTLING = 16, 40
+_SETTLING, _MOST_SETTLING = 24, 80
+_SCOUTING = (2, 8)
+"""Rounds of settling at which a fresh pass brings in modes that the particles may have missed."""
 _PASSES = 4
 _NUMBERS = ("temperature", "waited", "settled", "log_z", "entropy", "error", "done")
 
@@ -71,8 +73,9 @@ class DualNewton(Algorithm):
         rng, count, now = generator(self.spec, "round", number), self.cloud.count, self.now
         self.population.evaluations, acceptance = 0.0, None
         if number:
+            guests = self._pass(rng).points[: count // 16] if now["settled"] in _SCOUTING else None
             aim(self.field, self.theta)
-            acceptance = self.population.renew(self.masses, _MOVES, rng)
+            acceptance = self.population.renew(self.masses, _MOVES, rng, guests)
         features = Features(self.field, self.cloud)
         family = Family(features, np.full(count, now["log_z"] - math.log(count)), self.theta.copy())
         gibbs = family.at(self.theta.copy())
@@ -92,23 +95,24 @@ class DualNewton(Algorithm):
         now["log_z"], now["entropy"] = gibbs.log_z, gibbs.entropy
         now["waited"] = now["waited"] + 1 if held_back else 0
         now["settled"] += now["temperature"] == self.spec.problem.temperature
-        evaluations = self.population.evaluations + count * features.passes
         if (
             now["settled"] >= (_MOST_SETTLING if held_back else _SETTLING)
             or number == self.epochs - 1
         ):
-            evaluations += self._measure_entropy(rng)
+            self._measure_entropy(rng)
             now["done"] = True
-        return Effort(evaluations, acceptance)
+        return Effort(self.population.evaluations + count * features.passes, acceptance)
 
-    def _measure_entropy(self, rng: np.random.Generator) -> float:
+    def _pass(self, rng: np.random.Generator) -> Pass:
         width = math.sqrt(self.masses @ np.mean(self.cloud.points().astype(float) ** 2, axis=1))
-        count = max(self.cloud.count, 256)
-        passes = [annealing_pass(self.field, self.theta, width, count, rng) for _ in range(_PASSES)]
-        estimates, costs = np.array(passes).T
+        found = annealing_pass(self.field, self.theta, width, max(self.cloud.count, 256), rng)
+        self.population.evaluations += found.evaluations
+        return found
+
+    def _measure_entropy(self, rng: np.random.Generator) -> None:
+        estimates = np.array([self._pass(rng).log_z for _ in range(_PASSES)])
         self.now["entropy"] += self.now["log_z"] - (normalised(estimates)[1] - math.log(_PASSES))
         self.now["error"] = estimates.std(ddof=1) / math.sqrt(_PASSES)
-        return float(costs.sum())
 
     def done(self, epochs: int) -> bool:
         return bool(self.now["done"])

@@ -1,8 +1,9 @@
 """Newton's method on the dual, over a fixed set of points: a grid, or a sample.
 
 In θ = r / λ, the Gibbs measure is μ ∝ g exp(−Φθ / K), and the optimum has λθ = ℓ'(f), where
-f = E_μ Φ. With C = Cov_μ(Φ) and H = ℓ'', a step solves (λI + HC / K) s = ℓ'(f) − λθ. It is a
-direction of descent for V(μ), which the line search uses, so no conjugate loss is needed.
+f = E_μ Φ. With C = Cov_μ(Φ) and H = ℓ'', a step solves (λI + HC / K) s = ℓ'(f) − λθ. The line
+search asks it to lower V(μ) and to raise the dual of the loss's quadratic model, so no conjugate
+loss is needed. V(μ) alone has plateaus, where μ has collapsed onto a few points.
 """
 
 from collections.abc import Callable
@@ -118,6 +119,14 @@ class Family:
         u, _ = cg(operator, right, rtol=1e-3, maxiter=_MOST_ITERATIONS)
         return np.asarray(np.einsum("kcd,kd->kc", root, u.reshape(gap.shape)))
 
+    def _dual_gain(self, gibbs: Gibbs, trial: Gibbs, temperature: float) -> float:
+        """In nats. For the squared loss it is that of the true dual."""
+        step, root = trial.theta - gibbs.theta, self._root(gibbs)
+        gap = self.loss.residual(gibbs.f, self.y) - temperature * (gibbs.theta + step / 2)
+        left, right = (np.linalg.solve(root, one[:, :, None]) for one in (step, gap))
+        model = float(np.vdot(left, right) - np.vdot(step, gibbs.f)) / len(step)
+        return model - (trial.log_z - gibbs.log_z)
+
     def descend(
         self,
         gibbs: Gibbs,
@@ -135,7 +144,7 @@ class Family:
                 gain = (before - trial.free_energy(temperature)) / temperature
                 if not allowed(trial):
                     held_back = True
-                elif gain > -tolerance:
+                elif min(gain, self._dual_gain(gibbs, trial, temperature)) > -tolerance:
                     gibbs = trial
                     break
             if held_back or not gain > tolerance:

@@ -8,7 +8,7 @@ import numpy as np
 from efpcli.kernels.abi import Array
 from efpcli.problems.reference import Reference
 
-NEIGHBOUR_DIMENSIONS = 5
+NEIGHBOUR_DIMENSIONS = 6
 """Beyond this the nearest-neighbour estimate is biased: see `benchmarks/entropy.py`."""
 NEIGHBOUR_PARTICLES = 20_000
 _FEWEST_FOR_NEIGHBOURS = 10

@@ -1,6 +1,7 @@
 """Sequential Monte Carlo for μ ∝ g exp(−Φθ / K): its moves, and fresh estimates of log Z."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from efpcli.samplers.jumps import Jumps
 from efpcli.spec.schema import InnerSpec
 
 _ACCEPTANCE = 0.7
-_JUMP_WIDTH = 5
 _PASS_SHARE = 0.9
 _PASS_MOVES = 24
 _MOST_STAGES = 2000
@@ -28,14 +28,21 @@ class Population:
         self.field = field
         self.cloud = Cloud.of(points, field.precision)
         self.sampler = Jumps(InnerSpec(), field, self.cloud, new_streams(rng, len(points)))
-        self.sampler.walk.parameter = _JUMP_WIDTH * field.problem.reference.std
         self.step = np.array([field.problem.reference.std**2])
         self.evaluations = 0.0
 
-    def renew(self, weights: Array, moves: int, rng: np.random.Generator) -> float:
-        """Resample, then move toward the field's target. Returns the acceptance rate."""
+    def renew(
+        self, weights: Array, moves: int, rng: np.random.Generator, guests: Array | None = None
+    ) -> float:
+        """Resample, then move toward the field's target. Returns the acceptance rate.
+
+        `guests` are other draws from that target, which take the place of some particles.
+        """
         chosen = self.cloud.points()[systematic(weights, self.cloud.count, rng)]
+        if guests is not None:
+            chosen[rng.choice(len(chosen), len(guests), replace=False)] = guests
         self.cloud.packs[:] = to_packs(chosen, self.field.precision)
+        self.sampler.survey(chosen)
         self.sampler.walk.step = float(self.step[0])
         evaluations, acceptance = self.sampler.move(0, moves)
         assert acceptance is not None
@@ -52,10 +59,17 @@ def aim(field: SumField, theta: Array, share: float = 1.0, width: float = 1.0) -
     target.stiffness = share * reference.gaussian / reference.std**2 + (1 - share) / width**2
 
 
+class Pass(NamedTuple):
+    log_z: float
+    evaluations: float
+    points: Array
+    """Equally weighted draws from μ, in no order."""
+
+
 def annealing_pass(
     field: SumField, theta: Array, width: float, count: int, rng: np.random.Generator
-) -> tuple[float, float]:
-    """One estimate of log Z(θ), and its cost in evaluations.
+) -> Pass:
+    """One estimate of log Z(θ).
 
     It starts from N(0, width² I), not from g: the optimum's far modes have almost no mass under
     g, and would appear only at the very end of a path from there.
@@ -80,4 +94,5 @@ def annealing_pass(
         population.renew(tilted[0], _PASS_MOVES, rng)
     else:
         log_z = math.nan
-    return log_z, population.evaluations + count * features.passes
+    draws = points[rng.permutation(systematic(tilted[0], count, rng))]
+    return Pass(log_z, population.evaluations + count * features.passes, draws)

@@ -7,7 +7,7 @@ checks, so the Python that fills a struct is responsible for the sizes of its ar
 import ctypes
 import functools
 import typing
-from typing import Annotated, Any, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,17 +53,18 @@ class Struct:
     Every field takes eight bytes. Kernels never write a field, only through its pointer.
     """
 
+    if TYPE_CHECKING:
+
+        @property
+        def address(self) -> int: ...
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
         owner: Any = cls
         words = (ctypes.c_int64 * len(layout(owner)))()
-        vars(self)["_layout"] = layout(owner)
+        vars(self).update(_layout=layout(owner), address=ctypes.addressof(words))
         vars(self).update(_words=words, _floats=(ctypes.c_double * len(words)).from_buffer(words))
         return self
-
-    @property
-    def address(self) -> int:
-        return ctypes.addressof(vars(self)["_words"])
 
     def __setattr__(self, name: str, value: Any) -> None:
         fields = vars(self)

@@ -91,11 +91,13 @@ class Field:
 
     def choose_rows(self, batches: int, turn: int) -> None:
         """Use only as many rows as so many batches take, and others on the next turn."""
-        self.space.window[:] = part(0, self.problem.rows, batches * self.target.batch, turn)
+        if self.target.batch < self.problem.rows:
+            self.space.window[:] = part(0, self.problem.rows, batches * self.target.batch, turn)
 
     def share(self) -> float:
         """The fraction of the training set in one gradient."""
-        rows = int(self.space.window[1] - self.space.window[0])
+        first, last = self.space.window.tolist()
+        rows: int = last - first
         return rows / part_count(rows, self.target.batch) / self.problem.rows
 
     def potential(self, cloud: Cloud, reference: bool = True) -> tuple[Array, Array]:

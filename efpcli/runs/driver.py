@@ -20,6 +20,8 @@ from efpcli.runs.recording import Recording, is_snapshot
 
 CHECKPOINT_SECONDS = 10.0
 _CHECKPOINT_SHARE = 0.01
+_STRETCH_SECONDS = 0.02
+"""Short epochs run this long between the copies that a stop falls back on."""
 _BLOWN_UP = 1e8
 """Times the wider of m_0 and g. Clipped features stay finite long after a run is lost."""
 
@@ -38,6 +40,7 @@ class Driver:
         self.journal = Journal(plan, self.algorithm, team, start)
         self.recording = Recording.of(plan)
         self.limit = _BLOWN_UP * max(1, plan.spec.initial_std, plan.problem.reference.std)
+        self._stretch = _STRETCH_SECONDS
         self.at = Checkpoint(self._copy_state())
         self.at = replace(self.at, rows=[self.journal.row(self.at)])
 
@@ -83,28 +86,39 @@ class Driver:
                 cost = time.perf_counter() - now
                 pause = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
                 due = now + cost + (pause if chosen is None else chosen)
-            self.at = self._epoch(self.at)
+            self.at = self._advance(self.at, min(self._stretch, due - time.perf_counter()))
             watcher.progress(
                 self.at.epoch, total, "epoch", f"loss {self.at.rows[-1]['train_loss']:.3g}"
             )
 
-    def _epoch(self, before: Checkpoint) -> Checkpoint:
-        start = time.perf_counter() - compile_seconds()
-        effort = self.algorithm.epoch(before.epoch)
-        seconds = time.perf_counter() - compile_seconds() - start
+    def _advance(self, before: Checkpoint, seconds_allowed: float) -> Checkpoint:
+        """Epochs up to the next one that is recorded, or until the time is up."""
+        algorithm, epoch, evaluations = self.algorithm, before.epoch, before.evaluations
+        compiled, start = compile_seconds(), time.perf_counter()
+        while True:
+            effort = algorithm.epoch(epoch)
+            epoch, evaluations = epoch + 1, evaluations + effort.evaluations
+            seconds = time.perf_counter() - start
+            recorded = epoch in self.recording or algorithm.done(epoch)
+            if recorded or seconds >= seconds_allowed or is_snapshot(epoch):
+                break
+        seconds += before.solve_seconds - (compile_seconds() - compiled)
         self.plan.problem.model.raise_pending()
-        state = self._copy_state()
-        if not np.abs(state["particles"]).max() < self.limit:
-            raise _Diverged
         at = Checkpoint(
-            state, before.epoch + 1, before.evaluations + effort.evaluations,
-            before.solve_seconds + seconds, effort.acceptance, before.rows,
-        )  # fmt: skip
-        if at.epoch in self.recording or self.algorithm.done(at.epoch):
+            self._copy_state(), epoch, evaluations, seconds, effort.acceptance, before.rows
+        )
+        sound = np.abs(at.state["particles"]).max() < self.limit
+        if sound and recorded:
             at = replace(at, rows=[*at.rows, self.journal.row(at)])
-            if not math.isfinite(at.rows[-1]["train_loss"]):
+            sound = math.isfinite(at.rows[-1]["train_loss"])
+        if not sound:
+            if epoch == before.epoch + 1:
                 raise _Diverged
-        if is_snapshot(at.epoch):
-            self.journal.snapshot(at.epoch, f"epoch-{at.epoch}")
+            # Go over those epochs again one by one, to find the last good one.
+            self.restore(before)
+            self._stretch = 0.0
+            return before
+        if is_snapshot(epoch):
+            self.journal.snapshot(epoch, f"epoch-{epoch}")
         signals.heed()
         return at

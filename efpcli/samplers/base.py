@@ -47,6 +47,7 @@ class Effort(NamedTuple):
 
 class Sampler:
     kernel: Kernel
+    walk_class = Walk
     adjusted = False
     """Whether a Metropolis test follows each step. It needs all rows, and a target at rest."""
 
@@ -58,7 +59,7 @@ class Sampler:
         work_size = PACKS * 3 * (cloud.dimension + 1)
         work = aligned_zeros((field.team.threads, work_size, LANES), field.precision)
         memory = cloud.zeros(self.memory_width(cloud.dimension))
-        self.walk = Walk(
+        self.walk = self.walk_class(
             field.target, cloud.packs, streams, memory, work, work_size, 0.0, self.parameter()
         )
         self._steps, self._blocks = Pace(), Pace()

@@ -1,0 +1,23 @@
+"""Run the benchmarks that are named, or all of them."""
+
+import sys
+
+from benchmarks import accuracy, commands, entropy, kernels, tables
+from efpcli.kernels.machine import available_cores, cpu_name
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        kernels.sine, kernels.wide, commands.processes, commands.scaling, commands.checkpoints,
+        commands.sweep, accuracy.race, accuracy.convergence, accuracy.automatic, accuracy.exact,
+        accuracy.newton, accuracy.teacher, entropy.entropy, tables.tables, tables.million,
+    )
+}  # fmt: skip
+
+if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+    sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}")
+sys.stdout.reconfigure(line_buffering=True)
+print(f"{cpu_name()}, {available_cores()} cores")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}")
+    BENCHMARKS[name]()
