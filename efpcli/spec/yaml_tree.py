@@ -30,6 +30,8 @@ class Tree:
         except yaml.reader.ReaderError as error:
             line = text.count("\n", 0, error.position) + 1
             raise self._error(line, "a control character cannot stand in YAML") from None
+        except InputError:
+            raise
         except (ValueError, OverflowError) as error:
             raise InputError(f"{origin}: broken YAML: {error}") from None
         self.value = None if root is None else self._read(root, "", 0)

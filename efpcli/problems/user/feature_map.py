@@ -104,7 +104,8 @@ def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[
     ) -> None:  # fmt: skip
         point, z = np.empty(dimension), np.empty(inputs)
         for particle in range(BLOCK):
-            if weight := scalars(weights)[particle]:
+            weight = scalars(weights)[particle]
+            if weight != 0:
                 start = particle // LANES * dimension * LANES + particle % LANES
                 read(point, scalars(x) + start, LANES)
                 for k in range(first, last):

@@ -43,14 +43,14 @@ def connect(address: str) -> Any:
     try:
         # Sent as text, since a worker without this package could not unpickle a function of it.
         for worker, version in client.run(eval, _VERSION_THERE).items():
-            _check_version(version, f"the worker {worker}")
+            _check_version(version, f"the worker {worker}", __version__)
     except BaseException:
         client.close()
         raise
     return client
 
 
-def _check_version(version: str | None, where: str, wanted: str = __version__) -> None:
+def _check_version(version: str | None, where: str, wanted: str) -> None:
     if version != wanted:
         found = f"efpcli {version}" if version else "no efpcli"
         raise InputError(f"version mismatch: {where} has {found}, and the client has {wanted}")

@@ -1,0 +1,39 @@
+import os
+
+import pytest
+from helpers import Outcome
+
+from efpcli.cli.app import invoke
+from efpcli.runs.options import Options, engine
+
+
+def pytest_configure(config):
+    """Kernels are cached in the checkout, not in the home folder of whoever runs the tests."""
+    os.environ["EFP_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "efp")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def efp(capsys):
+    """Run a command line in this process. It must end with the exit code `code`."""
+
+    def call(*arguments, code=0):
+        capsys.readouterr()
+        ended = invoke([str(argument) for argument in arguments])
+        outcome = Outcome(*capsys.readouterr())
+        assert ended == code, outcome.err
+        assert "Traceback" not in outcome.err
+        return outcome
+
+    return call
+
+
+@pytest.fixture
+def team():
+    with engine(Options(threads=1)) as team:
+        yield team

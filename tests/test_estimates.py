@@ -1,0 +1,65 @@
+"""Entropy on known laws, and the curvature against a dense eigenvalue."""
+
+import numpy as np
+import pytest
+from helpers import problem_of, standard_errors
+from scipy import stats
+from transcription import differences, features
+
+from efpcli.estimates import stability
+from efpcli.estimates.entropy import estimate_entropy
+from efpcli.problems.reference import Reference
+
+
+def estimates(law, dimension, reference_std=1.0, samples=30):
+    draws = law.rvs((samples, 2000, dimension), random_state=np.random.default_rng(0))
+    found = [estimate_entropy(x, Reference(reference_std, dimension)) for x in draws]
+    return [one.value for one in found], found[0].method
+
+
+def relative_entropy(law, dimension, reference_std=1.0):
+    energy = law.moment(2) / (2 * reference_std**2) + np.log(2 * np.pi * reference_std**2) / 2
+    return dimension * (energy - law.entropy())
+
+
+@pytest.mark.parametrize(
+    ("law", "dimension", "reference_std"),
+    [
+        (stats.norm(), 1, 1),
+        (stats.norm(2, 0.1), 2, 1),
+        (stats.norm(-1, 15), 3, 1),
+        (stats.norm(1, 1), 3, 4),
+        (stats.laplace(), 2, 1),
+        (stats.expon(), 1, 1),
+    ],
+)
+def test_the_entropy_of_a_known_law(law, dimension, reference_std):
+    values, method = estimates(law, dimension, reference_std)
+    assert method == "nearest_neighbour"
+    assert standard_errors(values, relative_entropy(law, dimension, reference_std)) < 4.5
+    if np.std(values) < 0.1:
+        assert standard_errors(values, relative_entropy(law, dimension, reference_std) + 0.2) > 8
+
+
+def test_many_dimensions_get_a_labelled_bound():
+    values, method = estimates(stats.norm(1, 0.3), 40)
+    assert method == "gaussian_lower_bound"
+    assert standard_errors(values, relative_entropy(stats.norm(1, 0.3), 40)) < 4.5
+    assert max(estimates(stats.laplace(), 40)[0]) < relative_entropy(stats.laplace(), 40)
+
+
+def test_repeated_particles_do_not_break_the_estimate():
+    x, g = np.random.default_rng(0).normal(size=(2000, 3)), Reference(1, 3)
+    repeated = estimate_entropy(np.vstack([x, x[:100]]), g).value
+    assert repeated == pytest.approx(estimate_entropy(x, g).value, abs=0.03)
+    assert np.isnan(estimate_entropy(np.ones((50, 3)), g).value)
+
+
+def test_kappa_is_the_top_eigenvalue_of_the_tangent_kernel(team):
+    model = {"kind": "network", "activation": "tanh"}
+    problem = problem_of(data="sine", model=model)
+    x, z = np.random.default_rng(0).normal(size=(256, 3)), problem.data.train.z
+    slopes = differences(lambda x: features(model, x, z, 1)[:, :, 0], x)
+    kernel = np.einsum("ijd,ikd->jk", slopes, slopes) / len(x) / len(z)
+    found = stability.curvature(stability.probe_field(problem, "float64", team), x)
+    assert found.kappa == pytest.approx(np.linalg.eigvalsh(kernel)[-1], rel=1e-3)

@@ -1,0 +1,99 @@
+"""What the figures show, read back from Matplotlib's objects."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import TINY, run, sets, tiny, write
+
+from efpcli.figures.draw import figures_of
+
+QUICK = {"outer.horizon": 3, "particles": 100}
+
+
+def axes_of(directory):
+    return {name: figure.axes[0] for name, figure in figures_of(Path(directory))}
+
+
+def lines_of(axes):
+    return {line.get_label(): line for line in axes.lines}
+
+
+def test_the_figures_of_a_run_show_its_numbers():
+    result = tiny({"outer.horizon": 200, "problem.temperature": 0.01}, exact=True)
+    axes = axes_of(result.directory)
+    assert list(axes) == ["fit", "loss", "free_energy", "particles"]
+    fit = lines_of(axes["fit"])
+    z, last = fit["epoch 2000"].get_data()
+    np.testing.assert_allclose(last, result.predict(z), atol=1e-5)
+    np.testing.assert_allclose(fit["target"].get_ydata(), np.sin(2 * np.pi * z))
+    lightness = [sum(line.get_color()[:3]) for name, line in fit.items() if "epoch" in name]
+    assert len(lightness) >= 4 and lightness == sorted(lightness, reverse=True)
+    assert axes["loss"].get_yscale() == "log"
+    validation = lines_of(axes["loss"])["validation"].get_ydata()
+    np.testing.assert_array_equal(validation, result.metrics["validation_loss"])
+    whole, loss, entropy, best = (line.get_ydata() for line in axes["free_energy"].lines)
+    np.testing.assert_allclose(whole, loss + entropy)
+    assert "exact optimum" in fit and best[0] == result.report["exact"]["free_energy"]
+    np.testing.assert_array_equal(
+        axes["particles"].collections[-1].get_offsets(), result.particles[:, 1:]
+    )
+
+
+@pytest.mark.parametrize(
+    ("suffix", "mark"), [("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")]
+)
+def test_formats(efp, suffix, mark):
+    paths = efp("plot", tiny().directory, f"--format={suffix}").out.splitlines()
+    assert len(paths) == 4 and all(Path(path).read_bytes().startswith(mark) for path in paths)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "x_label"),
+    [
+        ("teacher", {}, "true y"),
+        ("circles", {}, "z1"),
+        ("penguins", {}, "predicted species"),
+        ("density", {}, "z"),
+        ("density", {"problem.data.inputs": 2}, "z1"),
+    ],
+)
+def test_each_kind_of_problem_has_a_fitting_figure(efp, name, changes, x_label):
+    result = run(name, QUICK | changes)
+    axes = axes_of(result.directory)
+    assert axes["fit"].get_xlabel() == x_label
+    bounded = "lower bound" in axes["free_energy"].lines[0].get_label()
+    assert (
+        bounded
+        == (name in ("teacher", "penguins"))
+        == ("at least" in efp("show", result.directory).out)
+    )
+
+
+def test_a_sweep_is_curves_against_one_key_and_a_heat_map_against_two(efp):
+    sweep = ["sweep", "sine", *sets(TINY), "--workers=1", "--vary=particles=160,20,40", "--json"]
+    rows = efp(*sweep, "--seeds=2", "--out=one").json["summary"]
+    curve = axes_of("one")["loss"]
+    expected = sorted(
+        [row["values"]["particles"], row["validation_loss"]["median"]] for row in rows
+    )
+    assert curve.lines[0].get_xydata().tolist() == expected and len(curve.collections) == 1
+    rows = efp(*sweep, "--vary=inner.horizon=0.2,0.1", "--out=two").json["summary"]
+    image = axes_of("two")["free_energy"].images[0].get_array()
+    assert image.shape == (2, 3) and image[1, 2] == rows[0]["free_energy"]["median"]
+    assert len(efp("plot", "two").out.splitlines()) == 2
+
+
+def test_a_run_that_diverged_at_once_can_be_drawn(efp):
+    result = tiny({"inner.step": 1e4, "inner.horizon": 1e6})
+    assert result.status == "diverged"
+    assert len(efp("plot", result.directory).out.splitlines()) == 4
+
+
+def test_plot_keeps_the_users_files_and_names_what_is_wrong(efp):
+    directory, mine = tiny().directory, write("paper/loss.png", "mine")
+    assert "--overwrite" in efp("plot", directory, "--out=paper", code=2).err
+    assert list(Path("paper").iterdir()) == [mine] and mine.read_text() == "mine"
+    assert "no run.json" in efp("plot", "paper", code=2).err
+    (directory / "view.npz").write_text("")
+    assert "view.npz: the file is damaged" in efp("plot", directory, code=2).err
