@@ -35,7 +35,7 @@ _SETTLING, _MOST_SETTLING = 24, 80
 _SCOUTING = (2, 8)
 """Rounds of settling at which a fresh pass brings in modes that the particles may have missed."""
 _PASSES = 4
-_NUMBERS = ("temperature", "waited", "settled", "log_z", "entropy", "error", "done")
+_NUMBERS = ("temperature", "waited", "settled", "log_z", "entropy", "error", "drift", "done")
 
 
 class DualNewton(Algorithm):
@@ -111,7 +111,8 @@ class DualNewton(Algorithm):
 
     def _measure_entropy(self, rng: np.random.Generator) -> None:
         estimates = np.array([self._pass(rng).log_z for _ in range(_PASSES)])
-        self.now["entropy"] += self.now["log_z"] - (normalised(estimates)[1] - math.log(_PASSES))
+        self.now["drift"] = self.now["log_z"] - (normalised(estimates)[1] - math.log(_PASSES))
+        self.now["entropy"] += self.now["drift"]
         self.now["error"] = estimates.std(ddof=1) / math.sqrt(_PASSES)
 
     def done(self, epochs: int) -> bool:
@@ -125,10 +126,11 @@ class DualNewton(Algorithm):
 
     def warnings(self) -> list[str]:
         found = []
-        if self.now["waited"]:
+        # A large drift means that the steps were fitted to a few particles, not to the measure.
+        if self.now["waited"] or abs(self.now["drift"]) > max(5, self.now["entropy"] / 4):
             found.append(
-                "The effective sample size collapsed: the last Newton step had to be cut short, "
-                "so the optimum was not reached. Raise particles or problem.temperature."
+                "The effective sample size collapsed: the particles are too few for the Newton "
+                "steps, so the optimum was not reached. Raise particles or problem.temperature."
             )
         if not self.now["error"] < 0.25:
             found.append(

@@ -2,8 +2,8 @@
 
 In θ = r / λ, the Gibbs measure is μ ∝ g exp(−Φθ / K), and the optimum has λθ = ℓ'(f), where
 f = E_μ Φ. With C = Cov_μ(Φ) and H = ℓ'', a step solves (λI + HC / K) s = ℓ'(f) − λθ. The line
-search asks it to lower V(μ) and to raise the dual of the loss's quadratic model, so no conjugate
-loss is needed. V(μ) alone has plateaus, where μ has collapsed onto a few points.
+search asks it to raise the dual of the loss's quadratic model, so no conjugate loss is needed.
+Where that model is not the loss itself, the step must also lower V(μ), which is safe but slower.
 """
 
 from collections.abc import Callable
@@ -141,10 +141,12 @@ class Family:
             held_back = False
             for halvings in range(30):
                 trial = self.at(gibbs.theta + step / 2**halvings)
-                gain = (before - trial.free_energy(temperature)) / temperature
+                gain = self._dual_gain(gibbs, trial, temperature)
+                if not self.loss.quadratic and gain > -tolerance:
+                    gain = (before - trial.free_energy(temperature)) / temperature
                 if not allowed(trial):
                     held_back = True
-                elif min(gain, self._dual_gain(gibbs, trial, temperature)) > -tolerance:
+                elif gain > -tolerance:
                     gibbs = trial
                     break
             if held_back or not gain > tolerance:

@@ -20,7 +20,7 @@ TOLERANCE = 3e-4
 _FIRST_COUNT = {1: 256, 2: 80, 3: 24}
 _MOST_NODES = 300_000
 _MOST_FEATURES = 2 * 10**8
-_EDGE_MASS = 1e-7
+_EDGE_MASS, _CROWDED_EDGE = 1e-7, 1e-3
 
 
 @dataclass
@@ -101,14 +101,19 @@ def _closed_form(problem: Problem) -> Optimum:
     )  # fmt: skip
 
 
-def continuation(grid: Grid, temperature: float) -> Gibbs:
-    """Solve from θ = 0 by way of higher temperatures, where Newton's method has more reach."""
+def continuation(grid: Grid, temperature: float, most_at_edge: float = math.inf) -> Gibbs:
+    """Solve from θ = 0 by way of higher temperatures, where Newton's method has more reach.
+
+    It gives up, unsolved, once the grid's edge holds more mass than `most_at_edge`.
+    """
     family = grid.family
     gibbs = family.at(np.zeros_like(family.y))
     hot = family.top_eigenvalue(gibbs)
     while hot > 3 * temperature:
         hot /= 3
         gibbs = family.descend(gibbs, hot, 10, 1e-2).gibbs
+        if grid.edge_mass(gibbs.weights) > most_at_edge:
+            return gibbs
     return family.descend(gibbs, temperature, 100, 1e-9).gibbs
 
 
@@ -120,7 +125,7 @@ def _quadrature(field: SumField) -> Optimum:
         radius = max(radius, 1.2 * float(np.abs(problem.data.train.z).max()))
     most = min(_MOST_NODES, _MOST_FEATURES / problem.rows)
     grid = Grid.build(field, radius, count)
-    gibbs = continuation(grid, temperature)
+    gibbs = continuation(grid, temperature, _CROWDED_EDGE)
     changes: list[float] = []
     error = math.inf
     for _ in range(30):
@@ -128,7 +133,7 @@ def _quadrature(field: SumField) -> Optimum:
         if grid.edge_mass(gibbs.weights) > _EDGE_MASS:
             radius, changes, error = 1.4 * radius, [], math.inf
             grid = Grid.build(field, radius, count)
-            gibbs = continuation(grid, temperature)
+            gibbs = continuation(grid, temperature, _CROWDED_EDGE)
             continue
         settled = len(changes) > 1 and error <= TOLERANCE * abs(before)
         if settled or (changes and (1.5 * count) ** axes > most):

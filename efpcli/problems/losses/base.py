@@ -20,6 +20,7 @@ class Loss:
     task = "regression"
     """Or `classification`, or `density`: what the loss makes of the data's target."""
     parameter = 0.0
+    quadratic = False
 
     def __init__(self, settings: ProblemSpec) -> None:
         pass

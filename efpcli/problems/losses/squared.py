@@ -15,6 +15,7 @@ def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unus
 
 class Squared(Loss):
     derivative = derivative
+    quadratic = True
 
     def value(self, f: Array, y: Array) -> Array:
         return np.asarray(np.sum((f - y) ** 2 / 2, axis=1))
