@@ -40,6 +40,7 @@ def process(*arguments: object, **environment: str) -> tuple[float, float]:
         Path(sys.executable).with_name("efp"),
         *map(str, arguments),
     ]
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its byte code
     done = subprocess.run(
         command, cwd=SCRATCH, env=os.environ | environment, capture_output=True, text=True
     )

@@ -7,13 +7,14 @@ import re
 import numpy as np
 import pytest
 from helpers import standard_errors
-from scipy import stats
+from scipy import spatial, stats
 from transcription import Noise
 
 from efpcli.kernels import machine, maths
 from efpcli.kernels.abi import LANES, Packs, Streams
-from efpcli.kernels.cloud import from_packs, to_packs
+from efpcli.kernels.cloud import PACKS, from_packs, to_packs
 from efpcli.kernels.jit import Kernel, host_machine
+from efpcli.kernels.neighbours import squared_distances
 from efpcli.kernels.noise import WORDS, fill_normal, new_streams
 from efpcli.kernels.resample import BirthDeath, birth_death, systematic
 from efpcli.problems.models import line, network
@@ -27,9 +28,9 @@ def call(function, precision, *arguments):
 
 
 def draw(streams: Streams, out: Packs, packs: int, steps: int, width: int) -> None:
-    for pack in range(packs):
-        for step in range(steps):
-            fill_normal(streams + pack * WORDS, out + (pack * steps + step) * width, width)
+    for step in range(steps):
+        for pack in range(0, packs, PACKS):
+            fill_normal(streams + pack * WORDS, out + (step * packs + pack) * width, width)
 
 
 @pytest.fixture(scope="module")
@@ -37,9 +38,11 @@ def noise():
     """The first streams' words, and draws by particle, step and coordinate."""
     count, steps, width = 4096, 400, 3
     streams = new_streams(np.random.default_rng(1), count)
-    words, out = from_packs(streams, count), to_packs(np.zeros((count, steps * width)), "float32")
+    words, out = from_packs(streams, count), to_packs(np.zeros((steps * count, width)), "float32")
     call(draw, "float32", streams, out, count // LANES, steps, width)
-    return words, from_packs(out, count).reshape(count, steps, width).astype(float)
+    return words, from_packs(out, steps * count).reshape(steps, count, -1).swapaxes(0, 1).astype(
+        float
+    )
 
 
 def test_the_noise_is_xoshiro_through_box_muller(noise):
@@ -110,6 +113,13 @@ def test_birth_death_replaces_a_uniform_subset_by_the_same_index(team):
     chosen = np.array(chosen)
     assert standard_errors(chosen, 0.29) < 5
     assert standard_errors((chosen[1:] & chosen[:-1]).mean(axis=1), 0.29**2) < 4.5
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (17, 1), (1000, 3), (777, 6)])
+def test_nearest_neighbours_are_those_of_a_kd_tree(shape):
+    points = np.random.default_rng(0).standard_cauchy(shape).round(2)
+    expected = spatial.KDTree(points).query(points, k=2)[0][:, 1] ** 2
+    np.testing.assert_allclose(np.sort(squared_distances(points)), np.sort(expected))
 
 
 def test_systematic_resampling_rounds_each_expected_count():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.kernels.abi import Array
+from efpcli.kernels.neighbours import squared_distances
 from efpcli.problems.reference import Reference
 
 NEIGHBOUR_DIMENSIONS = 6
@@ -22,19 +23,16 @@ class Entropy(NamedTuple):
 
 def nearest_neighbour(points: Array) -> float:
     """Kozachenko and Leonenko's estimate of the differential entropy h. Repeats count once."""
-    from scipy.spatial import KDTree
-    from scipy.special import digamma
-
     count, dimension = points.shape
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    distances = tree.query(points, k=[2])[0]
-    if not distances.all():
+    squares = squared_distances(points)
+    if not squares.all():
         distinct = np.unique(points, axis=0)
         return (
             nearest_neighbour(distinct) if 2 * len(distinct) > count > len(distinct) else math.nan
         )
     log_ball = dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)
-    return float(digamma(count) - digamma(1) + log_ball + dimension * np.log(distances).mean())
+    harmonic = np.sum(1 / np.arange(1, count))
+    return float(harmonic + log_ball + dimension * np.log(squares).mean() / 2)
 
 
 def gaussian_ceiling(points: Array) -> float:

@@ -5,7 +5,7 @@ whatever LLVM's loop vectoriser thinks of them, and LLVM fits them to the CPU's 
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -116,11 +116,7 @@ def _sqrt(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     part = builder.fpext(values[0], ir.VectorType(ir.DoubleType(), LANES))
     while (half := part.type.count // 2) > 0:
-        picks = ir.VectorType(ir.IntType(32), half)
-        low, high = (
-            builder.shuffle_vector(part, part, picks(list(range(start, start + half))))
-            for start in (0, half)
-        )
+        low, high = (_pick(builder, part, part, range(start, start + half)) for start in (0, half))
         part = builder.fadd(low, high)
     return builder.extract_element(part, ir.IntType(32)(0))
 
@@ -140,14 +136,52 @@ def _same_width(family: str) -> Callable[..., Any]:
     return lambda x: VectorType(getattr(types, f"{family}{x.dtype.bitwidth}"))
 
 
+def _entries(builder: Any, table: Any, positions: Any, width: int) -> list[Any]:
+    """For each lane, the address of the `width` numbers at its position."""
+    word = ir.IntType(32)
+    indices = builder.fptosi(positions, ir.VectorType(word, LANES))
+    # Reading the indices back from memory is quicker than picking them out of a register.
+    spill = cgutils.alloca_once(builder, indices.type)
+    builder.store(builder.mul(indices, indices.type([width] * LANES)), spill)
+    first = builder.bitcast(spill, word.as_pointer())
+    lanes = (
+        builder.load_atomic(builder.gep(first, [word(k)]), "monotonic", 4) for k in range(LANES)
+    )
+    entry = ir.VectorType(table.type.pointee, width).as_pointer()
+    places = (builder.gep(table, [builder.zext(index, ir.IntType(64))]) for index in lanes)
+    return [builder.bitcast(place, entry) for place in places]
+
+
+def _pick(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
+    """Lanes of a and b, numbered one after the other."""
+    numbers = list(picks)
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(numbers))(numbers))
+
+
+def _joined(builder: Any, entries: list[Any]) -> Any:
+    if len(entries) == 1:
+        return builder.load(entries[0], align=4)
+    half = len(entries) // 2
+    a, b = _joined(builder, entries[:half]), _joined(builder, entries[half:])
+    return _pick(builder, a, b, range(2 * a.type.count))
+
+
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    table, positions = values
-    indices = builder.fptosi(positions, ir.VectorType(ir.IntType(32), LANES))
-    result = ir.Constant(positions.type, ir.Undefined)
-    for lane in map(ir.IntType(32), range(LANES)):
-        index = builder.zext(builder.extract_element(indices, lane), ir.IntType(64))
-        result = builder.insert_element(result, builder.load(builder.gep(table, [index])), lane)
-    return result
+    return _joined(builder, _entries(builder, *values, 1))
+
+
+def _gather_pairs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pairs = _joined(builder, _entries(builder, *values, 2))
+    halves = [_pick(builder, pairs, pairs, range(start, 2 * LANES, 2)) for start in (0, 1)]
+    return context.make_tuple(builder, signature.return_type, halves)
+
+
+def _add_pairs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    a, b = (builder.fpext(half, ir.VectorType(ir.DoubleType(), LANES)) for half in values[2:])
+    for lane, entry in enumerate(_entries(builder, *values[:2], 2)):
+        pair = _pick(builder, a, b, (lane, LANES + lane))
+        builder.store(builder.fadd(builder.load(entry, align=8), pair), entry, align=8)
+    return context.get_dummy_value()
 
 
 def _is_double(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -183,6 +217,8 @@ _define(primitives.single, lambda x: VectorType(types.float32), _conversion("sit
 _define(primitives.convert, lambda x, like: like, _convert)
 _define(primitives.is_double, lambda x: types.boolean, _is_double)
 _define(primitives.gather, lambda table, positions: positions, _gather)
+_define(primitives.gather_pairs, lambda table, at: types.UniTuple(at, 2), _gather_pairs)
+_define(primitives.add_pairs, lambda *arguments: types.none, _add_pairs)
 _define(primitives.scalars, lambda p: PointerType(p.element.dtype), _conversion("bitcast"))
 _define(primitives.call, lambda *arguments: types.none, _call)
 _define(primitives.address_of, lambda struct: types.int64, _conversion("ptrtoint"))

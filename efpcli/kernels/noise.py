@@ -1,7 +1,7 @@
 """Random numbers in vector lanes: every particle has its own xoshiro128++ stream.
 
-The generator is Blackman and Vigna's. Draws are float32 in both precisions, so a float64 run
-sees the same noise as a float32 one. Normal draws reach 6.66 standard deviations.
+The generator is Blackman and Vigna's. Draws have float32 accuracy in both precisions, so a
+float64 run sees the same noise as a float32 one. Normal draws reach 6.66 standard deviations.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from efpcli.kernels.abi import Array, Ints, Packs, Streams, Vector
-from efpcli.kernels.cloud import BLOCK, block_count, to_packs
+from efpcli.kernels.cloud import BLOCK, PACKS, block_count, to_packs
 from efpcli.kernels.jit import inline
 from efpcli.kernels.maths import log, sine_cosine
 from efpcli.kernels.primitives import bits, convert, from_bits, single, sqrt
@@ -45,16 +45,20 @@ def uniform(state: Streams) -> Vector:
 
 
 @inline
-def fill_normal(state: Streams, out: Packs, count: int) -> None:
-    """`count` standard normal draws for each particle of a pack, by Box and Muller's method."""
-    for index in range(0, count, 2):
-        radius = sqrt(log(uniform(state)) * -2.0)
-        word = bits(next_word(state))
-        # The high bits choose an angle in the right half-plane; the lowest mirrors it.
-        sine, cosine = sine_cosine(single(word) * (math.pi * 2.0**-32))
-        out[index] = convert(radius * from_bits(bits(cosine) ^ (word << 31)), out[0])
-        if index + 1 < count:
-            out[index + 1] = convert(radius * sine, out[0])
+def fill_normal(streams: Streams, out: Packs, count: int) -> None:
+    """`count` standard normal draws for each particle of a block, by Box and Muller's method."""
+    for j in range(0, count, 2):
+        # Two short loops overlap better in the processor than one long one.
+        for pack in range(PACKS):
+            out[pack * count + j] = convert(log(uniform(streams + pack * WORDS)), out[0])
+        for pack in range(PACKS):
+            pair = out + (pack * count + j)
+            radius, word = sqrt(pair[0] * -2.0), bits(next_word(streams + pack * WORDS))
+            # The high bits choose an angle in the right half-plane; the lowest mirrors it.
+            sine, cosine = sine_cosine(single(word) * (math.pi * 2.0**-32))
+            pair[0] = radius * convert(from_bits(bits(cosine) ^ (word << 31)), radius)
+            if j + 1 < count:
+                pair[1] = radius * convert(sine, radius)
 
 
 @inline

@@ -6,7 +6,7 @@ expected, a number serves too, and takes the type of the vectors beside it.
 
 from typing import Any
 
-from efpcli.kernels.abi import Ints, Packs, Reals, Vector
+from efpcli.kernels.abi import Doubles, Ints, Packs, Reals, Vector
 
 
 def splat(value: float, like: Vector) -> Vector:
@@ -55,6 +55,14 @@ def is_double(x: Vector) -> Any:
 
 def gather(table: Reals, positions: Vector) -> Vector:
     """The table's entry for each lane. Positions are floats, and their fractions are dropped."""
+
+
+def gather_pairs(table: Reals, positions: Vector) -> tuple[Vector, Vector]:
+    """`gather`, from a table whose entries are pairs of numbers."""
+
+
+def add_pairs(table: Doubles, positions: Vector, a: Vector, b: Vector) -> None:
+    """Add each lane's (a, b) to the pair at its position, lane after lane."""
 
 
 def scalars(packs: Packs) -> Reals:

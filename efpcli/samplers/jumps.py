@@ -59,9 +59,9 @@ def _jump(walk: JumpWalk, block: int, worker: int) -> None:
     dimension, x, streams, _ = block_of(walk, block, worker)
     y, slope, energy, ratio = proposal_of(walk, block, worker)
     width = walk.parameter
+    fill_normal(streams, y, dimension)
     for pack in range(PACKS):
         start = pack * dimension
-        fill_normal(streams + pack * WORDS, y + start, dimension)
         here = half_square(x + start, dimension) * (1 / (width * width))
         ratio[pack] = half_square(y + start, dimension) - here
         for index in range(start, start + dimension):

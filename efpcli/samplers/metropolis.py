@@ -50,10 +50,10 @@ def leapfrog(walk: Walk, block: int, worker: int, strides: Packs, count: int) ->
     y, slope, energy, ratio = proposal_of(walk, block, worker)
     momentum, push = slope + PACKS * dimension, 0.5 / walk.target.temperature
     copy(y, x, PACKS * dimension)
+    fill_normal(streams, momentum, dimension)
     for pack in range(PACKS):
         start = pack * dimension
         copy(slope + start, walk.memory + (block * PACKS + pack) * (dimension + 2), dimension)
-        fill_normal(streams + pack * WORDS, momentum + start, dimension)
         ratio[pack] = half_square(momentum + start, dimension)
     for turn in range(count):
         for pack in range(PACKS):

@@ -7,7 +7,7 @@ import math
 
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.jit import Kernel
-from efpcli.kernels.noise import WORDS, fill_normal
+from efpcli.kernels.noise import fill_normal
 from efpcli.kernels.primitives import splat
 from efpcli.problems.target import potential
 from efpcli.samplers.base import Sampler, Walk, block_of
@@ -22,8 +22,7 @@ def steps(walk: Walk, block: int, worker: int) -> None:
     spread = splat(math.sqrt(2 * walk.target.temperature * walk.step), h)
     for step in range(walk.first, walk.last):
         potential(walk.target, x, block, step, worker, slope, energy)
-        for pack in range(PACKS):
-            fill_normal(streams + pack * WORDS, noise + pack * dimension, dimension)
+        fill_normal(streams, noise, dimension)
         for index in range(size):
             x[index] += spread * noise[index] - h * slope[index]
 

@@ -11,7 +11,7 @@ import math
 from efpcli.kernels.abi import Array
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.jit import Kernel
-from efpcli.kernels.noise import WORDS, fill_normal
+from efpcli.kernels.noise import fill_normal
 from efpcli.problems.target import potential
 from efpcli.samplers.base import Sampler, Walk, block_of
 from efpcli.spec.schema import InnerSpec
@@ -27,8 +27,7 @@ def steps(walk: Walk, block: int, worker: int) -> None:
     spread = math.sqrt(walk.target.temperature * (1 - kept * kept))
     for step in range(walk.first, walk.last):
         potential(walk.target, x, block, step, worker, slope, energy)
-        for pack in range(PACKS):
-            fill_normal(streams + pack * WORDS, noise + pack * dimension, dimension)
+        fill_normal(streams, noise, dimension)
         for index in range(size):
             kicked = momentum[index] - slope[index] * epsilon
             momentum[index] = kicked * kept + noise[index] * spread

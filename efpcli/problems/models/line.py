@@ -16,7 +16,16 @@ from efpcli.kernels.abi import LANES, Array, Doubles, Ints, Packs, Reals, Vector
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import clip
-from efpcli.kernels.primitives import gather, maximum, minimum, scalars, splat, total, where
+from efpcli.kernels.primitives import (
+    add_pairs,
+    gather,
+    gather_pairs,
+    maximum,
+    minimum,
+    splat,
+    total,
+    where,
+)
 from efpcli.problems.models.activations import CEILING
 from efpcli.problems.models.base import Rows, Shortcut
 
@@ -30,6 +39,7 @@ class Line(Rows):
 
     order: Ints
     count: int
+    spare: Packs  # the ranks past the last row, one for each lane
     origin: float
     spacing: float
     offset: float  # v + offset is at most the number of rows below v
@@ -57,14 +67,20 @@ def _neuron(line: Line, point: Packs) -> tuple[Vector, Vector, Vector, Vector, V
     return weight, bias, low, high, inverse > 0.0
 
 
+@inline
+def _inside(line: Line, rank: Vector) -> Vector:
+    """The rank if it lies between two rows, and else the lane's spare entry."""
+    return where(rank < 1.0, line.spare[0], where(rank < line.count, rank, line.spare[0]))
+
+
 @Kernel
 def condense(line: Line, r: Doubles, table: Reals) -> None:
-    """The running sums of r, and after them those of r v."""
+    """The running sums of r and of r v, as pairs."""
     plain = weighted = 0.0
     for rank in range(line.count):
         plain += r[line.order[rank]]
         weighted += r[line.order[rank]] * line.z[rank]
-        table[rank + 1], table[line.count + rank + 2] = plain, weighted
+        table[2 * rank + 2], table[2 * rank + 3] = plain, weighted
 
 
 @Kernel
@@ -72,13 +88,17 @@ def gradient(
     line: Line, x: Packs, table: Reals, first: int, last: int,
     slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
 ) -> None:  # fmt: skip
-    weighted = table + (line.count + 1)
+    for pack in range(PACKS):
+        out = scratch + 5 * pack
+        out[0], out[1], out[2], out[3], rising = _neuron(line, x + 3 * pack)
+        out[4] = where(rising, splat(1.0, x[0]), 0.0)
     for pack in range(PACKS):
         point, out = x + 3 * pack, slope + 3 * pack
-        weight, bias, low, high, rising = _neuron(line, point)
-        below, above = gather(table, low), gather(table, high)
-        active, active_v = above - below, gather(weighted, high) - gather(weighted, low)
-        clipped = where(rising, table[line.count] - above, below)
+        s = scratch + 5 * pack
+        weight, bias, low, high, rising = s[0], s[1], s[2], s[3], s[4] > 0.0
+        (below, below_v), (above, above_v) = gather_pairs(table, low), gather_pairs(table, high)
+        active, active_v = above - below, above_v - below_v
+        clipped = where(rising, table[2 * line.count] - above, below)
         by_amplitude = weight * active_v + bias * active + clipped * CEILING
         amplitude = clip(point[0], -line.parameter, line.parameter)
         out[0] = where(amplitude == point[0], by_amplitude, 0.0)
@@ -93,25 +113,22 @@ def predict(
     changes: Doubles, scratch: Packs, kept: Packs, keep: int,
 ) -> None:  # fmt: skip
     """Add to the changes of slope and of intercept at each rank."""
-    lanes, start = scalars(scratch), splat(0.0, x[0])
+    first_slope = first_intercept = splat(0.0, x[0])
     for pack in range(PACKS):
         weight, bias, low, high, rising = _neuron(line, x + 3 * pack)
         amplitude = weights[pack] * clip(x[3 * pack], -line.parameter, line.parameter)
-        left = where(rising, 0.0, amplitude * CEILING)
-        start += left
-        scratch[0], scratch[1], scratch[2] = low, high, amplitude * weight
-        scratch[3] = amplitude * bias - left
-        scratch[4] = amplitude * (CEILING - bias) - left
-        for lane in range(LANES):
-            on, off = changes + 2 * int(lanes[lane]), changes + 2 * int(lanes[LANES + lane])
-            rise, up, down = (
-                lanes[2 * LANES + lane],
-                lanes[3 * LANES + lane],
-                lanes[4 * LANES + lane],
-            )
-            on[0], on[1] = on[0] + rise, on[1] + up
-            off[0], off[1] = off[0] - rise, off[1] + down
-    changes[1] += total(start)
+        left, rise = where(rising, 0.0, amplitude * CEILING), amplitude * weight
+        up, down = amplitude * bias - left, amplitude * (CEILING - bias) - left
+        # Most kinks lie outside the rows, and adding them all to one entry would make a queue.
+        first_slope += where(high < 1.0, 0.0, where(low < 1.0, rise, 0.0))
+        first_intercept += left + where(low < 1.0, up, 0.0) + where(high < 1.0, down, 0.0)
+        out = scratch + 6 * pack
+        out[0], out[1], out[2] = _inside(line, low), rise, up
+        out[3], out[4], out[5] = _inside(line, high), 0.0 - rise, down
+    for kink in range(0, 6 * PACKS, 3):
+        add_pairs(changes, scratch[kink], scratch[kink + 1], scratch[kink + 2])
+    changes[0] += total(first_slope)
+    changes[1] += total(first_intercept)
 
 
 @Kernel
@@ -135,5 +152,6 @@ def shortcut(z: Array, precision: str, limit: float) -> Shortcut | None:
     if np.ptp(lead) > 1e-12 * count:
         offset, stride = lead.min() - 1, 2 ** math.floor(math.log2(np.ptp(lead) + 4))
     padded = np.concatenate([v, np.full(2 * stride, np.inf)]).astype(precision)
-    line = Line(padded, 1, 1, 3, limit, order, count, origin, 1 / scale, offset, stride)
-    return Shortcut(line, 2 * (count + 1), condense, gradient, predict, expand)
+    spare = (count + np.arange(LANES)).astype(precision)
+    line = Line(padded, 1, 1, 3, limit, order, count, spare, origin, 1 / scale, offset, stride)
+    return Shortcut(line, 2 * (count + LANES), condense, gradient, predict, expand)

@@ -17,6 +17,8 @@ from efpcli.spec.names import ACTIVATIONS, look_up
 from efpcli.spec.schema import ModelSpec
 
 OUTPUT_LIMIT = 5.0
+_CACHED_INPUTS = 200
+"""A pack's weights for so many inputs stay in the first-level cache."""
 
 
 class Network(Model):
@@ -110,6 +112,15 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
     def hidden_layer(rows: Rows, point: Packs, start: int, count: int, hidden: Packs) -> None:
         inputs, weights, b = rows.inputs, point + rows.outputs, point[rows.dimension - 1]
         z, whole = rows.z + start * inputs, count - count % 6
+        if inputs > _CACHED_INPUTS:
+            for k in range(count):
+                hidden[k] = b
+            for j in range(0, inputs, _CACHED_INPUTS):
+                length = min(_CACHED_INPUTS, inputs - j)
+                add_product(hidden, count, z + j, inputs, 1, weights + j, length)
+            for k in range(count):
+                hidden[k] = activation(hidden[k])
+            return
         for k in range(0, whole, 6):
             sums = six_rows((b, b, b, b, b, b), z + k * inputs, inputs, 1, weights, inputs)
             for index in range(6):

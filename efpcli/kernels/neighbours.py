@@ -1,0 +1,51 @@
+"""Each point's distance to its nearest neighbour, by a sweep along one sorted coordinate.
+
+In a few dimensions this is at least as quick as SciPy's KD-tree, whose import alone takes longer
+than the paper's whole experiment.
+"""
+
+import ctypes
+import math
+
+import numpy as np
+
+from efpcli.kernels.abi import LANES, Array, Packs, Reals
+from efpcli.kernels.cloud import from_packs, to_packs
+from efpcli.kernels.jit import Kernel
+from efpcli.kernels.primitives import maximum, minimum, splat, total, where
+
+
+@Kernel
+def _sweep(x: Packs, rows: Reals, count: int, dimension: int, out: Packs) -> None:
+    """A pack meets the packs on either side, until they are too far along the first coordinate."""
+    packs = (count + LANES - 1) // LANES
+    for pack in range(packs):
+        here = x + pack * dimension
+        # The nearest point of all is the point itself.
+        nearest = second = splat(math.inf, here[0])
+        for way in (1, -1):
+            other = pack if way == 1 else pack - 1
+            while 0 <= other < packs:
+                first, last = other * LANES, min(count, (other + 1) * LANES)
+                for index in range(first, last):
+                    square = splat(0.0, second)
+                    for j in range(dimension):
+                        gap = here[j] - rows[index * dimension + j]
+                        square += gap * gap
+                    second = minimum(second, maximum(nearest, square))
+                    nearest = minimum(nearest, square)
+                gap = here[0] - rows[(last - 1 if way == 1 else first) * dimension]
+                if total(where(gap * gap < second, splat(1.0, gap), 0.0)) == 0:
+                    break
+                other += way
+        out[pack] = second
+
+
+def squared_distances(points: Array) -> Array:
+    """In no particular order."""
+    columns = np.argsort(-points.var(axis=0))
+    rows = np.ascontiguousarray(points[np.argsort(points[:, columns[0]])][:, columns], float)
+    x, out = to_packs(rows, float), to_packs(np.zeros(len(rows)), float)
+    sweep = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)(_sweep.address())
+    sweep(x.ctypes.data, rows.ctypes.data, *rows.shape, out.ctypes.data)
+    return from_packs(out, len(rows))[:, 0]
