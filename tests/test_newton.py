@@ -80,3 +80,10 @@ def test_passes_that_disagree_are_warned_of(monkeypatch):
 
     monkeypatch.setattr(newton, "annealing_pass", unreliable)
     assert any("passes disagree" in warning for warning in tiny(NEWTON).warnings)
+
+
+def test_a_run_that_loses_its_way_stops_and_says_so():
+    spec = {"problem": {"model": "mixture", "temperature": 1e-5}, "algorithm": "newton"}
+    result = run(spec, {"particles": 64}, data=np.random.default_rng(0).normal(size=200))
+    assert "sample size collapsed" in result.warnings[0]
+    assert result.report["epoch"] < 200

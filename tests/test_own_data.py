@@ -214,3 +214,22 @@ def test_nothing_of_size_particles_by_rows_is_held(algorithm):
 def test_the_public_names():
     assert sorted(efpcli.__all__) == ["EfpError", "InputError", "Run", "__version__", "load", "run"]
     assert tiny().spec == run(Source.read("sine").override(one[6:] for one in sets(TINY)).tree).spec
+
+
+def test_a_stiff_problem_keeps_the_default_budget():
+    spec = {"problem": {"data": "clusters", "model": {"kind": "mixture", "bandwidth": 0.05}}}
+    inner = run(spec, {"outer.horizon": 1, "particles": 128}).spec["inner"]
+    assert inner["horizon"] == inner["first_horizon"] < 1
+    assert inner["horizon"] / inner["step"] == pytest.approx(10)
+    given = run(spec, {"outer.horizon": 0.02, "particles": 128, "inner.horizon": 0.3})
+    assert given.spec["inner"]["horizon"] == 0.3
+
+
+def test_a_far_row_of_a_density_names_the_methods_that_withstand_it():
+    x = np.append(np.random.default_rng(0).normal(size=300), 6)
+    spec = {"problem": {"data": {"validation": 0}, "model": "mixture"}, "outer": {"horizon": 20}}
+    assert "inner.sampler: mala" in run(spec, data=x).warnings[0]
+    for changes in ({"inner.sampler": "mala"}, {"algorithm": "mfl"}):
+        result = run(spec, changes, data=x)
+        assert result.status == "finished"
+        assert result.final["train_loss"] < result.metrics["train_loss"][0]

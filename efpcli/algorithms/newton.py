@@ -30,12 +30,15 @@ _COOLING = 0.87
 _LEAST_SHARE = 0.7
 _MOVES = 48
 _PATIENCE = 10
-"""Rounds that the temperature waits for steps that the sample size holds back."""
+"""Rounds that the temperature waits for steps that are held back, or a lost run goes on."""
 _SETTLING, _MOST_SETTLING = 24, 80
 _SCOUTING = (2, 8)
 """Rounds of settling at which a fresh pass brings in modes that the particles may have missed."""
 _PASSES = 4
-_NUMBERS = ("temperature", "waited", "settled", "log_z", "entropy", "error", "drift", "done")
+_NUMBERS = (
+    "temperature", "waited", "settled", "log_z", "entropy", "error", "drift", "done",
+    "ceiling", "lost",
+)  # fmt: skip
 
 
 class DualNewton(Algorithm):
@@ -82,6 +85,8 @@ class DualNewton(Algorithm):
         if number == 0:
             pull = features.energies(family.loss.residual(gibbs.f, family.y)).std()
             now["temperature"] = self.spec.anneal.start if self.spec.anneal else 2 * pull
+            # The optimum's loss is at most that of g. Rounds far above it have lost their way.
+            now["ceiling"] = gibbs.loss + abs(gibbs.loss) / 2
         elif now["waited"] % _PATIENCE == 0:
             now["temperature"] *= _COOLING
         now["temperature"] = max(now["temperature"], self.spec.problem.temperature)
@@ -95,7 +100,10 @@ class DualNewton(Algorithm):
         now["log_z"], now["entropy"] = gibbs.log_z, gibbs.entropy
         now["waited"] = now["waited"] + 1 if held_back else 0
         now["settled"] += now["temperature"] == self.spec.problem.temperature
-        if (
+        now["lost"] = now["lost"] + 1 if gibbs.loss > now["ceiling"] else 0
+        if now["lost"] == _PATIENCE:
+            now["done"] = True
+        elif (
             now["settled"] >= (_MOST_SETTLING if held_back else _SETTLING)
             or number == self.epochs - 1
         ):
@@ -127,12 +135,13 @@ class DualNewton(Algorithm):
     def warnings(self) -> list[str]:
         found = []
         # A large drift means that the steps were fitted to a few particles, not to the measure.
-        if self.now["waited"] or abs(self.now["drift"]) > max(5, self.now["entropy"] / 4):
+        drifted = abs(self.now["drift"]) > max(5, self.now["entropy"] / 4)
+        if self.now["waited"] or self.now["lost"] or drifted:
             found.append(
                 "The effective sample size collapsed: the particles are too few for the Newton "
                 "steps, so the optimum was not reached. Raise particles or problem.temperature."
             )
-        if not self.now["error"] < 0.25:
+        if not (self.now["error"] < 0.25 or self.now["lost"]):
             found.append(
                 f"The annealing passes disagree (standard error {self.now['error']:.2g} in the "
                 "entropy), so V^σ cannot be trusted. Raise particles or problem.temperature."

@@ -54,6 +54,10 @@ def probe_field(problem: Problem, precision: str, team: Team) -> Field:
     return make_field(problem.on(problem.data.train.thinned(PROBE_ROWS)), precision, team)
 
 
+def _size(moves: Array) -> float:
+    return math.sqrt(np.mean(np.sum(moves**2, axis=1)))
+
+
 def curvature(field: Field, points: Array) -> Curvature:
     """By power iteration on finite differences of the gradient, so it serves any functional."""
     rng = np.random.default_rng(0)
@@ -65,12 +69,14 @@ def curvature(field: Field, points: Array) -> Curvature:
 
     together, alone = rng.normal(size=(2, *points.shape))
     for _ in range(8):
-        together *= shift / max(math.sqrt(np.mean(np.sum(together**2, axis=1))), 1e-100)
-        together = slopes(points, points + together) - slopes(points, points - together)
+        # The motion can gather in one particle, whose shift must still be small.
+        longest = float(np.linalg.norm(together, axis=1).max())
+        moves = together * shift / max(_size(together), longest / 3, 1e-100)
+        together = slopes(points, points + moves) - slopes(points, points - moves)
     for _ in range(3):
         alone *= shift / np.maximum(np.linalg.norm(alone, axis=1, keepdims=True), 1e-100)
         alone = slopes(points + alone, points) - slopes(points - alone, points)
-    kappa = math.sqrt(np.mean(np.sum(together**2, axis=1))) / (2 * shift)
+    kappa = _size(together) / max(2 * _size(moves), 1e-100)
     return Curvature(kappa, float(np.median(np.linalg.norm(alone, axis=1))) / (2 * shift))
 
 

@@ -167,18 +167,18 @@ def _joined(builder: Any, entries: list[Any]) -> Any:
 
 
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return _joined(builder, _entries(builder, *values, 1))
+    return _joined(builder, _entries(builder, values[0], values[1], 1))
 
 
 def _gather_pairs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    pairs = _joined(builder, _entries(builder, *values, 2))
+    pairs = _joined(builder, _entries(builder, values[0], values[1], 2))
     halves = [_pick(builder, pairs, pairs, range(start, 2 * LANES, 2)) for start in (0, 1)]
     return context.make_tuple(builder, signature.return_type, halves)
 
 
 def _add_pairs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     a, b = (builder.fpext(half, ir.VectorType(ir.DoubleType(), LANES)) for half in values[2:])
-    for lane, entry in enumerate(_entries(builder, *values[:2], 2)):
+    for lane, entry in enumerate(_entries(builder, values[0], values[1], 2)):
         pair = _pick(builder, a, b, (lane, LANES + lane))
         builder.store(builder.fadd(builder.load(entry, align=8), pair), entry, align=8)
     return context.get_dummy_value()

@@ -6,6 +6,7 @@ from efpcli.algorithms.base import Algorithm
 from efpcli.estimates import stability
 from efpcli.kernels.team import Team
 from efpcli.runs.plan import Plan, inner_reach, round_down
+from efpcli.spec.names import SAMPLERS, look_up
 
 LOW_ACCEPTANCE = 0.3
 Rows = list[dict[str, float]]
@@ -14,6 +15,18 @@ Rows = list[dict[str, float]]
 def late(rows: Rows, column: str) -> list[float]:
     """A column over the last sixth of the epochs."""
     return [row[column] for row in rows if 6 * row["epoch"] >= 5 * rows[-1]["epoch"]]
+
+
+def _uncovered(plan: Plan) -> str:
+    """Between epochs the residual −1/f stands still, however large it is."""
+    spec = plan.spec
+    frozen = spec.algorithm != "mfl" and not look_up(SAMPLERS, spec.inner.sampler).adjusted
+    if frozen and spec.problem.loss == "negative_log" and spec.problem.model.kind == "mixture":
+        return (
+            " A row that few particles cover pulls without bound: "
+            "inner.sampler: mala, or algorithm: mfl, withstands that."
+        )
+    return ""
 
 
 def _remedy(plan: Plan, algorithm: Algorithm, team: Team) -> str:
@@ -42,6 +55,7 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: Team) -> list[s
     first, last, losses = rows[0], rows[-1], np.array(late(rows, "train_loss"))
     swing = stability.swing(losses)
     worse = last["train_loss"] - first["train_loss"] > abs(first["train_loss"]) / 2
+    worse |= last["free_energy"] > 100 * (abs(first["free_energy"]) + plan.spec.problem.temperature)
     # A loss that only falls has a large swing too, but travels no further than its ends lie apart.
     if swing > stability.SWINGING and np.abs(np.diff(losses)).sum() > 2 * (losses[0] - losses[-1]):
         found.append(
@@ -49,9 +63,8 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: Team) -> list[s
             f"sixth of the epochs. {_remedy(plan, algorithm, team)}"
         )
     elif worse and last["free_energy"] > first["free_energy"]:
-        found.append(
-            f"The run is unstable: it ended worse than it began. {_remedy(plan, algorithm, team)}"
-        )
+        remedy = _remedy(plan, algorithm, team) + _uncovered(plan)
+        found.append(f"The run is unstable: it ended worse than it began. {remedy}")
     if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
         found.append(
             f"The acceptance rate is low: {plan.spec.inner.sampler} took {rate:.0%} of its "
@@ -70,5 +83,5 @@ def divergence(plan: Plan, epoch: int) -> str:
     remedy = "Raise problem.temperature, or set precision to float64."
     if plan.algorithm.scheduled:
         also = ", or else outer.step or inner.horizon" if spec.algorithm == "efp" else ""
-        remedy = f"Lower inner.step from {spec.inner.step:g}{also}."
+        remedy = f"Lower inner.step from {spec.inner.step:g}{also}.{_uncovered(plan)}"
     return f"The run diverged in epoch {epoch}; the state before it is kept. {remedy}"

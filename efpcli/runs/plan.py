@@ -12,17 +12,21 @@ from efpcli.kernels.team import Team
 from efpcli.problems.problem import Problem
 from efpcli.spec.names import ALGORITHMS, SAMPLERS, look_up
 from efpcli.spec.schedule import Schedule, with_horizons
-from efpcli.spec.schema import Spec
+from efpcli.spec.schema import InnerSpec, Spec
 
 _BYTES_PER_COORDINATE = 64
 """The clouds, their saved copies, and the float64 copies that diagnostics make."""
 _FASTEST_RATE = 0.2
+_MOST_AUTOMATIC_STEPS = 10
+"""In an epoch whose horizon is left out too, so that a stiff problem does not run for hours."""
 
 
 class Plan(NamedTuple):
     spec: Spec
     problem: Problem
     algorithm: type[Algorithm]
+    written: InnerSpec
+    """Before its horizons were filled in."""
 
     def automatic(self) -> list[str]:
         keys = ("inner.step", "outer.step") if self.algorithm.scheduled else ()
@@ -33,14 +37,14 @@ def check(spec: Spec) -> Plan:
     """All that can be known without computing. Steps may still be `auto`."""
     if spec.anneal and spec.anneal.start < spec.problem.temperature:
         raise SettingError("anneal.start", "is below problem.temperature, to which it must fall")
-    problem = Problem.build(spec.problem)
+    problem, written = Problem.build(spec.problem), spec.inner
     spec = with_horizons(spec).changed({"problem.loss": problem.settings.loss})
     size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
-    plan = Plan(spec, problem, look_up(ALGORITHMS, spec.algorithm))
+    plan = Plan(spec, problem, look_up(ALGORITHMS, spec.algorithm), written)
     plan.algorithm.check(spec, problem)
     if plan.algorithm.scheduled:
-        shortest = min(spec.inner.horizon, spec.get("inner.first_horizon"))
+        shortest = min(spec.get("inner.horizon"), spec.get("inner.first_horizon"))
         longest = {"inner.step": shortest, "outer.step": spec.outer.horizon}
         Schedule.of(spec.changed({key: longest[key] for key in plan.automatic()}))
     return plan
@@ -48,7 +52,8 @@ def check(spec: Spec) -> Plan:
 
 def inner_reach(spec: Spec, step: float) -> float:
     """The Langevin time that an epoch's sampling is worth."""
-    return float(spec.inner.horizon * look_up(SAMPLERS, spec.inner.sampler).reach(spec.inner, step))
+    reach = look_up(SAMPLERS, spec.inner.sampler).reach(spec.inner, step)
+    return float(spec.get("inner.horizon") * reach)
 
 
 def round_down(value: float) -> float:
@@ -64,15 +69,18 @@ def resolve(plan: Plan, team: Team) -> Plan:
         return plan
     points = starting_points(spec, problem.dimension, stability.PROBE_PARTICLES)
     field = stability.probe_field(problem, spec.precision, team)
-    duration = 10 * spec.outer.learning_rate * spec.outer.horizon * spec.inner.horizon
+    horizon, alpha = spec.get("inner.horizon"), spec.outer.learning_rate
+    duration = 10 * alpha * spec.outer.horizon * horizon
     found = stability.pilot(field, points, duration, generator(spec, "pilot"))
     if not all(map(math.isfinite, found)):
         raise SettingError(keys[0], "auto fails, as the gradient is not finite. Give a number")
 
-    horizon, alpha = spec.inner.horizon, spec.outer.learning_rate
     if "inner.step" in keys:
-        longest = min(found.inner_step(), spec.get("inner.first_horizon"))
-        spec = spec.changed({"inner.step": max(horizon / math.ceil(horizon / longest), 1e-15)})
+        longest = max(min(found.inner_step(), spec.get("inner.first_horizon")), 2e-15)
+        if plan.written.horizon is None:
+            horizon = min(horizon, round_down(_MOST_AUTOMATIC_STEPS * longest))
+        inner = {"step": horizon / math.ceil(horizon / longest), "horizon": horizon}
+        spec = with_horizons(spec.changed({"inner": plan.written.model_dump() | inner}))
     if "outer.step" in keys:
         rate = stability.calm_rate(inner_reach(spec, float(spec.inner.step)), found.kappa)
         step = round_down(min(rate, _FASTEST_RATE) / alpha)

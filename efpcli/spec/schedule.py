@@ -8,6 +8,7 @@ from efpcli.errors import SettingError
 from efpcli.spec.schema import Spec
 
 MOST_STEPS = 10**9
+USUAL_INNER_HORIZON = 2.0
 
 
 def whole(value: float) -> int:
@@ -28,8 +29,9 @@ def _steps(spec: Spec, horizon_key: str, step_key: str) -> int:
 
 
 def with_horizons(spec: Spec) -> Spec:
-    """Fill in the horizons whose defaults are other keys."""
-    values = {"inner.first_horizon": spec.inner.first_horizon or spec.inner.horizon}
+    """Fill in the horizons that the spec leaves out."""
+    horizon = spec.inner.horizon or USUAL_INNER_HORIZON
+    values = {"inner.horizon": horizon, "inner.first_horizon": spec.inner.first_horizon or horizon}
     if spec.anneal:
         values["anneal.horizon"] = spec.anneal.horizon or spec.outer.horizon / 2
     return spec.changed(values)

@@ -107,7 +107,7 @@ class OuterSpec(Section):
 class InnerSpec(Section):
     sampler: Annotated[str, one_of(names.SAMPLERS)] = "ula"
     step: Step = "auto"
-    horizon: Positive = 2.0
+    horizon: Positive | None = None
     first_horizon: Positive | None = None
     batch: Count | None = None
     friction: Positive = 1.0

@@ -98,8 +98,8 @@ class Table:
         )
 
 
-def numbered(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name}{index + 1}" for index in range(count)]
+def numbered(name: str, count: int, gap: str = "") -> list[str]:
+    return [name] if count == 1 else [f"{name}{gap}{index + 1}" for index in range(count)]
 
 
 def matrix_columns(name: str, values: Any) -> dict[str, Array]:

@@ -85,10 +85,6 @@ class Model:
     def raise_pending(self) -> None:
         """Raise an error that the user's code met inside a kernel, where none can be raised."""
 
-    @staticmethod
-    def numbered(name: str, count: int) -> list[str]:
-        return [name] if count == 1 else [f"{name} {index + 1}" for index in range(count)]
-
 
 class Functional(Model):
     """An F that is no finite sum. Its `gradient` ignores the residual, and it cannot predict."""

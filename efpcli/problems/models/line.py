@@ -88,14 +88,14 @@ def gradient(
     line: Line, x: Packs, table: Reals, first: int, last: int,
     slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
 ) -> None:  # fmt: skip
+    # All ranks are found first, so that the packs' divisions overlap in the processor.
     for pack in range(PACKS):
-        out = scratch + 5 * pack
-        out[0], out[1], out[2], out[3], rising = _neuron(line, x + 3 * pack)
-        out[4] = where(rising, splat(1.0, x[0]), 0.0)
+        held = scratch + 5 * pack
+        held[0], held[1], held[2], held[3], rising = _neuron(line, x + 3 * pack)
+        held[4] = where(rising, splat(1.0, x[0]), 0.0)
     for pack in range(PACKS):
-        point, out = x + 3 * pack, slope + 3 * pack
-        s = scratch + 5 * pack
-        weight, bias, low, high, rising = s[0], s[1], s[2], s[3], s[4] > 0.0
+        point, out, held = x + 3 * pack, slope + 3 * pack, scratch + 5 * pack
+        weight, bias, low, high, rising = held[0], held[1], held[2], held[3], held[4] > 0.0
         (below, below_v), (above, above_v) = gather_pairs(table, low), gather_pairs(table, high)
         active, active_v = above - below, above_v - below_v
         clipped = where(rising, table[2 * line.count] - above, below)

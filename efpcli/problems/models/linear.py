@@ -5,6 +5,7 @@ from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.jit import Kernel
 from efpcli.kernels.matmul import fill
 from efpcli.kernels.primitives import scalars, splat, total
+from efpcli.problems.data.table import numbered
 from efpcli.problems.models.base import Model, Rows
 from efpcli.spec.schema import ModelSpec
 
@@ -60,6 +61,6 @@ class Linear(Model):
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
         super().__init__(settings, inputs, outputs)
-        weights = self.numbered("weight", inputs * outputs)
-        self.coordinates = [*weights, *self.numbered("intercept", outputs)]
+        weights = numbered("weight", inputs * outputs, " ")
+        self.coordinates = [*weights, *numbered("intercept", outputs, " ")]
         self.scratch = len(self.coordinates)

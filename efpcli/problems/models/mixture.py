@@ -9,6 +9,7 @@ from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import gaussian
 from efpcli.kernels.matmul import fill
 from efpcli.kernels.primitives import splat, total
+from efpcli.problems.data.table import numbered
 from efpcli.problems.models.base import Model, Rows
 from efpcli.spec.schema import ModelSpec
 
@@ -78,5 +79,5 @@ class Mixture(Model):
         super().__init__(settings, inputs, outputs)
         if outputs != 1:
             raise SettingError("problem.model.kind", f"a mixture has one output, not {outputs}")
-        self.coordinates = self.numbered("centre", inputs)
+        self.coordinates = numbered("centre", inputs, " ")
         self.parameter = settings.bandwidth

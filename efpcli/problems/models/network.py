@@ -11,6 +11,7 @@ from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import clip
 from efpcli.kernels.matmul import add_product, fill, one_row, six_rows
 from efpcli.kernels.primitives import splat, total, where
+from efpcli.problems.data.table import numbered
 from efpcli.problems.models import line
 from efpcli.problems.models.base import TILE, Model, Rows, Shortcut
 from efpcli.spec.names import ACTIVATIONS, look_up
@@ -29,8 +30,8 @@ class Network(Model):
         build = _one_input_kernels if inputs == outputs == 1 else _tiled_kernels
         self.gradient, self.predict = build(settings.activation)
         self.coordinates = [
-            *self.numbered("output weight", outputs),
-            *self.numbered("input weight", inputs),
+            *numbered("output weight", outputs, " "),
+            *numbered("input weight", inputs, " "),
             "bias",
         ]
         self.scratch = PACKS * (TILE + outputs) + TILE

@@ -4,6 +4,7 @@ import numbers
 
 from efpcli.errors import InputError, SettingError
 from efpcli.kernels.jit import Native
+from efpcli.problems.data.table import numbered
 from efpcli.problems.models.base import Model
 from efpcli.problems.user import feature_map
 from efpcli.problems.user.file import UserFile
@@ -46,7 +47,7 @@ def user_model(settings: ModelSpec, inputs: int, outputs: int) -> Model:
             _compiled[key] = feature_map.kernels(file, dimension, inputs, outputs)
         model.gradient, model.predict = _compiled[key]
         model.density = True
-    model.coordinates = Model.numbered("x", dimension)
+    model.coordinates = numbered("x", dimension, " ")
     model.slowness = 100
     model.raise_pending = file.raise_pending  # type: ignore[method-assign]
     if file.has("reference") or file.has("reference_gradient"):
