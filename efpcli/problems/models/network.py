@@ -144,17 +144,20 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                 hidden = kept + (start * PACKS + pack * count) if keep else scratch
                 if not keep:
                     hidden_layer(rows, point, start, count, hidden)
-                for output in range(outputs):
-                    amplitudes[output] = clip(point[output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
                 by_bias = splat(0.0, x[0])
                 if outputs == 1:
-                    amplitude, by_amplitude = amplitudes[0], by_bias
+                    # Two sums each take turns, so that no addition waits for the one before.
+                    by_beta = other_beta = other_bias = by_bias
                     for k in range(count):
-                        by_amplitude += hidden[k] * r[k]
-                        signal[k] = activation_slope(hidden[k], amplitude * r[k])
-                        by_bias += signal[k]
-                    out[0] += by_amplitude
+                        value, factor = hidden[k], splat(r[k], by_bias)
+                        signal[k] = sent = activation_slope(value, factor)
+                        by_beta, other_beta = other_beta, by_beta + value * factor
+                        by_bias, other_bias = other_bias, by_bias + sent
+                    out[0] += by_beta + other_beta
+                    by_bias += other_bias
                 else:
+                    for output in range(outputs):
+                        amplitudes[output] = clip(point[output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
                     fill(signal, count, 0.0)
                     add_product(signal, count, r, outputs, 1, amplitudes, outputs)
                     add_product(out, outputs, r, 1, outputs, hidden, count)
@@ -166,7 +169,11 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                     out + outputs, inputs, rows.z + start * inputs, 1, inputs, signal, count
                 )
         for pack in range(PACKS):
-            _finish(x + pack * dimension, slope + pack * dimension, energy + pack, outputs)
+            point, out = x + pack * dimension, slope + pack * dimension
+            if outputs == 1:  # its one output weight is a factor of every row's signal
+                for j in range(1, dimension):
+                    out[j] *= clip(point[0], -OUTPUT_LIMIT, OUTPUT_LIMIT)
+            _finish(point, out, energy + pack, outputs)
 
     def predict(
         rows: Rows, x: Packs, weights: Packs, first: int, last: int,
