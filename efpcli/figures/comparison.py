@@ -62,6 +62,6 @@ def comparison_figures(study: Study) -> style.Figures:
             both[0].set_ylim(np.nanmin(values) - abs(np.nanmin(values)) / 2, 1000 * start)
         both[0].set_ylabel(title)
         style.legend(
-            figure, both[0], loc="outside upper center", ncols=min(4, 100 // max(map(len, curves)))
+            figure, both[0], loc="outside upper center", ncols=min(5, 100 // max(map(len, curves)))
         )
         yield name, figure

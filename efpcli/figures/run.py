@@ -17,12 +17,13 @@ _MOST_CURVES = 6
 
 
 def _snapshots(directory: Path) -> list[Arrays]:
-    """Up to six, evenly spread, ending with the last."""
+    """Up to six, evenly spread over the logarithm of the epoch, ending with the last."""
     folder = directory / names.SNAPSHOTS
     last = read_arrays(folder / "last.npz")
     epochs = sorted(int(path.stem.removeprefix("epoch-")) for path in folder.glob("epoch-*.npz"))
-    earlier = [epoch for epoch in epochs if epoch < 0.7 * last["epoch"]][-9:]
-    chosen = earlier[:: -1 if len(earlier) <= 7 else -2][: _MOST_CURVES - 1][::-1]
+    earlier = [epoch for epoch in epochs if epoch < 0.7 * last["epoch"]]
+    count = min(len(earlier), _MOST_CURVES - 1)
+    chosen = [earlier[turn * len(earlier) // count] for turn in range(count)]
     return [*(read_arrays(folder / f"epoch-{epoch}.npz") for epoch in chosen), last]
 
 
