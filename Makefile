@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test bench
+.PHONY: run test bench oldest
 
 run: .venv/.core
 	$(BIN)/efp run experiments/sine.yaml --out runs/sine --overwrite
@@ -16,6 +16,13 @@ test: .venv/.test
 # ONLY="sine wide" runs some of them.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# The tests again, on the lowest versions that pyproject.toml allows.
+oldest:
+	$(PYTHON) -m venv .venv/oldest
+	sed -nE 's/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml > .venv/oldest/pins
+	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
+	.venv/oldest/bin/pytest -n auto
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

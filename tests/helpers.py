@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import ast
 import contextlib
 import json
 import subprocess
@@ -99,6 +100,16 @@ def assert_same_bits(one, other):
     assert one.metrics.keys() == other.metrics.keys()
     for column in one.metrics.keys() - {"seconds"}:
         np.testing.assert_array_equal(one.metrics[column], other.metrics[column], column)
+
+
+def imported(source):
+    """The dotted names that a Python file imports."""
+    for node in ast.walk(ast.parse(source.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{source} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def wait_for(condition, seconds=120):

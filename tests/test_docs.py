@@ -1,0 +1,89 @@
+"""The manual's examples run as they stand, and its reference agrees with the code.
+
+A block marked `sh` holds commands to run. One marked `bash` is not run: it needs a cluster or a
+fresh clone. A YAML or Python block that opens with a comment naming a file is saved as that file.
+"""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from helpers import ROOT, tiny, write
+from pydantic import TypeAdapter
+
+from efpcli.cli.app import app
+from efpcli.spec import names
+from efpcli.spec.messages import sections
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = (ROOT / "docs/spec.md").read_text()
+
+
+def examples(page):
+    return re.findall(r"^```(sh|yaml|python)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_the_examples_run(page, efp):
+    shutil.copytree(ROOT / "experiments", "experiments")
+    for language, text in examples(page):
+        if language == "sh":
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "efp"
+                assert efp(*arguments).out
+        elif file := re.match(r"# (\w+\.(yaml|py))\n", text):
+            write(file[1], text)
+        else:
+            assert language == "python"
+            exec(text, {})
+
+
+def documented(section):
+    heading = f"`{section}`" if section else "Top level"
+    text = REFERENCE.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    table = text.split("| key | default | meaning |\n")[1].split("\n\n")[0]
+    return dict(re.findall(r"^\| `(\w+)` \| (\S+) \|", table, re.M))
+
+
+@pytest.mark.parametrize("section", sections())
+def test_the_reference_has_every_key_with_its_default(section):
+    fields = dict(sections()[section].model_fields)
+    for key in list(fields):
+        below = f"{section}.{key}".lstrip(".")
+        is_kind_of_data = key == "kind" and section.startswith("problem.data")
+        if below in (*sections(), "problem.data") or is_kind_of_data:
+            del fields[key]
+    defaults = documented(section)
+    assert defaults.keys() == fields.keys()
+    for key, field in fields.items():
+        if field.is_required() or field.default is None:
+            assert defaults[key] == "-", key
+        elif field.default == []:
+            assert defaults[key] == "`[]`", key
+        else:
+            read = TypeAdapter(type(field.default)).validate_python(defaults[key].strip("`"))
+            assert read == field.default, key
+
+
+def test_every_name_command_and_result_is_described():
+    tables = (names.ALGORITHMS, names.SAMPLERS, names.MODELS, names.ACTIVATIONS, names.LOSSES)
+    for name in (name for table in tables for name in table):
+        assert f"`{name}`" in REFERENCE
+    for command in app.registered_commands:
+        assert f"| `efp {command.callback.__name__} " in PAGES[0].read_text()
+    run, page = tiny({"inner.sampler": "mala"}, exact=True), (ROOT / "docs/runs.md").read_text()
+    files = [path.name for path in run.directory.glob("[a-z]*")]
+    for name in (*run.report, *run.final, *run.metrics, *files):
+        assert re.search(f"`{name}/?`", page), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]

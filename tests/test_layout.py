@@ -1,0 +1,110 @@
+"""The package's structure: imports point one way, and a new part is one file and one line."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import EFP, ROOT, TINY, imported, sets, shell, write
+
+LAYERS = [
+    "cli", "figures", "runs", "algorithms", "estimates", "samplers", "problems", "kernels", "spec",
+    "signals", "errors",
+]  # fmt: skip
+
+
+def test_imports_point_down():
+    package = ROOT / "efpcli"
+    for source in set(package.rglob("*.py")) - set(package.glob("__*__.py")):
+        layer = source.relative_to(package).parts[0].removesuffix(".py")
+        allowed = {*LAYERS[LAYERS.index(layer) :], "__version__"}
+        used = {name.split(".")[1] for name in imported(source) if name.startswith("efpcli.")}
+        assert used <= allowed, source
+
+
+PARTS = {
+    ("ALGORITHMS", "algorithms.own:Play"): """
+from efpcli.algorithms.base import Langevin
+class Play(Langevin):
+    def advance(self, number, start, steps):
+        self.field.follow(self.cloud)
+        return self.sampler.move(start, steps)
+""",
+    ("SAMPLERS", "samplers.own:Descent"): """
+from efpcli.kernels.cloud import PACKS
+from efpcli.kernels.jit import Kernel
+from efpcli.problems.target import potential
+from efpcli.samplers.base import Sampler, Walk, block_of
+@Kernel
+def steps(walk: Walk, block: int, worker: int) -> None:
+    dimension, x, _, slope = block_of(walk, block, worker)
+    for step in range(walk.first, walk.last):
+        potential(walk.target, x, block, step, worker, slope, slope + PACKS * dimension)
+        for index in range(PACKS * dimension):
+            x[index] -= slope[index] * walk.step
+class Descent(Sampler):
+    kernel = steps
+""",
+    ("MODELS", "problems.models.own:Constant"): """
+from efpcli.kernels.abi import Doubles, Packs, Reals
+from efpcli.kernels.cloud import PACKS
+from efpcli.kernels.jit import Kernel
+from efpcli.kernels.primitives import total
+from efpcli.problems.models.base import Model, Rows
+@Kernel
+def gradient(rows: Rows, x: Packs, residual: Reals, first: int, last: int,
+             slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int) -> None:
+    pull = 0.0
+    for k in range(first, last):
+        pull += residual[k]
+    for pack in range(PACKS):
+        slope[pack], energy[pack] = pull, x[pack] * pull
+@Kernel
+def predict(rows: Rows, x: Packs, weights: Packs, first: int, last: int,
+            out: Doubles, scratch: Packs, kept: Packs, keep: int) -> None:
+    for k in range(first, last):
+        for pack in range(PACKS):
+            out[k] += total(weights[pack] * x[pack])
+class Constant(Model):
+    gradient, predict, coordinates = gradient, predict, ["level"]
+""",
+    ("LOSSES", "problems.losses.own:Shifted"): """
+import numpy as np
+from efpcli.kernels.abi import Doubles
+from efpcli.kernels.jit import Kernel
+from efpcli.problems.losses.base import Loss, diagonal
+@Kernel
+def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:
+    for k in range(rows):
+        r[k] = f[k] - y[k] - 2
+class Shifted(Loss):
+    derivative = derivative
+    def value(self, f, y):
+        return (f - y - 2)[:, 0] ** 2 / 2
+    def curvature(self, f, y):
+        return diagonal(np.ones_like(f))
+""",
+}
+
+
+def test_a_new_part_is_one_file_and_one_line():
+    shutil.copytree(ROOT / "efpcli", "efpcli")
+    names = Path("efpcli/spec/names.py")
+    for (table, place), code in PARTS.items():
+        write(f"efpcli/{place.partition(':')[0].replace('.', '/')}.py", code)
+        opening = f"{table} = {{\n"
+        names.write_text(names.read_text().replace(opening, f'{opening}"own": "{place}",\n'))
+    write("own.yaml", "problem: {data: sine, model: own, loss: own}\ninner: {sampler: own}")
+    changes = sets(TINY | {"outer.horizon": 5})
+    command = [*EFP, "compare", "own", "mfl", "--spec=own.yaml", "--seeds=1", *changes, "--json"]
+    runs = shell(*command, env=os.environ | {"PYTHONPATH": "."}).json["runs"]
+    # The mean particle settles at 2 / (1 + λ), and the sine has the mean square 1/2.
+    best = 1 / 4 + (2 - 2 / 1.01) ** 2 / 2
+    assert [run["final"]["train_loss"] for run in runs] == pytest.approx([best, best], rel=1e-5)
+
+
+def test_the_public_names_are_few_and_load_no_numerics():
+    code = "import sys, efpcli; print(*efpcli.__all__, 'numpy' in sys.modules)"
+    expected = "EfpError InputError Run __version__ load run False"
+    assert shell(sys.executable, "-c", code).out.strip() == expected
