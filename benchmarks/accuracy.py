@@ -49,7 +49,7 @@ def automatic() -> None:
 
 def exact() -> None:
     """The grid solver, without its cache, against independently computed optima."""
-    for row in (OPTIMA[0], *OPTIMA):  # the first one compiles
+    for row in (OPTIMA[0], *OPTIMA):  # the first turn may compile
         source = Source.read("sine").set("problem.temperature", row["temperature"], "")
         problem = check(
             source.set("problem.model.activation", row["activation"], "").spec()
@@ -104,7 +104,7 @@ def race() -> None:
     for name in ("efp", "mfl", "pda", "newton"):
         one = run("sine", {"algorithm": name})
         if name != "newton":
-            horizon = one.spec["outer"]["horizon"] * 36 / one.report["seconds"]["solve"]
+            horizon = one.spec["outer"]["horizon"] * 45 / one.report["seconds"]["solve"]
             one = run("sine", {"algorithm": name, "outer.horizon": horizon})
         seconds = one.metrics["seconds"]
         gaps = one.metrics["free_energy"][seconds <= 30] / SINE_OPTIMUM - 1

@@ -37,7 +37,7 @@ def sine() -> None:
 
 
 def wide() -> None:
-    """One ULA step of 1024 particles with many inputs. Median of 7."""
+    """One ULA step of 1024 particles with many inputs. Median of 15."""
     square = np.ones((2048, 2048), np.float32)
     peak = 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(5)) / 1e9
     for inputs, rows, steps, target in ((8, 4096, 40, 5), (64, 2048, 30, 1.3), (784, 5120, 3, 1.1)):
@@ -55,7 +55,7 @@ def wide() -> None:
             z, y = plan.problem.data.train
             work = peers.wide_steps(z, y[:, 0], 1024, steps)
             work["efp"] = partial(algorithm.sampler.move, 0, steps)
-            times = in_turns({name: partial(seconds, one) for name, one in work.items()}, 7)
+            times = in_turns({name: partial(seconds, one) for name, one in work.items()}, 15)
         rate = 4 * (inputs + 1) * rows * 1024 * steps / times["efp"] / 1e9
         print(
             f"{inputs} inputs, {rows} rows:",

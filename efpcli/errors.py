@@ -40,5 +40,6 @@ def suggest(word: str, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest valid one, and the choices."""
     names = list(valid)
     nearest = difflib.get_close_matches(word, names, n=1, cutoff=0.5)
+    nearest = [name for name in names if name.casefold() == word.casefold()] or nearest
     hint = f"did you mean '{nearest[0]}'? " if nearest else ""
     return f"{hint}Choose from: {', '.join(names[:20])}{', …' if len(names) > 20 else ''}"

@@ -61,6 +61,7 @@ LEFT_OUT = {
     "identifiers-codes": with_column("code", lambda k: f"H{k:03}"),
     "dates-iso": with_column("sold", lambda k: f"2024-01-{k % 5 + 1:02}"),
     "dates-local": with_column("sold", lambda k: f"{k + 1}/02/2024"),
+    "dates-serial": with_column("sale date", lambda k: str(45352 + k)),
     "constant-": with_column("floor", lambda k: "1"),
     "empty-": with_column("note", lambda k: ""),
 }
@@ -129,6 +130,7 @@ def test_missing_values_follow_one_rule_and_are_counted(gap):
         (with_cell(2, 0, "inf"), ["line 4, column 1", "infinite"]),
         (with_cell(2, 0, "1_000"), ["line 4, column 1"]),
         (with_cell(2, 0, "46,5"), ["line 4, column 1"]),
+        (text() + "900,70,Total,5000\n", ["line 26, column 3", "row of sums"]),
         (text() + "1,2,3\n", ["line 26", "3 fields"]),
         (with_cell(20, 2, '"Ayr'), ["line 22"]),
         ('x,price\n"1,234",1\n"2,345",2\n"3,456",3\n', ["line 2, column 1", "decimal"]),
@@ -166,3 +168,21 @@ def test_long_decimals_are_read_to_the_last_bit():
     content = "x,price\n" + "".join(f"{value!r},{value:.17g}\n" for value in values.tolist())
     z, y = load(content, validation=0, standardize=False).train
     assert z[:, 0].tolist() == y[:, 0].tolist() == values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding", "note"),
+    [
+        (text(), "cp1252", "read as Windows-1252"),
+        (with_cell(5, 2, "AYR"), "utf-8", "'AYR' and 'Ayr' are different labels"),
+    ],
+    ids=["code page", "letter case"],
+)
+def test_what_was_assumed_is_noted(content, encoding, note):
+    (found,) = load(content, encoding).notes
+    assert note in found
+
+
+def test_a_stray_byte_does_not_garble_a_file_of_utf8():
+    with pytest.raises(InputError, match="line 7: a byte here is not UTF-8"):
+        load(with_cell(5, 2, "@").encode().replace(b"@", b"\xe9").decode("latin-1"), "latin-1")

@@ -58,7 +58,7 @@ class Predictor:
                     f"{self.directory}: a functional has particles, but no predictions"
                 )
             f = Mean(model, encoding.z(values), self.spec.precision, team)(self.cloud)
-            return encoding.in_units(f), encoding.gaps(values)
+            return encoding.in_units(f), cells.table.notes + encoding.gaps(values)
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:
         """The header and rows of `efp predict`."""

@@ -42,8 +42,23 @@ def _encoding(file: BinaryIO, path: Path) -> str:
         for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
             pass
     except UnicodeDecodeError:
+        file.seek(0)
+        _refuse_damaged_utf8(file, path)
         return LEGACY_ENCODING
     return "utf-8"
+
+
+def _refuse_damaged_utf8(file: BinaryIO, path: Path) -> None:
+    """Read as Windows-1252 for the sake of a stray byte, every other accent would be garbled."""
+    balance, first = 0, 0
+    for number, line in enumerate(file, 1):
+        if not line.isascii():
+            text = line.decode(errors="replace")
+            strays = text.count("\ufffd")
+            balance += len(text) - len(text.encode("ascii", "ignore")) - 2 * strays
+            first = first or (number if strays else 0)
+    if balance > 0:
+        raise InputError(f"{path}, line {first}: a byte here is not UTF-8, like the rest")
 
 
 @contextlib.contextmanager

@@ -37,10 +37,17 @@ class Dataset:
     """What was left out or filled in."""
     truth: Callable[[Array], Array] | None = None
     """The function or density behind generated data."""
+    recipe: str | None = None
+    """The settings that generated them."""
 
     @functools.cached_property
     def digest(self) -> str:
-        """Of the values, so that saving the file in another way does not change it."""
+        """Of the values, so that saving the file in another way does not change it.
+
+        Generated values can differ in their last bit between CPUs, so their recipe stands for them.
+        """
+        if self.recipe:
+            return hashlib.sha256(self.recipe.encode()).hexdigest()
         digest = hashlib.sha256()
         for array in (*self.train, *self.validation):
             digest.update(repr(array.shape).encode())

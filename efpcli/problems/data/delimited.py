@@ -14,7 +14,7 @@ import numpy as np
 from efpcli.errors import InputError
 from efpcli.kernels.machine import available_memory
 from efpcli.problems.data.table import Table, Texts, clean, fold
-from efpcli.spec.text import open_text
+from efpcli.spec.text import LEGACY_ENCODING, open_text
 from efpcli.spec.values import is_number
 
 MOST_BYTES = 4 * 10**9
@@ -96,7 +96,10 @@ def read_table(path: Path, wanted: Sequence[str] = ()) -> Table:
         if not known and all(is_number(name.replace(",", ".")) for name in names if name):
             raise InputError(f"{path}, line {header_line}: a header of column names is missing")
         reader = _split(itertools.chain(head[header_line:], file), delimiter)
-        return _gather(path, names, _rows(reader, path, header_line), delimiter)
+        table = _gather(path, names, _rows(reader, path, header_line), delimiter)
+        if file.encoding == LEGACY_ENCODING:
+            table.notes.append(f"{path.name} is not Unicode, and was read as Windows-1252")
+        return table
 
 
 def _gather(

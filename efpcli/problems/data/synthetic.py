@@ -1,5 +1,6 @@
 """Generated data. Its seed is the data's own, so runs with different seeds share a problem."""
 
+import json
 import math
 
 import numpy as np
@@ -101,4 +102,6 @@ def generate(settings: SineData | RandomData, task: str | None) -> Dataset:
     sizes = widths | {"train": settings.train, "validation": settings.validation}
     cells = (settings.train + settings.validation + max(widths.values())) * sum(widths.values())
     require_memory(24 * cells, f"problem.data.{max(sizes, key=sizes.__getitem__)}", "these data")
-    return generator(settings, task or tasks[0])  # type: ignore[operator, no-any-return]
+    data: Dataset = generator(settings, task or tasks[0])  # type: ignore[operator]
+    data.recipe = json.dumps(settings.model_dump(exclude_defaults=True), sort_keys=True)
+    return data

@@ -3,7 +3,7 @@
 import itertools
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -60,6 +60,8 @@ class Table:
     """An array holds floats, with NaN for a gap."""
     lines: Array | None = None
     delimiter: str = ","
+    notes: list[str] = field(default_factory=list)
+    """What had to be assumed of the file."""
 
     @classmethod
     def of(cls, origin: str, columns: dict[str, Any]) -> Self:

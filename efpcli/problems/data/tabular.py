@@ -1,6 +1,8 @@
 """From the user's table to a data set: choosing columns, holding out rows, fitting the scaling."""
 
 import math
+import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,32 @@ from efpcli.problems.data.cells import MOST_LEVELS, Cells
 from efpcli.problems.data.dataset import Data, Dataset
 from efpcli.problems.data.delimited import read_table
 from efpcli.problems.data.encoding import Column, Encoding, counted
-from efpcli.problems.data.table import Table
+from efpcli.problems.data.table import SEPARATOR, Table, Texts, texts_of
 from efpcli.spec.schema import CsvData
+
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.I)
+
+
+def _refuse_totals(table: Table) -> None:
+    """A spreadsheet's last row of sums would be learnt as one more case."""
+    for index, column in enumerate(table.columns):
+        if isinstance(column, Texts) and column.pieces:
+            last = column.pieces[-1].rpartition(SEPARATOR)[2].strip()
+            if _TOTAL.fullmatch(last) and sum(text == last for text in texts_of(column)) == 1:
+                reason = f"'{last}' marks a row of sums. Remove it, or move it up if it is a case"
+                raise table.error(len(table) - 1, index, reason)
+
+
+def _near_twins(encoding: Encoding) -> list[str]:
+    """Labels such as a and A may be meant to differ, so they are kept apart, and pointed out."""
+    notes = []
+    for column in (*encoding.features, *encoding.targets):
+        seen: dict[str, str] = {}
+        for label in column.levels or []:
+            loose = unicodedata.normalize("NFKC", label).casefold().strip(".")
+            if (twin := seen.setdefault(loose, label)) != label:
+                notes.append(f"'{column.name}': '{twin}' and '{label}' are different labels")
+    return notes
 
 
 def _positions(table: Table, settings: CsvData, key: str) -> list[int]:
@@ -104,6 +130,8 @@ def _rows(encoding: Encoding, features: list[Array], targets: list[Array], rows:
 def _second_file(path: Path, encoding: Encoding, decimal: str | None, notes: list[str]) -> Data:
     names = [column.name for column in (*encoding.features, *encoding.targets)]
     cells = Cells(read_table(path, names), decimal, encoding.decimal)
+    _refuse_totals(cells.table)
+    notes += cells.table.notes
     features = [column.read(cells) for column in encoding.features]
     targets = [column.read(cells) for column in encoding.targets]
     if encoding.classes and (unknown := targets[0] < 0).any():
@@ -138,11 +166,12 @@ def _roles(cells: Cells, settings: CsvData, task: str | None) -> tuple[str, list
 
 def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
     """Where `task` is None, the target column decides it."""
+    _refuse_totals(table)
     cells = Cells(table, settings.decimal)
     task, target_places, chosen = _roles(cells, settings, task)
     categorical = _positions(table, settings, "categorical")
     encoding = Encoding(task, [], [_target(cells, i, task) for i in target_places], cells.decimal)
-    notes: list[str] = []
+    notes = list(table.notes)
     targets = [column.read(cells) for column in encoding.targets]
     train, held = _hold_out(_complete(targets, len(table), "table", notes), settings)
     for column, values in zip(encoding.targets, targets, strict=True):
@@ -171,7 +200,7 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
         # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
         for column in encoding.features:
             column.scale *= math.sqrt(len(features))
-    notes += encoding.gaps(features)
+    notes += encoding.gaps(features) + _near_twins(encoding)
 
     if isinstance(settings.validation, Path):
         validation = _second_file(settings.validation, encoding, settings.decimal, notes)

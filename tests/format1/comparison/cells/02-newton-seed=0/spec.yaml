@@ -1,0 +1,35 @@
+name: flow
+seed: 0
+problem:
+  data:
+    kind: sine
+    train: 16
+    validation: 1000
+    frequency: 1.0
+  model:
+    kind: network
+    activation: clipped_relu
+    bandwidth: 0.3
+    path: null
+  loss: squared
+  huber_delta: 1.0
+  temperature: 0.1
+  reference_std: 1.0
+algorithm: newton
+particles: 64
+initial_std: 2.0
+precision: float32
+outer:
+  learning_rate: 1.0
+  step: 0.05
+  horizon: 0.1
+  update: birth_death
+inner:
+  sampler: ula
+  step: 0.1
+  horizon: 1.0
+  first_horizon: 1.0
+  batch: null
+  friction: 1.0
+  leapfrog: 3
+anneal: null

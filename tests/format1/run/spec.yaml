@@ -1,0 +1,40 @@
+name: houses
+seed: 0
+problem:
+  data:
+    kind: csv
+    validation: 0.2
+    standardize: true
+    seed: 0
+    path: ../table.csv
+    target: price
+    features: null
+    categorical: []
+    decimal: null
+  model:
+    kind: network
+    activation: clipped_relu
+    bandwidth: 0.3
+    path: null
+  loss: squared
+  huber_delta: 1.0
+  temperature: 0.01
+  reference_std: 1.0
+algorithm: efp
+particles: 64
+initial_std: 1.0
+precision: float32
+outer:
+  learning_rate: 1.0
+  step: 0.1
+  horizon: 0.4
+  update: birth_death
+inner:
+  sampler: ula
+  step: 0.1
+  horizon: 1.0
+  first_horizon: 1.0
+  batch: null
+  friction: 1.0
+  leapfrog: 3
+anneal: null
