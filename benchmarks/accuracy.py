@@ -103,8 +103,8 @@ def race() -> None:
     """Seconds of solving to come within 3% of V* on sine.yaml, with 30 s allowed. Seed 0."""
     for name in ("efp", "mfl", "pda", "newton"):
         one = run("sine", {"algorithm": name})
-        if name != "newton":
-            horizon = one.spec["outer"]["horizon"] * 45 / one.report["seconds"]["solve"]
+        while name != "newton" and one.report["seconds"]["solve"] < 30:
+            horizon = one.spec["outer"]["horizon"] * 40 / one.report["seconds"]["solve"]
             one = run("sine", {"algorithm": name, "outer.horizon": horizon})
         seconds = one.metrics["seconds"]
         gaps = one.metrics["free_energy"][seconds <= 30] / SINE_OPTIMUM - 1
