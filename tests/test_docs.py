@@ -24,7 +24,7 @@ def examples(page):
     return re.findall(r"^```(sh|yaml|python)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, efp):
     shutil.copytree(ROOT / "experiments", "experiments")
     for language, text in examples(page):
