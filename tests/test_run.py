@@ -144,3 +144,12 @@ def test_help(efp, command):
 
 def test_version(efp):
     assert efp("--version").out == f"efp {efpcli.__version__}\n"
+
+
+def test_a_listing_tells_once_what_most_runs_share(efp):
+    tiny(seed=1), tiny(seed=2)
+    tiny({"particles": 99, "initial_std": 3, "algorithm": "mfl"})
+    *table, last = efp("show").out.splitlines()
+    assert last == "Unless stated: algorithm=efp particles=150 initial_std=1.0"
+    assert [("seed=" in row, "particles=" in row) for row in table[2:]].count((True, False)) == 2
+    assert "algorithm=mfl particles=99 initial_std=3.0" in "".join(table)

@@ -1,7 +1,9 @@
 """Results, in words, on standard output. Warnings and notes go to standard error."""
 
+import os
 import shlex
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -161,22 +163,42 @@ def study(report: Record) -> None:
     print(printable(f"Next: {command('resume' if unfinished else 'plot', report['directory'])}"))
 
 
+def _usual(differences: list[Record]) -> Record:
+    """Where many settings differ, the values that most runs share are told only once."""
+    if len(differences[0]) <= 3:
+        return {}
+    usual = {}
+    for key in differences[0]:
+        values = [one[key] for one in differences]
+        middle = sorted(values, key=repr)[len(values) // 2]  # a majority always holds the middle
+        if 2 * values.count(middle) > len(values):
+            usual[key] = middle
+    return usual
+
+
+def _settings(values: Record) -> str:
+    return " ".join(f"{key.removeprefix('problem.')}={value}" for key, value in values.items())
+
+
 def listing(report: Record) -> None:
     for problem in report["unreadable"]:
         display.say(f"Warning: {problem}")
     if not report["runs"]:
         print(printable(f"There are no runs under {report['directory']}. Try: efp run sine"))
         return
+    usual = _usual(report["differences"])
 
-    def line(one: Record, differences: Record) -> list[str]:
+    def line(one: Record, values: Record) -> list[str]:
         return [
-            one["directory"].removeprefix(report["directory"]).lstrip("/"),
+            os.path.relpath(one["directory"], report["directory"]),
             one["status"],
             *(_number(one["final"][key], 3) for key in ("validation_loss", "free_energy")),
-            " ".join(
-                f"{k.removeprefix('problem.')}={v}" for k, v in differences.items() if v is not None
+            _settings(
+                {key: value for key, value in values.items() if value not in (None, usual.get(key))}
             ),
         ]
 
     header = ["run", "status", "validation", "V^σ", "settings that differ"]
     _table(header, map(line, report["runs"], report["differences"]))
+    if shared := _settings({key: value for key, value in usual.items() if value is not None}):
+        print(printable(textwrap.fill(f"Unless stated: {shared}", 79)))
