@@ -31,12 +31,13 @@ def _uncovered(plan: Plan) -> str:
 
 def _remedy(plan: Plan, algorithm: Algorithm, team: Team) -> str:
     spec = plan.spec
+    if spec.algorithm == "pda":  # its weights, not its steps, set its damping
+        return f"Raise particles, or shorten inner.horizon, now {spec.inner.horizon:g}."
     field = stability.probe_field(plan.problem, spec.precision, team)
     points = algorithm.cloud.points()[: stability.PROBE_PARTICLES]
     kappa = stability.curvature(field, points).kappa
     if spec.algorithm != "efp":
-        key = "inner.horizon" if spec.algorithm == "pda" else "inner.step"
-        return f"Lower {key}, now {spec.get(key):g} (the curvature κ is {kappa:.2g})."
+        return f"Lower inner.step, now {spec.inner.step:g} (the curvature κ is {kappa:.2g})."
     step, reach = float(spec.outer.step), inner_reach(spec, float(spec.inner.step))
     number = stability.stability_number(spec.outer.learning_rate * step, reach, kappa)
     calm = stability.calm_rate(reach, kappa) / spec.outer.learning_rate
