@@ -1,19 +1,15 @@
 """How near the optimum each method comes, over many seeds. Figures are median [least, most]."""
 
-import json
 import time
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import SINE_LOSS, SINE_OPTIMUM, run, spread
+from benchmarks.common import OPTIMA, SINE_LOSS, SINE_OPTIMUM, run, spread
 from efpcli import Run
 from efpcli.estimates.exact import solve
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import check
 from efpcli.spec.source import Source
-
-OPTIMA = json.loads((Path(__file__).parents[1] / "tests/optima.json").read_text())
 
 
 def _gaps(runs: list[Run], optimum: float | None = None) -> str:

@@ -4,7 +4,7 @@ import statistics
 import tempfile
 from functools import partial
 
-from benchmarks.common import SCRATCH, in_turns, process, run
+from benchmarks.common import SCRATCH, in_turns, process, solve_seconds
 
 
 def _median(repeats: int, *arguments: object) -> str:
@@ -23,14 +23,10 @@ def processes() -> None:
     print("efp compare efp mfl pda:", _median(3, "compare", "efp", "mfl", "pda"), "(target 25 s)")
 
 
-def _solve(changes: dict[str, float]) -> float:
-    return float(run("sine-paper", changes).report["seconds"]["solve"])
-
-
 def scaling() -> None:
     """`seconds.solve` of sine-paper at other sizes. Median of 3."""
     for key, sizes in (("particles", (1000, 4000, 16000)), ("outer.horizon", (120, 480, 1920))):
-        times = in_turns({str(size): partial(_solve, {key: size}) for size in sizes}, 3)
+        times = in_turns({str(size): partial(solve_seconds, {key: size}) for size in sizes}, 3)
         print(key, ", ".join(f"{size}: {time:.2f} s" for size, time in times.items()))
     for horizon in (120, 12000):
         peak = process("run", "sine-paper", "--set", f"outer.horizon={horizon}")[1]

@@ -1,5 +1,6 @@
 """Running the product and timing it."""
 
+import json
 import os
 import statistics
 import subprocess
@@ -14,7 +15,8 @@ import efpcli
 
 _folder = tempfile.TemporaryDirectory(prefix="efp-bench-")
 SCRATCH = Path(_folder.name)
-SINE_OPTIMUM, SINE_LOSS = 0.0086095, 7.019e-4
+OPTIMA = json.loads((Path(__file__).parents[1] / "tests/optima.json").read_text())
+SINE_OPTIMUM, SINE_LOSS = OPTIMA[2]["free_energy"], OPTIMA[2]["validation_loss"]
 
 # A small process starts the command, because a child's peak memory starts at its parent's.
 _MEASURE = """
@@ -29,6 +31,11 @@ sys.exit(bool(status))
 
 def run(spec: Any, changes: dict[str, Any] | None = None, **options: Any) -> efpcli.Run:
     return efpcli.run(spec, overrides=changes, out=tempfile.mkdtemp(dir=SCRATCH), **options)
+
+
+def solve_seconds(changes: dict[str, Any]) -> float:
+    """Of the paper's schedule."""
+    return float(run("sine-paper", changes).report["seconds"]["solve"])
 
 
 def process(*arguments: object, **environment: str) -> tuple[float, float]:

@@ -5,16 +5,12 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.common import in_turns, run, seconds
+from benchmarks.common import in_turns, seconds, solve_seconds
 from efpcli.kernels.machine import available_cores
 from efpcli.kernels.team import Team
 from efpcli.runs.plan import check
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.source import Source
-
-
-def _solve(algorithm: str) -> float:
-    return float(run("sine-paper", {"algorithm": algorithm}).report["seconds"]["solve"])
 
 
 def sine() -> None:
@@ -27,7 +23,7 @@ def sine() -> None:
     }
     for name, solve in rivals.items():
         print(f"{name} reaches a training loss of {solve():.2g}")
-    ours = {name: partial(_solve, name) for name in ("efp", "pda", "mfl")}
+    ours = {name: partial(solve_seconds, {"algorithm": name}) for name in ("efp", "pda", "mfl")}
     times = in_turns(ours | {name: partial(seconds, work) for name, work in rivals.items()}, 5)
     print(", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
     faster = min(times["NumPy efp"], times["JAX efp"])

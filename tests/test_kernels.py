@@ -1,6 +1,5 @@
 """Noise, vector maths, resampling and the machine code itself."""
 
-import ctypes
 import platform
 import re
 
@@ -24,7 +23,7 @@ from efpcli.samplers import ula
 def call(function, precision, *arguments):
     kernel = Kernel(function, foreign=True)
     words = [one.ctypes.data if isinstance(one, np.ndarray) else one for one in arguments]
-    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(words))(kernel.address(precision))(*words)
+    kernel.from_python(precision)(*words)
 
 
 def draw(streams: Streams, out: Packs, packs: int, steps: int, width: int) -> None:

@@ -96,7 +96,7 @@ class Family:
             u = self._curved(gibbs, root, u / max(np.linalg.norm(u), 1e-300))
         return float(np.linalg.norm(u))
 
-    def step(self, gibbs: Gibbs, temperature: float) -> Array:
+    def step(self, gibbs: Gibbs, root: Array, temperature: float) -> Array:
         gap = self.loss.residual(gibbs.f, self.y) - temperature * gibbs.theta
         matrix, (rows, outputs) = self.features.matrix, self.y.shape
         if matrix is not None:
@@ -109,7 +109,6 @@ class Family:
 
         from scipy.sparse.linalg import LinearOperator, cg
 
-        root = self._root(gibbs)
         operator = LinearOperator(
             (gap.size, gap.size),
             lambda u: temperature * u + self._curved(gibbs, root, u),
@@ -119,9 +118,9 @@ class Family:
         u, _ = cg(operator, right, rtol=1e-3, maxiter=_MOST_ITERATIONS)
         return np.asarray(np.einsum("kcd,kd->kc", root, u.reshape(gap.shape)))
 
-    def _dual_gain(self, gibbs: Gibbs, trial: Gibbs, temperature: float) -> float:
+    def _dual_gain(self, gibbs: Gibbs, trial: Gibbs, root: Array, temperature: float) -> float:
         """In nats. For the squared loss it is that of the true dual."""
-        step, root = trial.theta - gibbs.theta, self._root(gibbs)
+        step = trial.theta - gibbs.theta
         gap = self.loss.residual(gibbs.f, self.y) - temperature * (gibbs.theta + step / 2)
         left, right = (np.linalg.solve(root, one[:, :, None]) for one in (step, gap))
         model = float(np.vdot(left, right) - np.vdot(step, gibbs.f)) / len(step)
@@ -137,11 +136,12 @@ class Family:
     ) -> Descent:
         """Damped steps, until one gains less than `tolerance` nats or is held back."""
         for _ in range(steps):
-            step, before = self.step(gibbs, temperature), gibbs.free_energy(temperature)
+            root = self._root(gibbs)
+            step, before = self.step(gibbs, root, temperature), gibbs.free_energy(temperature)
             held_back = False
             for halvings in range(30):
                 trial = self.at(gibbs.theta + step / 2**halvings)
-                gain = self._dual_gain(gibbs, trial, temperature)
+                gain = self._dual_gain(gibbs, trial, root, temperature)
                 if not self.loss.quadratic and gain > -tolerance:
                     gain = (before - trial.free_energy(temperature)) / temperature
                 if not allowed(trial):

@@ -5,6 +5,7 @@ for every pairing. A process that finds its kernels in the cache never imports N
 """
 
 import contextlib
+import ctypes
 import functools
 import threading
 import time
@@ -16,6 +17,7 @@ from typing import Any, Protocol, TypeVar
 import llvmlite.binding as llvm
 
 from efpcli.kernels import cache
+from efpcli.kernels.abi import layout
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -113,6 +115,12 @@ class Kernel:
                 if precision not in self._addresses:
                     self._addresses[precision] = self._load(precision)
         return self._addresses[precision]
+
+    def from_python(self, precision: str = "float64") -> Callable[..., None]:
+        """The kernel as a function that releases the GIL. Arrays and structs go by address."""
+        kinds = (kind for _, kind in layout(self.function).values())
+        words = (ctypes.c_double if kind is float else ctypes.c_int64 for kind in kinds)
+        return ctypes.CFUNCTYPE(None, *words)(self.address(precision))
 
     def module(self, precision: str) -> Any:
         """The kernel as an LLVM module, compiled afresh."""

@@ -4,7 +4,6 @@ In a few dimensions this is at least as quick as SciPy's KD-tree, whose import a
 than the paper's whole experiment.
 """
 
-import ctypes
 import math
 
 import numpy as np
@@ -46,6 +45,5 @@ def squared_distances(points: Array) -> Array:
     columns = np.argsort(-points.var(axis=0))
     rows = np.ascontiguousarray(points[np.argsort(points[:, columns[0]])][:, columns], float)
     x, out = to_packs(rows, float), to_packs(np.zeros(len(rows)), float)
-    sweep = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)(_sweep.address())
-    sweep(x.ctypes.data, rows.ctypes.data, *rows.shape, out.ctypes.data)
+    _sweep.from_python()(x.ctypes.data, rows.ctypes.data, *rows.shape, out.ctypes.data)
     return from_packs(out, len(rows))[:, 0]

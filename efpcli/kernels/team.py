@@ -35,8 +35,6 @@ _POLLS_BEFORE_SLEEP = _POLLS_BEFORE_YIELD + 1000
 _SLICE_SECONDS = 0.1
 _WORTH_SHARING = 1e-4
 
-_Native = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
-
 
 @dataclass
 class Board(Struct):
@@ -175,11 +173,11 @@ class Team:
         words = aligned_zeros((_SHARES + threads * _LINE,), np.int64)
         self.board = Board(words, threads, _yield_address())
         self._address = self.board.address
-        self._lead = _Native(_lead.address())
+        self._lead = _lead.from_python()
         self._asleep: list[threading.Lock] = []
         self._open = True
         if threads > 1:
-            self._help = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(_help.address())
+            self._help = _help.from_python()
         for worker in range(1, threads):
             threading.Thread(target=self._serve, args=(worker,), daemon=True).start()
 

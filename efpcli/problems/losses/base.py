@@ -4,15 +4,11 @@ The derivative is a kernel, since mean-field Langevin needs it inside its compil
 `derivative(f, y, r, rows, outputs, parameter)` sets r = ∂ℓ/∂f.
 """
 
-import ctypes
-
 import numpy as np
 
 from efpcli.kernels.abi import Array
 from efpcli.kernels.jit import Kernel
 from efpcli.spec.schema import ProblemSpec
-
-_Derivative = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5, ctypes.c_double)
 
 
 class Loss:
@@ -36,7 +32,7 @@ class Loss:
     def residual(self, f: Array, y: Array) -> Array:
         f, y, r = np.ascontiguousarray(f, float), np.ascontiguousarray(y, float), np.empty(f.shape)
         arrays = (f.ctypes.data, y.ctypes.data, r.ctypes.data)
-        _Derivative(self.derivative.address())(*arrays, *f.shape, self.parameter)
+        self.derivative.from_python()(*arrays, *f.shape, self.parameter)
         return r
 
 

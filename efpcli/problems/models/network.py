@@ -43,8 +43,14 @@ class Network(Model):
 
 
 @inline
-def _finish(x: Packs, slope: Packs, energy: Packs, outputs: int) -> None:
-    """Given Σ_k r_k activation in the output weights' slopes, apply their clip."""
+def _finish(x: Packs, slope: Packs, energy: Packs, outputs: int, dimension: int) -> None:
+    """Given Σ_k r_k activation in the output weights' slopes, apply their clip.
+
+    A single output weight is a factor of all the other slopes, which arrive without it.
+    """
+    if outputs == 1:
+        for j in range(1, dimension):
+            slope[j] *= clip(x[0], -OUTPUT_LIMIT, OUTPUT_LIMIT)
     value = splat(0.0, x[0])
     for output in range(outputs):
         amplitude = clip(x[output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
@@ -81,9 +87,8 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
                     by_amplitude += hidden * residual[k]
                     by_weight += signal * z[k]
                     by_bias += signal
-            amplitude = clip(point[0], -OUTPUT_LIMIT, OUTPUT_LIMIT)
-            out[0], out[1], out[2] = by_amplitude, amplitude * by_weight, amplitude * by_bias
-            _finish(point, out, energy + pack, 1)
+            out[0], out[1], out[2] = by_amplitude, by_weight, by_bias
+            _finish(point, out, energy + pack, 1, 3)
 
     def one_input_predict(
         rows: Rows, x: Packs, weights: Packs, first: int, last: int,
@@ -114,8 +119,7 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
         inputs, weights, b = rows.inputs, point + rows.outputs, point[rows.dimension - 1]
         z, whole = rows.z + start * inputs, count - count % 6
         if inputs > _CACHED_INPUTS:
-            for k in range(count):
-                hidden[k] = b
+            fill(hidden, count, b)
             for j in range(0, inputs, _CACHED_INPUTS):
                 length = min(_CACHED_INPUTS, inputs - j)
                 add_product(hidden, count, z + j, inputs, 1, weights + j, length)
@@ -170,10 +174,7 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                 )
         for pack in range(PACKS):
             point, out = x + pack * dimension, slope + pack * dimension
-            if outputs == 1:  # its one output weight is a factor of every row's signal
-                for j in range(1, dimension):
-                    out[j] *= clip(point[0], -OUTPUT_LIMIT, OUTPUT_LIMIT)
-            _finish(point, out, energy + pack, outputs)
+            _finish(point, out, energy + pack, outputs, dimension)
 
     def predict(
         rows: Rows, x: Packs, weights: Packs, first: int, last: int,
