@@ -61,6 +61,7 @@ LEFT_OUT = {
     "identifiers-codes": with_column("code", lambda k: f"H{k:03}"),
     "dates-iso": with_column("sold", lambda k: f"2024-01-{k % 5 + 1:02}"),
     "dates-local": with_column("sold", lambda k: f"{k + 1}/02/2024"),
+    "dates-compact": with_column("birthdate", lambda k: str(19900101 + k)),
     "dates-serial": with_column("sale date", lambda k: str(45352 + k)),
     "constant-": with_column("floor", lambda k: "1"),
     "empty-": with_column("note", lambda k: ""),

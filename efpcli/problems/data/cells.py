@@ -31,9 +31,11 @@ _DATE = re.compile(
     rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?:\d\d|\d{{4}}-\d\d$|(\d\d?\W+)?{_MONTH}\W+\d).*",
     re.I,
 )
-_DATE_NAME = re.compile(r"(?<![a-zA-Z])(?i:date)|Date")
-_DATE_NUMBER = re.compile(r"(19|20)\d\d[01]\d[0-3]\d|[2-5]\d{4}([.,]\d+)?")
-"""20240131, or a spreadsheet's count of days."""
+_NUMBERED_DATES = (
+    (r"(?i:date)", r"(19|20)\d\d[01]\d[0-3]\d"),
+    (r"(?<![a-zA-Z])(?i:date)|Date", r"[2-5]\d{4}([.,]\d+)?"),
+)
+"""Names and values: 20240131, or a spreadsheet's count of days, which `updates` could hold too."""
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|unnamed: \d+|)|.*[a-z]I[Dd]")
 _COUNTER = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 
@@ -106,8 +108,11 @@ class Cells:
         sample = sample[:: 1 + len(sample) // 200]
         numbers = sum(any(_parse(text, mark) is not None for mark in _MARKS) for text in sample)
         if 2 * numbers >= len(sample):
-            dated = _DATE_NAME.search(self.table.names[index])
-            return "date" if dated and all(map(_DATE_NUMBER.fullmatch, sample)) else "number"
+            for name, value in _NUMBERED_DATES:
+                named = re.search(name, self.table.names[index])
+                if named and all(re.fullmatch(value, text) for text in sample):
+                    return "date"
+            return "number"
         dates = sum(bool(_DATE.fullmatch(text)) for text in sample)
         return "date" if 2 * dates >= len(sample) else "text"
 
