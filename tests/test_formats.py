@@ -1,10 +1,11 @@
 """Directories of format 1 open, plot, predict and resume. They are never to be regenerated."""
 
 import shutil
+import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, run
+from helpers import ROOT, run, shell
 
 from efpcli import load
 
@@ -42,3 +43,30 @@ def test_a_comparison_resumes(efp):
     report = efp("resume", "old/comparison", "--set=outer.horizon=0.2", "--json").json
     assert [one["status"] for one in report["runs"]] == ["finished", "finished"]
     assert report["runs"][0]["epoch"] == 4
+
+
+@pytest.mark.parametrize("name", ["feature", "functional", "arrays"])
+def test_runs_of_python_models_and_of_arrays_resume_as_they_did(efp, name):
+    assert len(efp("plot", f"old/{name}", "--json").json["figures"]) >= 3
+    efp("resume", f"old/{name}", "--set=outer.horizon=0.6")
+    then = np.load("old/answers.npz")[f"{name}_resumed"]
+    np.testing.assert_allclose(load(f"old/{name}").particles, then, atol=1e-4)
+
+
+def test_runs_of_a_python_model_and_of_arrays_predict_as_they_did():
+    then = np.load("old/answers.npz")
+    found = load("old/feature").predict(np.linspace(0, 1, 5))
+    np.testing.assert_allclose(found, then["feature_predictions"], atol=1e-6)
+    found = load("old/arrays").probabilities(then["arrays_x"])
+    np.testing.assert_allclose(found, then["arrays_probabilities"], atol=1e-6)
+
+
+def test_a_sweep_and_an_exact_solution_open(efp):
+    assert "the exact optimum" in efp("show", "old/exact").out
+    assert efp("plot", "old/exact").out and efp("plot", "old/sweep").out
+    runs = efp("resume", "old/sweep", "--set=outer.horizon=0.2", "--workers=1", "--json").json
+    assert [one["epoch"] for one in runs["runs"]] == [4, 4]
+
+
+def test_a_program_written_against_the_first_release_runs():
+    assert shell(sys.executable, "old/program.py").out == "all well\n"
