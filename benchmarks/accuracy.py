@@ -9,7 +9,7 @@ from efpcli import Run
 from efpcli.estimates.exact import solve
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import check
-from efpcli.spec.source import Source
+from efpcli.spec.source import SpecSource
 
 
 def _gaps(runs: list[Run], optimum: float | None = None) -> str:
@@ -46,7 +46,7 @@ def automatic() -> None:
 def exact() -> None:
     """The grid solver, without its cache, against independently computed optima."""
     for row in (OPTIMA[0], *OPTIMA):  # the first turn may compile
-        source = Source.read("sine").set("problem.temperature", row["temperature"], "")
+        source = SpecSource.read("sine").set("problem.temperature", row["temperature"], "")
         problem = check(
             source.set("problem.model.activation", row["activation"], "").spec()
         ).problem

@@ -7,15 +7,15 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.common import in_turns, seconds, solve_seconds
 from efpcli.kernels.machine import available_cores
-from efpcli.kernels.team import Team
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import check
 from efpcli.spec.schedule import Schedule
-from efpcli.spec.source import Source
+from efpcli.spec.source import SpecSource
 
 
 def sine() -> None:
     """The paper's schedule: 30,950 steps of 1000 particles on 101 rows. Median of 5."""
-    schedule = Schedule.of(check(Source.read("sine-paper").spec()).spec)
+    schedule = Schedule.of(check(SpecSource.read("sine-paper").spec()).spec)
     rivals = {
         "NumPy efp": peers.numpy_efp(schedule),
         "JAX efp": peers.jax_efp(schedule),
@@ -44,8 +44,8 @@ def wide() -> None:
             "inner": {"step": 0.1},
             "outer": {"step": 0.1},
         }
-        plan = check(Source(tree).spec())
-        with Team(available_cores()) as team:
+        plan = check(SpecSource(tree).spec())
+        with ThreadTeam(available_cores()) as team:
             algorithm = plan.algorithm(plan.spec, plan.problem, team)
             algorithm.epoch(0)
             z, y = plan.problem.data.train

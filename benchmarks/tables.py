@@ -10,7 +10,7 @@ from sklearn.model_selection import train_test_split
 import efpcli
 from benchmarks.common import SCRATCH, process, seconds, spread
 from efpcli.problems.problem import Problem
-from efpcli.spec.source import Source
+from efpcli.spec.source import SpecSource
 
 
 def _write(name: str, x: np.ndarray, y: np.ndarray) -> Path:
@@ -53,6 +53,6 @@ def million() -> None:
     run, init, total, megabytes = _fit(
         "million", *datasets.make_friedman1(10**6, noise=1, random_state=0)
     )
-    spec = Source.read(SCRATCH / "million.yaml").spec()
+    spec = SpecSource.read(SCRATCH / "million.yaml").spec()
     print(f"loads in {seconds(lambda: Problem.build(spec.problem)):.1f} s (target 10)")
     print(f"init {init:.0f} s, run {total:.0f} s, {megabytes:.0f} MB (target 1500)", run.scores)

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from efpcli.errors import EfpError, InputError
+from efpcli.version import __version__
 
 if TYPE_CHECKING:
-    from efpcli.runs.result import Run
+    from efpcli.results import Run
 
 __all__ = ["EfpError", "InputError", "Run", "__version__", "load", "run"]
-__version__ = "0.1.0"
 
 
 def run(
@@ -37,11 +37,11 @@ def run(
     import tempfile
 
     from efpcli.runs.arrays import with_arrays
+    from efpcli.runs.launch import start
     from efpcli.runs.options import Options
-    from efpcli.runs.single import start
-    from efpcli.spec.source import Source
+    from efpcli.spec.source import SpecSource
 
-    source = Source.read(spec)
+    source = SpecSource.read(spec)
     for key, value in {**(overrides or {}), **({} if seed is None else {"seed": seed})}.items():
         source = source.set(key, value, "the arguments")
     options = Options(None if out is None else Path(out), overwrite, threads, exact)
@@ -51,7 +51,7 @@ def run(
 
 def load(directory: str | os.PathLike[str]) -> "Run":
     """Open a run directory, finished or not."""
-    from efpcli.runs.result import Run
+    from efpcli.results import Run
 
     return Run(directory)
 
@@ -59,7 +59,7 @@ def load(directory: str | os.PathLike[str]) -> "Run":
 def __getattr__(name: str) -> Any:
     # `efp --help` imports this package, and must not wait for NumPy.
     if name == "Run":
-        from efpcli.runs.result import Run
+        from efpcli.results import Run
 
         return Run
     raise AttributeError(f"module 'efpcli' has no attribute '{name}'")

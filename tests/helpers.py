@@ -14,7 +14,7 @@ import pytest
 
 import efpcli
 from efpcli.problems.problem import Problem
-from efpcli.spec.source import Source
+from efpcli.spec.source import SpecSource
 
 ROOT = Path(__file__).parents[1]
 OPTIMA = json.loads((ROOT / "tests/optima.json").read_text())
@@ -70,7 +70,7 @@ def tiny(changes=None, **options):
 
 
 def problem_of(**problem):
-    return Problem.build(Source({"problem": problem}).spec().problem)
+    return Problem.build(SpecSource({"problem": problem}).spec().problem)
 
 
 def write(name, text, encoding="utf-8"):

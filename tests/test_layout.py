@@ -9,8 +9,9 @@ import pytest
 from helpers import EFP, ROOT, TINY, imported, sets, shell, write
 
 LAYERS = [
-    "cli", "figures", "runs", "algorithms", "estimates", "samplers", "problems", "kernels", "spec",
-    "signals", "errors",
+    "cli", "api", "results", "figures", "studies", "runs", "store", "algorithms", "estimates",
+    "samplers", "fields", "problems", "data", "kernels", "compiler", "spec", "system", "signals",
+    "errors", "version",
 ]  # fmt: skip
 
 
@@ -18,7 +19,7 @@ def test_imports_point_down():
     package = ROOT / "efpcli"
     for source in set(package.rglob("*.py")) - set(package.glob("__*__.py")):
         layer = source.relative_to(package).parts[0].removesuffix(".py")
-        allowed = {*LAYERS[LAYERS.index(layer) :], "__version__"}
+        allowed = set(LAYERS[LAYERS.index(layer) :])
         used = {name.split(".")[1] for name in imported(source) if name.startswith("efpcli.")}
         assert used <= allowed, source
 
@@ -33,46 +34,44 @@ class Play(Langevin):
 """,
     ("SAMPLERS", "samplers.own:Descent"): """
 from efpcli.kernels.cloud import PACKS
-from efpcli.kernels.jit import Kernel
-from efpcli.problems.target import potential
-from efpcli.samplers.base import Sampler, Walk, block_of
+from efpcli.compiler.kernel import Kernel
+from efpcli.fields.target import potential
+from efpcli.samplers.base import Sampler, Chains, block_of
 @Kernel
-def steps(walk: Walk, block: int, worker: int) -> None:
-    dimension, x, _, slope = block_of(walk, block, worker)
-    for step in range(walk.first, walk.last):
-        potential(walk.target, x, block, step, worker, slope, slope + PACKS * dimension)
+def steps(chains: Chains, block: int, worker: int) -> None:
+    dimension, x, _, slope = block_of(chains, block, worker)
+    for step in range(chains.first, chains.last):
+        potential(chains.target, x, block, step, worker, slope, slope + PACKS * dimension)
         for index in range(PACKS * dimension):
-            x[index] -= slope[index] * walk.step
+            x[index] -= slope[index] * chains.step
 class Descent(Sampler):
     kernel = steps
 """,
     ("MODELS", "problems.models.own:Constant"): """
-from efpcli.kernels.abi import Doubles, Packs, Reals
+from efpcli.compiler.signature import Doubles, Packs, Reals
 from efpcli.kernels.cloud import PACKS
-from efpcli.kernels.jit import Kernel
-from efpcli.kernels.primitives import total
-from efpcli.problems.models.base import Model, Rows
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import total
+from efpcli.problems.models.base import GradientBlock, MeanBlock, Model, Rows
 @Kernel
-def gradient(rows: Rows, x: Packs, residual: Reals, first: int, last: int,
-             slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int) -> None:
+def gradient(rows: Rows, block: GradientBlock) -> None:
     pull = 0.0
-    for k in range(first, last):
-        pull += residual[k]
+    for k in range(block.first, block.last):
+        pull += block.residual[k]
     for pack in range(PACKS):
-        slope[pack], energy[pack] = pull, x[pack] * pull
+        block.slope[pack], block.energy[pack] = pull, block.x[pack] * pull
 @Kernel
-def predict(rows: Rows, x: Packs, weights: Packs, first: int, last: int,
-            out: Doubles, scratch: Packs, kept: Packs, keep: int) -> None:
-    for k in range(first, last):
+def predict(rows: Rows, block: MeanBlock) -> None:
+    for k in range(block.first, block.last):
         for pack in range(PACKS):
-            out[k] += total(weights[pack] * x[pack])
+            block.out[k] += total(block.weights[pack] * block.x[pack])
 class Constant(Model):
     gradient, predict, coordinates = gradient, predict, ["level"]
 """,
     ("LOSSES", "problems.losses.own:Shifted"): """
 import numpy as np
-from efpcli.kernels.abi import Doubles
-from efpcli.kernels.jit import Kernel
+from efpcli.compiler.signature import Doubles
+from efpcli.compiler.kernel import Kernel
 from efpcli.problems.losses.base import Loss, diagonal
 @Kernel
 def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:

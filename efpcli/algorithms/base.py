@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.entropy import Entropy, estimate_entropy
-from efpcli.kernels.abi import Array
+from efpcli.fields.field import make_field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
-from efpcli.kernels.team import Team
-from efpcli.problems.field import make_field
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.models.base import Functional
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import Effort, Sampler
+from efpcli.samplers.base import Sampler, StepInfo
 from efpcli.spec.names import SAMPLERS, look_up
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.schema import Spec
@@ -43,7 +43,7 @@ class Algorithm:
     cloud: Cloud
     """The present measure."""
 
-    def __init__(self, spec: Spec, problem: Problem, team: Team) -> None:
+    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         self.spec = spec
         self.problem = problem
 
@@ -52,10 +52,14 @@ class Algorithm:
         """Refuse settings that cannot work together. Steps may still be `auto`."""
 
     def state(self) -> dict[str, Array]:
-        """Every array that outlasts an epoch. Writing into them restores a saved state."""
+        """Every array that outlasts an epoch."""
         raise NotImplementedError
 
-    def epoch(self, number: int) -> Effort:
+    def restore(self, state: dict[str, Array]) -> None:
+        for name, array in self.state().items():
+            array[...] = state[name]
+
+    def epoch(self, number: int) -> StepInfo:
         raise NotImplementedError
 
     def done(self, epochs: int) -> bool:
@@ -77,7 +81,7 @@ class Algorithm:
 class Langevin(Algorithm):
     """Particles that a sampler moves on the spec's schedule. Subclasses say what it aims at."""
 
-    def __init__(self, spec: Spec, problem: Problem, team: Team) -> None:
+    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         self.schedule = Schedule.of(spec)
         self.epochs = self.schedule.epochs
@@ -87,7 +91,7 @@ class Langevin(Algorithm):
         streams = new_streams(generator(spec, "noise"), spec.particles)
         sampler = look_up(SAMPLERS, spec.inner.sampler)
         self.sampler: Sampler = sampler(spec.inner, self.field, self.cloud, streams)
-        self.sampler.walk.step = self.schedule.inner_step
+        self.sampler.chains.step = self.schedule.inner_step
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
@@ -106,10 +110,10 @@ class Langevin(Algorithm):
     def time(self, epochs: int) -> float:
         return float(f"{epochs * self.schedule.outer_step:.12g}")
 
-    def epoch(self, number: int) -> Effort:
+    def epoch(self, number: int) -> StepInfo:
         self.field.target.temperature = self.schedule.temperature(number)
         return self.advance(number, self.schedule.steps_before(number), self.schedule.steps(number))
 
-    def advance(self, number: int, start: int, steps: int) -> Effort:
+    def advance(self, number: int, start: int, steps: int) -> StepInfo:
         """An epoch, in which the sampler takes so many steps from number `start` on."""
         raise NotImplementedError

@@ -9,20 +9,20 @@ predictions are kept, as a running mean, and the result is the inner cloud.
 import numpy as np
 
 from efpcli.algorithms.base import Langevin, generator, require_finite_sum
+from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
-from efpcli.kernels.abi import Array
+from efpcli.fields.field import SumField
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.resample import BirthDeath, birth_death
-from efpcli.kernels.team import Team
-from efpcli.problems.field import SumField
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import Effort
+from efpcli.samplers.base import StepInfo
 from efpcli.spec.schedule import whole
 from efpcli.spec.schema import Spec
 
 
 class FictitiousPlay(Langevin):
-    def __init__(self, spec: Spec, problem: Problem, team: Team) -> None:
+    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         inner = self.cloud
         self.averaging = spec.outer.update == "average"
@@ -61,7 +61,7 @@ class FictitiousPlay(Langevin):
         job = self.renewal
         return super().state() | {"outer": job.outer, "order": job.order, "choices": job.generator}
 
-    def advance(self, number: int, start: int, steps: int) -> Effort:
+    def advance(self, number: int, start: int, steps: int) -> StepInfo:
         field = self.field
         if self.averaging:
             assert isinstance(field, SumField)

@@ -7,18 +7,18 @@ one number for each row, and no history.
 import numpy as np
 
 from efpcli.algorithms.base import Langevin, require_finite_sum
-from efpcli.kernels.abi import Array
-from efpcli.kernels.team import Team
-from efpcli.problems.field import SumField
+from efpcli.compiler.signature import Array
+from efpcli.fields.field import SumField
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import Effort
+from efpcli.samplers.base import StepInfo
 from efpcli.spec.schema import Spec
 
 
 class DualAveraging(Langevin):
     field: SumField
 
-    def __init__(self, spec: Spec, problem: Problem, team: Team) -> None:
+    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         self.average = np.zeros_like(problem.data.train.y)
 
@@ -30,7 +30,7 @@ class DualAveraging(Langevin):
     def state(self) -> dict[str, Array]:
         return super().state() | {"average": self.average}
 
-    def advance(self, number: int, start: int, steps: int) -> Effort:
+    def advance(self, number: int, start: int, steps: int) -> StepInfo:
         self.field.follow(self.cloud)
         self.average += 2 / (number + 2) * (self.field.response.r - self.average)
         self.field.set_residual(self.average)

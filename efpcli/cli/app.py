@@ -7,11 +7,12 @@ from typing import Annotated
 
 import typer
 
-from efpcli import __version__, signals
-from efpcli.cli import own_data, solving, viewing
+from efpcli import signals
+from efpcli.cli import solving, tables, viewing
 from efpcli.cli.progress import display
 from efpcli.cli.summaries import command
 from efpcli.errors import EfpError, Stopped
+from efpcli.version import __version__
 
 app = typer.Typer(
     name="efp",
@@ -23,8 +24,8 @@ app = typer.Typer(
     epilog="Start with: efp run sine",
 )
 for function in (
-    solving.run, viewing.plot, solving.compare, solving.exact, own_data.init,
-    own_data.predict, solving.resume, solving.sweep, viewing.show,
+    solving.run, viewing.plot, solving.compare, solving.exact, tables.init,
+    tables.predict, solving.resume, solving.sweep, viewing.show,
 ):  # fmt: skip
     app.command(short_help=function.__doc__)(function)
 

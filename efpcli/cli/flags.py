@@ -9,7 +9,7 @@ from efpcli.cli.progress import display
 from efpcli.runs.options import MOST_THREADS, Options
 
 if TYPE_CHECKING:
-    from efpcli.spec.source import Source
+    from efpcli.spec.source import SpecSource
 
 SPEC_HELP = "A YAML file, or the name of a bundled experiment such as sine."
 SpecName = Annotated[str, Argument(metavar="SPEC", help=SPEC_HELP, show_default=False)]
@@ -59,18 +59,20 @@ Decimal = Annotated[
 ]
 
 
-def overridden(source: "Source", assignments: list[str] | None, seed: int | None) -> "Source":
+def overridden(
+    source: "SpecSource", assignments: list[str] | None, seed: int | None
+) -> "SpecSource":
     source = source.override(assignments or [])
     return source if seed is None else source.set("seed", seed, f"--seed {seed}")
 
 
-def read_source(spec: str, assignments: list[str] | None, seed: int | None = None) -> "Source":
-    from efpcli.spec.source import Source
+def read_source(spec: str, assignments: list[str] | None, seed: int | None = None) -> "SpecSource":
+    from efpcli.spec.source import SpecSource
 
-    source = overridden(Source.read(spec), assignments, seed)
+    source = overridden(SpecSource.read(spec), assignments, seed)
     source.as_written()  # a slip is reported before the numerical libraries load
     return source
 
 
 def options(**values: Any) -> Options:
-    return Options(**values, watcher=display)
+    return Options(**values, observer=display)

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from efpcli.runs.options import Watcher
+from efpcli.runs.options import Observer
 
 _REDRAW_SECONDS = 0.1
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 2.0, 60.0
@@ -16,7 +16,7 @@ def printable(text: object) -> str:
     return "".join(s if s.isprintable() or s == "\n" else ascii(s)[1:-1] for s in str(text))
 
 
-class Display(Watcher):
+class ProgressDisplay(Observer):
     def __init__(self) -> None:
         self.directory: Path | None = None
         self._bar: Any = None
@@ -74,4 +74,4 @@ class Display(Watcher):
         self._bar, self._begun, self._due = None, None, 0.0
 
 
-display = Display()
+display = ProgressDisplay()

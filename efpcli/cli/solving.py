@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 from efpcli.cli import flags, summaries
 
 if TYPE_CHECKING:
-    from efpcli.runs.studies.study import Study
+    from efpcli.studies.study import Study
 
 DIVERGED = 3
 
@@ -40,7 +40,7 @@ def run(
 ) -> None:  # fmt: skip
     """Run one experiment into a run directory."""
     source = flags.read_source(spec, changes, seed)
-    from efpcli.runs.single import start
+    from efpcli.runs.launch import start
 
     options = flags.options(
         out=out, overwrite=overwrite, threads=threads, exact=exact,
@@ -67,13 +67,15 @@ def compare(
 ) -> None:  # fmt: skip
     """Compare algorithms on one problem, with the same start and budget."""
     source = flags.read_source(spec, changes, seed)
-    from efpcli.runs.studies import conduct, layout
+    from efpcli.studies import design, execution
 
     options = flags.options(
         out=out, overwrite=overwrite, threads=threads, exact=exact, workers=workers,
         scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
     )  # fmt: skip
-    _end_study(conduct.begin(layout.comparison(source, entries, seeds, options), options), as_json)
+    _end_study(
+        execution.begin(design.comparison(source, entries, seeds, options), options), as_json
+    )
 
 
 def sweep(
@@ -90,13 +92,13 @@ def sweep(
 ) -> None:  # fmt: skip
     """Run a grid of settings and seeds, here or on a Dask cluster."""
     source = flags.read_source(spec, changes, seed)
-    from efpcli.runs.studies import conduct, layout
+    from efpcli.studies import design, execution
 
     options = flags.options(
         out=out, overwrite=overwrite, threads=threads, exact=exact, workers=workers,
         scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
     )  # fmt: skip
-    _end_study(conduct.begin(layout.sweep(source, vary or [], seeds, options), options), as_json)
+    _end_study(execution.begin(design.sweep(source, vary or [], seeds, options), options), as_json)
 
 
 def exact(
@@ -127,13 +129,13 @@ def resume(
     as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Continue or extend a run, a comparison or a sweep."""
-    from efpcli.runs import directory as names
-    from efpcli.runs import single
-    from efpcli.runs.studies import conduct
+    from efpcli.runs import launch
+    from efpcli.store import directory as names
+    from efpcli.studies import execution
 
     options = flags.options(
         threads=threads, workers=workers, scheduler=scheduler, checkpoint_seconds=checkpoint_seconds
     )
     if names.resumable_kind(directory) == "study":
-        _end_study(conduct.resume(directory, changes or [], options), as_json)
-    _end_run(single.resume(directory, changes or [], options), as_json)
+        _end_study(execution.resume(directory, changes or [], options), as_json)
+    _end_run(launch.resume(directory, changes or [], options), as_json)

@@ -29,7 +29,7 @@ def emit(record: Record, as_json: bool, in_words: Callable[[Record], None]) -> N
         for text in record.get(f"{kind}s", []):
             display.say(f"{kind.capitalize()}: {text}")
     if as_json:
-        from efpcli.runs.files import to_json
+        from efpcli.store.files import to_json
 
         print(to_json(record))
     else:

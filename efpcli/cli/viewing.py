@@ -40,9 +40,9 @@ def show(
     as_json: flags.Json = False,
 ) -> None:
     """Print a run's summary and true status, or a table of runs."""
-    from efpcli.runs import directory as names
-    from efpcli.runs.listing import list_runs
-    from efpcli.runs.studies.study import Study
+    from efpcli.store import directory as names
+    from efpcli.store.listing import list_runs
+    from efpcli.studies.study import Study
 
     directory = directory or Path("runs" if Path("runs").is_dir() else ".")
     kind = names.kind_of(directory)

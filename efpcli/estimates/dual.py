@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
+from efpcli.fields.features import FeatureMatrix
 from efpcli.kernels.resample import normalised
-from efpcli.problems.features import Features
 
 _LEAST_CURVATURE = 1e-6
 _MOST_ITERATIONS = 100
@@ -45,13 +45,13 @@ class Descent(NamedTuple):
 
 
 @dataclass
-class Family:
+class GibbsFamily:
     """Gibbs measures on points i and amplitudes j, whose features are amplitudes[j] Φ_i.
 
     At θ = `origin` the pair has the unnormalised log weight log_base[i] + log_amplitudes[j].
     """
 
-    features: Features
+    features: FeatureMatrix
     log_base: Array
     origin: Array | float = 0.0
     amplitudes: Array = field(default_factory=lambda: np.ones(1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
 from efpcli.kernels.neighbours import squared_distances
 from efpcli.problems.reference import Reference
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.dual import Gibbs
 from efpcli.estimates.grid import MOST_COORDINATES, Grid, axis_count
-from efpcli.kernels.abi import Array
+from efpcli.fields.field import SumField
 from efpcli.kernels.cloud import Cloud
-from efpcli.kernels.team import Team
-from efpcli.problems.field import SumField
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.models.base import Functional
 from efpcli.problems.problem import Problem
 
@@ -60,7 +60,7 @@ def check_reach(problem: Problem, on_grid: bool = False) -> None:
         raise SettingError("problem.data", f"{reach}. {advice}")
 
 
-def solve(problem: Problem, team: Team) -> Optimum:
+def solve(problem: Problem, team: ThreadTeam) -> Optimum:
     check_reach(problem)
     if problem.model.affine:
         return _closed_form(problem)

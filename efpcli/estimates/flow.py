@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.exact import Optimum, check_reach, continuation
 from efpcli.estimates.grid import Grid, axis_count
-from efpcli.kernels.abi import Array
+from efpcli.fields.field import SumField
 from efpcli.kernels.resample import normalised
-from efpcli.kernels.team import Team
-from efpcli.problems.field import SumField
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.spec.schema import Spec
 
@@ -56,7 +56,7 @@ def _check_effort(steps: float, cells: int, rate: float) -> None:
         )
 
 
-def integrate(spec: Spec, problem: Problem, optimum: Optimum, team: Team) -> Flow:
+def integrate(spec: Spec, problem: Problem, optimum: Optimum, team: ThreadTeam) -> Flow:
     """By Heun's method, as a mean of two Euler steps, so that every weight stays positive."""
     check_reach(problem, on_grid=True)
     temperature, alpha = problem.settings.temperature, spec.outer.learning_rate

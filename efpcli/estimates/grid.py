@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from efpcli.estimates.dual import Family
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
+from efpcli.estimates.dual import GibbsFamily
+from efpcli.fields.features import FeatureMatrix
+from efpcli.fields.field import SumField
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.resample import normalised
-from efpcli.problems.features import Features
-from efpcli.problems.field import SumField
 from efpcli.problems.problem import Problem
 
 MOST_COORDINATES = 3
@@ -48,7 +48,7 @@ class Grid:
     amplitudes: Array
     """Unclipped, with their quadrature weights; one amplitude of 1 if the model has none."""
     amplitude_weights: Array
-    family: Family
+    family: GibbsFamily
 
     @classmethod
     def build(cls, field: SumField, radius: float, count: int, wide: float = 0.0) -> Self:
@@ -63,8 +63,8 @@ class Grid:
             amplitudes, weights = _amplitude_nodes(limit, reference.std, max(wide, reference.std))
             clipped = np.clip(amplitudes, -limit, limit)
             points = np.column_stack([np.ones(len(nodes)), nodes])
-        family = Family(
-            Features(field, Cloud.of(points, "float64")),
+        family = GibbsFamily(
+            FeatureMatrix(field, Cloud.of(points, "float64")),
             _logs(-reference.potential(points)),
             amplitudes=clipped,
             log_amplitudes=_logs(np.log(weights) - (amplitudes / reference.std) ** 2 / 2),

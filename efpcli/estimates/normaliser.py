@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
+from efpcli.fields.features import FeatureMatrix
+from efpcli.fields.field import SumField
 from efpcli.kernels.cloud import Cloud, to_packs
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.resample import effective_share, normalised, systematic
-from efpcli.problems.features import Features
-from efpcli.problems.field import SumField
 from efpcli.problems.reference import Reference
 from efpcli.samplers.jumps import Jumps
 from efpcli.spec.schema import InnerSpec
@@ -21,7 +21,7 @@ _PASS_MOVES = 24
 _MOST_STAGES = 2000
 
 
-class Population:
+class SmcParticles:
     """Particles that are resampled and moved. The step tunes itself between moves, not in them."""
 
     def __init__(self, field: SumField, points: Array, rng: np.random.Generator) -> None:
@@ -32,18 +32,18 @@ class Population:
         self.evaluations = 0.0
 
     def renew(
-        self, weights: Array, moves: int, rng: np.random.Generator, guests: Array | None = None
+        self, weights: Array, moves: int, rng: np.random.Generator, fresh_draws: Array | None = None
     ) -> float:
         """Resample, then move toward the field's target. Returns the acceptance rate.
 
-        `guests` are other draws from that target, which take the place of some particles.
+        `fresh_draws` are other draws from that target, which take the place of some particles.
         """
         chosen = self.cloud.points()[systematic(weights, self.cloud.count, rng)]
-        if guests is not None:
-            chosen[rng.choice(len(chosen), len(guests), replace=False)] = guests
+        if fresh_draws is not None:
+            chosen[rng.choice(len(chosen), len(fresh_draws), replace=False)] = fresh_draws
         self.cloud.packs[:] = to_packs(chosen, self.field.precision)
         self.sampler.survey(chosen)
-        self.sampler.walk.step = float(self.step[0])
+        self.sampler.chains.step = float(self.step[0])
         evaluations, acceptance = self.sampler.move(0, moves)
         assert acceptance is not None
         self.evaluations += evaluations
@@ -59,7 +59,7 @@ def aim(field: SumField, theta: Array, share: float = 1.0, width: float = 1.0) -
     target.stiffness = share * reference.gaussian / reference.std**2 + (1 - share) / width**2
 
 
-class Pass(NamedTuple):
+class AnnealingPass(NamedTuple):
     log_z: float
     evaluations: float
     points: Array
@@ -68,7 +68,7 @@ class Pass(NamedTuple):
 
 def annealing_pass(
     field: SumField, theta: Array, width: float, count: int, rng: np.random.Generator
-) -> Pass:
+) -> AnnealingPass:
     """One estimate of log Z(θ).
 
     It starts from N(0, width² I), not from g: the optimum's far modes have almost no mass under
@@ -76,8 +76,8 @@ def annealing_pass(
     """
     problem = field.problem
     start = Reference(width, problem.dimension)
-    population = Population(field, start.sample(rng, count), rng)
-    features = Features(field, population.cloud, hold=False)
+    population = SmcParticles(field, start.sample(rng, count), rng)
+    features = FeatureMatrix(field, population.cloud, hold=False)
     share = log_z = 0.0
     for _ in range(_MOST_STAGES):
         points = population.cloud.points()
@@ -95,4 +95,4 @@ def annealing_pass(
     else:
         log_z = math.nan
     draws = points[rng.permutation(systematic(tilted[0], count, rng))]
-    return Pass(log_z, population.evaluations + count * features.passes, draws)
+    return AnnealingPass(log_z, population.evaluations + count * features.passes, draws)

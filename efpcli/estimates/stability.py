@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
+from efpcli.fields.field import Field, make_field
 from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.noise import new_streams
-from efpcli.kernels.team import Team
-from efpcli.problems.field import Field, make_field
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.samplers.ula import Ula
 from efpcli.spec.schema import InnerSpec
@@ -50,7 +50,7 @@ def swing(losses: Array) -> float:
     return float(high / low) if low > 0 else 1.0
 
 
-def probe_field(problem: Problem, precision: str, team: Team) -> Field:
+def probe_field(problem: Problem, precision: str, team: ThreadTeam) -> Field:
     return make_field(problem.on(problem.data.train.thinned(PROBE_ROWS)), precision, team)
 
 
@@ -90,8 +90,8 @@ def pilot(field: Field, points: Array, duration: float, rng: np.random.Generator
     for _ in range(_STAGES):
         if not all(map(math.isfinite, found[-1])):
             break
-        sampler.walk.step = min(found[-1].inner_step() / 2, duration / _STAGES)
-        for step in range(min(most, math.ceil(duration / _STAGES / sampler.walk.step))):
+        sampler.chains.step = min(found[-1].inner_step() / 2, duration / _STAGES)
+        for step in range(min(most, math.ceil(duration / _STAGES / sampler.chains.step))):
             field.follow(cloud)
             sampler.move(step, 1)
         found.append(curvature(field, cloud.points()))

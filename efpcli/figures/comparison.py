@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from efpcli.compiler.signature import Array
 from efpcli.figures import style
-from efpcli.kernels.abi import Array
-from efpcli.runs import directory as names
-from efpcli.runs.files import read_columns
-from efpcli.runs.studies.study import Study
+from efpcli.store import directory as names
+from efpcli.store.files import read_columns
+from efpcli.studies.study import Study
 
 _COSTS = {"gradient_evaluations": "gradient evaluations", "seconds": "seconds of solving"}
 

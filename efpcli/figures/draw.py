@@ -10,9 +10,9 @@ from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
 from efpcli.figures.run import exact_figures, run_figures
 from efpcli.figures.sweep import sweep_figures
-from efpcli.runs import directory as names
-from efpcli.runs.files import replacing
-from efpcli.runs.studies.study import Study
+from efpcli.store import directory as names
+from efpcli.store.files import replacing
+from efpcli.studies.study import Study
 
 
 def figures_of(directory: Path) -> style.Figures:

@@ -1,4 +1,4 @@
-"""The learnt function against the data, in the form that the run's `View` names."""
+"""The learnt function against the data, in the form that the run's `FitData` names."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from efpcli.compiler.signature import Array
 from efpcli.figures import style
 from efpcli.figures.style import plain
-from efpcli.kernels.abi import Array
-from efpcli.runs.view import View
+from efpcli.store.fit_data import FitData
 
 
-class Fits(NamedTuple):
+class Predictions(NamedTuple):
     """Predictions at the view's probe."""
 
     by_label: dict[str, Array]
@@ -24,7 +24,7 @@ class Fits(NamedTuple):
         return list(self.by_label.values())[-1]
 
 
-def _lines(axes: Axes, view: View, fits: Fits) -> None:
+def _lines(axes: Axes, view: FitData, fits: Predictions) -> None:
     z = view.probe[:, 0]
     for (label, f), shade in zip(
         fits.by_label.items(), style.shades(len(fits.by_label)), strict=True
@@ -37,7 +37,7 @@ def _lines(axes: Axes, view: View, fits: Fits) -> None:
     axes.set_xlabel(plain(view.inputs[0]))
 
 
-def _curve(axes: Axes, view: View, fits: Fits) -> None:
+def _curve(axes: Axes, view: FitData, fits: Predictions) -> None:
     if not len(view.truth) or len(view.x) > 200:
         axes.scatter(view.x, view.y, s=8, color=style.GREY, alpha=0.5, linewidths=0, label="data")
     _lines(axes, view, fits)
@@ -48,20 +48,20 @@ def _curve(axes: Axes, view: View, fits: Fits) -> None:
     axes.set_ylabel(plain(view.outputs[0]))
 
 
-def _density(axes: Axes, view: View, fits: Fits) -> None:
+def _density(axes: Axes, view: FitData, fits: Predictions) -> None:
     axes.hist(view.x[:, 0], bins=50, density=True, color="#DDDDDD", label="data")
     _lines(axes, view, fits)
     axes.set_ylabel("density")
 
 
-def _plane(axes: Axes, view: View, values: Array) -> tuple[Array, Array, Array]:
+def _plane(axes: Axes, view: FitData, values: Array) -> tuple[Array, Array, Array]:
     side = round(len(view.probe) ** 0.5)
     axes.set(xlabel=plain(view.inputs[0]), ylabel=plain(view.inputs[1]))
     first, second = view.probe.T.reshape(2, side, side)
     return first, second, values.reshape(side, side)
 
 
-def _density_map(axes: Axes, view: View, fits: Fits) -> None:
+def _density_map(axes: Axes, view: FitData, fits: Predictions) -> None:
     filled = axes.contourf(*_plane(axes, view, fits.last), levels=10, cmap="Blues")
     axes.figure.colorbar(filled, ax=axes, label="learnt density")
     style.dots(axes, view.x, s=3, color=style.ORANGE, label="data")
@@ -71,7 +71,7 @@ def _density_map(axes: Axes, view: View, fits: Fits) -> None:
         axes.plot([], [], **style.OPTIMUM)
 
 
-def _boundary(axes: Axes, view: View, fits: Fits) -> None:
+def _boundary(axes: Axes, view: FitData, fits: Predictions) -> None:
     for index, label in enumerate(view.outputs):
         look = style.points(index)
         lead = fits.last[:, index] - np.delete(fits.last, index, axis=1).max(axis=1)
@@ -82,11 +82,11 @@ def _boundary(axes: Axes, view: View, fits: Fits) -> None:
     axes.set_title(f"Classes of {plain(view.target, 30)}")
 
 
-def _rows(view: View) -> str:
+def _rows(view: FitData) -> str:
     return f"{len(view.y):,} {'validation' if view.held_out else 'training'} rows"
 
 
-def _scatter(axes: Axes, view: View, fits: Fits) -> None:
+def _scatter(axes: Axes, view: FitData, fits: Predictions) -> None:
     several = len(view.outputs) > 1
     for index, name in enumerate(view.outputs):
         label, look = plain(name, 20) if several else None, style.points(index)
@@ -107,7 +107,7 @@ def _scatter(axes: Axes, view: View, fits: Fits) -> None:
     axes.set(xlabel=f"true {name}", ylabel=f"predicted {name}", title=_rows(view))
 
 
-def _confusion(axes: Axes, view: View, fits: Fits) -> None:
+def _confusion(axes: Axes, view: FitData, fits: Predictions) -> None:
     count = len(view.outputs)
     table = np.zeros((count, count), int)
     np.add.at(table, (view.y.argmax(axis=1), fits.last.argmax(axis=1)), 1)
@@ -144,7 +144,7 @@ _PAINTERS = {
 }
 
 
-def fit_figure(view: View, fits: Fits) -> Figure:
+def fit_figure(view: FitData, fits: Predictions) -> Figure:
     figure, (axes,) = style.panels()
     _PAINTERS[view.kind](axes, view, fits)
     style.legend(figure, axes)

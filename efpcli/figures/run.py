@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from efpcli.figures import style
-from efpcli.figures.fit import Fits, fit_figure
-from efpcli.figures.measure import Arrays, measure_figure
-from efpcli.runs import directory as names
-from efpcli.runs.files import Record, read_arrays, read_columns
-from efpcli.runs.inputs import saved_spec
-from efpcli.runs.view import View
+from efpcli.figures.fit import Predictions, fit_figure
+from efpcli.figures.particles import Arrays, measure_figure
+from efpcli.store import directory as names
+from efpcli.store.files import Record, read_arrays, read_columns
+from efpcli.store.fit_data import FitData
+from efpcli.store.inputs import saved_spec
 
 _MOST_CURVES = 6
 
@@ -66,13 +66,13 @@ def _free_energy(
 
 
 def run_figures(directory: Path) -> style.Figures:
-    report, view = names.read_report(directory), View.load(directory)
+    report, view = names.read_report(directory), FitData.load(directory)
     metrics, snapshots = read_columns(directory / names.METRICS), _snapshots(directory)
     final = report.get("exact")
     optimum = read_arrays(directory / names.OPTIMUM) if final else None
     if view.kind != "cloud":
         fits = {f"epoch {snapshot['epoch']}": snapshot["prediction"] for snapshot in snapshots}
-        yield "fit", fit_figure(view, Fits(fits, optimum["prediction"] if optimum else None))
+        yield "fit", fit_figure(view, Predictions(fits, optimum["prediction"] if optimum else None))
     yield "loss", _loss(metrics, final)
     temperature = saved_spec(directory).problem.temperature
     yield (
@@ -98,9 +98,9 @@ def _flow(columns: Arrays) -> Figure:
 
 
 def exact_figures(directory: Path) -> style.Figures:
-    view, optimum = View.load(directory), read_arrays(directory / names.OPTIMUM)
+    view, optimum = FitData.load(directory), read_arrays(directory / names.OPTIMUM)
     if view.kind != "cloud":
-        yield "fit", fit_figure(view, Fits({"exact optimum": optimum["prediction"]}))
+        yield "fit", fit_figure(view, Predictions({"exact optimum": optimum["prediction"]}))
     yield "density", measure_figure(view, None, optimum)
     if (directory / names.FLOW).exists():
         yield "flow", _flow(read_columns(directory / names.FLOW))

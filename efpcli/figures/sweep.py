@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
-from efpcli.runs.directory import safe_name
-from efpcli.runs.files import Record
-from efpcli.runs.studies.study import Study
+from efpcli.store.directory import safe_name
+from efpcli.store.files import Record
+from efpcli.studies.study import Study
 
 
 def _levels(rows: list[Record], key: str) -> list[Any]:

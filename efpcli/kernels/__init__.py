@@ -1,1 +1,1 @@
-"""Random numbers, vector maths, resampling, threads and the compile cache."""
+"""Numerical building blocks: noise, maths, products, resampling and threads."""

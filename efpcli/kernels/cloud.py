@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from efpcli.kernels.abi import LANES, Array, aligned_zeros
+from efpcli.compiler.signature import LANES, Array, aligned_zeros
 
 PACKS = 4
 """Packs in a block, the unit that one thread moves while it stays in the first-level cache."""

@@ -2,18 +2,18 @@
 
 import math
 
-from efpcli.kernels.abi import Vector
-from efpcli.kernels.jit import inline
-from efpcli.kernels.primitives import (
+from efpcli.compiler.kernel import inline
+from efpcli.compiler.primitives import (
     bits,
     from_bits,
     is_double,
     maximum,
     minimum,
-    single,
     splat,
+    to_float32,
     where,
 )
+from efpcli.compiler.signature import Vector
 
 # Taylor coefficients, highest power first, cut where the remainder is below rounding.
 _EXP_SINGLE = tuple(1 / math.factorial(n) for n in range(6, -1, -1))
@@ -62,7 +62,7 @@ def log(x: Vector) -> Vector:
     power = (bits(x) - _BITS_OF_ROOT_HALF) >> 23
     rest = from_bits(bits(x) - (power << 23))
     ratio = (rest - 1.0) / (rest + 1.0)
-    return single(power) * _LOG_2 + (ratio + ratio) * polynomial(ratio * ratio, _ARTANH)
+    return to_float32(power) * _LOG_2 + (ratio + ratio) * polynomial(ratio * ratio, _ARTANH)
 
 
 @inline

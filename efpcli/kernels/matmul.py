@@ -4,8 +4,8 @@ Entry (i, j) of a matrix is `matrix[i·down + j·across]`. Unlike BLAS, these ne
 of either operand.
 """
 
-from efpcli.kernels.abi import Packs, Reals, Vector
-from efpcli.kernels.jit import inline
+from efpcli.compiler.kernel import inline
+from efpcli.compiler.signature import Packs, Reals, Vector
 
 Six = tuple[Vector, Vector, Vector, Vector, Vector, Vector]
 

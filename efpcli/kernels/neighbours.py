@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from efpcli.kernels.abi import LANES, Array, Packs, Reals
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import maximum, minimum, splat, total, where
+from efpcli.compiler.signature import LANES, Array, Packs, Reals
 from efpcli.kernels.cloud import from_packs, to_packs
-from efpcli.kernels.jit import Kernel
-from efpcli.kernels.primitives import maximum, minimum, splat, total, where
 
 
 @Kernel

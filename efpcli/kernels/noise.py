@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from efpcli.kernels.abi import Array, Ints, Packs, Streams, Vector
+from efpcli.compiler.kernel import inline
+from efpcli.compiler.primitives import bits, convert, from_bits, sqrt, to_float32
+from efpcli.compiler.signature import Array, Ints, Packs, Streams, Vector
 from efpcli.kernels.cloud import BLOCK, PACKS, block_count, to_packs
-from efpcli.kernels.jit import inline
 from efpcli.kernels.maths import log, sine_cosine
-from efpcli.kernels.primitives import bits, convert, from_bits, single, sqrt
 
 WORDS = 4
 """Vectors of state in a pack's streams."""
@@ -41,7 +41,7 @@ def next_word(state: Streams) -> Vector:
 @inline
 def uniform(state: Streams) -> Vector:
     """A float32 draw from (0, 1] in each lane."""
-    return single(bits(next_word(state) >> 1)) * 2.0**-31 + 2.0**-32
+    return to_float32(bits(next_word(state) >> 1)) * 2.0**-31 + 2.0**-32
 
 
 @inline
@@ -55,7 +55,7 @@ def fill_normal(streams: Streams, out: Packs, count: int) -> None:
             pair = out + (pack * count + j)
             radius, word = sqrt(pair[0] * -2.0), bits(next_word(streams + pack * WORDS))
             # The high bits choose an angle in the right half-plane; the lowest mirrors it.
-            sine, cosine = sine_cosine(single(word) * (math.pi * 2.0**-32))
+            sine, cosine = sine_cosine(to_float32(word) * (math.pi * 2.0**-32))
             pair[0] = radius * convert(from_bits(bits(cosine) ^ (word << 31)), radius)
             if j + 1 < count:
                 pair[1] = radius * convert(sine, radius)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from efpcli.kernels.abi import LANES, Array, Ints, Reals, Struct
-from efpcli.kernels.jit import Kernel
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import LANES, Array, Ints, Reals, Struct
 from efpcli.kernels.noise import next_below
 
 

@@ -1,1 +1,1 @@
-"""Data, models and losses, and the compiled field that they exert on particles."""
+"""What is minimised: models, losses, the reference measure and the user's file."""

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+from efpcli.data.dataset import Data, Dataset
+from efpcli.data.load import load_data
 from efpcli.errors import SettingError
-from efpcli.problems.data.dataset import Data, Dataset
-from efpcli.problems.data.load import load_data
 from efpcli.problems.losses.base import Loss
 from efpcli.problems.models.base import Model
 from efpcli.problems.reference import Reference

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
 
 
 class Reference:

@@ -1,1 +1,1 @@
-"""The one driver loop, the run directory, comparisons and sweeps."""
+"""One run: planning it, driving it, measuring it and diagnosing it."""

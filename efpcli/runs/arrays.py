@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.data.table import matrix_columns
 from efpcli.errors import InputError
-from efpcli.problems.data.table import matrix_columns
-from efpcli.runs.directory import ARRAYS
-from efpcli.spec.source import Source
+from efpcli.spec.source import SpecSource
+from efpcli.store.directory import ARRAYS
 
 
 def _storable(name: str, values: Any) -> Any:
@@ -20,7 +20,7 @@ def _storable(name: str, values: Any) -> Any:
     return array
 
 
-def with_arrays(source: Source, data: Any, folder: Path) -> Source:
+def with_arrays(source: SpecSource, data: Any, folder: Path) -> SpecSource:
     """Take arrays from `data`, a pair (x, y) or x alone, or else from `problem.data`."""
     problem = source.tree.get("problem")
     section = problem.get("data") if isinstance(problem, Mapping) else None

@@ -4,7 +4,7 @@ import numpy as np
 
 from efpcli.algorithms.base import Algorithm
 from efpcli.estimates import stability
-from efpcli.kernels.team import Team
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import Plan, inner_reach, round_down
 from efpcli.spec.names import SAMPLERS, look_up
 
@@ -29,7 +29,7 @@ def _uncovered(plan: Plan) -> str:
     return ""
 
 
-def _remedy(plan: Plan, algorithm: Algorithm, team: Team) -> str:
+def _remedy(plan: Plan, algorithm: Algorithm, team: ThreadTeam) -> str:
     spec = plan.spec
     if spec.algorithm == "pda":  # its weights, not its steps, set its damping
         return f"Raise particles, or shorten inner.horizon, now {spec.inner.horizon:g}."
@@ -49,7 +49,7 @@ def _remedy(plan: Plan, algorithm: Algorithm, team: Team) -> str:
     )
 
 
-def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: Team) -> list[str]:
+def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: ThreadTeam) -> list[str]:
     found = algorithm.warnings()
     if not algorithm.scheduled:
         return found

@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from efpcli import signals
+from efpcli.compiler.kernel import compile_seconds
 from efpcli.errors import Stopped
-from efpcli.kernels.jit import compile_seconds
-from efpcli.kernels.team import Team
-from efpcli.runs.checkpoint import Checkpoint
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.diagnosis import diagnose, divergence
-from efpcli.runs.journal import Journal
+from efpcli.runs.measurement import Measurement
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
 from efpcli.runs.recording import Recording, is_snapshot
+from efpcli.runs.report import Reporter
+from efpcli.store.checkpoint import Checkpoint
 
 CHECKPOINT_SECONDS = 10.0
 _CHECKPOINT_SHARE = 0.01
@@ -31,34 +32,36 @@ class _Diverged(Exception):
 
 
 class Driver:
-    def __init__(self, plan: Plan, team: Team, options: Options, start: float) -> None:
+    def __init__(self, plan: Plan, team: ThreadTeam, options: Options, start: float) -> None:
         """Everything is compiled and evaluated once here, before there is a directory."""
         self.plan = plan
         self.team = team
         self.options = options
         self.algorithm = plan.algorithm(plan.spec, plan.problem, team)
-        self.journal = Journal(plan, self.algorithm, team, start)
+        self.measurement = Measurement(plan, self.algorithm, team)
+        self.reporter = Reporter(self.measurement, team.threads, start)
         self.recording = Recording.of(plan)
         self.limit = _BLOWN_UP * max(1, plan.spec.initial_std, plan.problem.reference.std)
         self._stretch = _STRETCH_SECONDS
         self.at = Checkpoint(self._copy_state())
-        self.at = replace(self.at, rows=[self.journal.row(self.at)])
+        self.at = replace(self.at, rows=[self.measurement.row(self.at)])
 
     def _copy_state(self) -> dict[str, np.ndarray]:
         return {name: array.copy() for name, array in self.algorithm.state().items()}
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        for name, array in self.algorithm.state().items():
-            array[...] = checkpoint.state[name]
+        self.algorithm.restore(checkpoint.state)
         rows = [row for row in checkpoint.rows if int(row["epoch"]) in self.recording]
         self.at = replace(checkpoint, rows=rows)
 
     def drive(self, directory: Path) -> None:
         """Run to the end, or to a stop, and leave the directory true to it."""
-        self.journal.directory = directory
+        self.reporter.directory = directory
         try:
             self._loop()
-            warnings = diagnose(self.plan, self.algorithm, self.journal.rows(self.at), self.team)
+            warnings = diagnose(
+                self.plan, self.algorithm, self.measurement.rows(self.at), self.team
+            )
             self._save("finished", warnings)
         except _Diverged:
             self.restore(self.at)
@@ -70,13 +73,13 @@ class Driver:
             raise
 
     def _save(self, status: str, warnings: list[str]) -> None:
-        self.at.save(self.journal.directory, self.plan.spec)
-        self.journal.publish(self.at, status, warnings)
+        self.at.save(self.reporter.directory, self.plan.spec)
+        self.reporter.publish(self.at, status, warnings)
 
     def _loop(self) -> None:
-        algorithm, watcher, chosen = (
+        algorithm, observer, chosen = (
             self.algorithm,
-            self.options.watcher,
+            self.options.observer,
             self.options.checkpoint_seconds,
         )
         total, due = algorithm.epochs if algorithm.scheduled else None, 0.0
@@ -87,7 +90,7 @@ class Driver:
                 pause = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
                 due = now + cost + (pause if chosen is None else chosen)
             self.at = self._advance(self.at, min(self._stretch, due - time.perf_counter()))
-            watcher.progress(
+            observer.progress(
                 self.at.epoch, total, "epoch", f"loss {self.at.rows[-1]['train_loss']:.3g}"
             )
 
@@ -109,7 +112,7 @@ class Driver:
         )
         sound = np.abs(at.state["particles"]).max() < self.limit
         if sound and recorded:
-            at = replace(at, rows=[*at.rows, self.journal.row(at)])
+            at = replace(at, rows=[*at.rows, self.measurement.row(at)])
             sound = math.isfinite(at.rows[-1]["train_loss"])
         if not sound:
             if epoch == before.epoch + 1:
@@ -119,6 +122,6 @@ class Driver:
             self._stretch = 0.0
             return before
         if is_snapshot(epoch):
-            self.journal.snapshot(epoch, f"epoch-{epoch}")
+            self.reporter.snapshot(epoch, f"epoch-{epoch}")
         signals.heed()
         return at

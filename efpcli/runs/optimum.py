@@ -8,22 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
+from efpcli.compiler import cache
 from efpcli.estimates import exact, flow
-from efpcli.kernels import cache
-from efpcli.kernels.team import Team
-from efpcli.problems.mean import Mean
-from efpcli.problems.objective import Objective
+from efpcli.fields.mean import FeatureMean
+from efpcli.fields.objective import Objective
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
-from efpcli.runs import directory as names
-from efpcli.runs.files import FORMAT, Record, write_arrays, write_csv, write_json
-from efpcli.runs.inputs import Inputs
-from efpcli.runs.journal import environment
+from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
-from efpcli.runs.view import make_view
-from efpcli.spec.source import Source
+from efpcli.runs.report import environment
+from efpcli.spec.source import SpecSource
+from efpcli.store import directory as names
+from efpcli.store.files import FORMAT, Record, write_arrays, write_csv, write_json
+from efpcli.store.inputs import InputFiles
 
 
-def cached_optimum(problem: Problem, team: Team) -> exact.Optimum:
+def cached_optimum(problem: Problem, team: ThreadTeam) -> exact.Optimum:
     """Keyed by the problem alone. The user's own code may read anything, so it is not cached."""
     if problem.settings.model.path:
         return exact.solve(problem, team)
@@ -39,16 +39,18 @@ def cached_optimum(problem: Problem, team: Team) -> exact.Optimum:
     return optimum
 
 
-class Solution:
+class ExactSolution:
     """An optimum, measured as a run is."""
 
-    def __init__(self, problem: Problem, team: Team) -> None:
+    def __init__(self, problem: Problem, team: ThreadTeam) -> None:
         start = time.perf_counter()
         self.optimum = optimum = cached_optimum(problem, team)
         cloud, data = optimum.cloud(), problem.data
         validation = Objective(problem, data.validation, "float64", team)
-        self.view, probe = make_view(problem)
-        prediction = data.encoding.in_units(Mean(problem.model, probe, "float64", team)(cloud))
+        self.view, probe = make_fit_data(problem)
+        prediction = data.encoding.in_units(
+            FeatureMean(problem.model, probe, "float64", team)(cloud)
+        )
         self.arrays = {"axes": optimum.axes, "density": optimum.density, "prediction": prediction}
         final = {
             "train_loss": optimum.train_loss,
@@ -75,16 +77,16 @@ class Solution:
         write_json(directory / names.REPORTS["exact"], self.report | {"directory": str(directory)})
 
 
-def solve_into_directory(source: Source, options: Options, with_flow: bool) -> Record:
+def solve_into_directory(source: SpecSource, options: Options, with_flow: bool) -> Record:
     spec = source.spec()
     names.check_free(options.out, options.overwrite)
     with source.located():
         problem = Problem.build(spec.problem)
         exact.check_reach(problem, on_grid=with_flow)
         with engine(options) as team:
-            solution = Solution(problem, team)
+            solution = ExactSolution(problem, team)
             path = flow.integrate(spec, problem, solution.optimum, team) if with_flow else None
-    inputs = Inputs(spec.changed({"problem.loss": problem.settings.loss}))
+    inputs = InputFiles(spec.changed({"problem.loss": problem.settings.loss}))
     solution.report["name"] = spec.name
     with names.claimed(options.out, f"{spec.name}-exact", options.overwrite) as directory:
         inputs.save(directory)

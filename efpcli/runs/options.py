@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from efpcli.errors import InputError
 
 if TYPE_CHECKING:
-    from efpcli.kernels.team import Team
+    from efpcli.kernels.threads import ThreadTeam
 
 MOST_THREADS = 1024
 
 
-class Watcher:
+class Observer:
     """Told what is going on. This one ignores it."""
 
     def say(self, text: str) -> None:
@@ -39,7 +39,7 @@ class Options:
     checkpoint_seconds: float | None = None
     workers: int | None = None
     scheduler: str | None = None
-    watcher: Watcher = field(default_factory=Watcher)
+    observer: Observer = field(default_factory=Observer)
 
     def cores(self) -> int:
         from efpcli.kernels.machine import available_cores
@@ -50,17 +50,17 @@ class Options:
 
 
 @contextlib.contextmanager
-def engine(options: Options) -> Iterator["Team"]:
+def engine(options: Options) -> Iterator["ThreadTeam"]:
     """Our threads. BLAS gets one, since its sums depend on how many it has."""
     import numpy as np
 
-    from efpcli.kernels.jit import CompileWatch
-    from efpcli.kernels.team import Team, single_blas
+    from efpcli.compiler.kernel import CompileWatch
+    from efpcli.kernels.threads import ThreadTeam, single_blas
 
     with (
-        CompileWatch(options.watcher.compiling).watching(),
+        CompileWatch(options.observer.compiling).watching(),
         single_blas(),
         np.errstate(all="ignore"),
-        Team(options.cores()) as team,
+        ThreadTeam(options.cores()) as team,
     ):
         yield team

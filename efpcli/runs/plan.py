@@ -8,7 +8,7 @@ from efpcli.errors import SettingError
 from efpcli.estimates import stability
 from efpcli.kernels.cloud import BLOCK, block_count
 from efpcli.kernels.machine import require_memory
-from efpcli.kernels.team import Team
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.spec.names import ALGORITHMS, SAMPLERS, look_up
 from efpcli.spec.schedule import Schedule, with_horizons
@@ -62,7 +62,7 @@ def round_down(value: float) -> float:
     return float(f"{math.floor(value / unit + 1e-9) * unit:.2g}")
 
 
-def resolve(plan: Plan, team: Team) -> Plan:
+def resolve(plan: Plan, team: ThreadTeam) -> Plan:
     """Choose the steps that are `auto`. Numbers that the spec gives stay as they are."""
     spec, problem, keys = plan.spec, plan.problem, plan.automatic()
     if not keys:

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from efpcli.compiler.signature import Array
+from efpcli.data.cells import ColumnReader
+from efpcli.data.delimited import read_table
+from efpcli.data.encoding import Encoding
+from efpcli.data.table import Table, matrix_columns
 from efpcli.errors import InputError
-from efpcli.kernels.abi import Array
+from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
-from efpcli.problems.data.cells import Cells
-from efpcli.problems.data.delimited import read_table
-from efpcli.problems.data.encoding import Encoding
-from efpcli.problems.data.table import Table, matrix_columns
-from efpcli.problems.mean import Mean
 from efpcli.problems.models.base import Functional
-from efpcli.runs.directory import ENCODING
-from efpcli.runs.files import read_json
-from efpcli.runs.inputs import saved_spec
 from efpcli.runs.options import Options, engine
 from efpcli.spec.names import MODELS, look_up
+from efpcli.store.directory import ENCODING
+from efpcli.store.files import read_json
+from efpcli.store.inputs import saved_spec
 
 
 class Predictor:
@@ -47,7 +47,7 @@ class Predictor:
     ) -> tuple[Array, list[str]]:
         """The outputs in the user's units, and what was filled in."""
         encoding, settings = self.encoding, self.spec.problem.model
-        cells = Cells(self._table(data), decimal, encoding.decimal)
+        cells = ColumnReader(self._table(data), decimal, encoding.decimal)
         values = [column.read(cells) for column in encoding.features]
         if settings.path:
             settings = settings.model_copy(update={"path": self.directory / settings.path})
@@ -57,7 +57,7 @@ class Predictor:
                 raise InputError(
                     f"{self.directory}: a functional has particles, but no predictions"
                 )
-            f = Mean(model, encoding.z(values), self.spec.precision, team)(self.cloud)
+            f = FeatureMean(model, encoding.z(values), self.spec.precision, team)(self.cloud)
             return encoding.in_units(f), cells.table.notes + encoding.gaps(values)
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from efpcli.algorithms.efp import FictitiousPlay
-from efpcli.kernels.team import Team
-from efpcli.problems.objective import Objective
+from efpcli.fields.objective import Objective
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import Plan, check, resolve, round_down
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.schema import Spec
@@ -25,7 +25,7 @@ def _batch(rows: int, dimension: int) -> int | None:
     return 512 if dimension < 100 else 128
 
 
-def _trial(plan: Plan, epochs: int, folds: int, team: Team) -> float:
+def _trial(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> float:
     """Cool each fold's run by stages, until the loss on its held-out rows stops falling."""
     train, runs = plan.problem.data.train, []
     order = np.random.default_rng(plan.spec.seed).permutation(plan.problem.rows)
@@ -51,7 +51,7 @@ def _trial(plan: Plan, epochs: int, folds: int, team: Team) -> float:
     )
 
 
-def tune(spec: Spec, team: Team) -> dict[str, Any]:
+def tune(spec: Spec, team: ThreadTeam) -> dict[str, Any]:
     """Values by dotted key. The validation rows take no part in choosing them."""
     spec = Spec(problem=spec.problem, seed=spec.seed, particles=PARTICLES)
     problem = check(spec).problem

@@ -1,4 +1,4 @@
-"""What a sampler provides: a kernel `(walk, block, worker)` that moves one block of particles.
+"""What a sampler provides: a kernel `(chains, block, worker)` that moves one block of particles.
 
 Every sampler takes the step h of the overdamped equation dx = −∇W ds + √(2λ) dB. Those with a
 momentum use the leapfrog step √(2h), so that h has the same limit of stability for all.
@@ -7,18 +7,18 @@ momentum use the leapfrog step √(2h), so that h has the same limit of stabilit
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from efpcli.kernels.abi import LANES, Array, Packs, Streams, Struct, aligned_zeros
+from efpcli.compiler.kernel import Kernel, inline
+from efpcli.compiler.signature import LANES, Array, Packs, Streams, Struct, aligned_zeros
+from efpcli.fields.field import Field
+from efpcli.fields.target import Target
 from efpcli.kernels.cloud import PACKS, Cloud
-from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.noise import WORDS
-from efpcli.kernels.team import Pace
-from efpcli.problems.field import Field
-from efpcli.problems.target import Target
+from efpcli.kernels.threads import TimeSlicer
 from efpcli.spec.schema import InnerSpec
 
 
 @dataclass
-class Walk(Struct):
+class Chains(Struct):
     target: Target
     x: Packs
     streams: Streams
@@ -33,21 +33,21 @@ class Walk(Struct):
 
 
 @inline
-def block_of(walk: Walk, block: int, worker: int) -> tuple[int, Packs, Streams, Packs]:
+def block_of(chains: Chains, block: int, worker: int) -> tuple[int, Packs, Streams, Packs]:
     """The dimension, a block's particles and streams, and the worker's working memory."""
-    dimension = walk.target.space.rows.dimension
-    x, streams = walk.x + block * PACKS * dimension, walk.streams + block * PACKS * WORDS
-    return dimension, x, streams, walk.work + worker * walk.work_size
+    dimension = chains.target.space.rows.dimension
+    x, streams = chains.x + block * PACKS * dimension, chains.streams + block * PACKS * WORDS
+    return dimension, x, streams, chains.work + worker * chains.work_size
 
 
-class Effort(NamedTuple):
+class StepInfo(NamedTuple):
     evaluations: float
     acceptance: float | None = None
 
 
 class Sampler:
     kernel: Kernel
-    walk_class = Walk
+    chains_class = Chains
     adjusted = False
     """Whether a Metropolis test follows each step. It needs all rows, and a target at rest."""
 
@@ -59,10 +59,10 @@ class Sampler:
         work_size = PACKS * 3 * (cloud.dimension + 1)
         work = aligned_zeros((field.team.threads, work_size, LANES), field.precision)
         memory = cloud.zeros(self.memory_width(cloud.dimension))
-        self.walk = self.walk_class(
+        self.chains = self.chains_class(
             field.target, cloud.packs, streams, memory, work, work_size, 0.0, self.parameter()
         )
-        self._steps, self._blocks = Pace(), Pace()
+        self._steps, self._blocks = TimeSlicer(), TimeSlicer()
 
     def parameter(self) -> float:
         return 0.0
@@ -77,16 +77,16 @@ class Sampler:
 
     def state(self) -> dict[str, Array]:
         """The arrays that outlast an epoch."""
-        return {"particles": self.walk.x, "streams": self.walk.streams}
+        return {"particles": self.chains.x, "streams": self.chains.streams}
 
-    def effort(self, steps: int) -> Effort:
-        return Effort(steps * self.cloud.count * self.field.share())
+    def effort(self, steps: int) -> StepInfo:
+        return StepInfo(steps * self.cloud.count * self.field.share())
 
-    def move(self, start: int, steps: int) -> Effort:
+    def move(self, start: int, steps: int) -> StepInfo:
         """Take the run's steps from number `start` on, toward the field's present target."""
-        walk, blocks = self.walk, self.cloud.blocks
-        walk.start = start
+        chains, blocks = self.chains, self.cloud.blocks
+        chains.start = start
         for first, last in self._steps.slices(steps):
-            walk.first, walk.last = start + first, start + last
-            self.field.team.run(self.address, walk, blocks, self._blocks, last - first)
+            chains.first, chains.last = start + first, start + last
+            self.field.team.run(self.address, chains, blocks, self._blocks, last - first)
         return self.effort(steps)

@@ -6,26 +6,26 @@ trajectory that is a whole oscillation long would always end where it began.
 
 import math
 
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import convert
 from efpcli.kernels.cloud import PACKS
-from efpcli.kernels.jit import Kernel
 from efpcli.kernels.noise import WORDS, uniform
-from efpcli.kernels.primitives import convert
-from efpcli.samplers.base import Walk, block_of
+from efpcli.samplers.base import Chains, block_of
 from efpcli.samplers.metropolis import Adjusted, accept, begin, leapfrog, strides_of
 from efpcli.spec.schema import InnerSpec
 
 
 @Kernel
-def steps(walk: Walk, block: int, worker: int) -> None:
-    begin(walk, block, worker)
-    _, x, streams, _ = block_of(walk, block, worker)
-    strides = strides_of(walk, block, worker)
-    longest = math.sqrt(2 * walk.target.temperature * walk.step)
-    for _step in range(walk.first, walk.last):
+def steps(chains: Chains, block: int, worker: int) -> None:
+    begin(chains, block, worker)
+    _, x, streams, _ = block_of(chains, block, worker)
+    strides = strides_of(chains, block, worker)
+    longest = math.sqrt(2 * chains.target.temperature * chains.step)
+    for _step in range(chains.first, chains.last):
         for pack in range(PACKS):
             strides[pack] = convert(uniform(streams + pack * WORDS) * 0.3 + 0.7, x[0]) * longest
-        leapfrog(walk, block, worker, strides, int(walk.parameter))
-        accept(walk, block, worker, 1.0)
+        leapfrog(chains, block, worker, strides, int(chains.parameter))
+        accept(chains, block, worker, 1.0)
 
 
 class Hmc(Adjusted):

@@ -3,21 +3,21 @@
 A particle's memory holds its gradient, its energy, and its count of accepted steps.
 """
 
-from efpcli.kernels.abi import Packs, Vector
+from efpcli.compiler.kernel import inline
+from efpcli.compiler.primitives import convert, splat, where
+from efpcli.compiler.signature import Packs, Vector
+from efpcli.fields.target import potential
 from efpcli.kernels.cloud import PACKS, from_packs
-from efpcli.kernels.jit import inline
 from efpcli.kernels.maths import log
 from efpcli.kernels.matmul import copy
 from efpcli.kernels.noise import WORDS, fill_normal, uniform
-from efpcli.kernels.primitives import convert, splat, where
-from efpcli.problems.target import potential
-from efpcli.samplers.base import Effort, Sampler, Walk, block_of
+from efpcli.samplers.base import Chains, Sampler, StepInfo, block_of
 
 
 @inline
-def proposal_of(walk: Walk, block: int, worker: int) -> tuple[Packs, Packs, Packs, Packs]:
+def proposal_of(chains: Chains, block: int, worker: int) -> tuple[Packs, Packs, Packs, Packs]:
     """Room for the proposal, its gradient, its energy, and its log Hastings ratio."""
-    dimension, _, _, y = block_of(walk, block, worker)
+    dimension, _, _, y = block_of(chains, block, worker)
     size = PACKS * dimension
     return y, y + size, y + 3 * size, y + (3 * size + PACKS)
 
@@ -31,29 +31,29 @@ def half_square(values: Packs, count: int) -> Vector:
 
 
 @inline
-def begin(walk: Walk, block: int, worker: int) -> None:
+def begin(chains: Chains, block: int, worker: int) -> None:
     """If the target has changed, evaluate it at the particles, and start counting afresh."""
-    if walk.first == walk.start:
-        dimension, x, _, _ = block_of(walk, block, worker)
-        _, slope, energy, _ = proposal_of(walk, block, worker)
-        potential(walk.target, x, block, 0, worker, slope, energy)
+    if chains.first == chains.start:
+        dimension, x, _, _ = block_of(chains, block, worker)
+        _, slope, energy, _ = proposal_of(chains, block, worker)
+        potential(chains.target, x, block, 0, worker, slope, energy)
         for pack in range(PACKS):
-            memory = walk.memory + (block * PACKS + pack) * (dimension + 2)
+            memory = chains.memory + (block * PACKS + pack) * (dimension + 2)
             copy(memory, slope + pack * dimension, dimension)
             memory[dimension], memory[dimension + 1] = energy[pack], 0.0
 
 
 @inline
-def leapfrog(walk: Walk, block: int, worker: int, strides: Packs, count: int) -> None:
+def leapfrog(chains: Chains, block: int, worker: int, strides: Packs, count: int) -> None:
     """Propose by `count` steps with a fresh unit momentum. A pack's stride is √(2λh)."""
-    dimension, x, streams, _ = block_of(walk, block, worker)
-    y, slope, energy, ratio = proposal_of(walk, block, worker)
-    momentum, push = slope + PACKS * dimension, 0.5 / walk.target.temperature
+    dimension, x, streams, _ = block_of(chains, block, worker)
+    y, slope, energy, ratio = proposal_of(chains, block, worker)
+    momentum, push = slope + PACKS * dimension, 0.5 / chains.target.temperature
     copy(y, x, PACKS * dimension)
     fill_normal(streams, momentum, dimension)
     for pack in range(PACKS):
         start = pack * dimension
-        copy(slope + start, walk.memory + (block * PACKS + pack) * (dimension + 2), dimension)
+        copy(slope + start, chains.memory + (block * PACKS + pack) * (dimension + 2), dimension)
         ratio[pack] = half_square(momentum + start, dimension)
     for turn in range(count):
         for pack in range(PACKS):
@@ -61,7 +61,7 @@ def leapfrog(walk: Walk, block: int, worker: int, strides: Packs, count: int) ->
             for index in range(pack * dimension, (pack + 1) * dimension):
                 momentum[index] -= kick * slope[index]
                 y[index] += strides[pack] * momentum[index]
-        potential(walk.target, y, block, 0, worker, slope, energy)
+        potential(chains.target, y, block, 0, worker, slope, energy)
     for pack in range(PACKS):
         kick = strides[pack] * push
         for index in range(pack * dimension, (pack + 1) * dimension):
@@ -70,13 +70,13 @@ def leapfrog(walk: Walk, block: int, worker: int, strides: Packs, count: int) ->
 
 
 @inline
-def accept(walk: Walk, block: int, worker: int, counts: float) -> None:
+def accept(chains: Chains, block: int, worker: int, counts: float) -> None:
     """Move each particle to its proposal or leave it. A proposal that is not finite fails."""
-    dimension, x, streams, _ = block_of(walk, block, worker)
-    y, slope, energy, ratio = proposal_of(walk, block, worker)
+    dimension, x, streams, _ = block_of(chains, block, worker)
+    y, slope, energy, ratio = proposal_of(chains, block, worker)
     for pack in range(PACKS):
-        memory = walk.memory + (block * PACKS + pack) * (dimension + 2)
-        gain = (memory[dimension] - energy[pack]) * (1 / walk.target.temperature) + ratio[pack]
+        memory = chains.memory + (block * PACKS + pack) * (dimension + 2)
+        gain = (memory[dimension] - energy[pack]) * (1 / chains.target.temperature) + ratio[pack]
         taken = convert(log(uniform(streams + pack * WORDS)), gain) < gain
         for j in range(dimension):
             index = pack * dimension + j
@@ -87,8 +87,8 @@ def accept(walk: Walk, block: int, worker: int, counts: float) -> None:
 
 
 @inline
-def strides_of(walk: Walk, block: int, worker: int) -> Packs:
-    return proposal_of(walk, block, worker)[3] + PACKS
+def strides_of(chains: Chains, block: int, worker: int) -> Packs:
+    return proposal_of(chains, block, worker)[3] + PACKS
 
 
 class Adjusted(Sampler):
@@ -100,7 +100,7 @@ class Adjusted(Sampler):
     def memory_width(self, dimension: int) -> int:
         return dimension + 2
 
-    def effort(self, steps: int) -> Effort:
+    def effort(self, steps: int) -> StepInfo:
         count = self.cloud.count
-        accepted = from_packs(self.walk.memory[:, -1:], count).sum(dtype=float)
-        return Effort(count * (1 + steps * self.gradients_per_step()), accepted / (count * steps))
+        accepted = from_packs(self.chains.memory[:, -1:], count).sum(dtype=float)
+        return StepInfo(count * (1 + steps * self.gradients_per_step()), accepted / (count * steps))

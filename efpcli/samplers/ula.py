@@ -5,23 +5,23 @@ Euler–Maruyama, as in the paper. One gradient a step; its stationary law is of
 
 import math
 
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import splat
+from efpcli.fields.target import potential
 from efpcli.kernels.cloud import PACKS
-from efpcli.kernels.jit import Kernel
 from efpcli.kernels.noise import fill_normal
-from efpcli.kernels.primitives import splat
-from efpcli.problems.target import potential
-from efpcli.samplers.base import Sampler, Walk, block_of
+from efpcli.samplers.base import Chains, Sampler, block_of
 
 
 @Kernel
-def steps(walk: Walk, block: int, worker: int) -> None:
-    dimension, x, streams, slope = block_of(walk, block, worker)
+def steps(chains: Chains, block: int, worker: int) -> None:
+    dimension, x, streams, slope = block_of(chains, block, worker)
     size = PACKS * dimension
     noise, energy = slope + size, slope + 2 * size
-    h = splat(walk.step, x[0])
-    spread = splat(math.sqrt(2 * walk.target.temperature * walk.step), h)
-    for step in range(walk.first, walk.last):
-        potential(walk.target, x, block, step, worker, slope, energy)
+    h = splat(chains.step, x[0])
+    spread = splat(math.sqrt(2 * chains.target.temperature * chains.step), h)
+    for step in range(chains.first, chains.last):
+        potential(chains.target, x, block, step, worker, slope, energy)
         fill_normal(streams, noise, dimension)
         for index in range(size):
             x[index] += spread * noise[index] - h * slope[index]

@@ -8,25 +8,25 @@ stationary law is exact for a Gaussian, and otherwise off by O(ε²).
 
 import math
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import Array
+from efpcli.fields.target import potential
 from efpcli.kernels.cloud import PACKS
-from efpcli.kernels.jit import Kernel
 from efpcli.kernels.noise import fill_normal
-from efpcli.problems.target import potential
-from efpcli.samplers.base import Sampler, Walk, block_of
+from efpcli.samplers.base import Chains, Sampler, block_of
 from efpcli.spec.schema import InnerSpec
 
 
 @Kernel
-def steps(walk: Walk, block: int, worker: int) -> None:
-    dimension, x, streams, slope = block_of(walk, block, worker)
+def steps(chains: Chains, block: int, worker: int) -> None:
+    dimension, x, streams, slope = block_of(chains, block, worker)
     size = PACKS * dimension
-    noise, energy, momentum = slope + size, slope + 2 * size, walk.memory + block * size
-    epsilon = math.sqrt(2 * walk.step)
-    kept = math.exp(-walk.parameter * epsilon)
-    spread = math.sqrt(walk.target.temperature * (1 - kept * kept))
-    for step in range(walk.first, walk.last):
-        potential(walk.target, x, block, step, worker, slope, energy)
+    noise, energy, momentum = slope + size, slope + 2 * size, chains.memory + block * size
+    epsilon = math.sqrt(2 * chains.step)
+    kept = math.exp(-chains.parameter * epsilon)
+    spread = math.sqrt(chains.target.temperature * (1 - kept * kept))
+    for step in range(chains.first, chains.last):
+        potential(chains.target, x, block, step, worker, slope, energy)
         fill_normal(streams, noise, dimension)
         for index in range(size):
             kicked = momentum[index] - slope[index] * epsilon
@@ -48,4 +48,4 @@ class Underdamped(Sampler):
         return 1 / math.tanh(settings.friction * math.sqrt(step / 2))
 
     def state(self) -> dict[str, Array]:
-        return super().state() | {"momentum": self.walk.memory}
+        return super().state() | {"momentum": self.chains.memory}

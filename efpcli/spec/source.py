@@ -14,7 +14,7 @@ from efpcli.errors import InputError, SettingError, suggest
 from efpcli.spec.messages import explain
 from efpcli.spec.schema import Spec, put
 from efpcli.spec.text import open_text
-from efpcli.spec.yaml_tree import MOST_BYTES, Tree
+from efpcli.spec.yaml_tree import MOST_BYTES, YamlTree
 
 
 def bundled_experiments() -> dict[str, Path]:
@@ -38,7 +38,7 @@ def _find(name: str | os.PathLike[str]) -> Path:
 
 
 @dataclass(frozen=True)
-class Source:
+class SpecSource:
     tree: dict[str, Any]
     origin: str = "the spec"
     folder: Path = field(default_factory=Path.cwd)
@@ -53,7 +53,7 @@ class Source:
             return cls(dict(spec))
         path = _find(spec)
         with open_text(path, MOST_BYTES) as file:
-            tree = Tree(file.read(), str(path))
+            tree = YamlTree(file.read(), str(path))
         if not isinstance(tree.value, dict):
             raise InputError(
                 f"{path}, line 1: a spec is a YAML mapping with at least problem.data. "
@@ -73,7 +73,7 @@ class Source:
             flag = f"{option} {assignment}"
             if not (equals and key.strip()):
                 raise InputError(f"{flag}: write KEY=VALUE, such as outer.step=0.1")
-            self = self.set(key.strip(), Tree(text, flag).value, flag)
+            self = self.set(key.strip(), YamlTree(text, flag).value, flag)
         return self
 
     def as_written(self) -> Spec:

@@ -15,7 +15,7 @@ MOST_DEPTH = 16
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 
 
-class Tree:
+class YamlTree:
     """`value` is the document; `lines` maps dotted keys to line numbers."""
 
     def __init__(self, text: str, origin: str) -> None:

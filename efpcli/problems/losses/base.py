@@ -6,8 +6,8 @@ The derivative is a kernel, since mean-field Langevin needs it inside its compil
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
-from efpcli.kernels.jit import Kernel
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import Array
 from efpcli.spec.schema import ProblemSpec
 
 

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from efpcli.kernels.abi import Array, Doubles
-from efpcli.kernels.jit import Kernel
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import Array, Doubles
+from efpcli.data.encoding import logits_of, probabilities
 from efpcli.problems.losses.base import Loss, diagonal
 
 
@@ -28,22 +29,12 @@ def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unus
             r[index] = r[index] / mass - y[index]
 
 
-def _logits(f: Array) -> Array:
-    return np.hstack([np.zeros_like(f), f]) if f.shape[1] == 1 else f
-
-
-def probabilities(f: Array) -> Array:
-    """A column for each class."""
-    logits = _logits(f)
-    return np.asarray(np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)))
-
-
 class CrossEntropy(Loss):
     derivative = derivative
     task = "classification"
 
     def value(self, f: Array, y: Array) -> Array:
-        return np.asarray(np.logaddexp.reduce(_logits(f), axis=1) - np.sum(f * y, axis=1))
+        return np.asarray(np.logaddexp.reduce(logits_of(f), axis=1) - np.sum(f * y, axis=1))
 
     def curvature(self, f: Array, y: Array) -> Array:
         p = probabilities(f)[:, -f.shape[1] :]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from efpcli.kernels.abi import Array, Doubles
-from efpcli.kernels.jit import Kernel
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import Array, Doubles
 from efpcli.problems.losses.base import Loss, diagonal
 from efpcli.spec.schema import ProblemSpec
 

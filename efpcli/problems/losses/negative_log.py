@@ -6,8 +6,8 @@ finite loss and a finite pull, and the loss stays convex.
 
 import numpy as np
 
-from efpcli.kernels.abi import Array, Doubles
-from efpcli.kernels.jit import Kernel
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import Array, Doubles
 from efpcli.problems.losses.base import Loss, diagonal
 
 FLOOR = 1e-24

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.kernels.abi import Array, Vector
-from efpcli.kernels.jit import inline
+from efpcli.compiler.kernel import inline
+from efpcli.compiler.primitives import bits, from_bits, is_double, maximum, minimum, splat, where
+from efpcli.compiler.signature import Array, Vector
 from efpcli.kernels.maths import clip, exp
-from efpcli.kernels.primitives import bits, from_bits, is_double, maximum, minimum, splat, where
 
 CEILING = 5.0
 
@@ -45,7 +45,7 @@ def tanh_slope(value: Vector, factor: Vector) -> Vector:
 
 @inline
 def sigmoid(t: Vector) -> Vector:
-    return 1.0 / (exp(0.0 - t) + 1.0)
+    return 1.0 / (exp(-t) + 1.0)
 
 
 @inline

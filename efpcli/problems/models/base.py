@@ -1,10 +1,9 @@
 """What a model provides. Both of its kernels work on one block of particles and a range of rows.
 
-`gradient(rows, x, residual, first, last, slope, energy, scratch, kept, keep)` sets
-energy = Σ_k residual[k]·φ(x, z_k) for each particle, and slope to its gradient in x.
+`gradient(rows, block)` sets energy = Σ_k residual[k]·φ(x, z_k) for each particle, and slope
+to its gradient in x.
 
-`predict(rows, x, weights, first, last, out, scratch, kept, keep)` adds
-Σ_i weights[i] φ(x_i, z_k) to out[k].
+`predict(rows, block)` adds Σ_i weights[i] φ(x_i, z_k) to out[k].
 
 If `keep` is set, `predict` leaves in `kept` a vector for each row and pack, and `gradient`
 is next called at the same x, so it may use them instead of evaluating the features again.
@@ -13,10 +12,10 @@ is next called at the same x, so it may use them instead of evaluating the featu
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from efpcli.kernels.abi import Array, Reals, Struct
+from efpcli.compiler.kernel import Native
+from efpcli.compiler.signature import Array, Doubles, Packs, Reals, Struct
+from efpcli.data.dataset import Data
 from efpcli.kernels.cloud import Cloud
-from efpcli.kernels.jit import Native
-from efpcli.problems.data.dataset import Data
 from efpcli.problems.reference import Reference
 from efpcli.spec.schema import ModelSpec
 
@@ -33,6 +32,28 @@ class Rows(Struct):
     outputs: int
     dimension: int
     parameter: float
+
+
+class Block(Struct):
+    """A block of particles, and the rows from `first` to before `last`. Made by `on_stack`."""
+
+    x: Packs
+    first: int
+    last: int
+    scratch: Packs
+    kept: Packs
+    keep: int
+
+
+class GradientBlock(Block):
+    residual: Reals
+    slope: Packs
+    energy: Packs
+
+
+class MeanBlock(Block):
+    weights: Packs
+    out: Doubles
 
 
 class Shortcut(NamedTuple):

@@ -2,15 +2,15 @@
 
 import math
 
+from efpcli.compiler.kernel import Kernel, inline
+from efpcli.compiler.primitives import splat, total
+from efpcli.compiler.signature import Packs, Vector
+from efpcli.data.table import numbered
 from efpcli.errors import SettingError
-from efpcli.kernels.abi import Doubles, Packs, Reals, Vector
 from efpcli.kernels.cloud import PACKS
-from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import gaussian
 from efpcli.kernels.matmul import fill
-from efpcli.kernels.primitives import splat, total
-from efpcli.problems.data.table import numbered
-from efpcli.problems.models.base import Model, Rows
+from efpcli.problems.models.base import GradientBlock, MeanBlock, Model, Rows
 from efpcli.spec.schema import ModelSpec
 
 
@@ -33,40 +33,34 @@ def _height(rows: Rows) -> float:
 
 
 @Kernel
-def gradient(
-    rows: Rows, x: Packs, residual: Reals, first: int, last: int,
-    slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
-) -> None:  # fmt: skip
+def gradient(rows: Rows, block: GradientBlock) -> None:
     inputs, height = rows.inputs, _height(rows)
-    fill(slope, PACKS * inputs, 0.0)
+    fill(block.slope, PACKS * inputs, 0.0)
     for pack in range(PACKS):
-        centre, out = x + pack * inputs, slope + pack * inputs
-        value = splat(0.0, x[0])
-        for k in range(first, last):
-            bump = kept[k * PACKS + pack] if keep else _bump(rows, centre, k)
-            term = bump * (residual[k] * height)
+        centre, out = block.x + pack * inputs, block.slope + pack * inputs
+        value = splat(0.0, block.x[0])
+        for k in range(block.first, block.last):
+            bump = block.kept[k * PACKS + pack] if block.keep else _bump(rows, centre, k)
+            term = bump * (block.residual[k] * height)
             value += term
             for j in range(inputs):
                 out[j] += term * (rows.z[k * inputs + j] - centre[j])
         for j in range(inputs):
             out[j] *= 1 / (rows.parameter * rows.parameter)
-        energy[pack] = value
+        block.energy[pack] = value
 
 
 @Kernel
-def predict(
-    rows: Rows, x: Packs, weights: Packs, first: int, last: int,
-    out: Doubles, scratch: Packs, kept: Packs, keep: int,
-) -> None:  # fmt: skip
+def predict(rows: Rows, block: MeanBlock) -> None:
     height = _height(rows)
-    for k in range(first, last):
-        part = splat(0.0, x[0])
+    for k in range(block.first, block.last):
+        part = splat(0.0, block.x[0])
         for pack in range(PACKS):
-            bump = _bump(rows, x + pack * rows.inputs, k)
-            if keep:
-                kept[k * PACKS + pack] = bump
-            part += weights[pack] * bump
-        out[k] += height * total(part)
+            bump = _bump(rows, block.x + pack * rows.inputs, k)
+            if block.keep:
+                block.kept[k * PACKS + pack] = bump
+            part += block.weights[pack] * bump
+        block.out[k] += height * total(part)
 
 
 class Mixture(Model):

@@ -5,15 +5,15 @@ A gradient costs about 4 (inputs + outputs) operations for each particle and row
 
 import functools
 
-from efpcli.kernels.abi import Array, Doubles, Packs, Reals
+from efpcli.compiler.kernel import Kernel, inline
+from efpcli.compiler.primitives import splat, total, where
+from efpcli.compiler.signature import Array, Packs
+from efpcli.data.table import numbered
 from efpcli.kernels.cloud import PACKS
-from efpcli.kernels.jit import Kernel, inline
 from efpcli.kernels.maths import clip
 from efpcli.kernels.matmul import add_product, fill, one_row, six_rows
-from efpcli.kernels.primitives import splat, total, where
-from efpcli.problems.data.table import numbered
-from efpcli.problems.models import line
-from efpcli.problems.models.base import TILE, Model, Rows, Shortcut
+from efpcli.problems.models import running_sums
+from efpcli.problems.models.base import TILE, GradientBlock, MeanBlock, Model, Rows, Shortcut
 from efpcli.spec.names import ACTIVATIONS, look_up
 from efpcli.spec.schema import ModelSpec
 
@@ -39,7 +39,11 @@ class Network(Model):
         self._piecewise_linear = inputs == outputs == 1 and settings.activation == "clipped_relu"
 
     def shortcut(self, z: Array, precision: str) -> Shortcut | None:
-        return line.shortcut(z[:, 0], precision, OUTPUT_LIMIT) if self._piecewise_linear else None
+        return (
+            running_sums.shortcut(z[:, 0], precision, OUTPUT_LIMIT)
+            if self._piecewise_linear
+            else None
+        )
 
 
 @inline
@@ -64,47 +68,45 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
     """One input and one output: a pack's weights and sums stay in registers for all rows."""
     activation, activation_slope, _ = look_up(ACTIVATIONS, name)
 
-    def one_input_gradient(
-        rows: Rows, x: Packs, residual: Reals, first: int, last: int,
-        slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
-    ) -> None:  # fmt: skip
+    def one_input_gradient(rows: Rows, block: GradientBlock) -> None:
+        residual = block.residual
         z = rows.z
         for pack in range(PACKS):
-            point, out = x + 3 * pack, slope + 3 * pack
+            point, out = block.x + 3 * pack, block.slope + 3 * pack
             weight, bias = point[1], point[2]
             by_amplitude = by_weight = by_bias = splat(0.0, bias)
-            if keep:
-                for k in range(first, last):
-                    hidden = kept[k * PACKS + pack]
+            if block.keep:
+                for k in range(block.first, block.last):
+                    hidden = block.kept[k * PACKS + pack]
                     signal = activation_slope(hidden, splat(residual[k], bias))
                     by_amplitude += hidden * residual[k]
                     by_weight += signal * z[k]
                     by_bias += signal
             else:
-                for k in range(first, last):
+                for k in range(block.first, block.last):
                     hidden = activation(weight * z[k] + bias)
                     signal = activation_slope(hidden, splat(residual[k], bias))
                     by_amplitude += hidden * residual[k]
                     by_weight += signal * z[k]
                     by_bias += signal
             out[0], out[1], out[2] = by_amplitude, by_weight, by_bias
-            _finish(point, out, energy + pack, 1, 3)
+            _finish(point, out, block.energy + pack, 1, 3)
 
-    def one_input_predict(
-        rows: Rows, x: Packs, weights: Packs, first: int, last: int,
-        out: Doubles, scratch: Packs, kept: Packs, keep: int,
-    ) -> None:  # fmt: skip
+    def one_input_predict(rows: Rows, block: MeanBlock) -> None:
+        x = block.x
         for pack in range(PACKS):
-            scratch[pack] = weights[pack] * clip(x[3 * pack], -OUTPUT_LIMIT, OUTPUT_LIMIT)
-        for k in range(first, last):
+            block.scratch[pack] = block.weights[pack] * clip(
+                x[3 * pack], -OUTPUT_LIMIT, OUTPUT_LIMIT
+            )
+        for k in range(block.first, block.last):
             z = rows.z[k]
             part = splat(0.0, x[0])
             for pack in range(PACKS):
                 hidden = activation(x[3 * pack + 1] * z + x[3 * pack + 2])
-                if keep:
-                    kept[k * PACKS + pack] = hidden
-                part += scratch[pack] * hidden
-            out[k] += total(part)
+                if block.keep:
+                    block.kept[k * PACKS + pack] = hidden
+                part += block.scratch[pack] * hidden
+            block.out[k] += total(part)
 
     return Kernel(one_input_gradient, name), Kernel(one_input_predict, name)
 
@@ -133,20 +135,18 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
         for k in range(whole, count):
             hidden[k] = activation(one_row(b, z + k * inputs, 1, weights, inputs))
 
-    def gradient(
-        rows: Rows, x: Packs, residual: Reals, first: int, last: int,
-        slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
-    ) -> None:  # fmt: skip
+    def gradient(rows: Rows, block: GradientBlock) -> None:
+        x, slope, scratch = block.x, block.slope, block.scratch
         inputs, outputs, dimension = rows.inputs, rows.outputs, rows.dimension
         signal, amplitudes = scratch + TILE, scratch + 2 * TILE
         fill(slope, PACKS * dimension, 0.0)
-        for start in range(first, last, TILE):
-            count = min(TILE, last - start)
-            r = residual + start * outputs
+        for start in range(block.first, block.last, TILE):
+            count = min(TILE, block.last - start)
+            r = block.residual + start * outputs
             for pack in range(PACKS):
                 point, out = x + pack * dimension, slope + pack * dimension
-                hidden = kept + (start * PACKS + pack * count) if keep else scratch
-                if not keep:
+                hidden = block.kept + (start * PACKS + pack * count) if block.keep else scratch
+                if not block.keep:
                     hidden_layer(rows, point, start, count, hidden)
                 by_bias = splat(0.0, x[0])
                 if outputs == 1:
@@ -174,21 +174,19 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                 )
         for pack in range(PACKS):
             point, out = x + pack * dimension, slope + pack * dimension
-            _finish(point, out, energy + pack, outputs, dimension)
+            _finish(point, out, block.energy + pack, outputs, dimension)
 
-    def predict(
-        rows: Rows, x: Packs, weights: Packs, first: int, last: int,
-        out: Doubles, scratch: Packs, kept: Packs, keep: int,
-    ) -> None:  # fmt: skip
+    def predict(rows: Rows, block: MeanBlock) -> None:
+        x = block.x
         outputs, dimension = rows.outputs, rows.dimension
-        amplitudes = scratch + PACKS * TILE
+        amplitudes = block.scratch + PACKS * TILE
         for pack in range(PACKS):
             for output in range(outputs):
                 amplitude = clip(x[pack * dimension + output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
-                amplitudes[output * PACKS + pack] = weights[pack] * amplitude
-        for start in range(first, last, TILE):
-            count = min(TILE, last - start)
-            hidden = kept + start * PACKS if keep else scratch
+                amplitudes[output * PACKS + pack] = block.weights[pack] * amplitude
+        for start in range(block.first, block.last, TILE):
+            count = min(TILE, block.last - start)
+            hidden = block.kept + start * PACKS if block.keep else block.scratch
             for pack in range(PACKS):
                 hidden_layer(rows, x + pack * dimension, start, count, hidden + pack * count)
             for k in range(count):
@@ -196,6 +194,6 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                     part = splat(0.0, x[0])
                     for pack in range(PACKS):
                         part += amplitudes[output * PACKS + pack] * hidden[pack * count + k]
-                    out[(start + k) * outputs + output] += total(part)
+                    block.out[(start + k) * outputs + output] += total(part)
 
     return Kernel(gradient, name), Kernel(predict, name)

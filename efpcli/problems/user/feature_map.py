@@ -7,14 +7,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from efpcli.compiler.kernel import Function, Kernel, Native, timed
+from efpcli.compiler.primitives import scalars
+from efpcli.compiler.signature import LANES, Array, Reals
 from efpcli.errors import InputError
-from efpcli.kernels.abi import LANES, Array, Doubles, Packs, Reals
 from efpcli.kernels.cloud import BLOCK
-from efpcli.kernels.jit import Function, Kernel, Native, timed
-from efpcli.kernels.primitives import scalars
-from efpcli.problems.models.base import Rows
-from efpcli.problems.user.check import PROBES, check_gradient
+from efpcli.problems.models.base import GradientBlock, MeanBlock, Rows
 from efpcli.problems.user.file import UserFile
+from efpcli.problems.user.finite_differences import PROBES, check_gradient
 
 
 def _check(file: UserFile, dimension: int, inputs: int, outputs: int) -> None:
@@ -82,34 +82,28 @@ def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[
         for j in range(len(out)):
             out[j] = source[j * stride]
 
-    def gradient(
-        rows: Rows, x: Packs, residual: Reals, first: int, last: int,
-        slope: Packs, energy: Packs, scratch: Packs, kept: Packs, keep: int,
-    ) -> None:  # fmt: skip
+    def gradient(rows: Rows, block: GradientBlock) -> None:
         point, z, sums = np.empty(dimension), np.empty(inputs), np.empty(dimension + 1)
         for particle in range(BLOCK):
             start = particle // LANES * dimension * LANES + particle % LANES
-            read(point, scalars(x) + start, LANES)
+            read(point, scalars(block.x) + start, LANES)
             sums.fill(0.0)
-            for k in range(first, last):
+            for k in range(block.first, block.last):
                 read(z, rows.z + k * inputs, 1)
-                add_row(point, z, residual[k], sums)
+                add_row(point, z, block.residual[k], sums)
             for j in range(dimension):
-                scalars(slope)[start + j * LANES] = sums[j]
-            scalars(energy)[particle] = sums[dimension]
+                scalars(block.slope)[start + j * LANES] = sums[j]
+            scalars(block.energy)[particle] = sums[dimension]
 
-    def predict(
-        rows: Rows, x: Packs, weights: Packs, first: int, last: int,
-        out: Doubles, scratch: Packs, kept: Packs, keep: int,
-    ) -> None:  # fmt: skip
+    def predict(rows: Rows, block: MeanBlock) -> None:
         point, z = np.empty(dimension), np.empty(inputs)
         for particle in range(BLOCK):
-            weight = scalars(weights)[particle]
+            weight = scalars(block.weights)[particle]
             if weight != 0:
                 start = particle // LANES * dimension * LANES + particle % LANES
-                read(point, scalars(x) + start, LANES)
-                for k in range(first, last):
+                read(point, scalars(block.x) + start, LANES)
+                for k in range(block.first, block.last):
                     read(z, rows.z + k * inputs, 1)
-                    out[k] += weight * value(point, z)
+                    block.out[k] += weight * value(point, z)
 
     return Kernel(gradient, foreign=True), Kernel(predict, foreign=True)

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.compiler.signature import LANES, Array
 from efpcli.errors import InputError
-from efpcli.kernels.abi import LANES, Array
 from efpcli.kernels.cloud import PACKS
 
 

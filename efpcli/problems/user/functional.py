@@ -4,12 +4,12 @@ import ctypes
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
+from efpcli.data.dataset import Data
 from efpcli.kernels.cloud import BLOCK, Cloud
-from efpcli.problems.data.dataset import Data
 from efpcli.problems.models.base import Functional
-from efpcli.problems.user.check import PROBES, check_agreement, check_gradient
 from efpcli.problems.user.file import UserFile, block_at
+from efpcli.problems.user.finite_differences import PROBES, check_agreement, check_gradient
 
 
 class UserFunctional(Functional):
@@ -34,10 +34,8 @@ class UserFunctional(Functional):
         return self.file.call("derivative_gradient", x.shape, x, *self._measure)
 
     def address(self, precision: str) -> int:
-        def gradient(
-            rows: int, x: int, residual: int, first: int, last: int,
-            slope: int, energy: int, *unused: int,
-        ) -> None:  # fmt: skip
+        def gradient(rows: int, task: int) -> None:
+            x, first, last, *_, slope, energy = (ctypes.c_int64 * 9).from_address(task)
             block = block_at(x, self.dimension, precision)
             points = block.reshape(BLOCK, -1).astype(float)
             # The caller takes these for sums over the rows, and divides by their number.
@@ -46,7 +44,7 @@ class UserFunctional(Functional):
             block_at(slope, self.dimension, precision)[:] = count * slopes
             block_at(energy, 1, precision).flat[:] = count * self._derivative(points)
 
-        return self.file.callback(gradient, *[ctypes.c_int64] * 10)
+        return self.file.callback(gradient, *[ctypes.c_int64] * 2)
 
     def check(self, data: Data) -> None:
         """DF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) − DF(x')."""

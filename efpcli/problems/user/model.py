@@ -2,9 +2,9 @@
 
 import numbers
 
+from efpcli.compiler.kernel import Native
+from efpcli.data.table import numbered
 from efpcli.errors import InputError, SettingError
-from efpcli.kernels.jit import Native
-from efpcli.problems.data.table import numbered
 from efpcli.problems.models.base import Model
 from efpcli.problems.user import feature_map
 from efpcli.problems.user.file import UserFile

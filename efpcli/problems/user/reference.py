@@ -5,12 +5,12 @@ import functools
 
 import numpy as np
 
-from efpcli.kernels.abi import Array
+from efpcli.compiler.signature import Array
 from efpcli.kernels.cloud import BLOCK
 from efpcli.kernels.resample import normalised, systematic
 from efpcli.problems.reference import Reference
-from efpcli.problems.user.check import PROBES, check_gradient
 from efpcli.problems.user.file import UserFile, block_at
+from efpcli.problems.user.finite_differences import PROBES, check_gradient
 
 _DRAWS = 200_000
 

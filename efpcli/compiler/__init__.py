@@ -1,0 +1,1 @@
+"""The vector language: its types, its machine code, tracing, and the object cache."""

@@ -1,0 +1,185 @@
+"""What the text in a column means: numbers, labels, dates or identifiers."""
+
+import contextlib
+import functools
+import itertools
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pydantic_core
+
+from efpcli.compiler.signature import Array
+from efpcli.data.table import SEPARATOR, Table, TextColumn, clean, texts_of
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
+MOST_LEVELS = 100
+LARGEST = 1e100
+_SAMPLE = 1000
+_MARKS = {"point": (".", ","), "comma": (",", ".")}
+_NUMBER = {
+    name: re.compile(
+        rf"[-+]?(?=\{mark}?\d)([1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d*)"
+        rf"(\{mark}\d*)?([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for name, (mark, group) in _MARKS.items()
+}
+_SIGNS = str.maketrans({"−": "-", "’": "'"} | dict.fromkeys("$€£¥"))
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?:\d\d|\d{{4}}-\d\d$|(\d\d?\W+)?{_MONTH}\W+\d).*",
+    re.I,
+)
+_NUMBERED_DATES = (
+    (r"(?i:date)", r"(19|20)\d\d[01]\d[0-3]\d"),
+    (r"(?<![a-zA-Z])(?i:date)|Date", r"[2-5]\d{4}([.,]\d+)?"),
+)
+"""Names and values: 20240131, or a spreadsheet's count of days, which `updates` could hold too."""
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|unnamed: \d+|)|.*[a-z]I[Dd]")
+_COUNTER = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
+
+
+def _parse(text: str, decimal: str) -> float | None:
+    """A number as a spreadsheet shows it, with this decimal mark; None if it is not one."""
+    text = clean(text.translate(_SIGNS))
+    number = text.removesuffix("%").strip()
+    if not _NUMBER[decimal].fullmatch(number):
+        return None
+    mark, group = _MARKS[decimal]
+    return float(re.sub(f"[{group} ']", "", number).replace(mark, ".")) / (
+        1 if number == text else 100
+    )
+
+
+def _evidence(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that some value proves. 1,234 proves neither."""
+    readings = ([mark for mark in _MARKS if _parse(text, mark) is not None] for text in texts)
+    return {marks[0] for marks in readings if len(marks) == 1}
+
+
+def _is_missing(text: str) -> bool:
+    return text.casefold() in MISSING
+
+
+def _floats(piece: str) -> Array:
+    """Pydantic's JSON parser reads long decimals several times as fast as Python does."""
+    if not any(sign in piece for sign in ',"[{tfn'):
+        with contextlib.suppress(ValueError, OverflowError):
+            if values := pydantic_core.from_json(f"[{piece.replace(SEPARATOR, ',')}]"):
+                return np.array(values, float)
+    cells = piece.split(SEPARATOR)
+    return np.array(["nan" if _is_missing(cell.strip()) else cell for cell in cells], float)
+
+
+class ColumnReader:
+    """Reads a table's columns. `decimal` is the user's word; `habit` settles only doubts."""
+
+    def __init__(self, table: Table, decimal: str | None = None, habit: str | None = None) -> None:
+        self.table = table
+        self._stated = decimal
+        self._habit = habit
+
+    def _sample(self, index: int) -> list[str]:
+        """Values from all over a column, without the gaps."""
+        column = self.table.columns[index]
+        for every in (1 + len(column) // _SAMPLE, 1):
+            filled = itertools.filterfalse(_is_missing, texts_of(column, every))
+            if found := list(itertools.islice(filled, _SAMPLE)):
+                break
+        return found
+
+    @functools.cached_property
+    def decimal(self) -> str | None:
+        """The table's decimal mark, if its values agree on one."""
+        if self._stated:
+            return self._stated
+        marks: set[str] = set()
+        for index, column in enumerate(self.table.columns[:50]):
+            if isinstance(column, TextColumn):
+                marks |= _evidence(self._sample(index)[:200])
+        return marks.pop() if len(marks) == 1 else None if marks else self._habit
+
+    def kind(self, index: int) -> str:
+        """`empty`, `number`, `date` or `text`, by the majority of the values."""
+        sample = self._sample(index)
+        if not sample:
+            return "empty"
+        sample = sample[:: 1 + len(sample) // 200]
+        numbers = sum(any(_parse(text, mark) is not None for mark in _MARKS) for text in sample)
+        if 2 * numbers >= len(sample):
+            for name, value in _NUMBERED_DATES:
+                named = re.search(name, self.table.names[index])
+                if named and all(re.fullmatch(value, text) for text in sample):
+                    return "date"
+            return "number"
+        dates = sum(bool(_DATE.fullmatch(text)) for text in sample)
+        return "date" if 2 * dates >= len(sample) else "text"
+
+    def is_identifier(self, index: int) -> bool:
+        """By its name: `id`, `customer_id`, no name, or `index` over values that all differ."""
+        name = self.table.names[index]
+        if _COUNTER.fullmatch(name):
+            sample = self._sample(index)
+            return len(set(sample)) == len(sample) and all(map(str.isdigit, sample))
+        return bool(_IDENTIFIER.fullmatch(name))
+
+    def numbers(self, index: int) -> Array:
+        """A column as floats, with NaN for a gap."""
+        column = self.table.columns[index]
+        values = self._plain(column) if isinstance(column, TextColumn) else column
+        if values is None:
+            values = self._spelled(index)
+        if (beyond := np.abs(values) > LARGEST).any():
+            row = int(beyond.argmax())
+            raise self.table.error(row, index, f"{values[row]:g} is infinite or too large")
+        return values + 0.0  # which makes −0 and 0 one value
+
+    def _plain(self, column: TextColumn) -> Array | None:
+        """The fast way, for a column of plain numbers and gaps."""
+        doubtful = self.decimal == "comma" or (not self.decimal and self.table.delimiter == ";")
+        parts = [np.empty(0)]
+        for piece in column.pieces:
+            if "_" in piece or (doubtful and "." in piece):
+                return None
+            try:
+                parts.append(_floats(piece.replace(",", ".") if self.decimal == "comma" else piece))
+            except ValueError:
+                return None
+        return np.concatenate(parts)
+
+    def _spelled(self, index: int) -> Array:
+        texts = list(texts_of(self.table.columns[index]))
+        distinct = [text for text in dict.fromkeys(texts) if not _is_missing(text)]
+        own = _evidence(distinct[:_SAMPLE])
+        decimal = self._stated or (own.pop() if len(own) == 1 else self.decimal)
+        values = {}
+        for text in distinct:
+            value = values[text] = _parse(text, decimal or "point")
+            if value is None:
+                reason = (
+                    f"'{text:.40}' is not a number like the rest. Correct it, empty it, "
+                    "or list the column under problem.data.categorical"
+                )
+                raise self.table.error(texts.index(text), index, reason)
+            doubtful = decimal is None and not own and ("," in text or self.table.delimiter == ";")
+            if doubtful and (other := _parse(text, "comma")) not in (None, value):
+                reason = (
+                    f"'{text}' may be {value:g} or {other:g}. "
+                    "Set problem.data.decimal (or --decimal) to point or comma"
+                )
+                raise self.table.error(texts.index(text), index, reason)
+        return np.array([values.get(text, np.nan) for text in texts], float)
+
+    def labels(self, index: int) -> tuple[list[str], Array]:
+        """The distinct labels, sorted, and each row's position among them, or −1 for a gap."""
+        texts = list(texts_of(self.table.columns[index]))
+        # A program that writes 1.0 means the label that another writes as 1.
+        spelling = {text: re.sub(r"^(-?\d+)[.,]0+$", r"\1", clean(text)) for text in set(texts)}
+        levels = sorted(
+            {label for label in spelling.values() if not _is_missing(label)},
+            key=lambda label: (_parse(label, "point") or 0.0, label),
+        )
+        position = {label: place for place, label in enumerate(levels)}
+        codes = {text: position.get(label, -1) for text, label in spelling.items()}
+        return levels, np.array([codes[text] for text in texts], np.int64)

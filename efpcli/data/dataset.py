@@ -1,0 +1,57 @@
+"""The rows of a problem, as a model sees them."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.data.encoding import Encoding
+
+
+class Data(NamedTuple):
+    """Inputs and targets, with a row for each case."""
+
+    z: Array
+    y: Array
+
+    def take(self, rows: Array | slice) -> "Data":
+        return Data(self.z[rows], self.y[rows])
+
+    def thinned(self, most: int) -> "Data":
+        """At most so many rows, always the same ones."""
+        if len(self.z) <= most:
+            return self
+        return self.take(np.random.default_rng(0).choice(len(self.z), most, replace=False))
+
+
+@dataclass
+class Dataset:
+    train: Data
+    validation: Data
+    encoding: Encoding
+    notes: list[str] = field(default_factory=list)
+    """What was left out or filled in."""
+    truth: Callable[[Array], Array] | None = None
+    """The function or density behind generated data."""
+    recipe: str | None = None
+    """The settings that generated them."""
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Of the values, so that saving the file in another way does not change it.
+
+        Generated values can differ in their last bit between CPUs, so their recipe stands for them.
+        """
+        if self.recipe:
+            return hashlib.sha256(self.recipe.encode()).hexdigest()
+        digest = hashlib.sha256()
+        for array in (*self.train, *self.validation):
+            digest.update(repr(array.shape).encode())
+            digest.update(np.ascontiguousarray(array).data)
+        for column in (*self.encoding.features, *self.encoding.targets):
+            digest.update(repr((column.levels, column.centre, column.scale)).encode())
+        return digest.hexdigest()

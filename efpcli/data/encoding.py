@@ -1,0 +1,136 @@
+"""How a table's columns become a model's inputs and targets, and its outputs become answers."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.data.cells import ColumnReader
+
+
+@dataclass
+class Column:
+    """A number becomes (value − centre) / scale; a label becomes 1 / scale in its level's place."""
+
+    name: str
+    levels: list[str] | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+    filler: float = 0.0
+    """What stands in for a missing number."""
+
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else len(self.levels)
+
+    def read(self, cells: ColumnReader) -> Array:
+        """Its numbers, or its labels' levels. NaN is a gap, and −1 a label that has no level."""
+        index = cells.table.find(self.name)
+        if self.levels is None:
+            return cells.numbers(index)
+        found, codes = cells.labels(index)
+        loose = {level.casefold(): place for place, level in enumerate(self.levels)}
+        exact = {level: place for place, level in enumerate(self.levels)}
+        places = [exact.get(label, loose.get(label.casefold(), -1)) for label in found]
+        return np.array([*places, np.nan])[codes]
+
+    def encode(self, values: Array) -> Array:
+        if self.levels is None:
+            return (
+                np.where(np.isnan(values), self.filler, values)[:, None] - self.centre
+            ) / self.scale
+        return np.asarray((values[:, None] == np.arange(self.width)) / self.scale)
+
+
+@dataclass
+class Encoding:
+    task: str
+    """`regression`, `classification`, or `density` where there is no target."""
+    features: list[Column]
+    targets: list[Column] = field(default_factory=list)
+    decimal: str | None = None
+
+    @classmethod
+    def from_json(cls, tree: dict[str, Any]) -> Self:
+        columns: dict[str, Any] = {
+            key: [Column(**one) for one in tree[key]] for key in ("features", "targets")
+        }
+        return cls(**tree | columns)
+
+    @property
+    def classes(self) -> list[str]:
+        return (self.targets[0].levels or []) if self.targets else []
+
+    @property
+    def inputs(self) -> int:
+        return sum(column.width for column in self.features)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes) if len(self.classes) > 2 else max(1, len(self.targets))
+
+    def z(self, values: list[Array]) -> Array:
+        """The inputs, from what each feature's `read` gave."""
+        z = np.empty((len(values[0]), self.inputs))
+        start = 0
+        for column, one in zip(self.features, values, strict=True):
+            z[:, start : start + column.width] = column.encode(one)
+            start += column.width
+        return z
+
+    def y(self, values: list[Array], rows: int) -> Array:
+        parts = [column.encode(one) for column, one in zip(self.targets, values, strict=True)]
+        y = np.hstack(parts) if parts else np.zeros((rows, 1))
+        return np.ascontiguousarray(y[:, -self.outputs :])
+
+    def in_units(self, f: Array) -> Array:
+        """Outputs as the user measures them: numbers, a density, or each class's probability."""
+        if self.task == "classification":
+            return probabilities(f)
+        if self.task == "density":
+            return f / math.prod(column.scale for column in self.features)
+        return _restore(f, self.targets)
+
+    def truth_in_units(self, y: Array) -> Array:
+        if self.task == "classification":
+            return np.hstack([1 - y, y]) if self.outputs == 1 else y
+        return _restore(y, self.targets) if self.targets else y
+
+    def inputs_in_units(self, z: Array) -> Array:
+        return _restore(z, [column for column in self.features for _ in range(column.width)])
+
+    def gaps(self, values: list[Array]) -> list[str]:
+        """What the user should know of the feature values that were not there."""
+        notes = []
+        for column, one in zip(self.features, values, strict=True):
+            if missing := int(np.isnan(one).sum()):
+                rule = "the training mean" if column.levels is None else "no category"
+                notes.append(f"'{column.name}': {counted(missing, 'missing value')} read as {rule}")
+            if column.levels is not None and (unseen := int((one < 0).sum())):
+                notes.append(
+                    f"'{column.name}': {counted(unseen, 'label')} unseen in training "
+                    "read as no category"
+                )
+        return notes
+
+
+def logits_of(f: Array) -> Array:
+    """Two classes have one output: the first class's logit is 0."""
+    return np.hstack([np.zeros_like(f), f]) if f.shape[1] == 1 else f
+
+
+def probabilities(f: Array) -> Array:
+    """A column for each class."""
+    logits = logits_of(f)
+    return np.asarray(np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)))
+
+
+def _restore(values: Array, columns: list[Column]) -> Array:
+    scales, centres = np.array([(column.scale, column.centre) for column in columns]).T
+    return np.asarray(values * scales + centres)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,107 @@
+"""Generated data. Its seed is the data's own, so runs with different seeds share a problem."""
+
+import json
+import math
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.data.dataset import Data, Dataset
+from efpcli.data.encoding import Column, Encoding
+from efpcli.data.table import numbered
+from efpcli.errors import SettingError
+from efpcli.kernels.machine import require_memory
+from efpcli.spec.names import ACTIVATIONS, look_up
+from efpcli.spec.schema import CirclesData, ClustersData, RandomData, SineData, TeacherData
+
+
+def _encoding(task: str, inputs: int, outputs: int = 0) -> Encoding:
+    levels = ["0", "1"] if task == "classification" else None
+    features = [Column(name) for name in numbered("z", inputs)]
+    return Encoding(task, features, [Column(name, levels) for name in numbered("y", outputs)])
+
+
+def _split(settings: RandomData, z: Array, y: Array) -> tuple[Data, Data]:
+    rows = Data(z, y)
+    return rows.take(slice(settings.train)), rows.take(slice(settings.train, None))
+
+
+def sine(settings: SineData, task: str) -> Dataset:
+    """The paper's: y = sin 2πz at z = k / train, validated on an even grid over [0, 1]."""
+
+    def truth(z: Array) -> Array:
+        return np.asarray(np.sin(2 * math.pi * settings.frequency * z))
+
+    train = (np.arange(settings.train) / settings.train)[:, None]
+    held = np.linspace(0, 1, settings.validation)[:, None]
+    parts = Data(train, truth(train)), Data(held, truth(held))
+    return Dataset(*parts, _encoding(task, 1, 1), truth=truth)
+
+
+def teacher(settings: TeacherData, task: str) -> Dataset:
+    """A random two-layer network on z ~ N(0, I / inputs), plus Gaussian noise."""
+    rng = np.random.default_rng(settings.seed)
+    inputs, neurons, rows = settings.inputs, settings.neurons, settings.train + settings.validation
+    weights, biases = 2 * rng.normal(size=(inputs, neurons)), rng.normal(size=neurons) / 2
+    amplitudes = rng.choice([-1, 1], (neurons, settings.outputs)) / math.sqrt(neurons)
+    activation = look_up(ACTIVATIONS, settings.activation).on_arrays
+
+    def truth(z: Array) -> Array:
+        return np.asarray(activation(z @ weights + biases) @ amplitudes)
+
+    z = rng.normal(size=(rows, inputs)) / math.sqrt(inputs)
+    y = truth(z) + settings.noise * rng.normal(size=(rows, settings.outputs))
+    return Dataset(*_split(settings, z, y), _encoding(task, inputs, settings.outputs), truth=truth)
+
+
+def circles(settings: CirclesData, task: str) -> Dataset:
+    """Class 0 on a circle of radius 2 and class 1 on one of radius 1, plus Gaussian noise."""
+    rng = np.random.default_rng(settings.seed)
+    rows = settings.train + settings.validation
+    y, angle = np.arange(rows)[:, None] % 2.0, rng.uniform(0, 2 * math.pi, (rows, 1))
+    z = (2 - y) * np.hstack([np.cos(angle), np.sin(angle)])
+    z += settings.noise * rng.normal(size=z.shape)
+    return Dataset(*_split(settings, z, y), _encoding(task, 2, 1))
+
+
+def clusters(settings: ClustersData, task: str) -> Dataset:
+    """Points blurred by Gaussian noise: evenly spaced on [−1.5, 1.5], or on that circle."""
+    rng = np.random.default_rng(settings.seed)
+    inputs, count, noise = settings.inputs, settings.clusters, settings.noise
+    centres, angles = np.zeros((count, inputs)), 2 * math.pi * np.arange(count) / count
+    if inputs == 1:
+        centres[:, 0] = np.linspace(-1.5, 1.5, count)
+    else:
+        centres[:, :2] = 1.5 * np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def truth(z: Array) -> Array:
+        bumps = (np.exp(-np.sum((z - centre) ** 2, axis=1) / (2 * noise**2)) for centre in centres)
+        return np.asarray(sum(bumps) / (count * (2 * math.pi * noise**2) ** (inputs / 2)))[:, None]
+
+    rows = settings.train + settings.validation
+    z = centres[rng.integers(count, size=rows)] + noise * rng.normal(size=(rows, inputs))
+    parts = _split(settings, z, np.zeros((rows, 1)))
+    return Dataset(*parts, _encoding(task, inputs), truth=truth if noise > 1e-6 else None)
+
+
+GENERATORS = {
+    "sine": (sine, ["regression"]),
+    "teacher": (teacher, ["regression"]),
+    "circles": (circles, ["classification", "regression"]),
+    "clusters": (clusters, ["density"]),
+}
+"""Each with the tasks that its data can serve, the natural one first."""
+
+
+def generate(settings: SineData | RandomData, task: str | None) -> Dataset:
+    values = settings.model_dump()
+    generator, tasks = GENERATORS[values["kind"]]
+    if task not in (None, *tasks):
+        raise SettingError("problem.loss", f"it is for {task}; {values['kind']} is for {tasks[0]}")
+    widths = {key: values.get(key, 1) for key in ("inputs", "outputs", "neurons", "clusters")}
+    sizes = widths | {"train": settings.train, "validation": settings.validation}
+    cells = (settings.train + settings.validation + max(widths.values())) * sum(widths.values())
+    require_memory(24 * cells, f"problem.data.{max(sizes, key=sizes.__getitem__)}", "these data")
+    data: Dataset = generator(settings, task or tasks[0])  # type: ignore[operator]
+    data.recipe = json.dumps(settings.model_dump(exclude_defaults=True), sort_keys=True)
+    return data

@@ -1,0 +1,211 @@
+"""From the user's table to a data set: choosing columns, holding out rows, fitting the scaling."""
+
+import math
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.data.cells import MOST_LEVELS, ColumnReader
+from efpcli.data.dataset import Data, Dataset
+from efpcli.data.delimited import read_table
+from efpcli.data.encoding import Column, Encoding, counted
+from efpcli.data.table import SEPARATOR, Table, TextColumn, texts_of
+from efpcli.errors import InputError, SettingError
+from efpcli.kernels.machine import require_memory
+from efpcli.spec.schema import CsvData
+
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.I)
+
+
+def _refuse_totals(table: Table) -> None:
+    """A spreadsheet's last row of sums would be learnt as one more case."""
+    for index, column in enumerate(table.columns):
+        if isinstance(column, TextColumn) and column.pieces:
+            last = column.pieces[-1].rpartition(SEPARATOR)[2].strip()
+            if _TOTAL.fullmatch(last) and sum(text == last for text in texts_of(column)) == 1:
+                reason = f"'{last}' marks a row of sums. Remove it, or move it up if it is a case"
+                raise table.error(len(table) - 1, index, reason)
+
+
+def _near_twins(encoding: Encoding) -> list[str]:
+    """Labels such as a and A may be meant to differ, so they are kept apart, and pointed out."""
+    notes = []
+    for column in (*encoding.features, *encoding.targets):
+        seen: dict[str, str] = {}
+        for label in column.levels or []:
+            loose = unicodedata.normalize("NFKC", label).casefold().strip(".")
+            if (twin := seen.setdefault(loose, label)) != label:
+                notes.append(f"'{column.name}': '{twin}' and '{label}' are different labels")
+    return notes
+
+
+def _positions(table: Table, settings: CsvData, key: str) -> list[int]:
+    try:
+        return list(dict.fromkeys(table.find(name) for name in getattr(settings, key) or []))
+    except InputError as error:
+        raise SettingError(f"problem.data.{key}", str(error)) from None
+
+
+def _target(cells: ColumnReader, index: int, task: str) -> Column:
+    name, kind = cells.table.names[index], cells.kind(index)
+    if task == "regression":
+        if kind != "number":
+            reason = f"column '{name}' holds no numbers; for classes, use the loss cross_entropy"
+            raise SettingError("problem.data.target", reason)
+        return Column(name)
+    levels, codes = cells.labels(index)
+    if not 2 <= len(levels) <= MOST_LEVELS:
+        reason = f"'{name}' has {counted(len(levels), 'label')}; classes number 2 to {MOST_LEVELS}"
+        raise SettingError("problem.data.target", reason)
+    if kind == "number" and np.bincount(codes[codes >= 0]).min() == 1:
+        _refuse_stray_word(cells, index, levels, codes)
+    return Column(name, levels)
+
+
+def _refuse_stray_word(cells: ColumnReader, index: int, levels: list[str], codes: Array) -> None:
+    """Among numbered classes, a word that occurs once is a slip, not a class."""
+    for place, label in enumerate(levels):
+        if label[0].isalpha() and len(rows := np.flatnonzero(codes == place)) == 1:
+            raise cells.table.error(int(rows[0]), index, f"'{label}' is not a number like the rest")
+
+
+def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -> Column | str:
+    """The column, or why it is left out. One that the user chose is never left out."""
+    name, kind = cells.table.names[index], cells.kind(index)
+    if not chosen and not categorical:
+        if kind in ("empty", "date"):
+            return "empty" if kind == "empty" else "dates"
+        if cells.is_identifier(index):
+            return "identifiers"
+    if kind == "number" and not categorical:
+        return Column(name)
+    levels, codes = cells.labels(index)
+    filled = int((codes >= 0).sum())
+    if chosen or categorical:
+        return Column(name, levels)
+    if len(levels) > min(MOST_LEVELS, max(10, filled / 2)) or len(levels) == filled > 3:
+        return "identifiers or free text"
+    return Column(name, levels)
+
+
+def _hold_out(rows: Array, settings: CsvData) -> tuple[Array, Array]:
+    """Training and validation rows, each in the file's order."""
+    fraction = 0 if isinstance(settings.validation, Path) else settings.validation
+    held = max(1, round(fraction * len(rows))) if fraction else 0
+    if len(rows) - held < 2:
+        reason = f"{counted(len(rows) - held, 'row')} would be left for training; 2 is the least"
+        raise SettingError("problem.data.validation" if held else "problem.data.path", reason)
+    order = np.random.default_rng(settings.seed).permutation(rows)
+    return np.sort(order[held:]), np.sort(order[:held])
+
+
+def _fit(column: Column, values: Array, standardize: bool) -> bool:
+    """Set the scaling from the training rows, and say whether the column varies there."""
+    present = values[~np.isnan(values)]
+    varies = bool(len(present)) and bool(present.min() < present.max())
+    if column.levels is None and len(present):
+        column.filler = float(present.mean())
+        if standardize:
+            column.centre, column.scale = column.filler, (varies and float(present.std())) or 1.0
+    return varies
+
+
+def _complete(targets: list[Array], rows: int, origin: str, notes: list[str]) -> Array:
+    """The rows that have their targets."""
+    gaps = np.isnan(targets).any(axis=0) if targets else np.zeros(rows, bool)
+    if gaps.any():
+        notes.append(f"{counted(int(gaps.sum()), 'row')} of the {origin} left out: missing target")
+    return np.flatnonzero(~gaps)
+
+
+def _rows(encoding: Encoding, features: list[Array], targets: list[Array], rows: Array) -> Data:
+    require_memory(24 * len(rows) * encoding.inputs, "problem.data.features", "the encoded rows")
+    z = encoding.z([values[rows] for values in features])
+    return Data(z, encoding.y([values[rows] for values in targets], len(rows)))
+
+
+def _second_file(path: Path, encoding: Encoding, decimal: str | None, notes: list[str]) -> Data:
+    names = [column.name for column in (*encoding.features, *encoding.targets)]
+    cells = ColumnReader(read_table(path, names), decimal, encoding.decimal)
+    _refuse_totals(cells.table)
+    notes += cells.table.notes
+    features = [column.read(cells) for column in encoding.features]
+    targets = [column.read(cells) for column in encoding.targets]
+    if encoding.classes and (unknown := targets[0] < 0).any():
+        index = cells.table.find(encoding.targets[0].name)
+        raise cells.table.error(int(unknown.argmax()), index, "the training file lacks this class")
+    rows = _complete(targets, len(cells.table), "validation file", notes)
+    notes += [f"validation file, {note}" for note in encoding.gaps(features)]
+    return _rows(encoding, features, targets, rows)
+
+
+def _roles(
+    cells: ColumnReader, settings: CsvData, task: str | None
+) -> tuple[str, list[int], list[int]]:
+    """The task, the target columns, and the feature columns if the spec names them."""
+    table = cells.table
+    targets, chosen = _positions(table, settings, "target"), _positions(table, settings, "features")
+    if set(targets) & set(chosen):
+        raise SettingError("problem.data.features", "the target cannot be a feature too")
+    if task == "density" or (task is None and not targets):
+        if targets and chosen:
+            raise SettingError("problem.data.target", "a density has features, and no target")
+        return "density", [], chosen or targets
+    if not targets:
+        reason = f"name the column to predict, from: {', '.join(table.names[:20])}"
+        raise SettingError("problem.data.target", reason)
+    labels = cells.kind(targets[0]) == "text" or targets[0] in _positions(
+        table, settings, "categorical"
+    )
+    task = task or ("classification" if labels else "regression")
+    if task == "classification" and len(targets) > 1:
+        raise SettingError("problem.data.target", "classes come from one column")
+    return task, targets, chosen
+
+
+def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
+    """Where `task` is None, the target column decides it."""
+    _refuse_totals(table)
+    cells = ColumnReader(table, settings.decimal)
+    task, target_places, chosen = _roles(cells, settings, task)
+    categorical = _positions(table, settings, "categorical")
+    encoding = Encoding(task, [], [_target(cells, i, task) for i in target_places], cells.decimal)
+    notes = list(table.notes)
+    targets = [column.read(cells) for column in encoding.targets]
+    train, held = _hold_out(_complete(targets, len(table), "table", notes), settings)
+    for column, values in zip(encoding.targets, targets, strict=True):
+        _fit(column, values[train], settings.standardize)
+
+    features = []
+    left_out: dict[str, list[str]] = {}
+    for index in chosen or [i for i in range(len(table.names)) if i not in target_places]:
+        found = _feature(cells, index, index in categorical, bool(chosen))
+        if isinstance(found, Column) and task == "density" and found.levels is not None:
+            found = "text, in a density"
+        elif isinstance(found, Column):
+            values = found.read(cells)
+            if _fit(found, values[train], settings.standardize) or chosen:
+                encoding.features.append(found)
+                features.append(values)
+                continue
+            found = "constant"
+        left_out.setdefault(found, []).append(f"'{table.names[index] or f'column {index + 1}'}'")
+    notes += [f"left out ({why}): {', '.join(names)}" for why, names in left_out.items()]
+    if not encoding.inputs:
+        raise SettingError(
+            "problem.data.path", "; ".join(["no column serves as a feature", *notes])
+        )
+    if settings.standardize and task != "density":
+        # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
+        for column in encoding.features:
+            column.scale *= math.sqrt(len(features))
+    notes += encoding.gaps(features) + _near_twins(encoding)
+
+    if isinstance(settings.validation, Path):
+        validation = _second_file(settings.validation, encoding, settings.decimal, notes)
+    else:
+        validation = _rows(encoding, features, targets, held)
+    return Dataset(_rows(encoding, features, targets, train), validation, encoding, notes)

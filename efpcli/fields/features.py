@@ -1,0 +1,84 @@
+"""The matrix Φ of the features of fixed points, with a column for each row and output of data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import call, on_stack
+from efpcli.compiler.signature import Array, Packs, Reals, Struct
+from efpcli.fields.field import SumField
+from efpcli.fields.mean import Workspace, workspace
+from efpcli.kernels.cloud import PACKS, Cloud, from_packs
+from efpcli.kernels.threads import TimeSlicer
+
+_MOST_COLUMNS = 400
+_MOST_ENTRIES = 3 * 10**7
+
+
+@dataclass
+class _Table(Struct):
+    space: Workspace
+    gradient: int
+    x: Packs
+    identity: Reals
+    slope: Packs
+    energy: Packs
+    out: Packs
+
+
+@Kernel
+def _tabulate(job: _Table, block: int, worker: int) -> None:
+    """A feature is the energy of a residual that is 1 in one place."""
+    space, rows = job.space, job.space.rows
+    start, count = block * PACKS * rows.dimension, space.window[1]
+    energy, scratch = job.energy + block * PACKS, space.scratch + worker * space.scratch_size
+    for k in range(count):
+        for output in range(rows.outputs):
+            unit = job.identity + (output - k) * rows.outputs
+            x, slope = job.x + start, job.slope + start
+            task = x, k, k + 1, scratch, space.kept, 0, unit, slope, energy
+            call(job.gradient, rows, on_stack(task))
+            for pack in range(PACKS):
+                job.out[((block * PACKS + pack) * count + k) * rows.outputs + output] = energy[pack]
+
+
+class FeatureMatrix:
+    """Small, Φ is held as `matrix`. Otherwise kernels apply it, and `passes` counts the times."""
+
+    def __init__(self, field: SumField, cloud: Cloud, hold: bool = True) -> None:
+        self.field = field
+        self.cloud = cloud
+        self.shape = field.response.y.shape
+        self.matrix: Array | None = None
+        self.passes = 0
+        columns = field.response.y.size
+        if hold and columns <= _MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES:
+            identity = np.eye(self.shape[1], dtype=field.precision)
+            spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))
+            model, z = field.problem.model, field.problem.data.train.z
+            space = workspace(model, z, field.precision, field.team)
+            job = _Table(
+                space, model.gradient.address(field.precision), cloud.packs, identity, *spaces
+            )
+            field.team.run(_tabulate.address(field.precision), job, cloud.blocks, TimeSlicer())
+            self.matrix = from_packs(job.out, cloud.count).astype(float, copy=False)
+            self.passes = 1
+
+    def energies(self, theta: Array) -> Array:
+        """Φθ / rows, for each point."""
+        if self.matrix is not None:
+            return np.asarray(self.matrix @ theta.ravel() / len(theta))
+        self.passes += 1
+        self.field.set_residual(theta)
+        energy, _ = self.field.potential(self.cloud, reference=False)
+        return from_packs(energy, self.cloud.count)[:, 0].astype(float)
+
+    def mean(self, weights: Array) -> Array:
+        """Φᵀw, with the shape of the targets."""
+        if self.matrix is not None:
+            return np.asarray(weights @ self.matrix).reshape(self.shape)
+        self.passes += 1
+        # Subnormal weights would slow the kernel a hundredfold.
+        weights = np.where(np.abs(weights) > 1e-25 * np.abs(weights).max(), weights, 0)
+        return self.field.mean(self.cloud.reweighted(weights))

@@ -1,0 +1,66 @@
+"""What a sampler aims at: the Gibbs measure ∝ exp(−W / λ), where W = DF(m, ·) + λU.
+
+For a finite sum, DF(m, x) is the mean over the rows of r_k·φ(x, z_k).
+"""
+
+from dataclasses import dataclass
+
+from efpcli.compiler.kernel import inline
+from efpcli.compiler.primitives import call, on_stack, splat
+from efpcli.compiler.signature import Packs, Reals, Struct
+from efpcli.fields.mean import Workspace
+from efpcli.kernels.cloud import PACKS
+
+
+@dataclass
+class Target(Struct):
+    """U = stiffness |x|² / 2 + reference_weight × the user's own potential, if there is one."""
+
+    space: Workspace
+    gradient: int
+    residual: Reals
+    batch: int  # the most rows in one gradient
+    temperature: float
+    stiffness: float
+    reference: int  # `reference(x, weight, slope, energy)` adds to the last two
+    reference_weight: float
+
+
+@inline
+def part_count(rows: int, most: int) -> int:
+    return (rows + most - 1) // most
+
+
+@inline
+def part(first: int, last: int, most: int, turn: int) -> tuple[int, int]:
+    """Cut a range into even parts of at most `most` rows, and give the one whose turn it is."""
+    parts = part_count(last - first, most)
+    pick = turn % parts
+    return first + (last - first) * pick // parts, first + (last - first) * (pick + 1) // parts
+
+
+@inline
+def potential(
+    target: Target, x: Packs, block: int, step: int, worker: int, slope: Packs, energy: Packs
+) -> None:
+    """W and its gradient for a block of particles. Blocks take the batches in different turns."""
+    space, dimension = target.space, target.space.rows.dimension
+    first, last = space.window[0], space.window[1]
+    if last - first > target.batch:
+        first, last = part(first, last, target.batch, step + block)
+    scratch, kept = (
+        space.scratch + worker * space.scratch_size,
+        space.kept + block * space.kept_size,
+    )
+    task = x, first, last, scratch, kept, space.kept_size, target.residual, slope, energy
+    call(target.gradient, space.rows, on_stack(task))
+    share = splat(1 / (last - first), x[0])
+    pull = splat(target.temperature * target.stiffness, x[0])
+    for pack in range(PACKS):
+        square = splat(0.0, share)
+        for index in range(pack * dimension, (pack + 1) * dimension):
+            square += x[index] * x[index]
+            slope[index] = slope[index] * share + x[index] * pull
+        energy[pack] = energy[pack] * share + square * (pull * 0.5)
+    if target.reference:
+        call(target.reference, x, target.temperature * target.reference_weight, slope, energy)

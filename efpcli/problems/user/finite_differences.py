@@ -1,0 +1,39 @@
+"""The user's derivatives against finite differences, before anything runs on them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.problems.user.file import UserFile
+
+PROBES = 40
+_SHIFT = 1e-5
+
+
+def check_agreement(file: UserFile, name: str, given: Array, measured: Array, of: str) -> None:
+    """Both have a row for each probe. A few probes may differ: they can straddle a kink."""
+    given, measured = given.reshape(len(given), -1), measured.reshape(len(given), -1)
+    if not (np.isfinite(given).all() and np.isfinite(measured).all()):
+        raise file.error(name, f"or {of} is not finite at points drawn from N(0, I)")
+    allowed = 1e-3 * np.abs(measured) + 1e-6 * np.abs(measured).max() + 1e-9
+    wrong = np.abs(given - measured) > allowed
+    if wrong.any(axis=1).mean() > 0.06:
+        probe, entry = np.argwhere(wrong)[0]
+        raise file.error(
+            name,
+            f"disagrees with finite differences of {of} at {wrong.any(axis=1).sum()} of "
+            f"{len(given)} points: entry {entry} is {given[probe, entry]:.6g}, "
+            f"and should be {measured[probe, entry]:.6g}",
+        )
+
+
+def check_gradient(
+    file: UserFile, name: str, value: Callable[[Array], Array], gradient: Array, x: Array
+) -> None:
+    """`value` gives the function `name` at each row of x, and `gradient` is said to be its."""
+    slopes = [
+        (value(x + shift) - value(x - shift)) / (2 * _SHIFT)
+        for shift in _SHIFT * np.eye(x.shape[1])
+    ]
+    check_agreement(file, f"{name}_gradient", gradient, np.stack(slopes, axis=-1), name)

@@ -1,0 +1,53 @@
+"""Choosing what the figure of the fit shows, and the inputs at which a run predicts for it."""
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.problems.models.base import Functional
+from efpcli.problems.problem import Problem
+from efpcli.store.fit_data import FitData
+
+_MOST_POINTS = 2000
+_LINE, _SIDE = 400, 100
+
+
+def _kind(problem: Problem) -> str:
+    encoding = problem.data.encoding
+    numbers = encoding.inputs if all(one.levels is None for one in encoding.features) else 0
+    if isinstance(problem.model, Functional):
+        return "cloud"
+    if encoding.task == "density":
+        return {1: "density", 2: "density_map"}.get(numbers, "cloud")
+    if encoding.task == "classification":
+        return "boundary" if numbers == 2 else "confusion"
+    return "curve" if numbers == 1 and encoding.outputs == 1 else "scatter"
+
+
+def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
+    """The view, and its probe as the model sees it."""
+    data, encoding, kind = problem.data, problem.data.encoding, _kind(problem)
+    by_row = kind in ("scatter", "confusion")
+    held_out = by_row and len(data.validation.z) > 0
+    z, y = (data.validation if held_out else data.train).thinned(_MOST_POINTS)
+    probe = z if by_row else z[:0]
+    if not by_row and kind != "cloud":
+        seen = np.vstack([z, data.validation.thinned(_MOST_POINTS).z])
+        margin = 0 if kind == "curve" else 0.1 * np.ptp(seen, axis=0)
+        count = _LINE if encoding.inputs == 1 else _SIDE
+        axes = np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, count)
+        probe = np.stack(np.meshgrid(*axes.T, indexing="ij"), axis=-1).reshape(-1, encoding.inputs)
+    # The user's functional has its particles in the space that it sees.
+    x = z if kind == "cloud" else encoding.inputs_in_units(z)
+    view = FitData(
+        kind,
+        encoding.inputs_in_units(probe)[:, :2],
+        data.truth(probe) if data.truth else np.empty((0, 1)),
+        x[:, -2:],
+        encoding.truth_in_units(y),
+        held_out,
+        [column.name for column in encoding.features[-2:]],
+        encoding.classes or [column.name for column in encoding.targets],
+        encoding.targets[0].name if encoding.targets else "",
+        problem.model.coordinates,
+    )
+    return view, probe

@@ -1,0 +1,102 @@
+"""`efp init`: a short, commented spec for a table."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from efpcli.data.cells import ColumnReader
+from efpcli.data.delimited import read_table
+from efpcli.data.encoding import counted
+from efpcli.runs.launch import checked
+from efpcli.runs.options import Options, engine
+from efpcli.runs.plan import Plan
+from efpcli.runs.tuning import tune
+from efpcli.spec.schema import put
+from efpcli.spec.source import SpecSource
+from efpcli.store.files import Record, write_bytes
+
+_MOST_NUMBERED_CLASSES = 10
+_COMMENTS = {
+    "problem.data.path": "relative to this file",
+    "problem.data.validation": "the share of rows held out, or a second file",
+    "problem.loss": "squared or huber for numbers, cross_entropy for classes",
+    "problem.temperature": "from trial runs; higher is smoother, lower fits closer",
+    "particles": "the width of the network",
+    "outer.horizon": "the length of the run; `efp resume` can extend it",
+    "inner.horizon": "sampling time in each epoch; shorten it if the loss swings",
+    "inner.batch": "rows in each gradient",
+}
+
+
+def _holds_classes(cells: ColumnReader, index: int) -> bool:
+    """Words do; so do two values, or a few whole numbers that each recur."""
+    if cells.kind(index) != "number":
+        return True
+    values = cells.numbers(index)
+    levels = np.unique(values := values[~np.isnan(values)])
+    few = len(levels) <= _MOST_NUMBERED_CLASSES and len(values) >= 5 * len(levels)
+    return len(levels) == 2 or (few and len(levels) > 2 and bool(np.all(levels % 1 == 0)))
+
+
+def draft(path: Path, targets: list[str], decimal: str | None) -> SpecSource:
+    table = read_table(path, targets)
+    places = [table.find(name) for name in targets]
+    classes = len(places) == 1 and _holds_classes(ColumnReader(table, decimal), places[0])
+    names = [table.names[place] for place in places]
+    data = {"kind": "csv", "path": path, "target": names if len(names) > 1 else names[0]}
+    problem = {
+        "data": data | {"validation": 0.2} | ({"decimal": decimal} if decimal else {}),
+        "loss": "cross_entropy" if classes else "squared",
+    }
+    return SpecSource({"name": path.stem, "problem": problem}, str(path))
+
+
+def _lines(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    indent = "  " * prefix.count(".")
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield f"{indent}{key}:"
+            yield from _lines(value, f"{prefix}{key}.")
+        elif value is not None:
+            style = '"' if isinstance(value, str) and not value.isprintable() else None
+            text = yaml.safe_dump(
+                [value],
+                default_flow_style=True,
+                default_style=style,
+                width=10**6,
+                allow_unicode=True,
+            )
+            line, comment = f"{indent}{key}: {text.strip()[1:-1]}", _COMMENTS.get(prefix + key)
+            yield f"{line:<26}  # {comment}" if comment else line
+
+
+def _describe(plan: Plan) -> str:
+    data = plan.problem.data
+    task = f"{len(data.encoding.classes)} classes" if data.encoding.classes else data.encoding.task
+    rows = counted(len(data.train.z) + len(data.validation.z), "row")
+    return f"{task}, from {counted(len(data.encoding.features), 'column')} and {rows}"
+
+
+def write_spec(source: SpecSource, out: Path, options: Options) -> Record:
+    """What the user has set stays as it is."""
+    checked(source, options)
+    options.observer.say("Choosing a temperature by trial runs.")
+    with engine(options) as team, source.located():
+        values = tune(source.spec(), team) | {"outer.step": "auto", "inner.step": "auto"}
+    for key, value in values.items():
+        if not source.flag(key):
+            source = source.set(key, value, source.origin)
+    plan, tree = checked(source, options), dict(source.tree)
+    for key, path in plan.spec.files().items():
+        put(tree, key, os.path.relpath(path, out.resolve().parent))
+    tree = {key: tree[key] for key in type(plan.spec).model_fields if key in tree}
+    description, notes = _describe(plan), plan.problem.data.notes
+    remarks = [f"{description.capitalize()}.", *notes[:20]]
+    header = ["# " + "".join(filter(str.isprintable, remark))[:500] for remark in remarks]
+    write_bytes(out, "\n".join([*header, *_lines(tree), ""]).encode())
+    task = plan.problem.data.encoding.task
+    return {"spec": str(out), "task": task, "description": description, "notes": notes}

@@ -1,0 +1,1 @@
+"""The directory format: safe writes, the lock, checkpoints, and reading it back."""

@@ -1,0 +1,109 @@
+"""Result directories: making them, locking them, and telling what they hold."""
+
+import contextlib
+import itertools
+import re
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from efpcli.errors import InputError
+from efpcli.store.files import Record, read_json
+from efpcli.store.lock import LOCK, is_live, locked
+
+REPORTS = {"run": "run.json", "study": "study.json", "exact": "exact.json"}
+"""The file that marks each kind of directory. A run with `--exact` has the last one too."""
+SPEC, MODEL, ARRAYS = "spec.yaml", "model.py", "data.npz"
+METRICS, PARTICLES, ENCODING = "metrics.csv", "particles.npz", "encoding.json"
+FIT_DATA, SNAPSHOTS, FIGURES = "view.npz", "snapshots", "figures"
+CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
+OPTIMUM, FLOW, SUMMARY, CELLS = "exact.npz", "flow.csv", "summary.csv", "cells"
+_RESULTS = (
+    *REPORTS.values(), *CHECKPOINTS, SPEC, METRICS, PARTICLES, ENCODING, FIT_DATA, SNAPSHOTS,
+    FIGURES, OPTIMUM, FLOW, SUMMARY, CELLS,
+)  # fmt: skip
+
+
+def safe_name(text: str) -> str:
+    """A file name that nests nothing, hides nothing, and needs no quotes in a shell."""
+    name = re.sub(r"[^\w.=+-]+", "_", text).strip("._-")
+    return name.encode()[:100].decode(errors="ignore") or "run"
+
+
+def kind_of(directory: Path) -> str | None:
+    return next((kind for kind, name in REPORTS.items() if (directory / name).is_file()), None)
+
+
+def require_kind(directory: Path, *kinds: str) -> str:
+    if not directory.is_dir():
+        raise InputError(f"{directory}: there is no such directory")
+    kind = kind_of(directory)
+    if kind is None or kind not in kinds:
+        names = " or ".join(REPORTS[kind] for kind in kinds)
+        raise InputError(f"{directory}: it has no {names}. `efp show` lists the runs in a folder")
+    return kind
+
+
+def resumable_kind(directory: Path) -> str:
+    """A run that was killed before its first report can start again from its spec."""
+    if (directory / SPEC).exists() and (directory / ENCODING).exists():
+        return "run"
+    return require_kind(directory, "run", "study")
+
+
+def read_report(directory: Path, kind: str = "run") -> Record:
+    """The directory's report, with its present path and its true status."""
+    report = read_json(directory / REPORTS[kind])
+    if report.get("status") == "running" and not is_live(directory):
+        # It may have finished since the first reading.
+        report = read_json(directory / REPORTS[kind])
+        if report["status"] == "running":
+            report["status"] = "interrupted"
+    return report | {"directory": str(directory)}
+
+
+def check_free(out: Path | None, overwrite: bool) -> None:
+    if out is None or not out.exists():
+        return
+    if not out.is_dir():
+        raise InputError(f"{out}: this is a file; --out names a directory")
+    if any(entry.name != LOCK for entry in out.iterdir()):
+        if kind_of(out) is None:
+            raise InputError(f"{out}: it holds files that are not a run; choose another --out")
+        if not overwrite:
+            raise InputError(
+                f"{out}: it already holds results. Choose another --out, continue with "
+                "`efp resume`, or replace them with --overwrite"
+            )
+
+
+def _make(out: Path | None, name: str) -> Path:
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+        return out
+    Path("runs").mkdir(exist_ok=True)
+    stem = f"{safe_name(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for number in itertools.count(1):
+        path = Path("runs", stem if number == 1 else f"{stem}-{number}")
+        with contextlib.suppress(FileExistsError):
+            path.mkdir()
+            break
+    return path
+
+
+@contextlib.contextmanager
+def claimed(out: Path | None, name: str, overwrite: bool = False) -> Iterator[Path]:
+    """A directory of our own, locked: `out`, or a new one under `runs/`."""
+    check_free(out, overwrite)
+    try:
+        directory = _make(out, name)
+    except OSError as error:
+        raise InputError(f"{out or 'runs'}: cannot be made: {error.strerror}") from None
+    with locked(directory):
+        check_free(directory, overwrite)
+        for path in (directory / entry for entry in _RESULTS):
+            if path.is_dir():
+                shutil.rmtree(path)
+            path.unlink(missing_ok=True)
+        yield directory

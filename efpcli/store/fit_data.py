@@ -1,0 +1,37 @@
+"""What the figure of the fit shows. It is saved with the run, so plotting needs no model."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from efpcli.compiler.signature import Array
+from efpcli.store.directory import FIT_DATA
+from efpcli.store.files import read_arrays, write_arrays
+
+
+@dataclass
+class FitData:
+    kind: str
+    """`curve`, `density`, `boundary`, `density_map`, `scatter`, `confusion` or `cloud`."""
+    probe: Array
+    """Where snapshots predict, in the user's units: a grid, or else the rows of x."""
+    truth: Array
+    """The true function at the probe, if it is known."""
+    x: Array
+    y: Array
+    """Some of the data, in the user's units."""
+    held_out: bool
+    inputs: list[str]
+    outputs: list[str]
+    """The targets' names, or the classes."""
+    target: str
+    coordinates: list[str]
+
+    def save(self, directory: Path) -> None:
+        write_arrays(directory / FIT_DATA, vars(self))
+
+    @classmethod
+    def load(cls, directory: Path) -> Self:
+        arrays = read_arrays(directory / FIT_DATA)
+        plain = ("kind", "held_out", "inputs", "outputs", "target", "coordinates")
+        return cls(**arrays | {key: arrays[key].tolist() for key in plain})

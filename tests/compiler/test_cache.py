@@ -1,0 +1,74 @@
+"""The compile cache, and what a process imports."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import EFP, ROOT, TINY, sets, shell, tiny, write
+
+from efpcli.compiler import cache
+
+ONE_KERNEL = """
+import sys
+from efpcli.problems.losses.squared import derivative
+assert derivative.address()
+print("compiled" if "numba" in sys.modules else "cached")
+"""
+
+
+def load_a_kernel(**environment):
+    return shell(sys.executable, "-c", ONE_KERNEL, env=os.environ | environment).out.strip()
+
+
+def imports(*arguments):
+    lines = shell(EFP[0], "-X", "importtime", *EFP[1:], *arguments).err.splitlines()
+    return {line.split("|")[-1].strip() for line in lines}
+
+
+def test_a_second_process_compiles_nothing_whatever_the_numbers():
+    tiny(threads=2)
+    other = {"particles": 77, "problem.temperature": 0.3, "inner.step": 0.05, "seed": 9}
+    loaded = imports("run", "sine", *sets(TINY | other))
+    assert "numpy" in loaded
+    assert not loaded & {"numba", "matplotlib", "distributed"}
+
+
+def test_commands_that_compute_nothing_stay_light():
+    assert not imports("--help") & {"numba", "numpy", "pydantic", "matplotlib"}
+    directory = tiny().directory
+    assert not imports("show", directory) & {"numba", "llvmlite", "matplotlib"}
+
+
+def test_a_truncated_file_is_compiled_again(tmp_path):
+    assert load_a_kernel(EFP_CACHE_DIR="cache") == "compiled"
+    assert load_a_kernel(EFP_CACHE_DIR="cache") == "cached"
+    (kept,) = Path("cache").rglob("*.o")
+    kept.write_bytes(kept.read_bytes()[:200])
+    assert load_a_kernel(EFP_CACHE_DIR="cache") == "compiled"
+    assert kept.stat().st_size > 200
+
+
+def test_a_folder_that_cannot_be_written_gives_way_to_another(tmp_path):
+    write("file", "not a folder")
+    assert load_a_kernel(EFP_CACHE_DIR="file/cache", TMPDIR=str(tmp_path)) == "compiled"
+    assert load_a_kernel(EFP_CACHE_DIR="file/cache", TMPDIR=str(tmp_path)) == "cached"
+
+
+@pytest.mark.parametrize("callee", ["kernels/maths.py", "problems/models/activations.py"])
+def test_the_key_changes_with_any_kernel_source(tmp_path, callee):
+    package = shutil.copytree(ROOT / "efpcli", tmp_path / "efpcli")
+    assert cache.fingerprint(package) == cache.fingerprint(ROOT / "efpcli")
+    with (package / callee).open("a") as file:
+        file.write("CHANGED = 1\n")
+    assert cache.fingerprint(package) != cache.fingerprint(ROOT / "efpcli")
+
+
+@pytest.mark.parametrize(
+    "source", ["llvmlite.binding.get_host_cpu_name", "importlib.metadata.version"]
+)
+def test_the_key_changes_with_the_cpu_and_the_compiler(monkeypatch, source):
+    before = cache.fingerprint(ROOT / "efpcli")
+    monkeypatch.setattr(source, lambda *_: "another")
+    assert cache.fingerprint(ROOT / "efpcli") != before
