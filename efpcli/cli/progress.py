@@ -30,7 +30,7 @@ class ProgressDisplay(Observer):
         else:
             print(printable(text), file=sys.stderr, flush=True)
 
-    def compiling(self) -> None:
+    def compiling(self, number: int, count: int) -> None:
         if not self._told_of_compiling:
             self.say("Compiling kernels for this machine; they are cached for later runs.")
         self._told_of_compiling = True

@@ -1,38 +1,16 @@
-"""Kernels and exact optima on disk, keyed by the numerical sources, the compiler and the CPU."""
+"""Kernels and optima on disk. When the folder is full, the longest unused make room."""
 
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
 import os
 import tempfile
 from pathlib import Path
 
-import llvmlite.binding as llvm
 import platformdirs
 
 _DIGEST_BYTES = 32
-_PACKAGE = Path(__file__).parents[1]
-
-
-def fingerprint(package: Path) -> str:
-    """A digest of all that decides the machine code. A kernel inlines helpers from any file."""
-    features = llvm.get_host_cpu_features().flatten()
-    host = (llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
-    versions = (importlib.metadata.version("numba"), llvm.llvm_version_info)
-    digest = hashlib.sha256(repr((host, versions)).encode())
-    for layer in (
-        "compiler",
-        "kernels",
-        "problems",
-        "fields",
-        "samplers",
-        "estimates",
-        "algorithms",
-    ):
-        for source in sorted((package / layer).rglob("*.py")):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()[:20]
+MOST_BYTES = 200 * 10**6
 
 
 @functools.cache
@@ -47,7 +25,7 @@ def _folders() -> list[Path]:
             status = spare.lstat()
             if status.st_uid == os.getuid() and not status.st_mode & 0o022:
                 roots.append(spare)
-    return [root / f"kernels-{fingerprint(_PACKAGE)}" for root in roots]
+    return [root / "kernels-by-content" for root in roots]
 
 
 def _usable(folder: Path) -> bool:
@@ -63,6 +41,8 @@ def read(name: str) -> bytes | None:
             content = (folder / name).read_bytes()
             code = content[:-_DIGEST_BYTES]
             if hashlib.sha256(code).digest() == content[-_DIGEST_BYTES:]:
+                with contextlib.suppress(OSError):
+                    (folder / name).touch()
                 return code
     return None
 
@@ -75,4 +55,16 @@ def write(name: str, code: bytes) -> None:
             with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
                 file.write(code + hashlib.sha256(code).digest())
             Path(file.name).replace(folder / name)
+            _make_room(folder)
             return
+
+
+def _make_room(folder: Path) -> None:
+    """The folders of other releases count too."""
+    files = [(path.stat(), path) for path in folder.parent.glob("kernels-*/*")]
+    excess = sum(status.st_size for status, _ in files) - MOST_BYTES
+    for status, path in sorted(files, key=lambda pair: pair[0].st_mtime):
+        if excess <= 0:
+            return
+        path.unlink(missing_ok=True)
+        excess -= status.st_size

@@ -6,17 +6,14 @@ for every pairing. A process that finds its kernels in the cache never imports N
 
 import contextlib
 import ctypes
-import functools
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
-import llvmlite.binding as llvm
-
-from efpcli.compiler import cache
+from efpcli.compiler import backend, cache, fingerprint
 from efpcli.compiler.signature import layout
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,11 +30,12 @@ def inline(helper: Function) -> Function:
 
 @dataclass
 class CompileWatch:
-    """Adds up the time spent compiling and loading, and announces the first compilation."""
+    """Adds up the time spent compiling and loading, and announces each compilation."""
 
-    announce: Callable[[], None]
+    announce: Callable[[int, int], None]
+    """Takes a kernel's number, and how many are known to be needed."""
     seconds: float = 0.0
-    announced: bool = False
+    begun: int = 0
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -51,13 +49,17 @@ class CompileWatch:
 _watch: ContextVar[CompileWatch | None] = ContextVar("compile_watch", default=None)
 
 
+def announce(left: int = 1) -> None:
+    """A compilation begins, which is the first of `left`."""
+    if watch := _watch.get():
+        watch.begun += 1
+        watch.announce(watch.begun, watch.begun + left - 1)
+
+
 @contextlib.contextmanager
-def timed(compiling: bool) -> Iterator[None]:
+def timed() -> Iterator[None]:
     """Report the enclosed work to the watch, if there is one."""
-    watch = _watch.get() or CompileWatch(lambda: None)
-    if compiling and not watch.announced:
-        watch.announced = True
-        watch.announce()
+    watch = _watch.get() or CompileWatch(lambda number, count: None)
     before, start = watch.seconds, time.perf_counter()
     try:
         yield
@@ -71,50 +73,84 @@ def compile_seconds() -> float:
     return watch.seconds if watch else 0.0
 
 
-def host_machine() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(),
-        features=llvm.get_host_cpu_features().flatten(),
-        opt=3,
-        jit=True,
-    )
+class Native:
+    """Code that is compiled once for each precision, and found in the cache from then on."""
 
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.addresses: dict[str, int] = {}
 
-@functools.cache
-def _engine() -> Any:
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), host_machine())
+    def content(self) -> str:
+        """A digest of all that decides the code."""
+        raise NotImplementedError
 
+    def assembly(self, precision: str) -> list[str]:
+        """LLVM modules that together define `symbol(precision)`."""
+        raise NotImplementedError
 
-class Native(Protocol):
-    """Code that a kernel can call."""
-
-    def address(self, precision: str) -> int: ...
-
-
-class Kernel:
-    """A compiled function that returns nothing, with its signature in its annotations.
-
-    `variant` tells apart the closures that one factory makes. A kernel built on the user's
-    code is `foreign`: it may allocate, and is never cached, as we cannot know all it reads.
-    """
-
-    def __init__(
-        self, function: Callable[..., None], variant: str = "", foreign: bool = False
-    ) -> None:
-        self.function = function
-        self.name = ".".join(filter(None, (function.__module__, function.__name__, variant)))
-        self.foreign = foreign
-        self._addresses: dict[str, int] = {}
-        self._alive: list[Any] = []
+    def symbol(self, precision: str) -> str:
+        key = fingerprint.digest(self.content(), fingerprint.of_toolchain())
+        return f"{self.name}.{precision}.{key}"
 
     def address(self, precision: str = "float64") -> int:
-        if precision not in self._addresses:
-            with _lock, timed(compiling=False):
-                if precision not in self._addresses:
-                    self._addresses[precision] = self._load(precision)
-        return self._addresses[precision]
+        if precision not in self.addresses:
+            prepare([(self, precision)])
+        return self.addresses[precision]
+
+
+def prepare(wanted: Iterable[tuple[Native, str]]) -> None:
+    """Load kernels, each in a precision. LLVM works on one while Numba lowers the next."""
+    with _lock, timed():
+        missing = {}
+        for native, precision in wanted:
+            if precision not in native.addresses:
+                symbol = native.symbol(precision)
+                if code := cache.read(f"{symbol}.o"):
+                    native.addresses[precision] = backend.load(code, symbol)
+                else:
+                    missing[symbol] = native, precision
+        if not missing:
+            return
+        from concurrent.futures import ThreadPoolExecutor
+
+        pool, futures = ThreadPoolExecutor(1), {}
+        try:
+            for symbol, (native, precision) in missing.items():
+                announce(len(missing) - len(futures))
+                futures[symbol] = pool.submit(_build, native.assembly(precision), symbol)
+            for symbol, (native, precision) in missing.items():
+                native.addresses[precision] = backend.load(futures[symbol].result(), symbol)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _build(texts: list[str], symbol: str) -> bytes:
+    code = backend.object_code(texts, symbol)
+    cache.write(f"{symbol}.o", code)
+    return code
+
+
+def _frontend() -> Any:
+    from efpcli.compiler import numba_build
+
+    while _unregistered:
+        numba_build.register(_unregistered.pop())
+    return numba_build
+
+
+class Kernel(Native):
+    """A compiled function that returns nothing, with its signature in its annotations."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        super().__init__(f"{function.__module__}.{function.__name__}")
+        self.function = function
+
+    def content(self) -> str:
+        return fingerprint.of_kernel(self.function)
+
+    def assembly(self, precision: str) -> list[str]:
+        with (numba := _frontend()).enabled():
+            return list(numba.assembly(self.function, precision, self.symbol(precision)))
 
     def from_python(self, precision: str = "float64") -> Callable[..., None]:
         """The kernel as a function that releases the GIL. Arrays and structs go by address."""
@@ -122,31 +158,19 @@ class Kernel:
         words = (ctypes.c_double if kind is float else ctypes.c_int64 for kind in kinds)
         return ctypes.CFUNCTYPE(None, *words)(self.address(precision))
 
-    def module(self, precision: str) -> Any:
-        """The kernel as an LLVM module, compiled afresh."""
-        from efpcli.compiler.numba_build import standalone_module
 
-        symbol = f"{self.name}.{precision}"
-        return standalone_module(self._compile(precision), symbol, host_machine())
+class AllocatingKernel(Kernel):
+    """Built on the user's Numba code. It is never cached, as we cannot know all that it reads."""
 
-    def _compile(self, precision: str) -> Any:
-        with timed(compiling=True):
-            from efpcli.compiler import numba_build
+    def __init__(self, function: Callable[..., None]) -> None:
+        super().__init__(function)
+        self._alive: list[Any] = []
 
-            while _unregistered:
-                numba_build.register(_unregistered.pop())
-            return numba_build.compile_function(self.function, precision, allocates=self.foreign)
-
-    def _load(self, precision: str) -> int:
-        if self.foreign:
-            self._alive.append(self._compile(precision))
-            return int(self._alive[-1].address)
-        symbol = f"{self.name}.{precision}"
-        code = cache.read(f"{symbol}.o")
-        if code is None:
-            code = host_machine().emit_object(self.module(precision))
-            cache.write(f"{symbol}.o", code)
-        self._alive.append(code)
-        _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
-        _engine().finalize_object()
-        return int(_engine().get_function_address(symbol))
+    def address(self, precision: str = "float64") -> int:
+        with _lock, timed():
+            if precision not in self.addresses:
+                announce()
+                with (numba := _frontend()).enabled():
+                    self._alive.append(numba.allocating(self.function, precision))
+                self.addresses[precision] = self._alive[-1].address
+        return self.addresses[precision]

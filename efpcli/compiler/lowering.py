@@ -21,7 +21,7 @@ from efpcli.compiler.signature import LANES
 MASK = VectorType(types.boolean)
 
 
-def _define(function: Any, result: Callable[..., Any], emit: Any, *patterns: Any) -> None:
+def define(function: Any, result: Callable[..., Any], emit: Any, *patterns: Any) -> None:
     """Teach Numba a function. `result` maps argument types to its type, or None to decline."""
 
     class Template(AbstractTemplate):  # type: ignore[misc]
@@ -57,7 +57,7 @@ def _binary(functions: list[Any], instruction: Callable[..., Any], mask: bool = 
 
     patterns = (VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)
     for function in functions:
-        _define(function, result, emit, *patterns)
+        define(function, result, emit, *patterns)
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
@@ -233,24 +233,24 @@ def _atomic_add(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.atomic_rmw("add", builder.gep(values[0], [values[1]]), values[2], "acq_rel")
 
 
-_define(primitives.splat, _common, _splat)
-_define(primitives.where, lambda mask, yes, no: _common(yes, no), _where)
-_define(operator.neg, _common, _negative, [VectorType])
-_define(abs, _common, _intrinsic("fabs"), [VectorType])
-_define(primitives.sqrt, _common, _intrinsic("sqrt"))
-_define(primitives.on_stack, lambda fields: types.int64, _on_stack)
-_define(primitives.total, lambda x: types.float64, _total)
-_define(primitives.bits, _same_width("int"), _conversion("bitcast"))
-_define(primitives.from_bits, _same_width("float"), _conversion("bitcast"))
-_define(primitives.to_float32, lambda x: VectorType(types.float32), _conversion("sitofp"))
-_define(primitives.convert, lambda x, like: like, _convert)
-_define(primitives.is_double, lambda x: types.boolean, _is_double)
-_define(primitives.gather, lambda table, positions: positions, _gather)
-_define(primitives.gather_pairs, lambda table, at: types.UniTuple(at, 2), _gather_pairs)
-_define(primitives.add_pairs, lambda *arguments: types.none, _add_pairs)
-_define(primitives.scalars, lambda p: PointerType(p.element.dtype), _conversion("bitcast"))
-_define(primitives.call, lambda *arguments: types.none, _call)
-_define(primitives.address_of, lambda struct: types.int64, _conversion("ptrtoint"))
-_define(primitives.atomic_load, lambda *arguments: types.int64, _atomic_load)
-_define(primitives.atomic_store, lambda *arguments: types.none, _atomic_store)
-_define(primitives.atomic_add, lambda *arguments: types.int64, _atomic_add)
+define(primitives.splat, _common, _splat)
+define(primitives.where, lambda mask, yes, no: _common(yes, no), _where)
+define(operator.neg, _common, _negative, [VectorType])
+define(abs, _common, _intrinsic("fabs"), [VectorType])
+define(primitives.sqrt, _common, _intrinsic("sqrt"))
+define(primitives.on_stack, lambda fields: types.int64, _on_stack)
+define(primitives.total, lambda x: types.float64, _total)
+define(primitives.bits, _same_width("int"), _conversion("bitcast"))
+define(primitives.from_bits, _same_width("float"), _conversion("bitcast"))
+define(primitives.to_float32, lambda x: VectorType(types.float32), _conversion("sitofp"))
+define(primitives.convert, lambda x, like: like, _convert)
+define(primitives.is_double, lambda x: types.boolean, _is_double)
+define(primitives.gather, lambda table, positions: positions, _gather)
+define(primitives.gather_pairs, lambda table, at: types.UniTuple(at, 2), _gather_pairs)
+define(primitives.add_pairs, lambda *arguments: types.none, _add_pairs)
+define(primitives.scalars, lambda p: PointerType(p.element.dtype), _conversion("bitcast"))
+define(primitives.call, lambda *arguments: types.none, _call)
+define(primitives.address_of, lambda struct: types.int64, _conversion("ptrtoint"))
+define(primitives.atomic_load, lambda *arguments: types.int64, _atomic_load)
+define(primitives.atomic_store, lambda *arguments: types.none, _atomic_store)
+define(primitives.atomic_add, lambda *arguments: types.int64, _atomic_add)

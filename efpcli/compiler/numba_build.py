@@ -1,48 +1,97 @@
-"""Numba turns a kernel's source into object code. Imported only when the cache has none."""
+"""Numba turns a kernel's source into LLVM assembly. Imported only when the cache has none.
 
-from collections.abc import Callable
+Left to itself, Numba would optimise every helper and make machine code of it, and do both again
+in each caller. Here it only infers types and lowers; `backend.py` does the rest, once.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import llvmlite.binding as llvm
 import numba
-from numba.extending import register_jitable
+from llvmlite import ir
+from numba.core import compiler
+from numba.core.codegen import CPUCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
-import efpcli.compiler.lowering  # noqa: F401  (importing it registers the primitives)
+from efpcli.compiler.lowering import define
 from efpcli.compiler.numba_types import numba_type
 from efpcli.compiler.signature import layout
 
-_ALWAYS_THERE = ("llvm.", "sqrt", "exp", "log", "pow", "sin", "cos", "tan")
-"""LLVM's intrinsics, and the C maths library, which Python itself has loaded."""
+
+class _Assembly(CPUCodeLibrary):  # type: ignore[misc]
+    """Collects modules as text, and compiles nothing."""
+
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(codegen, name)
+        self.texts: dict[str, None] = {}
+
+    def add_ir_module(self, module: Any) -> None:
+        self.texts[str(module)] = None
+
+    def add_linking_library(self, library: Any) -> None:
+        ours = isinstance(library, _Assembly)
+        self.texts |= library.texts if ours else {str(library._get_module_for_linking()): None}
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+@contextlib.contextmanager
+def enabled() -> Iterator[None]:
+    """Kernels cannot be interpreted, so NUMBA_DISABLE_JIT does not reach them."""
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
+@functools.cache
+def _lowered(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.forceinline = True
+    flags.error_model, flags.nrt, flags.no_rewrites = "numpy", False, True
+    typing, target = cpu_target.typing_context, cpu_target.target_context
+    library = _Assembly(target.codegen(), function.__name__)
+    return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
 
 def register(helper: Callable[..., Any]) -> None:
     """Let kernels call a plain function, which LLVM inlines."""
-    register_jitable(error_model="numpy", forceinline=True, _nrt=False)(helper)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lowered = _lowered(helper, signature.args)
+        context.active_code_library.add_linking_library(lowered.library)
+        return context.call_internal(builder, lowered.fndesc, signature, values)
+
+    define(helper, lambda *arguments: _lowered(helper, arguments).signature.return_type, emit)
 
 
-def compile_function(function: Callable[..., None], precision: str, allocates: bool) -> Any:
-    """A C-callable function. One that allocates arrays needs Numba's runtime loaded."""
-    arguments = [numba_type(kind, precision) for _, kind in layout(function).values()]
-    return numba.cfunc(numba.void(*arguments), error_model="numpy", _nrt=allocates)(function)
+def _arguments(function: Callable[..., None], precision: str) -> tuple[Any, ...]:
+    return tuple(numba_type(kind, precision) for _, kind in layout(function).values())
 
 
-def standalone_module(compiled: Any, symbol: str, machine: Any) -> Any:
-    """The LLVM module of a compiled function, cut down to what runs without Numba or Python."""
-    module = llvm.parse_assembly(compiled.inspect_llvm())
-    for value in (*module.functions, *module.global_variables):
-        if value.name == compiled.native_name:
-            value.name = symbol
-        elif not value.is_declaration:
-            value.linkage = "internal"
-    # With the body private, LLVM sees that it never raises, and drops the wrapper's error path.
-    options = llvm.create_pipeline_tuning_options(speed_level=1)
-    builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
-    needed = [
-        function.name
-        for function in module.functions
-        if function.is_declaration and not function.name.startswith(_ALWAYS_THERE)
-    ]
-    if needed:
-        raise TypeError(f"the kernel {symbol} may neither raise nor allocate, but needs {needed}")
-    return module
+def assembly(function: Callable[..., None], precision: str, symbol: str) -> list[str]:
+    """The modules of a kernel. The first defines `symbol` for C; callers precede callees."""
+    arguments = _arguments(function, precision)
+    lowered, context = _lowered(function, arguments), cpu_target.target_context
+    module = context.create_module(symbol)
+    kind = ir.FunctionType(ir.VoidType(), [context.get_value_type(one) for one in arguments])
+    entry = ir.Function(module, kind, symbol)
+    builder = ir.IRBuilder(entry.append_basic_block())
+    context.call_internal_no_propagate(builder, lowered.fndesc, lowered.signature, entry.args)
+    builder.ret_void()
+    return [str(module), *reversed(lowered.library.texts)]
+
+
+def allocating(function: Callable[..., None], precision: str) -> Any:
+    """A C-callable function that may make arrays, and so needs Numba's runtime loaded."""
+    signature = numba.void(*_arguments(function, precision))
+    return numba.cfunc(signature, error_model="numpy")(function)

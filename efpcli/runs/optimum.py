@@ -1,6 +1,5 @@
 """The exact optimum as files: in a directory of its own, beside a run, and in the cache."""
 
-import hashlib
 import io
 import math
 import time
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from efpcli.compiler import cache
+from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.estimates import exact, flow
 from efpcli.fields.mean import FeatureMean
 from efpcli.fields.objective import Objective
@@ -28,7 +28,7 @@ def cached_optimum(problem: Problem, team: ThreadTeam) -> exact.Optimum:
     if problem.settings.model.path:
         return exact.solve(problem, team)
     settings = problem.settings.model_dump_json(exclude={"data"})
-    name = f"optimum-{hashlib.sha256((settings + problem.data.digest).encode()).hexdigest()}.npz"
+    name = f"optimum-{digest(settings, problem.data.digest, of_sources())}.npz"
     if kept := cache.read(name):
         fields = dict(np.load(io.BytesIO(kept)))
         plain = {key: array.tolist() for key, array in fields.items() if not array.ndim}

@@ -20,7 +20,7 @@ class Observer:
     def say(self, text: str) -> None:
         pass
 
-    def compiling(self) -> None:
+    def compiling(self, number: int, count: int) -> None:
         pass
 
     def opened(self, directory: Path) -> None:

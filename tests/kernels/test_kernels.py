@@ -9,7 +9,8 @@ from helpers import standard_errors
 from scipy import spatial, stats
 from transcription import Noise
 
-from efpcli.compiler.kernel import Kernel, host_machine
+from efpcli.compiler.backend import host, optimised, target_machine
+from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.signature import LANES, Packs, Streams
 from efpcli.kernels import machine, maths
 from efpcli.kernels.cloud import PACKS, from_packs, to_packs
@@ -21,7 +22,7 @@ from efpcli.samplers import ula
 
 
 def call(function, precision, *arguments):
-    kernel = Kernel(function, foreign=True)
+    kernel = Kernel(function)
     words = [one.ctypes.data if isinstance(one, np.ndarray) else one for one in arguments]
     kernel.from_python(precision)(*words)
 
@@ -133,7 +134,9 @@ def test_systematic_resampling_rounds_each_expected_count():
     "kernel", [ula.steps, running_sums.gradient, network._tiled_kernels("tanh")[0]]
 )
 def test_the_hot_loops_are_vector_code(kernel):
-    assembly = host_machine().emit_assembly(kernel.module("float32"))
+    target = target_machine(*host())
+    module = optimised(kernel.assembly("float32"), kernel.symbol("float32"), target)
+    assembly = target.emit_assembly(module)
     vector, scalar = (
         len(re.findall(rf"(mul|add|sub|div|sqrt)\d*{width}\b", assembly)) for width in ("ps", "ss")
     )

@@ -108,7 +108,7 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
                 part += block.scratch[pack] * hidden
             block.out[k] += total(part)
 
-    return Kernel(one_input_gradient, name), Kernel(one_input_predict, name)
+    return Kernel(one_input_gradient), Kernel(one_input_predict)
 
 
 @functools.cache
@@ -196,4 +196,4 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                         part += amplitudes[output * PACKS + pack] * hidden[pack * count + k]
                     block.out[(start + k) * outputs + output] += total(part)
 
-    return Kernel(gradient, name), Kernel(predict, name)
+    return Kernel(gradient), Kernel(predict)

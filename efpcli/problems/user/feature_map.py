@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from efpcli.compiler.kernel import Function, Kernel, Native, timed
+from efpcli.compiler.kernel import AllocatingKernel, Function, Native, timed
 from efpcli.compiler.primitives import scalars
 from efpcli.compiler.signature import LANES, Array, Reals
 from efpcli.errors import InputError
@@ -56,7 +56,7 @@ def _compile(file: UserFile) -> tuple[Any, Any]:
 def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[Native, Native]:
     """The model's gradient and prediction. They work in float64, a particle at a time."""
     _check(file, dimension, inputs, outputs)
-    with timed(compiling=True):
+    with timed():
         feature, feature_gradient = _compile(file)
 
     # An exception cannot leave a kernel. NaN can, and stops the run as diverged.
@@ -106,4 +106,4 @@ def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[
                     read(z, rows.z + k * inputs, 1)
                     block.out[k] += weight * value(point, z)
 
-    return Kernel(gradient, foreign=True), Kernel(predict, foreign=True)
+    return AllocatingKernel(gradient), AllocatingKernel(predict)

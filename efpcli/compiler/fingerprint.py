@@ -1,0 +1,65 @@
+"""Digests of code, which key the cache: what has been edited never meets a stale kernel."""
+
+import functools
+import hashlib
+import importlib.metadata
+import types
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from efpcli.compiler import backend
+from efpcli.compiler.signature import Struct, layout
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+@functools.cache
+def of_sources(folder: Path = Path(__file__).parents[1]) -> str:
+    """Of the package's Python files, whatever their line ends."""
+    files = sorted(folder.rglob("*.py"), key=Path.as_posix)
+    texts = (file.read_bytes().replace(b"\r\n", b"\n") for file in files)
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:24]
+
+
+@functools.cache
+def of_toolchain() -> str:
+    versions = importlib.metadata.version("numba"), llvm.llvm_version_info
+    return digest(backend.host(), versions, of_sources(Path(__file__).parent))
+
+
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _codes(constant)
+
+
+def _reach(value: Any) -> object:
+    if isinstance(value, types.FunctionType):
+        return of_function(value)
+    if isinstance(value, type) and issubclass(value, Struct):
+        return [(name, _reach(kind)) for name, (_, kind) in layout(value).items()]
+    if isinstance(value, int | float | str | tuple | type):
+        return value
+    return getattr(value, "__name__", type(value).__name__)
+
+
+@functools.cache
+def of_function(function: types.FunctionType) -> str:
+    """Of its byte code, and of every helper, constant and struct that it can reach."""
+    parts: list[object] = [function.__qualname__]
+    for code in _codes(function.__code__):
+        constants = [one for one in code.co_consts if not isinstance(one, types.CodeType)]
+        named = [_reach(function.__globals__.get(name)) for name in code.co_names]
+        parts += [code.co_code, code.co_names, constants, named]
+    parts += [_reach(cell.cell_contents) for cell in function.__closure__ or ()]
+    return digest(parts)
+
+
+def of_kernel(function: Any) -> str:
+    return digest(of_function(function), [_reach(kind) for _, kind in layout(function).values()])
