@@ -4,62 +4,122 @@ The names in `__all__` are the public interface. Every submodule is private.
 """
 
 import os
-from collections.abc import Mapping
-from pathlib import Path
+import pkgutil
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from efpcli.errors import EfpError, InputError
 from efpcli.version import __version__
 
 if TYPE_CHECKING:
-    from efpcli.results import Run
+    from efpcli.api.optimum import Optimum
+    from efpcli.api.run import Run
+    from efpcli.api.study import Study
 
-__all__ = ["EfpError", "InputError", "Run", "__version__", "load", "run"]
+__all__ = [
+    "EfpError", "InputError", "Optimum", "Run", "Study", "__version__", "compare", "load",
+    "optimum", "run", "sweep",
+]  # fmt: skip
+
+_Place = str | os.PathLike[str]
+_Spec = _Place | Mapping[str, Any]
 
 
 def run(
-    spec: str | os.PathLike[str] | Mapping[str, Any],
-    *,
-    data: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    exact: bool = False,
-    overwrite: bool = False,
-) -> "Run":
+    spec: _Spec, *, data: Any = None, target: str | Sequence[str] | None = None,
+    out: _Place | None = None, overrides: Mapping[str, Any] | None = None, seed: int | None = None,
+    threads: int | None = None, exact: bool = False, gap: bool = False, overwrite: bool = False,
+    progress: bool | None = None,
+) -> "Run":  # fmt: skip
     """Run a spec (a file, a bundled name or a mapping) into a directory, as `efp run` does.
 
-    `data`, a pair of arrays (x, y) or x alone for a density, replaces the spec's data.
-    `overrides` maps dotted keys to values. Bad input raises `InputError`; a run that diverges
-    is returned, with that status.
+    `data` replaces the spec's data: a pair (x, y), a table with its `target`, or x alone for a
+    density. `overrides` maps dotted keys to values. Progress shows in a notebook or a terminal,
+    unless `progress` says otherwise. Bad input raises `InputError`; a run that diverges is
+    returned, with that status.
     """
-    import tempfile
-
-    from efpcli.runs.arrays import with_arrays
+    from efpcli.api import commands, observer
     from efpcli.runs.launch import start
-    from efpcli.runs.options import Options
-    from efpcli.spec.source import SpecSource
 
-    source = SpecSource.read(spec)
-    for key, value in {**(overrides or {}), **({} if seed is None else {"seed": seed})}.items():
-        source = source.set(key, value, "the arguments")
-    options = Options(None if out is None else Path(out), overwrite, threads, exact)
-    with tempfile.TemporaryDirectory() as folder:
-        return load(start(with_arrays(source, data, Path(folder)), options)["directory"])
+    with commands.prepared(
+        spec, data, target, out, overrides, seed, progress,
+        threads=threads, exact=exact, gap=gap, overwrite=overwrite,
+    ) as (source, options, _):  # fmt: skip
+        report = start(source, options)
+    observer.log(report)
+    return commands.Run(report["directory"])
 
 
-def load(directory: str | os.PathLike[str]) -> "Run":
-    """Open a run directory, finished or not."""
-    from efpcli.results import Run
+def compare(
+    *algorithms: _Place | Iterable[_Place], spec: _Spec = "sine", seeds: int = 3, data: Any = None,
+    target: str | Sequence[str] | None = None, out: _Place | None = None,
+    overrides: Mapping[str, Any] | None = None, seed: int | None = None,
+    threads: int | None = None, workers: int | None = None, scheduler: str | None = None,
+    exact: bool = False, gap: bool = False, overwrite: bool = False, progress: bool | None = None,
+) -> "Study":  # fmt: skip
+    """`efp compare`. The algorithms are its entries, one by one or as a list."""
+    from efpcli.api import commands, observer
+    from efpcli.studies import design, execution
 
-    return Run(directory)
+    groups = ([one] if isinstance(one, str | os.PathLike) else one for one in algorithms)
+    entries = [os.fspath(entry) for group in groups for entry in group]
+    with commands.prepared(
+        spec, data, target, out, overrides, seed, progress, threads=threads, workers=workers,
+        scheduler=scheduler, exact=exact, gap=gap, overwrite=overwrite,
+    ) as (source, options, arrays):  # fmt: skip
+        study = execution.begin(design.comparison(source, entries, seeds, options), options, arrays)
+    observer.log(study.report())
+    return commands.Study(study.directory)
+
+
+def sweep(
+    spec: _Spec, vary: Mapping[Any, Any] | Sequence[str] | str = (), *, seeds: int = 1,
+    data: Any = None, target: str | Sequence[str] | None = None, out: _Place | None = None,
+    overrides: Mapping[str, Any] | None = None, seed: int | None = None,
+    threads: int | None = None, workers: int | None = None, scheduler: str | None = None,
+    exact: bool = False, gap: bool = False, overwrite: bool = False, progress: bool | None = None,
+) -> "Study":  # fmt: skip
+    """`efp sweep`. `vary` maps each key, or tuple of keys that vary together, to its values."""
+    from efpcli.api import commands, observer
+    from efpcli.studies import design, execution
+
+    with commands.prepared(
+        spec, data, target, out, overrides, seed, progress, threads=threads, workers=workers,
+        scheduler=scheduler, exact=exact, gap=gap, overwrite=overwrite,
+    ) as (source, options, arrays):  # fmt: skip
+        study = design.sweep(source, commands.axes_of(vary), seeds, options)
+        execution.begin(study, options, arrays)
+    observer.log(study.report())
+    return commands.Study(study.directory)
+
+
+def optimum(
+    spec: _Spec, *, seconds: float | None = None, data: Any = None,
+    target: str | Sequence[str] | None = None, out: _Place | None = None,
+    overrides: Mapping[str, Any] | None = None, seed: int | None = None,
+    threads: int | None = None, overwrite: bool = False, progress: bool | None = None,
+) -> "Optimum":  # fmt: skip
+    """`efp optimum`: an estimate of V*, with its interval."""
+    from efpcli.api import commands, observer
+    from efpcli.runs.optimum import search_into_directory
+
+    with commands.prepared(
+        spec, data, target, out, overrides, seed, progress, threads=threads, overwrite=overwrite
+    ) as (source, options, _):
+        report = search_into_directory(source, options, seconds)
+    observer.log(report)
+    return commands.Optimum(report["directory"])
+
+
+def load(directory: _Place) -> Any:
+    """Open what a command wrote, finished or not, as a `Run`, a `Study` or an `Optimum`."""
+    from efpcli.api import commands
+
+    return commands.load(directory)
 
 
 def __getattr__(name: str) -> Any:
     # `efp --help` imports this package, and must not wait for NumPy.
-    if name == "Run":
-        from efpcli.results import Run
-
-        return Run
+    if name in ("Run", "Study", "Optimum"):
+        return pkgutil.resolve_name(f"efpcli.api.{name.lower()}:{name}")
     raise AttributeError(f"module 'efpcli' has no attribute '{name}'")

@@ -1,7 +1,10 @@
 """The ways in which a command ends early. Every layer may raise these."""
 
 import difflib
-from collections.abc import Iterable
+import errno
+import time
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 
 class EfpError(Exception):
@@ -28,6 +31,10 @@ class SettingError(InputError):
         return f"{self.key}: {self.reason}"
 
 
+class Diverged(Exception):
+    """A run cannot go on from its state. The message, if there is one, says why."""
+
+
 class Stopped(BaseException):
     """A signal asked for a stop. Like `KeyboardInterrupt`, it passes `except Exception`."""
 
@@ -43,3 +50,21 @@ def suggest(word: str, valid: Iterable[str]) -> str:
     nearest = [name for name in names if name.casefold() == word.casefold()] or nearest
     hint = f"did you mean '{nearest[0]}'? " if nearest else ""
     return f"{hint}Choose from: {', '.join(names[:20])}{', …' if len(names) > 20 else ''}"
+
+
+_PAUSES = (0.02, 0.2, 1.0)
+_LASTING = {errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.EROFS, errno.EFBIG}
+Result = TypeVar("Result")
+
+
+def patiently(work: Callable[[], Result]) -> Result:
+    """Try again after an I/O error, or one that it caused: on a shared disk most of them pass."""
+    for pause in _PAUSES:
+        try:
+            return work()
+        except (OSError, EfpError) as error:
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if not isinstance(cause, OSError) or cause.errno in {*_LASTING, None}:
+                raise
+        time.sleep(pause)
+    return work()

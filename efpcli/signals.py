@@ -1,10 +1,12 @@
-"""SIGINT and SIGTERM as the exception `Stopped`."""
+"""The signals that ask for a stop, as the exception `Stopped`."""
 
+import _thread
 import contextlib
 import signal
 from collections.abc import Iterator
 from types import FrameType
 
+from efpcli import system
 from efpcli.errors import Stopped
 
 _received: list[int] = []
@@ -21,8 +23,15 @@ def _handle(number: int, frame: FrameType | None) -> None:
 def install() -> None:
     """For the command and its workers. Used as a library, the package leaves signals alone."""
     _received.clear()
-    signal.signal(signal.SIGINT, _handle)
-    signal.signal(signal.SIGTERM, _handle)
+    for name in system.STOP_SIGNALS:
+        number = getattr(signal, name, None)
+        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+            signal.signal(number, _handle)  # a hangup that `nohup` ignores stays ignored
+
+
+def request_stop() -> None:
+    """From any thread, on any system."""
+    _thread.interrupt_main(signal.SIGTERM)
 
 
 def heed() -> None:

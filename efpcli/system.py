@@ -1,10 +1,125 @@
 """All that differs between Linux, macOS and Windows."""
 
+import contextlib
 import ctypes
+import errno
 import mmap
+import os
+import shlex
+import subprocess
 import sys
+from pathlib import Path
 
 from efpcli.errors import EfpError
+
+WINDOWS = sys.platform == "win32"
+STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGBREAK")
+"""What terminals and batch schedulers send before they kill. No system has them all."""
+_NO_SUCH_SERVICE = {errno.ENOSYS, errno.ENOLCK, errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP}
+_LOCKED_BYTE = 2**30
+"""Windows lets no one read what is locked, so its lock lies far past the file's end."""
+
+
+def command(*words: object) -> str:
+    """An `efp` command, quoted for the user's shell."""
+    return (subprocess.list2cmdline if WINDOWS else shlex.join)(["efp", *map(str, words)])
+
+
+def relative_path(path: Path, start: Path) -> str:
+    """With forward slashes. A path on another drive stays absolute."""
+    try:
+        return Path(os.path.relpath(path, start)).as_posix()
+    except ValueError:
+        return path.as_posix()
+
+
+def sync(descriptor: int) -> None:
+    """On macOS, `fsync` stops at the drive's own cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """Without this, a power cut can undo a rename. Windows and some file systems have no way."""
+    if WINDOWS:
+        return
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            sync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in {*_NO_SUCH_SERVICE, errno.EACCES}:
+            raise
+
+
+def try_lock(descriptor: int, shared: bool = False) -> bool | None:
+    """Until the file is closed. False if it is taken, and None if the file system has no locks."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            os.lseek(descriptor, _LOCKED_BYTE, os.SEEK_SET)
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except OSError as error:
+        return False if error.errno in (errno.EAGAIN, errno.EACCES, errno.EDEADLK) else None
+    return True
+
+
+def process_exists(pid: int) -> bool | None:
+    """None where it cannot be told. On Windows, the usual test would end the process."""
+    if WINDOWS or pid <= 0:
+        return None
+    with contextlib.suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    try:
+        os.kill(pid, 0)
+    except (ProcessLookupError, OverflowError):
+        return False
+    except PermissionError:
+        pass
+    return True
+
+
+def memory_limits() -> list[int]:
+    """Bytes: the physical memory, and the limit of the address space if there is one."""
+    if sys.platform == "win32":
+        kilobytes = ctypes.c_ulonglong()
+        ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+        return [1024 * kilobytes.value]
+    import resource
+
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return [physical, resource.getrlimit(resource.RLIMIT_AS)[0]]
+
+
+def yield_address() -> int:
+    """Of the C function that lets another thread have the core."""
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def hold_blas_to_one_thread() -> None:
+    """Before NumPy loads. OpenBLAS would start idle threads, and Accelerate heeds nothing later."""
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+
+
+def stream_encoding(usual: str | None) -> str:
+    """Into a pipe, Windows would write its old code page, which lacks most letters."""
+    return usual if usual and (not WINDOWS or "PYTHONIOENCODING" in os.environ) else "utf-8"
 
 
 def require_executable_memory() -> None:

@@ -9,8 +9,8 @@ import pytest
 from helpers import EFP, ROOT, TINY, imported, sets, shell, write
 
 LAYERS = [
-    "cli", "api", "results", "figures", "studies", "runs", "store", "algorithms", "estimates",
-    "samplers", "fields", "problems", "data", "kernels", "compiler", "spec", "system", "signals",
+    "cli", "api", "figures", "studies", "runs", "store", "algorithms", "estimates",
+    "samplers", "fields", "problems", "data", "kernels", "compiler", "spec", "signals", "system",
     "errors", "version",
 ]  # fmt: skip
 
@@ -28,9 +28,8 @@ PARTS = {
     ("ALGORITHMS", "algorithms.own:Play"): """
 from efpcli.algorithms.base import Langevin
 class Play(Langevin):
-    def advance(self, number, start, steps):
-        self.field.follow(self.cloud)
-        return self.sampler.move(start, steps)
+    def stages(self):
+        return [*self.field.following(self.cloud), *self.sampling()]
 """,
     ("SAMPLERS", "samplers.own:Descent"): """
 from efpcli.kernels.cloud import PACKS
@@ -40,7 +39,7 @@ from efpcli.samplers.base import Sampler, Chains, block_of
 @Kernel
 def steps(chains: Chains, block: int, worker: int) -> None:
     dimension, x, _, slope = block_of(chains, block, worker)
-    for step in range(chains.first, chains.last):
+    for step in range(chains.clock[1], chains.clock[2]):
         potential(chains.target, x, block, step, worker, slope, slope + PACKS * dimension)
         for index in range(PACKS * dimension):
             x[index] -= slope[index] * chains.step
@@ -74,7 +73,7 @@ from efpcli.compiler.signature import Doubles
 from efpcli.compiler.kernel import Kernel
 from efpcli.problems.losses.base import Loss, diagonal
 @Kernel
-def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:
+def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: Doubles) -> None:
     for k in range(rows):
         r[k] = f[k] - y[k] - 2
 class Shifted(Loss):
@@ -105,5 +104,7 @@ def test_a_new_part_is_one_file_and_one_line():
 
 def test_the_public_names_are_few_and_load_no_numerics():
     code = "import sys, efpcli; print(*efpcli.__all__, 'numpy' in sys.modules)"
-    expected = "EfpError InputError Run __version__ load run False"
+    expected = (
+        "EfpError InputError Optimum Run Study __version__ compare load optimum run sweep False"
+    )
     assert shell(sys.executable, "-c", code).out.strip() == expected

@@ -6,36 +6,52 @@ of the same index. With `average`, after Nitanda, Oko, Wu, Takenouchi and Suzuki
 predictions are kept, as a running mean, and the result is the inner cloud.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from efpcli.algorithms.base import Langevin, generator, require_finite_sum
+from efpcli.compiler.kernel import Native
 from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
-from efpcli.fields.field import SumField
+from efpcli.fields.response import running_mean
 from efpcli.kernels.cloud import Cloud
+from efpcli.kernels.program import Stage
 from efpcli.kernels.resample import BirthDeath, birth_death
-from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import StepInfo
 from efpcli.spec.schedule import whole
 from efpcli.spec.schema import Spec
 
 
 class FictitiousPlay(Langevin):
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
-        super().__init__(spec, problem, team)
-        inner = self.cloud
+    no_jumps = ""
+
+    def stages(self) -> list[Stage]:
+        spec, field, inner = self.spec, self.field, self.cloud
         self.averaging = spec.outer.update == "average"
         if self.averaging:
-            self.average = np.zeros_like(problem.data.train.y)
-            return
+            self.average = np.zeros_like(field.f)
+            return [
+                *field.mean.stages(inner, self.problem.rows),
+                running_mean(self.average, field.f, rate=self.schedule.rate),
+                Stage(field.respond, replace(field.response, f=self.average)),
+                *self.sampling(),
+            ]
         self.cloud = Cloud.of(inner.points(), spec.precision)
         self.renewal = BirthDeath(
             self.cloud.packs, inner.packs, np.arange(inner.count),
             generator(spec, "renewal").integers(2**63, size=1),
             inner.count, inner.dimension, whole(self.schedule.rate * inner.count),
         )  # fmt: skip
-        self.renew = birth_death.address(spec.precision)
+        return [
+            *field.following(self.cloud, self.schedule.later_steps),
+            *self.sampling(),
+            Stage(birth_death.address(spec.precision), self.renewal),
+        ]
+
+    @classmethod
+    def kernels(cls, spec: Spec) -> list[tuple[Native, str]]:
+        return [*super().kernels(spec), (birth_death, spec.precision)]
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
@@ -60,17 +76,3 @@ class FictitiousPlay(Langevin):
             return super().state() | {"average": self.average}
         job = self.renewal
         return super().state() | {"outer": job.outer, "order": job.order, "choices": job.generator}
-
-    def advance(self, number: int, start: int, steps: int) -> StepInfo:
-        field = self.field
-        if self.averaging:
-            assert isinstance(field, SumField)
-            rate = self.schedule.rate if number else 1.0
-            self.average += rate * (field.mean(self.cloud) - self.average)
-            field.set_residual(self.problem.loss.residual(self.average, field.response.y))
-            return self.sampler.move(start, steps)
-        field.choose_rows(self.schedule.later_steps, number)
-        field.follow(self.cloud)
-        effort = self.sampler.move(start, steps)
-        field.team.launch(self.renew, self.renewal)
-        return effort

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm, generator, require_finite_sum
+from efpcli.algorithms.base import Algorithm, generator, require_finite_sum, require_temperature
 from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.dual import GibbsFamily
 from efpcli.estimates.entropy import Entropy
 from efpcli.estimates.normaliser import AnnealingPass, SmcParticles, aim, annealing_pass
 from efpcli.fields.features import FeatureMatrix
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.kernels.cloud import to_packs
 from efpcli.kernels.resample import effective_share, normalised
 from efpcli.kernels.threads import ThreadTeam
@@ -62,7 +62,7 @@ class DualNewton(Algorithm):
 
     def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
-        self.field = SumField(problem, spec.precision, team)
+        self.field = Field(problem, spec.precision, team)
         points = problem.reference.sample(generator(spec, "start"), spec.particles)
         self.population = SmcParticles(self.field, points, generator(spec, "noise"))
         self.cloud = self.population.cloud
@@ -73,6 +73,15 @@ class DualNewton(Algorithm):
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
         require_finite_sum(problem, "algorithm", "newton")
+        require_temperature(spec, "algorithm", "newton")
+        if problem.domain.compact:
+            reason = (
+                f"newton's jumps and passes start from a Gaussian, which a "
+                f"{problem.domain.name} lacks"
+            )
+            raise SettingError("algorithm", reason)
+        if not problem.loss.convex:
+            raise SettingError("algorithm", "newton works on the dual, which needs a convex loss")
         if spec.particles < FEWEST_PARTICLES:
             raise SettingError("particles", f"newton needs at least {FEWEST_PARTICLES}")
 
@@ -105,6 +114,10 @@ class DualNewton(Algorithm):
             )
             aim(self.field, self.theta)
             acceptance = self.population.renew(self.masses, _MOVES, rng, fresh_draws)
+        elif self.problem.potential:
+            start = self._pass(rng)
+            self.cloud.packs[:] = to_packs(start.points[:count], self.spec.precision)
+            progress.log_z = start.log_z
         features = FeatureMatrix(self.field, self.cloud)
         family = GibbsFamily(
             features, np.full(count, progress.log_z - math.log(count)), self.theta.copy()
@@ -112,7 +125,7 @@ class DualNewton(Algorithm):
         gibbs = family.at(self.theta.copy())
         if number == 0:
             pull = features.energies(family.loss.residual(gibbs.f, family.y)).std()
-            progress.temperature = self.spec.anneal.start if self.spec.anneal else 2 * pull
+            progress.temperature = self.spec.get("anneal.start") or 2 * pull
             # The optimum's loss is at most that of g. Rounds far above it have lost their way.
             progress.loss_ceiling = gibbs.loss + abs(gibbs.loss) / 2
         elif progress.rounds_held_back % _PATIENCE == 0:
@@ -125,7 +138,8 @@ class DualNewton(Algorithm):
         )  # fmt: skip
         self.theta[:], self.masses[:] = gibbs.theta, gibbs.weights
         self.cloud.weights[:] = to_packs(gibbs.weights, self.spec.precision)
-        progress.log_z, progress.entropy = gibbs.log_z, gibbs.entropy
+        progress.log_z = gibbs.log_z
+        progress.entropy = gibbs.entropy - gibbs.weights @ self.field.tilt(self.cloud)
         progress.rounds_held_back = progress.rounds_held_back + 1 if held_back else 0
         progress.rounds_at_target += progress.temperature == self.spec.problem.temperature
         progress.rounds_lost = progress.rounds_lost + 1 if gibbs.loss > progress.loss_ceiling else 0

@@ -4,23 +4,30 @@ The sampler aims at a running mean of the residual, r̄ ← r̄ + 2 (r − r̄) 
 one number for each row, and no history.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from efpcli.algorithms.base import Langevin, require_finite_sum
 from efpcli.compiler.signature import Array
-from efpcli.fields.field import SumField
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.fields.response import running_mean
+from efpcli.kernels.program import Stage
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import StepInfo
 from efpcli.spec.schema import Spec
 
 
 class DualAveraging(Langevin):
-    field: SumField
+    no_jumps = ""
 
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
-        super().__init__(spec, problem, team)
-        self.average = np.zeros_like(problem.data.train.y)
+    def stages(self) -> list[Stage]:
+        field = self.field
+        self.average = np.zeros_like(field.f)
+        return [
+            *field.following(self.cloud),
+            running_mean(self.average, field.response.r, lag=2),
+            Stage(field.respond, replace(field.response, derivative=0, r=self.average)),
+            *self.sampling(),
+        ]
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
@@ -29,9 +36,3 @@ class DualAveraging(Langevin):
 
     def state(self) -> dict[str, Array]:
         return super().state() | {"average": self.average}
-
-    def advance(self, number: int, start: int, steps: int) -> StepInfo:
-        self.field.follow(self.cloud)
-        self.average += 2 / (number + 2) * (self.field.response.r - self.average)
-        self.field.set_residual(self.average)
-        return self.sampler.move(start, steps)

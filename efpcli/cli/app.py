@@ -1,18 +1,37 @@
 """The `efp` command: its subcommands, and how every failure becomes a message and an exit code."""
 
-import io
-import os
+import re
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from efpcli import signals
+from efpcli import signals, system
 from efpcli.cli import solving, tables, viewing
 from efpcli.cli.progress import display
-from efpcli.cli.summaries import command
+from efpcli.cli.streams import prepare_streams
 from efpcli.errors import EfpError, Stopped
+from efpcli.system import command
 from efpcli.version import __version__
+
+
+class _Command(TyperCommand):
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        """As the manual writes them. Typer would put each argument in braces."""
+        arguments = (one for one in self.params if one.param_type_name == "argument")
+        return ["[OPTIONS]", *(str(one.metavar) for one in arguments)]
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        for kind in ("argument", "option"):
+            rows = []
+            for one in self.get_params(ctx):
+                if one.param_type_name == kind and (record := one.get_help_record(ctx)):
+                    name = str(one.metavar) if kind == "argument" else record[0]
+                    rows.append((name, re.sub(r"\s*\[(required|[^\]]*x[<>]=.*)\]$", "", record[1])))
+            with formatter.section(f"{kind.capitalize()}s"):
+                formatter.write_dl(rows)
+
 
 app = typer.Typer(
     name="efp",
@@ -23,11 +42,21 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Start with: efp run sine",
 )
-for function in (
-    solving.run, viewing.plot, solving.compare, solving.exact, tables.init,
-    tables.predict, solving.resume, solving.sweep, viewing.show,
-):  # fmt: skip
-    app.command(short_help=function.__doc__)(function)
+_EXAMPLES = {
+    solving.run: "efp run sine --set particles=2000 --gap",
+    viewing.plot: "efp plot runs/first --format pdf",
+    solving.compare: "efp compare efp mfl pda --spec teacher --seeds 5",
+    solving.optimum: "efp optimum teacher --seconds 30",
+    solving.exact: "efp exact flow --flow",
+    tables.init: "efp init experiments/penguins.csv --target species",
+    tables.predict: "efp predict runs/first new.csv --out answers.csv",
+    solving.resume: "efp resume runs/first --set outer.horizon=2400",
+    solving.sweep: "efp sweep flow --vary particles=250,1000 --seeds 3",
+    viewing.show: "efp show runs",
+}
+for function, example in _EXAMPLES.items():
+    summary = (function.__doc__ or "").partition("\n")[0]
+    app.command(short_help=summary, epilog=f"\b\nExample:\n  {example}", cls=_Command)(function)  # type: ignore[type-var]
 
 
 def _print_version(wanted: bool) -> None:
@@ -47,9 +76,9 @@ def _root(
 
 def invoke(arguments: list[str]) -> int:
     """Run a command line, and return its exit code."""
-    display.directory = None
     try:
         try:
+            display.open()
             app(arguments, prog_name="efp")
         finally:
             display.close()
@@ -65,7 +94,7 @@ def invoke(arguments: list[str]) -> int:
     except MemoryError:
         display.say("Error: out of memory. Use fewer particles or fewer rows.")
     except OSError as error:
-        display.say(f"Error: {error}")
+        display.say(f"Error: {error}{_how_to_resume()}")
     return 1
 
 
@@ -75,8 +104,6 @@ def _how_to_resume() -> str:
 
 def main() -> None:
     signals.install()
-    # The kernels have their own threads, and BLAS would start idle ones as it loads.
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    system.hold_blas_to_one_thread()
+    prepare_streams()
     sys.exit(invoke(sys.argv[1:]))

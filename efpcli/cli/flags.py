@@ -1,12 +1,16 @@
 """Arguments and options that several commands share."""
 
+import contextlib
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from efpcli.cli.progress import display
+from efpcli.errors import InputError
 from efpcli.runs.options import MOST_THREADS, Options
+from efpcli.spec.paths import STANDARD_STREAM, expanded
 
 if TYPE_CHECKING:
     from efpcli.spec.source import SpecSource
@@ -14,7 +18,12 @@ if TYPE_CHECKING:
 SPEC_HELP = "A YAML file, or the name of a bundled experiment such as sine."
 SpecName = Annotated[str, Argument(metavar="SPEC", help=SPEC_HELP, show_default=False)]
 Out = Annotated[
-    Path | None, Option(help="The directory to write; by default a new one under runs/.")
+    Path | None,
+    Option(
+        metavar="DIR",
+        parser=expanded,
+        help="The directory to write; by default a new one under runs/.",
+    ),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results at --out.")]
 Set = Annotated[
@@ -33,7 +42,14 @@ Threads = Annotated[
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
-Exact = Annotated[bool, Option("--exact", help="Also find the true optimum, and the gap to it.")]
+Exact = Annotated[
+    bool,
+    Option("--exact", help="Also report the gap to the exact optimum, where `efp exact` reaches."),
+]
+Gap = Annotated[
+    bool,
+    Option("--gap", help="Also report the gap to the optimum of any problem, with its interval."),
+]
 Checkpoint = Annotated[
     float | None,
     Option(
@@ -75,4 +91,11 @@ def read_source(spec: str, assignments: list[str] | None, seed: int | None = Non
 
 
 def options(**values: Any) -> Options:
+    if values.get("out") == STANDARD_STREAM:
+        raise InputError("--out -: this command writes a directory. --json prints its result")
     return Options(**values, observer=display)
+
+
+def results_only() -> contextlib.AbstractContextManager[Any]:
+    """While the user's code runs, whatever it prints goes to standard error."""
+    return contextlib.redirect_stdout(sys.stderr)

@@ -1,4 +1,4 @@
-"""Commands that compute: run, compare, sweep, exact and resume."""
+"""Commands that compute: run, compare, sweep, optimum, exact and resume."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from efpcli.cli import flags, summaries
+from efpcli.cli.progress import display
+from efpcli.spec.paths import expanded
 
 if TYPE_CHECKING:
     from efpcli.studies.study import Study
@@ -19,6 +21,7 @@ def _end_run(report: summaries.Record, as_json: bool) -> None:
 
 
 def _with_figures(report: summaries.Record) -> summaries.Record:
+    display.working("drawing")
     from efpcli.figures.draw import draw
 
     return report | {"figures": [str(path) for path in draw(Path(report["directory"]))]}
@@ -34,7 +37,8 @@ def _end_study(study: "Study", as_json: bool) -> None:
 
 def run(
     spec: flags.SpecName, out: flags.Out = None, changes: flags.Set = None,
-    seed: flags.Seed = None, exact: flags.Exact = False, threads: flags.Threads = None,
+    seed: flags.Seed = None, gap: flags.Gap = False, exact: flags.Exact = False,
+    threads: flags.Threads = None,
     checkpoint_seconds: flags.Checkpoint = None, overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
 ) -> None:  # fmt: skip
@@ -43,10 +47,13 @@ def run(
     from efpcli.runs.launch import start
 
     options = flags.options(
-        out=out, overwrite=overwrite, threads=threads, exact=exact,
+        out=out, overwrite=overwrite, threads=threads, exact=exact, gap=gap,
+
         checkpoint_seconds=checkpoint_seconds,
     )  # fmt: skip
-    _end_run(start(source, options), as_json)
+    with flags.results_only():
+        report = start(source, options)
+    _end_run(report, as_json)
 
 
 def compare(
@@ -54,13 +61,16 @@ def compare(
         list[str],
         Argument(
             metavar="ALGORITHM...",
-            help="efp, mfl, pda or newton. Changes follow a colon, as in "
+            help="efp (entropic fictitious play), mfl (mean-field Langevin), pda (particle dual "
+            "averaging), newton (Newton's method on the dual), or FILE.py for your own. "
+            "Changes follow a colon, as in "
             "efp:inner.sampler=mala,inner.step=0.1",
         ),
     ],
     spec: Annotated[str, Option("--spec", metavar="SPEC", help=flags.SPEC_HELP)] = "sine",
     seeds: flags.Seeds = 3, out: flags.Out = None, changes: flags.Set = None,
-    seed: flags.Seed = None, exact: flags.Exact = False, threads: flags.Threads = None,
+    seed: flags.Seed = None, gap: flags.Gap = False, exact: flags.Exact = False,
+    threads: flags.Threads = None,
     workers: flags.Workers = None, scheduler: flags.Scheduler = None,
     checkpoint_seconds: flags.Checkpoint = None, overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
@@ -70,35 +80,64 @@ def compare(
     from efpcli.studies import design, execution
 
     options = flags.options(
-        out=out, overwrite=overwrite, threads=threads, exact=exact, workers=workers,
+        out=out, overwrite=overwrite, threads=threads, exact=exact, gap=gap,
+        workers=workers,
         scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
     )  # fmt: skip
-    _end_study(
-        execution.begin(design.comparison(source, entries, seeds, options), options), as_json
-    )
+    with flags.results_only():
+        study = execution.begin(design.comparison(source, entries, seeds, options), options)
+    _end_study(study, as_json)
 
 
 def sweep(
     spec: flags.SpecName,
     vary: Annotated[
         list[str] | None,
-        Option(metavar="KEY=A,B,C", help="A key and its values. Repeat it for a grid."),
+        Option(
+            metavar="KEY=A,B,C",
+            help="A key and its values; or FIRST:LAST:STEP, linspace(FIRST,LAST,COUNT) or "
+            "geomspace(FIRST,LAST,COUNT). KEY,KEY=(A,B),(C,D) varies keys together. "
+            "Repeat it for a grid.",
+        ),
     ] = None,
     seeds: flags.Seeds = 1, out: flags.Out = None, changes: flags.Set = None,
-    seed: flags.Seed = None, exact: flags.Exact = False, threads: flags.Threads = None,
+    seed: flags.Seed = None, gap: flags.Gap = False, exact: flags.Exact = False,
+    threads: flags.Threads = None,
     workers: flags.Workers = None, scheduler: flags.Scheduler = None,
     checkpoint_seconds: flags.Checkpoint = None, overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Run a grid of settings and seeds, here or on a Dask cluster."""
     source = flags.read_source(spec, changes, seed)
-    from efpcli.studies import design, execution
+    from efpcli.studies import axes, design, execution
 
     options = flags.options(
-        out=out, overwrite=overwrite, threads=threads, exact=exact, workers=workers,
+        out=out, overwrite=overwrite, threads=threads, exact=exact, gap=gap,
+        workers=workers,
         scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
     )  # fmt: skip
-    _end_study(execution.begin(design.sweep(source, vary or [], seeds, options), options), as_json)
+    with flags.results_only():
+        study = design.sweep(source, [*map(axes.read_axis, vary or [])], seeds, options)
+        execution.begin(study, options)
+    _end_study(study, as_json)
+
+
+def optimum(
+    spec: flags.SpecName,
+    seconds: Annotated[
+        float | None, Option(metavar="S", help="The most time, compiling aside; by default 14.")
+    ] = None,
+    out: flags.Out = None, changes: flags.Set = None, seed: flags.Seed = None,
+    threads: flags.Threads = None, overwrite: flags.Overwrite = False, as_json: flags.Json = False,
+) -> None:  # fmt: skip
+    """Estimate the optimum V* of any problem, with an interval."""
+    source = flags.read_source(spec, changes, seed)
+    from efpcli.runs.optimum import search_into_directory
+
+    options = flags.options(out=out, overwrite=overwrite, threads=threads)
+    with flags.results_only():
+        report = search_into_directory(source, options, seconds)
+    summaries.emit(report, as_json, summaries.optimum)
 
 
 def exact(
@@ -114,12 +153,15 @@ def exact(
     from efpcli.runs.optimum import solve_into_directory
 
     options = flags.options(out=out, overwrite=overwrite, threads=threads)
-    report = solve_into_directory(source, options, flow)
+    with flags.results_only():
+        report = solve_into_directory(source, options, flow)
     summaries.emit(_with_figures(report) if flow else report, as_json, summaries.exact)
 
 
 def resume(
-    directory: Annotated[Path, Argument(metavar="DIR", help="A run, a comparison or a sweep.")],
+    directory: Annotated[
+        Path, Argument(metavar="DIR", parser=expanded, help="A run, a comparison or a sweep.")
+    ],
     changes: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="A later outer.horizon, or a moved file's path."),
@@ -136,6 +178,10 @@ def resume(
     options = flags.options(
         threads=threads, workers=workers, scheduler=scheduler, checkpoint_seconds=checkpoint_seconds
     )
-    if names.resumable_kind(directory) == "study":
-        _end_study(execution.resume(directory, changes or [], options), as_json)
-    _end_run(launch.resume(directory, changes or [], options), as_json)
+    is_study = names.resumable_kind(directory) == "study"
+    with flags.results_only():
+        result = (execution if is_study else launch).resume(directory, changes or [], options)
+    if isinstance(result, dict):
+        _end_run(result, as_json)
+    else:
+        _end_study(result, as_json)

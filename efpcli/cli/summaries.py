@@ -1,13 +1,14 @@
 """Results, in words, on standard output. Warnings and notes go to standard error."""
 
 import os
-import shlex
-import sys
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
+from efpcli.cli.columns import page_width, print_table
 from efpcli.cli.progress import display, printable
+from efpcli.store.reports import is_bound, optimum_of
+from efpcli.system import command
 
 Record = dict[str, Any]
 _SCORES = {
@@ -16,11 +17,12 @@ _SCORES = {
     "accuracy": "accuracy",
     "log_likelihood": "mean log-likelihood",
 }
-_BOUND = "gaussian_lower_bound"
-
-
-def command(*words: object) -> str:
-    return shlex.join(["efp", *map(str, words)])
+_METHODS = {
+    "donsker_varadhan_lower_bound": "Donsker–Varadhan lower bound",
+    "gaussian_lower_bound": "Gaussian lower bound",
+    "cooling_and_dual": "cooling, and the dual",
+}
+_NAME_WIDTH = 18
 
 
 def emit(record: Record, as_json: bool, in_words: Callable[[Record], None]) -> None:
@@ -40,39 +42,77 @@ def _number(value: float | None, digits: int = 4) -> str:
     return "-" if value is None else f"{value:.{digits}g}".replace("e-0", "e-").replace("e+0", "e")
 
 
+def _method(name: str) -> str:
+    return _METHODS.get(name, name.replace("_", " "))
+
+
+def _scores(scores: Record) -> str:
+    return ", ".join(f"{_SCORES[key]} {_number(value)}" for key, value in scores.items())
+
+
 def _figures(report: Record) -> Record:
     final = report["final"]
-    least = "at least " if final["entropy_method"] == _BOUND else ""
-    energy = least + _number(final["free_energy"], 5)
+    least = "at least " if is_bound(final["entropy_method"]) else ""
+    method = _method(final["entropy_method"])
+    # At the temperature 0, V^σ is F itself.
+    energy = least * (final["free_energy"] != final["train_loss"]) + _number(
+        final["free_energy"], 5
+    )
     if final.get("standard_error") is not None:
         energy += f" ± {_number(final['standard_error'], 2)} (standard error)"
-    method = final["entropy_method"].replace("_", " ")
-    scores = (f"{_SCORES[key]} {_number(value)}" for key, value in report["scores"].items())
     return {
         "train loss": _number(final["train_loss"]),
         "validation loss": final["validation_loss"] is not None
         and _number(final["validation_loss"]),
-        f"{report['scored_on']} score": ", ".join(scores),
+        f"{report['scored_on']} score": _scores(report["scores"]),
+        "trivial predictor": _scores(report.get("trivial_scores", {})),
         "entropy H(m|g)": f"{least}{_number(final['entropy'])} ({method})",
         "free energy V^σ": energy,
     }
 
 
-def _print(title: str, lines: Record, *next_command: object) -> None:
+def _print(title: str, lines: Iterable[tuple[str, Any]], *next_command: object) -> None:
     print(printable(title))
-    for name, text in lines.items():
+    for name, text in lines:
         if text:
-            print(f"  {name:<18}{text}")
+            first, rest = f"  {printable(name):<{_NAME_WIDTH - 1}} ", " " * (_NAME_WIDTH + 2)
+            wrapper = textwrap.TextWrapper(
+                min(page_width(), 100), first, rest, break_long_words=False, break_on_hyphens=False
+            )
+            print(wrapper.fill(printable(text)))
     print(printable(f"Next: {command(*next_command)}"))
 
 
-def run(report: Record) -> None:
-    lines, seconds, status = _figures(report), report["seconds"], report["status"]
-    if (gap := report["final"].get("gap")) is not None:
-        best = report["exact"]["free_energy"]
-        lines["gap to optimum"] = (
-            f"{_number(gap, 3)}, {gap / abs(best or 1):.1%} of V* = {_number(best, 5)}"
+def _percent(gap: float | None, best: Record) -> str:
+    return "unknown" if gap is None else f"{gap / abs(best['free_energy'] or 1):.1%}"
+
+
+def _interval(best: Record) -> str:
+    return " to ".join(
+        "unknown" if best[end] is None else _number(best[end], 5) for end in ("lower", "upper")
+    )
+
+
+def _gap(report: Record) -> Record:
+    final, best = report["final"], optimum_of(report)
+    if not best or final.get("gap") is None:
+        return {}
+    least = "at least " * is_bound(final["entropy_method"])
+    lines = {
+        "gap to optimum": f"{least}{_number(final['gap'], 3)}, {_percent(final['gap'], best)} "
+        f"of V* = {_number(best['free_energy'], 5)}"
+    }
+    if "lower" in best:
+        ends = " to ".join(_percent(final[f"gap_{end}"], best) for end in ("lower", "upper"))
+        lines["its interval"] = (
+            f"{ends}, as V* lies from {_interval(best)} ({_method(best['method'])})"
         )
+    return lines
+
+
+def run(report: Record) -> None:
+    lines, seconds, status = _figures(report) | _gap(report), report["seconds"], report["status"]
+    lines["settled"] = {True: "yes", False: "no"}.get(report["final"].get("settled"))
     if "acceptance_rate" in report:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"
     lines["cost"] = (
@@ -82,7 +122,26 @@ def run(report: Record) -> None:
     epochs = f"{report['epoch']:,}" + (f" of {report['epochs']:,}" if report["epochs"] else "")
     title = f"{report['name']}: {report['algorithm']}, seed {report['seed']}"
     title += f", {status} at epoch {epochs}"
-    _print(title, lines, "resume" if status == "interrupted" else "plot", report["directory"])
+    *usual, cost = lines.items()
+    own = [(name, _number(report["final"][name])) for name in report.get("metrics", [])]
+    _print(
+        title,
+        [*usual, *own, cost],
+        "resume" if status == "interrupted" else "plot",
+        report["directory"],
+    )
+
+
+def optimum(report: Record) -> None:
+    final, figures = report["final"], _figures(report)
+    lines = {
+        "V*": f"{_number(final['free_energy'], 5)} (estimate, by {_method(final['method'])})",
+        "interval": _interval(final),
+        "lower end": final["lower_basis"],
+        "upper end": final["upper_basis"],
+    } | {key: text for key, text in figures.items() if key.endswith(("loss", "score"))}
+    lines["cost"] = f"{report['seconds']['total']:.1f} s"
+    _print(f"{report['name']}: the optimum", lines.items(), "plot", report["directory"])
 
 
 def exact(report: Record) -> None:
@@ -95,23 +154,7 @@ def exact(report: Record) -> None:
             f"{'stays under' if flow['bound_holds'] else 'exceeds'} the theorem's bound"
         )
     lines["figures"] = ", ".join(report.get("figures", [])[-1:])
-    _print(f"{report['name']}: the exact optimum", lines, "plot", report["directory"])
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    from rich.box import SIMPLE_HEAD
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(
-        box=SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, padding=0
-    )
-    for name in header:
-        table.add_column(Text(printable(name)), overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+    _print(f"{report['name']}: the exact optimum", lines.items(), "plot", report["directory"])
 
 
 def _spread(spread: Record | None) -> str:
@@ -126,7 +169,7 @@ def _spread(spread: Record | None) -> str:
 def _troubles(row: Record) -> str:
     statuses = row["statuses"]
     counts = {status: statuses.count(status) for status in statuses if status != "finished"}
-    counts["warned"] = row["warned"]
+    counts |= {key: row[key] for key in ("warned", "unsettled")}
     return "\n".join(f"{count} {what}" for what, count in counts.items() if count) or "none"
 
 
@@ -135,22 +178,44 @@ def study(report: Record) -> None:
     loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
     measures = {loss.replace("_", " "): loss, "V^σ": "free_energy"}
     gaps = ["gap to V*"] * any(row["gap"] for row in rows)
+    metrics = list(dict.fromkeys(name for row in rows for name in row["metrics"]))
+
+    def gap(row: Record) -> str:
+        if not row["gap"]:
+            return "-"
+        best, text = row["optimum"], _percent(row["gap"]["median"], row["optimum"])
+        ends = (
+            _percent(row[key] and row[key]["median"], best) for key in ("gap_lower", "gap_upper")
+        )
+        return (
+            f"{text}\n{'..'.join(ends)}"
+            if "lower" in best
+            else f"{_number(row['gap']['median'], 3)}\n{text}"
+        )
 
     def line(row: Record) -> list[str]:
-        medians = ["gap"] * len(gaps) + ["seconds", "gradient_evaluations"]
         return [
             row["label"].replace(", ", "\n") if row["values"] else row["label"],
             *(_spread(row[key]) for key in measures.values()),
-            *(_number(row[key] and row[key]["median"], 3) for key in medians),
+            *(gap(row) for _ in gaps),
+            *(_spread(row["metrics"].get(name)) for name in metrics),
+            *(
+                _number(row[key] and row[key]["median"], 3)
+                for key in ("seconds", "gradient_evaluations")
+            ),
             _troubles(row),
         ]
 
     seeds = len(rows[0]["statuses"])
     over = f"; median and range over {seeds} seeds" if seeds > 1 else ""
     print(printable(f"{report['name']}: {report['status']}{over}"))
-    _table(["", *measures, *gaps, "seconds", "gradients", "warnings"], map(line, rows))
-    if any(row["entropy_method"] == _BOUND for row in rows):
-        print("V^σ is a lower bound, except for newton: there are too many dimensions for more.")
+    print_table(
+        ["", *measures, *gaps, *metrics, "seconds", "gradients", "warnings"], map(line, rows)
+    )
+    if any(is_bound(row["entropy_method"]) for row in rows):
+        print("Past 6 coordinates V^σ is a lower bound, except for newton.")
+    if any("lower" in (row["optimum"] or {}) for row in rows):
+        print("Under each gap stands its interval, which comes from that of V*.")
     for row in rows[:10]:
         if row["warning"]:
             display.say(f"Warning: {row['label']}: {row['warning']}")
@@ -177,7 +242,10 @@ def _usual(differences: list[Record]) -> Record:
 
 
 def _settings(values: Record) -> str:
-    return " ".join(f"{key.removeprefix('problem.')}={value}" for key, value in values.items())
+    text = " ".join(f"{key.removeprefix('problem.')}={value}" for key, value in values.items())
+    return textwrap.fill(
+        text, min(page_width() // 2, 10**4), break_long_words=False, break_on_hyphens=False
+    )
 
 
 def listing(report: Record) -> None:
@@ -194,11 +262,33 @@ def listing(report: Record) -> None:
             one["status"],
             *(_number(one["final"][key], 3) for key in ("validation_loss", "free_energy")),
             _settings(
-                {key: value for key, value in values.items() if value not in (None, usual.get(key))}
+                {
+                    key: value
+                    for key, value in values.items()
+                    if value not in (None, [], usual.get(key))
+                }
             ),
         ]
 
     header = ["run", "status", "validation", "V^σ", "settings that differ"]
-    _table(header, map(line, report["runs"], report["differences"]))
+    print_table(header, map(line, report["runs"], report["differences"]))
     if shared := _settings({key: value for key, value in usual.items() if value is not None}):
         print(printable(textwrap.fill(f"Unless stated: {shared}", 79)))
+
+
+def init(record: Record) -> None:
+    print("Trial runs, scored on training rows that each held out:")
+    print_table(
+        ["temperature", "loss", "score", ""],
+        (
+            [
+                _number(one["temperature"]),
+                _number(one["loss"], 3),
+                _scores(one["scores"]),
+                "chosen" * (one["temperature"] == record["temperature"]),
+            ]
+            for one in record["trials"]
+        ),
+    )
+    print(printable(f"Wrote {record['spec']}: {record['description']}."))
+    print(printable(f"Next: {command('run', record['spec'])}"))

@@ -9,8 +9,9 @@ from typer import Argument, Option
 from efpcli.cli import flags, summaries
 from efpcli.cli.progress import display, printable
 from efpcli.errors import InputError
+from efpcli.spec.paths import STANDARD_STREAM, expanded, located, table_name
 
-Data = Annotated[Path, Argument(metavar="DATA", help="A CSV file with a header.")]
+_FORMATS = "A table: text such as CSV, perhaps compressed; or .npy, Parquet or Excel."
 
 
 def _check(out: Path | None, overwrite: bool, data: Path, decimal: str | None) -> None:
@@ -24,35 +25,52 @@ def _check(out: Path | None, overwrite: bool, data: Path, decimal: str | None) -
 
 
 def init(
-    data: Data,
+    data: Annotated[Path, Argument(metavar="DATA", parser=located, help=_FORMATS)],
     target: Annotated[
         list[str], Option(metavar="COLUMN", help="The column to predict. Repeat it for several.")
     ],
-    out: Annotated[Path | None, Option(help="The spec to write; by default DATA.yaml.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", parser=expanded, help="By default DATA.yaml.")
+    ] = None,
+    header: Annotated[
+        bool | None,
+        Option("--header/--no-header", help="Without one, the columns are named 1, 2 and so on."),
+    ] = None,
     changes: flags.Set = None, seed: flags.Seed = None, decimal: flags.Decimal = None,
     threads: flags.Threads = None, overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Write a commented spec that works for a table."""
-    out = out or Path(f"{data.stem}.yaml")
+    out = out or Path(f"{table_name(data)}.yaml")
+    if out == STANDARD_STREAM:
+        raise InputError("--out -: a spec names its table relative to itself, so it needs a file")
     _check(out, overwrite, data, decimal)
     from efpcli.runs import spec_writer
 
-    source = flags.overridden(spec_writer.draft(data, target, decimal), changes, seed)
-    record = spec_writer.write_spec(source, out, flags.options(threads=threads))
-    text = f"Wrote {out}: {record['description']}.\nNext: {summaries.command('run', out)}"
-    summaries.emit(record, as_json, lambda _: print(printable(text)))
+    source = flags.overridden(spec_writer.draft(data, target, decimal, header), changes, seed)
+    with flags.results_only():
+        record = spec_writer.write_spec(source, out, flags.options(threads=threads))
+    summaries.emit(record, as_json, summaries.init)
 
 
 def predict(
-    directory: Annotated[Path, Argument(metavar="RUN_DIR", help="The run to predict with.")],
-    data: Data,
-    out: Annotated[Path | None, Option(help="A CSV file to write, instead of printing.")] = None,
+    directory: Annotated[Path, Argument(metavar="RUN_DIR", parser=expanded, help="A run.")],
+    data: Annotated[
+        Path, Argument(metavar="DATA", parser=located, help=f"{_FORMATS} A - is standard input.")
+    ] = STANDARD_STREAM,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", parser=expanded, help="A CSV file to write, instead of printing."),
+    ] = None,
     decimal: flags.Decimal = None, threads: flags.Threads = None,
     overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Predict for new rows, as CSV. Columns are matched by name."""
+    out = None if out == STANDARD_STREAM else out
     _check(out, overwrite, data, decimal)
-    from efpcli.results import Run
+    if data == STANDARD_STREAM and (not sys.stdin or sys.stdin.isatty()):
+        raise InputError("name the file of new rows, or pipe them in")
+    display.working("predicting")
+    from efpcli.api.run import Run
     from efpcli.runs.predictor import Predictor
     from efpcli.store.files import print_csv, write_csv
 
@@ -62,9 +80,14 @@ def predict(
             f"Warning: the run is {run.status}; these predictions use its last saved state."
         )
     predictor = Predictor(directory, run.particles, run.weights)
-    answers, notes = predictor.answer(data, flags.options(threads=threads), decimal)
+    with flags.results_only():
+        answers, notes = predictor.answer(data, flags.options(threads=threads), decimal)
     header, rows = predictor.table(answers)
-    record: summaries.Record = {"rows": len(answers), "notes": notes}
+    record: summaries.Record = {
+        "rows": len(answers),
+        "notes": notes,
+        "warnings": predictor.warnings,
+    }
     if out:
         write_csv(out, header, rows)
         done = printable(f"Wrote {len(answers):,} rows to {out}")

@@ -7,7 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from efpcli.cli import flags, summaries
-from efpcli.cli.progress import printable
+from efpcli.cli.progress import display, printable
+from efpcli.spec.paths import expanded
 
 
 class Format(enum.StrEnum):
@@ -18,24 +19,39 @@ class Format(enum.StrEnum):
 
 def plot(
     directory: Annotated[
-        Path, Argument(metavar="DIR", help="A run, a comparison, a sweep or an exact solution.")
+        Path,
+        Argument(
+            metavar="DIR", parser=expanded, help="A run, a comparison, a sweep or an optimum."
+        ),
     ],
-    suffix: Annotated[Format, Option("--format", help="The kind of file.")] = Format.png,
-    out: Annotated[Path | None, Option(help="Where to write; by default DIR/figures.")] = None,
+    suffix: Annotated[
+        Format, Option("--format", metavar="png|pdf|svg", help="The kind of file.")
+    ] = Format.png,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", parser=expanded, help="Where to write; by default DIR/figures."),
+    ] = None,
+    animate: Annotated[
+        bool, Option("--animate", help="Also make a GIF of a run's particles.")
+    ] = False,
     overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
 ) -> None:
     """Draw the figures of a directory."""
+    display.working("drawing")
     from efpcli.figures.draw import draw
 
-    paths = [str(path) for path in draw(directory, suffix.value, out, overwrite)]
+    paths = [str(path) for path in draw(directory, suffix.value, out, overwrite, animate)]
     record = {"directory": str(directory), "figures": paths}
     summaries.emit(record, as_json, lambda _: print(printable("\n".join(paths))))
 
 
 def show(
     directory: Annotated[
-        Path | None, Argument(metavar="[DIR]", help="A run, or a folder of them; by default runs/.")
+        Path | None,
+        Argument(
+            metavar="[DIR]", parser=expanded, help="A run, or a folder of them; by default runs/."
+        ),
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
@@ -51,5 +67,7 @@ def show(
     elif kind == "study":
         summaries.emit(Study.load(directory).report(), as_json, summaries.study)
     else:
-        in_words = summaries.run if kind == "run" else summaries.exact
+        in_words = {"run": summaries.run, "exact": summaries.exact, "optimum": summaries.optimum}[
+            kind
+        ]
         summaries.emit(names.read_report(directory, kind), as_json, in_words)

@@ -6,7 +6,7 @@ import importlib.metadata
 import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import llvmlite.binding as llvm
 
@@ -43,7 +43,7 @@ def _reach(value: Any) -> object:
     if isinstance(value, types.FunctionType):
         return of_function(value)
     if isinstance(value, type) and issubclass(value, Struct):
-        return [(name, _reach(kind)) for name, (_, kind) in layout(value).items()]
+        return [(name, _reach(kind)) for name, (_, kind) in layout(cast(Any, value)).items()]
     if isinstance(value, int | float | str | tuple | type):
         return value
     return getattr(value, "__name__", type(value).__name__)
@@ -55,7 +55,9 @@ def of_function(function: types.FunctionType) -> str:
     parts: list[object] = [function.__qualname__]
     for code in _codes(function.__code__):
         constants = [one for one in code.co_consts if not isinstance(one, types.CodeType)]
-        named = [_reach(function.__globals__.get(name)) for name in code.co_names]
+        # An attribute may be spelt like the function itself.
+        values = map(function.__globals__.get, code.co_names)
+        named = [_reach(value) for value in values if value is not function]
         parts += [code.co_code, code.co_names, constants, named]
     parts += [_reach(cell.cell_contents) for cell in function.__closure__ or ()]
     return digest(parts)

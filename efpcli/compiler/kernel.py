@@ -113,7 +113,7 @@ def prepare(wanted: Iterable[tuple[Native, str]]) -> None:
             return
         from concurrent.futures import ThreadPoolExecutor
 
-        pool, futures = ThreadPoolExecutor(1), {}
+        pool, futures = ThreadPoolExecutor(1), dict[str, Any]()
         try:
             for symbol, (native, precision) in missing.items():
                 announce(len(missing) - len(futures))

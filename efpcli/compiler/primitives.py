@@ -29,6 +29,10 @@ def sqrt(x: Vector) -> Vector:
     """The square root of each lane."""
 
 
+def floor(x: Vector) -> Vector:
+    """The largest whole number that is not above each lane."""
+
+
 def total(x: Vector) -> Any:
     """The sum of the lanes, in float64 and in a fixed order."""
 

@@ -6,6 +6,7 @@ checks, so the Python that fills a struct is responsible for the sizes of its ar
 
 import ctypes
 import functools
+import math
 import typing
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self, TypeAlias
 
@@ -94,7 +95,7 @@ def pointer(array: Array | None, element: Element) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw: Array = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return np.asarray(raw[start : start + size].view(dtype).reshape(shape))

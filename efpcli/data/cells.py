@@ -1,10 +1,12 @@
 """What the text in a column means: numbers, labels, dates or identifiers."""
 
 import contextlib
+import datetime
 import functools
 import itertools
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pydantic_core
@@ -13,6 +15,14 @@ from efpcli.compiler.signature import Array
 from efpcli.data.table import SEPARATOR, Table, TextColumn, clean, texts_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
+ERROR_CODE = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)", re.I)
+_MORE_MISSING = frozenset({
+    "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "-nan", "+nan", "nat", "nan(ind)",
+    "-nan(ind)", "na_real_", "<undefined>", "<missing>",
+})  # fmt: skip
+"""Spreadsheets' errors, and the spellings of C, R and MATLAB. The first rules lack these."""
+_FORTRAN = re.compile(r"([-+]?\d*\.\d*)(?:[dDqQ]([-+]?\d+)|([-+]\d{3}))")
+"""1.5D+00, and 1.5-100, whose exponent has left no room for its letter."""
 MOST_LEVELS = 100
 LARGEST = 1e100
 _SAMPLE = 1000
@@ -40,9 +50,11 @@ _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|unnamed: \d+|)|.*[a-z]I[Dd
 _COUNTER = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 
 
-def _parse(text: str, decimal: str) -> float | None:
+def parse_number(text: str, decimal: str) -> float | None:
     """A number as a spreadsheet shows it, with this decimal mark; None if it is not one."""
     text = clean(text.translate(_SIGNS))
+    if fortran := _FORTRAN.fullmatch(text):
+        text = f"{fortran[1]}e{fortran[2] or fortran[3]}"
     number = text.removesuffix("%").strip()
     if not _NUMBER[decimal].fullmatch(number):
         return None
@@ -54,37 +66,64 @@ def _parse(text: str, decimal: str) -> float | None:
 
 def _evidence(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some value proves. 1,234 proves neither."""
-    readings = ([mark for mark in _MARKS if _parse(text, mark) is not None] for text in texts)
+    readings = ([mark for mark in _MARKS if parse_number(text, mark) is not None] for text in texts)
     return {marks[0] for marks in readings if len(marks) == 1}
 
 
-def _is_missing(text: str) -> bool:
-    return text.casefold() in MISSING
+def is_missing(text: str) -> bool:
+    return text.casefold() in MISSING or text.casefold() in _MORE_MISSING
 
 
-def _floats(piece: str) -> Array:
+def is_numeral(text: str) -> bool:
+    infinite = text.lstrip("+-").casefold() in ("inf", "infinity")
+    return infinite or any(parse_number(text, mark) is not None for mark in _MARKS)
+
+
+def meaning(label: str) -> str | float:
+    """What two spellings of one value have in common: 01, 1.0 and TRUE, or Ａ and a."""
+    loose = unicodedata.normalize("NFKC", label).casefold()
+    truth = {"true": 1.0, "t": 1.0, "false": 0.0, "f": 0.0}.get(loose.strip("."))
+    readings = (truth, *(parse_number(loose, mark) for mark in _MARKS))
+    return next((value for value in readings if value is not None), loose)
+
+
+def _floats(piece: str, is_gap: Callable[[str], bool]) -> Array:
     """Pydantic's JSON parser reads long decimals several times as fast as Python does."""
     if not any(sign in piece for sign in ',"[{tfn'):
         with contextlib.suppress(ValueError, OverflowError):
             if values := pydantic_core.from_json(f"[{piece.replace(SEPARATOR, ',')}]"):
                 return np.array(values, float)
     cells = piece.split(SEPARATOR)
-    return np.array(["nan" if _is_missing(cell.strip()) else cell for cell in cells], float)
+    return np.array(["nan" if is_gap(cell.strip()) else cell for cell in cells], float)
 
 
 class ColumnReader:
     """Reads a table's columns. `decimal` is the user's word; `habit` settles only doubts."""
 
-    def __init__(self, table: Table, decimal: str | None = None, habit: str | None = None) -> None:
+    def __init__(
+        self, table: Table, decimal: str | None = None, habit: str | None = None,
+        missing: Sequence[str] = (), rules: int = 2,
+    ) -> None:  # fmt: skip
         self.table = table
         self._stated = decimal
         self._habit = habit
+        self.rules = rules
+        self._gaps = MISSING | {text.strip().casefold() for text in missing}
+        self._gaps |= _MORE_MISSING if rules > 1 else set()
+        self._codes = {
+            code for text in missing if (code := parse_number(text, "point")) is not None
+        }
+
+    def _is_gap(self, text: str) -> bool:
+        return text.casefold() in self._gaps or (
+            bool(self._codes) and parse_number(text, self._stated or "point") in self._codes
+        )
 
     def _sample(self, index: int) -> list[str]:
         """Values from all over a column, without the gaps."""
         column = self.table.columns[index]
         for every in (1 + len(column) // _SAMPLE, 1):
-            filled = itertools.filterfalse(_is_missing, texts_of(column, every))
+            filled = itertools.filterfalse(self._is_gap, texts_of(column, every))
             if found := list(itertools.islice(filled, _SAMPLE)):
                 break
         return found
@@ -106,7 +145,9 @@ class ColumnReader:
         if not sample:
             return "empty"
         sample = sample[:: 1 + len(sample) // 200]
-        numbers = sum(any(_parse(text, mark) is not None for mark in _MARKS) for text in sample)
+        numbers = sum(
+            any(parse_number(text, mark) is not None for mark in _MARKS) for text in sample
+        )
         if 2 * numbers >= len(sample):
             for name, value in _NUMBERED_DATES:
                 named = re.search(name, self.table.names[index])
@@ -130,6 +171,8 @@ class ColumnReader:
         values = self._plain(column) if isinstance(column, TextColumn) else column
         if values is None:
             values = self._spelled(index)
+        if self._codes:
+            values = np.where(np.isin(values, list(self._codes)), np.nan, values)
         if (beyond := np.abs(values) > LARGEST).any():
             row = int(beyond.argmax())
             raise self.table.error(row, index, f"{values[row]:g} is infinite or too large")
@@ -143,32 +186,62 @@ class ColumnReader:
             if "_" in piece or (doubtful and "." in piece):
                 return None
             try:
-                parts.append(_floats(piece.replace(",", ".") if self.decimal == "comma" else piece))
+                parts.append(
+                    _floats(
+                        piece.replace(",", ".") if self.decimal == "comma" else piece, self._is_gap
+                    )
+                )
             except ValueError:
                 return None
         return np.concatenate(parts)
 
     def _spelled(self, index: int) -> Array:
         texts = list(texts_of(self.table.columns[index]))
-        distinct = [text for text in dict.fromkeys(texts) if not _is_missing(text)]
+        distinct = [text for text in dict.fromkeys(texts) if not self._is_gap(text)]
         own = _evidence(distinct[:_SAMPLE])
         decimal = self._stated or (own.pop() if len(own) == 1 else self.decimal)
         values = {}
         for text in distinct:
-            value = values[text] = _parse(text, decimal or "point")
+            value = values[text] = parse_number(text, decimal or "point")
             if value is None:
                 reason = (
                     f"'{text:.40}' is not a number like the rest. Correct it, empty it, "
-                    "or list the column under problem.data.categorical"
+                    "declare it under problem.data.missing, or list the column under "
+                    "problem.data.categorical"
                 )
                 raise self.table.error(texts.index(text), index, reason)
             doubtful = decimal is None and not own and ("," in text or self.table.delimiter == ";")
-            if doubtful and (other := _parse(text, "comma")) not in (None, value):
+            if doubtful and (other := parse_number(text, "comma")) not in (None, value):
                 reason = (
                     f"'{text}' may be {value:g} or {other:g}. "
                     "Set problem.data.decimal (or --decimal) to point or comma"
                 )
                 raise self.table.error(texts.index(text), index, reason)
+        return np.array([values.get(text, np.nan) for text in texts], float)
+
+    def counts_days(self, index: int) -> bool:
+        """Whether its dates are a spreadsheet's numbers of days already."""
+        return all(re.fullmatch(_NUMBERED_DATES[1][1], text) for text in self._sample(index))
+
+    def days(self, index: int) -> Array:
+        """A column of dates, as days since 1970. Only the year first leaves no doubt."""
+        texts = list(texts_of(self.table.columns[index]))
+        values = {}
+        for text in dict.fromkeys(texts):
+            spelt = re.sub(r"^(\d{4})[/.]?(\d\d)[/.]?(\d\d)(\.0$)?", r"\1-\2-\3", text)
+            spelt += "-01" * bool(re.fullmatch(r"\d{4}-\d\d", spelt))
+            try:
+                if not self._is_gap(text):
+                    moment = datetime.datetime.fromisoformat(spelt)
+                    values[text] = (
+                        moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86400
+                    )
+            except ValueError:
+                reason = (
+                    f"'{text:.40}' is not a date like 2024-01-31. Write the dates so, or list the "
+                    "column under problem.data.categorical"
+                )
+                raise self.table.error(texts.index(text), index, reason) from None
         return np.array([values.get(text, np.nan) for text in texts], float)
 
     def labels(self, index: int) -> tuple[list[str], Array]:
@@ -177,8 +250,8 @@ class ColumnReader:
         # A program that writes 1.0 means the label that another writes as 1.
         spelling = {text: re.sub(r"^(-?\d+)[.,]0+$", r"\1", clean(text)) for text in set(texts)}
         levels = sorted(
-            {label for label in spelling.values() if not _is_missing(label)},
-            key=lambda label: (_parse(label, "point") or 0.0, label),
+            {label for label in spelling.values() if not self._is_gap(label)},
+            key=lambda label: (parse_number(label, "point") or 0.0, label),
         )
         position = {label: place for place, label in enumerate(levels)}
         codes = {text: position.get(label, -1) for text, label in spelling.items()}

@@ -40,6 +40,13 @@ class Dataset:
     recipe: str | None = None
     """The settings that generated them."""
 
+    warnings: list[str] = field(default_factory=list)
+    """What makes a score misleading."""
+
+    @property
+    def from_user(self) -> bool:
+        return self.recipe is None
+
     @functools.cached_property
     def digest(self) -> str:
         """Of the values, so that saving the file in another way does not change it.

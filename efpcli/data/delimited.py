@@ -1,105 +1,100 @@
-"""Reading a delimited text file: finding its delimiter and header, and splitting its rows."""
+"""Reading a text table into columns."""
 
 import array
-import collections
 import csv
 import itertools
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 import numpy as np
 
-from efpcli.data.table import Table, TextColumn, clean, fold
+from efpcli.data.layout import Layout, filled, is_marked, layout_of, split
+from efpcli.data.table import Reading, Table, TextColumn, counted, told_apart
 from efpcli.errors import InputError
 from efpcli.kernels.machine import available_memory
-from efpcli.spec.text import LEGACY_ENCODING, open_text
-from efpcli.spec.values import is_number
+from efpcli.spec.text import LEGACY_ENCODING
 
-MOST_BYTES = 4 * 10**9
 MOST_COLUMNS = 20_000
 BYTES_PER_CELL = 64
 """Of memory, from a cell's text to its encoded number."""
 _HEAD_LINES = 200
 _CHUNK_CELLS = 3_000
-_COMMA_NUMBER = re.compile(r"\s*[-+]?\d+(,\d+)?\s*")
+_MOST_COMMENT_LINES = 5000
 
 
-def _split(lines: Iterable[str], delimiter: str) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+class _Uncommented:
+    """The lines, with an empty one for each comment, so that they keep their numbers."""
+
+    def __init__(self, lines: Iterable[str], layout: Layout) -> None:
+        self.lines = lines
+        self.layout = layout
+        self.skipped, self.kept = list[int](), list[int]()
+        self.next_row = layout.start + 1
+        """The line on which a row begins. Within a quoted cell, no line is a comment."""
+
+    def __iter__(self) -> Iterator[str]:
+        for number, line in enumerate(self.lines, self.layout.start + 1):
+            if line[0] in "#% " and number == self.next_row and is_marked(line):
+                comment = self.layout.is_comment(line)
+                (self.skipped if comment else self.kept).append(number)
+                line = "\n" if comment else line
+            yield line
+
+    def notes(self, name: str, rows: int) -> Iterator[str]:
+        if self.skipped:
+            count = counted(len(self.skipped), "comment line")
+            yield f"{count} of {name} skipped, from line {self.skipped[0]} on"
+        if 0 < 2 * len(self.kept) < rows:
+            yield (
+                f"{counted(len(self.kept), 'row')} of {name}, from line {self.kept[0]} on, begin "
+                "like comments, and were read as data"
+            )
 
 
-def _filled(row: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
-
-
-def _delimiter(head: list[str]) -> tuple[str, int]:
-    """The delimiter that gives the most rows one width, and that width."""
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0])
-    if len(head) > 1 and "," not in head[0] and all(map(_COMMA_NUMBER.fullmatch, head[1:])):
-        return "\t", 1
-    best = (0.0, ",", 1)
-    for delimiter in [declared[1]] if declared and declared[1] not in '" ' else "\t;,|":
-        widths = collections.Counter(len(row) for row in _split(head, delimiter) if _filled(row))
-        width, count = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
-        if width > 1 and count / widths.total() > best[0]:
-            best = (count / widths.total(), delimiter, width)
-    return best[1:]
-
-
-def _header_line(head: list[str], delimiter: str, width: int, wanted: Sequence[str]) -> int:
-    """The line on which the header ends, past any title: the row with most wanted names."""
-    reader = _split(head, delimiter)
-    rows = [(reader.line_num, row) for row in reader if _filled(row)]
-    widest = max((_filled(row) for _, row in rows), default=0)
-    names = set(map(fold, wanted))
-
-    def merit(numbered: tuple[int, list[str]]) -> tuple[bool, int]:
-        row = numbered[1]
-        named = len(names.intersection(map(fold, row)))
-        unnamed_index = not row[0].strip() and all(cell.strip() for cell in row[1:])
-        full = 2 * _filled(row) > min(width, widest) or unnamed_index
-        return full and len(row) >= width - 1 and not row[0].startswith("sep="), named
-
-    return max(rows, key=merit, default=(0, []))[0]
-
-
-def _rows(reader: Any, path: Path, skipped: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: _Uncommented, path: Path) -> Iterator[tuple[int, list[str]]]:
     """Rows that hold something, each with the line on which it starts."""
-    line = skipped + 1
+    layout = lines.layout
+    reader = split(lines.lines if layout.first_cells is None else lines, layout.delimiter)
+    skipped, line = layout.start, layout.start + 1
     try:
         for row in reader:
-            if row and (row[0].strip() or _filled(row)):
+            if row and (row[0].strip() or filled(row)):
                 yield line, row
-            line = skipped + reader.line_num + 1
+            lines.next_row = line = skipped + reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}; is a quote left open?") from None
 
 
-def read_table(path: Path, wanted: Sequence[str] = ()) -> Table:
-    """The file's columns as text. `wanted` names some of them, which helps to find the header."""
-    with open_text(path, MOST_BYTES) as file:
-        head = list(itertools.islice(file, _HEAD_LINES))
-        if not "".join(head).strip():
-            raise InputError(f"{path}: the file is empty")
-        try:
-            delimiter, width = _delimiter(head)
-            header_line = _header_line(head, delimiter, width, wanted)
-            above = _split(head[:header_line], delimiter)
-            names = [clean(name) for row in collections.deque(above, 1) for name in row]
-        except csv.Error as error:
-            raise InputError(f"{path}: {error}; is a quote left open?") from None
-        if len(names) > MOST_COLUMNS:
-            raise InputError(f"{path}: {len(names):,} columns; the limit is {MOST_COLUMNS:,}")
-        known = set(map(fold, wanted)).intersection(map(fold, names))
-        if not known and all(is_number(name.replace(",", ".")) for name in names if name):
-            raise InputError(f"{path}, line {header_line}: a header of column names is missing")
-        reader = _split(itertools.chain(head[header_line:], file), delimiter)
-        table = _gather(path, names, _rows(reader, path, header_line), delimiter)
-        if file.encoding == LEGACY_ENCODING:
-            table.notes.append(f"{path.name} is not Unicode, and was read as Windows-1252")
-        return table
+def _head(file: TextIO) -> list[str]:
+    head = list(itertools.islice(file, _HEAD_LINES))
+    while (
+        2 * sum(map(is_marked, head[-_HEAD_LINES:])) > _HEAD_LINES
+        and len(head) < _MOST_COMMENT_LINES
+    ):
+        if not (more := list(itertools.islice(file, _HEAD_LINES))):
+            break
+        head += more
+    return head
+
+
+def read_text(file: TextIO, path: Path, reading: Reading) -> Table:
+    if not "".join(head := _head(file)).strip():
+        raise InputError(f"{path}: the file is empty")
+    try:
+        layout = layout_of(head, path, reading)
+    except csv.Error as error:
+        raise InputError(f"{path}: {error}; is a quote left open?") from None
+    if len(layout.names) > MOST_COLUMNS:
+        raise InputError(f"{path}: {len(layout.names):,} columns; the limit is {MOST_COLUMNS:,}")
+    lines = _Uncommented(itertools.chain(head[layout.start :], file), layout)
+    table = _gather(path, layout.names, _rows(lines, path), layout.delimiter)
+    table.named, table.notes = layout.named, [*layout.notes, *lines.notes(path.name, len(table))]
+    if reading.rules > 1:
+        table.names = told_apart(table.names, reading.wanted, table.notes)
+    if file.encoding == LEGACY_ENCODING:
+        table.notes.append(f"{path.name} is not Unicode, and was read as Windows-1252")
+    return table
 
 
 def _gather(
@@ -117,7 +112,7 @@ def _gather(
     while chunk := list(itertools.islice(rows, 16 + _CHUNK_CELLS // width)):
         for line, row in chunk:
             if len(row) != width:
-                if len(row) < width or _filled(row[width:]):
+                if len(row) < width or filled(row[width:]):
                     raise InputError(
                         f"{path}, line {line}: {len(row)} fields, where the header has {width}"
                     )

@@ -1,5 +1,6 @@
 """How a table's columns become a model's inputs and targets, and its outputs become answers."""
 
+import collections
 import math
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -7,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from efpcli.compiler.signature import Array
-from efpcli.data.cells import ColumnReader
+from efpcli.data.cells import ColumnReader, meaning
+from efpcli.data.table import counted
 
 
 @dataclass
@@ -20,6 +22,9 @@ class Column:
     scale: float = 1.0
     filler: float = 0.0
     """What stands in for a missing number."""
+    is_date: bool = False
+    originals: list[Any] | None = None
+    """The levels as Python values, if they came from an array."""
 
     @property
     def width(self) -> int:
@@ -29,11 +34,17 @@ class Column:
         """Its numbers, or its labels' levels. NaN is a gap, and −1 a label that has no level."""
         index = cells.table.find(self.name)
         if self.levels is None:
-            return cells.numbers(index)
+            return cells.days(index) if self.is_date else cells.numbers(index)
         found, codes = cells.labels(index)
         loose = {level.casefold(): place for place, level in enumerate(self.levels)}
         exact = {level: place for place, level in enumerate(self.levels)}
-        places = [exact.get(label, loose.get(label.casefold(), -1)) for label in found]
+        meanings = [*map(meaning, self.levels)]
+        counts = collections.Counter(meanings)
+        alike = {one: place for place, one in enumerate(meanings) if counts[one] == 1}
+        places = [
+            exact.get(label, loose.get(label.casefold(), alike.get(meaning(label), -1)))
+            for label in found
+        ]
         return np.array([*places, np.nan])[codes]
 
     def encode(self, values: Array) -> Array:
@@ -47,10 +58,19 @@ class Column:
 @dataclass
 class Encoding:
     task: str
-    """`regression`, `classification`, or `density` where there is no target."""
+    """`regression`, `classification`, `density` where there is no target, or `raw` where the
+    user's own loss gives the outputs their meaning."""
     features: list[Column]
     targets: list[Column] = field(default_factory=list)
     decimal: str | None = None
+    missing: list[str] = field(default_factory=list)
+    rules: int = 1
+    offered: list[str] = field(default_factory=list)
+    """The names of all the columns but the targets, also of those that were left out."""
+    by_position: bool = False
+    """Whether the file had no header."""
+    given_outputs: int | None = None
+    """For the task `raw`, how many the data themselves have."""
 
     @classmethod
     def from_json(cls, tree: dict[str, Any]) -> Self:
@@ -66,6 +86,14 @@ class Encoding:
     @property
     def inputs(self) -> int:
         return sum(column.width for column in self.features)
+
+    @property
+    def input_names(self) -> list[str]:
+        return [
+            column.name if level is None else f"{column.name} = {level}"
+            for column in self.features
+            for level in (column.levels if column.levels is not None else [None])
+        ]
 
     @property
     def outputs(self) -> int:
@@ -91,12 +119,12 @@ class Encoding:
             return probabilities(f)
         if self.task == "density":
             return f / math.prod(column.scale for column in self.features)
-        return _restore(f, self.targets)
+        return f if self.task == "raw" else _restore(f, self.targets)
 
     def truth_in_units(self, y: Array) -> Array:
         if self.task == "classification":
             return np.hstack([1 - y, y]) if self.outputs == 1 else y
-        return _restore(y, self.targets) if self.targets else y
+        return y if self.task in ("density", "raw") else _restore(y, self.targets)
 
     def inputs_in_units(self, z: Array) -> Array:
         return _restore(z, [column for column in self.features for _ in range(column.width)])
@@ -128,9 +156,7 @@ def probabilities(f: Array) -> Array:
 
 
 def _restore(values: Array, columns: list[Column]) -> Array:
-    scales, centres = np.array([(column.scale, column.centre) for column in columns]).T
+    scales, centres = (
+        np.array([(column.scale, column.centre) for column in columns]).reshape(-1, 2).T
+    )
     return np.asarray(values * scales + centres)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,30 +1,45 @@
 """The data set that a spec's `problem.data` describes."""
 
 import functools
+import io
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from efpcli.data.dataset import Dataset
-from efpcli.data.delimited import read_table
+from efpcli.data.formats import read_table
+from efpcli.data.frames import Frame, from_arrays
 from efpcli.data.synthetic import generate
-from efpcli.data.table import Table, matrix_columns
+from efpcli.data.table import Reading, fold
 from efpcli.data.tabular import from_table
-from efpcli.errors import SettingError
+from efpcli.errors import SettingError, patiently
 from efpcli.spec.schema import ArraysData, CsvData, DataSpec
 
 
 def _from_arrays(settings: ArraysData, task: str | None) -> Dataset:
     try:
-        with np.load(settings.path) as arrays:
-            features = matrix_columns("x", arrays["x"])
-            targets = matrix_columns("y", arrays["y"]) if "y" in arrays else {}
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        with np.load(io.BytesIO(patiently(settings.path.read_bytes))) as arrays:
+            x = from_arrays(arrays, "x")
+            y = (
+                from_arrays(arrays, "y")
+                if "y" in arrays or "y_types" in arrays
+                else Frame([], [], False)
+            )
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         reason = f"must be an NPZ file with arrays x and y ({error})"
         raise SettingError("problem.data.path", reason) from None
-    columns = {"kind": "csv", "features": list(features), "target": list(targets)}
-    table = Table.of("the arrays", features | targets)
+    targets = [name + " (target)" * (fold(name) in map(fold, x.names)) for name in y.names]
+    table = Frame(x.names + targets, x.columns + y.columns, True).table(
+        "the arrays", settings.target or ()
+    )
+    # Columns without names are matched by position later, so none of them is left out.
+    unnamed = None if x.named else [name for name in x.names if name not in (settings.target or ())]
+    columns = {
+        "kind": "csv",
+        "features": settings.features or unnamed,
+        "target": targets or settings.target,
+    }
     return from_table(table, CsvData.model_validate(settings.model_dump() | columns), task)
 
 
@@ -40,7 +55,11 @@ def _load(kind: type[DataSpec], text: str, task: str | None, stamps: object) -> 
     settings = kind.model_validate_json(text)
     if isinstance(settings, CsvData):
         wanted = [*(settings.target or []), *(settings.features or [])]
-        return from_table(read_table(settings.path, wanted), settings, task)
+        return from_table(
+            read_table(settings.path, Reading(wanted, settings.header, settings.rules)),
+            settings,
+            task,
+        )
     if isinstance(settings, ArraysData):
         return _from_arrays(settings, task)
     return generate(settings, task)

@@ -12,7 +12,17 @@ from efpcli.data.table import numbered
 from efpcli.errors import SettingError
 from efpcli.kernels.machine import require_memory
 from efpcli.spec.names import ACTIVATIONS, look_up
-from efpcli.spec.schema import CirclesData, ClustersData, RandomData, SineData, TeacherData
+from efpcli.spec.schema import (
+    CirclesData,
+    ClustersData,
+    GeneratedData,
+    NoData,
+    ParityData,
+    PictureData,
+    RandomData,
+    SineData,
+    TeacherData,
+)
 
 
 def _encoding(task: str, inputs: int, outputs: int = 0) -> Encoding:
@@ -84,23 +94,61 @@ def clusters(settings: ClustersData, task: str) -> Dataset:
     return Dataset(*parts, _encoding(task, inputs), truth=truth if noise > 1e-6 else None)
 
 
+def parity(settings: ParityData, task: str) -> Dataset:
+    """z is a random corner of a cube, with |z| = 1. The class is the parity of its first signs."""
+    if settings.relevant > settings.inputs:
+        raise SettingError("problem.data.relevant", f"there are only {settings.inputs} inputs")
+    rng = np.random.default_rng(settings.seed)
+    signs = rng.choice([-1.0, 1.0], (settings.train + settings.validation, settings.inputs))
+    y = (signs[:, : settings.relevant].prod(axis=1, keepdims=True) + 1) / 2
+    parts = _split(settings, signs / math.sqrt(settings.inputs), y)
+    return Dataset(*parts, _encoding(task, settings.inputs, 1))
+
+
+def picture(settings: PictureData, task: str) -> Dataset:
+    """A boat at sunset. z is a pixel's place in [−1, 1]², and y its red, green and blue."""
+    axis = np.linspace(-1, 1, settings.side)
+    u, v = (one.reshape(-1, 1) for one in np.meshgrid(axis, axis, indexing="ij"))
+    y = np.array([1.0, 0.62, 0.3]) + (v + 0.3) * np.array([-0.5, -0.12, 0.42])
+    for inside, colour in (
+        (np.hypot(u - 0.5, v - 0.1) < 0.3, (1.0, 0.92, 0.35)),
+        (v < -0.3, (0.08, 0.28, 0.5)),
+        ((v > -0.3) & (u < -0.15) & (v < 1.7 * u + 1.0), (0.98, 0.98, 0.95)),
+        ((abs(v + 0.47) < 0.12) & (abs(u + 0.35) < v + 0.92), (0.7, 0.12, 0.1)),
+    ):
+        y = np.where(inside, colour, y)
+    rows = Data(np.hstack([u, v]), y.clip(0, 1))
+    targets = [Column(name) for name in ("red", "green", "blue")]
+    return Dataset(rows, rows.take(slice(0)), Encoding(task, [Column("u"), Column("v")], targets))
+
+
+def none(settings: NoData, task: str) -> Dataset:
+    """One row without entries, so that a mean over the rows is its one term."""
+    row = Data(np.zeros((1, 0)), np.zeros((1, 1)))
+    return Dataset(row, row.take(slice(0)), Encoding(task, []))
+
+
 GENERATORS = {
     "sine": (sine, ["regression"]),
     "teacher": (teacher, ["regression"]),
     "circles": (circles, ["classification", "regression"]),
     "clusters": (clusters, ["density"]),
+    "parity": (parity, ["classification", "regression"]),
+    "picture": (picture, ["regression"]),
+    "none": (none, ["raw"]),
 }
 """Each with the tasks that its data can serve, the natural one first."""
 
 
-def generate(settings: SineData | RandomData, task: str | None) -> Dataset:
+def generate(settings: GeneratedData | NoData, task: str | None) -> Dataset:
     values = settings.model_dump()
     generator, tasks = GENERATORS[values["kind"]]
     if task not in (None, *tasks):
         raise SettingError("problem.loss", f"it is for {task}; {values['kind']} is for {tasks[0]}")
     widths = {key: values.get(key, 1) for key in ("inputs", "outputs", "neurons", "clusters")}
-    sizes = widths | {"train": settings.train, "validation": settings.validation}
-    cells = (settings.train + settings.validation + max(widths.values())) * sum(widths.values())
+    rows = {key: values.get(key, 1) for key in ("train", "validation")}
+    sizes = widths | rows
+    cells = (sum(rows.values()) + max(widths.values())) * sum(widths.values())
     require_memory(24 * cells, f"problem.data.{max(sizes, key=sizes.__getitem__)}", "these data")
     data: Dataset = generator(settings, task or tasks[0])  # type: ignore[operator]
     data.recipe = json.dumps(settings.model_dump(exclude_defaults=True), sort_keys=True)

@@ -1,12 +1,11 @@
 """Named columns, from a file or from arrays."""
 
+import collections
 import itertools
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
-
-import numpy as np
+from typing import Self
 
 from efpcli.compiler.signature import Array
 from efpcli.errors import InputError, suggest
@@ -52,6 +51,11 @@ def fold(name: str) -> str:
     return clean(name.replace("_", " ")).casefold()
 
 
+def _bare(name: str) -> str:
+    """A header that is written as a comment has a sign before its first name."""
+    return fold(name.lstrip("#"))
+
+
 @dataclass
 class Table:
     origin: str
@@ -62,29 +66,17 @@ class Table:
     delimiter: str = ","
     notes: list[str] = field(default_factory=list)
     """What had to be assumed of the file."""
-
-    @classmethod
-    def of(cls, origin: str, columns: dict[str, Any]) -> Self:
-        arrays: list[Array | TextColumn] = []
-        for name, values in columns.items():
-            array = np.asarray(values)
-            if array.ndim != 1 or array.dtype.kind == "c":
-                raise InputError(f"{origin}: '{name}' is not a column of real numbers or text")
-            if array.dtype.kind in "fiu":
-                arrays.append(array.astype(float))
-            else:
-                texts = ["" if value is None else str(value) for value in array.tolist()]
-                arrays.append(TextColumn().extend(texts))
-        if len(lengths := {len(array) for array in arrays}) != 1:
-            raise InputError(f"{origin}: needs columns of one length, not {sorted(lengths)}")
-        return cls(origin, list(columns), arrays)
+    named: bool = True
+    """False if the names are only positions."""
+    types: dict[str, str] = field(default_factory=dict)
+    """What an array knew of a column: `bool`, `int`, `float`, `text` or `category of` one."""
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
     def find(self, name: str) -> int:
         """A column's position. An exact name wins over one that differs in case or spacing."""
-        for same in (clean, fold):
+        for same in (clean, fold, _bare):
             found = [index for index, other in enumerate(self.names) if same(other) == same(name)]
             if len(found) == 1:
                 return found[0]
@@ -104,13 +96,39 @@ def numbered(name: str, count: int, gap: str = "") -> list[str]:
     return [name] if count == 1 else [f"{name}{gap}{index + 1}" for index in range(count)]
 
 
-def matrix_columns(name: str, values: Any) -> dict[str, Array]:
-    """The columns of an array that has a row, or one value, for each case."""
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InputError(f"the rows of {name} differ in length") from None
-    if array.ndim not in (1, 2) or not array.size:
-        raise InputError(f"{name} must have 1 or 2 axes and some values, not shape {array.shape}")
-    array = array.reshape(len(array), -1)
-    return dict(zip(numbered(name, array.shape[1]), array.T, strict=True))
+def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[str]) -> list[str]:
+    """Repeated names get .1, .2 and so on. One that is asked for stays, and is refused later."""
+    asked, taken, seen = set(map(fold, wanted)), set(names), collections.Counter[str]()
+    distinct = []
+    for name in names:
+        new = name
+        if name and seen[name] and (fold(name) not in asked or fold(f"{name}.1") in asked):
+            new = next(
+                one
+                for turn in itertools.count(seen[name])
+                if (one := f"{name}.{turn}") not in taken
+            )
+            taken.add(new)
+            notes.append(f"'{name}' names several columns; a later one is called '{new}'")
+        seen[name] += 1
+        distinct.append(new)
+    return distinct
+
+
+def positions(count: int) -> list[str]:
+    return [str(index + 1) for index in range(count)]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file is to be read."""
+
+    wanted: Sequence[str] = ()
+    """Names of some of its columns, which help to find the header."""
+    header: bool | None = None
+    rules: int = 2
+    """1 stands for those of the first release, by which its runs are resumed."""
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -2,17 +2,19 @@
 
 import math
 import re
-import unicodedata
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from efpcli.compiler.signature import Array
 from efpcli.data.cells import MOST_LEVELS, ColumnReader
 from efpcli.data.dataset import Data, Dataset
-from efpcli.data.delimited import read_table
-from efpcli.data.encoding import Column, Encoding, counted
-from efpcli.data.table import SEPARATOR, Table, TextColumn, texts_of
+from efpcli.data.encoding import Column, Encoding
+from efpcli.data.formats import read_table
+from efpcli.data.remarks import absent_classes, listed, near_twins, shortened, suspects
+from efpcli.data.table import SEPARATOR, Reading, Table, TextColumn, counted, texts_of
 from efpcli.errors import InputError, SettingError
 from efpcli.kernels.machine import require_memory
 from efpcli.spec.schema import CsvData
@@ -28,18 +30,6 @@ def _refuse_totals(table: Table) -> None:
             if _TOTAL.fullmatch(last) and sum(text == last for text in texts_of(column)) == 1:
                 reason = f"'{last}' marks a row of sums. Remove it, or move it up if it is a case"
                 raise table.error(len(table) - 1, index, reason)
-
-
-def _near_twins(encoding: Encoding) -> list[str]:
-    """Labels such as a and A may be meant to differ, so they are kept apart, and pointed out."""
-    notes = []
-    for column in (*encoding.features, *encoding.targets):
-        seen: dict[str, str] = {}
-        for label in column.levels or []:
-            loose = unicodedata.normalize("NFKC", label).casefold().strip(".")
-            if (twin := seen.setdefault(loose, label)) != label:
-                notes.append(f"'{column.name}': '{twin}' and '{label}' are different labels")
-    return notes
 
 
 def _positions(table: Table, settings: CsvData, key: str) -> list[int]:
@@ -62,7 +52,22 @@ def _target(cells: ColumnReader, index: int, task: str) -> Column:
         raise SettingError("problem.data.target", reason)
     if kind == "number" and np.bincount(codes[codes >= 0]).min() == 1:
         _refuse_stray_word(cells, index, levels, codes)
-    return Column(name, levels)
+    return Column(name, levels, originals=_originals(cells.table, index, codes))
+
+
+def _originals(table: Table, index: int, codes: Array) -> list[Any] | None:
+    """Each level as it went in, if the column came from an array."""
+    kind = table.types.get(table.names[index], "").removeprefix("category of ")
+    if not kind:
+        return None
+    texts, (found, rows) = list(texts_of(table.columns[index])), np.unique(codes, return_index=True)
+    read: dict[str, Callable[[str], Any]] = {
+        "bool": lambda text: text == "True",
+        "int": lambda text: int(text.removesuffix(".0")) if "e" not in text else int(float(text)),
+        "float": float,
+        "text": str,
+    }
+    return [read[kind](texts[row]) for row in rows[found >= 0]]
 
 
 def _refuse_stray_word(cells: ColumnReader, index: int, levels: list[str], codes: Array) -> None:
@@ -82,6 +87,8 @@ def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -
             return "identifiers"
     if kind == "number" and not categorical:
         return Column(name)
+    if kind == "date" and not categorical and cells.rules > 1:
+        return Column(name, is_date=not cells.counts_days(index))
     levels, codes = cells.labels(index)
     filled = int((codes >= 0).sum())
     if chosen or categorical:
@@ -91,7 +98,7 @@ def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -
     return Column(name, levels)
 
 
-def _hold_out(rows: Array, settings: CsvData) -> tuple[Array, Array]:
+def _hold_out(rows: Array, settings: CsvData, classes: Array | None) -> tuple[Array, Array]:
     """Training and validation rows, each in the file's order."""
     fraction = 0 if isinstance(settings.validation, Path) else settings.validation
     held = max(1, round(fraction * len(rows))) if fraction else 0
@@ -99,16 +106,32 @@ def _hold_out(rows: Array, settings: CsvData) -> tuple[Array, Array]:
         reason = f"{counted(len(rows) - held, 'row')} would be left for training; 2 is the least"
         raise SettingError("problem.data.validation" if held else "problem.data.path", reason)
     order = np.random.default_rng(settings.seed).permutation(rows)
-    return np.sort(order[held:]), np.sort(order[:held])
+    if not (settings.stratify and held):
+        return np.sort(order[held:]), np.sort(order[:held])
+    if classes is None:
+        raise SettingError("problem.data.stratify", "only classes can keep their shares")
+    # Each class has a row on each side, if it has two.
+    members = [order[classes[order] == code] for code in np.unique(classes[rows])]
+    taken = [one[: min(max(1, round(fraction * len(one))), len(one) - 1)] for one in members]
+    return np.setdiff1d(rows, validation := np.sort(np.concatenate(taken))), validation
 
 
-def _fit(column: Column, values: Array, standardize: bool) -> bool:
+def _varies(values: Array, rules: int) -> bool:
+    """By more than rounding, in the precision that the values seem to have had."""
+    low, high = float(values.min()), float(values.max())
+    if rules == 1 or low == high or (low.is_integer() and high.is_integer()):
+        return low < high
+    single = abs(high) < 1e30 and float(np.float32(low)) == low and float(np.float32(high)) == high
+    return high - low > (3e-7 if single else 4e-15) * max(abs(low), abs(high))
+
+
+def _fit(column: Column, values: Array, settings: CsvData) -> bool:
     """Set the scaling from the training rows, and say whether the column varies there."""
     present = values[~np.isnan(values)]
-    varies = bool(len(present)) and bool(present.min() < present.max())
+    varies = bool(len(present)) and _varies(present, settings.rules)
     if column.levels is None and len(present):
         column.filler = float(present.mean())
-        if standardize:
+        if settings.standardize:
             column.centre, column.scale = column.filler, (varies and float(present.std())) or 1.0
     return varies
 
@@ -127,9 +150,26 @@ def _rows(encoding: Encoding, features: list[Array], targets: list[Array], rows:
     return Data(z, encoding.y([values[rows] for values in targets], len(rows)))
 
 
-def _second_file(path: Path, encoding: Encoding, decimal: str | None, notes: list[str]) -> Data:
+def _reader(table: Table, settings: CsvData, habit: str | None = None) -> ColumnReader:
+    return ColumnReader(table, settings.decimal, habit, settings.missing, settings.rules)
+
+
+def _categorical(table: Table, settings: CsvData) -> list[int]:
+    declared = (
+        index
+        for index, name in enumerate(table.names)
+        if table.types.get(name, "").startswith("category")
+    )
+    return [*_positions(table, settings, "categorical"), *declared]
+
+
+def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[str]) -> Data:
     names = [column.name for column in (*encoding.features, *encoding.targets)]
-    cells = ColumnReader(read_table(path, names), decimal, encoding.decimal)
+    cells = _reader(
+        read_table(path, Reading(names, settings.header, settings.rules)),
+        settings,
+        encoding.decimal,
+    )
     _refuse_totals(cells.table)
     notes += cells.table.notes
     features = [column.read(cells) for column in encoding.features]
@@ -157,9 +197,7 @@ def _roles(
     if not targets:
         reason = f"name the column to predict, from: {', '.join(table.names[:20])}"
         raise SettingError("problem.data.target", reason)
-    labels = cells.kind(targets[0]) == "text" or targets[0] in _positions(
-        table, settings, "categorical"
-    )
+    labels = cells.kind(targets[0]) == "text" or targets[0] in _categorical(table, settings)
     task = task or ("classification" if labels else "regression")
     if task == "classification" and len(targets) > 1:
         raise SettingError("problem.data.target", "classes come from one column")
@@ -169,15 +207,18 @@ def _roles(
 def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
     """Where `task` is None, the target column decides it."""
     _refuse_totals(table)
-    cells = ColumnReader(table, settings.decimal)
+    cells = _reader(table, settings)
     task, target_places, chosen = _roles(cells, settings, task)
-    categorical = _positions(table, settings, "categorical")
+    categorical = _categorical(table, settings)
     encoding = Encoding(task, [], [_target(cells, i, task) for i in target_places], cells.decimal)
-    notes = list(table.notes)
+    encoding.missing, encoding.rules = settings.missing, settings.rules
+    encoding.offered = [name for i, name in enumerate(table.names) if i not in target_places]
+    encoding.by_position, notes = not table.named, list(table.notes)
     targets = [column.read(cells) for column in encoding.targets]
-    train, held = _hold_out(_complete(targets, len(table), "table", notes), settings)
+    complete = _complete(targets, len(table), "table", notes)
+    train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
     for column, values in zip(encoding.targets, targets, strict=True):
-        _fit(column, values[train], settings.standardize)
+        _fit(column, values[train], settings)
 
     features = []
     left_out: dict[str, list[str]] = {}
@@ -187,13 +228,17 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
             found = "text, in a density"
         elif isinstance(found, Column):
             values = found.read(cells)
-            if _fit(found, values[train], settings.standardize) or chosen:
+            if (varies := _fit(found, values[train], settings)) or chosen:
+                if not varies and found.levels is None:
+                    notes.append(
+                        f"'{found.name}' is constant on the training rows, but for rounding"
+                    )
                 encoding.features.append(found)
                 features.append(values)
                 continue
             found = "constant"
         left_out.setdefault(found, []).append(f"'{table.names[index] or f'column {index + 1}'}'")
-    notes += [f"left out ({why}): {', '.join(names)}" for why, names in left_out.items()]
+    notes += [f"left out ({why}): {listed(names)}" for why, names in left_out.items()]
     if not encoding.inputs:
         raise SettingError(
             "problem.data.path", "; ".join(["no column serves as a feature", *notes])
@@ -202,10 +247,16 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
         # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
         for column in encoding.features:
             column.scale *= math.sqrt(len(features))
-    notes += encoding.gaps(features) + _near_twins(encoding)
+    for column, values in zip(
+        [*encoding.targets, *encoding.features], [*targets, *features], strict=True
+    ):
+        notes += suspects(column, values)
+    notes += [*encoding.gaps(features), *near_twins(encoding)]
 
     if isinstance(settings.validation, Path):
-        validation = _second_file(settings.validation, encoding, settings.decimal, notes)
+        validation = _second_file(settings.validation, encoding, settings, notes)
     else:
         validation = _rows(encoding, features, targets, held)
-    return Dataset(_rows(encoding, features, targets, train), validation, encoding, notes)
+    rows = _rows(encoding, features, targets, train)
+    warnings = absent_classes(encoding, rows, validation, settings.stratify or not len(held))
+    return Dataset(rows, validation, encoding, shortened(notes), warnings=list(warnings))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.compiler.signature import Array
+from efpcli.estimates.budget import tick
 from efpcli.fields.features import FeatureMatrix
 from efpcli.kernels.resample import normalised
 
@@ -136,6 +137,7 @@ class GibbsFamily:
     ) -> Descent:
         """Damped steps, until one gains less than `tolerance` nats or is held back."""
         for _ in range(steps):
+            tick()
             root = self._root(gibbs)
             step, before = self.step(gibbs, root, temperature), gibbs.free_energy(temperature)
             held_back = False

@@ -1,4 +1,4 @@
-"""The relative entropy H(m|g) = E_m U − h(m), from equally weighted particles."""
+"""The relative entropy H(m|g) = E_m U − h(m), from particles."""
 
 import math
 from typing import NamedTuple
@@ -7,12 +7,14 @@ import numpy as np
 
 from efpcli.compiler.signature import Array
 from efpcli.kernels.neighbours import squared_distances
-from efpcli.problems.reference import Reference
+from efpcli.problems.domains.base import Domain
+from efpcli.problems.problem import Problem
 
 NEIGHBOUR_DIMENSIONS = 6
 """Beyond this the nearest-neighbour estimate is biased: see `benchmarks/entropy.py`."""
 NEIGHBOUR_PARTICLES = 20_000
 _FEWEST_FOR_NEIGHBOURS = 10
+_WEIGHTED_RANK = 6
 
 
 class Entropy(NamedTuple):
@@ -35,19 +37,64 @@ def nearest_neighbour(points: Array) -> float:
     return float(harmonic + log_ball + dimension * np.log(squares).mean() / 2)
 
 
-def gaussian_ceiling(points: Array) -> float:
+def weighted_neighbours(points: Array, weights: Array, domain: Domain) -> float:
+    """h on any domain. The density at a point is the mass of its neighbours over their ball."""
+    from scipy.special import digamma
+
+    count = len(points)
+    points, places = np.unique(points, axis=0, return_inverse=True)
+    weights = np.bincount(places.ravel(), weights / weights.sum())
+    if (2 * len(points) <= count and np.ptp(weights) == 0) or len(points) < _FEWEST_FOR_NEIGHBOURS:
+        return math.nan
+    # One neighbour has the least bias, but unequal weights need several to even them out.
+    rank = 1 if np.ptp(weights) < 1e-9 * weights.max() else _WEIGHTED_RANK
+    indices, log_volumes = domain.neighbours(points, rank)
+    log_masses = np.log(weights[indices].mean(axis=1) * len(points))
+    found = weights @ (log_volumes - log_masses) + digamma(len(points)) - digamma(rank)
+    return float(found) if np.isfinite(found) else math.nan
+
+
+def gaussian_ceiling(points: Array, weights: Array | None = None) -> float:
     """No law with these variances has a larger h. The sample's bias is taken out."""
     count, dimension = points.shape
-    if count < 2 or not (variances := points.var(axis=0, ddof=1, dtype=float)).all():
+    size = count if weights is None else 1 / (weights @ weights)
+    if size < 2:
         return math.nan
-    return float(np.log(2 * math.pi * math.e * variances).sum() + dimension / (count - 1)) / 2
+    if weights is None:
+        variances = points.var(axis=0, ddof=1, dtype=float)
+    else:
+        variances = weights @ (points - weights @ points) ** 2 * size / (size - 1)
+    if not variances.all():
+        return math.nan
+    return float(np.log(2 * math.pi * math.e * variances).sum() + dimension / (size - 1)) / 2
 
 
-def estimate_entropy(points: Array, reference: Reference) -> Entropy:
+def _compact_ceiling(points: Array, weights: Array, domain: Domain) -> float:
+    """h is at most the sum of the marginals' entropies."""
+    if not (marginals := domain.marginals()):
+        return domain.log_volume - domain.least_divergence(points, weights)
+    parts = (
+        weighted_neighbours(points[:, j, None], weights, one) for j, one in enumerate(marginals)
+    )
+    return min(sum(parts), domain.log_volume)
+
+
+def estimate_entropy(points: Array, problem: Problem, weights: Array | None = None) -> Entropy:
     """An estimate in few dimensions, and a lower bound in many. NaN for a point mass."""
-    count, dimension = points.shape
-    energy = float(reference.potential(points).mean())
-    if dimension <= NEIGHBOUR_DIMENSIONS and count >= _FEWEST_FOR_NEIGHBOURS:
-        spread = nearest_neighbour(points[:NEIGHBOUR_PARTICLES].astype(float))
+    domain, count = problem.domain, len(points)
+    if weights is not None and np.ptp(weights):
+        points, weights = points[weights > 0], weights[weights > 0]
+        energy = float(weights @ problem.reference.potential(points))
+    else:
+        weights, energy = None, float(problem.reference.potential(points).mean())
+    some = points[:NEIGHBOUR_PARTICLES].astype(float)
+    masses = np.full(len(some), 1 / len(some)) if weights is None else weights[: len(some)]
+    if domain.freedom <= NEIGHBOUR_DIMENSIONS and count >= _FEWEST_FOR_NEIGHBOURS:
+        plain = weights is None and not domain.compact
+        spread = nearest_neighbour(some) if plain else weighted_neighbours(some, masses, domain)
         return Entropy(energy - spread, "nearest_neighbour")
-    return Entropy(energy - gaussian_ceiling(points), "gaussian_lower_bound")
+    if domain.compact:
+        return Entropy(
+            energy - _compact_ceiling(some, masses / masses.sum(), domain), "marginal_lower_bound"
+        )
+    return Entropy(energy - gaussian_ceiling(points, weights), "gaussian_lower_bound")

@@ -1,5 +1,6 @@
 """The minimiser of V^σ: by quadrature in few dimensions, and in closed form for `linear`."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -7,12 +8,12 @@ import numpy as np
 
 from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
+from efpcli.estimates.budget import Budget, tick
 from efpcli.estimates.dual import Gibbs
 from efpcli.estimates.grid import MOST_COORDINATES, Grid, axis_count
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.models.base import Functional
 from efpcli.problems.problem import Problem
 
 MOST_ROWS = 20_000
@@ -21,6 +22,7 @@ _FIRST_COUNT = {1: 256, 2: 80, 3: 24}
 _MOST_NODES = 300_000
 _MOST_FEATURES = 2 * 10**8
 _EDGE_MASS, _CROWDED_EDGE = 1e-7, 1e-3
+_ADVICE = "`efp optimum` and --gap estimate it on any problem"
 
 
 @dataclass
@@ -44,27 +46,35 @@ class Optimum:
         return Cloud.of(self.points, "float64", self.weights)
 
 
+def has_closed_form(problem: Problem) -> bool:
+    return problem.model.affine and not problem.domain.compact
+
+
 def check_reach(problem: Problem, on_grid: bool = False) -> None:
-    if isinstance(problem.model, Functional):
+    if problem.settings.temperature == 0:
         raise SettingError(
-            "problem.model", "the exact optimum needs a finite sum, not a functional"
+            "problem.temperature", "the optimum is found as a Gibbs measure, which needs it above 0"
         )
-    if problem.model.affine and not on_grid:
+    if problem.coupling:
+        reason = f"the exact optimum needs a finite sum, not {problem.coupling}. {_ADVICE}"
+        raise SettingError("problem.model", reason)
+    if not problem.loss.convex:
+        raise SettingError("problem.model", f"the exact optimum needs a convex loss. {_ADVICE}")
+    if has_closed_form(problem) and not on_grid:
         return
-    advice = "`algorithm: newton` estimates the optimum at any size"
     if problem.dimension > MOST_COORDINATES:
         reach = f"a grid reaches {MOST_COORDINATES} coordinates, and a particle here has"
-        raise SettingError("problem.model", f"{reach} {problem.dimension}. {advice}")
+        raise SettingError("problem.model", f"{reach} {problem.dimension}. {_ADVICE}")
     if problem.rows > MOST_ROWS:
         reach = f"a grid reaches {MOST_ROWS:,} rows, and there are {problem.rows:,}"
-        raise SettingError("problem.data", f"{reach}. {advice}")
+        raise SettingError("problem.data", f"{reach}. {_ADVICE}")
 
 
-def solve(problem: Problem, team: ThreadTeam) -> Optimum:
+def solve(problem: Problem, team: ThreadTeam, budget: Budget | None = None) -> Optimum:
     check_reach(problem)
-    if problem.model.affine:
+    if has_closed_form(problem):
         return _closed_form(problem)
-    return _quadrature(SumField(problem, "float64", team))
+    return _quadrature(Field(problem, "float64", team), budget or Budget())
 
 
 def _closed_form(problem: Problem) -> Optimum:
@@ -117,19 +127,23 @@ def continuation(grid: Grid, temperature: float, most_at_edge: float = math.inf)
     return family.descend(gibbs, temperature, 100, 1e-9).gibbs
 
 
-def _quadrature(field: SumField) -> Optimum:
+def _quadrature(field: Field, budget: Budget) -> Optimum:
     problem = field.problem
     temperature, axes = problem.settings.temperature, axis_count(problem)
     radius, count = 7 * problem.reference.std, _FIRST_COUNT[axes]
-    if problem.model.density:
+    if problem.model.density and problem.data.train.z.size:
         radius = max(radius, 1.2 * float(np.abs(problem.data.train.z).max()))
     most = min(_MOST_NODES, _MOST_FEATURES / problem.rows)
     grid = Grid.build(field, radius, count)
     gibbs = continuation(grid, temperature, _CROWDED_EDGE)
     changes: list[float] = []
     error = math.inf
+    cost = 0.0
     for _ in range(30):
-        before = gibbs.free_energy(temperature)
+        before, began = gibbs.free_energy(temperature), budget.spent()
+        tick(f"a grid of {count**axes:,} points")
+        if not budget.left() > 1.5**axes * cost:
+            break
         if grid.edge_mass(gibbs.weights) > _EDGE_MASS:
             radius, changes, error = 1.4 * radius, [], math.inf
             grid = Grid.build(field, radius, count)
@@ -143,7 +157,7 @@ def _quadrature(field: SumField) -> Optimum:
         gibbs = grid.family.descend(grid.family.at(gibbs.theta), temperature, 100, 1e-9).gibbs
         # With kinks in the features, two grids can agree by chance.
         changes.append(abs(gibbs.free_energy(temperature) - before))
-        error = max(changes[-2:])
+        error, cost = max(changes[-2:]), budget.spent() - began
 
     warnings = []
     if not error <= 10 * TOLERANCE * abs(gibbs.free_energy(temperature)):
@@ -154,10 +168,12 @@ def _quadrature(field: SumField) -> Optimum:
     heavy = gibbs.weights > 1e-16
     mass = gibbs.weights.reshape([count] * axes)
     mass = mass.sum(axis=0) if axes == 3 else mass
+    tilt, shown = float(gibbs.weights @ grid.tilt), grid.axes[-mass.ndim :]
+    cells = functools.reduce(np.multiply.outer, np.gradient(shown, axis=1))
     return Optimum(
-        "quadrature", gibbs.loss, gibbs.entropy, error,
+        "quadrature", gibbs.loss + temperature * tilt, gibbs.entropy - tilt, error,
         1 + grid.family.top_eigenvalue(gibbs) / temperature,
         grid.family.features.cloud.points()[heavy], gibbs.first[heavy],
-        np.array([grid.axis] * mass.ndim), mass / (grid.axis[1] - grid.axis[0]) ** mass.ndim,
+        shown, mass / cells,
         warnings,
     )  # fmt: skip

@@ -10,12 +10,14 @@ import numpy as np
 
 from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
-from efpcli.estimates.exact import Optimum, check_reach, continuation
+from efpcli.estimates.budget import tick
+from efpcli.estimates.exact import check_reach, continuation
 from efpcli.estimates.grid import Grid, axis_count
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.kernels.resample import normalised
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
+from efpcli.spec.schedule import longest_time
 from efpcli.spec.schema import Spec
 
 MOST_STEPS = 20_000
@@ -35,11 +37,11 @@ class Flow:
     """Of the gap's decay, over the second half of the time."""
 
 
-def _grid(spec: Spec, field: SumField, optimum: Optimum) -> Grid:
+def _grid(spec: Spec, field: Field, reach: float) -> Grid:
     std, axes = field.problem.reference.std, axis_count(field.problem)
     if spec.initial_std < std / 4:
         raise SettingError("initial_std", f"the flow's grid needs at least {std / 4:g} here")
-    radius = max(float(np.abs(optimum.axes).max()), 7 * std, 5 * spec.initial_std)
+    radius = max(reach, 7 * std, 5 * spec.initial_std)
     count = math.ceil(2 * radius / min(std, spec.initial_std) * {1: 20, 2: 3, 3: 2}[axes])
     if 100 * count**axes > _MOST_CELLS:
         raise SettingError("initial_std", "m_0 is too wide for a grid that also resolves g")
@@ -56,13 +58,22 @@ def _check_effort(steps: float, cells: int, rate: float) -> None:
         )
 
 
-def integrate(spec: Spec, problem: Problem, optimum: Optimum, team: ThreadTeam) -> Flow:
-    """By Heun's method, as a mean of two Euler steps, so that every weight stays positive."""
+def integrate(
+    spec: Spec, problem: Problem, reach: float, stiffness: float, team: ThreadTeam
+) -> Flow:
+    """By Heun's method, as a mean of two Euler steps, so that every weight stays positive.
+
+    `reach` and `stiffness` are the radius of the optimum's grid, and its `Optimum.stiffness`.
+    """
     check_reach(problem, on_grid=True)
+    if problem.domain.compact:
+        raise SettingError(
+            "problem.domain", "the flow starts from a Gaussian, which needs euclidean"
+        )
     temperature, alpha = problem.settings.temperature, spec.outer.learning_rate
-    horizon = min(spec.outer.horizon, _LONGEST / alpha)
-    _check_effort(2 * alpha * horizon * optimum.stiffness, 1, 0.5 / optimum.stiffness)
-    grid = _grid(spec, SumField(problem, "float64", team), optimum)
+    horizon = min(longest_time(spec), _LONGEST / alpha)
+    _check_effort(2 * alpha * horizon * stiffness, 1, 0.5 / stiffness)
+    grid = _grid(spec, Field(problem, "float64", team), reach)
     family, m = grid.family, grid.gaussian(spec.initial_std)
     log_g = family.log_base[:, None] + family.log_amplitudes
 
@@ -79,6 +90,7 @@ def integrate(spec: Spec, problem: Problem, optimum: Optimum, team: ThreadTeam) 
     _check_effort(alpha * horizon / longest, m.size, longest)
     now, rows = 0.0, []
     while True:
+        tick(f"the flow, at time {now:.3g} of {horizon:.3g}")
         f, response, log_response = respond(m)
         log_m = np.log(m + 1e-300)
         energy = family.loss.value(f, family.y).mean() + temperature * np.vdot(m, log_m - log_g)

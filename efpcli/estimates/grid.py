@@ -9,9 +9,10 @@ import numpy as np
 from efpcli.compiler.signature import Array
 from efpcli.estimates.dual import GibbsFamily
 from efpcli.fields.features import FeatureMatrix
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.resample import normalised
+from efpcli.problems.domains.base import mesh
 from efpcli.problems.problem import Problem
 
 MOST_COORDINATES = 3
@@ -19,6 +20,8 @@ MOST_COORDINATES = 3
 
 def axis_count(problem: Problem) -> int:
     """Coordinates on the even grid: all but an amplitude, which factors out of the features."""
+    if problem.domain.compact:
+        return problem.domain.freedom
     return problem.dimension - (problem.model.amplitude_limit is not None)
 
 
@@ -42,37 +45,45 @@ def _logs(log_weights: Array) -> Array:
 
 @dataclass
 class Grid:
-    axis: Array
+    axes: Array
     nodes: Array
     """A row for each point of the even grid."""
     amplitudes: Array
     """Unclipped, with their quadrature weights; one amplitude of 1 if the model has none."""
     amplitude_weights: Array
     family: GibbsFamily
+    tilt: Array
+    """The user's potential over λ at each point. The family counts it as a part of g."""
 
     @classmethod
-    def build(cls, field: SumField, radius: float, count: int, wide: float = 0.0) -> Self:
+    def build(cls, field: Field, radius: float, count: int, wide: float = 0.0) -> Self:
         """`wide` is the width of a Gaussian that the amplitudes must cover besides g."""
         problem = field.problem
         reference, limit = problem.reference, problem.model.amplitude_limit
-        axis = np.linspace(-radius, radius, count)
-        mesh = np.meshgrid(*[axis] * axis_count(problem), indexing="ij")
-        points = nodes = np.stack(mesh, axis=-1).reshape(-1, len(mesh))
+        if problem.domain.compact:
+            (axes, nodes, masses), limit = problem.domain.nodes(count), None
+        else:
+            axes = np.tile(np.linspace(-radius, radius, count), (axis_count(problem), 1))
+            nodes, masses = mesh(axes), np.ones(1)
+        points = nodes
         amplitudes = clipped = weights = np.ones(1)
         if limit is not None:
             amplitudes, weights = _amplitude_nodes(limit, reference.std, max(wide, reference.std))
             clipped = np.clip(amplitudes, -limit, limit)
             points = np.column_stack([np.ones(len(nodes)), nodes])
+        tilt = field.tilt(cloud := Cloud.of(points, "float64"))
         family = GibbsFamily(
-            FeatureMatrix(field, Cloud.of(points, "float64")),
-            _logs(-reference.potential(points)),
+            FeatureMatrix(field, cloud),
+            _logs(np.log(masses) - reference.potential(points)) - tilt,
             amplitudes=clipped,
             log_amplitudes=_logs(np.log(weights) - (amplitudes / reference.std) ** 2 / 2),
         )
-        return cls(axis, nodes, amplitudes, weights, family)
+        return cls(axes, nodes, amplitudes, weights, family, tilt)
 
     def edge_mass(self, weights: Array) -> float:
-        return float(weights[np.abs(self.nodes).max(axis=1) > 0.9 * self.axis[-1]].sum())
+        if self.family.features.field.problem.domain.compact:
+            return 0.0
+        return float(weights[np.abs(self.nodes).max(axis=1) > 0.9 * self.axes[0, -1]].sum())
 
     def gaussian(self, std: float) -> Array:
         """N(0, std² I), as a weight for each point and amplitude."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.compiler.signature import Array
+from efpcli.estimates.budget import tick
 from efpcli.fields.features import FeatureMatrix
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, to_packs
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.resample import effective_share, normalised, systematic
@@ -24,7 +25,7 @@ _MOST_STAGES = 2000
 class SmcParticles:
     """Particles that are resampled and moved. The step tunes itself between moves, not in them."""
 
-    def __init__(self, field: SumField, points: Array, rng: np.random.Generator) -> None:
+    def __init__(self, field: Field, points: Array, rng: np.random.Generator) -> None:
         self.field = field
         self.cloud = Cloud.of(points, field.precision)
         self.sampler = Jumps(InnerSpec(), field, self.cloud, new_streams(rng, len(points)))
@@ -51,11 +52,12 @@ class SmcParticles:
         return acceptance
 
 
-def aim(field: SumField, theta: Array, share: float = 1.0, width: float = 1.0) -> None:
+def aim(field: Field, theta: Array, share: float = 1.0, width: float = 1.0) -> None:
     """At μ^share × N(0, width² I)^(1 − share)."""
     reference, target = field.problem.reference, field.target
     field.set_residual(share * theta)
     target.temperature, target.reference_weight = 1.0, share
+    target.term_weight = share / field.problem.settings.temperature
     target.stiffness = share * reference.gaussian / reference.std**2 + (1 - share) / width**2
 
 
@@ -67,7 +69,7 @@ class AnnealingPass(NamedTuple):
 
 
 def annealing_pass(
-    field: SumField, theta: Array, width: float, count: int, rng: np.random.Generator
+    field: Field, theta: Array, width: float, count: int, rng: np.random.Generator
 ) -> AnnealingPass:
     """One estimate of log Z(θ).
 
@@ -80,9 +82,10 @@ def annealing_pass(
     features = FeatureMatrix(field, population.cloud, hold=False)
     share = log_z = 0.0
     for _ in range(_MOST_STAGES):
+        tick()
         points = population.cloud.points()
         excess = features.energies(theta) + problem.reference.potential(points)
-        excess -= start.potential(points)
+        excess += field.tilt(population.cloud) - start.potential(points)
         rise = min(1 - share, 2 / max(float(excess.std()), 1e-9))
         while effective_share((tilted := normalised(-rise * excess))[0]) < _PASS_SHARE:
             rise *= 0.8

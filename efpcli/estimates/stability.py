@@ -5,11 +5,13 @@ Langevin needs Δs κ < 2, and fictitious play needs ρ = a S κ / (2 (2 − a))
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from efpcli.compiler.signature import Array
+from efpcli.estimates.budget import tick
 from efpcli.fields.field import Field, make_field
 from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.noise import new_streams
@@ -58,16 +60,39 @@ def _size(moves: Array) -> float:
     return math.sqrt(np.mean(np.sum(moves**2, axis=1)))
 
 
+def _linear_range(
+    slopes: Callable[[Array], Array], points: Array, directions: Array, shift: float, precision: str
+) -> float:
+    """Shorten a shift that steps over the features of W, as one that is periodic has them."""
+    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def bend(size: float) -> float:
+        change = slopes(points + size * directions) - slopes(points - size * directions)
+        return float(np.median(np.linalg.norm(change, axis=1))) / size
+
+    # Kinks also bend more as the shift shrinks, but by less. Rounding sets a floor.
+    factor, floor = 4.0 if shift <= 0.02 else 1.5, 3000 * np.finfo(precision).eps * _size(points)
+    wide = bend(shift)
+    while shift > 8 * max(floor, 1e-12) and (narrow := bend(shift / 8)) > factor * wide > 0:
+        shift, wide, factor = shift / 8, narrow, 1.5
+    return shift
+
+
 def curvature(field: Field, points: Array) -> Curvature:
     """By power iteration on finite differences of the gradient, so it serves any functional."""
     rng = np.random.default_rng(0)
-    shift = 0.02 * field.problem.reference.std
 
     def slopes(at: Array, following: Array) -> Array:
         field.follow(Cloud.of(following, field.precision))
-        return from_packs(field.potential(Cloud.of(at, field.precision))[1], len(at)).astype(float)
+        return from_packs(field.potential(Cloud.of(at, field.precision), False)[1], len(at)).astype(
+            float
+        )
 
     together, alone = rng.normal(size=(2, *points.shape))
+    problem = field.problem
+    shift = _linear_range(
+        lambda at: slopes(at, points), points, alone, 0.02 * problem.reference.std, field.precision
+    )
     for _ in range(8):
         # The motion can gather in one particle, whose shift must still be small.
         longest = float(np.linalg.norm(together, axis=1).max())
@@ -77,17 +102,26 @@ def curvature(field: Field, points: Array) -> Curvature:
         alone *= shift / np.maximum(np.linalg.norm(alone, axis=1, keepdims=True), 1e-100)
         alone = slopes(points + alone, points) - slopes(points - alone, points)
     kappa = _size(together) / max(2 * _size(moves), 1e-100)
-    return Curvature(kappa, float(np.median(np.linalg.norm(alone, axis=1))) / (2 * shift))
+    own = float(np.median(np.linalg.norm(alone, axis=1))) / (2 * shift)
+    if problem.domain.compact:
+        # Even where W is flat, a step's noise must stay short beside the domain.
+        temperature, force = field.target.temperature, _size(slopes(points, points))
+        own += (
+            problem.domain.curvature(force, temperature)
+            + 10 * temperature / problem.domain.length**2
+        )
+    return Curvature(kappa, own)
 
 
 def pilot(field: Field, points: Array, duration: float, rng: np.random.Generator) -> Curvature:
     """The curvature along a short run of mean-field Langevin: κ grows as the weights do."""
     problem, cloud = field.problem, Cloud.of(points, field.precision)
     sampler = Ula(InnerSpec(), field, cloud, new_streams(rng, cloud.count))
-    cost = cloud.count * problem.rows * (problem.dimension + 8) * problem.model.slowness
+    cost = cloud.count * problem.work(problem.rows, cloud.count) * (problem.dimension + 8)
     most = min(250, max(10, int(3e9 / cost / _STAGES)))
     found = [curvature(field, points)]
     for _ in range(_STAGES):
+        tick("choosing the steps")
         if not all(map(math.isfinite, found[-1])):
             break
         sampler.chains.step = min(found[-1].inner_step() / 2, duration / _STAGES)

@@ -7,7 +7,7 @@ import numpy as np
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import call, on_stack
 from efpcli.compiler.signature import Array, Packs, Reals, Struct
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.fields.mean import Workspace, workspace
 from efpcli.kernels.cloud import PACKS, Cloud, from_packs
 from efpcli.kernels.threads import TimeSlicer
@@ -46,7 +46,7 @@ def _tabulate(job: _Table, block: int, worker: int) -> None:
 class FeatureMatrix:
     """Small, Φ is held as `matrix`. Otherwise kernels apply it, and `passes` counts the times."""
 
-    def __init__(self, field: SumField, cloud: Cloud, hold: bool = True) -> None:
+    def __init__(self, field: Field, cloud: Cloud, hold: bool = True) -> None:
         self.field = field
         self.cloud = cloud
         self.shape = field.response.y.shape
@@ -71,8 +71,7 @@ class FeatureMatrix:
             return np.asarray(self.matrix @ theta.ravel() / len(theta))
         self.passes += 1
         self.field.set_residual(theta)
-        energy, _ = self.field.potential(self.cloud, reference=False)
-        return from_packs(energy, self.cloud.count)[:, 0].astype(float)
+        return self.field.energies(self.cloud, term_weight=0.0)
 
     def mean(self, weights: Array) -> Array:
         """Φᵀw, with the shape of the targets."""

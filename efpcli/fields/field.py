@@ -1,50 +1,25 @@
 """The mean field: how a measure becomes the target that samplers move toward."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.kernel import Kernel, Native
-from efpcli.compiler.primitives import call
-from efpcli.compiler.signature import LANES, Array, Doubles, Packs, Struct, aligned_zeros
-from efpcli.fields.mean import FeatureMean, Workspace, workspace
-from efpcli.fields.target import Target, part, part_count, potential
-from efpcli.kernels.cloud import BLOCK, PACKS, Cloud
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import LANES, Array, Packs, Struct, aligned_zeros
+from efpcli.fields.mean import FeatureMean
+from efpcli.fields.response import Response, Tally, Window, choose_rows, respond, tally
+from efpcli.fields.target import OF_F, OF_REFERENCE, WEIGHED, Target, part_count, potential
+from efpcli.fields.terms import InterpretedTerms, add_answer, add_traced, traced_term
+from efpcli.kernels.cloud import BLOCK, PACKS, Cloud, from_packs
+from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer
-from efpcli.problems.models.base import Functional
+from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
 
+NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
 _KEPT_BYTES = 2**21
 """Features are kept between a prediction and the gradient if they fit in this much cache."""
-
-
-@dataclass
-class Response(Struct):
-    target: Target
-    derivative: int
-    parameter: float
-    f: Doubles
-    y: Doubles
-    r: Doubles
-    condense: int  # a shortcut's, or 0
-
-
-GIVEN, DERIVED = 0, 1
-
-
-@Kernel
-def respond(job: Response, task: int, worker: int) -> None:
-    """Aim the target at r, on the rows of the window. As the task `DERIVED`, r is first ∂ℓ/∂f."""
-    window, outputs = job.target.space.window, job.target.space.rows.outputs
-    start, rows = window[0] * outputs, window[1] - window[0]
-    r, residual = job.r + start, job.target.residual + start
-    if task == DERIVED:
-        call(job.derivative, job.f + start, job.y + start, r, rows, outputs, job.parameter)
-    if job.condense:
-        call(job.condense, job.target.space.rows, r, residual)
-    else:
-        for index in range(rows * outputs):
-            residual[index] = r[index]
 
 
 @dataclass
@@ -56,43 +31,107 @@ class _Probe(Struct):
 
 
 @Kernel
-def _probe(job: _Probe, block: int, worker: int) -> None:
+def probe(job: _Probe, block: int, worker: int) -> None:
     start = block * PACKS * job.target.space.rows.dimension
     x, slope = job.x + start, job.slope + start
     potential(job.target, x, block, 0, worker, slope, job.energy + block * PACKS)
 
 
 class Field:
-    """The target of a problem. Subclasses say how it follows a measure."""
+    """The target of a problem, which follows a measure."""
 
-    def __init__(
-        self, problem: Problem, space: Workspace, gradient: Native, precision: str, team: ThreadTeam
-    ) -> None:
+    def __init__(self, problem: Problem, precision: str, team: ThreadTeam, batch: int = 0) -> None:
+        model, reference, domain = problem.model, problem.reference, problem.domain
+        if problem.functional and not (model.predicts or problem.potential or problem.interaction):
+            team = ThreadTeam(1)  # idle helpers would only take the cores from the user's library
         self.problem = problem
         self.precision = precision
         self.team = team
-        self.space = space
-        reference = problem.reference
+        z, y = problem.data.train
+        self.mean = FeatureMean(model, z, precision, team, batched=batch > 0)
+        self.space, shortcut, self.f = self.mean.sums.space, self.mean.shortcut, self.mean.sums.f
+        terms = np.array(self._terms(), np.int64)
         self.target = Target(
-            space,
-            gradient.address(precision),
-            np.zeros((problem.rows, problem.model.outputs), precision),
-            problem.rows,
-            problem.settings.temperature,
-            reference.std**-2 if reference.gaussian else 0.0,
-            reference.callback(precision),
-            1.0,
-        )
+            self.space, (shortcut or model).gradient.address(precision) if model.predicts else 0,
+            np.zeros(shortcut.size if shortcut else self.f.shape, precision), batch or problem.rows,
+            problem.settings.temperature, reference.std**-2 if reference.gaussian else 0.0,
+            domain.confine.address(precision) if domain.confine else 0, domain.bounds,
+            terms, len(terms),
+        )  # fmt: skip
+        self.response = Response(
+            self.target, problem.loss.derivative.address(), problem.loss.numbers,
+            self.f, np.ascontiguousarray(y), np.zeros_like(self.f),
+            shortcut.condense.address(precision) if shortcut else 0,
+        )  # fmt: skip
+        self._given = replace(self.response, derivative=0)
+        self.respond = respond.address(precision)
         self._slicer = TimeSlicer()
+
+    def _terms(self) -> list[tuple[int, int, int]]:
+        problem, no_rows = self.problem, np.zeros((1, 0))
+        wanted: dict[str, tuple[TracedModel | None, Any]] = {
+            "potential": (
+                problem.potential,
+                problem.potential and problem.potential_rows(problem.data.train),
+            ),
+            "interaction": (problem.interaction, np.ones((1, problem.dimension))),
+            "reference": (problem.reference.formula, no_rows),
+        }
+        self._traced = {
+            name: traced_term(model, rows, self.precision, self.team)
+            for name, (model, rows) in wanted.items()
+            if model
+        }
+        terms = [
+            (
+                add_traced.address(self.precision),
+                term.address,
+                OF_REFERENCE if name == "reference" else OF_F,
+            )
+            for name, term in self._traced.items()
+        ]
+        self.interpreted = None
+        if problem.functional or problem.reference.interpreted:
+            self.interpreted = InterpretedTerms(problem)
+            terms.append(
+                (add_answer.address(self.precision), self.interpreted.answers.address, WEIGHED)
+            )
+        return terms
 
     def follow(self, cloud: Cloud) -> None:
         """Aim at the best response to this measure."""
-        raise NotImplementedError
+        if self.problem.model.predicts:
+            self.mean.update(cloud)
+            self.team.launch(self.respond, self.response)
+        self._follow_particles(cloud)
 
-    def choose_rows(self, batches: int, turn: int) -> None:
-        """Use only as many rows as so many batches take, and others on the next turn."""
-        if self.target.batch < self.problem.rows:
-            self.space.window[:] = part(0, self.problem.rows, batches * self.target.batch, turn)
+    def _follow_particles(self, cloud: Cloud) -> None:
+        if self.problem.interaction:
+            term = self._traced["interaction"]
+            term.space.rows.z = self.problem.interaction.table(cloud.points(), self.precision)
+            term.masses, term.space.window[1] = cloud.weights, cloud.count
+        if self.interpreted:
+            self.interpreted.follow(cloud)
+
+    def following(self, cloud: Cloud, batches: int = 0) -> list[Stage]:
+        """`follow`. With `batches`, each round takes its turn with the rows of so many."""
+        rows, stages = self.problem.rows, []
+        widest = min(rows, batches * self.target.batch) or rows
+        if widest < rows:
+            stages.append(Stage(choose_rows.address(), Window(self.space.window, rows, widest)))
+        if self.problem.model.predicts:
+            stages += [*self.mean.stages(cloud, widest), Stage(self.respond, self.response)]
+        if self.problem.coupling:
+            stages.append(Stage(stepwise=lambda number: self._follow_particles(cloud)))
+        return stages
+
+    def tallying(self, sums: Array) -> Stage:
+        """Adds each round's predictions to `sums[row, output]`, which is a sum and a count."""
+        return Stage(tally.address(), Tally(sums, self.f, self.space.window, self.f.shape[1]))
+
+    def set_residual(self, r: Array) -> None:
+        self.response.r[:] = r
+        self.team.launch(self.respond, self._given)
 
     def share(self) -> float:
         """The fraction of the training set in one gradient."""
@@ -100,42 +139,30 @@ class Field:
         rows: int = last - first
         return rows / part_count(rows, self.target.batch) / self.problem.rows
 
-    def potential(self, cloud: Cloud, reference: bool = True) -> tuple[Array, Array]:
-        """W and its gradient at each particle, as packs; without the reference, DF alone."""
-        target = self.target if reference else replace(self.target, stiffness=0.0, reference=0)
+    def potential(self, cloud: Cloud, values: bool = True, **changes: Any) -> tuple[Array, Array]:
+        """W and its gradient at each particle, as packs, with `changes` to the target."""
+        target = replace(self.target, **changes) if changes else self.target
         job = _Probe(target, cloud.packs, cloud.zeros(cloud.dimension), cloud.zeros(1))
-        self.team.run(_probe.address(self.precision), job, cloud.blocks, self._slicer)
-        self.problem.model.raise_pending()
+
+        def work() -> None:
+            self.team.run(probe.address(self.precision), job, cloud.blocks, self._slicer)
+
+        if self.interpreted:
+            self.interpreted.during(work, target, cloud, values)
+        else:
+            work()
         return job.energy, job.slope
 
+    def energies(self, cloud: Cloud, **changes: Any) -> Array:
+        """W without the reference, a number for each particle."""
+        energy, _ = self.potential(cloud, **NO_REFERENCE | changes)
+        return from_packs(energy, cloud.count)[:, 0].astype(float)
 
-class SumField(Field):
-    """For a finite sum, all that the target needs of a measure is the residual r."""
-
-    def __init__(self, problem: Problem, precision: str, team: ThreadTeam, batch: int = 0) -> None:
-        z, y = problem.data.train
-        self.mean = FeatureMean(problem.model, z, precision, team, batched=batch > 0)
-        shortcut = self.mean.shortcut
-        gradient = (shortcut or problem.model).gradient
-        super().__init__(problem, self.mean.sums.space, gradient, precision, team)
-        self.target.batch = batch or problem.rows
-        if shortcut:
-            self.target.residual = np.zeros(shortcut.size, precision)
-        loss, f = problem.loss, self.mean.sums.f
-        self.response = Response(
-            self.target, loss.derivative.address(), loss.parameter,
-            f, np.ascontiguousarray(y), np.zeros_like(f),
-            shortcut.condense.address(precision) if shortcut else 0,
-        )  # fmt: skip
-        self.respond = respond.address(precision)
-
-    def follow(self, cloud: Cloud) -> None:
-        self.mean.update(cloud)
-        self.team.launch(self.respond, self.response, DERIVED, DERIVED + 1)
-
-    def set_residual(self, r: Array) -> None:
-        self.response.r[:] = r
-        self.team.launch(self.respond, self.response, GIVEN, GIVEN + 1)
+    def tilt(self, cloud: Cloud) -> Array:
+        """The user's potential over λ. As it is linear in m, it can count as a part of U."""
+        if not self.problem.potential:
+            return np.zeros(cloud.count)
+        return self.energies(cloud, gradient=0, term_weight=1 / self.problem.settings.temperature)
 
     def keep_features(self, cloud: Cloud) -> None:
         """For a caller whose every gradient is taken where the last prediction was."""
@@ -151,22 +178,16 @@ class SumField(Field):
             self.space.kept_size = rows * PACKS
 
 
-class FunctionalField(Field):
-    """The user's own functional, which is handed the whole measure."""
-
-    def follow(self, cloud: Cloud) -> None:
-        assert isinstance(self.problem.model, Functional)
-        self.problem.model.follow(cloud, self.problem.data.train)
-
-
 def make_field(
     problem: Problem, precision: str, team: ThreadTeam, batch: int | None = None
 ) -> Field:
-    if isinstance(problem.model, Functional):
-        space = workspace(problem.model, problem.data.train.z, precision, team)
-        return FunctionalField(problem, space, problem.model.gradient, precision, team)
     if batch is None or batch >= problem.rows:
-        return SumField(problem, precision, team)
+        return Field(problem, precision, team)
     # Batches are runs of rows, so a file sorted by its target must be shuffled first.
-    shuffled = problem.data.train.take(np.random.default_rng(0).permutation(problem.rows))
-    return SumField(problem.on(shuffled), precision, team, batch)
+    return Field(
+        problem.on(problem.data.train.take(batch_order(problem.rows))), precision, team, batch
+    )
+
+
+def batch_order(rows: int) -> Array:
+    return np.random.default_rng(0).permutation(rows)

@@ -12,6 +12,7 @@ from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import call, on_stack
 from efpcli.compiler.signature import LANES, Array, Doubles, Ints, Packs, Struct, aligned_zeros
 from efpcli.kernels.cloud import PACKS, Cloud
+from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer
 from efpcli.problems.models.base import TILE, Model, Rows
 
@@ -32,11 +33,12 @@ class Workspace(Struct):
     kept_size: int  # for each block; 0 if features are not kept
 
 
-def workspace(model: Model, z: Array, precision: str, team: ThreadTeam) -> Workspace:
-    inputs, dimension = np.ascontiguousarray(z, precision), len(model.coordinates)
-    rows = Rows(inputs, z.shape[1], model.outputs, dimension, model.parameter)
-    scratch = aligned_zeros((team.threads, model.scratch + 1, LANES), precision)
-    return Workspace(rows, np.array([0, len(z)]), scratch, model.scratch + 1, None, 0)
+def workspace(
+    model: Model, z: Array, precision: str, team: ThreadTeam, extra: int = 1
+) -> Workspace:
+    rows = model.rows(z, precision)
+    scratch = aligned_zeros((team.threads, model.scratch + extra, LANES), precision)
+    return Workspace(rows, np.array([0, len(z)]), scratch, model.scratch + extra, None, 0)
 
 
 @dataclass
@@ -79,6 +81,8 @@ def add_group(sums: Sums, task: int, worker: int) -> None:
     space, rows = sums.space, sums.space.rows
     chunks = task_count(sums) // sums.groups
     group = task // chunks
+    if group >= sums.groups:  # a program has tasks for the widest window
+        return
     first = space.window[0] + task % chunks * _CHUNK
     last = min(first + _CHUNK, space.window[1])
     out = sums.parts + group * sums.size
@@ -141,6 +145,16 @@ class FeatureMean:
         self.aim(cloud)
         self.team.run(self.add_group, self.sums, task_count(self.sums), self._slicer)
         self.team.launch(self.add_parts, self.sums)
+
+    def stages(self, cloud: Cloud, widest: int) -> list[Stage]:
+        """`update`, for a window of at most so many rows."""
+        self.aim(cloud)
+        tasks = self.sums.groups * (1 if self.shortcut else -(-widest // _CHUNK))
+
+        def stepwise(number: int) -> None:
+            self.team.run(self.add_group, self.sums, task_count(self.sums), self._slicer)
+
+        return [Stage(self.add_group, self.sums, tasks, stepwise), Stage(self.add_parts, self.sums)]
 
     def __call__(self, cloud: Cloud) -> Array:
         self.update(cloud)

@@ -1,5 +1,6 @@
 """F(m) on the training or the validation rows, and the scores that users know."""
 
+import functools
 import math
 
 import numpy as np
@@ -9,7 +10,6 @@ from efpcli.data.dataset import Data
 from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.models.base import Functional
 from efpcli.problems.problem import Problem
 
 
@@ -17,23 +17,49 @@ class Objective:
     def __init__(self, problem: Problem, data: Data, precision: str, team: ThreadTeam) -> None:
         self.problem = problem
         self.data = data
-        if not isinstance(problem.model, Functional):
-            self._mean = FeatureMean(problem.model, data.z, precision, team)
+        self._mean_of = functools.partial(FeatureMean, precision=precision, team=team)
+        self.mean = self._mean_of(problem.model, data.z)
+        if problem.potential:
+            self._potential = self._mean_of(problem.potential, problem.potential_rows(data))
+        self._pairs: FeatureMean | None = None
 
-    def __call__(self, cloud: Cloud) -> float:
-        """NaN where there are no rows."""
-        if not len(self.data.z):
+    def interaction(self, cloud: Cloud) -> float:
+        if (model := self.problem.interaction) is None:
+            return 0.0
+        if self._pairs is None or len(self._pairs.sums.f) != cloud.count:
+            self._pairs = self._mean_of(model, cloud.points())
+        self._pairs.sums.space.rows.z = model.table(cloud.points(), cloud.packs.dtype.name)
+        return float(cloud.masses() @ self._pairs(cloud)[:, 0]) / 2
+
+    def __call__(self, cloud: Cloud, interaction: float | None = None) -> float:
+        """NaN where there are no rows. The interaction needs none, so it may be known already."""
+        problem, data = self.problem, self.data
+        if not len(data.z):
             return math.nan
-        if isinstance(self.problem.model, Functional):
-            return self.problem.model.value(cloud, self.data)
-        return float(self.problem.loss.value(self._mean(cloud), self.data.y).mean())
+        value = self.interaction(cloud) if interaction is None else interaction
+        if problem.model.predicts:
+            value += float(problem.loss.value(self.mean(cloud), data.y).mean())
+        if problem.potential:
+            value += float(self._potential(cloud).mean())
+        if problem.functional:
+            value += problem.functional.value(cloud.points(), cloud.masses(), problem.shown(data))
+        return value
 
     def scores(self, cloud: Cloud) -> dict[str, float]:
-        if isinstance(self.problem.model, Functional):
-            return {}
         encoding = self.problem.data.encoding
-        answers = encoding.in_units(self._mean(cloud))
+        if not self.problem.model.predicts or encoding.task == "raw":
+            return {}
+        answers = encoding.in_units(self.mean(cloud))
         return scores(encoding.task, answers, encoding.truth_in_units(self.data.y))
+
+    def trivial_scores(self) -> dict[str, float]:
+        """Of always answering with the training rows' mean, or their commonest class."""
+        encoding = self.problem.data.encoding
+        if not self.problem.model.predicts or encoding.task in ("raw", "density"):
+            return {}
+        truth = encoding.truth_in_units(self.data.y)
+        usual = encoding.truth_in_units(self.problem.data.train.y).mean(axis=0)
+        return scores(encoding.task, np.broadcast_to(usual, truth.shape), truth)
 
 
 def scores(task: str, answers: Array, truth: Array) -> dict[str, float]:

@@ -1,29 +1,37 @@
 """What a sampler aims at: the Gibbs measure ∝ exp(−W / λ), where W = DF(m, ·) + λU.
 
-For a finite sum, DF(m, x) is the mean over the rows of r_k·φ(x, z_k).
+For a finite sum, DF(m, x) is the mean over the rows of r_k·φ(x, z_k). `terms.py` adds the rest.
 """
 
 from dataclasses import dataclass
 
 from efpcli.compiler.kernel import inline
 from efpcli.compiler.primitives import call, on_stack, splat
-from efpcli.compiler.signature import Packs, Reals, Struct
+from efpcli.compiler.signature import Doubles, Ints, Packs, Reals, Struct
 from efpcli.fields.mean import Workspace
 from efpcli.kernels.cloud import PACKS
+from efpcli.kernels.matmul import fill
 
 
 @dataclass
 class Target(Struct):
-    """U = stiffness |x|² / 2 + reference_weight × the user's own potential, if there is one."""
+    """U = stiffness |x|² / 2 + reference_weight × the user's own reference, if there is one."""
 
     space: Workspace
-    gradient: int
+    gradient: int  # the model's, or 0 where there is no finite sum
     residual: Reals
     batch: int  # the most rows in one gradient
     temperature: float
     stiffness: float
-    reference: int  # `reference(x, weight, slope, energy)` adds to the last two
-    reference_weight: float
+    confine: int  # the domain's, or 0
+    bounds: Doubles
+    terms: Ints  # a kernel, its struct, and the kind of its weight, for each further term
+    term_count: int
+    term_weight: float = 1.0
+    reference_weight: float = 1.0
+
+
+OF_F, OF_REFERENCE, WEIGHED = 0, 1, 2
 
 
 @inline
@@ -53,7 +61,11 @@ def potential(
         space.kept + block * space.kept_size,
     )
     task = x, first, last, scratch, kept, space.kept_size, target.residual, slope, energy
-    call(target.gradient, space.rows, on_stack(task))
+    if target.gradient:
+        call(target.gradient, space.rows, on_stack(task))
+    else:
+        fill(slope, PACKS * dimension, 0.0)
+        fill(energy, PACKS, 0.0)
     share = splat(1 / (last - first), x[0])
     pull = splat(target.temperature * target.stiffness, x[0])
     for pack in range(PACKS):
@@ -62,5 +74,18 @@ def potential(
             square += x[index] * x[index]
             slope[index] = slope[index] * share + x[index] * pull
         energy[pack] = energy[pack] * share + square * (pull * 0.5)
-    if target.reference:
-        call(target.reference, x, target.temperature * target.reference_weight, slope, energy)
+    for index in range(target.term_count):
+        term, weight = target.terms + 3 * index, 1.0
+        if term[2] == OF_F:
+            weight = target.term_weight
+        elif term[2] == OF_REFERENCE:
+            weight = target.temperature * target.reference_weight
+        if weight:
+            call(term[0], term[1], x, first, last, block, worker, weight, slope, energy)
+
+
+@inline
+def confine(target: Target, x: Packs) -> None:
+    """Put a block that has moved back on the domain."""
+    if target.confine:
+        call(target.confine, target.bounds, x, target.space.rows.dimension)

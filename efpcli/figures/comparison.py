@@ -7,21 +7,54 @@ from efpcli.compiler.signature import Array
 from efpcli.figures import style
 from efpcli.store import directory as names
 from efpcli.store.files import read_columns
+from efpcli.store.reports import is_bound, optimum_of
 from efpcli.studies.study import Study
 
 _COSTS = {"gradient_evaluations": "gradient evaluations", "seconds": "seconds of solving"}
 
 
-def _band(
-    axes: Axes, runs: list[dict[str, Array]], cost: str, key: str, index: int, label: str
-) -> Array:
-    """Each seed is read at the median seed's costs; one that has ended keeps its last value."""
+_BINS = 50
+
+
+def _curves(runs: list[dict[str, Array]], cost: str, key: str) -> tuple[Array, Array]:
+    """Each seed is read at the median seed's costs; one that has ended keeps its last value.
+
+    Rows that lie close together on the logarithmic axis give way to their median.
+    """
     x = sorted(runs, key=lambda run: run[cost][-1])[len(runs) // 2][cost][1:]
-    y = np.array([np.interp(x, run[cost], run[key]) for run in runs])
-    look = style.series(index)
-    axes.plot(x, np.median(y, axis=0), label=label, **look)
-    axes.fill_between(x, y.min(axis=0), y.max(axis=0), color=look["color"], alpha=0.2, linewidth=0)
-    return y.ravel()
+    x = x[x > 0]
+    y = np.array([np.interp(x, run[cost], run.get(key, run[cost] * np.nan)) for run in runs])
+    if len(x) <= _BINS:
+        return x, y
+    bins = np.digitize(x, np.geomspace(x[0], x[-1], _BINS)[1:-1])
+    groups = [bins == number for number in np.unique(bins)]
+    return np.array([np.median(x[one]) for one in groups]), np.array(
+        [np.median(y[:, one], axis=1) for one in groups]
+    ).T
+
+
+def _paint(axes: Axes, curves: dict[str, list[dict[str, Array]]], cost: str, key: str) -> Array:
+    """The widest band lies at the back. Returns all that is drawn."""
+    drawn = {label: _curves(runs, cost, key) for label, runs in curves.items()}
+    widths = {
+        label: np.nan_to_num(np.mean(np.ptp(y, axis=0) / np.abs(y).max(axis=0)))
+        for label, (_, y) in drawn.items()
+    }
+    for index, (label, (x, y)) in enumerate(drawn.items()):
+        look, depth = style.series(index), -widths[label] / 10
+        axes.plot(x, np.median(y, axis=0), label=label, zorder=2.3 + depth, **look)
+        axes.fill_between(
+            x,
+            y.min(axis=0),
+            y.max(axis=0),
+            color=look["color"],
+            alpha=0.15,
+            linewidth=0,
+            zorder=1.3 + depth,
+        )
+    values = np.concatenate([y.ravel() for _, y in drawn.values()])
+    axes.set(xlabel=_COSTS[cost], xscale="log" if len(values) else "linear")
+    return values
 
 
 def comparison_figures(study: Study) -> style.Figures:
@@ -30,38 +63,53 @@ def comparison_figures(study: Study) -> style.Figures:
         found = [(cell, report) for cell, report in group if report]
         finished = [pair for pair in found if pair[1]["status"] == "finished"]
         if found:
-            suffix = "" if finished else f" ({found[0][1]['status']})"
-            homes = (study.home(cell) for cell, _ in finished or found)
-            curves[style.plain(label) + suffix] = [
-                read_columns(home / names.METRICS) for home in homes
-            ]
-            reports += [report for _, report in finished or found]
+            shown = style.plain(label) + ("" if finished else f" ({found[0][1]['status']})")
+            curves[shown] = runs = list[dict[str, Array]]()
+            for cell, report in finished or found:
+                runs.append(columns := read_columns(study.home(cell) / names.METRICS))
+                if best := optimum_of(report):
+                    columns["gap"] = columns["free_energy"] - best["free_energy"]
+                reports.append(report)
     if not reports:
         return
     loss = "train_loss" if reports[0]["final"]["validation_loss"] is None else "validation_loss"
-    bounded = any(report["final"]["entropy_method"] == "gaussian_lower_bound" for report in reports)
-    energy = style.free_energy_label("gaussian_lower_bound" if bounded else None)
-    for name, key, title in (
-        ("loss", loss, loss.replace("_", " ")),
-        ("free_energy", "free_energy", energy),
-    ):
+    method = max((report["final"]["entropy_method"] for report in reports), key=is_bound)
+    optima = list({best["free_energy"]: best for best in map(optimum_of, reports) if best}.values())
+    measures = {
+        "loss": (loss, loss.replace("_", " ")),
+        "free_energy": ("free_energy", style.free_energy_label(method)),
+    }
+    if any("optimum" in report for report in reports):
+        measures["gap"] = ("gap", style.gap_label(method))
+    metrics = dict.fromkeys(name for report in reports for name in report.get("metrics", []))
+    measures |= {
+        file: (name, style.plain(name)) for name, file in style.file_names(metrics).items()
+    }
+    seeds = max(map(len, curves.values()))
+    spread = (
+        f"lines are medians over {seeds} seeds, and bands their range" if seeds > 1 else "one seed"
+    )
+    for name, (key, title) in measures.items():
         figure, both = style.panels(2, sharey=True)
         for axes, cost in zip(both, _COSTS, strict=True):
-            drawn = [
-                _band(axes, runs, cost, key, index, label)
-                for index, (label, runs) in enumerate(curves.items())
-            ]
-            for value in {report["exact"][key] for report in reports if "exact" in report}:
-                axes.axhline(value, **style.OPTIMUM)
-            values = np.concatenate(drawn)
-            axes.set(xlabel=_COSTS[cost], xscale="log" if len(values) else "linear")
-            style.log_if_positive(axes, values)
+            values = _paint(axes, curves, cost, key)
+            if key == "gap":
+                style.gap_axis(axes, values, optima[0])
+                continue
+            for best in optima:
+                style.mark_optimum(axes, best, key)
+            style.log_if_positive(
+                axes, [*values, *(best[key] for best in optima if best.get(key) is not None)]
+            )
         # A rival that blows up must not flatten the others.
-        start = max(abs(runs[0][key][0]) for runs in curves.values())
-        if both[0].get_ylim()[1] > 1000 * start > both[0].get_ylim()[0]:
+        start = max(abs(runs[0][key][0]) if key in runs[0] else 0 for runs in curves.values())
+        if name in ("loss", "free_energy") and both[0].get_ylim()[1] > 1000 * start > max(
+            both[0].get_ylim()[0], 0
+        ):
             both[0].set_ylim(np.nanmin(values) - abs(np.nanmin(values)) / 2, 1000 * start)
         both[0].set_ylabel(title)
+        figure.suptitle(f"{style.plain(study.name)}: {title}; {spread}")
         style.legend(
-            figure, both[0], loc="outside upper center", ncols=min(5, 100 // max(map(len, curves)))
+            figure, both[0], loc="outside lower center", ncols=min(6, 100 // max(map(len, curves)))
         )
         yield name, figure

@@ -1,43 +1,64 @@
 """Drawing whatever a directory holds."""
 
-import warnings
+import functools
+from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
 
-import matplotlib
+from matplotlib.figure import Figure
 
 from efpcli.errors import InputError
 from efpcli.figures import style
+from efpcli.figures.animation import write_animation
 from efpcli.figures.comparison import comparison_figures
-from efpcli.figures.run import exact_figures, run_figures
+from efpcli.figures.optimum import optimum_figures
+from efpcli.figures.run import run_figures
 from efpcli.figures.sweep import sweep_figures
 from efpcli.store import directory as names
-from efpcli.store.files import replacing
+from efpcli.store.files import write_file
 from efpcli.studies.study import Study
 
 
-def figures_of(directory: Path) -> style.Figures:
+def _drawn(directory: Path) -> style.Figures:
     kind = names.require_kind(directory, *names.REPORTS)
     names.read_report(directory, kind)
     if kind == "study":
         study = Study.load(directory)
         return comparison_figures(study) if study.kind == "compare" else sweep_figures(study)
-    return run_figures(directory) if kind == "run" else exact_figures(directory)
+    return run_figures(directory) if kind == "run" else optimum_figures(directory, kind)
+
+
+def figures_of(directory: Path) -> dict[str, Figure]:
+    with style.drawing():
+        figures = dict(_drawn(directory))
+    if not figures:
+        raise InputError(f"{directory}: no run has begun, so there is nothing to draw")
+    return figures
 
 
 def draw(
-    directory: Path, suffix: str = "png", out: Path | None = None, overwrite: bool = False
+    directory: Path,
+    suffix: str = "png",
+    out: Path | None = None,
+    overwrite: bool = False,
+    animate: bool = False,
 ) -> list[Path]:
     """The directory's own `figures/` is redrawn freely. Elsewhere, files are the user's."""
     folder = out or directory / names.FIGURES
-    # Matplotlib warns of empty axes and of letters that its font lacks; the picture shows both.
-    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings(action="ignore"):
-        figures = {folder / f"{name}.{suffix}": figure for name, figure in figures_of(directory)}
-        if not figures:
-            raise InputError(f"{directory}: no run has begun, so there is nothing to draw")
-        for path in figures if out and not overwrite else ():
-            if path.exists():
-                raise InputError(f"{path}: it exists; choose another --out, or pass --overwrite")
-        for path, figure in figures.items():
-            with replacing(path) as file:
-                figure.savefig(file, format=suffix)
-    return list(figures)
+    if animate and names.require_kind(directory, *names.REPORTS) != "run":
+        raise InputError(
+            f"{directory}: --animate needs one run, such as those under a study's cells/"
+        )
+    writers: dict[Path, Callable[[BinaryIO], object]] = {
+        folder / f"{name}.{suffix}": functools.partial(figure.savefig, format=suffix)
+        for name, figure in figures_of(directory).items()
+    }
+    if animate:
+        writers[folder / "animation.gif"] = functools.partial(write_animation, directory)
+    for path in writers if out and not overwrite else ():
+        if path.exists():
+            raise InputError(f"{path}: it exists; choose another --out, or pass --overwrite")
+    with style.drawing():
+        for path, write in writers.items():
+            write_file(path, write)
+    return list(writers)

@@ -57,6 +57,7 @@ def _density(axes: Axes, view: FitData, fits: Predictions) -> None:
 def _plane(axes: Axes, view: FitData, values: Array) -> tuple[Array, Array, Array]:
     side = round(len(view.probe) ** 0.5)
     axes.set(xlabel=plain(view.inputs[0]), ylabel=plain(view.inputs[1]))
+    style.equal_if_alike(axes, view.probe)
     first, second = view.probe.T.reshape(2, side, side)
     return first, second, values.reshape(side, side)
 
@@ -134,7 +135,21 @@ def _confusion(axes: Axes, view: FitData, fits: Predictions) -> None:
     axes.set(xlabel=f"predicted {name}", ylabel=f"true {name}", title=_rows(view))
 
 
-_PAINTERS = {
+def _show_picture(axes: Axes, view: FitData, colours: Array, title: str) -> None:
+    across, up = (np.unique(column.round(9), return_inverse=True)[1] for column in view.probe.T)
+    image = np.zeros((up.max() + 1, across.max() + 1, 3))
+    image[up, across] = colours / (255 if view.y.max() > 2 else 1)
+    axes.imshow(image.clip(0, 1), origin="lower", interpolation="nearest")
+    axes.set_title(title)
+    axes.set_axis_off()
+
+
+def _picture(axes: Axes, view: FitData, fits: Predictions) -> None:
+    _show_picture(axes, view, fits.last, list(fits.by_label)[-1])
+
+
+PAINTERS = {
+    "picture": _picture,
     "curve": _curve,
     "density": _density,
     "density_map": _density_map,
@@ -145,7 +160,9 @@ _PAINTERS = {
 
 
 def fit_figure(view: FitData, fits: Predictions) -> Figure:
-    figure, (axes,) = style.panels()
-    _PAINTERS[view.kind](axes, view, fits)
+    figure, (*before, axes) = style.panels(2 if view.kind == "picture" else 1)
+    for target in before:
+        _show_picture(target, view, view.y, "target")
+    PAINTERS[view.kind](axes, view, fits)
     style.legend(figure, axes)
     return figure

@@ -1,6 +1,9 @@
 """One look for every figure. The colours are Okabe and Ito's, safe for colour-blind readers."""
 
-from collections.abc import Iterator
+import contextlib
+import io
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import matplotlib
@@ -8,6 +11,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
+
+from efpcli.store.directory import safe_name
+from efpcli.store.files import Record
+from efpcli.store.reports import is_bound
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#0072B2",
@@ -25,7 +32,7 @@ OPTIMUM: dict[str, Any] = {
     "color": RED,
     "linestyle": ":",
     "linewidth": 1.8,
-    "label": "exact optimum",
+    "label": "optimum",
 }
 FREE_ENERGY = r"$V^\sigma$"
 SETTINGS: dict[Any, Any] = {
@@ -34,6 +41,8 @@ SETTINGS: dict[Any, Any] = {
     "axes.spines.right": False,
     "legend.frameon": False,
     "legend.fontsize": 9,
+    "axes.titlesize": 10,
+    "figure.titlesize": 11,
     "lines.linewidth": 1.5,
     "savefig.dpi": 170,
     "pdf.fonttype": 42,
@@ -64,8 +73,29 @@ def shades(count: int) -> Any:
     return matplotlib.colormaps["Blues"](np.linspace(1, 0.3, count)[::-1])
 
 
+class Picture(Figure):
+    """A notebook shows it without `pyplot`."""
+
+    def _repr_png_(self) -> bytes:
+        with drawing():
+            self.savefig(content := io.BytesIO(), format="png", dpi=110)
+        return content.getvalue()
+
+
+@contextlib.contextmanager
+def drawing() -> Iterator[None]:
+    # Matplotlib warns of empty axes and of letters that its font lacks; the picture shows both.
+    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def blank(count: int = 1) -> Figure:
+    """With room for so many panels."""
+    return Picture(figsize=(2.4 + 3.6 * count, 3.8), layout="constrained")
+
+
 def panels(count: int = 1, **shared: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(2.4 + 3.6 * count, 3.8), layout="constrained")
+    figure = blank(count)
     return figure, list(figure.subplots(1, count, squeeze=False, **shared)[0])
 
 
@@ -93,4 +123,65 @@ def legend(figure: Figure, axes: Axes, loc: Any = "outside right upper", ncols: 
 
 
 def free_energy_label(method: str | None) -> str:
-    return f"{FREE_ENERGY} (lower bound)" if method == "gaussian_lower_bound" else FREE_ENERGY
+    return f"{FREE_ENERGY} (lower bound)" if is_bound(method) else FREE_ENERGY
+
+
+def gap_label(method: str | None) -> str:
+    return f"{FREE_ENERGY} $- V^*$" + " (lower bound)" * is_bound(method)
+
+
+def mark_optimum(axes: Axes, best: Record, key: str) -> None:
+    if best.get(key) is not None:
+        axes.axhline(best[key], **OPTIMUM)
+    if key == "free_energy" and None not in (best.get("lower"), best.get("upper")):
+        limits = axes.get_ylim()
+        axes.axhspan(best["lower"], best["upper"], color=RED, alpha=0.12, linewidth=0)
+        axes.set_ylim(limits)
+
+
+def gap_axis(axes: Axes, gaps: Any, best: Record) -> None:
+    """Logarithmic. Below the uncertainty of V* a gap means nothing, and that is shaded."""
+    known = np.asarray(gaps, float)
+    known = known[np.isfinite(known)]
+    ends = [
+        abs(best[end] - best["free_energy"])
+        for end in ("lower", "upper")
+        if best.get(end) is not None
+    ]
+    doubt = max(ends, default=best.get("error_estimate") or 0.0)
+    top = max(np.abs(known).max(initial=0), doubt, 1e-300)
+    least = known[known > 0].min(initial=top)
+    bottom = max(min(least, doubt) if (known <= 0).any() else least, doubt / 10, 1e-7 * top) / 2
+    axes.set_yscale("log", nonpositive="clip")
+    axes.set_ylim(min(bottom, top / 10), 2 * top)
+    if doubt > bottom:
+        axes.axhspan(
+            bottom / 10, doubt, color=RED, alpha=0.12, linewidth=0, label="uncertainty of $V^*$"
+        )
+
+
+def epoch_axis(axes: Axes, epochs: Any) -> None:
+    """Most of a long run's change comes in its first few epochs."""
+    if epochs[-1] > 100:
+        axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+        axes.set_xlim(left=0)
+    axes.set_xlabel("epoch")
+
+
+def equal_if_alike(axes: Axes, xy: Any) -> None:
+    """Circles stay circles, unless the two axes have unlike scales."""
+    spans = np.ptp(xy[:, -2:], axis=0)
+    if 0 < spans.max() <= 3 * spans.min():
+        axes.set_aspect("equal")
+
+
+def file_names(metrics: Iterable[str]) -> dict[str, str]:
+    """For the figures of metrics. None takes another's, also where letter case does not count."""
+    taken, names = {"fit", "loss", "free_energy", "particles", "gap"}, {}
+    for metric in metrics:
+        name = safe_name(metric)
+        while name.casefold() in taken:
+            name += "_metric"
+        taken.add(name.casefold())
+        names[metric] = name
+    return names

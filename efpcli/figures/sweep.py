@@ -10,6 +10,7 @@ from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
 from efpcli.store.directory import safe_name
 from efpcli.store.files import Record
+from efpcli.store.reports import is_bound
 from efpcli.studies.study import Study
 
 
@@ -22,14 +23,31 @@ def _tick(level: Any) -> str:
     return f"{level:g}" if isinstance(level, float) else style.plain(level, 24)
 
 
+def _mark(row: Record) -> str:
+    troubled = row["warned"] or set(row["statuses"]) != {"finished"}
+    return "*" if troubled else "†" * bool(row["unsettled"])
+
+
+def _independent_keys(rows: list[Record]) -> list[str]:
+    """Of keys that vary together, the first stands for all."""
+    keys: list[str] = []
+
+    def settings(some: list[str]) -> int:
+        return len({str([row["values"][key] for key in some]) for row in rows})
+
+    for key in rows[0]["values"]:
+        if settings([*keys, key]) > settings(keys):
+            keys.append(key)
+    return keys
+
+
 def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
     figure, (axes,) = style.panels()
     levels = _levels(rows, key)
     numeric = all(isinstance(level, int | float) for level in levels)
     x = levels if numeric else list(range(len(levels)))
-    spreads = [
-        next(row[measure] for row in rows if row["values"][key] == level) for level in levels
-    ]
+    rows = [next(row for row in rows if row["values"][key] == level) for level in levels]
+    spreads = [row[measure] for row in rows]
     y = np.array([[one[k] if one else np.nan for one in spreads] for k in ("min", "median", "max")])
     if numeric:
         axes.plot(x, y[1], "o-", color=style.BLUE, label="median")
@@ -42,10 +60,27 @@ def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
         axes.errorbar(
             x, y[1], np.diff(y, axis=0), fmt="o", color=style.BLUE, label="median and range"
         )
+    for mark, marker, label in (
+        ("*", "X", "a seed warned or did not finish"),
+        ("†", "^", "a seed had not settled"),
+    ):
+        if marked := [index for index, row in enumerate(rows) if _mark(row) == mark]:
+            axes.plot(
+                np.array(x)[marked],
+                y[1, marked],
+                marker,
+                color=style.RED,
+                markersize=9,
+                label=label,
+            )
+    for place in np.array(x)[np.isnan(y[1])]:
+        axes.axvline(place, color=style.RED, linestyle=":", linewidth=1)
     if len(levels) <= 10:
         axes.set_xticks(x, map(_tick, levels))
         axes.set_xticks([], minor=True)
     style.log_if_positive(axes, y)
+    if measure == "gap" and (best := next(filter(None, (row["optimum"] for row in rows)), None)):
+        style.gap_axis(axes, y, best)
     axes.set(xlabel=style.plain(key), ylabel=title)
     style.legend(figure, axes, loc="outside upper center", ncols=2)
     return figure
@@ -66,8 +101,7 @@ def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> 
     figure.colorbar(image, ax=axes, label=f"median {title}")
     for place, row in zip(places, rows, strict=True) if max(table.shape) <= 10 else ():
         value = table[place]
-        troubled = row["warned"] or set(row["statuses"]) != {"finished"}
-        text = f"{value:.2g}{'*' * bool(troubled)}" if row[measure] else row["statuses"][0]
+        text = f"{value:.2g}{_mark(row)}" if row[measure] else row["statuses"][0]
         dark = row[measure] and np.asarray(image.norm(value)) < 0.55
         axes.text(
             *place[::-1],
@@ -80,23 +114,31 @@ def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> 
     axes.set_xticks(range(len(across)), map(_tick, across))
     axes.set_yticks(range(len(up)), map(_tick, up))
     axes.set(xlabel=style.plain(keys[0]), ylabel=style.plain(keys[1]))
-    axes.set_title("* a seed warned or did not finish", size=9, loc="right")
+    axes.set_title(
+        "* a seed warned or did not finish   † a seed had not settled", size=9, loc="right"
+    )
     return figure
 
 
 def sweep_figures(study: Study) -> style.Figures:
     """Past two keys, there is a heat map for each combination of the others."""
     rows = study.report()["summary"]
-    keys = [key for key in rows[0]["values"] if len(_levels(rows, key)) > 1]
+    keys = _independent_keys(rows)
     if not keys:
         yield from comparison_figures(study)
         return
     loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
-    bounded = any(row["entropy_method"] == "gaussian_lower_bound" for row in rows)
-    energy = style.free_energy_label("gaussian_lower_bound" if bounded else None)
+    method = max((row["entropy_method"] for row in rows), key=is_bound)
+    energy = style.free_energy_label(method)
     measures = {"loss": (loss, loss.replace("_", " ")), "free_energy": ("free_energy", energy)}
-    if study.exact:
-        measures["gap"] = ("gap", f"{energy} $- V^*$")
+    if any(row["gap"] for row in rows):
+        measures["gap"] = ("gap", style.gap_label(method))
+    for name, file in style.file_names(
+        dict.fromkeys(key for row in rows for key in row["metrics"])
+    ).items():
+        measures[file] = (f"metric {name}", style.plain(name))
+        for row in rows:
+            row[f"metric {name}"] = row["metrics"].get(name)
     slices: dict[str, list[Record]] = {}
     for row in rows:
         rest = "".join(

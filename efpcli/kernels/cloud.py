@@ -20,10 +20,11 @@ def block_count(particles: int) -> int:
 def to_packs(rows: Array, dtype: Any) -> Array:
     """Lay out an array that has a row, or a number, for each particle. The padding is zero."""
     rows = rows.reshape(len(rows), -1)
-    padded = np.zeros((block_count(len(rows)) * BLOCK, rows.shape[1]), dtype)
-    padded[: len(rows)] = rows
-    packs = aligned_zeros((len(padded) // LANES, rows.shape[1], LANES), dtype)
-    packs[:] = padded.reshape(len(packs), LANES, -1).transpose(0, 2, 1)
+    whole, rest = divmod(len(rows), LANES)
+    packs = aligned_zeros((block_count(len(rows)) * PACKS, rows.shape[1], LANES), dtype)
+    packs[:whole] = rows[: whole * LANES].reshape(whole, LANES, rows.shape[1]).transpose(0, 2, 1)
+    if rest:
+        packs[whole, :, :rest] = rows[whole * LANES :].T
     return packs
 
 

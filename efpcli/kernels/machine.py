@@ -4,13 +4,15 @@ import contextlib
 import math
 import os
 import platform
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from efpcli import system
 from efpcli.errors import SettingError
 
 CGROUPS = Path("/sys/fs/cgroup")
+granted_memory: list[int] = []
+"""What a Dask worker allows the process that it has started."""
 
 
 def _cgroup_values(controller: str, name: str) -> Iterator[list[str]]:
@@ -45,15 +47,10 @@ def available_cores() -> int:
 
 def available_memory() -> float:
     """Bytes: the least of physical memory, the cgroup limit and the address-space limit."""
-    if sys.platform == "win32":
-        return math.inf
-    import resource
-
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits = [*system.memory_limits(), *granted_memory]
     files = (*_cgroup_values("", "memory.max"), *_cgroup_values("memory", "memory.limit_in_bytes"))
     limits += [int(words[0]) for words in files if words and words[0].isdigit()]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+    return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
 def require_memory(size: float, key: str, what: str) -> None:

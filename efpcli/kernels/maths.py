@@ -11,7 +11,6 @@ from efpcli.compiler.primitives import (
     minimum,
     splat,
     to_float32,
-    where,
 )
 from efpcli.compiler.signature import Vector
 
@@ -19,6 +18,8 @@ from efpcli.compiler.signature import Vector
 _EXP_SINGLE = tuple(1 / math.factorial(n) for n in range(6, -1, -1))
 _EXP_DOUBLE = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 _ARTANH = tuple(1 / n for n in range(9, 0, -2))
+_ARTANH_WIDE = tuple(1 / n for n in range(13, 0, -2))
+_ARTANH_DOUBLE = tuple(1 / n for n in range(33, 0, -2))
 _SINE = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(11, 0, -2))
 _COSINE = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(12, -1, -2))
 
@@ -73,6 +74,11 @@ def sine_cosine(angle: Vector) -> tuple[Vector, Vector]:
 
 
 @inline
-def gaussian(square: Vector) -> Vector:
-    """exp(−square / 2), which is exactly 0 beyond the range of `exp`."""
-    return where(square < 2 * EXP_RANGE, exp(square * -0.5), 0.0)
+def log1p(x: Vector) -> Vector:
+    """log(1 + x) for x from 0 to 1, in both precisions."""
+    ratio = x / (x + 2.0)
+    square = ratio * ratio
+    series = (
+        polynomial(square, _ARTANH_DOUBLE) if is_double(x) else polynomial(square, _ARTANH_WIDE)
+    )
+    return (ratio + ratio) * series

@@ -4,8 +4,11 @@ Entry (i, j) of a matrix is `matrix[i·down + j·across]`. Unlike BLAS, these ne
 of either operand.
 """
 
-from efpcli.compiler.kernel import inline
+from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.signature import Packs, Reals, Vector
+
+CACHED_LENGTH = 200
+"""A column of so many vectors stays in the first-level cache."""
 
 Six = tuple[Vector, Vector, Vector, Vector, Vector, Vector]
 
@@ -71,3 +74,13 @@ def fill(out: Packs, count: int, value: float) -> None:
 def copy(out: Packs, source: Packs, count: int) -> None:
     for index in range(count):
         out[index] = source[index]
+
+
+@Kernel
+def product(
+    out: Packs, count: int, matrix: Reals, down: int, across: int, column: Packs, length: int
+) -> None:
+    """`add_product` for kernels that call by address, in lengths that stay in cache."""
+    for start in range(0, length, CACHED_LENGTH):
+        part = min(CACHED_LENGTH, length - start)
+        add_product(out, count, matrix + start * across, down, across, column + start, part)

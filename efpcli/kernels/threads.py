@@ -9,9 +9,7 @@ share of the tasks, which keeps its particles in its own cache, and then takes f
 """
 
 import contextlib
-import ctypes
 import functools
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -21,7 +19,7 @@ from typing import Any, Self
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from efpcli import signals
+from efpcli import signals, system
 from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import atomic_add, atomic_load, atomic_store, call
 from efpcli.compiler.signature import Ints, Struct, aligned_zeros
@@ -107,14 +105,6 @@ def _help(queue: TaskQueue, worker: int) -> None:
             call(queue.yield_core)
 
 
-def _yield_address() -> int:
-    if sys.platform == "win32":
-        function = ctypes.windll.kernel32.SwitchToThread
-    else:
-        function = ctypes.CDLL(None).sched_yield
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
-
-
 @functools.cache
 def _pools() -> Any:
     return ThreadpoolController()
@@ -171,7 +161,7 @@ class ThreadTeam:
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
         words = aligned_zeros((_SHARES + threads * _LINE,), np.int64)
-        self.queue = TaskQueue(words, threads, _yield_address())
+        self.queue = TaskQueue(words, threads, system.yield_address())
         self._address = self.queue.address
         self._lead = _lead.from_python()
         self._asleep: list[threading.Lock] = []

@@ -1,15 +1,31 @@
-"""A spec's `problem`, built: data, model, loss and reference measure."""
+"""A spec's `problem`, built:
+
+F(m) = mean over the rows of ℓ(E φ(x, z), y) + E potential + ½ E E interaction + functional(m).
+"""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
+
+from efpcli.compiler.signature import Array
 from efpcli.data.dataset import Data, Dataset
+from efpcli.data.encoding import Column
 from efpcli.data.load import load_data
+from efpcli.data.table import numbered
 from efpcli.errors import SettingError
+from efpcli.problems.domains.base import Domain
 from efpcli.problems.losses.base import Loss
+from efpcli.problems.losses.traced import NoLoss
 from efpcli.problems.models.base import Model
-from efpcli.problems.reference import Reference
-from efpcli.spec.names import LOSSES, MODELS, look_up
+from efpcli.problems.models.traced import TracedModel
+from efpcli.problems.reference import Reference, Uniform
+from efpcli.problems.user.formulas import probes
+from efpcli.problems.user.functional import Functional
+from efpcli.problems.user.loss import UserLoss, padded
+from efpcli.problems.user.model import UserModel
+from efpcli.problems.user.reference import UserReference
+from efpcli.spec.names import DOMAINS, LOSSES, MODELS, look_up
 from efpcli.spec.schema import ProblemSpec
 
 _USUAL_LOSS = {
@@ -17,37 +33,76 @@ _USUAL_LOSS = {
     "classification": "cross_entropy",
     "density": "negative_log",
 }
+_INTERPRETED = 100
+"""Roughly how many times slower than a kernel a functional is."""
 
 
 @dataclass
 class Problem:
     settings: ProblemSpec
-    """With the loss filled in."""
+    """With the loss filled in, and the files that the model was seen to read."""
     data: Dataset
     model: Model
     loss: Loss
+    domain: Domain
     reference: Reference
+    potential: TracedModel | None = None
+    interaction: TracedModel | None = None
+    functional: Functional | None = None
+    code: UserModel | None = None
 
     @classmethod
     def build(cls, settings: ProblemSpec) -> Self:
-        kind, build_model = settings.model.kind, look_up(MODELS, settings.model.kind)
-        if settings.model.path and kind != "python":
-            raise SettingError("problem.model.path", f"only kind python reads a file, not {kind}")
+        kind = settings.model.kind
+        for key in ("path", "parameters", "files") if kind != "python" else ():
+            if getattr(settings.model, key):
+                raise SettingError(
+                    f"problem.model.{key}", f"only kind python reads a file, not {kind}"
+                )
+        if settings.data.kind == "none" and kind != "python":
+            raise SettingError("problem.data", "this key is required")
         task = look_up(LOSSES, settings.loss).task if settings.loss else None
         data = load_data(settings.data, task)
         encoding = data.encoding
-        model = build_model(settings.model, encoding.inputs, encoding.outputs)
+        if kind == "python":
+            return cls._of_file(settings, data)
+        model = look_up(MODELS, kind)(settings.model, encoding.inputs, encoding.outputs)
         if encoding.task == "density" and not model.density:
             raise SettingError(
                 "problem.loss" if task else "problem.data.target",
                 f"a {kind} model is no density, so it needs a target and a loss to fit it with; "
                 "the model mixture estimates densities",
             )
-        model.check(data.train)
-        loss = settings.loss or _USUAL_LOSS[encoding.task]
-        settings = settings.model_copy(update={"loss": loss})
-        reference = model.own_reference or Reference(settings.reference_std, len(model.coordinates))
-        return cls(settings, data, model, look_up(LOSSES, loss)(settings), reference)
+        if settings.domain.kind == "torus":
+            reason = f"a {kind} model is not periodic. A torus needs a model file of your own"
+            raise SettingError("problem.domain", reason)
+        domain = look_up(DOMAINS, settings.domain.kind)(settings.domain, len(model.coordinates))
+        settings, loss = _named_loss(settings, encoding.task)
+        return cls(settings, data, model, loss, domain, _usual_reference(settings, domain))
+
+    @classmethod
+    def _of_file(cls, settings: ProblemSpec, data: Dataset) -> Self:
+        code = UserModel(settings, data.encoding.inputs, data.encoding.outputs)
+        model, potential, interaction = code.feature, code.potential, code.interaction
+        loss: Loss = NoLoss(settings)
+        if "loss" in code.names:
+            assert isinstance(model, TracedModel)
+            loss = UserLoss(settings, code.file, model.shape, data.train.y)
+            if data.encoding.task == "density" or model.outputs != data.encoding.outputs:
+                data = _with_raw_outputs(data, model.outputs)
+        elif model.predicts:
+            settings, loss = _named_loss(settings, data.encoding.task)
+        reference = _usual_reference(settings, code.domain)
+        if "reference" in code.names or code.file.has("reference_gradient"):
+            code.file.require("reference")
+            reference = UserReference(code.file, code.domain)
+        listed = settings.model.files
+        read = [path for path in code.file.data_files if not any(map(path.is_relative_to, listed))]
+        files = settings.model.model_copy(update={"files": [*listed, *read]})
+        return cls(
+            settings.model_copy(update={"model": files}), data, model, loss, code.domain, reference,
+            potential, interaction, code.functional(None if code.rowless else data.train), code,
+        )  # fmt: skip
 
     @property
     def dimension(self) -> int:
@@ -57,6 +112,102 @@ class Problem:
     def rows(self) -> int:
         return len(self.data.train.z)
 
+    @property
+    def notes(self) -> list[str]:
+        return self.data.notes + (self.code.notes if self.code else [])
+
+    @property
+    def coupling(self) -> str:
+        """What ties the particles together other than through the rows, if anything does."""
+        if self.functional:
+            return "a general functional"
+        return "an interaction" if self.interaction else ""
+
+    def defines(self, name: str) -> bool:
+        return self.code is not None and name in self.code.names
+
+    def shown(self, data: Data) -> Data | None:
+        """The rows as the user's functions get them."""
+        return None if self.settings.data.kind == "none" else data
+
+    def potential_rows(self, data: Data) -> Array:
+        """One empty row, unless the potential is a mean over the rows."""
+        assert self.potential
+        return (
+            np.hstack(data)[:, : self.potential.inputs]
+            if self.potential.inputs
+            else np.zeros((1, 0))
+        )
+
+    def work(self, rows: int, particles: int) -> int:
+        """Of one particle's gradient, in units of a built-in model's work on one row."""
+        work = rows * self.model.slowness * self.model.predicts
+        if self.potential:
+            work += self.potential.slowness * (rows if self.potential.inputs else 1)
+        if self.interaction:
+            work += self.interaction.slowness * particles
+        return max(1, work + _INTERPRETED * max(rows, 100) * bool(self.functional))
+
+    def signature(self) -> dict[str, list[float]]:
+        """Values of the user's functions at fixed points: an edit to what they read shows here."""
+        if self.code is None:
+            return {}
+        x = probes(self.domain, 0)[0]
+        values: dict[str, Any] = {"feature": self.code.feature_signature()}
+        if self.potential:
+            values["potential"] = self.potential.values(*probes(self.domain, self.potential.inputs))
+        if self.interaction:
+            values["interaction"] = self.interaction.values(x, x[::-1])
+        if self.functional:
+            rows = self.shown(self.data.train.thinned(200))
+            values["functional"] = self.functional.value(x, np.full(len(x), 1 / len(x)), rows)
+        if isinstance(self.loss, UserLoss):
+            values["loss"] = self.loss.signature()
+        if isinstance(self.reference, UserReference):
+            values["reference"] = self.reference.potential(x)
+        return {name: np.nan_to_num(np.ravel(found)).tolist() for name, found in values.items()}
+
     def on(self, train: Data) -> Self:
         """The same problem with other training rows."""
         return replace(self, data=replace(self.data, train=train))
+
+
+CHANGED = (
+    "no longer gives the values that it gave when the run began. The code, or a file that it "
+    "reads, has changed. Files under problem.model.files are kept with a run"
+)
+
+
+def changed_functions(then: dict[str, list[float]], now: dict[str, list[float]]) -> list[str]:
+    """Of two signatures. Another machine may round differently."""
+    with np.errstate(all="ignore"):
+        return [
+            name
+            for name, values in now.items()
+            if then
+            and not (
+                len(then.get(name, [])) == len(values)
+                and np.allclose(then[name], values, 1e-5, 1e-7 * np.median(np.abs(values)))
+            )
+        ]
+
+
+def _named_loss(settings: ProblemSpec, task: str) -> tuple[ProblemSpec, Loss]:
+    settings = settings.model_copy(update={"loss": settings.loss or _USUAL_LOSS[task]})
+    return settings, look_up(LOSSES, str(settings.loss))(settings)
+
+
+def _usual_reference(settings: ProblemSpec, domain: Domain) -> Reference:
+    return (
+        Uniform(domain) if domain.compact else Reference(settings.reference_std, domain.dimension)
+    )
+
+
+def _with_raw_outputs(data: Dataset, outputs: int) -> Dataset:
+    """The kernels want a target for each output, so the missing ones are zeros."""
+    train, validation = (Data(z, padded(y, outputs)) for z, y in (data.train, data.validation))
+    targets = [Column(name) for name in numbered("output", outputs)]
+    encoding = replace(
+        data.encoding, task="raw", targets=targets, given_outputs=data.encoding.outputs
+    )
+    return replace(data, train=train, validation=validation, encoding=encoding, truth=None)

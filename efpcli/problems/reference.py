@@ -5,12 +5,18 @@ import math
 import numpy as np
 
 from efpcli.compiler.signature import Array
+from efpcli.problems.domains.base import Domain
+from efpcli.problems.models.traced import TracedModel
 
 
 class Reference:
-    """N(0, std² I). The user's own potential is a subclass."""
+    """N(0, std² I). The uniform law and the user's own potential are subclasses."""
 
     gaussian = True
+    formula: TracedModel | None = None
+    """U up to a constant, if the user's own is compiled."""
+    interpreted = False
+    """Whether samplers must ask Python for `slopes`."""
 
     def __init__(self, std: float, dimension: int) -> None:
         self.std = std
@@ -25,6 +31,23 @@ class Reference:
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.std * rng.standard_normal((count, self.dimension))
 
-    def callback(self, precision: str) -> int:
-        """The address of native code for U, in the form of `Target.reference`; 0 if Gaussian."""
-        return 0
+    def slopes(self, x: Array) -> Array:
+        """The gradient of U at each row of x."""
+        return x / self.std**2
+
+
+class Uniform(Reference):
+    gaussian = False
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain.length, domain.dimension)
+        self.domain = domain
+
+    def potential(self, x: Array) -> Array:
+        return np.full(len(x), self.domain.log_volume)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.domain.sample(rng, count)
+
+    def slopes(self, x: Array) -> Array:
+        return np.zeros_like(x)

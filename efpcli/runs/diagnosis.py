@@ -3,12 +3,19 @@
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
+from efpcli.algorithms.user import UserAlgorithm
 from efpcli.estimates import stability
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import Plan, inner_reach, round_down
+from efpcli.samplers import rare_jumps
 from efpcli.spec.names import SAMPLERS, look_up
 
 LOW_ACCEPTANCE = 0.3
+OVERHEATED = 1.25
+OUTSIDE = (
+    "Particles lie where the reference is infinite, and its gradient cannot hold them "
+    "back. For walls, set problem.domain to {kind: box, low: A, high: B}."
+)
 Rows = list[dict[str, float]]
 
 
@@ -31,6 +38,8 @@ def _uncovered(plan: Plan) -> str:
 
 def _remedy(plan: Plan, algorithm: Algorithm, team: ThreadTeam) -> str:
     spec = plan.spec
+    if isinstance(algorithm, UserAlgorithm):
+        return f"If {spec.algorithm_name} uses inner.step, lower it from {spec.inner.step:g}."
     if spec.algorithm == "pda":  # its weights, not its steps, set its damping
         return f"Raise particles, or shorten inner.horizon, now {spec.inner.horizon:g}."
     field = stability.probe_field(plan.problem, spec.precision, team)
@@ -72,17 +81,45 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: ThreadTeam) -> 
             "proposals, so the particles barely move. "
             f"Lower inner.step from {plan.spec.inner.step:g}."
         )
-    if np.isnan(last["entropy"]):
+    temperature, batch = plan.spec.problem.temperature, plan.spec.inner.batch
+    if batch and temperature and "_heat" in last:
+        heat = np.mean(late([row for row in rows if "_heat" in row], "_heat")) / temperature
+        if heat > OVERHEATED:
+            found.append(
+                f"The noise of the batches heats the particles to {heat:.2g} times the "
+                f"temperature. "
+                f"Raise inner.friction from {plan.spec.inner.friction:g}, or inner.batch "
+                f"from {batch}."
+            )
+    if plan.spec.outer.jumps and last["epoch"] <= rare_jumps.FIRST_EPOCH:
+        found.append(
+            f"No jump was tried: they begin at epoch {rare_jumps.FIRST_EPOCH:,}. Raise "
+            f"outer.horizon."
+        )
+    if np.isnan(last["entropy"]) and temperature:
         found.append(
             "The entropy cannot be estimated from so few distinct particles. Raise particles."
         )
     return found
 
 
-def divergence(plan: Plan, epoch: int) -> str:
+def divergence(plan: Plan, epoch: int, cause: str) -> str:
     spec = plan.spec
     remedy = "Raise problem.temperature, or set precision to float64."
     if plan.algorithm.scheduled:
         also = ", or else outer.step or inner.horizon" if spec.algorithm == "efp" else ""
         remedy = f"Lower inner.step from {spec.inner.step:g}{also}.{_uncovered(plan)}"
-    return f"The run diverged in epoch {epoch}; the state before it is kept. {remedy}"
+    return f"The run diverged in epoch {epoch}; the state before it is kept. {cause or remedy}"
+
+
+def worse_than_trivial(scores: dict[str, float], trivial: dict[str, float]) -> list[str]:
+    for key, name, guess in (
+        ("r2", "R²", "the mean"),
+        ("accuracy", "accuracy", "the commonest class"),
+    ):
+        if key in trivial and scores[key] < trivial[key] - 1e-3:
+            return [
+                f"The {name}, {scores[key]:.3g}, is worse than the {trivial[key]:.3g} of always "
+                f"predicting {guess}. Look at the notes on the data, or raise problem.temperature."
+            ]
+    return []

@@ -1,5 +1,6 @@
 """The one loop that every algorithm runs in: epochs, records, checkpoints, stops."""
 
+import contextlib
 import math
 import time
 from dataclasses import replace
@@ -9,15 +10,19 @@ import numpy as np
 
 from efpcli import signals
 from efpcli.compiler.kernel import compile_seconds
-from efpcli.errors import Stopped
+from efpcli.errors import Diverged, EfpError, Stopped
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.runs.diagnosis import diagnose, divergence
+from efpcli.problems.user.reference import UserReference
+from efpcli.runs import settling
+from efpcli.runs.diagnosis import OUTSIDE, diagnose, divergence
+from efpcli.runs.entropy_bound import tightened
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
-from efpcli.runs.recording import Recording, is_snapshot
-from efpcli.runs.report import Reporter
+from efpcli.runs.recording import Recording
+from efpcli.runs.report import Reporter, Verdict
 from efpcli.store.checkpoint import Checkpoint
+from efpcli.store.lock import require_lock
 
 CHECKPOINT_SECONDS = 10.0
 _CHECKPOINT_SHARE = 0.01
@@ -25,10 +30,6 @@ _STRETCH_SECONDS = 0.02
 """Short epochs run this long between the copies that a stop falls back on."""
 _BLOWN_UP = 1e8
 """Times the wider of m_0 and g. Clipped features stay finite long after a run is lost."""
-
-
-class _Diverged(Exception):
-    pass
 
 
 class Driver:
@@ -41,10 +42,12 @@ class Driver:
         self.measurement = Measurement(plan, self.algorithm, team)
         self.reporter = Reporter(self.measurement, team.threads, start)
         self.recording = Recording.of(plan)
-        self.limit = _BLOWN_UP * max(1, plan.spec.initial_std, plan.problem.reference.std)
-        self._stretch = _STRETCH_SECONDS
-        self.at = Checkpoint(self._copy_state())
-        self.at = replace(self.at, rows=[self.measurement.row(self.at)])
+        self.at = self.measurement.recorded(Checkpoint(self._copy_state()))
+        widest = float(np.abs(self.algorithm.cloud.points()).max())
+        self.limit = _BLOWN_UP * max(
+            1, plan.spec.initial_std, plan.problem.reference.std, widest / 5
+        )
+        self._stretch, self._one_by_one = 1, False
 
     def _copy_state(self) -> dict[str, np.ndarray]:
         return {name: array.copy() for name, array in self.algorithm.state().items()}
@@ -52,76 +55,133 @@ class Driver:
     def restore(self, checkpoint: Checkpoint) -> None:
         self.algorithm.restore(checkpoint.state)
         rows = [row for row in checkpoint.rows if int(row["epoch"]) in self.recording]
-        self.at = replace(checkpoint, rows=rows)
+        kept = {epoch: f for epoch, f in checkpoint.predictions.items() if epoch in self.recording}
+        self.at = replace(checkpoint, rows=rows, predictions=kept)
 
     def drive(self, directory: Path) -> None:
         """Run to the end, or to a stop, and leave the directory true to it."""
         self.reporter.directory = directory
         try:
-            self._loop()
-            warnings = diagnose(
-                self.plan, self.algorithm, self.measurement.rows(self.at), self.team
-            )
-            self._save("finished", warnings)
-        except _Diverged:
+            if self._loop():
+                self._finish()
+            else:
+                self._save(Verdict("interrupted"))
+        except Diverged as cause:
             self.restore(self.at)
-            self._save("diverged", [divergence(self.plan, self.at.epoch + 1)])
+            self._save(Verdict("diverged", [divergence(self.plan, self.at.epoch + 1, str(cause))]))
         except (Stopped, KeyboardInterrupt):
             with signals.unheeded():
                 self.restore(self.at)
-                self._save("interrupted", [])
+                self._save(Verdict("interrupted"))
+            raise
+        except Exception:
+            with contextlib.suppress(Exception):  # the first error is the one to tell
+                self.restore(self.at)
+                self._save(Verdict("interrupted"))
             raise
 
-    def _save(self, status: str, warnings: list[str]) -> None:
-        self.at.save(self.reporter.directory, self.plan.spec)
-        self.reporter.publish(self.at, status, warnings)
+    def _checkpoint(self) -> None:
+        require_lock(self.reporter.directory)
+        self.at.save(self.reporter.directory, self.plan.spec, self.plan.problem.data.digest)
 
-    def _loop(self) -> None:
-        algorithm, observer, chosen = (
-            self.algorithm,
-            self.options.observer,
-            self.options.checkpoint_seconds,
+    def _save(self, verdict: Verdict) -> None:
+        self._checkpoint()
+        self.reporter.publish(self.measurement.recorded(self.at), verdict)
+
+    def _finish(self) -> None:
+        plan, algorithm, at = self.plan, self.algorithm, self.measurement.recorded(self.at)
+        self._checkpoint()
+        warnings, notes = diagnose(plan, algorithm, at.rows, self.team), list[str]()
+        troubled = any(
+            text.startswith(("The run oscillates", "The run is unstable")) for text in warnings
         )
-        total, due = algorithm.epochs if algorithm.scheduled else None, 0.0
-        while not algorithm.done(self.at.epoch):
+        settled = not troubled if algorithm.scheduled else not warnings
+        if algorithm.scheduled and settled and (what := settling.drift(plan, at.rows)):
+            line, settled = settling.advice(plan, what, self.reporter.directory), False
+            (notes if plan.spec.outer.stop_early else warnings).append(line)
+        at, entropy = tightened(plan, algorithm, at, self.team)
+        require_lock(self.reporter.directory)
+        self.reporter.publish(at, Verdict("finished", warnings, notes, settled, entropy))
+
+    def _done(self, at: Checkpoint) -> bool:
+        open_ended = self.algorithm.scheduled and self.plan.spec.outer.horizon == "auto"
+        at_row = open_ended and at.rows[-1]["epoch"] == at.epoch
+        return self.algorithm.done(at.epoch) or (at_row and settling.may_stop(self.plan, at.rows))
+
+    def _loop(self) -> bool:
+        """False if it pauses before the end."""
+        observer, chosen, due = self.options.observer, self.options.checkpoint_seconds, 0.0
+        pause = time.perf_counter() + self.options.pause_seconds
+        self._photograph(self.at.epoch)
+        while not self._done(self.at):
             if (now := time.perf_counter()) >= due:
-                self._save("running", [])
+                self._save_running()
                 cost = time.perf_counter() - now
-                pause = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
-                due = now + cost + (pause if chosen is None else chosen)
-            self.at = self._advance(self.at, min(self._stretch, due - time.perf_counter()))
-            observer.progress(
-                self.at.epoch, total, "epoch", f"loss {self.at.rows[-1]['train_loss']:.3g}"
-            )
+                wait = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
+                due = now + cost + (wait if chosen is None else chosen)
+            self.at = self._advance(self.at, 1 if chosen == 0 else self._stretch)
+            loss = self.at.rows[-1]["train_loss"]
+            observer.progress(self.at.epoch, self.reporter.planned, "epoch", f"loss {loss:.3g}")
+            if time.perf_counter() > pause and not self._done(self.at):
+                return False
+        return True
 
-    def _advance(self, before: Checkpoint, seconds_allowed: float) -> Checkpoint:
-        """Epochs up to the next one that is recorded, or until the time is up."""
-        algorithm, epoch, evaluations = self.algorithm, before.epoch, before.evaluations
-        compiled, start = compile_seconds(), time.perf_counter()
-        while True:
-            effort = algorithm.epoch(epoch)
-            epoch, evaluations = epoch + 1, evaluations + effort.evaluations
-            seconds = time.perf_counter() - start
-            recorded = epoch in self.recording or algorithm.done(epoch)
-            if recorded or seconds >= seconds_allowed or is_snapshot(epoch):
-                break
-        seconds += before.solve_seconds - (compile_seconds() - compiled)
-        self.plan.problem.model.raise_pending()
-        at = Checkpoint(
-            self._copy_state(), epoch, evaluations, seconds, effort.acceptance, before.rows
+    def _save_running(self) -> None:
+        """The checkpoint holds the work. A result that a reader blocks can wait for next time."""
+        self._checkpoint()
+        try:
+            self.reporter.publish(self.measurement.recorded(self.at), Verdict("running"))
+        except EfpError as error:
+            if not isinstance(error.__cause__, PermissionError):
+                raise
+            self.options.observer.say(f"{error}; the run goes on.")
+
+    def _photograph(self, epoch: int) -> None:
+        if self.recording.is_snapshot(epoch):
+            self.reporter.snapshot(epoch, f"epoch-{epoch}")
+        if self.recording.is_frame(epoch) or (
+            self.plan.spec.record.snapshots and not self.algorithm.scheduled
+        ):
+            self.reporter.snapshot(epoch, f"frame-{epoch}", whole=True)
+
+    def _advance(self, before: Checkpoint, most: int) -> Checkpoint:
+        """So many epochs, or up to the next one that is recorded."""
+        algorithm, first = self.algorithm, before.epoch
+        last = min(
+            first + (1 if self._one_by_one else most),
+            self.recording.next_stop(first),
+            algorithm.epochs,
         )
-        sound = np.abs(at.state["particles"]).max() < self.limit
-        if sound and recorded:
-            at = replace(at, rows=[*at.rows, self.measurement.row(at)])
-            sound = math.isfinite(at.rows[-1]["train_loss"])
-        if not sound:
-            if epoch == before.epoch + 1:
-                raise _Diverged
+        compiled, start = compile_seconds(), time.perf_counter()
+        try:
+            effort = algorithm.advance(first, last)
+            seconds = time.perf_counter() - start - (compile_seconds() - compiled)
+            self._stretch = max(1, int((last - first) * _STRETCH_SECONDS / max(seconds, 1e-6)))
+            at = replace(
+                before, state=self._copy_state(), epoch=last, acceptance=effort.acceptance,
+                evaluations=before.evaluations + effort.evaluations,
+                solve_seconds=before.solve_seconds + seconds,
+            )  # fmt: skip
+            self._require_sound()
+            if last in self.recording or algorithm.done(last):
+                at = self.measurement.recorded(at)
+                if not math.isfinite(at.rows[-1]["train_loss"]):
+                    raise Diverged
+        except Diverged:
+            if last == first + 1:
+                raise
             # Go over those epochs again one by one, to find the last good one.
             self.restore(before)
-            self._stretch = 0.0
+            self._one_by_one = True
             return before
-        if is_snapshot(epoch):
-            self.reporter.snapshot(epoch, f"epoch-{epoch}")
+        self._photograph(last)
         signals.heed()
         return at
+
+    def _require_sound(self) -> None:
+        reference = self.plan.problem.reference
+        for cloud in self.algorithm.moving():
+            if not np.abs(points := cloud.points()).max() < self.limit:
+                raise Diverged
+            if isinstance(reference, UserReference) and np.isinf(reference.potential(points)).any():
+                raise Diverged(OUTSIDE)

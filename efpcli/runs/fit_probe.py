@@ -3,23 +3,30 @@
 import numpy as np
 
 from efpcli.compiler.signature import Array
-from efpcli.problems.models.base import Functional
 from efpcli.problems.problem import Problem
 from efpcli.store.fit_data import FitData
 
-_MOST_POINTS = 2000
+_MOST_POINTS, _MOST_PIXELS = 2000, 2**18
 _LINE, _SIDE = 400, 100
+
+
+def _is_picture(z: Array) -> bool:
+    """Whether the rows are the pixels of a whole grid."""
+    across, up = (len(np.unique(column)) for column in z.T)
+    return min(across, up) >= 8 and across * up == len(z) <= _MOST_PIXELS
 
 
 def _kind(problem: Problem) -> str:
     encoding = problem.data.encoding
     numbers = encoding.inputs if all(one.levels is None for one in encoding.features) else 0
-    if isinstance(problem.model, Functional):
+    if not problem.model.predicts or encoding.task == "raw":
         return "cloud"
     if encoding.task == "density":
         return {1: "density", 2: "density_map"}.get(numbers, "cloud")
     if encoding.task == "classification":
         return "boundary" if numbers == 2 else "confusion"
+    if numbers == 2 and encoding.outputs == 3 and _is_picture(problem.data.train.z):
+        return "picture"
     return "curve" if numbers == 1 and encoding.outputs == 1 else "scatter"
 
 
@@ -28,9 +35,11 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
     data, encoding, kind = problem.data, problem.data.encoding, _kind(problem)
     by_row = kind in ("scatter", "confusion")
     held_out = by_row and len(data.validation.z) > 0
-    z, y = (data.validation if held_out else data.train).thinned(_MOST_POINTS)
-    probe = z if by_row else z[:0]
-    if not by_row and kind != "cloud":
+    z, y = (data.validation if held_out else data.train).thinned(
+        _MOST_PIXELS if kind == "picture" else _MOST_POINTS
+    )
+    probe = z if by_row or kind == "picture" else z[:0]
+    if not by_row and kind not in ("cloud", "picture"):
         seen = np.vstack([z, data.validation.thinned(_MOST_POINTS).z])
         margin = 0 if kind == "curve" else 0.1 * np.ptp(seen, axis=0)
         count = _LINE if encoding.inputs == 1 else _SIDE
@@ -49,5 +58,6 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
         encoding.classes or [column.name for column in encoding.targets],
         encoding.targets[0].name if encoding.targets else "",
         problem.model.coordinates,
+        encoding.input_names if problem.code is None else [],
     )
     return view, probe

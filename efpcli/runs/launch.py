@@ -1,24 +1,26 @@
 """Starting one run, and resuming it."""
 
 import dataclasses
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from efpcli.errors import InputError, SettingError
 from efpcli.estimates.exact import check_reach
+from efpcli.problems.problem import CHANGED, changed_functions
+from efpcli.runs.diagnosis import OUTSIDE
 from efpcli.runs.driver import Driver
-from efpcli.runs.optimum import ExactSolution
+from efpcli.runs.optimum import exact_solution, searched_solution
 from efpcli.runs.options import Options, engine
-from efpcli.runs.plan import Plan, check, resolve
+from efpcli.runs.plan import Plan, check, compile_ahead, resolve
+from efpcli.runs.search import check_searchable
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import FREE_KEYS, load_checkpoint
-from efpcli.store.files import FORMAT, Record, read_json, write_json
-from efpcli.store.inputs import InputFiles, follow_move, relative_paths
+from efpcli.store.files import FORMAT, Damaged, Record, exists, read_json, set_aside, write_json
+from efpcli.store.inputs import InputFiles, as_first_read, follow_move, relative_paths
 from efpcli.store.lock import locked
-
-_CARRIED = ("auto", "relative_paths")
 
 
 def checked(source: SpecSource, options: Options) -> Plan:
@@ -26,14 +28,16 @@ def checked(source: SpecSource, options: Options) -> Plan:
         plan = check(source.spec())
         if options.exact:
             check_reach(plan.problem)
+        if options.gap:
+            check_searchable(plan.problem)
     return plan
 
 
 def _describe(driver: Driver, directory: Path) -> None:
-    """The files that never change during a run."""
+    """The files that never change during a run. With the last, it can be resumed."""
+    driver.measurement.fit_data.save(directory)
     encoding = dataclasses.asdict(driver.plan.problem.data.encoding)
     write_json(directory / names.ENCODING, {"format": FORMAT, "encoding": encoding})
-    driver.measurement.fit_data.save(directory)
 
 
 def start(source: SpecSource, options: Options) -> Record:
@@ -43,19 +47,23 @@ def start(source: SpecSource, options: Options) -> Record:
     with engine(options) as team:
         plan = checked(source, options)
         keys = plan.automatic()
+        compile_ahead(plan)
         with source.located():
             plan = resolve(plan, team)
         auto = {key: plan.spec.get(key) for key in keys}
         if auto:
             options.observer.say(f"auto chose {', '.join(f'{k} {v:.4g}' for k, v in auto.items())}")
         driver, inputs = Driver(plan, team, options, began), InputFiles(plan.spec)
-        solution = ExactSolution(plan.problem, team) if options.exact else None
+        if driver.at.rows[0]["entropy"] == math.inf:
+            raise InputError(OUTSIDE)
+        solutions = [exact_solution(plan.problem, team)] if options.exact else []
+        solutions += [searched_solution(plan.problem, team)] if options.gap else []
         with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
-            _describe(driver, directory)
             inputs.save(directory)
-            options.observer.opened(directory)
-            if solution:
+            for solution in solutions:
                 solution.save(directory)
+            _describe(driver, directory)
+            options.observer.opened(directory)
             relative = relative_paths(plan.spec, directory)
             driver.reporter.constants |= {"auto": auto, "relative_paths": relative}
             driver.drive(directory)
@@ -71,39 +79,57 @@ def check_changes(assignments: Sequence[str]) -> None:
             )
 
 
+def _earlier_report(path: Path, say: Callable[[str], None]) -> Record:
+    try:
+        return read_json(path) if exists(path) else {}
+    except Damaged:
+        say(f"{path} is damaged, and is set aside as {set_aside(path).name}.")
+        return {}
+
+
+def _require_unchanged(plan: Plan, report: Record, directory: Path) -> None:
+    if report.get("data_hash", plan.problem.data.digest) != plan.problem.data.digest:
+        tables = ", ".join(str(path) for key, path in plan.spec.files().items() if "data" in key)
+        raise InputError(f"{tables or directory}: the data have changed since the run began")
+    if changed := changed_functions(report.get("model_signature", {}), plan.problem.signature()):
+        raise InputError(f"{plan.spec.problem.model.path}: {changed[0]} {CHANGED}")
+    if plan.automatic():
+        raise SettingError(plan.automatic()[0], "was a number when the run began")
+
+
 def resume(directory: Path, assignments: Sequence[str], options: Options) -> Record:
     began, report_path = time.perf_counter(), directory / names.REPORTS["run"]
     check_changes(assignments)
-    with locked(directory):
-        report = read_json(report_path) if report_path.exists() else {}
+    say = options.observer.say
+    with locked(directory, say):
+        report = _earlier_report(report_path, say)
         options.observer.opened(directory)
         if report.get("status") == "diverged" or (
             report.get("status") == "finished" and not assignments
         ):
-            options.observer.say(f"The run has {report['status']}; there is nothing to resume.")
-            return report | {"directory": str(directory)}
-        source = SpecSource.read(directory / names.SPEC).override(assignments)
+            say(f"The run has {report['status']}; there is nothing to resume.")
+            return names.read_report(directory)
+        source = SpecSource.read(directory / names.SPEC)
+        tree = as_first_read(source.tree, read_json(directory / names.ENCODING)["format"])
+        source = dataclasses.replace(source, tree=tree).override(assignments)
         source = follow_move(source, directory, report.get("relative_paths", {}))
         with engine(options) as team, source.located():
             plan = check(source.spec())
-            if report.get("data_hash", plan.problem.data.digest) != plan.problem.data.digest:
-                tables = ", ".join(
-                    str(path) for key, path in plan.spec.files().items() if "data" in key
-                )
-                raise InputError(
-                    f"{tables or directory}: the data have changed since the run began"
-                )
-            if plan.automatic():
-                raise SettingError(plan.automatic()[0], "was a number when the run began")
+            _require_unchanged(plan, report, directory)
+            compile_ahead(plan)
             driver = Driver(plan, team, options, began)
-            if checkpoint := load_checkpoint(directory, plan.spec, options.observer.say):
+            if checkpoint := load_checkpoint(directory, plan.spec, plan.problem.data.digest, say):
                 if checkpoint.epoch > driver.algorithm.epochs:
                     reached = driver.algorithm.time(checkpoint.epoch)
                     raise SettingError("outer.horizon", f"the run has already reached {reached:g}")
                 driver.restore(checkpoint)
+            driver.reporter.constants |= {
+                "auto": {},
+                "relative_paths": relative_paths(plan.spec, directory),
+            }
             if report:
                 driver.reporter.earlier = report["seconds"]
-                driver.reporter.constants |= {key: report[key] for key in _CARRIED if key in report}
+                driver.reporter.constants["auto"] = report.get("auto", {})
                 write_json(report_path, report | {"status": "running"})
             InputFiles(plan.spec).save(directory)
             driver.drive(directory)

@@ -1,19 +1,32 @@
 """Measuring an algorithm's present state: a row of metrics, a snapshot, the scores."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm
+from efpcli.algorithms.base import Algorithm, Langevin
+from efpcli.estimates.bridge import has_gibbs_bound
+from efpcli.estimates.discrepancy import Discrepancy
 from efpcli.fields.mean import FeatureMean
 from efpcli.fields.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.plan import Plan
+from efpcli.samplers.underdamped import Underdamped
 from efpcli.store.checkpoint import Checkpoint
 
 _SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES = 2000, 10**6
+
+
+OWN_NAMES = frozenset({
+    "epoch", "time", "gradient_evaluations", "seconds", "train_loss", "validation_loss", "entropy",
+    "free_energy", "acceptance", "kgd", "entropy_method", "standard_error", "settled", "gap",
+    "gap_percent", "gap_lower", "gap_upper", "label", "algorithm", "seed", "status", "warnings",
+    "directory",
+})  # fmt: skip
+"""No metric of the user's may have one of these."""
 
 
 class Measurement:
@@ -25,36 +38,61 @@ class Measurement:
         self.validation = Objective(problem, problem.data.validation, precision, team)
         self.fit_data, probe = make_fit_data(problem)
         self.probe = FeatureMean(problem.model, probe, precision, team) if len(probe) else None
+        self.discrepancy = Discrepancy(problem, precision, team) if plan.spec.record.kgd else None
 
     def row(self, at: Checkpoint) -> dict[str, float]:
         """The metrics of the algorithm's present state, which `at` describes."""
-        cloud = self.algorithm.cloud
-        loss, entropy = self.train(cloud), self.algorithm.entropy().value
+        algorithm, problem, cloud = self.algorithm, self.plan.problem, self.algorithm.cloud
+        interaction, temperature = self.train.interaction(cloud), problem.settings.temperature
+        loss, entropy = self.train(cloud, interaction), algorithm.entropy().value
         row = {
             "epoch": at.epoch,
             "time": self.algorithm.time(at.epoch),
             "gradient_evaluations": round(at.evaluations),
             "seconds": at.solve_seconds,
             "train_loss": loss,
-            "validation_loss": self.validation(cloud),
+            "validation_loss": self.validation(cloud, interaction),
             "entropy": entropy,
-            "free_energy": loss + self.plan.spec.problem.temperature * entropy,
+            "free_energy": loss + temperature * entropy if temperature else loss,
         }
-        return row if at.acceptance is None else row | {"acceptance": at.acceptance}
+        if at.acceptance is not None:
+            row["acceptance"] = at.acceptance
+        if self.discrepancy:
+            row["kgd"] = self.discrepancy(cloud)
+        points, weights = cloud.points(), algorithm.weights()
+        if problem.code and problem.defines("metrics"):
+            row |= problem.code.metrics(
+                points, weights, problem.shown(problem.data.train), OWN_NAMES
+            )
+        embedded = problem.domain.embedded(points)
+        row["_spread"] = float(weights @ np.sum((embedded - weights @ embedded) ** 2, axis=1))
+        if isinstance(algorithm, Langevin) and isinstance(algorithm.sampler, Underdamped):
+            row["_heat"] = algorithm.sampler.heat()
+        return row
 
-    def rows(self, at: Checkpoint) -> list[dict[str, float]]:
-        """The recorded rows, ending with the present epoch."""
-        return at.rows if at.rows and at.rows[-1]["epoch"] == at.epoch else [*at.rows, self.row(at)]
+    def recorded(self, at: Checkpoint) -> Checkpoint:
+        """With a row for the present state."""
+        if at.rows and at.rows[-1]["epoch"] == at.epoch:
+            return at
+        rows, predictions = [*at.rows, self.row(at)], at.predictions
+        if self.algorithm.scheduled and has_gibbs_bound(self.plan.problem):
+            predictions = predictions | {at.epoch: self.train.mean.sums.f.astype(np.float32)}
+        return replace(at, rows=rows, predictions=predictions)
 
-    def snapshot(self, epoch: int) -> dict[str, Any]:
+    def snapshot(self, epoch: int, whole: bool = False) -> dict[str, Any]:
         cloud, encoding = self.algorithm.cloud, self.plan.problem.data.encoding
-        every = math.ceil(
-            cloud.count / min(_SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES / cloud.dimension)
+        every = (
+            1
+            if whole
+            else math.ceil(
+                cloud.count / min(_SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES / cloud.dimension)
+            )
         )
         weights = self.algorithm.weights()[::every]
         return {
             "epoch": epoch,
+            "time": self.algorithm.time(epoch),
             "particles": cloud.points()[::every],
-            "weights": weights / weights.sum(),
+            "weights": weights / (weights.sum() or 1),
             "prediction": encoding.in_units(self.probe(cloud)) if self.probe else np.empty((0, 1)),
         }

@@ -1,6 +1,7 @@
 """How work is carried out and watched. None of this changes a result."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +30,9 @@ class Observer:
     def progress(self, done: int, total: int | None, unit: str, detail: str) -> None:
         pass
 
+    def working(self, detail: str) -> None:
+        """Work goes on that has no epochs. An empty detail means the same as before."""
+
 
 @dataclass(frozen=True)
 class Options:
@@ -36,7 +40,10 @@ class Options:
     overwrite: bool = False
     threads: int | None = None
     exact: bool = False
+    gap: bool = False
     checkpoint_seconds: float | None = None
+    pause_seconds: float = math.inf
+    """After so long a run saves itself and returns, as `interrupted`."""
     workers: int | None = None
     scheduler: str | None = None
     observer: Observer = field(default_factory=Observer)
@@ -46,6 +53,8 @@ class Options:
 
         if self.threads is not None and not 1 <= self.threads <= MOST_THREADS:
             raise InputError(f"threads must be from 1 to {MOST_THREADS}, not {self.threads}")
+        if self.workers is not None and not 1 <= self.workers <= MOST_THREADS:
+            raise InputError(f"workers must be from 1 to {MOST_THREADS}, not {self.workers}")
         return self.threads or available_cores()
 
 
@@ -55,10 +64,12 @@ def engine(options: Options) -> Iterator["ThreadTeam"]:
     import numpy as np
 
     from efpcli.compiler.kernel import CompileWatch
+    from efpcli.estimates.budget import listening
     from efpcli.kernels.threads import ThreadTeam, single_blas
 
     with (
         CompileWatch(options.observer.compiling).watching(),
+        listening(options.observer.working),
         single_blas(),
         np.errstate(all="ignore"),
         ThreadTeam(options.cores()) as team,

@@ -7,15 +7,21 @@ from typing import Any
 
 from efpcli.compiler.signature import Array
 from efpcli.data.cells import ColumnReader
-from efpcli.data.delimited import read_table
 from efpcli.data.encoding import Encoding
-from efpcli.data.table import Table, matrix_columns
+from efpcli.data.formats import read_table
+from efpcli.data.frames import frame_of
+from efpcli.data.remarks import listed, shortened
+from efpcli.data.table import Reading, Table, numbered, positions
 from efpcli.errors import InputError
 from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
-from efpcli.problems.models.base import Functional
+from efpcli.problems.models.base import Model
+from efpcli.problems.problem import CHANGED, changed_functions
+from efpcli.problems.user.model import UserModel
 from efpcli.runs.options import Options, engine
 from efpcli.spec.names import MODELS, look_up
+from efpcli.spec.paths import STANDARD_STREAM, located
+from efpcli.store import directory as names
 from efpcli.store.directory import ENCODING
 from efpcli.store.files import read_json
 from efpcli.store.inputs import saved_spec
@@ -24,41 +30,72 @@ from efpcli.store.inputs import saved_spec
 class Predictor:
     def __init__(self, directory: Path, particles: Array, weights: Array) -> None:
         self.directory = directory
-        self.spec = saved_spec(directory)
+        self.warnings: list[str] = []
+        self.spec, self.report = saved_spec(directory), names.read_report(directory)
         self.encoding = Encoding.from_json(read_json(directory / ENCODING)["encoding"])
         self.cloud = Cloud.of(particles, self.spec.precision, weights)
 
     def _table(self, data: Any) -> Table:
-        names = [column.name for column in self.encoding.features]
+        encoding = self.encoding
+        wanted = [column.name for column in encoding.features]
         if isinstance(data, str | os.PathLike):
-            return read_table(Path(data), names)
-        if hasattr(data, "keys"):
-            return Table.of("the data", {str(name): data[name] for name in data})
-        columns = matrix_columns("the array", data)
-        if len(columns) != len(names):
-            raise InputError(
-                f"the array has {len(columns)} columns, and the run has {len(names)} features: "
-                f"{', '.join(names[:20])}"
+            header = (
+                False if encoding.by_position else getattr(self.spec.problem.data, "header", None)
             )
-        return Table.of("the array", dict(zip(names, columns.values(), strict=True)))
+            path = STANDARD_STREAM if os.fspath(data) == "-" else located(data)
+            table = read_table(path, Reading(wanted, header))
+        else:
+            table = frame_of("the array", data).table("the data", wanted)
+        offered, width = encoding.offered or wanted, len(table.names)
+        if table.named and not (
+            table.names == numbered("x", len(offered)) and not set(wanted) & set(table.names)
+        ):
+            return table
+        if encoding.by_position and width == len(offered) + len(encoding.targets):
+            table.names = positions(width)
+        elif width in (len(wanted), len(offered)):
+            table.names = wanted if width == len(wanted) else offered
+        else:
+            raise InputError(
+                f"the array has {width} columns, and the run has {len(wanted)} features: "
+                f"{listed(wanted, most=20)}"
+            )
+        return table
 
     def answer(
         self, data: Any, options: Options, decimal: str | None = None
     ) -> tuple[Array, list[str]]:
         """The outputs in the user's units, and what was filled in."""
-        encoding, settings = self.encoding, self.spec.problem.model
-        cells = ColumnReader(self._table(data), decimal, encoding.decimal)
+        encoding = self.encoding
+        cells = ColumnReader(
+            self._table(data), decimal, encoding.decimal, encoding.missing, encoding.rules
+        )
         values = [column.read(cells) for column in encoding.features]
-        if settings.path:
-            settings = settings.model_copy(update={"path": self.directory / settings.path})
+        notes = shortened(cells.table.notes + encoding.gaps(values))
         with engine(options) as team:
-            model = look_up(MODELS, settings.kind)(settings, encoding.inputs, encoding.outputs)
-            if isinstance(model, Functional):
-                raise InputError(
-                    f"{self.directory}: a functional has particles, but no predictions"
-                )
+            model = self._model()
             f = FeatureMean(model, encoding.z(values), self.spec.precision, team)(self.cloud)
-            return encoding.in_units(f), cells.table.notes + encoding.gaps(values)
+            return encoding.in_units(f), notes
+
+    def _model(self) -> Model:
+        settings, encoding = self.spec.problem.model, self.encoding
+        if not settings.path:
+            model: Model = look_up(MODELS, settings.kind)(
+                settings, encoding.inputs, encoding.outputs
+            )
+            return model
+        paths = {key: located(path, self.directory) for key, path in self.spec.files().items()}
+        outputs = encoding.given_outputs or encoding.outputs
+        code = UserModel(self.spec.changed(paths).problem, encoding.inputs, outputs)
+        if not code.feature.predicts:
+            raise InputError(
+                f"{self.directory}: without a feature there are particles, but no predictions"
+            )
+        if changed_functions(
+            self.report.get("model_signature", {}), {"feature": code.feature_signature()}
+        ):
+            self.warnings = [f"The model's feature {CHANGED}."]
+        return code.feature
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:
         """The header and rows of `efp predict`."""

@@ -1,21 +1,27 @@
 """Which epochs get a row of metrics, and which a snapshot."""
 
+import bisect
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS, NEIGHBOUR_PARTICLES
 from efpcli.runs.plan import Plan
-from efpcli.spec.schedule import Schedule
+from efpcli.spec.schedule import MILESTONES, MOST_STEPS, Schedule
 
 _FEWEST_ROWS, _MOST_ROWS = 36, 300
-_EARLY = frozenset({0} | {round(1.3**power) for power in range(100)})
+_OPEN_ENDED = sorted({*MILESTONES, *(round(1.02**power) for power in range(1100))})
 _NEIGHBOUR_COST = 10**5
 """Of one particle's nearest neighbour, in arithmetic operations."""
 
 
-def is_snapshot(epoch: int) -> bool:
-    """1, 2, 5, 10, 20, 50 and so on."""
-    return str(epoch).rstrip("0") in ("1", "2", "5")
+_SNAPSHOTS = [digit * 10**power for power in range(11) for digit in (1, 2, 5)]
+
+
+def _after(epochs: Sequence[int], epoch: int) -> float:
+    index = bisect.bisect_right(epochs, epoch)
+    return epochs[index] if index < len(epochs) else math.inf
 
 
 @dataclass(frozen=True)
@@ -27,25 +33,53 @@ class Recording:
     """
 
     stride: int
+    series: Sequence[int]
+    frames: Sequence[int] = ()
+    """The epochs of `record.snapshots`."""
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
         """As many rows as cost a quarter of the solving, or under a second."""
         spec, problem = plan.spec, plan.problem
         if not plan.algorithm.scheduled:
-            return cls(1)
+            return cls(1, MILESTONES)
         schedule = Schedule.of(spec)
-        per_row = 2 * spec.particles * (problem.dimension + 4) * problem.model.slowness
+        if spec.outer.horizon == "auto":
+            return cls(2 * MOST_STEPS, _OPEN_ENDED)
+        per_row = 2 * spec.particles * (problem.dimension + 4)
         batch = min(spec.inner.batch or problem.rows, problem.rows)
-        solving = 2 * per_row * batch * schedule.later_steps * schedule.epochs
-        record = per_row * (problem.rows + len(problem.data.validation.z))
+        solving = (
+            2
+            * per_row
+            * problem.work(batch, spec.particles)
+            * schedule.later_steps
+            * schedule.epochs
+        )
+        record = per_row * problem.work(
+            problem.rows + len(problem.data.validation.z), spec.particles
+        )
+        record += 4 * per_row * spec.particles * spec.record.kgd
         if problem.dimension <= NEIGHBOUR_DIMENSIONS:
             record += _NEIGHBOUR_COST * min(spec.particles, NEIGHBOUR_PARTICLES)
         rows = min(max(max(solving / 4, 3e10) / record, _FEWEST_ROWS), _MOST_ROWS)
         stride = 1
         while schedule.epochs > stride * rows:
             stride *= 3
-        return cls(stride)
+        count = spec.record.snapshots
+        frames = {round(schedule.epochs * (1 - turn / max(count - 1, 1))) for turn in range(count)}
+        return cls(stride, MILESTONES, sorted(frames))
 
     def __contains__(self, epoch: int) -> bool:
-        return epoch % self.stride == 0 or epoch in _EARLY
+        return epoch % self.stride == 0 or _after(self.series, epoch - 1) == epoch
+
+    def is_snapshot(self, epoch: int) -> bool:
+        """1, 2, 5, 10, 20, 50 and so on."""
+        return epoch in _SNAPSHOTS
+
+    def is_frame(self, epoch: int) -> bool:
+        return _after(self.frames, epoch - 1) == epoch
+
+    def next_stop(self, epoch: int) -> int:
+        """The first later epoch at which anything is recorded."""
+        others = (_after(epochs, epoch) for epochs in (self.series, self.frames, _SNAPSHOTS))
+        return int(min((epoch // self.stride + 1) * self.stride, *others))

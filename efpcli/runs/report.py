@@ -4,17 +4,28 @@ import importlib.metadata
 import math
 import platform
 import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from efpcli.compiler.kernel import compile_seconds
+from efpcli.estimates.entropy import Entropy
 from efpcli.kernels.machine import cpu_name
-from efpcli.runs.diagnosis import late
-from efpcli.runs.measurement import Measurement
+from efpcli.runs.diagnosis import late, worse_than_trivial
+from efpcli.runs.measurement import OWN_NAMES, Measurement
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
-from efpcli.store.files import FORMAT, Record, read_json, write_arrays, write_csv, write_json
+from efpcli.store.files import (
+    FORMAT,
+    Record,
+    exists,
+    read_json,
+    write_arrays,
+    write_csv,
+    write_json,
+)
 from efpcli.version import __version__
 
 _FINAL = ("train_loss", "validation_loss", "entropy", "free_energy")
@@ -24,6 +35,31 @@ def environment() -> Record:
     versions = {"efpcli": __version__, "python": platform.python_version()}
     libraries = {"numpy": np.__version__, "numba": importlib.metadata.version("numba")}
     return {"versions": versions | libraries, "cpu": cpu_name()}
+
+
+class Verdict(NamedTuple):
+    status: str
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    settled: bool | None = None
+    entropy: Entropy | None = None
+    """In place of the algorithm's own."""
+
+
+def with_gap(report: Record, directory: Path) -> Record:
+    """Against the optimum that lies in the directory, if one does."""
+    for kind in filter(lambda kind: exists(directory / names.REPORTS[kind]), names.MEASURES):
+        solution = read_json(directory / names.REPORTS[kind])
+        report[kind] = best = solution["final"]
+        final = report["final"]
+        energy = math.nan if final["free_energy"] is None else final["free_energy"]
+        final["gap"] = energy - best["free_energy"]
+        final["gap_percent"] = 100 * final["gap"] / (abs(best["free_energy"]) or math.nan)
+        if kind == "optimum":
+            for end, other in (("lower", "upper"), ("upper", "lower")):
+                final[f"gap_{end}"] = None if best[other] is None else energy - best[other]
+            report["warnings"] = list(dict.fromkeys([*report["warnings"], *solution["warnings"]]))
+    return report
 
 
 class Reporter:
@@ -36,38 +72,48 @@ class Reporter:
         self.start = start
         self.earlier = {"total": 0.0, "compile": 0.0}
         self.constants: Record = environment() | {"threads": threads}
+        if signature := self.plan.problem.signature():
+            self.constants["model_signature"] = signature
+        known = self.algorithm.scheduled and self.plan.spec.outer.horizon != "auto"
+        self.planned = self.algorithm.epochs if known else None
 
-    def snapshot(self, epoch: int, name: str) -> None:
+    def snapshot(self, epoch: int, name: str, whole: bool = False) -> None:
         path = self.directory / names.SNAPSHOTS / f"{name}.npz"
-        write_arrays(path, self.measurement.snapshot(epoch))
+        write_arrays(path, self.measurement.snapshot(epoch, whole))
 
-    def publish(self, at: Checkpoint, status: str, warnings: list[str]) -> None:
+    def publish(self, at: Checkpoint, verdict: Verdict) -> None:
         """Write the present state. The report comes last, once all that it tells of is there."""
-        algorithm, rows = self.algorithm, self.measurement.rows(at)
+        algorithm, rows = self.algorithm, at.rows
         measure = {"particles": algorithm.cloud.points(), "weights": algorithm.weights()}
         write_arrays(self.directory / names.PARTICLES, measure)
-        columns = list(rows[-1])
+        every = dict.fromkeys(key for row in (rows[-1], *rows) for key in row)
+        columns = [key for key in every if not key.startswith("_")]
         table = ([row.get(column, math.nan) for column in columns] for row in rows)
         write_csv(self.directory / names.METRICS, columns, table)
         self.snapshot(at.epoch, "last")
-        report = self._report(at, rows, status) | {"warnings": warnings}
+        report = with_gap(self._report(at, verdict), self.directory)
         write_json(self.directory / names.REPORTS["run"], report | self.constants)
 
-    def _report(self, at: Checkpoint, rows: list[dict[str, float]], status: str) -> Record:
+    def _report(self, at: Checkpoint, verdict: Verdict) -> Record:
         spec, data, algorithm = self.plan.spec, self.plan.problem.data, self.algorithm
-        entropy, held_out = algorithm.entropy(), len(data.validation.z) > 0
+        entropy, held_out = verdict.entropy or algorithm.entropy(), len(data.validation.z) > 0
+        rows, scored = at.rows, self.measurement.validation if held_out else self.measurement.train
+        extras = [
+            key for key in rows[-1] if key == "kgd" or not (key in OWN_NAMES or key[0] == "_")
+        ]
         final: Record = {key: rows[-1][key] for key in _FINAL} | {"entropy_method": entropy.method}
         if entropy.standard_error is not None:
             final["standard_error"] = spec.problem.temperature * entropy.standard_error
+        final |= {"settled": verdict.settled} | {key: rows[-1][key] for key in extras}
         report: Record = {
             "format": FORMAT,
-            "status": status,
+            "status": verdict.status,
             "directory": str(self.directory),
             "name": spec.name,
-            "algorithm": spec.algorithm,
+            "algorithm": spec.algorithm_name,
             "seed": spec.seed,
             "epoch": at.epoch,
-            "epochs": algorithm.epochs if algorithm.scheduled else None,
+            "epochs": self.planned,
             "gradient_evaluations": round(at.evaluations),
             "seconds": {
                 "total": self.earlier["total"] + time.perf_counter() - self.start,
@@ -75,17 +121,17 @@ class Reporter:
                 "solve": at.solve_seconds,
             },
             "final": final,
-            "scores": (self.measurement.validation if held_out else self.measurement.train).scores(
-                algorithm.cloud
-            ),
+            "metrics": extras,
+            "scores": scored.scores(algorithm.cloud),
+            "trivial_scores": scored.trivial_scores(),
             "scored_on": "validation" if held_out else "train",
-            "notes": data.notes,
+            "notes": [*self.plan.problem.notes, *verdict.notes],
+            "warnings": [*data.warnings, *verdict.warnings],
             "data_hash": data.digest,
         }
         if at.acceptance is not None:
             tested = [row for row in rows if "acceptance" in row]
             report["acceptance_rate"] = float(np.mean(late(tested, "acceptance")))
-        if (path := self.directory / names.REPORTS["exact"]).exists():
-            report["exact"] = optimum = read_json(path)["final"]
-            final["gap"] = final["free_energy"] - optimum["free_energy"]
+        if verdict.status == "finished" and data.from_user:
+            report["warnings"] += worse_than_trivial(report["scores"], report["trivial_scores"])
         return report

@@ -1,6 +1,5 @@
 """`efp init`: a short, commented spec for a table."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,13 +7,16 @@ from typing import Any
 import numpy as np
 import yaml
 
+from efpcli import system
 from efpcli.data.cells import ColumnReader
-from efpcli.data.delimited import read_table
-from efpcli.data.encoding import counted
+from efpcli.data.formats import read_table
+from efpcli.data.table import Reading, counted
+from efpcli.errors import InputError
 from efpcli.runs.launch import checked
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan
 from efpcli.runs.tuning import tune
+from efpcli.spec.paths import STANDARD_STREAM, located, table_name
 from efpcli.spec.schema import put
 from efpcli.spec.source import SpecSource
 from efpcli.store.files import Record, write_bytes
@@ -23,6 +25,9 @@ _MOST_NUMBERED_CLASSES = 10
 _COMMENTS = {
     "problem.data.path": "relative to this file",
     "problem.data.validation": "the share of rows held out, or a second file",
+    "problem.data.header": "the columns are named by position, from 1",
+    "problem.data.stratify": "each class keeps its share on both sides",
+    "outer.stop_early": "on tables, a run that stops early predicts as well",
     "problem.loss": "squared or huber for numbers, cross_entropy for classes",
     "problem.temperature": "from trial runs; higher is smoother, lower fits closer",
     "particles": "the width of the network",
@@ -42,17 +47,28 @@ def _holds_classes(cells: ColumnReader, index: int) -> bool:
     return len(levels) == 2 or (few and len(levels) > 2 and bool(np.all(levels % 1 == 0)))
 
 
-def draft(path: Path, targets: list[str], decimal: str | None) -> SpecSource:
-    table = read_table(path, targets)
+def _without_none(tree: dict[str, Any]) -> dict[str, Any]:
+    return {
+        k: _without_none(v) if isinstance(v, dict) else v for k, v in tree.items() if v is not None
+    }
+
+
+def draft(path: Path, targets: list[str], decimal: str | None, header: bool | None) -> SpecSource:
+    if path == STANDARD_STREAM or (path.exists() and not path.is_file()):
+        raise InputError(
+            f"{path}: a spec needs a regular file to name. Save the table as one first"
+        )
+    table = read_table(path, Reading(targets, header))
     places = [table.find(name) for name in targets]
     classes = len(places) == 1 and _holds_classes(ColumnReader(table, decimal), places[0])
     names = [table.names[place] for place in places]
     data = {"kind": "csv", "path": path, "target": names if len(names) > 1 else names[0]}
+    data |= {"header": header if table.named else False, "validation": 0.2}
     problem = {
-        "data": data | {"validation": 0.2} | ({"decimal": decimal} if decimal else {}),
+        "data": data | {"stratify": classes or None, "decimal": decimal},
         "loss": "cross_entropy" if classes else "squared",
     }
-    return SpecSource({"name": path.stem, "problem": problem}, str(path))
+    return SpecSource({"name": table_name(path), "problem": _without_none(problem)}, str(path))
 
 
 def _lines(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
@@ -83,20 +99,38 @@ def _describe(plan: Plan) -> str:
 
 def write_spec(source: SpecSource, out: Path, options: Options) -> Record:
     """What the user has set stays as it is."""
+    if (
+        not source.flag("problem.data.stratify")
+        and source.as_written().problem.loss != "cross_entropy"
+    ):
+        source = source.set("problem.data.stratify", False, source.origin)
+        del source.tree["problem"]["data"]["stratify"]
     checked(source, options)
     options.observer.say("Choosing a temperature by trial runs.")
     with engine(options) as team, source.located():
-        values = tune(source.spec(), team) | {"outer.step": "auto", "inner.step": "auto"}
+        values, trials = tune(source.spec(), team)
+    values |= {"outer.step": "auto", "outer.stop_early": True, "inner.step": "auto"}
     for key, value in values.items():
         if not source.flag(key):
             source = source.set(key, value, source.origin)
     plan, tree = checked(source, options), dict(source.tree)
     for key, path in plan.spec.files().items():
-        put(tree, key, os.path.relpath(path, out.resolve().parent))
+        relative, usual = (
+            system.relative_path(path, out.resolve().parent),
+            f"experiments/{path.name}",
+        )
+        put(
+            tree, key, usual if located(usual, out.resolve().parent).resolve() == path else relative
+        )
     tree = {key: tree[key] for key in type(plan.spec).model_fields if key in tree}
     description, notes = _describe(plan), plan.problem.data.notes
     remarks = [f"{description.capitalize()}.", *notes[:20]]
     header = ["# " + "".join(filter(str.isprintable, remark))[:500] for remark in remarks]
     write_bytes(out, "\n".join([*header, *_lines(tree), ""]).encode())
     task = plan.problem.data.encoding.task
-    return {"spec": str(out), "task": task, "description": description, "notes": notes}
+    record = {"spec": str(out), "task": task, "description": description, "trials": trials}
+    return record | {
+        "temperature": plan.spec.problem.temperature,
+        "notes": notes,
+        "warnings": plan.problem.data.warnings,
+    }

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from efpcli.algorithms.efp import FictitiousPlay
+from efpcli.estimates.budget import tick
 from efpcli.fields.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import Plan, check, resolve, round_down
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.schema import Spec
+from efpcli.store.files import Record
 
 PARTICLES = 512
 TEMPERATURES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
@@ -25,7 +27,7 @@ def _batch(rows: int, dimension: int) -> int | None:
     return 512 if dimension < 100 else 128
 
 
-def _trial(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> float:
+def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Record]:
     """Cool each fold's run by stages, until the loss on its held-out rows stops falling."""
     train, runs = plan.problem.data.train, []
     order = np.random.default_rng(plan.spec.seed).permutation(plan.problem.rows)
@@ -33,26 +35,27 @@ def _trial(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> float:
         problem = plan.problem.on(train.take(np.setdiff1d(order, held[:5000])))
         objective = Objective(problem, train.take(held[:5000]), plan.spec.precision, team)
         runs.append((FictitiousPlay(plan.spec, problem, team), objective))
-    losses: list[float] = []
+    trials: list[Record] = []
     for stage, temperature in enumerate(TEMPERATURES):
         seen, schedule = [], Schedule.of(plan.spec.changed({"problem.temperature": temperature}))
+        tick(f"a trial at the temperature {temperature:g}")
         for algorithm, objective in runs:
             algorithm.schedule = schedule
             for epoch in range(epochs):
                 algorithm.epoch(stage * epochs + epoch)
                 if 2 * epoch >= epochs and epoch % (epochs // 10) == 0:
                     seen.append(objective(algorithm.cloud))
-        losses.append(float(np.nan_to_num(np.mean(seen), nan=np.inf)))
-        if losses[-1] > 1.05 * min(losses):
+        scores = [objective.scores(algorithm.cloud) for algorithm, objective in runs]
+        loss = float(np.nan_to_num(np.mean(seen), nan=np.inf))
+        means = {key: float(np.mean([one[key] for one in scores])) for key in scores[0]}
+        trials.append({"temperature": temperature, "loss": loss, "scores": means})
+        if loss > 1.05 * min(trial["loss"] for trial in trials):
             break
-    # Of temperatures that do about equally well, the hottest overfits least.
-    return next(
-        t for t, loss in zip(TEMPERATURES, losses, strict=False) if loss <= 1.01 * min(losses)
-    )
+    return trials
 
 
-def tune(spec: Spec, team: ThreadTeam) -> dict[str, Any]:
-    """Values by dotted key. The validation rows take no part in choosing them."""
+def tune(spec: Spec, team: ThreadTeam) -> tuple[dict[str, Any], list[Record]]:
+    """Values by dotted key, and the trials. The validation rows take no part in them."""
     spec = Spec(problem=spec.problem, seed=spec.seed, particles=PARTICLES)
     problem = check(spec).problem
     values: dict[str, Any] = {
@@ -71,7 +74,9 @@ def tune(spec: Spec, team: ThreadTeam) -> dict[str, Any]:
         np.clip(affordable, _FEWEST_EPOCHS, _MOST_BATCHED_EPOCHS if batch else _MOST_EPOCHS)
     )
     folds = int(np.clip(affordable / epochs, 1, _FOLDS))
-    return values | {
-        "outer.horizon": round_down(epochs * schedule.outer_step),
-        "problem.temperature": _trial(plan, epochs // 5, folds, team),
-    }
+    trials = _trials(plan, epochs // 5, folds, team)
+    # Of temperatures that do about equally well, the hottest overfits least.
+    least = min(trial["loss"] for trial in trials)
+    best = next(trial for trial in trials if trial["loss"] <= least + 0.01 * abs(least))
+    horizon = round_down(epochs * schedule.outer_step)
+    return values | {"outer.horizon": horizon, "problem.temperature": best["temperature"]}, trials

@@ -7,14 +7,19 @@ momentum use the leapfrog step √(2h), so that h has the same limit of stabilit
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from efpcli.compiler.kernel import Kernel, inline
-from efpcli.compiler.signature import LANES, Array, Packs, Streams, Struct, aligned_zeros
+from efpcli.compiler.signature import LANES, Array, Ints, Packs, Streams, Struct, aligned_zeros
 from efpcli.fields.field import Field
 from efpcli.fields.target import Target
 from efpcli.kernels.cloud import PACKS, Cloud
 from efpcli.kernels.noise import WORDS
+from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import TimeSlicer
 from efpcli.spec.schema import InnerSpec
+
+_SLOW = 10**9
 
 
 @dataclass
@@ -27,9 +32,21 @@ class Chains(Struct):
     work_size: int  # for each worker
     step: float
     parameter: float
-    start: int = 0  # the step at which the target last changed
-    first: int = 0  # the steps to take now
-    last: int = 0
+    clock: Ints  # the step at which the target last changed, and the range of those to take now
+
+
+@dataclass
+class Clock(Struct):
+    clock: Ints
+    first_steps: int
+    later_steps: int
+
+
+@Kernel
+def set_clock(job: Clock, number: int, worker: int) -> None:
+    start = job.first_steps + (number - 1) * job.later_steps if number else 0
+    job.clock[0] = job.clock[1] = start
+    job.clock[2] = job.first_steps + number * job.later_steps
 
 
 @inline
@@ -60,7 +77,15 @@ class Sampler:
         work = aligned_zeros((field.team.threads, work_size, LANES), field.precision)
         memory = cloud.zeros(self.memory_width(cloud.dimension))
         self.chains = self.chains_class(
-            field.target, cloud.packs, streams, memory, work, work_size, 0.0, self.parameter()
+            field.target,
+            cloud.packs,
+            streams,
+            memory,
+            work,
+            work_size,
+            0.0,
+            self.parameter(),
+            np.zeros(3, np.int64),
         )
         self._steps, self._blocks = TimeSlicer(), TimeSlicer()
 
@@ -84,9 +109,43 @@ class Sampler:
 
     def move(self, start: int, steps: int) -> StepInfo:
         """Take the run's steps from number `start` on, toward the field's present target."""
-        chains, blocks = self.chains, self.cloud.blocks
-        chains.start = start
+        chains, field = self.chains, self.field
+
+        def work(count: int = 1) -> None:
+            field.team.run(self.address, chains, self.cloud.blocks, self._blocks, count)
+
+        if field.interpreted:
+            changed = [chains.x, chains.streams, chains.memory] if self.adjusted else []
+            for step in range(start, start + steps):
+                chains.clock[:] = start, step, step + 1
+                field.interpreted.during(
+                    work, field.target, self.cloud, self.adjusted,
+                    step == start or not self.adjusted, changed,
+                )  # fmt: skip
+            return self.effort(steps)
         for first, last in self._steps.slices(steps):
-            chains.first, chains.last = start + first, start + last
-            self.field.team.run(self.address, chains, blocks, self._blocks, last - first)
+            chains.clock[:] = start, start + first, start + last
+            work(last - first)
         return self.effort(steps)
+
+    def stages(self, first_steps: int = 1, later_steps: int = 1) -> list[Stage]:
+        """`move`, for so many steps in the first round and in each later one."""
+        clock = self.chains.clock
+
+        def stepwise(number: int) -> None:
+            self.move(int(clock[0]), int(clock[2] - clock[0]))
+
+        kernel = 0 if self.field.interpreted else self.address
+        return [
+            Stage(set_clock.address(), Clock(clock, first_steps, later_steps)),
+            Stage(kernel, self.chains, self.cloud.blocks, stepwise),
+        ]
+
+    def is_quick(self, steps: int) -> bool:
+        """Whether so many steps are over soon enough for a signal to wait."""
+        problem, count = self.field.problem, self.cloud.count
+        work = problem.work(self.field.target.batch, count) + 4
+        return steps * self.gradients_per_step() * count * work * (problem.dimension + 4) < _SLOW
+
+    def gradients_per_step(self) -> int:
+        return 1

@@ -21,7 +21,7 @@ def steps(chains: Chains, block: int, worker: int) -> None:
     _, x, streams, _ = block_of(chains, block, worker)
     strides = strides_of(chains, block, worker)
     longest = math.sqrt(2 * chains.target.temperature * chains.step)
-    for _step in range(chains.first, chains.last):
+    for _step in range(chains.clock[1], chains.clock[2]):
         for pack in range(PACKS):
             strides[pack] = convert(uniform(streams + pack * WORDS) * 0.3 + 0.7, x[0]) * longest
         leapfrog(chains, block, worker, strides, int(chains.parameter))

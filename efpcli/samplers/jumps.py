@@ -75,7 +75,7 @@ def steps(chains: JumpChains, block: int, worker: int) -> None:
     _, x, streams, _ = block_of(chains, block, worker)
     strides = strides_of(chains, block, worker)
     longest = math.sqrt(2 * chains.target.temperature * chains.step)
-    for step in range(chains.first, chains.last):
+    for step in range(chains.clock[1], chains.clock[2]):
         if step % 4 == 0:
             _jump(chains, block, worker)
         elif step % 4 == 2:

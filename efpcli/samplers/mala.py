@@ -18,7 +18,7 @@ def steps(chains: Chains, block: int, worker: int) -> None:
     begin(chains, block, worker)
     strides = strides_of(chains, block, worker)
     fill(strides, PACKS, math.sqrt(2 * chains.target.temperature * chains.step))
-    for _ in range(chains.first, chains.last):
+    for _ in range(chains.clock[1], chains.clock[2]):
         leapfrog(chains, block, worker, strides, 1)
         accept(chains, block, worker, 1.0)
 

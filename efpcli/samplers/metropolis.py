@@ -6,7 +6,7 @@ A particle's memory holds its gradient, its energy, and its count of accepted st
 from efpcli.compiler.kernel import inline
 from efpcli.compiler.primitives import convert, splat, where
 from efpcli.compiler.signature import Packs, Vector
-from efpcli.fields.target import potential
+from efpcli.fields.target import confine, potential
 from efpcli.kernels.cloud import PACKS, from_packs
 from efpcli.kernels.maths import log
 from efpcli.kernels.matmul import copy
@@ -33,7 +33,7 @@ def half_square(values: Packs, count: int) -> Vector:
 @inline
 def begin(chains: Chains, block: int, worker: int) -> None:
     """If the target has changed, evaluate it at the particles, and start counting afresh."""
-    if chains.first == chains.start:
+    if chains.clock[1] == chains.clock[0]:
         dimension, x, _, _ = block_of(chains, block, worker)
         _, slope, energy, _ = proposal_of(chains, block, worker)
         potential(chains.target, x, block, 0, worker, slope, energy)
@@ -61,6 +61,7 @@ def leapfrog(chains: Chains, block: int, worker: int, strides: Packs, count: int
             for index in range(pack * dimension, (pack + 1) * dimension):
                 momentum[index] -= kick * slope[index]
                 y[index] += strides[pack] * momentum[index]
+        confine(chains.target, y)
         potential(chains.target, y, block, 0, worker, slope, energy)
     for pack in range(PACKS):
         kick = strides[pack] * push
@@ -93,9 +94,6 @@ def strides_of(chains: Chains, block: int, worker: int) -> Packs:
 
 class Adjusted(Sampler):
     adjusted = True
-
-    def gradients_per_step(self) -> int:
-        return 1
 
     def memory_width(self, dimension: int) -> int:
         return dimension + 2

@@ -7,7 +7,7 @@ import math
 
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import splat
-from efpcli.fields.target import potential
+from efpcli.fields.target import confine, potential
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.noise import fill_normal
 from efpcli.samplers.base import Chains, Sampler, block_of
@@ -20,11 +20,12 @@ def steps(chains: Chains, block: int, worker: int) -> None:
     noise, energy = slope + size, slope + 2 * size
     h = splat(chains.step, x[0])
     spread = splat(math.sqrt(2 * chains.target.temperature * chains.step), h)
-    for step in range(chains.first, chains.last):
+    for step in range(chains.clock[1], chains.clock[2]):
         potential(chains.target, x, block, step, worker, slope, energy)
         fill_normal(streams, noise, dimension)
         for index in range(size):
             x[index] += spread * noise[index] - h * slope[index]
+        confine(chains.target, x)
 
 
 class Ula(Sampler):

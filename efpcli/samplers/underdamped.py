@@ -8,10 +8,12 @@ stationary law is exact for a Gaussian, and otherwise off by O(ε²).
 
 import math
 
+import numpy as np
+
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.signature import Array
-from efpcli.fields.target import potential
-from efpcli.kernels.cloud import PACKS
+from efpcli.fields.target import confine, potential
+from efpcli.kernels.cloud import PACKS, from_packs
 from efpcli.kernels.noise import fill_normal
 from efpcli.samplers.base import Chains, Sampler, block_of
 from efpcli.spec.schema import InnerSpec
@@ -25,27 +27,32 @@ def steps(chains: Chains, block: int, worker: int) -> None:
     epsilon = math.sqrt(2 * chains.step)
     kept = math.exp(-chains.parameter * epsilon)
     spread = math.sqrt(chains.target.temperature * (1 - kept * kept))
-    for step in range(chains.first, chains.last):
+    for step in range(chains.clock[1], chains.clock[2]):
         potential(chains.target, x, block, step, worker, slope, energy)
         fill_normal(streams, noise, dimension)
         for index in range(size):
             kicked = momentum[index] - slope[index] * epsilon
             momentum[index] = kicked * kept + noise[index] * spread
             x[index] += (kicked + momentum[index]) * (epsilon / 2)
+        confine(chains.target, x)
 
 
 class Underdamped(Sampler):
     kernel = steps
 
     def parameter(self) -> float:
-        return self.settings.friction
+        return float(self.settings.friction)
 
     def memory_width(self, dimension: int) -> int:
         return dimension
 
     @staticmethod
     def reach(settings: InnerSpec, step: float) -> float:
-        return 1 / math.tanh(settings.friction * math.sqrt(step / 2))
+        return 1 / math.tanh(float(settings.friction) * math.sqrt(step / 2))
+
+    def heat(self) -> float:
+        """The temperature that the momenta show."""
+        return float(np.mean(from_packs(self.chains.memory, self.cloud.count).astype(float) ** 2))
 
     def state(self) -> dict[str, Array]:
         return super().state() | {"momentum": self.chains.memory}

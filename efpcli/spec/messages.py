@@ -25,6 +25,7 @@ _EXPECTED = {
     "path": "the name of a file",
     "list": "a name, or a list of names",
     "model": "a section of keys",
+    "dict": "a section of names and values",
 }
 
 
@@ -60,6 +61,8 @@ def explain(error: ValidationError) -> SettingError:
     kind, context = finding["type"], finding.get("ctx", {})
     if kind == "extra_forbidden":
         return SettingError(key, _unknown_key(path))
+    if key == "anneal.points" and not kind.startswith(("greater", "less", "value")):
+        return SettingError(key, "must be a list of pairs [time, temperature]")
     if kind == "missing":
         return SettingError("problem.data" if key == "problem" else key, "this key is required")
     if kind.startswith("union_tag"):

@@ -1,4 +1,4 @@
-"""The tables of names. A new algorithm, sampler, model or loss is one file and one line here."""
+"""The tables of names. A new part of any kind is one file and one line here."""
 
 import pkgutil
 from typing import Any
@@ -19,10 +19,12 @@ MODELS = {
     "network": "problems.models.network:Network",
     "linear": "problems.models.linear:Linear",
     "mixture": "problems.models.mixture:Mixture",
-    "python": "problems.user.model:user_model",
+    "python": "problems.user.model:UserModel",
 }
 ACTIVATIONS = {
     "clipped_relu": "problems.models.activations:CLIPPED_RELU",
+    "relu": "problems.models.activations:RELU",
+    "softplus": "problems.models.activations:SOFTPLUS",
     "tanh": "problems.models.activations:TANH",
     "sigmoid": "problems.models.activations:SIGMOID",
 }
@@ -31,6 +33,14 @@ LOSSES = {
     "huber": "problems.losses.huber:Huber",
     "cross_entropy": "problems.losses.cross_entropy:CrossEntropy",
     "negative_log": "problems.losses.negative_log:NegativeLog",
+}
+
+
+DOMAINS = {
+    "euclidean": "problems.domains.base:Domain",
+    "torus": "problems.domains.torus:Torus",
+    "sphere": "problems.domains.sphere:Sphere",
+    "box": "problems.domains.box:Box",
 }
 
 

@@ -1,5 +1,6 @@
 """The whole numbers and temperatures that a spec's steps and horizons stand for."""
 
+import bisect
 import math
 from dataclasses import dataclass
 from typing import Self
@@ -11,13 +12,26 @@ MOST_STEPS = 10**9
 USUAL_INNER_HORIZON = 2.0
 
 
+MILESTONES = sorted({0} | {round(1.3**power) for power in range(100)})
+"""Epochs at which every run is measured, however long it is."""
+
+
+def milestone_after(epoch: int) -> int:
+    return MILESTONES[bisect.bisect_right(MILESTONES, epoch)]
+
+
 def whole(value: float) -> int:
     """Round down, with a tolerance: 0.29 × 100 is 28.999… in floating point."""
     return math.floor(value * (1 + 1e-12) + 1e-9)
 
 
+def longest_time(spec: Spec) -> float:
+    return spec.outer.longest_horizon if spec.outer.horizon == "auto" else spec.outer.horizon
+
+
 def _steps(spec: Spec, horizon_key: str, step_key: str) -> int:
     horizon, step = spec.get(horizon_key), spec.get(step_key)
+    horizon = longest_time(spec) if horizon == "auto" else horizon
     count = whole(horizon / step)
     if count < 1:
         raise SettingError(step_key, f"{step:g} is longer than {horizon_key} ({horizon:g})")
@@ -28,12 +42,47 @@ def _steps(spec: Spec, horizon_key: str, step_key: str) -> int:
     return count
 
 
+def check_annealing(spec: Spec) -> None:
+    anneal, final = spec.anneal, spec.problem.temperature
+    if anneal is None:
+        return
+    if anneal.points is not None:
+        times = [time for time, _ in anneal.points]
+        if not times or times != sorted(times):
+            raise SettingError(
+                "anneal.points", "must be pairs [time, temperature], in time's order"
+            )
+        if anneal.start is not None or anneal.horizon is not None:
+            raise SettingError("anneal.points", "give either these, or start and horizon")
+        if not math.isclose(anneal.points[-1][1], final):
+            raise SettingError(
+                "anneal.points",
+                f"they end at {anneal.points[-1][1]:g}, and problem.temperature is {final:g}. "
+                "V^σ is measured at the last temperature, so make the two equal",
+            )
+    elif anneal.start is None:
+        raise SettingError("anneal.start", "this key is required, unless anneal.points is given")
+    elif anneal.start < final:
+        raise SettingError("anneal.start", "is below problem.temperature, to which it must fall")
+    elif final == 0:
+        raise SettingError("anneal.schedule", "never reaches the temperature 0. Use anneal.points")
+    elif anneal.horizon is None and spec.outer.horizon == "auto":
+        raise SettingError("anneal.horizon", "this key is required when outer.horizon is auto")
+
+
+def cooling_time(spec: Spec) -> float:
+    """From then on, the temperature is the problem's own."""
+    if spec.anneal and spec.anneal.points:
+        return spec.anneal.points[-1][0]
+    return (spec.anneal.horizon or longest_time(spec) / 2) if spec.anneal else 0.0
+
+
 def with_horizons(spec: Spec) -> Spec:
     """Fill in the horizons that the spec leaves out."""
     horizon = spec.inner.horizon or USUAL_INNER_HORIZON
     values = {"inner.horizon": horizon, "inner.first_horizon": spec.inner.first_horizon or horizon}
-    if spec.anneal:
-        values["anneal.horizon"] = spec.anneal.horizon or spec.outer.horizon / 2
+    if spec.anneal and not spec.anneal.points:
+        values["anneal.horizon"] = cooling_time(spec)
     return spec.changed(values)
 
 
@@ -48,9 +97,10 @@ class Schedule:
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
-        """`spec` has its horizons filled in, and no `auto`."""
-        if spec.anneal and spec.get("anneal.horizon") > spec.outer.horizon:
-            raise SettingError("anneal.horizon", "is past outer.horizon: the run would end hot")
+        """`spec` has its horizons filled in, and no `auto` step."""
+        if cooling_time(spec) > longest_time(spec):
+            key = "anneal.points" if spec.get("anneal.points") else "anneal.horizon"
+            raise SettingError(key, "is past outer.horizon: the run would end hot")
         later_steps = _steps(spec, "inner.horizon", "inner.step")
         return cls(
             spec,
@@ -75,12 +125,20 @@ class Schedule:
 
     def temperature(self, epoch: int) -> float:
         anneal, final = self.spec.anneal, self.spec.problem.temperature
-        if anneal is None or anneal.horizon is None:
+        time, horizon = epoch * self.outer_step, cooling_time(self.spec)
+        if anneal and anneal.points:
+            return _interpolated(anneal.points, time)
+        if not (anneal and anneal.start) or time + self.outer_step >= horizon * (1 - 1e-9):
             return final
-        time = epoch * self.outer_step
-        if time + self.outer_step >= anneal.horizon * (1 - 1e-9):
-            return final
+        progress = time / horizon
         if anneal.schedule == "geometric":
-            return float(anneal.start * (final / anneal.start) ** (time / anneal.horizon))
-        progress = math.log1p(time) / math.log1p(anneal.horizon)
+            return float(anneal.start * (final / anneal.start) ** progress)
+        if anneal.schedule == "logarithmic":
+            progress = math.log1p(time) / math.log1p(horizon)
         return anneal.start / (1 + (anneal.start / final - 1) * progress)
+
+
+def _interpolated(points: list[tuple[float, float]], time: float) -> float:
+    after = bisect.bisect_right(points, (time * (1 + 1e-12), math.inf))
+    (then, low), (later, high) = points[max(after - 1, 0)], points[min(after, len(points) - 1)]
+    return max(0.0, low + (high - low) * (time - then) / (later - then)) if later > then else low

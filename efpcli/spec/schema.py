@@ -1,21 +1,26 @@
 """Every key of a spec, with its type and default. `docs/spec.md` says what each means."""
 
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
 from efpcli.spec import names
 from efpcli.spec.values import (
+    AlgorithmName,
     Columns,
     Count,
     HeldOut,
     KindAlone,
+    Listed,
     NonNegative,
+    Parameters,
     Positive,
+    Real,
     Section,
     Seed,
     Step,
+    Temperature,
     Whole,
     one_of,
 )
@@ -58,15 +63,34 @@ class ClustersData(RandomData):
     noise: NonNegative = 0.3
 
 
+class ParityData(RandomData):
+    kind: Literal["parity"]
+    inputs: Count = 20
+    relevant: Count = 2
+
+
+class PictureData(Section):
+    kind: Literal["picture"]
+    side: Annotated[Count, Field(ge=2, le=1000)] = 32
+
+
+class NoData(Section):
+    kind: Literal["none"]
+
+
 class TableData(Section):
     validation: HeldOut = 0.2
+    stratify: bool = False
     standardize: bool = True
+    missing: Columns = Field(default=[])
     seed: Seed = 0
+    rules: Annotated[Count, Field(le=2)] = 2
 
 
 class CsvData(TableData):
     kind: Literal["csv"]
     path: Path
+    header: bool | None = None
     target: Columns | None = None
     features: Columns | None = None
     categorical: Columns = Field(default=[])
@@ -76,9 +100,13 @@ class CsvData(TableData):
 class ArraysData(TableData):
     kind: Literal["arrays"]
     path: Path
+    target: Columns | None = None
+    features: Columns | None = None
+    categorical: Columns = Field(default=[])
 
 
-DataSpec = SineData | TeacherData | CirclesData | ClustersData | CsvData | ArraysData
+GeneratedData = SineData | TeacherData | CirclesData | ClustersData | ParityData | PictureData
+DataSpec = GeneratedData | CsvData | ArraysData | NoData
 
 
 class ModelSpec(Section):
@@ -86,21 +114,36 @@ class ModelSpec(Section):
     activation: Activation = "clipped_relu"
     bandwidth: Positive = 0.3
     path: Path | None = None
+    parameters: Parameters = Field(default={})
+    files: Annotated[list[Path], Listed] = Field(default=[])
+
+
+class DomainSpec(Section):
+    kind: Annotated[str, one_of(names.DOMAINS)] = "euclidean"
+    period: Positive | None = None
+    low: Annotated[list[Real], Listed] | None = None
+    high: Annotated[list[Real], Listed] | None = None
 
 
 class ProblemSpec(Section):
-    data: Annotated[DataSpec, Field(discriminator="kind"), KindAlone]
+    data: Annotated[DataSpec, Field(discriminator="kind"), KindAlone] = Field(
+        default_factory=lambda: NoData(kind="none")
+    )
     model: Annotated[ModelSpec, KindAlone] = Field(default_factory=ModelSpec)
+    domain: Annotated[DomainSpec, KindAlone] = Field(default_factory=DomainSpec)
     loss: Annotated[str, one_of(names.LOSSES)] | None = None
     huber_delta: Positive = 1.0
-    temperature: Positive = 5e-4
+    temperature: Temperature = 5e-4
     reference_std: Positive = 1.0
 
 
 class OuterSpec(Section):
     learning_rate: Positive = 1.0
     step: Step = "auto"
-    horizon: Positive = 300.0
+    horizon: Step = 300.0
+    longest_horizon: Positive = 30000.0
+    stop_early: bool = False
+    jumps: Whole = 0
     update: Annotated[str, one_of(("birth_death", "average"))] = "birth_death"
 
 
@@ -110,33 +153,42 @@ class InnerSpec(Section):
     horizon: Positive | None = None
     first_horizon: Positive | None = None
     batch: Count | None = None
-    friction: Positive = 1.0
+    friction: Step = 1.0
     leapfrog: Annotated[Count, Field(le=1000)] = 3
 
 
 class AnnealSpec(Section):
-    start: Positive
-    schedule: Annotated[str, one_of(("geometric", "logarithmic"))] = "geometric"
+    start: Positive | None = None
+    schedule: Annotated[str, one_of(("geometric", "logarithmic", "inverse"))] = "geometric"
     horizon: Positive | None = None
+    points: list[tuple[NonNegative, Temperature]] | None = None
+
+
+class RecordSpec(Section):
+    snapshots: Annotated[Whole, Field(le=10_000)] = 0
+    kgd: bool = False
 
 
 class Spec(Section):
     name: str = "run"
     seed: Seed = 0
     problem: ProblemSpec
-    algorithm: Annotated[str, one_of(names.ALGORITHMS)] = "efp"
+    algorithm: AlgorithmName = "efp"
+    algorithm_parameters: Parameters = Field(default={})
     particles: Annotated[Count, Field(le=MOST_PARTICLES)] = 1000
     initial_std: NonNegative = 1.0
+    start_from: Path | None = None
     precision: Annotated[str, one_of(("float32", "float64"))] = "float32"
     outer: OuterSpec = Field(default_factory=OuterSpec)
     inner: InnerSpec = Field(default_factory=InnerSpec)
     anneal: AnnealSpec | None = None
+    record: RecordSpec = Field(default_factory=RecordSpec)
 
     def get(self, key: str) -> Any:
         """The value at a dotted key, or None where this spec has no such key."""
         value: Any = self
         for part in key.split("."):
-            value = getattr(value, part, None)
+            value = value.get(part) if isinstance(value, dict) else getattr(value, part, None)
         return value
 
     def changed(self, values: dict[str, Any]) -> Self:
@@ -147,15 +199,24 @@ class Spec(Section):
         return self.model_validate(tree)
 
     def files(self) -> dict[str, Path]:
-        """The files that the spec reads, by key."""
-        return {key: self.get(key) for key in FILE_KEYS if isinstance(self.get(key), Path)}
+        """The files that the spec reads, by key. An entry of a list has its index in its key."""
+        files = {key: self.get(key) for key in FILE_KEYS if isinstance(self.get(key), Path)}
+        files |= {f"{SIDE_FILES}.{i}": path for i, path in enumerate(self.problem.model.files)}
+        own = self.algorithm not in names.ALGORITHMS
+        return files | ({"algorithm": Path(self.algorithm)} if own else {})
+
+    @property
+    def algorithm_name(self) -> str:
+        """Of the user's own, the file's name without its folder."""
+        return PureWindowsPath(self.algorithm).name
 
     def settings(self) -> dict[str, Any]:
         """Every value, by dotted key."""
         return _flatten(self.model_dump(mode="json"))
 
 
-FILE_KEYS = ("problem.data.path", "problem.data.validation", "problem.model.path")
+FILE_KEYS = ("problem.data.path", "problem.data.validation", "problem.model.path", "start_from")
+SIDE_FILES = "problem.model.files"
 
 
 def put(tree: dict[str, Any], key: str, value: Any) -> None:
@@ -163,7 +224,11 @@ def put(tree: dict[str, Any], key: str, value: Any) -> None:
     *sections, last = key.split(".")
     for section in sections:
         below = tree.get(section)
-        if isinstance(below, str) and section in ("data", "model"):
+        if section == "files" and last.isdigit() and below:
+            tree[section] = list(below) if isinstance(below, list | tuple) else [below]
+            tree[section][int(last)] = value
+            return
+        if isinstance(below, str) and section in ("data", "model", "domain"):
             below = {"kind": below}
         tree[section] = dict(below) if isinstance(below, dict) else {}
         tree = tree[section]

@@ -10,31 +10,33 @@ from typing import Any, Self
 import yaml
 from pydantic import ValidationError
 
-from efpcli.errors import InputError, SettingError, suggest
+from efpcli.errors import InputError, SettingError, patiently, suggest
 from efpcli.spec.messages import explain
-from efpcli.spec.schema import Spec, put
-from efpcli.spec.text import open_text
+from efpcli.spec.paths import bundled_folder, located
+from efpcli.spec.schema import SIDE_FILES, Spec, put
+from efpcli.spec.text import as_text, open_bytes
 from efpcli.spec.yaml_tree import MOST_BYTES, YamlTree
 
 
 def bundled_experiments() -> dict[str, Path]:
-    """A wheel holds `experiments/` inside the package, a checkout beside it."""
-    inside, beside = (folder / "experiments" for folder in Path(__file__).parents[1:3])
-    return {
-        path.stem: path for path in sorted((inside if inside.is_dir() else beside).glob("*.yaml"))
-    }
+    return {path.stem: path for path in sorted(bundled_folder().glob("*.yaml"))}
 
 
 def _find(name: str | os.PathLike[str]) -> Path:
-    path = Path(name)
+    path = located(name)
     if path.exists() and not path.is_dir():
         return path
     bundled = bundled_experiments()
-    if path.stem in bundled and str(path) in (path.stem, f"experiments{os.sep}{path.stem}.yaml"):
-        return bundled[path.stem]
+    if str(path) in bundled:
+        return bundled[str(path)]
     if (path / "spec.yaml").is_file():
         return path / "spec.yaml"
     raise InputError(f"{path}: no such file or bundled experiment; {suggest(path.stem, bundled)}")
+
+
+def _text(path: Path) -> str:
+    with open_bytes(path, MOST_BYTES) as raw, as_text(raw, path) as file:
+        return file.read()
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,10 @@ class SpecSource:
         if isinstance(spec, Mapping):
             return cls(dict(spec))
         path = _find(spec)
-        with open_text(path, MOST_BYTES) as file:
-            tree = YamlTree(file.read(), str(path))
+        tree = YamlTree(patiently(lambda: _text(path)), str(path))
         if not isinstance(tree.value, dict):
             raise InputError(
-                f"{path}, line 1: a spec is a YAML mapping with at least problem.data. "
+                f"{path}, line 1: a spec is a YAML mapping with at least a problem. "
                 "`efp init` writes one for a table"
             )
         return cls({"name": path.stem} | tree.value, str(path), path.absolute().parent, tree.lines)
@@ -93,12 +94,14 @@ class SpecSource:
     def _file(self, key: str, path: Path) -> Path:
         """A path is relative to the spec; one typed in a flag is tried from here first."""
         folders = [Path.cwd(), self.folder] if self.flag(key) else [self.folder]
-        written = os.path.expanduser(path)  # noqa: PTH111  (pathlib raises on an unknown user)
-        for name in (written, written.replace("\\", "/")):
-            for folder in folders:
-                if os.path.isfile(folder / name):  # noqa: PTH113  (and on an overlong name)
-                    return (folder / name).resolve()
-        raise SettingError(key, f"there is no file {folders[0] / written}")
+        found = located(path, *folders)
+        if key == "start_from" and os.path.isdir(found):  # noqa: PTH112  (see `located`)
+            found /= "particles.npz"
+        if not os.path.exists(found):  # noqa: PTH110
+            raise SettingError(key, f"there is no file {found}")
+        if not (found.is_file() or (key.startswith(SIDE_FILES) and found.is_dir())):
+            raise SettingError(key, f"{found} is a folder or a pipe; a spec needs a regular file")
+        return found.resolve()
 
     def flag(self, key: str) -> str | None:
         """The flag that set this key, if one did."""

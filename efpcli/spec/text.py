@@ -2,12 +2,18 @@
 
 import codecs
 import contextlib
+import importlib
 import io
+import re
+import sys
+import tempfile
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import Any, BinaryIO, TextIO, cast
 
 from efpcli.errors import InputError
+from efpcli.spec.paths import STANDARD_STREAM
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,20 +22,38 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_PACKED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"PAR1\x15": "a Parquet file; save it as CSV",
+    rb"PK\x03\x04": "a spreadsheet or a zip archive",
+    rb"\xd0\xcf\x11\xe0": "a spreadsheet",
+    rb"PAR1[\x00-\x1f]": "a Parquet file",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
+    rb"\x89HDF": "an HDF5 or NetCDF file",
+    rb"CDF[\x01\x02\x05]": "a NetCDF file",
+    rb"SQLite format": "an SQLite database",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"ARROW1|FEA1[\x00-\x1f]": "an Arrow or Feather file",
+    rb"RD[AX]\d\n|X\n\x00\x00": "an R data file",
+    rb"\$FL[23]": "an SPSS file",
+    rb"<stata_dta>": "a Stata file",
+    rb"\x00{12}\xc2\xea\x81\x60": "a SAS file",
+    rb"SIMPLE  = ": "a FITS file",
+    rb"%PDF-": "a PDF document",
+    rb"\x28\xb5\x2f\xfd": "compressed by Zstandard, and not by gzip, bzip2 or xz",
+    rb"7z\xbc\xaf": "a 7-Zip archive",
+    rb"Rar!\x1a": "a RAR archive",
+    rb"(?s:.{257})ustar": "a tar archive",
 }
+_IN_MEMORY = 2**26
 LEGACY_ENCODING = "cp1252"
 
 
 def _encoding(file: BinaryIO, path: Path) -> str:
     head = file.read(4096)
     for mark, kind in _NOT_TEXT.items():
-        if head.startswith(mark):
-            raise InputError(f"{path}: this file is {kind}")
+        if re.match(mark, head):
+            raise InputError(f"{path}: this file is {kind}; save it as plain text, a table as CSV")
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -61,20 +85,71 @@ def _refuse_damaged_utf8(file: BinaryIO, path: Path) -> None:
         raise InputError(f"{path}, line {first}: a byte here is not UTF-8, like the rest")
 
 
-@contextlib.contextmanager
-def open_text(path: Path, most_bytes: int) -> Iterator[TextIO]:
-    """UTF-8, UTF-16 or Windows-1252, with every kind of line end read as a newline."""
+def _spooled(source: Any, path: Path, most_bytes: int, stack: contextlib.ExitStack) -> BinaryIO:
+    """A copy that can be read twice. It stops at the limit, however much would follow."""
+    copy = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))  # noqa: SIM115
+    while copy.tell() <= most_bytes and (part := source.read(2**20)):
+        copy.write(part)
+    if copy.tell() > most_bytes:
+        raise InputError(f"{path}: larger than the limit of {most_bytes:,} bytes, when unpacked")
+    copy.seek(0)
+    return cast(BinaryIO, copy)
+
+
+def _unpacked(file: BinaryIO, path: Path, most_bytes: int, stack: contextlib.ExitStack) -> BinaryIO:
+    head, _ = file.read(16), file.seek(0)
+    module = next((name for mark, name in _PACKED.items() if re.match(mark, head)), None)
     try:
-        with path.open("rb") as opened:
-            file = opened if path.is_file() else io.BytesIO(opened.read(min(most_bytes + 1, 2**28)))
-            if file.seek(0, io.SEEK_END) > most_bytes or (file is not opened and opened.read(1)):
+        if module:
+            source = importlib.import_module(module).open(file)
+            return _spooled(stack.enter_context(source), path, most_bytes, stack)
+        if head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file):
+            archive = zipfile.ZipFile(file)
+            members = [
+                one
+                for one in archive.infolist()
+                if not one.is_dir() and "__MACOSX" not in one.filename
+            ]
+            if len(members) == 1:
+                return _spooled(
+                    stack.enter_context(archive.open(members[0])), path, most_bytes, stack
+                )
+            if sum(one.file_size for one in members) > most_bytes:
+                raise InputError(
+                    f"{path}: larger than the limit of {most_bytes:,} bytes, when unpacked"
+                )
+    except Exception as error:  # each library has errors of its own for damage
+        if isinstance(error, InputError) or getattr(error, "errno", None):
+            raise
+        raise InputError(f"{path}: the compressed file is damaged ({error})") from None
+    file.seek(0)
+    return file
+
+
+@contextlib.contextmanager
+def open_bytes(path: Path, most_bytes: int) -> Iterator[BinaryIO]:
+    """A file, a pipe or standard input, unpacked if it is compressed."""
+    try:
+        with contextlib.ExitStack() as stack:
+            piped = path == STANDARD_STREAM
+            file: BinaryIO = sys.stdin.buffer if piped else stack.enter_context(path.open("rb"))
+            if piped or not path.is_file():
+                file = _spooled(file, path, most_bytes, stack)
+            if file.seek(0, io.SEEK_END) > most_bytes:
                 raise InputError(f"{path}: larger than the limit of {most_bytes:,} bytes")
             file.seek(0)
-            encoding = _encoding(file, path)
-            file.seek(0)
-            with io.TextIOWrapper(file, encoding) as text:
-                yield text
+            yield _unpacked(file, path, most_bytes, stack)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+@contextlib.contextmanager
+def as_text(file: BinaryIO, path: Path) -> Iterator[TextIO]:
+    """UTF-8, UTF-16 or Windows-1252, with every kind of line end read as a newline."""
+    try:
+        encoding = _encoding(file, path)
+        file.seek(0)
+        with io.TextIOWrapper(file, encoding) as text:
+            yield text
     except UnicodeError:
         raise InputError(f"{path}: not UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None

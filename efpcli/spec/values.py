@@ -1,5 +1,9 @@
 """The types of a spec's values. Each arrives as text, and is read as its key expects."""
 
+import math
+import numbers
+import os
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -7,6 +11,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WrapValidator
 
 from efpcli.errors import suggest
+from efpcli.spec.names import ALGORITHMS
 
 
 class Section(BaseModel):
@@ -32,9 +37,60 @@ def is_number(value: Any) -> bool:
     return True
 
 
+def _fraction(value: Any) -> Any:
+    """Let 1/200 be a number."""
+    parts = value.split("/") if isinstance(value, str) else []
+    if len(parts) == 2 and all(map(is_number, parts)) and float(parts[1]):
+        return float(parts[0]) / float(parts[1])
+    return value
+
+
+def as_number(text: str) -> float | None:
+    return float(value) if is_number(value := _fraction(text)) else None
+
+
 def _whole(value: Any) -> Any:
     """Let 1e6 be a whole number."""
+    value = _fraction(value)
     return float(value) if isinstance(value, str) and "e" in value and is_number(value) else value
+
+
+def _parameter(value: Any) -> Any:
+    """No key says what type it has, so its spelling does."""
+    value = _fraction(value.tolist() if hasattr(value, "tolist") else value)
+    if isinstance(value, list | tuple):
+        return [*map(_parameter, value)]
+    if isinstance(value, str) and is_number(value):
+        value = int(value) if re.fullmatch(r"[-+]?\d{1,18}", value) else float(value)
+    if isinstance(value, str):
+        return {"true": True, "false": False}.get(value.lower(), value)
+    if value is None or (isinstance(value, int | float) and abs(value) < math.inf):
+        return value
+    raise ValueError(f"must be a finite number, text, true, false or a list, not {value!r:.60}")
+
+
+def _algorithm(value: Any) -> Any:
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, str) and value not in ALGORITHMS and not value.endswith(".py"):
+        raise ValueError(f"'{value}' is not known; {suggest(value, ALGORITHMS)}, or a FILE.py")
+    return value
+
+
+def _zero_or_positive(value: float) -> float:
+    if 0 < value < 1e-15:
+        raise ValueError(f"must be 0, or at least 1e-15, not {value:g}")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float | os.PathLike) else value
+
+
+def _names(value: Any) -> Any:
+    """A column of a frame, or a code for a gap, may be named by a number."""
+    if isinstance(value := _listed(value), list | tuple):
+        return [str(one) if isinstance(one, numbers.Real) else one for one in value]
+    return value
 
 
 def _step(value: Any, validate: Any) -> Any:
@@ -45,7 +101,7 @@ def _step(value: Any, validate: Any) -> Any:
 
 
 def _fraction_or_file(value: Any, validate: Any) -> Any:
-    if not is_number(value):
+    if not is_number(value := _fraction(value)):
         return Path(value) if isinstance(value, str) else validate(value)
     if not 0 <= float(value) < 1:
         raise ValueError(f"must be a file, or a fraction from 0 to below 1, not {value}")
@@ -56,9 +112,15 @@ Whole = Annotated[int, BeforeValidator(_whole), Field(ge=0, le=10**15)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=10**15)]
 Seed = Annotated[int, Field(ge=0, lt=2**64)]
 # The bounds keep squares and quotients of settings finite.
-Positive = Annotated[float, Field(gt=0), Field(ge=1e-15, le=1e15)]
-NonNegative = Annotated[float, Field(ge=0, le=1e15)]
+Fraction = BeforeValidator(_fraction)
+Positive = Annotated[float, Field(gt=0), Field(ge=1e-15, le=1e15), Fraction]
+NonNegative = Annotated[float, Field(ge=0, le=1e15), Fraction]
+Real = Annotated[float, Field(ge=-1e15, le=1e15), Fraction]
+Temperature = Annotated[NonNegative, AfterValidator(_zero_or_positive)]
 Step = Annotated[Positive | Literal["auto"], WrapValidator(_step)]
 HeldOut = Annotated[float | Path, WrapValidator(_fraction_or_file)]
-Columns = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+Listed = BeforeValidator(_listed)
+Columns = Annotated[list[str], BeforeValidator(_names)]
+Parameters = dict[str, Annotated[Any, BeforeValidator(_parameter)]]
+AlgorithmName = Annotated[str, BeforeValidator(_algorithm)]
 KindAlone = BeforeValidator(lambda value: {"kind": value} if isinstance(value, str) else value)

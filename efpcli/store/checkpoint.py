@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from efpcli.compiler.signature import Array
 from efpcli.errors import InputError
-from efpcli.spec.schema import FILE_KEYS, Spec
+from efpcli.spec.schema import FILE_KEYS, SIDE_FILES, Spec
 from efpcli.store.directory import CHECKPOINTS, SPEC
-from efpcli.store.files import read_arrays, write_arrays
+from efpcli.store.files import Damaged, exists, read_arrays, set_aside, write_arrays
 
-FREE_KEYS = ("outer.horizon", *FILE_KEYS)
+FREE_KEYS = ("outer.horizon", "outer.longest_horizon", "outer.stop_early", *FILE_KEYS)
 """What may change on resuming. The files may move; their content is checked."""
 
 
@@ -26,33 +28,47 @@ class Checkpoint:
     solve_seconds: float = 0.0
     acceptance: float | None = None
     rows: list[dict[str, float]] = field(default_factory=list)
+    """Names that begin with an underscore are for diagnosis, and are no columns."""
+    predictions: dict[int, Array] = field(default_factory=dict)
+    """On the training rows, at the recorded epochs, where the bound on the entropy needs them."""
 
-    def save(self, directory: Path, spec: Spec) -> None:
-        fixed = {key: value for key, value in spec.settings().items() if key not in FREE_KEYS}
-        progress = {key: value for key, value in vars(self).items() if key != "state"}
-        record = json.dumps({"settings": fixed, "progress": progress}).encode()
-        write_arrays(
-            directory / CHECKPOINTS[0], self.state | {"record": record}, directory / CHECKPOINTS[1]
-        )
+    def save(self, directory: Path, spec: Spec, data_hash: str) -> None:
+        progress = {k: v for k, v in vars(self).items() if k not in ("state", "predictions")}
+        record = {"settings": _fixed(spec), "progress": progress, "data_hash": data_hash}
+        arrays = self.state | {
+            "record": json.dumps(record | {"predicted": list(self.predictions)}).encode(),
+            "predictions": np.array(list(self.predictions.values())),
+        }
+        write_arrays(directory / CHECKPOINTS[0], arrays, directory / CHECKPOINTS[1])
 
 
-def load_checkpoint(directory: Path, spec: Spec, say: Callable[[str], None]) -> Checkpoint | None:
+def _fixed(spec: Spec) -> dict[str, Any]:
+    settings = spec.settings() | {"algorithm": spec.algorithm_name}
+    return {
+        key: value for key, value in settings.items() if key not in (*FREE_KEYS, SIDE_FILES, "name")
+    }
+
+
+def load_checkpoint(
+    directory: Path, spec: Spec, data_hash: str, say: Callable[[str], None]
+) -> Checkpoint | None:
     """The newest one that is whole. Without any, starting again gives the same result."""
-    for path in (directory / name for name in CHECKPOINTS):
-        if not path.exists():
-            continue
+    for path in filter(exists, (directory / name for name in CHECKPOINTS)):
         try:
-            state: dict[str, Any] = read_arrays(path)
+            state = read_arrays(path)
             record = json.loads(state.pop("record").item())
-        except Exception:  # damage shows up as almost any error of zipfile, NumPy or json
-            say(f"{path} is damaged; going back to an earlier state.")
-            path.unlink()
+        except (Damaged, KeyError, json.JSONDecodeError):
+            kept = set_aside(path).name
+            say(f"{path} is damaged, and is set aside as {kept}; going back to an earlier state.")
             continue
-        settings = spec.settings()
+        if record.get("data_hash", data_hash) != data_hash:
+            raise InputError(f"{directory}: the data have changed since the run began")
+        settings = _fixed(spec)
         for key, value in record["settings"].items():
             if key != "name" and settings.get(key) != value:
                 raise InputError(
                     f"{directory / SPEC}: {key} was {value} when the run began, and cannot change"
                 )
-        return Checkpoint(state, **record["progress"])
+        predictions = zip(record.get("predicted", []), state.pop("predictions", []), strict=True)
+        return Checkpoint(state, **record["progress"], predictions=dict(predictions))
     return None

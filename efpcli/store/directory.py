@@ -8,20 +8,29 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from efpcli import system
 from efpcli.errors import InputError
-from efpcli.store.files import Record, read_json
+from efpcli.store.files import Record, exists, read_json
 from efpcli.store.lock import LOCK, is_live, locked
 
-REPORTS = {"run": "run.json", "study": "study.json", "exact": "exact.json"}
-"""The file that marks each kind of directory. A run with `--exact` has the last one too."""
+REPORTS = {
+    "run": "run.json",
+    "study": "study.json",
+    "exact": "exact.json",
+    "optimum": "optimum.json",
+}
+"""The file that marks each kind of directory. A run with a gap has one of the last two too."""
 SPEC, MODEL, ARRAYS = "spec.yaml", "model.py", "data.npz"
 METRICS, PARTICLES, ENCODING = "metrics.csv", "particles.npz", "encoding.json"
 FIT_DATA, SNAPSHOTS, FIGURES = "view.npz", "snapshots", "figures"
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
-OPTIMUM, FLOW, SUMMARY, CELLS = "exact.npz", "flow.csv", "summary.csv", "cells"
+MEASURES = {"exact": "exact.npz", "optimum": "optimum.npz"}
+FLOW, SUMMARY, CELLS, OPTIMA = "flow.csv", "summary.csv", "cells", "optima"
+START = "start.npz"
+
 _RESULTS = (
     *REPORTS.values(), *CHECKPOINTS, SPEC, METRICS, PARTICLES, ENCODING, FIT_DATA, SNAPSHOTS,
-    FIGURES, OPTIMUM, FLOW, SUMMARY, CELLS,
+    FIGURES, *MEASURES.values(), FLOW, SUMMARY, CELLS, OPTIMA,
 )  # fmt: skip
 
 
@@ -32,7 +41,7 @@ def safe_name(text: str) -> str:
 
 
 def kind_of(directory: Path) -> str | None:
-    return next((kind for kind, name in REPORTS.items() if (directory / name).is_file()), None)
+    return next((kind for kind, name in REPORTS.items() if exists(directory / name)), None)
 
 
 def require_kind(directory: Path, *kinds: str) -> str:
@@ -45,9 +54,13 @@ def require_kind(directory: Path, *kinds: str) -> str:
     return kind
 
 
-def resumable_kind(directory: Path) -> str:
+def has_begun(directory: Path) -> bool:
     """A run that was killed before its first report can start again from its spec."""
-    if (directory / SPEC).exists() and (directory / ENCODING).exists():
+    return exists(directory / SPEC) and exists(directory / ENCODING)
+
+
+def resumable_kind(directory: Path) -> str:
+    if has_begun(directory):
         return "run"
     return require_kind(directory, "run", "study")
 
@@ -60,7 +73,19 @@ def read_report(directory: Path, kind: str = "run") -> Record:
         report = read_json(directory / REPORTS[kind])
         if report["status"] == "running":
             report["status"] = "interrupted"
+    return moved(report, directory)
+
+
+def moved(report: Record, directory: Path) -> Record:
+    """With this directory for its own, also in the commands that it advises."""
+    then, now = (system.command("resume", place) for place in (report.get("directory"), directory))
+    for key in report.keys() & {"warnings", "notes"}:
+        report[key] = [text.replace(f"{then} ", f"{now} ") for text in report[key]]
     return report | {"directory": str(directory)}
+
+
+def _is_draft(path: Path) -> bool:
+    return path.name.startswith(".") and path.suffix == ".part"
 
 
 def check_free(out: Path | None, overwrite: bool) -> None:
@@ -68,8 +93,8 @@ def check_free(out: Path | None, overwrite: bool) -> None:
         return
     if not out.is_dir():
         raise InputError(f"{out}: this is a file; --out names a directory")
-    if any(entry.name != LOCK for entry in out.iterdir()):
-        if kind_of(out) is None:
+    if any(entry.name != LOCK and not _is_draft(entry) for entry in out.iterdir()):
+        if kind_of(out) is None and not has_begun(out):
             raise InputError(f"{out}: it holds files that are not a run; choose another --out")
         if not overwrite:
             raise InputError(

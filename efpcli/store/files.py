@@ -3,48 +3,89 @@
 import contextlib
 import csv
 import io
+import itertools
 import json
 import math
-import os
-import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import stat
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 
-from efpcli.errors import EfpError, InputError
+from efpcli import system
+from efpcli.errors import EfpError, InputError, Result, patiently
 from efpcli.spec.values import is_number
 
-FORMAT = 1
+FORMAT = 2
 Record = dict[str, Any]
 """The content of a JSON file."""
 
 
-@contextlib.contextmanager
-def replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
-    """Write, sync, rename. The file that is replaced moves to `previous`, if that is given."""
+class Damaged(InputError):
+    """A file was read, and its content is wrong."""
+
+
+def exists(path: Path) -> bool:
+    """Whether it is a file. An I/O error is never taken for a no."""
+    try:
+        return stat.S_ISREG(patiently(path.stat).st_mode)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    except OSError as error:
+        raise _unreadable(path, error) from error
+
+
+def _unreadable(path: Path, error: OSError) -> EfpError:
+    return EfpError(f"{path}: cannot be read: {error.strerror or error}. Nothing was changed")
+
+
+def _fill(path: Path, write: Callable[[BinaryIO], object]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        write(file)
+        file.flush()
+        system.sync(file.fileno())
+
+
+def rename(source: Path, target: Path) -> None:
+    """A shared disk can report an error for a rename that it has done. The next try finds that."""
+
+    def attempt() -> None:
+        try:
+            source.replace(target)
+        except FileNotFoundError:
+            target.stat()
+
+    patiently(attempt)
+
+
+def write_file(
+    path: Path, write: Callable[[BinaryIO], object], previous: Path | None = None
+) -> None:
+    """Write, sync, rename, sync. The old file moves to `previous`, if that is given."""
     draft = path.with_name(f".{path.name}.part")
     try:
+        patiently(lambda: _fill(draft, write))
+        if previous and exists(path):
+            rename(path, previous)
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            if previous and path.exists():
-                path.replace(previous)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+            rename(draft, path)
+        except PermissionError:
+            if previous:
+                raise
+            _fill(path, write)  # Windows lets a file that a reader holds be written, not replaced
+        patiently(lambda: system.sync_folder(path.parent))
     except OSError as error:
         reason = f"{error.strerror or error}. What was saved before is intact"
-        raise EfpError(f"{path}: cannot be written: {reason}") from None
+        raise EfpError(f"{path}: cannot be written: {reason}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    with replacing(path) as file:
-        file.write(content)
+    write_file(path, lambda file: file.write(content))
 
 
 def _finite(value: Any) -> Any:
@@ -66,20 +107,38 @@ def write_json(path: Path, record: Record) -> None:
     write_bytes(path, f"{to_json(record)}\n".encode())
 
 
-@contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def read_bytes(path: Path) -> bytes:
     try:
-        yield
+        return patiently(path.read_bytes)
     except FileNotFoundError:
         raise InputError(f"{path}: the file is missing") from None
-    except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: the file is damaged or cannot be read ({error})") from None
+    except OSError as error:
+        raise _unreadable(path, error) from error
+
+
+def _parsed(path: Path, parse: Callable[[bytes], Result]) -> Result:
+    """Reading and parsing are apart, so that an I/O error is never taken for damage."""
+    content = read_bytes(path)
+    try:
+        return parse(content)
+    except MemoryError:
+        raise
+    except Exception as error:  # damage shows up as almost any error of zipfile, NumPy or json
+        if read_bytes(path) != content:
+            return _parsed(path, parse)
+        raise Damaged(f"{path}: the file is damaged ({error})") from None
+
+
+def set_aside(path: Path) -> Path:
+    """A damaged file is kept, under a name that nothing reads."""
+    places = (path.with_name(f"{path.name}.damaged-{number}") for number in itertools.count(1))
+    rename(path, place := next(place for place in places if not exists(place)))
+    return place
 
 
 def read_json(path: Path) -> Record:
     """One of our JSON files, each of which names its format."""
-    with reading(path):
-        record: Record = json.loads(path.read_bytes())
+    record: Record = _parsed(path, json.loads)
     if not (isinstance(record, dict) and isinstance(record.get("format"), int)):
         raise InputError(f"{path}: this file was not written by efp: it has no format")
     if record["format"] > FORMAT:
@@ -91,14 +150,12 @@ def read_json(path: Path) -> Record:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], previous: Path | None = None) -> None:
-    with replacing(path, previous) as file:
-        np.savez(file, **arrays)
+    write_file(path, lambda file: np.savez(file, **arrays), previous)
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
     """Reading checks each array against the archive's checksum."""
-    with reading(path), path.open("rb") as file, np.load(file) as archive:
-        return dict(archive)
+    return _parsed(path, lambda content: dict(np.load(io.BytesIO(content))))
 
 
 def _cell(value: Any) -> Any:
@@ -114,16 +171,16 @@ def print_csv(file: TextIO, header: Iterable[str], rows: Iterable[Sequence[Any]]
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Sequence[Any]]) -> None:
-    with replacing(path) as file:
-        text = io.TextIOWrapper(file, "utf-8", newline="")
-        print_csv(text, header, rows)
-        text.detach()
+    print_csv(text := io.StringIO(), header, rows)
+    write_bytes(path, text.getvalue().encode())
+
+
+def _columns(content: bytes) -> dict[str, Any]:
+    first, *lines = content.decode().splitlines()
+    header = [name[1:] if _cell(name[1:]) == name else name for name in next(csv.reader([first]))]
+    return dict(zip(header, np.loadtxt(lines, delimiter=",", ndmin=2).T, strict=True))
 
 
 def read_columns(path: Path) -> dict[str, Any]:
     """A CSV file of numbers, by column."""
-    with reading(path):
-        header, *lines = path.read_text().splitlines()
-        return dict(
-            zip(header.split(","), np.loadtxt(lines, delimiter=",", ndmin=2).T, strict=True)
-        )
+    return _parsed(path, _columns)

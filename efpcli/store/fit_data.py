@@ -1,6 +1,6 @@
 """What the figure of the fit shows. It is saved with the run, so plotting needs no model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
@@ -12,7 +12,7 @@ from efpcli.store.files import read_arrays, write_arrays
 @dataclass
 class FitData:
     kind: str
-    """`curve`, `density`, `boundary`, `density_map`, `scatter`, `confusion` or `cloud`."""
+    """One of the painters of `figures/fit.py`, or `cloud` where there is no fit to show."""
     probe: Array
     """Where snapshots predict, in the user's units: a grid, or else the rows of x."""
     truth: Array
@@ -26,6 +26,8 @@ class FitData:
     """The targets' names, or the classes."""
     target: str
     coordinates: list[str]
+    directions: list[str] = field(default_factory=list)
+    """For a built-in model, the names of the inputs that its weights meet."""
 
     def save(self, directory: Path) -> None:
         write_arrays(directory / FIT_DATA, vars(self))
@@ -33,5 +35,5 @@ class FitData:
     @classmethod
     def load(cls, directory: Path) -> Self:
         arrays = read_arrays(directory / FIT_DATA)
-        plain = ("kind", "held_out", "inputs", "outputs", "target", "coordinates")
-        return cls(**arrays | {key: arrays[key].tolist() for key in plain})
+        plain = ("kind", "held_out", "inputs", "outputs", "target", "coordinates", "directions")
+        return cls(**arrays | {key: arrays[key].tolist() for key in plain if key in arrays})

@@ -3,25 +3,68 @@
 import os
 from pathlib import Path
 
-from efpcli.spec.schema import Spec
+from efpcli import system
+from efpcli.errors import SettingError
+from efpcli.spec.schema import SIDE_FILES, ArraysData, Spec, put
+from efpcli.spec.siblings import with_siblings
 from efpcli.spec.source import SpecSource, to_yaml
-from efpcli.store.directory import ARRAYS, MODEL, SPEC
-from efpcli.store.files import write_bytes
+from efpcli.store.directory import ARRAYS, MODEL, SPEC, START
+from efpcli.store.files import Record, read_bytes, write_bytes
 
 
-def kept_files(spec: Spec) -> dict[str, str]:
-    """The names of the copies, by key. A table can be large, so it stays where it is."""
-    kept = {"problem.model.path": MODEL} if spec.problem.model.path else {}
-    return kept | ({"problem.data.path": ARRAYS} if spec.problem.data.kind == "arrays" else {})
+def _laid_out(folder: str, paths: list[Path]) -> dict[Path, str]:
+    """In one folder, as they lie to each other."""
+    try:
+        root = Path(os.path.commonpath([path.parent for path in paths]))
+    except ValueError:
+        raise SettingError(SIDE_FILES, "they must lie on the drive that the model is on") from None
+    return {path: f"{folder}/{path.relative_to(root).as_posix()}" for path in paths}
+
+
+def _copies(spec: Spec) -> dict[Path, str]:
+    """Their names in the directory. A table can be large, so it stays where it is."""
+    kept, model = {}, spec.problem.model
+    if model.path:
+        paths = [*with_siblings(model.path), *model.files]
+        paths += [
+            one for path in model.files if path.suffix == ".py" for one in with_siblings(path)
+        ]
+        kept = (
+            _laid_out("model", paths) if len(set(paths)) > 1 or model.files else {model.path: MODEL}
+        )
+    if isinstance(spec.problem.data, ArraysData):
+        kept[spec.problem.data.path] = ARRAYS
+    return kept | ({spec.start_from: START} if spec.start_from else {})
+
+
+def _contents(kept: dict[Path, str]) -> dict[str, bytes]:
+    """By name, with the files of each folder."""
+    files = {}
+    for path, name in kept.items():
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            inner = file.relative_to(path).parts
+            if file.is_file() and not any(part.startswith((".", "__pycache__")) for part in inner):
+                files["/".join((name, *inner))] = read_bytes(file)
+    return files
+
+
+def tables(spec: Spec) -> dict[str, Path]:
+    """The files that stay where they are, by key."""
+    own = ["problem.data.path"] * isinstance(spec.problem.data, ArraysData)
+    return {k: v for k, v in spec.files().items() if k.startswith("problem.data") and k not in own}
 
 
 class InputFiles:
     """Read before the directory is cleared, since they may lie in it."""
 
     def __init__(self, spec: Spec) -> None:
-        kept = kept_files(spec)
-        self.files = {name: spec.get(key).read_bytes() for key, name in kept.items()}
-        self.spec = spec.changed(dict(kept))
+        kept = _copies(spec)
+        self.files = _contents(kept)
+        if code := spec.files().get("algorithm"):
+            self.files |= _contents(own := _laid_out("algorithm", with_siblings(code)))
+            kept[code] = own[code]
+        names = {key: kept[path] for key, path in spec.files().items() if key not in tables(spec)}
+        self.spec = spec.changed(names)
 
     def save(self, directory: Path) -> None:
         for name, content in self.files.items():
@@ -36,8 +79,9 @@ def saved_spec(directory: Path) -> Spec:
 
 def relative_paths(spec: Spec, directory: Path) -> dict[str, str]:
     """Where the tables lie as seen from the directory, for when both are moved together."""
-    tables = {key: path for key, path in spec.files().items() if key not in kept_files(spec)}
-    return {key: os.path.relpath(path, directory.resolve()) for key, path in tables.items()}
+    return {
+        key: system.relative_path(path, directory.resolve()) for key, path in tables(spec).items()
+    }
 
 
 def follow_move(source: SpecSource, directory: Path, relative: dict[str, str]) -> SpecSource:
@@ -45,3 +89,11 @@ def follow_move(source: SpecSource, directory: Path, relative: dict[str, str]) -
         if key in relative and not path.exists() and (directory / relative[key]).exists():
             source = source.set(key, (directory / relative[key]).resolve(), source.origin)
     return source
+
+
+def as_first_read(tree: Record, written_in: int) -> Record:
+    """The tree of a spec from a directory, with the rules by which its table was read then."""
+    data = tree["problem"]["data"]
+    if written_in == 1 and isinstance(data, dict) and data.get("kind") in ("csv", "arrays"):
+        put(tree := dict(tree), "problem.data.rules", 1)
+    return tree

@@ -1,36 +1,175 @@
-"""The lock that lets one process write a directory, and tells readers that it lives."""
+"""The lock that lets one process write a directory, and tells readers that it lives.
+
+The system's own lock dies with its process, but a shared disk may have none, or keep it to one
+host. So the file also names its owner, who changes it every two seconds as a sign of life, and
+who checks before every save that it is still the owner.
+"""
 
 import contextlib
-from collections.abc import Iterator
+import itertools
+import os
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from efpcli.errors import InputError
+from efpcli import system
+from efpcli.errors import EfpError, InputError, patiently
 
 LOCK = ".lock"
+BEAT_SECONDS = 2.0
+SILENCE_SECONDS = 15.0
+"""An owner on another host that gives no sign for so long is dead."""
+_SURELY_DEAD_SECONDS = 600.0
+"""By the file's own time, which allows for clocks that disagree."""
+_tokens: dict[Path, str] = {}
+
+
+class _Owner(NamedTuple):
+    pid: int
+    host: str
+    token: str
+    beat: str
+
+    @property
+    def is_local(self) -> bool:
+        return self.host == socket.gethostname()
+
+
+def _owner(path: Path) -> _Owner | None:
+    try:
+        pid, *rest = patiently(path.read_bytes).decode(errors="replace").split("\n")
+    except FileNotFoundError:
+        return None
+    host, token, beat, *_ = *rest, "", "", ""
+    return _Owner(int(pid), host, token, beat) if pid.isdecimal() else None
+
+
+def _sign(descriptor: int, token: str, beat: int) -> None:
+    text = f"{os.getpid()}\n{socket.gethostname()}\n{token}\n{beat}\n".encode()
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    os.write(descriptor, text)
+    os.ftruncate(descriptor, len(text))
+    os.fsync(descriptor)  # or another host might not see it
+
+
+def _busy(path: Path, owner: _Owner | None) -> InputError:
+    who = f" (number {owner.pid} on {owner.host})" if owner else ""
+    return InputError(f"{path.parent}: another process is writing this directory{who}")
+
+
+def _outlast(path: Path, owner: _Owner, say: Callable[[str], None]) -> None:
+    """Return if the owner, whom the system's lock does not know, is dead."""
+    exists = system.process_exists(owner.pid) if owner.is_local else None
+    if exists is False or (
+        not exists and time.time() - path.stat().st_mtime > _SURELY_DEAD_SECONDS
+    ):
+        return
+    advice = f"If it is dead, delete {path}"
+    say(f"Waiting for a sign of life from process {owner.pid} on {owner.host}. {advice}.")
+    deadline = time.monotonic() + SILENCE_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(0.1)
+        if (now := _owner(path)) is None:
+            return
+        if now != owner:
+            raise _busy(path, now)
+    if exists:
+        raise InputError(f"{_busy(path, owner)}, or is suspended. {advice}")
+
+
+def _acquire(path: Path, token: str, say: Callable[[str], None]) -> int:
+    flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
+    descriptor = patiently(lambda: os.open(path, flags, 0o666))
+    try:
+        # Readers hold the lock for an instant.
+        deadline = time.monotonic() + 1
+        while (held := system.try_lock(descriptor)) is False and time.monotonic() < deadline:
+            time.sleep(0.02)
+        owner = _owner(path)
+        if held is False:
+            raise _busy(path, owner)
+        if owner and not (held and owner.is_local):
+            _outlast(path, owner, say)
+        if not path.exists():
+            os.close(descriptor)
+            descriptor = os.open(path, flags, 0o666)
+            held = system.try_lock(descriptor)
+        patiently(lambda: _sign(descriptor, token, 0))
+        if not held or (owner and not owner.is_local):
+            time.sleep(0.1)  # of two that sign at once, the first then sees the second's name
+            if (owner := _owner(path)) is None or owner.token != token:
+                raise _busy(path, owner)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.close(descriptor)
+        raise
+    return descriptor
 
 
 @contextlib.contextmanager
-def locked(directory: Path, patience: float = 1.0) -> Iterator[None]:
-    """The system drops the lock when its process dies. Readers hold it for an instant."""
-    import filelock
-
-    lock = filelock.FileLock(directory / LOCK)
+def locked(directory: Path, say: Callable[[str], None] = lambda text: None) -> Iterator[None]:
+    path, token, over = directory.absolute() / LOCK, secrets.token_hex(8), threading.Event()
     try:
-        lock.acquire(timeout=patience)
-    except filelock.Timeout:
-        raise InputError(f"{directory}: another process is writing this directory") from None
+        descriptor = _acquire(path, token, say)
     except OSError as error:
         raise InputError(f"{directory}: cannot be written: {error.strerror}") from error
+
+    def is_ours() -> bool:
+        return (owner := _owner(path)) is not None and owner.token == token
+
+    def beat() -> None:
+        for number in itertools.count(1):
+            if over.wait(BEAT_SECONDS):
+                return
+            with contextlib.suppress(OSError):
+                if is_ours():
+                    _sign(descriptor, token, number)
+
+    heart = threading.Thread(target=beat, daemon=True)
     try:
+        _tokens[path] = token
+        heart.start()
         yield
     finally:
-        lock.release()
+        over.set()
+        with contextlib.suppress(RuntimeError):
+            heart.join()
+        del _tokens[path]
+        with contextlib.suppress(OSError):
+            if is_ours():
+                os.ftruncate(descriptor, 0)
+        with contextlib.suppress(OSError):
+            os.close(descriptor)
+
+
+class Displaced(EfpError):
+    """Another process took this one for dead, and has the directory now."""
+
+
+def require_lock(directory: Path) -> None:
+    path = directory.absolute() / LOCK
+    if path in _tokens and (owner := _owner(path)) and owner.token != _tokens[path]:
+        raise Displaced(f"{_busy(path, owner)}, so this one stops without saving")
 
 
 def is_live(directory: Path) -> bool:
+    """Where that cannot be told, a recent sign of life counts."""
+    path = directory.absolute() / LOCK
+    if path in _tokens:
+        return True
     try:
-        with locked(directory, patience=0.1):
+        with patiently(lambda: path.open("rb")) as file:
+            free = system.try_lock(file.fileno(), shared=True)
+        if free is False or (owner := _owner(path)) is None:
+            return free is False
+        if owner.is_local and (free or system.process_exists(owner.pid) is False):
             return False
-    except InputError as error:
-        # Where the lock cannot even be tried, the file's word stands.
-        return error.__cause__ is None or (directory / LOCK).exists()
+        return time.time() - path.stat().st_mtime < 4 * SILENCE_SECONDS
+    except FileNotFoundError:
+        return False
+    except OSError:
+        return True

@@ -1,30 +1,45 @@
-"""Cells on a Dask cluster. Files travel with the tasks, so workers need no shared disk."""
+"""Cells on a Dask cluster. Files travel with the tasks, so workers need no shared disk.
 
+The client chooses each task's worker. Left to Dask, a worker that fails at once would take the
+whole queue, and a task could be neither stopped nor asked for its checkpoint.
+"""
+
+import collections
+import concurrent.futures
+import contextlib
 import functools
 import hashlib
+import itertools
 import logging
+import secrets
 import tempfile
+import time
 import warnings
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from efpcli.compiler.fingerprint import of_sources
 from efpcli.errors import EfpError, InputError
-from efpcli.kernels.machine import available_cores
-from efpcli.runs.options import Observer, Options
-from efpcli.spec.schema import Spec
+from efpcli.runs.options import Options
+from efpcli.spec.schema import Spec, put
 from efpcli.spec.source import to_yaml
 from efpcli.store import directory as names
-from efpcli.store.files import read_json, write_bytes, write_json
-from efpcli.store.inputs import kept_files, relative_paths, saved_spec
-from efpcli.studies.job import Job, Outcomes, perform
-from efpcli.version import __version__
+from efpcli.store.files import read_bytes, read_json, to_json
+from efpcli.store.inputs import InputFiles, relative_paths, saved_spec, tables
+from efpcli.studies import remote
+from efpcli.studies.job import Job, Outcomes
+from efpcli.studies.study import DONE
 
+LOST = "the Dask scheduler was lost. What the runs sent home is kept"
 CONNECT_SECONDS = 4
-Files = dict[str, bytes]
-_VERSION_THERE = (
-    "__import__('importlib.util').util.find_spec('efpcli') and __import__('efpcli').__version__"
-)
+LEG_SECONDS = 120.0
+"""How often a long cell comes home, unless --checkpoint-seconds says otherwise."""
+_POLL_SECONDS, _STOP_SECONDS, _UNFIT_SECONDS = 0.3, 30.0, 60.0
+_MOST_FAILURES, _MOST_DEATHS = 5, 3
+# Sent as text, since a worker without this package could not unpickle a function of it.
+_DESCRIBE = "__import__('importlib').import_module('efpcli.studies.remote').describe()"
 
 
 def connect(address: str) -> Any:
@@ -37,114 +52,273 @@ def connect(address: str) -> Any:
         ) from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler {address}: no Dask scheduler answers ({error})") from None
+        with warnings.catch_warnings(action="ignore"):
+            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        tls = (
+            ". TLS needs certificates: set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, and "
+            "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and __KEY"
+        ) * address.startswith("tls:")
+        reason = f"no Dask scheduler answers ({error!s:.200}){tls}"
+        raise InputError(f"--scheduler {address}: {reason}") from None
     try:
-        # Sent as text, since a worker without this package could not unpickle a function of it.
-        for worker, version in client.run(eval, _VERSION_THERE).items():
-            _check_version(version, f"the worker {worker}", __version__)
+        (roster := Roster(client, lambda text: None)).refresh()
+        if roster.unfit and not roster.slots:
+            raise InputError(roster.complaint())
     except BaseException:
         client.close()
         raise
     return client
 
 
-def _check_version(version: str | None, where: str, wanted: str) -> None:
-    if version != wanted:
-        found = f"efpcli {version}" if version else "no efpcli"
-        raise InputError(f"version mismatch: {where} has {found}, and the client has {wanted}")
+class Roster:
+    """The workers that are there, and which of them can be trusted with a cell."""
+
+    def __init__(self, client: Any, say: Callable[[str], None]) -> None:
+        self.client = client
+        self.say = say
+        self.present: dict[str, int] = {}
+        self.groups: dict[str, str] = {}
+        self.unfit: dict[str, str] = {}
+        self.proven: set[str] = set()
+
+    @property
+    def slots(self) -> dict[str, int]:
+        return {
+            name: count
+            for name, count in self.present.items()
+            if name in self.groups and name not in self.unfit
+        }
+
+    def refresh(self) -> None:
+        try:
+            self.present = self.client.nthreads()
+            new = [name for name in self.present if name not in {*self.groups, *self.unfit}]
+            found = self.client.run(eval, _DESCRIBE, workers=new, on_error="return") if new else {}
+        except Exception as error:
+            if self.client.status == "running" and not isinstance(error, OSError):
+                raise
+            raise EfpError(LOST) from None
+        for name, answer in found.items():
+            if isinstance(answer, OSError):
+                continue  # it is leaving, or cannot be reached just now
+            if isinstance(answer, BaseException):
+                self.avoid(name, "version mismatch: it has no efpcli, or an older one")
+            elif answer[0] != of_sources():
+                self.avoid(
+                    name, "version mismatch: its efpcli is not the same code as the client's"
+                )
+            else:
+                self.groups[name] = answer[1]
+
+    def avoid(self, name: str, reason: str) -> None:
+        if name not in self.unfit:
+            self.unfit[name] = reason
+            self.say(f"Avoiding the worker {name}: {reason}")
+
+    def complaint(self) -> str:
+        return "; ".join(f"the worker {name}: {why}" for name, why in list(self.unfit.items())[:3])
+
+    def sharing(self, name: str) -> int:
+        """How many task slots have this worker's cores."""
+        return sum(
+            count for other, count in self.slots.items() if self.groups[other] == self.groups[name]
+        )
 
 
-def _pack(home: Path) -> Files:
-    files = (path for path in home.rglob("*") if path.is_file() and not path.name.startswith("."))
-    return {path.relative_to(home).as_posix(): path.read_bytes() for path in files}
+@dataclass
+class _Errand:
+    job: Job
+    errors: dict[str, str] = field(default_factory=dict)
+    """By the worker on which it failed."""
+    deaths: int = 0
+    worker: str = ""
 
 
-def _unpack(files: Files, home: Path) -> None:
-    """The report comes last: it is what marks a cell as done."""
-    for name in sorted(files, key=lambda name: name == names.REPORTS["run"]):
-        if not (home / name).resolve().is_relative_to(home.resolve()):
-            raise EfpError(f"a worker sent a file outside its run: {name}")
-        write_bytes(home / name, files[name])
+class _Dispatcher:
+    def __init__(self, jobs: list[Job], client: Any, options: Options) -> None:
+        self.client = client
+        self.options = options
+        self.roster = Roster(client, options.observer.say)
+        self.waiting = [_Errand(job) for job in jobs]
+        self.running: dict[Any, _Errand] = {}
+        self.name = secrets.token_hex(8)
+        self._contents: dict[bytes, Any] = {}
+        self._table = functools.cache(lambda path: self._content(read_bytes(path)))
+
+    def _content(self, content: bytes) -> Any:
+        """A task, not scattered data: the scheduler can then make it again if a worker dies."""
+        if (key := hashlib.sha256(content).digest()) not in self._contents:
+            self._contents[key] = self.client.submit(bytes, content, key=key.hex())
+        return self._contents[key]
+
+    def _send(self, errand: _Errand, worker: str) -> None:
+        options, home, spec = self.options, errand.job.home, Spec.model_validate(errand.job.spec)
+        kept, outside = InputFiles(spec), tables(spec)
+        moved = {key: f"{key}/{path.name}" for key, path in outside.items()}
+        inputs = {name: self._content(content) for name, content in kept.files.items()}
+        inputs |= {moved[key]: self._table(path) for key, path in outside.items()}
+        there = kept.spec.changed(dict(moved))
+        tree = there.model_dump(mode="json")
+        for key, path in there.files().items():
+            put(tree, key, path.as_posix())
+        seconds = options.checkpoint_seconds
+        leg = {
+            "study": self.name,
+            "spec": tree,
+            "begun": remote.pack(home) if names.has_begun(home) else {},
+            "options": {
+                "threads": options.threads, "exact": options.exact, "checkpoint_seconds": seconds,
+                "pause_seconds": LEG_SECONDS if seconds is None else max(seconds, 1.0),
+            },
+            "sharing": self.roster.sharing(worker),
+            "shown": {path.as_posix(): str(spec.files()[k]) for k, path in there.files().items()},
+        }  # fmt: skip
+        errand.worker, task = worker, functools.partial(remote.run_leg, leg)
+        key = f"efp-{secrets.token_hex(8)}"
+        self.running[self.client.submit(task, inputs, key=key, workers=[worker])] = errand
+
+    def _fill_slots(self) -> None:
+        free = collections.Counter(self.roster.slots)
+        free -= collections.Counter(errand.worker for errand in self.running.values())
+        for errand in list(itertools.islice(self.waiting, 1000)):
+            if not free:
+                return
+            if untried := [name for name in free if name not in errand.errors]:
+                worker = max(
+                    untried,
+                    key=lambda name: (
+                        bool(errand.errors) and name in self.roster.proven,
+                        free[name],
+                    ),
+                )
+                self._send(errand, worker)
+                self.waiting.remove(errand)
+                free -= collections.Counter([worker])
+
+    def _is_hopeless(self, errand: _Errand) -> bool:
+        """A failure is the cell's own once no worker is left that might do better."""
+        slots, errors = self.roster.slots, errand.errors.keys()
+        exhausted = bool(slots) and slots.keys() <= errors
+        return exhausted or len(errors & self.roster.proven) >= 2 or len(errors) >= _MOST_FAILURES
+
+    def _receive(self, future: Any) -> bool:
+        """Take in a leg that has ended. True if its cell has too."""
+        errand = self.running.pop(future)
+        try:
+            error, files = future.result(timeout=_STOP_SECONDS)
+        except Exception as failure:
+            self.roster.refresh()
+            error, files = f"{type(failure).__name__}: {failure}", {}
+            if errand.worker not in self.roster.present or isinstance(failure, TimeoutError):
+                self._lost(errand)
+                return False
+        finally:
+            future.release()
+        status = _bring_home(errand.job, files)
+        if error:
+            errand.errors[errand.worker] = error
+        elif status:
+            self.roster.proven.add(errand.worker)
+        if not error and status in DONE:
+            for worker, reason in errand.errors.items():
+                self.roster.avoid(worker, f"a run that another could do failed there: {reason}")
+            return True
+        errand.deaths = 0
+        self.waiting.insert(0, errand)
+        return False
+
+    def _lost(self, errand: _Errand) -> None:
+        errand.deaths += 1
+        self.options.observer.say(f"The worker {errand.worker} is gone; its run goes to another.")
+        self.waiting.insert(0, errand)
+
+    def _ended(self) -> list[Any]:
+        import distributed
+
+        with contextlib.suppress(TimeoutError, concurrent.futures.CancelledError):
+            if self.running:
+                distributed.wait(list(self.running), _POLL_SECONDS, "FIRST_COMPLETED")
+            else:
+                time.sleep(_POLL_SECONDS)
+        return [future for future in self.running if future.done()]
+
+    def outcomes(self) -> Outcomes:
+        roster, last_fit, due = self.roster, time.monotonic(), 0.0
+        roster.refresh()
+        if not roster.present:
+            self.options.observer.say("The scheduler has no workers yet; waiting for some.")
+        while self.waiting or self.running:
+            self._fill_slots()
+            for future in self._ended():
+                job = self.running[future].job
+                if self._receive(future):
+                    yield job, None
+            if (now := time.monotonic()) >= due:
+                roster.refresh()
+                due = now + _POLL_SECONDS
+            for future, errand in list(self.running.items()):
+                if errand.worker not in roster.present and not future.done():
+                    future.cancel()
+                    self._lost(self.running.pop(future))
+            for errand in [one for one in self.waiting[:1000] if one.errors or one.deaths]:
+                if errand.deaths >= _MOST_DEATHS:
+                    self.waiting.remove(errand)
+                    yield (
+                        errand.job,
+                        f"{errand.deaths} workers died under it, perhaps for want of memory",
+                    )
+                elif errand.errors and self._is_hopeless(errand):
+                    self.waiting.remove(errand)
+                    yield errand.job, list(errand.errors.values())[-1]
+            if roster.slots or not roster.present or self.running:
+                last_fit = now
+            elif now - last_fit > _UNFIT_SECONDS:
+                raise EfpError(f"no worker can do the work: {roster.complaint()}")
+
+    def recall(self) -> None:
+        """Ask the workers to save and stop, and take in what they have."""
+        if not self.running or self.client.status != "running":
+            return
+        self.options.observer.say("Fetching the workers' checkpoints.")
+        workers = {
+            errand.worker for errand in self.running.values()
+        } & self.client.nthreads().keys()
+        self.client.run(remote.stop, self.name, workers=list(workers), on_error="return")
+        self.running = {
+            future: one for future, one in self.running.items() if one.worker in workers
+        }
+        deadline = time.monotonic() + _STOP_SECONDS
+        while self.running and time.monotonic() < deadline:
+            for future in self._ended():
+                self._receive(future)
 
 
-def _thread_share() -> int:
-    """This machine's cores, divided among all the task slots that the cluster has on it."""
-    import distributed
-
-    worker = distributed.get_worker()
-    others = distributed.get_client().nthreads()
-    slots = sum(
-        count
-        for address, count in others.items()
-        if worker.ip in address.split("/")[-1].rsplit(":", 1)
-    )
-    return max(1, available_cores() // max(slots, 1))
-
-
-def _remote(
-    job: Job, inputs: Files, begun: Files, options: Options, version: str
-) -> tuple[str | None, Files]:
-    _check_version(__version__, "a worker", version)
-    with tempfile.TemporaryDirectory() as folder:
-        home, paths = Path(folder, "run"), {key: Path(folder, key) for key in inputs}
-        for key, content in inputs.items():
-            paths[key].write_bytes(content)
-        _unpack(begun, home)
-        spec = Spec.model_validate(job.spec).changed(dict(paths))
-        changes = [*job.changes, *(f"{key}={path}" for key, path in paths.items())]
-        options = replace(options, threads=options.threads or _thread_share())
-        error = perform(Job(spec.model_dump(mode="json"), home, changes), options)
-        for key, path in Spec.model_validate(job.spec).files().items():
-            error = error and error.replace(str(paths[key]), str(path))
-        return error, _pack(home)
-
-
-def _bring_home(job: Job, files: Files) -> None:
-    """Put a worker's run in place, with this machine's paths for the worker's."""
+def _bring_home(job: Job, files: remote.Files) -> str | None:
+    """Put a worker's run in place, with this machine's paths. Returns its status."""
     report_name = names.REPORTS["run"]
     if report_name not in files:
-        return
+        return None
     ours = Spec.model_validate(job.spec)
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder)
-        _unpack({name: files[name] for name in (names.SPEC, report_name)}, draft)
-        spec = saved_spec(draft).changed(ours.files() | kept_files(ours))
-        report = read_json(draft / report_name)
-    del files[report_name]
-    _unpack(files | {names.SPEC: to_yaml(spec).encode()}, job.home)
-    paths = {"directory": str(job.home), "relative_paths": relative_paths(ours, job.home)}
-    write_json(job.home / report_name, report | paths)
+        remote.unpack({name: files[name] for name in (names.SPEC, report_name)}, draft)
+        spec, report = saved_spec(draft).changed(dict(tables(ours))), read_json(draft / report_name)
+    report = names.moved(report, job.home) | {"relative_paths": relative_paths(ours, job.home)}
+    changed = {names.SPEC: to_yaml(spec).encode(), report_name: to_json(report).encode()}
+    remote.unpack(files | changed, job.home)
+    return str(report["status"])
 
 
 def on_cluster(jobs: list[Job], client: Any, options: Options) -> Outcomes:
-    import distributed
-
-    if not client.nthreads():
-        options.observer.say("The scheduler has no workers yet; waiting for some.")
-    there = replace(options, observer=Observer(), out=None)
-    contents: dict[Path, Any] = {}
-    futures = {}
-    with warnings.catch_warnings(action="ignore"):
-        for job in jobs:
-            paths = Spec.model_validate(job.spec).files()
-            for path in set(paths.values()) - contents.keys():
-                # A task, not scattered data: the scheduler can then make it again if a worker dies.
-                content = path.read_bytes()
-                contents[path] = client.submit(
-                    bytes, content, key=hashlib.sha256(content).hexdigest()
-                )
-            inputs = {key: contents[path] for key, path in paths.items()}
-            begun = _pack(job.home) if names.kind_of(job.home) == "run" else {}
-            task = functools.partial(_remote, job, begun=begun, options=there, version=__version__)
-            futures[client.submit(task, inputs, pure=False)] = job
-    for future in distributed.as_completed(list(futures), loop=client.loop):
-        job = futures.pop(future)
+    dispatcher = _Dispatcher(jobs, client, options)
+    with warnings.catch_warnings(action="ignore"), client.as_current():
         try:
-            error, files = future.result()
-        except Exception as failure:
-            error, files = f"{type(failure).__name__}: {failure}", {}
-        _bring_home(job, files)
-        future.release()
-        yield job, error
+            yield from dispatcher.outcomes()
+        except Exception:
+            if client.status == "running":
+                raise
+            raise EfpError(LOST) from None
+        finally:
+            with contextlib.suppress(Exception):  # the first error is the one to tell
+                dispatcher.recall()

@@ -8,39 +8,88 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from efpcli.errors import InputError, suggest
+from efpcli.problems.losses.huber import Huber
 from efpcli.runs.launch import checked
+from efpcli.runs.optimum import problem_key
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
 from efpcli.spec.names import ALGORITHMS
+from efpcli.spec.schema import SIDE_FILES
 from efpcli.spec.source import SpecSource
-from efpcli.spec.yaml_tree import YamlTree
-from efpcli.store.directory import safe_name
+from efpcli.store.directory import ARRAYS, safe_name
+from efpcli.store.files import read_bytes
+from efpcli.store.inputs import InputFiles
+from efpcli.studies.axes import Axis, check_size
 from efpcli.studies.study import Cell, Study
-
-MOST_CELLS = 100_000
 
 
 def fingerprint(plan: Plan) -> str:
+    """Of the data, and of every file of code or beside it."""
+    files = InputFiles(plan.spec).files
+    files.pop(ARRAYS, None)
+    return hashlib.sha256(plan.problem.data.digest.encode() + b"".join(files.values())).hexdigest()
+
+
+def first_fingerprint(plan: Plan, cell: Cell) -> str | None:
+    """Format 1, whose specs have no `record`, knew of no files beside the model."""
     code = plan.spec.problem.model.path
-    content = plan.problem.data.digest.encode() + (code.read_bytes() if code else b"")
-    return hashlib.sha256(content).hexdigest()
+    if "record" in cell.spec or not code:
+        return None
+    return hashlib.sha256(plan.problem.data.digest.encode() + read_bytes(code)).hexdigest()
 
 
-def _cells(
-    variants: Iterable[tuple[str, SpecSource]], keys: Sequence[str], seeds: int, options: Options
-) -> list[Cell]:
-    cells, labels = [], set()
+def _ignores(plan: Plan, key: str) -> bool:
+    spec, problem = plan.spec, plan.problem
+    built_in, kind = spec.algorithm in ALGORITHMS, spec.problem.model.kind
+    if not plan.algorithm.scheduled and key.startswith(("inner.", "outer.", "initial_std")):
+        return True
+    return not {
+        "problem.model.activation": kind == "network",
+        "problem.model.bandwidth": kind == "mixture",
+        "problem.loss": problem.model.predicts and not problem.defines("loss"),
+        "problem.huber_delta": isinstance(problem.loss, Huber),
+        "problem.reference_std": problem.reference.gaussian,
+        "initial_std": not (
+            spec.start_from or problem.defines("initial") or problem.domain.compact
+        ),
+        "outer.update": spec.algorithm == "efp",
+        "inner.sampler": built_in,
+        "inner.friction": built_in and spec.inner.sampler == "underdamped",
+        "inner.leapfrog": built_in and spec.inner.sampler == "hmc",
+    }.get(key, True)
+
+
+def _study(
+    kind: str,
+    variants: Iterable[tuple[str, SpecSource]],
+    keys: Sequence[str],
+    seeds: int,
+    options: Options,
+) -> Study:
+    if seeds < 1:
+        raise InputError(f"seeds must be 1 or more, not {seeds}")
+    cells, labels, ignored = [], set(), list(keys)
     for number, (label, source) in enumerate(variants, 1):
         if label in labels:
             raise InputError(f"{label}: this is given twice")
         labels.add(label)
         plan, written = checked(source, options), source.as_written().model_dump(mode="json")
         values = {key: _at(written, key) for key in keys}
-        spec, digest = source.spec().model_dump(mode="json"), fingerprint(plan)
+        ignored = [key for key in ignored if _ignores(plan, key)]
+        spec = (
+            source.spec().changed({SIDE_FILES: plan.spec.get(SIDE_FILES)}).model_dump(mode="json")
+        )
+        digest, problem = fingerprint(plan), problem_key(plan.problem) if options.gap else None
         for seed in range(plan.spec.seed, plan.spec.seed + seeds):
             name = f"{number:02}-{safe_name(label)}-seed={seed}"
-            cells.append(Cell(name, label, values, spec | {"seed": seed}, digest))
-    return cells
+            cells.append(Cell(name, label, values, spec | {"seed": seed}, digest, problem=problem))
+    warnings = [
+        f"{key} has no effect on these runs: their model and algorithm ignore it."
+        for key in ignored
+    ]
+    for warning in warnings:
+        options.observer.say(f"Warning: {warning}")
+    return Study(kind, cells[0].spec["name"], cells, options.exact, warnings)
 
 
 def _at(tree: Any, key: str) -> Any:
@@ -49,47 +98,53 @@ def _at(tree: Any, key: str) -> Any:
     return tree
 
 
-def _check_size(count: int) -> None:
-    if count > MOST_CELLS:
-        raise InputError(f"that makes {count:,} runs; the limit is {MOST_CELLS:,}")
-
-
 def comparison(source: SpecSource, entries: Sequence[str], seeds: int, options: Options) -> Study:
-    """An entry is an algorithm's name, with overrides after a colon: `efp:outer.step=0.1`."""
-    _check_size(len(entries) * seeds)
+    """An entry is a name or a file, with overrides after a colon: `efp:outer.step=0.1`."""
+    check_size(len(entries) * seeds)
+    if not entries:
+        raise InputError(
+            f"name the algorithms to compare, from: {', '.join(ALGORITHMS)}, or a FILE.py"
+        )
     variants = []
     for entry in entries:
-        name, _, rest = entry.partition(":")
-        if name not in ALGORITHMS:
-            hint = ". A spec goes after --spec" if name.endswith((".yaml", ".yml")) else ""
+        file = re.fullmatch(r"((?:\w:)?[^:]*\.py)(?::(.*))?", entry, re.S)
+        name, rest = (file[1], file[2]) if file else entry.partition(":")[::2]
+        if name not in ALGORITHMS and not file:
+            hint = (
+                ". A spec goes after --spec"
+                if name.endswith((".yaml", ".yml"))
+                else ", or a FILE.py"
+            )
             raise InputError(f"'{name}' is not an algorithm; {suggest(name, ALGORITHMS)}{hint}")
         assignments = re.split(r"[,:](?=\s*[\w.]+=)", rest) if rest else []
         variants.append(
-            (entry, source.set("algorithm", name, entry).override(assignments, f"{name}:"))
+            (entry, _with_algorithm(source, name, entry).override(assignments, f"{name}:"))
         )
-    cells = _cells(variants, [], seeds, options)
-    return Study("compare", cells[0].spec["name"], cells, options.exact)
+    return _study("compare", variants, [], seeds, options)
 
 
-def sweep(source: SpecSource, varied: Sequence[str], seeds: int, options: Options) -> Study:
-    """Each of `varied` is KEY=A,B,C, and the cells are all their combinations."""
-    axes: dict[str, list[Any]] = {}
-    for text in varied:
-        key, _, listed = (part.strip() for part in text.partition("="))
-        values = YamlTree(f"[{listed}]", f"--vary {text}").value
-        if not (key and isinstance(values, list) and values):
-            raise InputError(f"--vary {text}: write KEY=A,B,C, such as particles=250,1000")
-        if key in axes:
-            raise InputError(f"--vary {text}: {key} is varied twice")
-        axes[key] = values
-    _check_size(math.prod(map(len, axes.values())) * seeds)
+def _with_algorithm(source: SpecSource, name: Any, flag: str) -> SpecSource:
+    """Parameters that are meant for a file do not trouble the built-in rivals beside it."""
+    if isinstance(name, str) and name in ALGORITHMS:
+        source = source.set("algorithm_parameters", {}, flag)
+    return source.set("algorithm", name, flag)
 
-    def variant(values: tuple[Any, ...]) -> tuple[str, SpecSource]:
+
+def sweep(source: SpecSource, axes: Sequence[Axis], seeds: int, options: Options) -> Study:
+    """The cells are all the combinations of the axes."""
+    keys = [key for axis in axes for key in axis[0]]
+    for key in {key for key in keys if keys.count(key) > 1}:
+        raise InputError(f"--vary: {key} is varied twice")
+    check_size(math.prod(map(len, axes)) * seeds)
+
+    def variant(settings: tuple[dict[str, Any], ...]) -> tuple[str, SpecSource]:
         changed, parts = source, []
-        for key, value in zip(axes, values, strict=True):
+        for key, value in (item for setting in settings for item in setting.items()):
             parts.append(f"{key}={value}")
-            changed = changed.set(key, value, f"--vary {parts[-1]}")
+            if key == "algorithm":
+                changed = _with_algorithm(changed, value, f"--vary {parts[-1]}")
+            else:
+                changed = changed.set(key, value, f"--vary {parts[-1]}")
         return ", ".join(parts) or "as given", changed
 
-    cells = _cells(map(variant, itertools.product(*axes.values())), list(axes), seeds, options)
-    return Study("sweep", cells[0].spec["name"], cells, options.exact)
+    return _study("sweep", map(variant, itertools.product(*axes)), keys, seeds, options)

@@ -1,34 +1,47 @@
 """Carrying out a study: only the cells that are missing, here or on a cluster."""
 
 import contextlib
-import json
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from efpcli import system
 from efpcli.errors import InputError
+from efpcli.problems.problem import Problem
 from efpcli.runs.launch import check_changes, checked
-from efpcli.runs.options import Observer, Options
-from efpcli.spec.schedule import with_horizons
-from efpcli.spec.schema import Spec
+from efpcli.runs.optimum import Solution, searched_solution
+from efpcli.runs.options import Observer, Options, engine
+from efpcli.runs.report import with_gap
+from efpcli.spec.schedule import longest_time, with_horizons
+from efpcli.spec.schema import Spec, put
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
+from efpcli.store.files import exists, read_bytes, write_bytes, write_json
 from efpcli.store.inputs import follow_move, saved_spec
 from efpcli.store.lock import locked
 from efpcli.studies import cluster
-from efpcli.studies.design import fingerprint
+from efpcli.studies.design import fingerprint, first_fingerprint
 from efpcli.studies.job import Job, Outcomes, perform
 from efpcli.studies.pool import in_workers
 from efpcli.studies.study import DONE, Cell, Study
 
 
-class _Quiet(Observer):
-    """A cell in this process tells only that it is compiling."""
+class _Relay(Observer):
+    """Shows what a cell in this process does as a part of the study's progress."""
 
-    def __init__(self, observer: Observer) -> None:
-        self.compiling = observer.compiling  # type: ignore[method-assign]
+    def __init__(self, observer: Observer, cell: Cell) -> None:
+        self.observer = observer
+        self.name = f"{cell.label}, seed {cell.spec['seed']}"
+
+    def compiling(self, number: int, count: int) -> None:
+        self.observer.compiling(number, count)
+
+    def progress(self, done: int, total: int | None, unit: str, detail: str) -> None:
+        self.working(f"{unit} {done:,}" + (f" of {total:,}" if total else ""))
+
+    def working(self, detail: str) -> None:
+        self.observer.working(detail and f"{self.name}: {detail}")
 
 
 def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> Outcomes:
@@ -38,8 +51,11 @@ def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> O
     workers = min(len(jobs), options.workers or (options.cores() if study.kind == "sweep" else 1))
     if workers > 1:
         return in_workers(jobs, workers, options)
-    quiet = replace(options, observer=_Quiet(options.observer))
-    return ((job, perform(job, quiet)) for job in jobs)
+    cells = {study.home(cell): cell for cell in study.cells}
+    return (
+        (job, perform(job, replace(options, observer=_Relay(options.observer, cells[job.home]))))
+        for job in jobs
+    )
 
 
 def _job(study: Study, cell: Cell) -> Job | None:
@@ -47,37 +63,55 @@ def _job(study: Study, cell: Cell) -> Job | None:
     result, home = study.result(cell), study.home(cell)
     spec = Spec.model_validate(cell.spec)
     if result and result["status"] in DONE:
-        extended = result["epochs"] and saved_spec(home).outer.horizon != spec.outer.horizon
+        then = saved_spec(home).outer
+        lengths = [(outer.horizon, outer.longest_horizon) for outer in (then, spec.outer)]
+        extended = spec.algorithm != "newton" and lengths[0] != lengths[1]
         if result["status"] == "diverged" or not extended:
             return None
-    changes = {key: str(path) for key, path in spec.files().items()} | {
-        "outer.horizon": spec.outer.horizon
-    }
-    return Job(
-        cell.spec, home, [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in changes.items()]
-    )
+    return Job.of(spec, home)
+
+
+def _find_optima(study: Study, options: Options) -> None:
+    """Once for each problem, on this machine."""
+    for cell in study.cells:
+        folder = study.directory / names.OPTIMA / str(cell.problem)
+        if cell.problem and not exists(folder / names.REPORTS["optimum"]):
+            with engine(options) as team:
+                problem = Problem.build(Spec.model_validate(cell.spec).problem)
+                searched_solution(problem, team).save(folder)
+
+
+def _add_gap(study: Study, cell: Cell) -> None:
+    home, result = study.home(cell), study.result(cell)
+    if cell.problem and result and "optimum" not in result:
+        Solution.load(study.directory / names.OPTIMA / cell.problem, "optimum").save(home)
+        write_json(home / names.REPORTS["run"], with_gap(result, home))
 
 
 def _execute(study: Study, client: Any, options: Options) -> None:
     cells = {study.home(cell): cell for cell in study.cells}
     jobs = [job for cell in study.cells if (job := _job(study, cell))]
-    options = replace(options, exact=study.exact, overwrite=False)
+    options = replace(options, exact=study.exact, gap=False, overwrite=False)
     observer, done = options.observer, len(cells) - len(jobs)
     study.status = "running"
     study.save()
     observer.opened(study.directory)
     study.status = "interrupted"
     try:
+        _find_optima(study, options)
+        for cell in study.cells:
+            _add_gap(study, cell)
         observer.progress(done, len(cells), "run", "")
         with contextlib.closing(_outcomes(study, jobs, client, options)) as outcomes:  # type: ignore[type-var]
             for job, error in outcomes:
                 cell, done = cells[job.home], done + 1
+                _add_gap(study, cell)
                 cell.error, result = error, study.result(cell)
                 if error:
                     observer.say(f"{cell.name} failed: {error}")
                 elif result and result["status"] == "diverged":
                     observer.say(f"{cell.name}: {result['warnings'][0]}")
-                observer.progress(done, len(cells), "run", "")
+                observer.progress(done, len(cells), "run", f"{cell.label} is done")
         study.status = "finished"
     finally:
         study.write_summary()
@@ -96,18 +130,23 @@ def _client(options: Options) -> Iterator[Any]:
         client.close()
 
 
-def begin(study: Study, options: Options) -> Study:
+def begin(study: Study, options: Options, arrays: Path | None = None) -> Study:
+    """`arrays` is a temporary file of data, which the study must keep."""
     name = f"{study.name}-{study.kind}"
     with (
         _client(options) as client,
         names.claimed(options.out, name, options.overwrite) as directory,
     ):
         study.directory = directory
+        if arrays and arrays.exists():
+            write_bytes(kept := (directory / names.ARRAYS).resolve(), read_bytes(arrays))
+            for cell in study.cells:
+                put(cell.spec, "problem.data.path", str(kept))
         files = {
             path for cell in study.cells for path in Spec.model_validate(cell.spec).files().values()
         }
         study.relative_paths = {
-            str(path): os.path.relpath(path, directory.resolve()) for path in files
+            str(path): system.relative_path(path, directory.resolve()) for path in files
         }
         _execute(study, client, options)
     return study
@@ -121,19 +160,22 @@ def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
     }
     source = follow_move(source, study.directory, moves).override(assignments)
     plan = checked(source, Options())
-    if fingerprint(plan) != cell.fingerprint:
+    if cell.fingerprint not in (fingerprint(plan), first_fingerprint(plan, cell)):
         files = " or ".join(map(str, plan.spec.files().values()))
         raise InputError(f"{files}: the data or the code have changed since the {study.kind} began")
-    if plan.spec.outer.horizon < cell.spec["outer"]["horizon"]:
+    if longest_time(plan.spec) < longest_time(
+        then := Spec.model_validate(cell.spec)
+    ) and "auto" not in (plan.spec.outer.horizon, then.outer.horizon):
         raise InputError(f"outer.horizon: a {study.kind} can be extended, but not shortened")
     # An annealing path that defaults to half the horizon must not stretch with it.
-    anneal = with_horizons(Spec.model_validate(cell.spec)).anneal
+    anneal = with_horizons(then).anneal
+    cell.fingerprint = fingerprint(plan)
     cell.spec = source.spec().changed({"anneal": anneal}).model_dump(mode="json")
 
 
 def resume(directory: Path, assignments: Sequence[str], options: Options) -> Study:
     check_changes(assignments)
-    with locked(directory):
+    with locked(directory, options.observer.say):
         study = Study.load(directory)
         for cell in study.cells:
             if assignments or _job(study, cell):

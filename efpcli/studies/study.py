@@ -2,11 +2,15 @@
 
 import statistics
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, Self
 
+from efpcli import system
 from efpcli.store import directory as names
-from efpcli.store.files import FORMAT, Record, write_csv, write_json
+from efpcli.store.files import FORMAT, Damaged, Record, write_csv, write_json
+from efpcli.store.inputs import as_first_read
+from efpcli.store.lock import require_lock
+from efpcli.store.reports import UNSETTLED, is_bound, optimum_of
 
 DONE = ("finished", "diverged")
 
@@ -22,6 +26,8 @@ class Cell:
     fingerprint: str
     """Of the data and the user's code."""
     error: str | None = None
+    problem: str | None = None
+    """With `--gap`, the name of its optimum's folder."""
 
 
 @dataclass
@@ -31,6 +37,7 @@ class Study:
     name: str
     cells: list[Cell]
     exact: bool = False
+    warnings: list[str] = field(default_factory=list)
     status: str = "running"
     relative_paths: dict[str, str] = field(default_factory=dict)
     """Of the files that the cells read, as seen from the directory."""
@@ -41,9 +48,12 @@ class Study:
         record = names.read_report(directory, "study")
         cells = [Cell(**cell) for cell in record["cells"]]
         kept = {key: record[key] for key in ("kind", "name", "exact", "status", "relative_paths")}
-        return cls(cells=cells, directory=directory, **kept)
+        for cell in cells:
+            cell.spec = as_first_read(cell.spec, record["format"])
+        return cls(cells=cells, directory=directory, warnings=record.get("warnings", []), **kept)
 
     def save(self) -> None:
+        require_lock(self.directory)
         record = {"format": FORMAT} | asdict(self) | {"directory": str(self.directory)}
         write_json(self.directory / names.REPORTS["study"], record)
 
@@ -52,7 +62,10 @@ class Study:
 
     def result(self, cell: Cell) -> Record | None:
         home = self.home(cell)
-        return names.read_report(home) if names.kind_of(home) == "run" else None
+        try:
+            return names.read_report(home) if names.kind_of(home) == "run" else None
+        except Damaged:
+            return None  # resuming sets it aside, and writes it anew from the checkpoint
 
     def groups(self) -> dict[str, list[tuple[Cell, Record | None]]]:
         """The cells and their results, by label."""
@@ -70,19 +83,25 @@ class Study:
             "name": self.name,
             "status": self.status,
             "directory": str(self.directory),
-            "summary": [_summarise(label, group) for label, group in groups.items()],
+            "warnings": self.warnings,
+            "summary": [
+                _summarise(label, group, self.directory) for label, group in groups.items()
+            ],
             "failures": {cell.name: cell.error for cell in self.cells if cell.error},
             "runs": [result for group in groups.values() for _, result in group if result],
         }
 
-    def write_summary(self) -> None:
+    def table(self) -> list[Record]:
+        """A row for each run, all with the same keys."""
         rows = [_row(*pair) for group in self.groups().values() for pair in group]
         header = list(
             dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row)
         )
-        write_csv(
-            self.directory / names.SUMMARY, header, ([row.get(k) for k in header] for row in rows)
-        )
+        return [{key: row.get(key) for key in header} for row in rows]
+
+    def write_summary(self) -> None:
+        rows = self.table()
+        write_csv(self.directory / names.SUMMARY, rows[0], ([*row.values()] for row in rows))
 
 
 def status_of(cell: Cell, result: Record | None) -> str:
@@ -91,11 +110,10 @@ def status_of(cell: Cell, result: Record | None) -> str:
 
 def _row(cell: Cell, result: Record | None) -> Record:
     row = {"label": cell.label} | cell.values
-    row |= {key: cell.spec[key] for key in ("algorithm", "seed")} | {
-        "status": status_of(cell, result)
-    }
+    row |= {"algorithm": PureWindowsPath(cell.spec["algorithm"]).name, "seed": cell.spec["seed"]}
+    row["status"] = status_of(cell, result)
     if result:
-        row |= result["final"] | result["scores"]
+        row |= result["scores"] | result["final"]
         row |= {"seconds": result["seconds"]["solve"]}
         row |= {"gradient_evaluations": result["gradient_evaluations"]}
     messages = [cell.error] if cell.error else result["warnings"] if result else []
@@ -111,23 +129,36 @@ def _spread(values: list[float | None]) -> Record | None:
     )
 
 
-def _summarise(label: str, group: list[tuple[Cell, Record | None]]) -> Record:
-    """Over the seeds that finished."""
+_MEASURES = (
+    "train_loss", "validation_loss", "free_energy", "gap", "gap_percent", "gap_lower", "gap_upper",
+    "seconds", "gradient_evaluations",
+)  # fmt: skip
+
+
+def _summarise(label: str, group: list[tuple[Cell, Record | None]], directory: Path) -> Record:
+    """Over the seeds that finished. That a run has not settled is counted apart."""
     rows = [_row(*pair) for pair in group]
     finished = [row for row in rows if row["status"] == "finished"]
-    measures = (
-        "train_loss",
-        "validation_loss",
-        "free_energy",
-        "gap",
-        "seconds",
-        "gradient_evaluations",
-    )
+    results = [result for cell, result in group if result and status_of(cell, result) == "finished"]
+    drifting = [sum(text.startswith(UNSETTLED) for text in one["warnings"]) for one in results]
+    metrics = dict.fromkeys(name for result in results for name in result.get("metrics", []))
+    warning = next((row["warnings"] for row in rows if row["warnings"]), None)
+    for _, result in group if warning else ():
+        then, now = (
+            system.command("resume", place) for place in (result and result["directory"], directory)
+        )
+        warning = str(warning).replace(f"{then} ", f"{now} ")
+    methods = sorted({row["entropy_method"] for row in finished}, key=is_bound)
     return {
         "label": label,
         "values": group[0][0].values,
         "statuses": [row["status"] for row in rows],
-        "warned": sum(bool(row["warnings"]) for row in finished),
-        "warning": next((row["warnings"] for row in rows if row["warnings"]), None),
-        "entropy_method": finished[0]["entropy_method"] if finished else None,
-    } | {key: _spread([row.get(key) for row in finished]) for key in measures}
+        "warned": sum(
+            len(one["warnings"]) > count for one, count in zip(results, drifting, strict=True)
+        ),
+        "unsettled": sum(drifting),
+        "warning": warning,
+        "entropy_method": methods[-1] if methods else None,
+        "optimum": optimum_of(results[0]) if results else None,
+        "metrics": {key: _spread([row.get(key) for row in finished]) for key in metrics},
+    } | {key: _spread([row.get(key) for row in finished]) for key in _MEASURES}

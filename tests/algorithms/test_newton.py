@@ -6,7 +6,7 @@ from helpers import OPTIMA, problem_of, run, standard_errors, tiny
 
 from efpcli.algorithms import newton
 from efpcli.estimates.normaliser import annealing_pass
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 
 NEWTON = {"algorithm": "newton"}
 
@@ -53,7 +53,7 @@ def test_other_problems_against_the_exact_optimum(problem):
 
 def test_a_pass_estimates_a_normaliser_known_in_closed_form(team):
     problem = problem_of(data={"kind": "teacher", "inputs": 4, "train": 20}, model="linear")
-    rng, field = np.random.default_rng(0), SumField(problem, "float32", team)
+    rng, field = np.random.default_rng(0), Field(problem, "float32", team)
     theta = 20 * rng.normal(size=(20, 1))
     tilt = np.append(problem.data.train.z.T @ theta, theta.sum()) / 20
     passes = [annealing_pass(field, theta, 2.0, 500, rng).log_z for _ in range(30)]

@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 from helpers import EFP, ROOT, TINY, sets, shell, tiny, write
 
-from efpcli.compiler import cache
+from efpcli.compiler import cache, fingerprint
 
 ONE_KERNEL = """
 import sys
-from efpcli.problems.losses.squared import derivative
+from efpcli.problems.losses.cross_entropy import derivative
 assert derivative.address()
 print("compiled" if "numba" in sys.modules else "cached")
 """
@@ -56,19 +56,38 @@ def test_a_folder_that_cannot_be_written_gives_way_to_another(tmp_path):
     assert load_a_kernel(EFP_CACHE_DIR="file/cache", TMPDIR=str(tmp_path)) == "cached"
 
 
-@pytest.mark.parametrize("callee", ["kernels/maths.py", "problems/models/activations.py"])
-def test_the_key_changes_with_any_kernel_source(tmp_path, callee):
-    package = shutil.copytree(ROOT / "efpcli", tmp_path / "efpcli")
-    assert cache.fingerprint(package) == cache.fingerprint(ROOT / "efpcli")
-    with (package / callee).open("a") as file:
-        file.write("CHANGED = 1\n")
-    assert cache.fingerprint(package) != cache.fingerprint(ROOT / "efpcli")
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("kernels/maths.py", "EXP_RANGE = 60.0", "EXP_RANGE = 50.0"),
+        ("fields/mean.py", "    rows: Rows\n", "    spare: int\n    rows: Rows\n"),
+    ],
+)
+def test_the_key_changes_with_what_a_kernel_reaches(file, old, new):
+    code = "from efpcli.samplers.jumps import steps; print(steps.symbol('float32'))"
+    package = shutil.copytree(ROOT / "efpcli", Path("efpcli"))
+    before = shell(sys.executable, "-c", code).out
+    (package / "cli/app.py").write_text("")
+    assert shell(sys.executable, "-c", code).out == before
+    (package / file).write_text((package / file).read_text().replace(old, new))
+    assert shell(sys.executable, "-c", code).out != before
 
 
 @pytest.mark.parametrize(
     "source", ["llvmlite.binding.get_host_cpu_name", "importlib.metadata.version"]
 )
 def test_the_key_changes_with_the_cpu_and_the_compiler(monkeypatch, source):
-    before = cache.fingerprint(ROOT / "efpcli")
+    before = fingerprint.of_toolchain.__wrapped__()
     monkeypatch.setattr(source, lambda *_: "another")
-    assert cache.fingerprint(ROOT / "efpcli") != before
+    assert fingerprint.of_toolchain.__wrapped__() != before
+
+
+def test_the_longest_unused_make_room(monkeypatch, tmp_path):
+    monkeypatch.setattr(cache, "_folders", lambda: [tmp_path / "kernels-by-content"])
+    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    for age, name in enumerate("abc"):
+        cache.write(name, bytes(1000))
+        os.utime(tmp_path / "kernels-by-content" / name, (age, age))
+    assert cache.read("a")
+    cache.write("d", bytes(1000))
+    assert [name for name in "abcd" if cache.read(name)] == ["a", "c", "d"]

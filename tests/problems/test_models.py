@@ -6,7 +6,7 @@ from helpers import problem_of
 from transcription import differences, features
 
 from efpcli.data.dataset import Data
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.spec.names import LOSSES, look_up
 from efpcli.spec.schema import ProblemSpec
@@ -32,7 +32,7 @@ def check_model(problem, model, x, precision, team, keep=False):
     (z, y), rng = problem.data.train, np.random.default_rng(1)
     x, tolerance = x.astype(precision).astype(float), {"float32": 3e-5, "float64": 1e-7}[precision]
     weights, r = rng.dirichlet(np.ones(len(x))), rng.normal(size=y.shape)
-    cloud, field = Cloud.of(x, precision, weights), SumField(problem, precision, team)
+    cloud, field = Cloud.of(x, precision, weights), Field(problem, precision, team)
     if keep:
         field.keep_features(cloud)
     expected = np.tensordot(weights, features(model, x, z, y.shape[1]), 1)

@@ -5,7 +5,7 @@ import pytest
 from helpers import problem_of, standard_errors
 
 from efpcli.data.dataset import Data
-from efpcli.fields.field import SumField
+from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
 from efpcli.samplers.jumps import Jumps
@@ -32,7 +32,7 @@ def sample(team, name, height, step, count=40_000, horizon=80):
     """Independent particles, long after a start that is far from the target."""
     model = {"kind": "mixture", "bandwidth": BANDWIDTH}
     problem = problem_of(data="clusters", model=model, temperature=TEMPERATURE)
-    field = SumField(problem.on(Data(np.array([[CENTRE]]), np.zeros((1, 1)))), "float32", team)
+    field = Field(problem.on(Data(np.array([[CENTRE]]), np.zeros((1, 1)))), "float32", team)
     field.set_residual(np.array([[height]]))
     rng = np.random.default_rng(3)
     cloud = Cloud.of(rng.uniform(-1, 1, (count, 1)), "float32")

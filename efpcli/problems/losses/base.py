@@ -1,21 +1,27 @@
 """What a loss provides. Predictions f and targets y have a row for each row of data.
 
 The derivative is a kernel, since mean-field Langevin needs it inside its compiled loop:
-`derivative(f, y, r, rows, outputs, parameter)` sets r = ∂ℓ/∂f.
+`derivative(f, y, r, rows, outputs, numbers)` sets r = ∂ℓ/∂f. A `TracedLoss` needs only its formula.
 """
+
+import ctypes
 
 import numpy as np
 
-from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.kernel import Native
 from efpcli.compiler.signature import Array
 from efpcli.spec.schema import ProblemSpec
 
+_DERIVATIVE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
+
 
 class Loss:
-    derivative: Kernel
+    derivative: Native
     task = "regression"
     """Or `classification`, or `density`: what the loss makes of the data's target."""
-    parameter = 0.0
+    numbers = np.zeros(1)
+    """Passed to the kernel."""
+    convex = True
     quadratic = False
 
     def __init__(self, settings: ProblemSpec) -> None:
@@ -32,7 +38,7 @@ class Loss:
     def residual(self, f: Array, y: Array) -> Array:
         f, y, r = np.ascontiguousarray(f, float), np.ascontiguousarray(y, float), np.empty(f.shape)
         arrays = (f.ctypes.data, y.ctypes.data, r.ctypes.data)
-        self.derivative.from_python()(*arrays, *f.shape, self.parameter)
+        _DERIVATIVE(self.derivative.address())(*arrays, *f.shape, self.numbers.ctypes.data)
         return r
 
 

@@ -1,7 +1,8 @@
 """ℓ = −log of the probability given to the true class.
 
 Two classes have one output, the second's log-odds, as in logistic regression. More classes
-have an output each, under a softmax. The targets are 0 or 1.
+have an output each, under a softmax. The targets are 0 or 1. It has a kernel of its own, as
+the graph of its curvature would grow with the square of the number of classes.
 """
 
 import math
@@ -15,7 +16,7 @@ from efpcli.problems.losses.base import Loss, diagonal
 
 
 @Kernel
-def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:
+def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, _: Doubles) -> None:
     for row in range(rows):
         start = row * outputs
         top = 0.0 if outputs == 1 else f[start]

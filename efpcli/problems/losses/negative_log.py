@@ -4,28 +4,24 @@ Below `FLOOR` the loss continues along its tangent, so a row that no particle co
 finite loss and a finite pull, and the loss stays convex.
 """
 
+from typing import Any
+
 import numpy as np
 
-from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import Array, Doubles
-from efpcli.problems.losses.base import Loss, diagonal
+from efpcli.compiler.graph import Graph
+from efpcli.compiler.signature import Array
+from efpcli.problems.losses.base import diagonal
+from efpcli.problems.losses.traced import TracedLoss
 
 FLOOR = 1e-24
 
 
-@Kernel
-def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:
-    for index in range(rows):
-        r[index] = -1 / max(f[index], FLOOR)
-
-
-class NegativeLog(Loss):
-    derivative = derivative
+class NegativeLog(TracedLoss):
     task = "density"
 
-    def value(self, f: Array, y: Array) -> Array:
-        floored = np.maximum(f[:, 0], FLOOR)
-        return np.asarray(1 - f[:, 0] / floored - np.log(floored))
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        return np.where(f > FLOOR, -np.log(f), 1 - f / FLOOR - np.log(FLOOR))
 
     def curvature(self, f: Array, y: Array) -> Array:
+        """Below the floor too, so that Newton's method sees how steep the way back is."""
         return diagonal(np.maximum(f, FLOOR) ** -2)

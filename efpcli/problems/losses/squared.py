@@ -1,24 +1,13 @@
 """ℓ = |f − y|² / 2."""
 
-import numpy as np
+from typing import Any
 
-from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import Array, Doubles
-from efpcli.problems.losses.base import Loss, diagonal
-
-
-@Kernel
-def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: float) -> None:
-    for index in range(rows * outputs):
-        r[index] = f[index] - y[index]
+from efpcli.compiler.graph import Graph
+from efpcli.problems.losses.traced import TracedLoss
 
 
-class Squared(Loss):
-    derivative = derivative
+class Squared(TracedLoss):
     quadratic = True
 
-    def value(self, f: Array, y: Array) -> Array:
-        return np.asarray(np.sum((f - y) ** 2 / 2, axis=1))
-
-    def curvature(self, f: Array, y: Array) -> Array:
-        return diagonal(np.ones_like(f))
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        return (f - y) ** 2 / 2

@@ -8,7 +8,7 @@ import numpy as np
 from efpcli.compiler.kernel import inline
 from efpcli.compiler.primitives import bits, from_bits, is_double, maximum, minimum, splat, where
 from efpcli.compiler.signature import Array, Vector
-from efpcli.kernels.maths import clip, exp
+from efpcli.kernels.maths import clip, exp, log1p
 
 CEILING = 5.0
 
@@ -53,6 +53,28 @@ def sigmoid_slope(value: Vector, factor: Vector) -> Vector:
     return (value - value * value) * factor
 
 
+@inline
+def relu(t: Vector) -> Vector:
+    return maximum(t, 0.0)
+
+
+@inline
+def relu_slope(value: Vector, factor: Vector) -> Vector:
+    return where(value > 0.0, factor, 0.0)
+
+
+@inline
+def softplus(t: Vector) -> Vector:
+    return maximum(t, 0.0) + log1p(exp(-abs(t)))
+
+
+@inline
+def softplus_slope(value: Vector, factor: Vector) -> Vector:
+    return (1.0 - exp(-value)) * factor
+
+
+RELU = Activation(relu, relu_slope, lambda t: np.maximum(t, 0))
+SOFTPLUS = Activation(softplus, softplus_slope, lambda t: np.logaddexp(t, 0))
 CLIPPED_RELU = Activation(clipped_relu, clipped_relu_slope, lambda t: np.clip(t, 0, CEILING))
 TANH = Activation(tanh, tanh_slope, np.tanh)
 SIGMOID = Activation(sigmoid, sigmoid_slope, lambda t: (1 + np.tanh(t / 2)) / 2)

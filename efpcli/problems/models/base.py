@@ -9,14 +9,14 @@ If `keep` is set, `predict` leaves in `kept` a vector for each row and pack, and
 is next called at the same x, so it may use them instead of evaluating the features again.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.signature import Array, Doubles, Packs, Reals, Struct
-from efpcli.data.dataset import Data
-from efpcli.kernels.cloud import Cloud
-from efpcli.problems.reference import Reference
 from efpcli.spec.schema import ModelSpec
 
 TILE = 96
@@ -31,7 +31,8 @@ class Rows(Struct):
     inputs: int
     outputs: int
     dimension: int
-    parameter: float
+    numbers: Reals = None  # a traced model's parameters
+    product: int = 0  # the kernel `matmul.product`, if a traced model needs it
 
 
 class Block(Struct):
@@ -80,8 +81,8 @@ class Model:
     """A name for each column of a particle."""
     scratch = 0
     """Vectors of working space that the kernels need."""
-    parameter = 0.0
-    """Passed to the kernels in `Rows`."""
+    helpers: Sequence[Native] = ()
+    """Other kernels that these two call."""
     keeps = False
     """Whether the kernels make use of `kept`."""
     amplitude_limit: float | None = None
@@ -92,29 +93,15 @@ class Model:
     """Whether φ is a probability density in z, so that the data need no target."""
     slowness = 1
     """Roughly how many times slower than vector kernels it is. Optional work is cut to match."""
-    own_reference: Reference | None = None
+    predicts = True
+    """False for the feature 0, which stands in where F has no finite sum."""
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
         self.outputs = outputs
 
+    def rows(self, z: Array, precision: str) -> Rows:
+        inputs = np.ascontiguousarray(z, precision)
+        return Rows(inputs, z.shape[1], self.outputs, len(self.coordinates))
+
     def shortcut(self, z: Array, precision: str) -> Shortcut | None:
         return None
-
-    def check(self, data: Data) -> None:
-        """Refuse, before the run, a model that does not work on these data."""
-
-    def raise_pending(self) -> None:
-        """Raise an error that the user's code met inside a kernel, where none can be raised."""
-
-
-class Functional(Model):
-    """An F that is no finite sum. Its `gradient` ignores the residual, and it cannot predict."""
-
-    density = True
-
-    def follow(self, cloud: Cloud, data: Data) -> None:
-        """Make `gradient` that of the linear derivative at this measure."""
-        raise NotImplementedError
-
-    def value(self, cloud: Cloud, data: Data) -> float:
-        raise NotImplementedError

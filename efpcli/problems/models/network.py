@@ -11,15 +11,13 @@ from efpcli.compiler.signature import Array, Packs
 from efpcli.data.table import numbered
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.maths import clip
-from efpcli.kernels.matmul import add_product, fill, one_row, six_rows
+from efpcli.kernels.matmul import CACHED_LENGTH, add_product, fill, one_row, six_rows
 from efpcli.problems.models import running_sums
 from efpcli.problems.models.base import TILE, GradientBlock, MeanBlock, Model, Rows, Shortcut
 from efpcli.spec.names import ACTIVATIONS, look_up
 from efpcli.spec.schema import ModelSpec
 
 OUTPUT_LIMIT = 5.0
-_CACHED_INPUTS = 200
-"""A pack's weights for so many inputs stay in the first-level cache."""
 
 
 class Network(Model):
@@ -120,10 +118,10 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
     def hidden_layer(rows: Rows, point: Packs, start: int, count: int, hidden: Packs) -> None:
         inputs, weights, b = rows.inputs, point + rows.outputs, point[rows.dimension - 1]
         z, whole = rows.z + start * inputs, count - count % 6
-        if inputs > _CACHED_INPUTS:
+        if inputs > CACHED_LENGTH:
             fill(hidden, count, b)
-            for j in range(0, inputs, _CACHED_INPUTS):
-                length = min(_CACHED_INPUTS, inputs - j)
+            for j in range(0, inputs, CACHED_LENGTH):
+                length = min(CACHED_LENGTH, inputs - j)
                 add_product(hidden, count, z + j, inputs, 1, weights + j, length)
             for k in range(count):
                 hidden[k] = activation(hidden[k])

@@ -33,10 +33,11 @@ _FEWEST_ROWS, _MOST_ROWS = 16, 2**19
 """Past the most, float32 could not count rows safely."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class SortedRows(Rows):
-    """`z` holds v, sorted and padded with infinity. `parameter` is the output weight's clip."""
+    """`z` holds v, sorted and padded with infinity."""
 
+    limit: float  # of the output weight
     order: Ints
     count: int
     spare: Packs  # the ranks past the last row, one for each lane
@@ -99,7 +100,7 @@ def gradient(line: SortedRows, block: GradientBlock) -> None:
         active, active_v = above - below, above_v - below_v
         clipped = where(rising, table[2 * line.count] - above, below)
         by_amplitude = weight * active_v + bias * active + clipped * CEILING
-        amplitude = clip(point[0], -line.parameter, line.parameter)
+        amplitude = clip(point[0], -line.limit, line.limit)
         out[0] = where(amplitude == point[0], by_amplitude, 0.0)
         out[1] = amplitude * (active_v * line.spacing + active * line.origin)
         out[2] = amplitude * active
@@ -114,7 +115,7 @@ def predict(line: SortedRows, block: MeanBlock) -> None:
     first_slope = first_intercept = splat(0.0, x[0])
     for pack in range(PACKS):
         weight, bias, low, high, rising = _neuron(line, x + 3 * pack)
-        amplitude = block.weights[pack] * clip(x[3 * pack], -line.parameter, line.parameter)
+        amplitude = block.weights[pack] * clip(x[3 * pack], -line.limit, line.limit)
         left, rise = where(rising, 0.0, amplitude * CEILING), amplitude * weight
         up, down = amplitude * bias - left, amplitude * (CEILING - bias) - left
         # Most kinks lie outside the rows, and adding them all to one entry would make a queue.
@@ -152,6 +153,7 @@ def shortcut(z: Array, precision: str, limit: float) -> Shortcut | None:
     padded = np.concatenate([v, np.full(2 * stride, np.inf)]).astype(precision)
     spare = (count + np.arange(LANES)).astype(precision)
     line = SortedRows(
-        padded, 1, 1, 3, limit, order, count, spare, origin, 1 / scale, offset, stride
-    )
+        padded, 1, 1, 3, limit=limit, order=order, count=count, spare=spare,
+        origin=origin, spacing=1 / scale, offset=offset, stride=stride,
+    )  # fmt: skip
     return Shortcut(line, 2 * (count + LANES), condense, gradient, predict, expand)

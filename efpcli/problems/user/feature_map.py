@@ -1,4 +1,4 @@
-"""The user's feature map, `feature(x, z)` and `feature_gradient(x, z)`, compiled by Numba."""
+"""A feature that cannot be traced, with the user's `feature_gradient(x, z)`, compiled by Numba."""
 
 import functools
 import inspect
@@ -7,20 +7,22 @@ from typing import Any, cast
 
 import numpy as np
 
+from efpcli.compiler.fingerprint import digest
 from efpcli.compiler.kernel import AllocatingKernel, Function, Native, timed
 from efpcli.compiler.primitives import scalars
 from efpcli.compiler.signature import LANES, Array, Reals
-from efpcli.errors import InputError
+from efpcli.data.table import numbered
+from efpcli.errors import SettingError
 from efpcli.kernels.cloud import BLOCK
-from efpcli.problems.models.base import GradientBlock, MeanBlock, Rows
+from efpcli.problems.domains.base import Domain
+from efpcli.problems.models.base import GradientBlock, MeanBlock, Model, Rows
 from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.finite_differences import PROBES, check_gradient
+from efpcli.problems.user.formulas import probes
+from efpcli.spec.siblings import with_siblings
 
 
-def _check(file: UserFile, dimension: int, inputs: int, outputs: int) -> None:
-    file.require("feature", "feature_gradient")
-    if outputs != 1:
-        raise InputError(f"{file.path}: a feature map has one output; these data need {outputs}")
+def check_feature_gradient(file: UserFile, dimension: int, inputs: int) -> None:
     rng = np.random.default_rng(0)
     x, z = rng.normal(size=(PROBES, dimension)), rng.uniform(size=(PROBES, inputs))
 
@@ -41,21 +43,24 @@ def _compile(file: UserFile) -> tuple[Any, Any]:
     import numba
     from numba.extending import register_jitable
 
-    for value in list(vars(file.module).values()):
-        if inspect.isfunction(value) and value.__module__ == file.module.__name__:
-            register_jitable(error_model="numpy")(value)
+    for module in file.modules.loaded.values():
+        vars(module)["__builtins__"]["print"] = print  # Numba knows no other
+        for value in list(vars(module).values()):
+            if inspect.isfunction(value) and value.__module__ == module.__name__:
+                register_jitable(error_model="numpy")(value)
     compiled: list[Any] = []
     for name in ("feature", "feature_gradient"):
         function = getattr(file.module, name)
+        for key in file.parameters.keys() & file.defaults(name).keys():
+            raise SettingError(f"{file.key}.{key}", f"reaches {name} only if that can be traced")
         with file.blamed(name):
             compiled.append(_jit(getattr(function, "py_func", function)))
             compiled[-1].compile((numba.float64[::1], numba.float64[::1]))
     return compiled[0], compiled[1]
 
 
-def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[Native, Native]:
+def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Native]:
     """The model's gradient and prediction. They work in float64, a particle at a time."""
-    _check(file, dimension, inputs, outputs)
     with timed():
         feature, feature_gradient = _compile(file)
 
@@ -107,3 +112,25 @@ def kernels(file: UserFile, dimension: int, inputs: int, outputs: int) -> tuple[
                     block.out[k] += weight * value(point, z)
 
     return AllocatingKernel(gradient), AllocatingKernel(predict)
+
+
+_compiled: dict[str, tuple[Native, Native, UserFile]] = {}
+"""By the code and its values, so that a worker compiles once for all its cells."""
+
+
+class ScalarModel(Model):
+    slowness = 100
+
+    def __init__(self, file: UserFile, domain: Domain, inputs: int) -> None:
+        self.outputs, self.file = 1, file
+        self.coordinates = numbered("x", domain.dimension, " ")
+        sources = [path.read_bytes() for path in (*with_siblings(file.path), *file.data_files)]
+        key = digest(
+            sources, domain.dimension, inputs, self.values(*probes(domain, inputs)).tolist()
+        )
+        if key not in _compiled:
+            _compiled[key] = *_kernels(file, domain.dimension, inputs), file
+        self.gradient, self.predict, _ = _compiled[key]
+
+    def values(self, x: Array, z: Array) -> Array:
+        return np.array([[self.file.call("feature", (), *pair)] for pair in zip(x, z, strict=True)])

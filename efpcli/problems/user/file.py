@@ -1,35 +1,45 @@
-"""Running the user's file, and reporting its errors with their lines."""
+"""A file of the user's: calling its functions with their parameters, and placing its errors."""
 
 import contextlib
-import ctypes
+import functools
+import inspect
 import re
-import sys
 import threading
 import traceback
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.signature import LANES, Array
-from efpcli.errors import InputError
-from efpcli.kernels.cloud import PACKS
+from efpcli.compiler.signature import Array
+from efpcli.errors import EfpError, InputError, SettingError, suggest
+from efpcli.problems.user.modules import Modules, files_read
+
+_moving = threading.RLock()
 
 
 class UserFile:
-    def __init__(self, path: Path) -> None:
+    def __init__(
+        self, path: Path, key: str, parameters: Mapping[str, Any], listed: Sequence[Path] = ()
+    ) -> None:
+        """`key` is the spec's key of the parameters, and `listed` the files that go with it."""
         self.path = path
-        self.module = types.ModuleType("efp_user_model")
-        self.module.__file__ = str(path)
-        self._pending: list[BaseException] = []
-        self._lock = threading.Lock()
-        self._callbacks: list[Any] = []
-        # Dataclasses look their module up by name.
-        sys.modules[self.module.__name__] = self.module
-        with self.blamed():
-            exec(compile(path.read_bytes(), str(path), "exec"), vars(self.module))
+        self.key = key
+        self.parameters = parameters
+        self._bound: dict[str, Callable[..., Any]] = {}
+        with files_read(path.resolve().parent) as self.data_files, self.blamed():
+            # A bare file name means the copy beside the code, wherever that has travelled.
+            if any(one.suffix != ".py" for one in listed) and b"__file__" not in path.read_bytes():
+                with contextlib.suppress(OSError), _moving, contextlib.chdir(path.parent):
+                    self._load()
+                    return
+            self._load()
+
+    def _load(self) -> None:
+        self.modules = Modules(self.path.parent)
+        self.modules.release_with(self)
+        self.module = self.modules.run("<file>", self.path)
 
     def has(self, name: str) -> bool:
         return hasattr(self.module, name)
@@ -38,66 +48,132 @@ class UserFile:
         if missing := [name for name in names if not self.has(name)]:
             raise InputError(f"{self.path}: it must define {' and '.join(missing)}")
 
+    def _arguments(self, name: str) -> list[inspect.Parameter]:
+        function = getattr(self.module, name, None)
+        try:
+            signature = inspect.signature(getattr(function, "py_func", function))  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            return []
+        return list(signature.parameters.values())
+
+    def positional(self, name: str) -> list[str]:
+        """The names of the arguments that a function cannot do without."""
+        return [
+            one.name
+            for one in self._arguments(name)
+            if one.kind <= one.POSITIONAL_OR_KEYWORD and one.default is one.empty
+        ]
+
+    def defaults(self, name: str) -> dict[str, Any]:
+        """Of a function's keyword-only arguments."""
+        arguments = self._arguments(name)
+        return {one.name: one.default for one in arguments if one.kind == one.KEYWORD_ONLY}
+
+    def keywords(self, name: str) -> dict[str, Any]:
+        """The values of a function's parameters: the spec's, or else its own."""
+        values = {}
+        for key, default in self.defaults(name).items():
+            value = self.parameters.get(key, default)
+            if value is inspect.Parameter.empty:
+                raise SettingError(f"{self.key}.{key}", f"{name} has no default for it; give one")
+            if key in self.parameters:
+                value = _like(default, value)
+                if isinstance(default, int | float) and not isinstance(
+                    value, int | float | np.ndarray
+                ):
+                    reason = f"must be a number, as its default in {name} is, not {value!r:.40}"
+                    raise SettingError(f"{self.key}.{key}", reason)
+            values[key] = value
+        return values
+
+    def check_parameters(self, functions: Sequence[str]) -> None:
+        taken = dict.fromkeys(key for name in functions for key in self.defaults(name))
+        for key in self.parameters.keys() - taken.keys():
+            hint = (
+                suggest(key, taken) if taken else f"declare it after a star: def f(…, *, {key}=1.0)"
+            )
+            reason = f"no function in {self.path.name} has this keyword-only argument; {hint}"
+            raise SettingError(f"{self.key}.{key}", reason)
+
+    def function(self, name: str) -> Callable[..., Any]:
+        if name not in self._bound:
+            if not callable(function := getattr(self.module, name)):
+                raise self.error(name, "must be a function")
+            self._bound[name] = functools.partial(function, **self.keywords(name))
+        return self._bound[name]
+
     def error(self, function: str, reason: str) -> InputError:
         code = getattr(getattr(self.module, function), "__code__", None)
-        place = f"{self.path}, line {code.co_firstlineno}" if code else self.path
+        ours = code and code.co_filename in self._sources()
+        place = f"{code.co_filename}, line {code.co_firstlineno}" if code and ours else self.path
         return InputError(f"{place}: {function} {reason}")
+
+    def _sources(self) -> set[str | None]:
+        loaded = self.modules.loaded.values() if hasattr(self, "modules") else ()
+        return {str(self.path), *(module.__file__ for module in loaded)}
+
+    def place_of(self, error: BaseException) -> str | None:
+        """The last line of the user's on the way to an error."""
+        frames, sources = traceback.extract_tb(error.__traceback__), self._sources()
+        places: list[Any] = [(frame.filename, frame.lineno) for frame in frames]
+        # A syntax error and Numba's errors have no frame in the file, but name the line.
+        places += [(error.filename, error.lineno)] if isinstance(error, SyntaxError) else []
+        named = re.findall(rf'{re.escape(self.path.name)}", line (\d+)', _uncoloured(error))
+        places += [(str(self.path), line) for line in named[:1]]
+        ours = [f"{file}, line {line}" for file, line in places if file in sources]
+        return ours[-1] if ours else None
 
     @contextlib.contextmanager
     def blamed(self, function: str = "") -> Iterator[None]:
-        """Turn an error in the user's code into a message. Its prints go to standard error."""
+        """Turn an error in the user's code into a message."""
         try:
-            with contextlib.redirect_stdout(sys.stderr), np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):
                 yield
         except (Exception, SystemExit) as error:
-            text = re.sub(
-                r"\x1b\[[\d;]*m", "", error.msg if isinstance(error, SyntaxError) else str(error)
-            )
-            frames = traceback.extract_tb(error.__traceback__)
-            lines: list[Any] = [
-                frame.lineno for frame in frames if frame.filename == str(self.path)
-            ]
-            # A syntax error and Numba's errors have no frame in the file, but name the line.
-            lines += [error.lineno] if isinstance(error, SyntaxError) else []
-            lines += re.findall(rf'{re.escape(self.path.name)}", line (\d+)', text)[:1]
-            said = [
-                line for line in text.splitlines() if line.strip() and "nopython mode" not in line
-            ]
-            reason = f"{type(error).__name__}: {' '.join(said[:3]):.300}"
-            if not lines and function:
+            place = self.place_of(error)
+            if isinstance(error, SettingError) or (isinstance(error, EfpError) and not place):
+                raise
+            reason = described(error)
+            if isinstance(error, FileNotFoundError):
+                reason += " Only the files under problem.model.files travel with a model."
+            if not place and function:
                 raise self.error(function, f"failed: {reason}") from None
-            place = f"{self.path}, line {lines[-1]}" if lines else self.path
-            raise InputError(f"{place}: {reason}") from None
+            raise InputError(f"{place or self.path}: {reason}") from None
+
+    def result(self, function: str, *arguments: Any) -> Any:
+        with self.blamed(function):
+            return self.function(function)(*arguments)
 
     def call(self, function: str, shape: tuple[int, ...], *arguments: Any) -> Array:
-        """The function's result, which must have this shape."""
+        """The function's result, which must be floats of this shape."""
         with self.blamed(function):
-            result = np.asarray(getattr(self.module, function)(*arguments), float)
+            result = np.asarray(self.function(function)(*arguments))
+            result = result if result.dtype == np.float32 else result.astype(float, copy=False)
         if result.shape != shape:
             raise self.error(function, f"must return shape {shape}, not {result.shape}")
         return result
 
-    def callback(self, function: Callable[..., None], *arguments: Any) -> int:
-        """An address at which kernels call `function`, one at a time. Its errors wait."""
 
-        def guarded(*values: Any) -> None:
-            with self._lock:
-                try:
-                    if not self._pending:
-                        function(*values)
-                except BaseException as error:
-                    self._pending.append(error)
-
-        self._callbacks.append(ctypes.CFUNCTYPE(None, *arguments)(guarded))
-        return ctypes.cast(self._callbacks[-1], ctypes.c_void_p).value or 0
-
-    def raise_pending(self) -> None:
-        if self._pending:
-            raise self._pending.pop()
+def _like(default: Any, value: Any) -> Any:
+    """A spec's value, in the type of the argument's default where it can be."""
+    if isinstance(value, list):
+        with contextlib.suppress(ValueError, TypeError):
+            return tuple(value) if isinstance(default, tuple) else np.array(value, float)
+    elif isinstance(default, str):
+        return str(value)
+    elif type(default) is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    elif isinstance(default, float) and isinstance(value, int):
+        return float(value)
+    return value
 
 
-def block_at(address: int, width: int, precision: str) -> Array:
-    """A kernel's block as a writable view `[pack, lane, coordinate]`."""
-    size = PACKS * width * LANES * np.dtype(precision).itemsize
-    flat: Array = np.frombuffer(memoryview((ctypes.c_char * size).from_address(address)), precision)
-    return flat.reshape(PACKS, width, LANES).transpose(0, 2, 1)
+def _uncoloured(error: BaseException) -> str:
+    return re.sub(r"\x1b\[[\d;]*m", "", error.msg if isinstance(error, SyntaxError) else str(error))
+
+
+def described(error: BaseException) -> str:
+    """In one line."""
+    lines = _uncoloured(error).splitlines()
+    said = " ".join([line for line in lines if line.strip() and "nopython mode" not in line][:3])
+    return said if isinstance(error, EfpError) else f"{type(error).__name__}: {said:.300}"

@@ -8,15 +8,24 @@ from efpcli.compiler.signature import Array
 from efpcli.problems.user.file import UserFile
 
 PROBES = 40
-_SHIFT = 1e-5
 
 
-def check_agreement(file: UserFile, name: str, given: Array, measured: Array, of: str) -> None:
-    """Both have a row for each probe. A few probes may differ: they can straddle a kink."""
+def shift_for(values: Array) -> float:
+    """A function that computes in float32, as JAX does unless told, needs a longer step."""
+    return 5e-3 if values.dtype == np.float32 else 1e-5
+
+
+def check_agreement(
+    file: UserFile, name: str, given: Array, measured: Array, of: str, rounding: float
+) -> None:
+    """Both have a row for each probe. A few probes may differ: they can straddle a kink.
+
+    `rounding` is what the arithmetic of the differences may be off by.
+    """
     given, measured = given.reshape(len(given), -1), measured.reshape(len(given), -1)
     if not (np.isfinite(given).all() and np.isfinite(measured).all()):
         raise file.error(name, f"or {of} is not finite at points drawn from N(0, I)")
-    allowed = 1e-3 * np.abs(measured) + 1e-6 * np.abs(measured).max() + 1e-9
+    allowed = 1e-3 * np.abs(measured) + 1e-6 * np.abs(measured).max() + 1e-9 + rounding
     wrong = np.abs(given - measured) > allowed
     if wrong.any(axis=1).mean() > 0.06:
         probe, entry = np.argwhere(wrong)[0]
@@ -28,12 +37,15 @@ def check_agreement(file: UserFile, name: str, given: Array, measured: Array, of
         )
 
 
+def rounding_of(values: Array) -> float:
+    return float(100 * np.finfo(values.dtype).eps * np.abs(values).max() / shift_for(values))
+
+
 def check_gradient(
     file: UserFile, name: str, value: Callable[[Array], Array], gradient: Array, x: Array
 ) -> None:
     """`value` gives the function `name` at each row of x, and `gradient` is said to be its."""
-    slopes = [
-        (value(x + shift) - value(x - shift)) / (2 * _SHIFT)
-        for shift in _SHIFT * np.eye(x.shape[1])
-    ]
-    check_agreement(file, f"{name}_gradient", gradient, np.stack(slopes, axis=-1), name)
+    size = shift_for(values := value(x))
+    slopes = [(value(x + one) - value(x - one)) / (2 * size) for one in size * np.eye(x.shape[1])]
+    measured = np.stack(slopes, axis=-1)
+    check_agreement(file, f"{name}_gradient", gradient, measured, name, rounding_of(values))

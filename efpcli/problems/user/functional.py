@@ -1,61 +1,52 @@
-"""The user's functional F in plain NumPy: the paper's general Algorithm 1."""
+"""Any F, as a function of the whole cloud: the paper's general Algorithm 1."""
 
-import ctypes
+import functools
 
 import numpy as np
 
 from efpcli.compiler.signature import Array
 from efpcli.data.dataset import Data
-from efpcli.kernels.cloud import BLOCK, Cloud
-from efpcli.problems.models.base import Functional
-from efpcli.problems.user.file import UserFile, block_at
-from efpcli.problems.user.finite_differences import PROBES, check_agreement, check_gradient
+from efpcli.problems.domains.base import Domain
+from efpcli.problems.user.file import UserFile
+from efpcli.problems.user.finite_differences import (
+    PROBES,
+    check_agreement,
+    check_gradient,
+    rounding_of,
+    shift_for,
+)
 
 
-class UserFunctional(Functional):
+class Functional:
+    """With the user's own `derivative` and `derivative_gradient`, in plain NumPy."""
+
     def __init__(self, file: UserFile, dimension: int) -> None:
-        file.require("functional", "derivative", "derivative_gradient")
         self.file = file
         self.dimension = dimension
-        self.outputs = 1
-        self.gradient = self
 
-    def follow(self, cloud: Cloud, data: Data) -> None:
-        self._measure = cloud.points().astype(float), cloud.masses(), data
+    def value(self, points: Array, weights: Array, data: Data | None) -> float:
+        return float(self.file.call("functional", (), points.astype(float), weights, data))
 
-    def value(self, cloud: Cloud, data: Data) -> float:
-        points = cloud.points().astype(float)
-        return float(self.file.call("functional", (), points, cloud.masses(), data))
+    def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+        """δF/δm (m, x) for each row of x."""
+        arguments = x.astype(float), points.astype(float), weights, data
+        return self.file.call("derivative", (len(x),), *arguments)
 
-    def _derivative(self, x: Array) -> Array:
-        return self.file.call("derivative", (len(x),), x, *self._measure)
+    def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+        """Its gradient in x."""
+        arguments = x.astype(float), points.astype(float), weights, data
+        return self.file.call("derivative_gradient", x.shape, *arguments)
 
-    def _slopes(self, x: Array) -> Array:
-        return self.file.call("derivative_gradient", x.shape, x, *self._measure)
-
-    def address(self, precision: str) -> int:
-        def gradient(rows: int, task: int) -> None:
-            x, first, last, *_, slope, energy = (ctypes.c_int64 * 9).from_address(task)
-            block = block_at(x, self.dimension, precision)
-            points = block.reshape(BLOCK, -1).astype(float)
-            # The caller takes these for sums over the rows, and divides by their number.
-            count = last - first
-            slopes = self._slopes(points).reshape(block.shape)
-            block_at(slope, self.dimension, precision)[:] = count * slopes
-            block_at(energy, 1, precision).flat[:] = count * self._derivative(points)
-
-        return self.file.callback(gradient, *[ctypes.c_int64] * 2)
-
-    def check(self, data: Data) -> None:
+    def check(self, domain: Domain, data: Data | None) -> None:
         """DF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) − DF(x')."""
-        x = np.random.default_rng(0).normal(size=(PROBES, self.dimension))
-        weights, data = np.full(PROBES, 1 / PROBES), data.thinned(200)
-        self._measure = x, weights, data
-        check_gradient(self.file, "derivative", self._derivative, self._slopes(x + 0.1), x + 0.1)
-        moves = np.eye(PROBES) - weights
+        x, weights = domain.sample(np.random.default_rng(0), PROBES), np.full(PROBES, 1 / PROBES)
+        derivative = functools.partial(self.derivative, points=x, weights=weights, data=data)
+        slopes = self.slopes(x + 0.1, x, weights, data)
+        check_gradient(self.file, "derivative", derivative, slopes, x + 0.1)
+        moves, value = np.eye(PROBES) - weights, self.file.call("functional", (), x, weights, data)
         ahead, behind = (
-            np.array([self.file.call("functional", (), x, weights + s * m, data) for m in moves])
-            for s in (1e-5, -1e-5)
+            np.array([self.value(x, weights + sign * shift_for(value) * m, data) for m in moves])
+            for sign in (1, -1)
         )
-        given = moves @ self._derivative(x)
-        check_agreement(self.file, "derivative", given, (ahead - behind) / 2e-5, "functional")
+        measured, given = (ahead - behind) / (2 * shift_for(value)), moves @ derivative(x)
+        check_agreement(self.file, "derivative", given, measured, "functional", rounding_of(value))

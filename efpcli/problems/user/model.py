@@ -1,55 +1,222 @@
-"""The model that a user's file defines: a feature map or a functional."""
+"""A model file: which of its functions count, and the terms of F that they make."""
 
+import ast
+import functools
 import numbers
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
 
-from efpcli.compiler.kernel import Native
-from efpcli.data.table import numbered
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.data.dataset import Data
+from efpcli.data.table import counted
 from efpcli.errors import InputError, SettingError
-from efpcli.problems.models.base import Model
-from efpcli.problems.user import feature_map
+from efpcli.problems.domains.base import Domain
+from efpcli.problems.models.traced import NoFeature, TracedModel
+from efpcli.problems.user.feature_map import ScalarModel, check_feature_gradient
 from efpcli.problems.user.file import UserFile
-from efpcli.problems.user.functional import UserFunctional
-from efpcli.problems.user.reference import UserReference
-from efpcli.spec.schema import ModelSpec
+from efpcli.problems.user.formulas import Arguments, NotTraced, probes, require_periodic, trace
+from efpcli.problems.user.functional import Functional
+from efpcli.problems.user.jax_functional import JaxFunctional
+from efpcli.spec.names import DOMAINS, look_up
+from efpcli.spec.schema import ProblemSpec
 
 MOST_COORDINATES = 10_000
-_compiled: dict[tuple[bytes, int, int, int], tuple[Native, Native]] = {}
-"""By the file's text, so that a worker compiles it once for all its cells."""
+TERMS = ("feature", "potential", "interaction", "functional")
+_WAY_OUT = (
+    ". Any F can be given as a functional instead: in jax.numpy, or with its derivative by hand"
+)
+_EXTRAS = {"initial": ["rng", "count"], "metrics": ["particles", "weights", "data"]}
+_BY_HAND = ("feature_gradient", "derivative", "derivative_gradient", "reference_gradient")
 
 
-def _dimension(file: UserFile, inputs: int) -> int:
-    file.require("dimension")
-    dimension = file.module.dimension
-    if callable(dimension):
-        with file.blamed("dimension"):
-            dimension = dimension(inputs)
-    if not (isinstance(dimension, numbers.Integral) and 1 <= int(dimension) <= MOST_COORDINATES):
-        raise file.error("dimension", f"must be from 1 to {MOST_COORDINATES}, not {dimension!r}")
-    return int(dimension)
+class UserModel:
+    """Each term is traced when it is first asked for."""
 
-
-def user_model(settings: ModelSpec, inputs: int, outputs: int) -> Model:
-    if settings.path is None:
-        raise SettingError("problem.model.path", "name the Python file that defines the model")
-    file = UserFile(settings.path)
-    if file.has("feature") == file.has("functional"):
-        raise InputError(
-            f"{file.path}: define either feature and feature_gradient, "
-            "or functional, derivative and derivative_gradient"
+    def __init__(self, settings: ProblemSpec, inputs: int, outputs: int) -> None:
+        model = settings.model
+        if model.path is None:
+            raise SettingError("problem.model.path", "name the Python file that defines the model")
+        self.file = UserFile(model.path, "problem.model.parameters", model.parameters, model.files)
+        self.inputs, self.outputs = inputs, outputs
+        self.rowless = settings.data.kind == "none"
+        self.notes: list[str] = []
+        self.names = self._names()
+        self.file.check_parameters([*self.names, "dimension", *_BY_HAND])
+        self.domain: Domain = look_up(DOMAINS, settings.domain.kind)(
+            settings.domain, self._dimension()
         )
-    dimension = _dimension(file, inputs)
-    if file.has("functional"):
-        model: Model = UserFunctional(file, dimension)
-    else:
-        model = Model(settings, inputs, outputs)
-        key = (file.path.read_bytes(), dimension, inputs, outputs)
-        if key not in _compiled:
-            _compiled[key] = feature_map.kernels(file, dimension, inputs, outputs)
-        model.gradient, model.predict = _compiled[key]
+
+    def _names(self) -> list[str]:
+        """A file with derivatives by hand may predate the other names, and use them freely."""
+        file = self.file
+        names = [name for name in (*TERMS, "loss", "reference", *_EXTRAS) if file.has(name)]
+        for term, needs in (("feature", _BY_HAND[:1]), ("functional", _BY_HAND[1:3])):
+            if [name for name in names if name in ("feature", "functional")] == [term] and all(
+                map(file.has, needs)
+            ):
+                tree = ast.parse(file.path.read_bytes())
+                used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+                kept = {term, "reference"}
+                kept |= {k for k, v in _EXTRAS.items() if k not in used and file.positional(k) == v}
+                self.notes += [
+                    f"{file.path.name}: {name} is only a helper, as the file has {needs[0]}"
+                    for name in names
+                    if name not in kept | used
+                ]
+                return [name for name in names if name in kept]
+        # A constant or an imported module of such a name is no part of the model.
+        names = [name for name in names if name in TERMS or callable(getattr(file.module, name))]
+        if not set(names) & set(TERMS):
+            raise InputError(f"{file.path}: define any of {', '.join(TERMS[:-1])} and functional")
+        if "loss" in names and "feature" not in names:
+            raise file.error("loss", "needs a feature, whose mean it takes")
+        return names
+
+    def _dimension(self) -> int:
+        file = self.file
+        file.require("dimension")
+        dimension = file.module.dimension
+        if callable(dimension):
+            needed = len(file.positional("dimension"))
+            takes_none = not needed and not getattr(dimension, "__defaults__", None)
+            sizes = () if takes_none else (self.inputs, self.outputs)[: max(needed, 1)]
+            dimension = file.result("dimension", *sizes)
+        if not (
+            isinstance(dimension, numbers.Integral) and 1 <= int(dimension) <= MOST_COORDINATES
+        ):
+            reason = f"must be from 1 to {MOST_COORDINATES}, not {dimension!r}"
+            raise file.error("dimension", reason)
+        return int(dimension)
+
+    def _trace(self, name: str, arguments: Arguments, inputs: int) -> TracedModel:
+        try:
+            return trace(self.file, name, arguments, self.domain, inputs, name == "interaction")
+        except NotTraced as error:
+            by_hand = name == "feature" and self.file.has("feature_gradient")
+            raise NotTraced(f"{error}{'' if by_hand else _WAY_OUT}") from None
+
+    def _require_rows(self, name: str) -> None:
+        if self.rowless:
+            reason = f"this key is required, as {name} in {self.file.path.name} takes a row"
+            raise SettingError("problem.data", reason)
+
+    @functools.cached_property
+    def feature(self) -> TracedModel | ScalarModel:
+        file, dimension = self.file, self.domain.dimension
+        if "feature" not in self.names:
+            return NoFeature(dimension, self.outputs)
+        if "loss" not in self.names:
+            self._require_rows("feature")
+        model: TracedModel | ScalarModel
+        try:
+            model = self._trace("feature", lambda x, z: (x, z), self.inputs)
+            if file.has("feature_gradient") and model.shape == ():
+                check_feature_gradient(file, dimension, self.inputs)
+        except NotTraced as untraced:
+            if not file.has("feature_gradient"):
+                raise
+            check_feature_gradient(file, dimension, self.inputs)
+            try:
+                model = ScalarModel(file, self.domain, self.inputs)
+            except SettingError:
+                raise
+            except InputError:
+                reason = f"{untraced}. Nor can Numba, which knows only plain Python and NumPy"
+                raise InputError(reason + _WAY_OUT) from None
+            self.notes.append(f"{untraced}. So feature_gradient is used, which is much slower")
+        if model.outputs != self.outputs and (
+            "loss" not in self.names or model.outputs < self.outputs
+        ):
+            reason = f"returns {counted(model.outputs, 'number')}, and the data need {self.outputs}"
+            raise file.error("feature", reason)
         model.density = True
-    model.coordinates = numbered("x", dimension, " ")
-    model.slowness = 100
-    model.raise_pending = file.raise_pending  # type: ignore[method-assign]
-    if file.has("reference") or file.has("reference_gradient"):
-        model.own_reference = UserReference(file, dimension)
-    return model
+        return model
+
+    @functools.cached_property
+    def potential(self) -> TracedModel | None:
+        """Its rows hold z and y side by side, if it takes any."""
+        if "potential" not in self.names:
+            return None
+        count, inputs = max(1, len(self.file.positional("potential"))), self.inputs
+        if count > 1:
+            self._require_rows("potential")
+
+        def arguments(x: Any, row: Any) -> tuple[Any, ...]:
+            if count == 1:
+                return (x,)
+            return (x, row[:inputs], row[inputs] if self.outputs == 1 else row[inputs:])[:count]
+
+        return self._trace("potential", arguments, inputs + self.outputs if count > 1 else 0)
+
+    @functools.cached_property
+    def interaction(self) -> TracedModel | None:
+        if "interaction" not in self.names:
+            return None
+        model = self._trace("interaction", lambda x, other: (x, other), self.domain.dimension)
+        x = probes(self.domain, 0)[0]
+        there, back = model.values(x, np.roll(x, 1, 0)), model.values(np.roll(x, 1, 0), x)
+        if not np.allclose(there, back, 1e-6, 1e-9 * np.nanmax(abs(there), initial=0), True):
+            reason = "must be symmetric in its two particles. Take the mean of both orders"
+            raise self.file.error("interaction", reason)
+        return model
+
+    def functional(self, data: Data | None) -> Functional | None:
+        if "functional" not in self.names:
+            return None
+        by_hand = self.file.has("derivative_gradient") or (
+            self.file.has("derivative") and "jax" not in sys.modules
+        )
+        if by_hand:
+            self.file.require("derivative", "derivative_gradient")
+        functional = (Functional if by_hand else JaxFunctional)(self.file, self.domain.dimension)
+        data = data and data.thinned(200)
+        functional.check(self.domain, data)
+        x = probes(self.domain, 0)[0]
+        weights = np.full(len(x), 1 / len(x))
+        if self.domain.name == "torus":
+            derivative = functools.partial(
+                functional.derivative, points=x, weights=weights, data=data
+            )
+            require_periodic(self.file, "functional", self.domain, derivative)
+        return functional
+
+    def feature_signature(self) -> list[float]:
+        """Values at fixed points, which change if anything that the code reads does."""
+        values = self.feature.values(*probes(self.domain, self.inputs))
+        return [float(value) for value in np.nan_to_num(values).mean(axis=1)]
+
+    def initial(self, rng: np.random.Generator, count: int) -> Array:
+        shape = count, self.domain.dimension
+        with self.file.blamed("initial"):
+            points = np.asarray(self.file.function("initial")(rng, count), float)
+        if points.shape not in (shape, (count,) if shape[1] == 1 else shape):
+            raise self.file.error("initial", f"must return shape {shape}, not {points.shape}")
+        if not np.isfinite(points).all():
+            raise self.file.error("initial", "returns numbers that are not finite")
+        if (admitted := self.domain.admit(points.reshape(shape))) is None:
+            raise self.file.error("initial", f"returns points outside the {self.domain.name}")
+        return admitted
+
+    def metrics(
+        self, points: Array, weights: Array, data: Data | None, taken: frozenset[str]
+    ) -> dict[str, float]:
+        found = self.file.result("metrics", points.astype(float), weights.copy(), data)
+        if not isinstance(found, Mapping):
+            raise self.file.error("metrics", "must return a mapping of names to numbers")
+        values = {}
+        for name, value in found.items():
+            if not (isinstance(name, str) and name.isprintable() and re.match(r"[^_\s]", name)):
+                raise self.file.error("metrics", f"cannot name a column {name!r}")
+            if name in taken:
+                raise self.file.error("metrics", f"returns '{name}', which is a name of efp's own")
+            array = np.asarray(value)
+            if array.size != 1 or array.dtype.kind not in "biuf":
+                raise self.file.error(
+                    "metrics", f"must give '{name}' one number, not {value!r:.40}"
+                )
+            values[name] = float(array.item())
+        return values

@@ -1,0 +1,146 @@
+"""`Run`: a run directory, opened."""
+
+import functools
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from efpcli.api.observer import log, observed
+from efpcli.api.result import Result, assignments, data_frame
+from efpcli.errors import InputError
+from efpcli.runs.options import Options
+from efpcli.store import directory as names
+from efpcli.store.files import read_arrays, read_columns
+from efpcli.store.inputs import saved_spec
+from efpcli.store.snapshots import read_frames
+
+
+class Trajectory(NamedTuple):
+    """The snapshots of a run, along the first axis of each array."""
+
+    epochs: NDArray[np.int64]
+    times: NDArray[np.float64]
+    particles: NDArray[np.floating[Any]]
+    weights: NDArray[np.float64]
+
+
+class Run(Result):
+    """What `efpcli.run` and `efpcli.load` return. Opening one never runs the user's code."""
+
+    spec: dict[str, Any]
+    """`spec.yaml`."""
+    metrics: dict[str, NDArray[np.float64]]
+    """`metrics.csv`, by column."""
+    particles: NDArray[np.floating[Any]]
+    weights: NDArray[np.float64]
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        super().__init__(directory)
+        names.require_kind(self.directory, "run")
+        self.report = names.read_report(self.directory)
+        self.spec = saved_spec(self.directory).model_dump(mode="json")
+        self.metrics = read_columns(self.directory / names.METRICS)
+        measure = read_arrays(self.directory / names.PARTICLES)
+        self.particles, self.weights = measure["particles"], measure["weights"]
+
+    def __repr__(self) -> str:
+        final = {
+            key: self.final.get(key)
+            for key in ("train_loss", "validation_loss", "free_energy", "gap", "settled")
+        }
+        start = {key: self.report[key] for key in ("algorithm", "epoch")}
+        return self._describe(
+            start | final | self.scores | {"warnings": len(self.warnings) or None}
+        )
+
+    @property
+    def final(self) -> dict[str, Any]:
+        return dict(self.report["final"])
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return dict(self.report["scores"])
+
+    @functools.cached_property
+    def trajectory(self) -> Trajectory:
+        """Those of `record.snapshots`, or else the thinned ones at epochs 1, 2, 5, 10 and so on."""
+        frames = read_frames(self._home)
+        times = np.interp(
+            epochs := np.array([one["epoch"] for one in frames]),
+            self.metrics["epoch"],
+            self.metrics["time"],
+        )
+        return Trajectory(
+            epochs,
+            times,
+            *(np.array([one[key] for one in frames]) for key in ("particles", "weights")),
+        )
+
+    def to_pandas(self) -> Any:
+        """`metrics` as a DataFrame."""
+        return data_frame(self.metrics)
+
+    def resume(
+        self,
+        overrides: Mapping[str, Any] | None = None,
+        *,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> "Run":
+        """Continue the run, or extend it with a later `outer.horizon`. Returns it as it is then."""
+        from efpcli.runs import launch
+
+        with observed(progress) as observer:
+            log(
+                launch.resume(
+                    self._place(),
+                    assignments(overrides),
+                    Options(threads=threads, observer=observer),
+                )
+            )
+        return Run(self._place())
+
+    @functools.cached_property
+    def _predictor(self) -> Any:
+        from efpcli.runs.predictor import Predictor
+
+        return Predictor(self._home, self.particles, self.weights)
+
+    @property
+    def classes(self) -> list[Any]:
+        """The labels, in the order of `probabilities`; empty unless the run classifies."""
+        encoding = self._predictor.encoding
+        return list(encoding.classes and (encoding.targets[0].originals or encoding.classes))
+
+    def predict(self, data: Any) -> NDArray[Any]:
+        """Numbers in the target's units, densities, or labels, with a row for each of `data`.
+
+        `data` is a file or a mapping of columns, such as a DataFrame, matched by name; or an
+        array with the run's feature columns in order. Labels come back as they went in; those
+        of a file as integers if they are all whole numbers.
+        """
+        answers: NDArray[Any] = self._answers(data)
+        if self.classes:
+            labels = np.array(self.classes)
+            if self._predictor.encoding.targets[0].originals is None:
+                whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in self.classes)
+                labels = labels.astype(int if whole else str)
+            return np.asarray(labels[answers.argmax(axis=1)])
+        return answers[:, 0] if answers.shape[1] == 1 else answers
+
+    def probabilities(self, data: Any) -> NDArray[np.float64]:
+        """A column for each of `classes`."""
+        if not self.classes:
+            raise InputError(f"{self.directory}: only a classification has probabilities")
+        return self._answers(data)
+
+    def _answers(self, data: Any) -> NDArray[np.float64]:
+        answers, notes = self._predictor.answer(data, Options())
+        for note in (*notes, *self._predictor.warnings):
+            warnings.warn(note, stacklevel=3)
+        return np.asarray(answers)

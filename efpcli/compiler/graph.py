@@ -1,0 +1,221 @@
+"""A formula as a graph of operations on single numbers, in which equal nodes are one.
+
+A comparison is the number 0 or 1. Each node knows what it depends on, so that work on the particle
+alone, or on the row alone, can be taken out of the loop over both.
+"""
+
+import importlib
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+
+MOST_NODES = 20_000
+"""Of the formula as it is written. Its derivatives come on top."""
+PARTICLE, ROW = 1, 2
+BOTH = PARTICLE | ROW
+
+
+class Untraceable(Exception):
+    """The message says what the function did that a formula cannot."""
+
+
+class Graph:
+    def __init__(self) -> None:
+        self._nodes: dict[tuple[Any, ...], Node] = {}
+        self.limit: float = MOST_NODES
+
+    def node(
+        self, op: str, args: tuple["Node", ...] = (), label: Any = None, depends: int = 0
+    ) -> "Node":
+        key = (op, *(arg.order for arg in args), repr(label))
+        if key not in self._nodes:
+            if len(self._nodes) >= self.limit:
+                raise Untraceable(f"the formula passes the limit of {MOST_NODES:,} operations")
+            for arg in args:
+                depends |= arg.depends
+            self._nodes[key] = Node(self, len(self._nodes), op, args, label, depends)
+        return self._nodes[key]
+
+    def leaves(self, op: str, count: int, depends: int) -> list["Node"]:
+        """Inputs, which `evaluate` looks up under the name `op`."""
+        return [self.node(op, (), index, depends) for index in range(count)]
+
+    def parameter(self, name: str, value: float) -> "Node":
+        """A number that reaches a kernel when it runs, and so is no part of its code."""
+        return self.node("parameter", (), (name, float(value)))
+
+    def lift(self, value: Any) -> "Node":
+        return value if isinstance(value, Node) else self.node("constant", (), float(value))
+
+    def apply(self, op: str, *values: Any) -> "Node":
+        args = tuple(map(self.lift, values))
+        known = [arg.label if arg.op == "constant" else None for arg in args]
+        if None not in known:
+            with np.errstate(all="ignore"):
+                return self.lift(numpy_function(op)(*map(np.float64, known)))
+        simpler = _simplify(op, args, known)
+        return self.node(op, args) if simpler is None else self.lift(simpler)
+
+
+def _simplify(op: str, args: tuple["Node", ...], known: list[Any]) -> Any:
+    if op in ("add", "multiply") and known[0] is not None:
+        args, known = args[::-1], known[::-1]
+    first, second = args[0], known[-1]
+    if (op in ("add", "subtract") and second == 0) or (
+        op in ("multiply", "divide") and second == 1
+    ):
+        return first
+    if op == "multiply" and second == 0:
+        return 0.0
+    if op == "divide" and second and 1e-30 < abs(second) < 1e30:
+        return first * (1 / second)
+    if op == "divide" and first.depends == BOTH and args[1].depends != BOTH and second is None:
+        return first * (1 / args[1])
+    if op == "where" and (known[0] is not None or args[1] is args[2]):
+        return args[2 if known[0] == 0 else 1]
+    if op == "power" and second is not None and 2 * second % 1 == 0 and abs(second) <= 32:
+        return _small_power(first, second)
+    return None
+
+
+def _small_power(base: "Node", exponent: float) -> Any:
+    if exponent <= 0:
+        return 1 / _small_power(base, -exponent) if exponent else 1.0
+    if exponent % 1:
+        return _small_power(base, exponent - 0.5) * base.call("sqrt")
+    half = _small_power(base, exponent // 2)
+    return half * half * (base if exponent % 2 else 1.0)
+
+
+def _operator(op: str, reflected: bool = False) -> Callable[..., "Node"]:
+    def method(self: "Node", other: Any) -> Any:
+        if not isinstance(other, Node | int | float | np.number | np.bool_):
+            return NotImplemented
+        return self.graph.apply(op, *((other, self) if reflected else (self, other)))
+
+    return method
+
+
+class Node:
+    def __init__(
+        self, graph: Graph, order: int, op: str, args: tuple["Node", ...], label: Any, depends: int
+    ) -> None:
+        self.graph = graph
+        self.order = order
+        self.op = op
+        self.args = args
+        self.label = label
+        self.depends = depends
+        self.finite: bool = (
+            math.isfinite(label)
+            if op == "constant"
+            else (not args or op in _KEEP_FINITE) and all(arg.finite for arg in args)
+        )
+        """Whether it is finite wherever the inputs are, overflow of products aside."""
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __pow__, __rpow__ = _operator("power"), _operator("power", True)
+    __lt__, __gt__ = _operator("less"), _operator("less", True)
+    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", True)
+
+    def __neg__(self) -> "Node":
+        return self.call("negative")
+
+    def __abs__(self) -> "Node":
+        return self.call("absolute")
+
+    def __bool__(self) -> bool:
+        if self.depends:
+            raise Untraceable(
+                "Python's if, while, and, or and sorting cannot depend on the particle or the "
+                "row. Choose between values with np.where(condition, a, b)"
+            )
+        return bool(float(self))
+
+    def __float__(self) -> float:
+        """A parameter that is used in this way becomes a part of the code."""
+        if self.depends:
+            raise Untraceable(
+                "this needs a plain number, as most of SciPy, a solver or an index does. "
+                "Write it with NumPy's arithmetic and elementary functions"
+            )
+        return float(evaluate([self], {})[0])
+
+    def call(self, op: str, *more: Any) -> "Node":
+        return self.graph.apply(op, self, *more)
+
+    def where(self, yes: Any, no: Any) -> "Node":
+        return self.call("where", yes, no)
+
+    def equals(self, other: Any) -> "Node":
+        return self.call("equal", other)
+
+
+_KEEP_FINITE = frozenset(
+    {"add", "subtract", "multiply", "negative", "absolute", "floor", "rint", "where"}
+    | {"less", "less_equal", "equal", "sin", "cos", "tanh", "arctan", "erf", "erfc", "expit"}
+)
+
+
+def numpy_function(op: str) -> Callable[..., Any]:
+    if op == "expit":
+        return lambda x: 1 / (1 + np.exp(-x))
+    if op in ("less", "less_equal", "equal"):
+        return lambda a, b: getattr(np, op)(a, b) * 1.0
+    module = importlib.import_module("scipy.special") if op.startswith("erf") else np
+    function: Callable[..., Any] = getattr(module, op)
+    return function
+
+
+def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
+    """The roots and all that they need, arguments first. What `stop` holds for is not entered."""
+    seen, waiting = set(), list(roots)
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting += () if stop(node) else node.args
+    return sorted(seen, key=lambda node: node.order)
+
+
+def evaluate(roots: Sequence[Node], inputs: dict[str, Array]) -> list[Any]:
+    """In NumPy, for many cases at once. Each input has a column for each of its leaves."""
+    values: dict[Node, Any] = {}
+    nodes, kept = reached(roots), set(roots)
+    last_user = {arg: node for node in nodes for arg in node.args}
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            if node.args:
+                values[node] = numpy_function(node.op)(*(values[arg] for arg in node.args))
+                for arg in {arg for arg in node.args if last_user[arg] is node} - kept:
+                    del values[arg]
+            elif node.depends:
+                values[node] = inputs[node.op][:, node.label]
+            else:
+                values[node] = np.float64(node.label if node.op == "constant" else node.label[1])
+    return [values[root] for root in roots]
+
+
+def tabulate(roots: Sequence[Node], count: int, dtype: Any = float, **inputs: Array) -> Array:
+    """`evaluate`, as a column for each root."""
+    table = np.empty((count, len(roots)), dtype)
+    for column, values in enumerate(evaluate(roots, inputs)):
+        table[:, column] = values
+    return table
+
+
+def describe(roots: Sequence[Node], given: Collection[Node] = ()) -> list[Any]:
+    """The structure alone: equal for formulas that differ only in the values of parameters."""
+    places: dict[Node, int] = {}
+    lines: list[Any] = []
+    for node in reached(roots, given.__contains__):
+        places[node] = len(places)
+        label = node.label[0] if node.op == "parameter" else node.label
+        lines.append(None if node in given else (node.op, label, [places[a] for a in node.args]))
+    return [*lines, [places[root] for root in roots]]

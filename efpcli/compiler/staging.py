@@ -1,0 +1,151 @@
+"""Splitting a formula φ(x, z), and the gradient of Σ r·φ, by where each part is best computed.
+
+What depends on parameters alone is computed once, and what depends on the row alone once for each
+row, both in NumPy. What depends on the particle alone comes before and after the loop over the
+rows. Long inner products of the two become matrix products. The rest is the body of that loop.
+"""
+
+import collections
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from efpcli.compiler.derivatives import pull_back
+from efpcli.compiler.graph import BOTH, PARTICLE, ROW, Node, describe, reached
+
+_LONG_SUM = 12
+_PARTIAL_SUMS = 4
+_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "absolute", "where", "less"})
+_SINGULAR = frozenset({"divide", "power", "log", "log1p", "tan", "arctan2", "arctanh", "sqrt"})
+
+
+class InnerProduct(NamedTuple):
+    leaf: Node
+    of_particle: list[Node]
+    of_row: list[Node]
+
+
+def _terms(node: Node, inner: set[Node]) -> list[Node]:
+    terms, waiting = [], list(node.args)
+    while waiting:
+        one = waiting.pop()
+        waiting += one.args if one in inner else ()
+        terms += [] if one in inner else [one]
+    return terms[::-1]
+
+
+def _factors(term: Node) -> tuple[Node, ...] | None:
+    """The particle's and the row's, if the term is their product."""
+    factors = tuple(sorted(term.args, key=lambda arg: arg.depends))
+    fits = term.op == "multiply" and [arg.depends for arg in factors] == [PARTICLE, ROW]
+    return factors if fits else None
+
+
+def _regrouped(roots: Sequence[Node]) -> tuple[list[Node], list[InnerProduct]]:
+    """Long sums, as inner products where they can be, and else as a few chains side by side."""
+    nodes, graph = reached(roots), roots[0].graph
+    uses = collections.Counter([*roots, *(arg for node in nodes for arg in node.args)])
+    sums = {node for node in nodes if node.op == "add" and node.depends == BOTH}
+    inner = {arg for node in sums for arg in node.args if arg in sums and uses[arg] == 1}
+    products: list[InnerProduct] = []
+    new: dict[Node, Node] = {}
+    for node in nodes:
+        terms = _terms(node, inner) if node in sums and node not in inner else []
+        if len(terms) < _LONG_SUM:
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = graph.node(node.op, args) if args else node
+            continue
+        pairs = [factors for term in terms if (factors := _factors(term))]
+        if len(pairs) >= _LONG_SUM:
+            leaf = graph.node("product", (), len(products), BOTH)
+            products.append(InnerProduct(leaf, [a for a, _ in pairs], [b for _, b in pairs]))
+            parts = [leaf, *(new[term] for term in terms if not _factors(term))]
+        else:
+            chains = (terms[start::_PARTIAL_SUMS] for start in range(_PARTIAL_SUMS))
+            parts = [graph.lift(sum(new[term] for term in chain)) for chain in chains]
+        new[node] = graph.lift(sum(parts))
+    return [new[root] for root in roots], products
+
+
+def _is_outside(node: Node) -> bool:
+    return node.depends != BOTH
+
+
+class Stages:
+    def __init__(self, outputs: Sequence[Node], x: Sequence[Node], other: Sequence[Node]) -> None:
+        """`other` is given for a pair of particles: at x = other, what is not finite is 0."""
+        graph = outputs[0].graph
+        graph.limit = math.inf
+        self.x = x
+        self.outputs, self.products = _regrouped(outputs)
+        self.residuals = graph.leaves("residual", len(outputs), BOTH)
+        self.adjoints = pull_back(
+            self._weighted(), lambda n: n.depends == PARTICLE or n.op == "product"
+        )
+        if other and any(node.op in _SINGULAR and node.depends for node in reached(outputs)):
+            self._spare_coincidence(other)
+        self.energy = graph.lift(sum(r * output for output, r in self._weighted()))
+        self.body = [self.energy, *self.adjoints.values()]
+
+        edge = [n for n in reached([*self.body, *self.outputs], _is_outside) if _is_outside(n)]
+        factors = [node for product in self.products for node in product.of_particle]
+        self.per_particle = factors + [node for node in edge if node.depends == PARTICLE]
+        columns = dict.fromkeys(tuple(product.of_row) for product in self.products)
+        self.per_row = [node for group in columns for node in group]
+        starts = dict(zip(columns, [0, *itertools.accumulate(map(len, columns))], strict=False))
+        self.first_columns = [starts[tuple(product.of_row)] for product in self.products]
+        placed = set(self.per_row)
+        self.per_row += [node for node in edge if node.depends == ROW and node not in placed]
+
+        self.sums = graph.leaves("sum", len(self.per_particle), PARTICLE)
+        """What the loop adds up for each of `per_particle`."""
+        summed = [
+            (node, total)
+            for place, (node, total) in enumerate(zip(self.per_particle, self.sums, strict=True))
+            if place < len(factors) or node in self.adjoints
+        ]
+        slopes = pull_back(summed, set(x).__contains__, guarded=True)
+        self.slopes = [graph.lift(slopes.get(leaf, 0)) for leaf in x]
+        compiled = reached([*self.slopes, *self.per_particle], lambda node: not node.depends)
+        fixed = (n for n in (*edge, *compiled) if not n.depends and n.op != "constant")
+        self.numbers = list(dict.fromkeys(fixed))
+        self.kept = self._worth_keeping()
+
+    def _weighted(self) -> list[tuple[Node, Node]]:
+        return list(zip(self.outputs, self.residuals, strict=True))
+
+    def _spare_coincidence(self, other: Sequence[Node]) -> None:
+        apart = self.x[0].graph.lift(sum(abs(a - b) for a, b in zip(self.x, other, strict=True)))
+
+        def spared(node: Node) -> Node:
+            return apart.where(node, (abs(node) < math.inf).where(node, 0))
+
+        self.outputs = [*map(spared, self.outputs)]
+        self.adjoints = {source: spared(adjoint) for source, adjoint in self.adjoints.items()}
+
+    def _worth_keeping(self) -> Node | None:
+        """The value that saves the gradient most, if a prediction leaves it behind."""
+        sizes = {product.leaf: len(product.of_row) for product in self.products}
+
+        def cost(kept: Node | None) -> int:
+            nodes = reached(self.body, lambda node: node is kept or _is_outside(node))
+            body = (node for node in nodes if node is not kept and not _is_outside(node))
+            return sum(sizes.get(n, 1 if n.op in _CHEAP or not n.args else 15) for n in body)
+
+        forward = [n for n in reached(self.outputs, _is_outside) if not _is_outside(n)]
+        costly = [node for node in forward if node.op not in _CHEAP][-20:]
+        near = (one for node in costly for one in (node, *node.args) if not _is_outside(one))
+        return min([None, *near], key=cost)
+
+    def structure(self) -> list[object]:
+        """All that decides the kernels' code."""
+        leaves = [product.leaf for product in self.products]
+        groups = (
+            self.outputs, self.body, list(self.adjoints), self.per_particle, self.per_row,
+            self.slopes, self.numbers, leaves, [self.kept] if self.kept is not None else [],
+        )  # fmt: skip
+        roots = [node for group in groups for node in group]
+        sizes = [len(product.of_row) for product in self.products]
+        given = {*self.numbers, *self.per_row}
+        return [describe(roots, given), [*map(len, groups)], sizes, self.first_columns]

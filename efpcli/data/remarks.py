@@ -1,0 +1,83 @@
+"""What the user should know of a table that could be read."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.data.dataset import Data
+from efpcli.data.encoding import Column, Encoding
+from efpcli.data.table import counted
+
+_MOST_NOTES, _LONGEST_NOTE = 20, 300
+
+
+def near_twins(encoding: Encoding) -> Iterator[str]:
+    """Labels such as a and A may be meant to differ, so they are kept apart, and pointed out."""
+    for column in (*encoding.features, *encoding.targets):
+        seen: dict[str, str] = {}
+        for label in column.levels or []:
+            loose = unicodedata.normalize("NFKC", label).casefold().strip(".")
+            if (twin := seen.setdefault(loose, label)) != label:
+                yield f"'{column.name}': '{twin}' and '{label}' are different labels"
+
+
+def suspects(column: Column, values: Array) -> Iterator[str]:
+    """A value that lies alone, far beyond the rest, is often a code for a gap."""
+    if column.levels is not None or len(values) < 10 or np.isnan(values).all():
+        return
+    for extreme in (np.nanmin(values), np.nanmax(values)):
+        count = int(np.count_nonzero(same := values == extreme))
+        low, high = (
+            pick.reduce(values, where=~same, initial=start)
+            for pick, start in ((np.fmin, np.inf), (np.fmax, -np.inf))
+        )
+        nines = re.fullmatch(r"-?9{2,}8?(\.9+)?", f"{extreme:.10g}")
+        factor = (1 if count > 1 else 3) if nines else 5 if count > 1 else 100
+        far = low < high and max(low - extreme, extreme - high) > factor * (high - low)
+        if far and len(np.unique(values[:1000])) > 3:
+            yield (
+                f"'{column.name}': {extreme:g} occurs {counted(count, 'time')}, far from the other "
+                f"values ({low:.4g} to {high:.4g}). If it marks a gap, list it under "
+                f"problem.data.missing"
+            )
+
+
+def absent_classes(
+    encoding: Encoding, train: Data, validation: Data, stratified: bool
+) -> Iterator[str]:
+    for side, rows, effect in (
+        ("training", train, "so it cannot be learnt"),
+        ("validation", validation, "so the score says nothing of it"),
+    ):
+        if encoding.classes and len(rows.y):
+            seen = encoding.truth_in_units(rows.y).sum(axis=0)
+            absent = [
+                f"'{label}'"
+                for label, found in zip(encoding.classes, seen, strict=True)
+                if not found
+            ]
+            if absent:
+                advice = (
+                    "" if stratified else " problem.data.stratify: true keeps each class's share."
+                )
+                yield f"No {side} row has the class {listed(absent, ' or ')}, {effect}.{advice}"
+
+
+def listed(names: list[str], parting: str = ", ", most: int = 8) -> str:
+    return parting.join(names[:most]) + (
+        f" and {len(names) - most:,} more" if len(names) > most else ""
+    )
+
+
+def shortened(notes: list[str]) -> list[str]:
+    more = [f"… and {counted(len(notes) - _MOST_NOTES, 'more note')} of these kinds"] * (
+        len(notes) > _MOST_NOTES
+    )
+    cut = (
+        note if len(note) <= _LONGEST_NOTE else f"{note[: _LONGEST_NOTE - 1]}…" for note in notes
+    )
+    return [*itertools.islice(cut, _MOST_NOTES), *more]

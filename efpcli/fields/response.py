@@ -1,0 +1,86 @@
+"""The small kernels between a prediction and a move: choosing rows, averaging, the residual."""
+
+from dataclasses import dataclass
+
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import call
+from efpcli.compiler.signature import Array, Doubles, Ints, Struct
+from efpcli.fields.target import Target, part
+from efpcli.kernels.program import Stage
+
+
+@dataclass
+class Response(Struct):
+    target: Target
+    derivative: int  # the loss's, or 0 if r is given
+    numbers: Doubles
+    f: Doubles
+    y: Doubles
+    r: Doubles
+    condense: int  # a shortcut's, or 0
+
+
+@Kernel
+def respond(job: Response, task: int, worker: int) -> None:
+    """Aim the target at r = ∂ℓ/∂f, on the rows of the window."""
+    window, outputs = job.target.space.window, job.target.space.rows.outputs
+    start, rows = window[0] * outputs, window[1] - window[0]
+    r, residual = job.r + start, job.target.residual + start
+    if job.derivative:
+        call(job.derivative, job.f + start, job.y + start, r, rows, outputs, job.numbers)
+    if job.condense:
+        call(job.condense, job.target.space.rows, r, residual)
+    else:
+        for index in range(rows * outputs):
+            residual[index] = r[index]
+
+
+@dataclass
+class Window(Struct):
+    window: Ints
+    rows: int
+    widest: int
+
+
+@Kernel
+def choose_rows(job: Window, number: int, worker: int) -> None:
+    job.window[0], job.window[1] = part(0, job.rows, job.widest, number)
+
+
+@dataclass
+class RunningMean(Struct):
+    """Round n gives the new values the weight lag / (n + lag), but at least `rate`."""
+
+    mean: Doubles
+    values: Doubles
+    size: int
+    lag: float
+    rate: float
+
+
+@Kernel
+def blend(job: RunningMean, number: int, worker: int) -> None:
+    weight = max(job.rate, job.lag / (number + job.lag))
+    for index in range(job.size):
+        job.mean[index] += weight * (job.values[index] - job.mean[index])
+
+
+def running_mean(mean: Array, values: Array, lag: float = 1e-300, rate: float = 0.0) -> Stage:
+    return Stage(blend.address(), RunningMean(mean, values, mean.size, lag, rate))
+
+
+@dataclass
+class Tally(Struct):
+    """For each prediction, the sum of its values so far, and then their number."""
+
+    sums: Doubles
+    f: Doubles
+    window: Ints
+    outputs: int
+
+
+@Kernel
+def tally(job: Tally, number: int, worker: int) -> None:
+    for index in range(job.window[0] * job.outputs, job.window[1] * job.outputs):
+        job.sums[2 * index] += job.f[index]
+        job.sums[2 * index + 1] += 1

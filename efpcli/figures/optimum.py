@@ -1,0 +1,67 @@
+"""The figures of an optimum."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from efpcli.figures import style
+from efpcli.figures.fit import Predictions, fit_figure
+from efpcli.figures.particles import Arrays, measure_figure
+from efpcli.store import directory as names
+from efpcli.store.files import Record, read_arrays, read_columns
+from efpcli.store.fit_data import FitData
+from efpcli.store.inputs import saved_spec
+
+
+def _flow(columns: Arrays) -> Figure:
+    figure, (left, right) = style.panels(2)
+    time = columns["time"]
+    left.semilogy(time, columns["gap"], label=r"$V^\sigma(m_t) - V^*$", **style.series(0))
+    bound = r"$\frac{\sigma^2}{2} H(m_0|\hat m_0)\, e^{-\alpha t}$"
+    left.semilogy(time, columns["bound"], label=bound, **style.series(1))
+    right.semilogy(time, -columns["slope"], label=r"$-dV^\sigma/dt$", **style.series(0))
+    identity = r"$\frac{\alpha\sigma^2}{2} (H(m|\hat m) + H(\hat m|m))$"
+    right.semilogy(time, -columns["dissipation"], label=identity, **style.series(1))
+    for axes, title in ((left, "The gap and its bound"), (right, "The rate of descent")):
+        axes.set(xlabel="time $t$", title=title)
+        axes.legend(loc="upper right", fontsize=10)
+    return figure
+
+
+def _cooling(optimum: Arrays, final: Record) -> Figure:
+    figure, (left, right) = style.panels(2)
+    temperatures, losses = optimum["temperatures"], optimum["losses"]
+    left.plot(temperatures, losses, linewidth=0.8, color=style.BLUE)
+    style.log_if_positive(left, losses)
+    left.set(
+        xscale="log", xlabel="temperature $\\lambda$", ylabel="loss $F(m)$", title="The cooling"
+    )
+    left.invert_xaxis()
+    ends = {
+        "lower end": final["lower"],
+        "estimate": final["free_energy"],
+        "upper end": final["upper"],
+    }
+    known = {name: value for name, value in ends.items() if value is not None}
+    right.plot(list(known), list(known.values()), "o", color=style.RED)
+    for place, value in enumerate(known.values()):
+        right.annotate(
+            f"{value:.4g}", (place, value), (8, 0), textcoords="offset points", va="center"
+        )
+    right.set(ylabel="$V^*$", title="The interval", xlim=(-0.5, len(known) - 0.3))
+    return figure
+
+
+def optimum_figures(directory: Path, kind: str) -> style.Figures:
+    view, optimum = FitData.load(directory), read_arrays(directory / names.MEASURES[kind])
+    domain, on_grid = saved_spec(directory).problem.domain, "density" in optimum
+    if view.kind != "cloud":
+        yield "fit", fit_figure(view, Predictions({"optimum": optimum["prediction"]}))
+    yield (
+        "density" if on_grid else "particles",
+        measure_figure(view, domain, None if on_grid else optimum, optimum),
+    )
+    if "losses" in optimum:
+        yield "cooling", _cooling(optimum, names.read_report(directory, kind)["final"])
+    if (directory / names.FLOW).exists():
+        yield "flow", _flow(read_columns(directory / names.FLOW))

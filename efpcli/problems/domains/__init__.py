@@ -1,0 +1,1 @@
+"""One file for each space that particles can live in."""

@@ -1,0 +1,76 @@
+"""A box, whose walls reflect."""
+
+import math
+
+import numpy as np
+
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import floor, maximum, minimum, splat
+from efpcli.compiler.signature import Array, Doubles, Packs
+from efpcli.errors import SettingError
+from efpcli.kernels.cloud import PACKS
+from efpcli.problems.domains.base import Domain, mesh, nearest
+from efpcli.spec.schema import DomainSpec
+
+
+@Kernel
+def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
+    for j in range(dimension):
+        low, high = bounds[j], bounds[dimension + j]
+        there_and_back = 2 * (high - low)
+        for index in range(j, PACKS * dimension, dimension):
+            turns = floor((x[index] - low) * (1 / there_and_back) + 0.5)
+            folded = abs(x[index] - turns * there_and_back - low) + low
+            # In this order NaN passes, so that a run which is lost is seen to be.
+            x[index] = minimum(splat(high, folded), maximum(splat(low, folded), folded))
+
+
+class Box(Domain):
+    confine = confine
+    keys = ("low", "high")
+    compact = True
+    only_ula = "a wall would have to turn the momentum, or the density of a proposal"
+
+    def __init__(self, settings: DomainSpec, dimension: int) -> None:
+        super().__init__(settings, dimension)
+        for key in self.keys:
+            if len(getattr(settings, key) or []) not in (1, dimension):
+                reason = f"a box needs one number here, or one for each of {dimension} coordinates"
+                raise SettingError(f"problem.domain.{key}", reason)
+        self.low, self.high = (np.full(dimension, getattr(settings, key)) for key in self.keys)
+        self.sides = self.high - self.low
+        if self.sides.min() <= 0:
+            raise SettingError("problem.domain.high", "must be above low")
+        self.bounds = np.concatenate([self.low, self.high])
+        self.length = float(self.sides.min()) / 2
+        self.log_volume = float(np.log(self.sides).sum())
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return np.asarray(self.low + self.sides * rng.random((count, self.dimension)))
+
+    def confined(self, x: Array) -> Array:
+        folded = self.high - abs((x - self.low) % (2 * self.sides) - self.sides)
+        return np.where((self.low <= x) & (x <= self.high), x, folded)
+
+    def admit(self, x: Array) -> Array | None:
+        inside = np.clip(x, self.low, self.high)
+        return inside if np.allclose(inside, x, 1e-6, 1e-6 * self.length) else None
+
+    def curvature(self, force: float, temperature: float) -> float:
+        """A force piles the particles against a wall, in a layer of depth λ / force."""
+        return 5 * min(force**2 / max(temperature, 1e-300), 10 * force / self.length)
+
+    def nodes(self, count: int) -> tuple[Array, Array, Array]:
+        unit, masses = np.polynomial.legendre.leggauss(count)
+        axes = self.low[:, None] + self.sides[:, None] * (unit + 1) / 2
+        return axes, mesh(axes), mesh(np.tile(masses, (self.dimension, 1))).prod(axis=1)
+
+    def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
+        """The balls are cubes, so the walls cut them to a known volume."""
+        radii, indices = nearest(x, rank, math.inf)
+        sides = np.minimum(x + radii[:, None], self.high) - np.maximum(x - radii[:, None], self.low)
+        return indices, np.log(sides).sum(axis=1)
+
+    def marginals(self) -> list[Domain]:
+        ends = zip(self.low, self.high, strict=True)
+        return [Box(DomainSpec(kind="box", low=[low], high=[high]), 1) for low, high in ends]

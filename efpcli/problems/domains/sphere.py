@@ -1,0 +1,83 @@
+"""The unit sphere. A Langevin step is taken in the space around it, and then projected."""
+
+import math
+
+import numpy as np
+
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import splat, sqrt
+from efpcli.compiler.signature import Array, Doubles, Packs
+from efpcli.errors import SettingError
+from efpcli.kernels.cloud import PACKS
+from efpcli.problems.domains.base import Domain, mesh, nearest
+from efpcli.spec.schema import DomainSpec
+
+
+@Kernel
+def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
+    for pack in range(PACKS):
+        point, square = x + pack * dimension, splat(0.0, x[0])
+        for j in range(dimension):
+            square += point[j] * point[j]
+        scale = 1.0 / sqrt(square + 1e-30)
+        for j in range(dimension):
+            point[j] *= scale
+
+
+class Sphere(Domain):
+    confine = confine
+    compact = True
+    only_ula = "a momentum would have to turn with the surface, and a proposal's density be known"
+
+    def __init__(self, settings: DomainSpec, dimension: int) -> None:
+        super().__init__(settings, dimension)
+        if dimension < 2:
+            raise SettingError("problem.domain", "a sphere needs 2 coordinates or more")
+        self.freedom = dimension - 1
+        self.length = 1 / math.sqrt(self.freedom)
+        self.log_volume = (
+            math.log(2) + dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2)
+        )
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.confined(super().sample(rng, count))
+
+    def confined(self, x: Array) -> Array:
+        return np.asarray(x / np.linalg.norm(x, axis=1, keepdims=True))
+
+    def admit(self, x: Array) -> Array | None:
+        return self.confined(x) if x.any(axis=1).all() else None
+
+    def curvature(self, force: float, temperature: float) -> float:
+        return 10 * force
+
+    def nodes(self, count: int) -> tuple[Array, Array, Array]:
+        """By the angle, and in three coordinates by the height too."""
+        angles = (np.arange(count) + 0.5) * 2 * math.pi / count - math.pi
+        if self.dimension == 2:
+            return angles[None], np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(count)
+        heights, masses = np.polynomial.legendre.leggauss(count)
+        axes = np.array([angles, heights])
+        angle, height = mesh(axes).T
+        radius = np.sqrt(1 - height**2)
+        points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
+        return axes, points, np.tile(masses, count)
+
+    def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
+        from scipy.special import betainc
+
+        chords, indices = nearest(x, rank)
+        caps = betainc(self.freedom / 2, self.freedom / 2, np.minimum(chords**2 / 4, 1))
+        return indices, self.log_volume + np.log(caps)
+
+    def least_divergence(self, x: Array, weights: Array) -> float:
+        """That of the von Mises–Fisher law with the same mean."""
+        from scipy.special import ive
+
+        noise, half = float(weights @ weights), self.dimension / 2
+        size = math.sqrt(min(max(np.sum((weights @ x) ** 2) - noise, 0) / (1 - noise), 1 - 1e-9))
+        kappa = size * (self.dimension - size**2) / (1 - size**2)
+        if not ive(half - 1, kappa) > 0 or kappa == 0:
+            return 0.0
+        log_z = math.log(ive(half - 1, kappa)) + kappa + (half - 1) * math.log(2 / kappa)
+        return max(0.0, kappa * size - log_z - math.lgamma(half))

@@ -1,0 +1,54 @@
+"""The flat torus: each coordinate lies in [0, period), and wraps around."""
+
+import math
+
+import numpy as np
+
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import floor, where
+from efpcli.compiler.signature import Array, Doubles, Packs
+from efpcli.kernels.cloud import PACKS
+from efpcli.problems.domains.base import Domain, mesh, nearest
+from efpcli.spec.schema import DomainSpec
+
+
+@Kernel
+def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
+    period = bounds[0]
+    for index in range(PACKS * dimension):
+        rest = x[index] - floor(x[index] * (1 / period)) * period
+        x[index] = where((rest < 0.0) | (rest >= period), 0.0, rest)
+
+
+class Torus(Domain):
+    confine = confine
+    keys = ("period",)
+    compact = True
+
+    def __init__(self, settings: DomainSpec, dimension: int) -> None:
+        super().__init__(settings, dimension)
+        self.period = settings.period or 2 * math.pi
+        self.bounds = np.array([self.period])
+        self.length = self.period / (2 * math.pi)
+        self.log_volume = dimension * math.log(self.period)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.period * rng.random((count, self.dimension))
+
+    def confined(self, x: Array) -> Array:
+        # A tiny negative number wraps to the period itself, so it is wrapped twice.
+        return np.asarray(x % self.period % self.period)
+
+    def embedded(self, x: Array) -> Array:
+        return np.hstack([self.length * wave(x / self.length) for wave in (np.cos, np.sin)])
+
+    def nodes(self, count: int) -> tuple[Array, Array, Array]:
+        axes = np.tile((np.arange(count) + 0.5) * self.period / count, (self.dimension, 1))
+        return axes, mesh(axes), np.ones(count**self.dimension)
+
+    def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
+        radii, indices = nearest(self.confined(x), rank, math.inf, self.period)
+        return indices, x.shape[1] * np.log(2 * radii)
+
+    def marginals(self) -> list[Domain]:
+        return [Torus(DomainSpec(kind="torus", period=self.period), 1)] * self.dimension

@@ -1,0 +1,92 @@
+"""A loss from its formula in NumPy. Both derivatives are found by tracing it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from efpcli.compiler.derivatives import gradient
+from efpcli.compiler.elementary import emit
+from efpcli.compiler.fingerprint import digest, of_sources
+from efpcli.compiler.graph import ROW, Graph, Node, describe, reached, tabulate
+from efpcli.compiler.kernel import Native
+from efpcli.compiler.lanes import Function, Lanes
+from efpcli.compiler.signature import Array
+from efpcli.compiler.tracing import Traced, nodes_of
+from efpcli.problems.losses.base import Loss, diagonal
+from efpcli.spec.schema import ProblemSpec
+
+
+class _Derivative(Native):
+    def __init__(self, leaves: dict[str, list[Node]], slopes: list[Node]) -> None:
+        super().__init__("traced.loss")
+        self.leaves = leaves
+        self.slopes = slopes
+        edge = reached(slopes, lambda node: not node.depends)
+        self.numbers = [node for node in edge if not node.depends and node.op != "constant"]
+
+    def content(self) -> str:
+        return digest(describe(self.slopes, set(self.numbers)), of_sources())
+
+    def assembly(self, precision: str) -> list[str]:
+        code, width = Function(self.symbol(precision), 6, precision, lanes=1), len(self.slopes)
+        f, y, r, rows, outputs, numbers = code.arguments
+        with code.loop(0, code.builder.mul(rows, outputs), width) as start:
+            given: dict[Node, Callable[[], Lanes]] = {
+                node: functools.partial(code.load, base, start, place)
+                for base, nodes in ((f, self.leaves["f"]), (y, self.leaves["y"]))
+                for place, node in enumerate(nodes)
+            }
+            given |= {
+                n: functools.partial(code.splat, numbers, i) for i, n in enumerate(self.numbers)
+            }
+            value = emit(self.slopes, given, code.zero)
+            for place, slope in enumerate(self.slopes):
+                code.store(value(slope), r, start, place)
+        return [code.finish()]
+
+
+class TracedLoss(Loss):
+    """`formula` takes `width` outputs and targets. A row's loss is the sum over such groups."""
+
+    width = 1
+
+    def __init__(self, settings: ProblemSpec) -> None:
+        self.settings = settings
+        graph = Graph()
+        self._leaves = {name: graph.leaves(name, self.width, ROW) for name in "fy"}
+        f, y = (Traced(graph, leaves) for leaves in self._leaves.values())
+        self._value: Node = nodes_of(graph, self.formula(graph, f, y)).item()
+        graph.limit = math.inf
+        self._slopes = gradient(self._value, self._leaves["f"])
+        self.derivative = derivative = _Derivative(self._leaves, self._slopes)
+        self.numbers = tabulate(derivative.numbers, 1)
+
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        raise NotImplementedError
+
+    def _at(self, roots: list[Node], f: Array, y: Array) -> Array:
+        f, y = f.reshape(-1, self.width), y.reshape(-1, self.width)
+        return tabulate(roots, len(f), f=f, y=y)
+
+    def value(self, f: Array, y: Array) -> Array:
+        return np.asarray(self._at([self._value], f, y).reshape(len(f), -1).sum(axis=1))
+
+    @functools.cached_property
+    def _second_derivatives(self) -> list[Node]:
+        return [entry for slope in self._slopes for entry in gradient(slope, self._leaves["f"])]
+
+    def curvature(self, f: Array, y: Array) -> Array:
+        entries = self._at(self._second_derivatives, f, y)
+        if self.width == 1:
+            return diagonal(entries.reshape(f.shape))
+        return entries.reshape(len(f), self.width, self.width)
+
+
+class NoLoss(TracedLoss):
+    """Where F has no finite sum."""
+
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        return 0.0

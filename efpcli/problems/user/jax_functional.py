@@ -1,0 +1,92 @@
+"""A functional in `jax.numpy`, which JAX differentiates.
+
+δF/δm (m, x) is the slope of F in the weight of a further particle at x that weighs nothing. At
+the particles themselves, its gradient is simply that of F, divided by their weights.
+"""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from efpcli.compiler.kernel import timed
+from efpcli.compiler.signature import Array
+from efpcli.data.dataset import Data
+from efpcli.problems.domains.base import Domain
+from efpcli.problems.user.file import UserFile
+from efpcli.problems.user.finite_differences import PROBES
+from efpcli.problems.user.functional import Functional
+
+
+class JaxFunctional(Functional):
+    def __init__(self, file: UserFile, dimension: int) -> None:
+        super().__init__(file, dimension)
+        if "jax" not in sys.modules:
+            raise file.error(
+                "functional",
+                "needs derivative and derivative_gradient beside it, unless it is written in "
+                "jax.numpy (the extra efpcli[jax])",
+            )
+        import jax
+
+        function, join = file.function("functional"), jax.numpy.concatenate
+
+        def derivative(x: Any, points: Any, weights: Any, data: Any) -> Any:
+            def joined(added: Any) -> Any:
+                return function(join([points, x]), join([weights, added]), data)
+
+            return jax.grad(joined)(jax.numpy.zeros(len(x), weights.dtype))
+
+        def at_particles(points: Any, weights: Any, data: Any) -> Any:
+            return jax.grad(function)(points, weights, data) / weights[:, None]
+
+        self._jax = jax
+        self._value, self._derivative = jax.jit(function), jax.jit(derivative)
+        self._slopes = jax.jit(jax.grad(lambda *arguments: derivative(*arguments).sum()))
+        self._own_slopes = jax.jit(at_particles)
+        self._placed: dict[tuple[int, Any], tuple[Data | None, Any]] = {}
+        self._seen: set[tuple[Any, ...]] = set()
+
+    @contextlib.contextmanager
+    def _in_precision(self, dtype: Any) -> Iterator[None]:
+        jax = self._jax
+        switch = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # type: ignore[attr-defined,unused-ignore]
+        with self.file.blamed("functional"), switch(bool(dtype == np.float64)):
+            yield
+
+    def _call(self, function: Any, data: Data | None, *arrays: Array) -> Array:
+        """In the precision of the particles. The rows are handed over once."""
+        dtype = arrays[0].dtype
+        shapes = (function, dtype, id(data), *(len(array) for array in arrays))
+        compiling = contextlib.nullcontext() if shapes in self._seen else timed()
+        self._seen.add(shapes)
+        with self._in_precision(dtype), compiling:
+            if (id(data), dtype) not in self._placed:
+                rows = data and Data(*(one.astype(dtype) for one in data))
+                self._placed[id(data), dtype] = data, self._jax.device_put(rows)
+            arguments = (array.astype(dtype, copy=False) for array in arrays)
+            return np.asarray(function(*arguments, self._placed[id(data), dtype][1]))
+
+    def value(self, points: Array, weights: Array, data: Data | None) -> float:
+        if (value := self._call(self._value, data, points, weights)).shape:
+            raise self.file.error("functional", f"must return one number, not shape {value.shape}")
+        return float(value)
+
+    def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+        return self._call(self._derivative, data, x, points, weights)
+
+    def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+        if np.array_equal(x, points) and weights.min() > 1e-12:
+            return self._call(self._own_slopes, data, points, weights)
+        return self._call(self._slopes, data, x, points, weights)
+
+    def check(self, domain: Domain, data: Data | None) -> None:
+        """A particle without weight must not count, or the slopes in the weights mean nothing."""
+        x = domain.sample(np.random.default_rng(0), PROBES)
+        weights = np.append(np.full(PROBES - 1, 1 / (PROBES - 1)), 0)
+        before, x[-1] = self.value(x, weights, data), 1.01 * x[0]
+        if abs(self.value(x, weights, data) - before) > 1e-6 * abs(before):
+            reason = "must take its means with the weights: a particle of weight 0 changed it"
+            raise self.file.error("functional", reason)

@@ -1,0 +1,66 @@
+"""The user's `loss(f, y)` of one row."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from efpcli.compiler.graph import Graph
+from efpcli.compiler.signature import Array
+from efpcli.compiler.tracing import nodes_of
+from efpcli.problems.losses.traced import TracedLoss
+from efpcli.problems.user.file import UserFile
+from efpcli.problems.user.formulas import PROBES, require_faithful, traced_call, tracing
+from efpcli.spec.schema import ProblemSpec
+
+_CONVEXITY_PROBES = 2000
+
+
+class UserLoss(TracedLoss):
+    def __init__(
+        self, settings: ProblemSpec, file: UserFile, shape: tuple[int, ...], y: Array
+    ) -> None:
+        """`shape` is the feature's. Targets that are fewer than its outputs are padded later."""
+        self.file = file
+        self.shape = shape
+        self.width, self.targets = math.prod(shape), y.shape[1]
+        rng = np.random.default_rng(0)
+        y = padded(y[rng.integers(len(y), size=_CONVEXITY_PROBES)], self.width)
+        f = rng.normal(size=y.shape) * 10 ** rng.uniform(-2, 1.5, (len(y), 1))
+        cases = [self._arguments(*case) for case in zip(abs(f[:PROBES]), y, strict=False)]
+        with tracing(file, "loss", *cases[0]):
+            super().__init__(settings)
+        require_faithful(file, "loss", cases, self.value(abs(f[:PROBES]), y[:PROBES])[:, None])
+        self._probes = f, y
+
+    def _arguments(self, f: Any, y: Any) -> tuple[Any, Any]:
+        scalar = self.targets == 1 and self.shape != (1,)
+        return f.reshape(self.shape)[()], y[0] if scalar else y[: self.targets]
+
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        value = traced_call(self.file, "loss", graph, *self._arguments(f, y))
+        if (nodes := nodes_of(graph, value)).size != 1:
+            raise self.file.error(
+                "loss", f"must return one number, not shape {nodes.shape}. Use np.sum"
+            )
+        return value
+
+    @functools.cached_property
+    def convex(self) -> bool:  # type: ignore[override]
+        """As far as random chords can tell."""
+        f, y = self._probes
+        with np.errstate(all="ignore"):
+            for other in (f[::-1], 0.7 * f):
+                chord = (self.value(f, y) + self.value(other, y)) / 2
+                if (self.value((f + other) / 2, y) - chord > 1e-9 * (1 + abs(chord))).any():
+                    return False
+        return True
+
+    def signature(self) -> Array:
+        f, y = self._probes
+        return self.value(abs(f[:PROBES]), y[:PROBES])
+
+
+def padded(y: Array, width: int) -> Array:
+    return np.pad(y, [(0, 0), (0, width - y.shape[1])])

@@ -1,0 +1,260 @@
+"""V* by the best means that a problem allows, with an interval and what each end rests on."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from efpcli.algorithms.newton import DualNewton
+from efpcli.compiler.signature import Array
+from efpcli.errors import EfpError, SettingError
+from efpcli.estimates import bridge, exact
+from efpcli.estimates.budget import Budget, tick
+from efpcli.estimates.cooling import Thermostat
+from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
+from efpcli.estimates.scouts import scouted_log_z
+from efpcli.fields.field import Field
+from efpcli.fields.objective import Objective
+from efpcli.kernels.cloud import BLOCK, Cloud
+from efpcli.kernels.threads import ThreadTeam
+from efpcli.problems.problem import Problem
+from efpcli.spec.schema import Spec
+
+USUAL_SECONDS = 14.0
+_NEWTON_PARTICLES, _NEWTON_SEEDS = 4096, (4, 8)
+_ERRORS = 3.0
+"""Standard errors that are added to each end."""
+_MOST_HOLDS, _HOLD_STEPS = 400, 20
+_MOST_STAGES = 1200
+_WIDE = 0.1
+_MISSED = (
+    "so modes may have been missed, or the search was too short. The estimate is the best that was "
+    "reached, and V* may lie well below it. Try more --seconds"
+)
+
+
+@dataclass
+class Finding:
+    method: str
+    estimate: float
+    lower: float | None
+    upper: float | None
+    lower_basis: str
+    upper_basis: str
+    cloud: Cloud
+    """A measure that predicts as the optimum does."""
+    train_loss: float
+    arrays: dict[str, Array]
+    """For the figures."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def _has_grid(problem: Problem) -> bool:
+    try:
+        exact.check_reach(problem)
+    except SettingError:
+        return False
+    return True
+
+
+def check_searchable(problem: Problem) -> None:
+    if problem.settings.temperature == 0:
+        exact.check_reach(problem)
+    if problem.domain.only_ula and not _has_grid(problem):
+        raise SettingError(
+            "problem.domain",
+            f"on a {problem.domain.name} the optimum is found only on a grid, which needs "
+            f"at most 3 "
+            "coordinates, a convex loss and no interaction. Cooling would need momenta, and "
+            f"{problem.domain.only_ula}",
+        )
+
+
+def search(problem: Problem, team: ThreadTeam, seconds: float, seed: int) -> Finding:
+    check_searchable(problem)
+    budget, found = Budget(seconds), None
+    if _has_grid(problem):
+        found = _on_grid(problem, team, budget.part(1 if problem.domain.only_ula else 0.7))
+        if problem.domain.only_ula or not found.warnings:
+            return found
+    if problem.dimension <= NEIGHBOUR_DIMENSIONS and (
+        found := _by_newton(problem, team, budget.part(0.5), seed)
+    ):
+        return found
+    return _by_cooling(problem, team, budget, np.random.default_rng(seed))
+
+
+def _on_grid(problem: Problem, team: ThreadTeam, budget: Budget) -> Finding:
+    best = exact.solve(problem, team, budget)
+    value = best.train_loss + problem.settings.temperature * best.entropy
+    margin = _ERRORS * best.error + 1e-9 * abs(value)
+    basis = (
+        "the closed form"
+        if best.method == "closed_form"
+        else "three times the change at the last refinements of a grid"
+    )
+    lower, upper = (value - margin, value + margin) if math.isfinite(margin) else (None, None)
+    if lower is None:
+        basis = "none: there was no time to refine the grid"
+    arrays = {"axes": best.axes, "density": best.density}
+    return Finding(
+        best.method,
+        value,
+        lower,
+        upper,
+        basis,
+        basis,
+        best.cloud(),
+        best.train_loss,
+        arrays,
+        best.warnings,
+    )
+
+
+def _measure(cloud: Cloud) -> dict[str, Array]:
+    return {"particles": cloud.points(), "weights": cloud.masses()}
+
+
+def _by_newton(problem: Problem, team: ThreadTeam, budget: Budget, seed: int) -> Finding | None:
+    """It is sound where several seeds finish in time, without a warning, and agree."""
+    spec = Spec(problem=problem.settings, algorithm="newton", particles=_NEWTON_PARTICLES)
+    try:
+        DualNewton.check(spec, problem)
+    except SettingError:
+        return None
+    objective, values = Objective(problem, problem.data.train, spec.precision, team), list[float]()
+    fewest, most = _NEWTON_SEEDS
+    while len(values) < most and budget.left() > 1.2 * budget.spent() / max(len(values), 1):
+        run, epoch = (
+            DualNewton(spec.changed({"seed": (most * seed + len(values)) % 2**64}), problem, team),
+            0,
+        )
+        while not run.done(epoch):
+            if budget.left() < (0 if values else budget.seconds * (1 - 1 / fewest)):
+                return None
+            tick(f"newton, seed {len(values) + 1}")
+            run.epoch(epoch)
+            epoch += 1
+        if run.warnings():
+            return None
+        loss = objective(run.cloud)
+        values.append(loss + problem.settings.temperature * run.entropy().value)
+    if len(values) < fewest:
+        return None
+    value = float(np.mean(values))
+    # Each run has a bias of the order of its noise, so more runs do not narrow the margin.
+    margin = _ERRORS * float(np.std(values, ddof=1))
+    if not margin < _WIDE / 4 * abs(value):
+        return None
+    basis = f"three standard deviations of {len(values)} runs of newton, if they missed no mode"
+    return Finding(
+        "newton",
+        value,
+        value - margin,
+        value + margin,
+        basis,
+        basis,
+        run.cloud,
+        loss,
+        _measure(run.cloud),
+    )
+
+
+def _why_no_dual(problem: Problem) -> str:
+    if problem.coupling:
+        return f"{problem.coupling} has no dual here, and need not be convex"
+    if not problem.loss.convex:
+        return "the loss is not convex"
+    return "the dual's passes need euclidean space" if problem.domain.compact else ""
+
+
+def _by_cooling(
+    problem: Problem, team: ThreadTeam, budget: Budget, rng: np.random.Generator
+) -> Finding:
+    # As many particles as leave time for some ten thousand steps.
+    nanoseconds = (problem.work(problem.rows, 1024) + 30) * (0.5 + 0.035 * problem.dimension)
+    count = 2 * BLOCK * int(np.clip(3e4 * budget.left() / nanoseconds / (2 * BLOCK), 2, 16))
+    thermostat, no_dual = Thermostat(problem, count, "float32", team, rng), _why_no_dual(problem)
+    cooling = thermostat.sweep(budget.part(0.6))
+    if not math.isfinite(cooling.value):
+        raise EfpError(
+            "the cooling diverged, so there is no estimate of V*. Is F bounded below, and smooth?"
+        )
+    upper = cooling.value + _ERRORS * cooling.error
+    cloud = Cloud.of(thermostat.cloud.points(), "float32")
+    found = Finding(
+        "cooling", cooling.value, None, upper if math.isfinite(upper) else None, f"none: {no_dual}",
+        f"the second law, over {len(cooling.losses) - 1:,} stages of cooling with "
+        f"{count:,} particles",
+        cloud, float(cooling.losses[-1]),
+        _measure(cloud) | {"temperatures": cooling.temperatures, "losses": cooling.losses},
+    )  # fmt: skip
+    if found.upper is None:
+        found.upper_basis = "none: there was time for too few stages of cooling. Try more --seconds"
+    if no_dual:
+        heating = thermostat.sweep(budget.part(0.95), heating=True).value
+        if cooling.value - heating < _tolerance(problem, cooling.value):
+            found.estimate = min(cooling.value, (cooling.value + heating) / 2)
+        else:
+            found.warnings.append(
+                f"Cooling gives {cooling.value:.4g} and heating {heating:.4g}, {_MISSED}."
+            )
+    else:
+        _add_dual(found, thermostat, budget, rng)
+    return found
+
+
+def _tolerance(problem: Problem, value: float) -> float:
+    return max(_WIDE * abs(value), _WIDE * problem.settings.temperature)
+
+
+def _late_predictions(thermostat: Thermostat, budget: Budget) -> Array:
+    """At one moment the residual is too noisy for the dual. Its mean over time is not."""
+    for hold in range(_MOST_HOLDS):
+        tick("averaging the residual")
+        if hold <= _MOST_HOLDS // 10 and budget.spent() < budget.seconds / 10:
+            thermostat.tally[:] = 0
+        thermostat.hold(thermostat.problem.settings.temperature, _HOLD_STEPS)
+        if budget.left() < 0:
+            break
+    return np.asarray(thermostat.tally[..., 0] / np.maximum(thermostat.tally[..., 1], 1))
+
+
+def _add_dual(
+    found: Finding, thermostat: Thermostat, budget: Budget, rng: np.random.Generator
+) -> None:
+    problem, cloud = thermostat.problem, thermostat.cloud
+    f = _late_predictions(thermostat, budget.part(0.35))
+    tick("measuring the dual")
+    way = bridge.Bridge(Field(problem, "float32", thermostat.field.team), f, rng)
+    scouted = scouted_log_z(way, budget.part(0.15))
+    trial = Budget()
+    way.forward(cloud.count, 4)
+    stages = int(min(0.8 * budget.left() / (2.1 * trial.spent() / 4), _MOST_STAGES))
+    if stages < 10:
+        found.lower_basis = "none: there was no time to measure the dual. Try more --seconds"
+        return
+    passes = (
+        way.forward(cloud.count, stages),
+        way.backward(cloud.points(), cloud.masses(), cloud.count, stages),
+    )
+    log_z = max(one.value + _ERRORS * one.error for one in passes)
+    far = scouted > log_z + 1
+    lower, cooled = way.dual(scouted + 1 if far else log_z), found.estimate
+    found.method = "cooling_and_dual"
+    if not lower <= (math.inf if found.upper is None else found.upper):
+        found.lower_basis = "none: the dual came out above the upper end"
+        found.warnings.append(
+            f"The dual, {lower:.4g}, lies above the cooling, {cooled:.4g}, {_MISSED}."
+        )
+        return
+    found.lower = lower
+    found.lower_basis = (
+        "the dual of a convex loss, if the annealing passes and scouts missed no mode"
+    )
+    if far or cooled - lower > _tolerance(problem, cooled):
+        found.warnings.append(f"The two ends of the interval for V* disagree, {_MISSED}.")
+    else:
+        # The dual errs only in the second order of its θ, and the cooling in the first of its pace.
+        dual = way.dual((passes[0].value + passes[1].value) / 2)
+        found.estimate = min(max(0.8 * dual + 0.2 * cooled, lower), max(cooled, lower))

@@ -1,0 +1,50 @@
+"""The modules that a file of the user's imports from its own folder, found without running it."""
+
+import ast
+import contextlib
+import importlib.machinery
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def _installed(name: str) -> bool:
+    libraries = [place for place in sys.path if place.endswith(("site-packages", "dist-packages"))]
+    found = importlib.machinery.PathFinder.find_spec(name, libraries)
+    return found is not None or name in sys.stdlib_module_names or name == "efpcli"
+
+
+def sibling(folder: Path, name: str) -> Path | None:
+    """The source file or the package of a dotted name. An installed library comes first."""
+    place = folder.joinpath(*name.split("."))
+    source = place.parent / f"{place.name}.py"
+    found = source if source.is_file() else place if place.is_dir() else None
+    if found is None or not name or _installed(name.partition(".")[0]):
+        return None
+    return found if found.is_file() or any(found.rglob("*.py")) else None
+
+
+def _imported(source: Path, folder: Path) -> Iterator[str]:
+    """Every dotted name that its imports may load, those inside functions too."""
+    package = source.parent.relative_to(folder).parts
+    with contextlib.suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(source.read_bytes())):
+            above: tuple[str, ...] = ()
+            if isinstance(node, ast.ImportFrom):
+                above = package[: len(package) + 1 - node.level] if node.level else ()
+                above += tuple(node.module.split(".")) if node.module else ()
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+                parts = (*above, *alias.name.split("."))
+                yield from (".".join(parts[:end]) for end in range(1, len(parts) + 1))
+
+
+def with_siblings(path: Path) -> list[Path]:
+    """The file comes first."""
+    found = [path]
+    for source in found:
+        for name in _imported(source, path.parent):
+            if place := sibling(path.parent, name):
+                place = place / "__init__.py" if place.is_dir() else place
+                if place.is_file() and place not in found:
+                    found.append(place)
+    return found
