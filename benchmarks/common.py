@@ -30,7 +30,9 @@ sys.exit(bool(status))
 
 
 def run(spec: Any, changes: dict[str, Any] | None = None, **options: Any) -> efpcli.Run:
-    return efpcli.run(spec, overrides=changes, out=tempfile.mkdtemp(dir=SCRATCH), **options)
+    return efpcli.run(
+        spec, overrides=changes, out=tempfile.mkdtemp(dir=SCRATCH), progress=False, **options
+    )
 
 
 def solve_seconds(changes: dict[str, Any]) -> float:

@@ -6,5 +6,5 @@ problem:
   temperature: 0.1
 particles: 4000
 initial_std: 2
-outer: {learning_rate: 1, step: 0.05, horizon: 6}
+outer: {learning_rate: 1, step: 0.05, horizon: 6, stop_early: true}
 inner: {sampler: ula, step: 0.1, horizon: 10}

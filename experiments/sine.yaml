@@ -1,7 +1,8 @@
-# The problem of sine-paper.yaml, on a schedule that converges.
+# The problem of sine-paper.yaml, by the paper's Algorithm 2, on a schedule that is calm.
 # The outer step and the inner horizon are shorter than the paper's, so the inner particles
 # no longer overshoot. The inner step and the run are longer, so the particles have time to
-# forget their wide start.
+# forget their wide start. The run still stalls above the optimum, since some particles are
+# stranded in modes that the optimum does not have: sine-jumps.yaml frees them.
 name: sine
 seed: 0
 problem:

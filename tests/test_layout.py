@@ -73,7 +73,7 @@ from efpcli.compiler.signature import Doubles
 from efpcli.compiler.kernel import Kernel
 from efpcli.problems.losses.base import Loss, diagonal
 @Kernel
-def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, unused: Doubles) -> None:
+def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, _: Doubles) -> None:
     for k in range(rows):
         r[k] = f[k] - y[k] - 2
 class Shifted(Loss):

@@ -18,9 +18,11 @@ from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.dual import GibbsFamily
 from efpcli.estimates.entropy import Entropy
+from efpcli.estimates.guards import Guards
 from efpcli.estimates.normaliser import AnnealingPass, SmcParticles, aim, annealing_pass
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field
+from efpcli.fields.objective import Objective
 from efpcli.kernels.cloud import to_packs
 from efpcli.kernels.resample import effective_share, normalised
 from efpcli.kernels.threads import ThreadTeam
@@ -69,6 +71,8 @@ class DualNewton(Algorithm):
         self.theta = np.zeros_like(problem.data.train.y)
         self.masses = super().weights()
         self.progress = Progress()
+        self._objective = Objective(problem, problem.data.train, spec.precision, team)
+        self._start = self.cloud.packs.copy(), self._objective(self.cloud)
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
@@ -105,24 +109,28 @@ class DualNewton(Algorithm):
             self.cloud.count,
             self.progress,
         )
-        self.population.evaluations, acceptance = 0.0, None
+        self.population.evaluations, acceptance, guards = 0.0, None, None
         if number:
             fresh_draws = (
                 self._pass(rng).points[: count // 16]
                 if progress.rounds_at_target in _SCOUTING
                 else None
             )
+            if self.problem.loss.steep:
+                guards = Guards(self.field, self.cloud, self.masses, self.theta, rng)
             aim(self.field, self.theta)
             acceptance = self.population.renew(self.masses, _MOVES, rng, fresh_draws)
         elif self.problem.potential:
             start = self._pass(rng)
             self.cloud.packs[:] = to_packs(start.points[:count], self.spec.precision)
             progress.log_z = start.log_z
+        log_base = np.full(count, progress.log_z - math.log(count))
+        if guards:
+            log_base = guards.post(progress.log_z, rng)
         features = FeatureMatrix(self.field, self.cloud)
-        family = GibbsFamily(
-            features, np.full(count, progress.log_z - math.log(count)), self.theta.copy()
-        )
+        family = GibbsFamily(features, log_base, self.theta.copy())
         gibbs = family.at(self.theta.copy())
+        least_share = _LEAST_SHARE * (effective_share(gibbs.weights) if guards else 1)
         if number == 0:
             pull = features.energies(family.loss.residual(gibbs.f, family.y)).std()
             progress.temperature = self.spec.get("anneal.start") or 2 * pull
@@ -134,7 +142,7 @@ class DualNewton(Algorithm):
 
         gibbs, held_back = family.descend(
             gibbs, progress.temperature, 6, 1e-4,
-            lambda trial: effective_share(trial.weights) >= _LEAST_SHARE,
+            lambda trial: effective_share(trial.weights) >= least_share,
         )  # fmt: skip
         self.theta[:], self.masses[:] = gibbs.theta, gibbs.weights
         self.cloud.weights[:] = to_packs(gibbs.weights, self.spec.precision)
@@ -151,7 +159,20 @@ class DualNewton(Algorithm):
         ):
             self._measure_entropy(rng)
             progress.done = True
+        if progress.done:
+            self._keep_the_better()
         return StepInfo(self.population.evaluations + count * features.passes, acceptance)
+
+    def _keep_the_better(self) -> None:
+        """Of the result and the start, which is g itself."""
+        progress, (packs, first) = self.progress, self._start
+        last = self._objective(self.cloud) + self.spec.problem.temperature * progress.entropy
+        if not last <= first:
+            if not last < first + abs(first) / 10:
+                progress.rounds_lost = _PATIENCE
+            self.cloud.packs[:], self.masses[:], self.theta[:] = packs, 1 / self.cloud.count, 0
+            self.cloud.weights[:] = to_packs(self.masses, self.spec.precision)
+            progress.entropy = 0.0
 
     def _pass(self, rng: np.random.Generator) -> AnnealingPass:
         width = math.sqrt(self.masses @ np.mean(self.cloud.points().astype(float) ** 2, axis=1))

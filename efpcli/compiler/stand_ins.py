@@ -19,6 +19,19 @@ from efpcli.compiler.graph import Graph
 from efpcli.compiler.tracing import UFUNCS, Traced, traced_among
 
 _MAKERS = ("zeros", "ones", "empty", "full", "array", "asarray", "float64", "float32")
+_OF_ONE_ARRAY = (
+    "sum",
+    "mean",
+    "prod",
+    "max",
+    "min",
+    "dot",
+    "outer",
+    "norm",
+    "cumsum",
+    "var",
+    "std",
+)
 _SPELLINGS = {"pow": "power", "atan2": "arctan2"} | {
     f"a{name}{h}": f"arc{name}{h}" for name in ("sin", "cos", "tan") for h in ("", "h")
 }
@@ -63,6 +76,23 @@ def _when_traced(function: Any, otherwise: Any) -> Callable[..., Any]:
     )
 
 
+class _TakingLists:
+    """NumPy looks for symbols among a function's arguments, but not inside a list of them."""
+
+    def __init__(self, graph: Graph, function: Any) -> None:
+        self._graph, self._function = graph, function
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._function, name)
+
+    def __call__(self, *values: Any, **options: Any) -> Any:
+        joined = (
+            Traced(self._graph, one) if isinstance(one, list | tuple) and traced_among(one) else one
+            for one in values
+        )
+        return self._function(*joined, **options)
+
+
 class _StandIns:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -84,7 +114,7 @@ class _StandIns:
         """The stand-in, or the value itself."""
         if isinstance(value, types.ModuleType):
             module = np if value is sys.modules.get("jax.numpy") else value
-            if module.__name__ not in ("numpy", "math", "scipy", "scipy.special"):
+            if module.__name__ not in ("numpy", "numpy.linalg", "math", "scipy", "scipy.special"):
                 return value
             stand_in = types.ModuleType(module.__name__)
             vars(stand_in)["__getattr__"] = lambda name: self.of(getattr(module, name))
@@ -99,7 +129,9 @@ class _StandIns:
         if value is getattr(math, name, None) and (rule := UFUNCS.get(_SPELLINGS.get(name, name))):
             return _when_traced(lambda *xs: traced_among(xs)[0].elementwise(rule, *xs), value)
         if name in _REWRITTEN and home.startswith("scipy"):
-            return _when_traced(_REWRITTEN[name], value)
+            return _TakingLists(self.graph, _when_traced(_REWRITTEN[name], value))
+        if isinstance(value, np.ufunc) or (home.startswith("numpy") and name in _OF_ONE_ARRAY):
+            return _TakingLists(self.graph, value)
         return getattr(value, "py_func", value)  # a function that Numba has wrapped
 
 

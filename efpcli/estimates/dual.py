@@ -4,6 +4,9 @@ In θ = r / λ, the Gibbs measure is μ ∝ g exp(−Φθ / K), and the optimum 
 f = E_μ Φ. With C = Cov_μ(Φ) and H = ℓ'', a step solves (λI + HC / K) s = ℓ'(f) − λθ. The line
 search asks it to raise the dual of the loss's quadratic model, so no conjugate loss is needed.
 Where that model is not the loss itself, the step must also lower V(μ), which is safe but slower.
+
+Under −log f, a row that the points barely cover would make that step enormous. There the model is
+taken at the f* with ℓ'(f*) = λθ, which makes it Newton's method on the true dual.
 """
 
 from collections.abc import Callable
@@ -80,9 +83,9 @@ class GibbsFamily:
         moment = self.features.mean(gibbs.second * energies)
         return moment - gibbs.f * float(gibbs.first @ energies)
 
-    def _root(self, gibbs: Gibbs) -> Array:
+    def _root(self, f: Array) -> Array:
         """L with LLᵀ = H for each row, a little raised so that it has an inverse."""
-        curvature = self.loss.curvature(gibbs.f, self.y)
+        curvature = self.loss.curvature(f, self.y)
         return np.linalg.cholesky(curvature + _LEAST_CURVATURE * np.eye(self.y.shape[1]))
 
     def _curved(self, gibbs: Gibbs, root: Array, u: Array) -> Array:
@@ -92,19 +95,22 @@ class GibbsFamily:
 
     def top_eigenvalue(self, gibbs: Gibbs) -> float:
         """Of HC / K, by power iteration."""
-        root, u = self._root(gibbs), np.random.default_rng(0).normal(size=self.y.size)
+        root, u = self._root(gibbs.f), np.random.default_rng(0).normal(size=self.y.size)
         for _ in range(20):
             u = self._curved(gibbs, root, u / max(np.linalg.norm(u), 1e-300))
         return float(np.linalg.norm(u))
 
-    def step(self, gibbs: Gibbs, root: Array, temperature: float) -> Array:
-        gap = self.loss.residual(gibbs.f, self.y) - temperature * gibbs.theta
+    def step(self, gibbs: Gibbs, centre: Array, root: Array, temperature: float) -> Array:
+        """With the loss's quadratic model around the predictions `centre`."""
+        curvature = self.loss.curvature(centre, self.y)
+        gap = self.loss.residual(centre, self.y) - temperature * gibbs.theta
+        gap += np.einsum("kcd,kd->kc", curvature, gibbs.f - centre)
         matrix, (rows, outputs) = self.features.matrix, self.y.shape
         if matrix is not None:
             heavy = gibbs.second > 1e-16 * gibbs.second.max()
             scaled = matrix[heavy] * np.sqrt(gibbs.second[heavy])[:, None]
             covariance = (scaled.T @ scaled - np.outer(gibbs.f, gibbs.f)).reshape(rows, outputs, -1)
-            system = (self.loss.curvature(gibbs.f, self.y) @ covariance).reshape(gap.size, -1)
+            system = (curvature @ covariance).reshape(gap.size, -1)
             system = system / rows + temperature * np.eye(gap.size)
             return np.linalg.solve(system, gap.ravel()).reshape(gap.shape)
 
@@ -127,6 +133,13 @@ class GibbsFamily:
         model = float(np.vdot(left, right) - np.vdot(step, gibbs.f)) / len(step)
         return model - (trial.log_z - gibbs.log_z)
 
+    def _dual(self, gibbs: Gibbs, temperature: float) -> float:
+        """In nats, for a loss with an inverse. NaN where θ is the residual of no predictions."""
+        f = self.loss.inverse(temperature * gibbs.theta)
+        assert f is not None
+        loss = float(self.loss.value(f, self.y).mean()) / temperature
+        return loss - float(np.vdot(gibbs.theta, f)) / len(f) - gibbs.log_z
+
     def descend(
         self,
         gibbs: Gibbs,
@@ -138,13 +151,25 @@ class GibbsFamily:
         """Damped steps, until one gains less than `tolerance` nats or is held back."""
         for _ in range(steps):
             tick()
-            root = self._root(gibbs)
-            step, before = self.step(gibbs, root, temperature), gibbs.free_energy(temperature)
+            inverse = self.loss.inverse(temperature * gibbs.theta)
+            if inverse is not None and np.isnan(inverse).any():
+                even = np.maximum(gibbs.f, gibbs.f.mean())
+                gibbs = self.at(self.loss.residual(even, self.y) / temperature)
+                inverse = self.loss.inverse(temperature * gibbs.theta)
+            root = self._root(centre := gibbs.f if inverse is None else inverse)
+            step, before = (
+                self.step(gibbs, centre, root, temperature),
+                gibbs.free_energy(temperature),
+            )
             held_back = False
             for halvings in range(30):
                 trial = self.at(gibbs.theta + step / 2**halvings)
                 gain = self._dual_gain(gibbs, trial, root, temperature)
-                if not self.loss.quadratic and gain > -tolerance:
+                if inverse is not None:
+                    gain = self._dual(trial, temperature) - self._dual(gibbs, temperature)
+                    if np.isnan(gain):
+                        continue
+                elif not self.loss.quadratic and gain > -tolerance:
                     gain = (before - trial.free_energy(temperature)) / temperature
                 if not allowed(trial):
                     held_back = True

@@ -59,7 +59,10 @@ class Objective:
             return {}
         truth = encoding.truth_in_units(self.data.y)
         usual = encoding.truth_in_units(self.problem.data.train.y).mean(axis=0)
-        return scores(encoding.task, np.broadcast_to(usual, truth.shape), truth)
+        found = scores(encoding.task, np.broadcast_to(usual, truth.shape), truth)
+        return {
+            key: value if abs(value) > 1e-12 or key != "r2" else 0.0 for key, value in found.items()
+        }
 
 
 def scores(task: str, answers: Array, truth: Array) -> dict[str, float]:

@@ -84,7 +84,9 @@ class Predictor:
                 settings, encoding.inputs, encoding.outputs
             )
             return model
-        paths = {key: located(path, self.directory) for key, path in self.spec.files().items()}
+        paths = {
+            key: located(path, self.directory.absolute()) for key, path in self.spec.files().items()
+        }
         outputs = encoding.given_outputs or encoding.outputs
         code = UserModel(self.spec.changed(paths).problem, encoding.inputs, outputs)
         if not code.feature.predicts:

@@ -87,8 +87,6 @@ def _study(
         f"{key} has no effect on these runs: their model and algorithm ignore it."
         for key in ignored
     ]
-    for warning in warnings:
-        options.observer.say(f"Warning: {warning}")
     return Study(kind, cells[0].spec["name"], cells, options.exact, warnings)
 
 

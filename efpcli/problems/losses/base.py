@@ -23,6 +23,8 @@ class Loss:
     """Passed to the kernel."""
     convex = True
     quadratic = False
+    steep = False
+    """Whether its slope can grow faster than the error does, as that of −log f."""
 
     def __init__(self, settings: ProblemSpec) -> None:
         pass
@@ -34,6 +36,10 @@ class Loss:
     def curvature(self, f: Array, y: Array) -> Array:
         """∂²ℓ/∂f², a matrix for each row."""
         raise NotImplementedError
+
+    def inverse(self, r: Array) -> Array | None:
+        """The f whose residual is r, with NaN where there is none. A steep loss should give it."""
+        return None
 
     def residual(self, f: Array, y: Array) -> Array:
         f, y, r = np.ascontiguousarray(f, float), np.ascontiguousarray(y, float), np.empty(f.shape)

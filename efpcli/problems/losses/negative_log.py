@@ -18,6 +18,7 @@ FLOOR = 1e-24
 
 class NegativeLog(TracedLoss):
     task = "density"
+    steep = True
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         return np.where(f > FLOOR, -np.log(f), 1 - f / FLOOR - np.log(FLOOR))
@@ -25,3 +26,6 @@ class NegativeLog(TracedLoss):
     def curvature(self, f: Array, y: Array) -> Array:
         """Below the floor too, so that Newton's method sees how steep the way back is."""
         return diagonal(np.maximum(f, FLOOR) ** -2)
+
+    def inverse(self, r: Array) -> Array:
+        return np.where(r < 0, -1 / np.minimum(r, -1e-300), np.nan)

@@ -18,6 +18,8 @@ _CONVEXITY_PROBES = 2000
 
 
 class UserLoss(TracedLoss):
+    steep = True  # for all that we know
+
     def __init__(
         self, settings: ProblemSpec, file: UserFile, shape: tuple[int, ...], y: Array
     ) -> None:

@@ -1,0 +1,89 @@
+"""A researcher's own problem as a jitted JAX scan, with autodiff unless it says otherwise."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def langevin(drift, shape, steps, h, temperature, *constants):
+    """A whole run of mean-field Langevin, compiled. Returns a function that runs it."""
+
+    @jax.jit
+    def whole_run(x, key, *constants):
+        def step(x, key):
+            noise = (2 * temperature * h) ** 0.5 * jax.random.normal(key, x.shape)
+            return x - h * (drift(x, *constants) + temperature * x) + noise, None
+
+        return jax.lax.scan(step, x, jax.random.split(key, steps))[0]
+
+    start = jax.random.normal(jax.random.key(1), shape)
+    arguments = [jnp.asarray(one, jnp.float32) for one in constants]
+    compiled = whole_run.lower(start, jax.random.key(0), *arguments).compile()
+    return lambda x=start, seed=0: compiled(x, jax.random.key(seed), *arguments).block_until_ready()
+
+
+def _squared_loss(predict, count):
+    return jax.grad(lambda x, z, y: count * jnp.mean((predict(x, z) - y) ** 2) / 2)
+
+
+def feature_layouts(feature, matrix, dimension, count, z, y, *schedule):
+    """By `vmap` in both orders, and as matrix products with a column for each particle."""
+    by_row = jax.vmap(jax.vmap(feature, (1, None)), (None, 0))
+    by_particle = jax.vmap(jax.vmap(feature, (None, 0)), (0, None))
+    layouts = {
+        "rows outside": (lambda x, z: by_row(x, z).mean(axis=1), (dimension, count)),
+        "particles outside": (lambda x, z: by_particle(x, z).mean(axis=0), (count, dimension)),
+        "matrices": (lambda x, z: matrix(x, z).mean(axis=1), (dimension, count)),
+    }
+    return {
+        name: langevin(_squared_loss(predict, count), shape, *schedule, z, y)
+        for name, (predict, shape) in layouts.items()
+    }
+
+
+def _squares(x, other):
+    """A column for each particle."""
+    return sum((a[:, None] - b) ** 2 for a, b in zip(x, other, strict=True))
+
+
+def squares_by_product(x, other):
+    return jnp.sum(x**2, axis=0)[:, None] + jnp.sum(other**2, axis=0) - 2 * x.T @ other
+
+
+def pair_layouts(dimension, count, *schedule):
+    """For the interaction exp(−|x − x′|² / 2)."""
+    layouts = {}
+    for name, squares in (("differences", _squares), ("product", squares_by_product)):
+
+        def field(x, squares=squares):
+            return jnp.exp(-squares(x, jax.lax.stop_gradient(x)) / 2).sum() / count
+
+        def by_hand(x, squares=squares):
+            k = jnp.exp(-squares(x, x) / 2)
+            sums = jnp.vstack([x, jnp.ones(count)]) @ k
+            return (sums[:-1] - x * sums[-1]) / count
+
+        layouts[f"autodiff, {name}"] = langevin(jax.grad(field), (dimension, count), *schedule)
+        layouts[f"by hand, {name}"] = langevin(by_hand, (dimension, count), *schedule)
+    return layouts
+
+
+def plain_langevin(data, temperature, h, wanted, count=1024, stride=2000, most=400_000):
+    """A tanh network, until its validation loss is as wanted. Returns the steps and seconds."""
+
+    def predict(x, z):
+        return jnp.tanh(z @ x[1:-1] + x[-1]) @ jnp.clip(x[0], -5, 5) / count
+
+    (z, y), (held, truth) = data.train, data.validation
+    shape = z.shape[1] + 2, count
+    advance = langevin(_squared_loss(predict, count), shape, stride, h, temperature, z, y[:, 0])
+    x, spent = jax.random.normal(jax.random.key(1), shape), 0.0
+    for steps in range(stride, most, stride):
+        start = time.perf_counter()
+        x = advance(x, steps)
+        spent += time.perf_counter() - start
+        if np.mean((predict(x, held) - truth[:, 0]) ** 2) / 2 <= wanted:
+            return steps, spent
+    return np.inf, spent

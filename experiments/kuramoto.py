@@ -1,0 +1,14 @@
+"""Phases on a circle that attract each other: the mean-field model of Kuramoto (1975)."""
+
+import numpy as np
+
+dimension = 1
+
+
+def interaction(x, other, *, coupling=1.0):
+    # This is −coupling cos(x − other), in a form whose sines are taken once for each particle.
+    return -coupling * np.sum(np.cos(x) * np.cos(other) + np.sin(x) * np.sin(other))
+
+
+def metrics(particles, weights, data):
+    return {"order": abs(weights @ np.exp(1j * particles[:, 0]))}
