@@ -5,5 +5,5 @@ problem:
   loss: cross_entropy
   temperature: 1e-3
 particles: 512
-outer: {horizon: 150}
+outer: {horizon: 300}
 inner: {horizon: 5}

@@ -10,5 +10,5 @@ problem:
 algorithm: mfl
 particles: 50
 anneal: {points: [[0, 0.2], [150, 0.03], [220, 0]]}
-outer: {step: 1, horizon: 300}
+outer: {step: 1, horizon: 300, stop_early: true}
 inner: {step: 0.01, horizon: 0.2}

@@ -53,6 +53,12 @@ def _passed_back(node: Node, adjoint: Node, may_vanish: bool) -> Sequence[Node |
         return None, node.args[0].where(adjoint, 0), node.args[0].where(0, adjoint)
     if node.op not in _PARTIALS:
         return [None] * len(node.args)
+    if (
+        node.op == "multiply"
+        and node.args[0] is node.args[1]
+        and (node.args[0].finite or not may_vanish)
+    ):
+        return 2 * adjoint * node.args[0], None  # the squares of a sum share their first factor
     partials = map(node.graph.lift, _PARTIALS[node.op](node, *node.args))
     # In the branch of a `where` that is not taken, 0 times an infinite slope must stay 0.
     return [

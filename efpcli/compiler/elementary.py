@@ -65,25 +65,33 @@ def _less_multiple(x: Lanes, count: Lanes, unit: Fraction, parts: int) -> Lanes:
     return x
 
 
-def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
-    """s and t with e^x = 2 s (1 + t). The scale s is 0 at the bottom of the range."""
+def _exp_ratio(u: Any) -> Any:
+    t = u * math.log(2) / 2
+    return np.where(t == 0, 1, np.expm1(t) / np.where(t == 0, 1, t))
+
+
+def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes, list[float]]:
+    """s, t and a polynomial p, with e^x = 2 s (1 + t p(t)). s is 0 at the bottom of the range."""
     mantissa, bias = _format(x)
-    power, low_bits = _nearest(x * float(1 / _LOG_2))
-    rest = _less_multiple(x, power, _LOG_2, 2)
-    series = [1 / math.factorial(n) for n in range(1, 14 if x.is_double else 7)]
-    return ((low_bits + (bias - 1)) << mantissa).from_bits(x), rest * _polynomial(rest, series)
+    rounder = 1.5 * 2**mantissa + (bias - 1)
+    shifted = x * float(1 / _LOG_2) + rounder
+    rest = _less_multiple(x, shifted - rounder, _LOG_2, 2)
+    series = [1 / math.factorial(n) for n in range(1, 14)]
+    if not x.is_double:
+        series = [term / (math.log(2) / 2) ** n for n, term in enumerate(_fit(_exp_ratio, 4))]
+    return (shifted.bits() << mantissa).from_bits(x), rest, series
 
 
 def exp(x: Lanes) -> Lanes:
     bias = _format(x)[1]
-    scale, rest = _exp_parts(_clip(x, (1 - bias) * math.log(2), (bias + 1.4) * math.log(2)))
-    return (rest * 2 + 2) * scale
+    scale, rest, series = _exp_parts(_clip(x, (1 - bias) * math.log(2), (bias + 1.4) * math.log(2)))
+    return _polynomial(rest, [2 * term for term in (1, *series)]) * scale
 
 
 def _expm1_near(x: Lanes) -> Lanes:
-    scale, rest = _exp_parts(x)
+    scale, rest, series = _exp_parts(x)
     scale = scale + scale
-    return scale * rest + (scale - 1)
+    return scale * rest * _polynomial(rest, series) + (scale - 1)
 
 
 def expm1(x: Lanes) -> Lanes:

@@ -71,6 +71,12 @@ def _simplify(op: str, args: tuple["Node", ...], known: list[Any]) -> Any:
         return first
     if op == "multiply" and second == 0:
         return 0.0
+    if op == "multiply" and second is not None and first.op == "negative":
+        return first.args[0] * -second
+    if op == "multiply" and second is not None and first.op == "multiply":
+        for factor, rest in (first.args, first.args[::-1]):
+            if factor.op == "constant" and 1e-20 < abs(factor.label * second) < 1e20:
+                return rest * (factor.label * second)
     if op == "divide" and second and 1e-30 < abs(second) < 1e30:
         return first * (1 / second)
     if op == "divide" and first.depends == BOTH and args[1].depends != BOTH and second is None:

@@ -92,7 +92,7 @@ class Lanes:
     def rarely(self, rare: Callable[["Lanes"], "Lanes"], x: "Lanes", usual: "Lanes") -> "Lanes":
         """`rare(x)` in the lanes of this mask. It is computed out of line, and only if needed."""
         builder, kind = self.builder, x.value.type
-        name, pointer = f"rare.{rare.__name__}", kind.as_pointer()
+        name, pointer = f"rare.{rare.__name__}.{kind.count}", kind.as_pointer()
         if (function := builder.module.globals.get(name)) is None:
             function = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [pointer]), name)
             for attribute in ("noinline", "cold"):
@@ -108,6 +108,22 @@ class Lanes:
             builder.call(function, [room.place])
             result.set(self.select(room.get(), usual))
         return result.get()
+
+    def _shuffled(self, other: "Lanes", picks: range) -> "Lanes":
+        mask = ir.VectorType(ir.IntType(32), len(picks))(list(picks))
+        return self.new(self.builder.shuffle_vector(self.value, other.value, mask))
+
+    @staticmethod
+    def joined(parts: Sequence["Lanes"]) -> "Lanes":
+        """One long vector of 1, 2 or 4. LLVM cuts it up again, with the parts' work interleaved."""
+        if len(parts) == 1:
+            return parts[0]
+        left, right = Lanes.joined(parts[: len(parts) // 2]), Lanes.joined(parts[len(parts) // 2 :])
+        return left._shuffled(right, range(2 * left.value.type.count))
+
+    def parts(self) -> list["Lanes"]:
+        starts = range(0, self.value.type.count, LANES)
+        return [self._shuffled(self, range(start, start + LANES)) for start in starts]
 
     def total(self) -> Any:
         """The sum of the lanes, as one float64, in a fixed order."""
@@ -165,6 +181,9 @@ class Function:
             value = WORD(value) if isinstance(value, int) else value
             total = self.builder.add(total, self.builder.mul(value, WORD(factor)))
         return total
+
+    def least(self, a: Any, b: Any) -> Any:
+        return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
 
     def at(self, base: Any, kind: Any, *terms: Any) -> Any:
         """The place of an entry, in the array of `kind` at an address or a place."""

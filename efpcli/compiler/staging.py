@@ -14,7 +14,7 @@ from typing import NamedTuple
 from efpcli.compiler.derivatives import pull_back
 from efpcli.compiler.graph import BOTH, PARTICLE, ROW, Node, describe, reached
 
-_LONG_SUM = 12
+_LONG_SUM = 8
 _PARTIAL_SUMS = 4
 _CHEAP = frozenset({"add", "subtract", "multiply", "negative", "absolute", "where", "less"})
 _SINGULAR = frozenset({"divide", "power", "log", "log1p", "tan", "arctan2", "arctanh", "sqrt"})

@@ -12,7 +12,7 @@ from efpcli.fields.response import Response, Tally, Window, choose_rows, respond
 from efpcli.fields.target import OF_F, OF_REFERENCE, WEIGHED, Target, part_count, potential
 from efpcli.fields.terms import InterpretedTerms, add_answer, add_traced, traced_term
 from efpcli.kernels.cloud import BLOCK, PACKS, Cloud, from_packs
-from efpcli.kernels.program import Stage
+from efpcli.kernels.program import Program, Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
@@ -103,27 +103,35 @@ class Field:
         if self.problem.model.predicts:
             self.mean.update(cloud)
             self.team.launch(self.respond, self.response)
-        self._follow_particles(cloud)
+        if stages := self._following_particles(cloud):
+            Program(stages, self.team).run(0, 1)
 
-    def _follow_particles(self, cloud: Cloud) -> None:
-        if self.problem.interaction:
-            term = self._traced["interaction"]
-            term.space.rows.z = self.problem.interaction.table(cloud.points(), self.precision)
-            term.masses, term.space.window[1] = cloud.weights, cloud.count
-        if self.interpreted:
-            self.interpreted.follow(cloud)
+    def _following_particles(self, cloud: Cloud) -> list[Stage]:
+        stages = []
+        if model := self.problem.interaction:
+            term, job = self._traced["interaction"], model.row_table(cloud)
+            term.space.rows.z, term.masses, term.space.window[1] = (
+                job.table,
+                cloud.weights,
+                cloud.count,
+            )
+            stages.append(Stage(model.tabulate.address(self.precision), job, cloud.blocks))
+        if interpreted := self.interpreted:
+            stages.append(Stage(stepwise=lambda number: interpreted.follow(cloud)))
+        return stages
 
     def following(self, cloud: Cloud, batches: int = 0) -> list[Stage]:
-        """`follow`. With `batches`, each round takes its turn with the rows of so many."""
+        """`follow`, for a field that follows no other cloud.
+
+        With `batches`, each round takes its turn with the rows of so many.
+        """
         rows, stages = self.problem.rows, []
         widest = min(rows, batches * self.target.batch) or rows
         if widest < rows:
             stages.append(Stage(choose_rows.address(), Window(self.space.window, rows, widest)))
         if self.problem.model.predicts:
             stages += [*self.mean.stages(cloud, widest), Stage(self.respond, self.response)]
-        if self.problem.coupling:
-            stages.append(Stage(stepwise=lambda number: self._follow_particles(cloud)))
-        return stages
+        return stages + self._following_particles(cloud)
 
     def tallying(self, sums: Array) -> Stage:
         """Adds each round's predictions to `sums[row, output]`, which is a sum and a count."""

@@ -28,7 +28,9 @@ class Objective:
             return 0.0
         if self._pairs is None or len(self._pairs.sums.f) != cloud.count:
             self._pairs = self._mean_of(model, cloud.points())
-        self._pairs.sums.space.rows.z = model.table(cloud.points(), cloud.packs.dtype.name)
+        job = model.row_table(cloud)
+        self._pairs.team.launch(model.tabulate.address(job.table.dtype.name), job, 0, cloud.blocks)
+        self._pairs.sums.space.rows.z = job.table
         return float(cloud.masses() @ self._pairs(cloud)[:, 0]) / 2
 
     def __call__(self, cloud: Cloud, interaction: float | None = None) -> float:

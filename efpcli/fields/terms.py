@@ -7,7 +7,6 @@ interaction are the other particles. What only Python can evaluate is answered f
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -101,17 +100,18 @@ class InterpretedTerms:
 
     def _answer(self, target: Target, x: Array, values: bool) -> tuple[Array, Array]:
         functional, reference = self.problem.functional, self.problem.reference
-        slopes: Any = 0.0
-        energies = np.zeros(len(x))
+        slopes, energies = np.zeros_like(x), np.zeros(len(x))
         if functional and target.term_weight:
-            slopes = target.term_weight * functional.slopes(x, *self.measure)
+            slopes += target.term_weight * functional.slopes(x, *self.measure)
             if values:
                 energies += target.term_weight * functional.derivative(x, *self.measure)
         if reference.interpreted and (weight := target.temperature * target.reference_weight):
-            slopes = slopes + weight * reference.slopes(x)
+            slopes += weight * reference.slopes(x)
             if values:
                 energies += weight * reference.potential(x)
-        return to_packs(np.broadcast_to(slopes, x.shape), x.dtype), to_packs(energies, x.dtype)
+        # Where no one reads the energies, any numbers will do for them.
+        packs = to_packs(slopes, x.dtype)
+        return packs, to_packs(energies, x.dtype) if values else packs
 
     def during(
         self, work: Callable[[], None], target: Target, cloud: Cloud, values: bool,

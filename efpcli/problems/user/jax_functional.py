@@ -6,7 +6,6 @@ the particles themselves, its gradient is simply that of F, divided by their wei
 
 import contextlib
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -30,6 +29,7 @@ class JaxFunctional(Functional):
                 "jax.numpy (the extra efpcli[jax])",
             )
         import jax
+        import jax.experimental
 
         function, join = file.function("functional"), jax.numpy.concatenate
 
@@ -42,19 +42,13 @@ class JaxFunctional(Functional):
         def at_particles(points: Any, weights: Any, data: Any) -> Any:
             return jax.grad(function)(points, weights, data) / weights[:, None]
 
-        self._jax = jax
+        self._device_put = jax.device_put
+        self._x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
         self._value, self._derivative = jax.jit(function), jax.jit(derivative)
         self._slopes = jax.jit(jax.grad(lambda *arguments: derivative(*arguments).sum()))
         self._own_slopes = jax.jit(at_particles)
         self._placed: dict[tuple[int, Any], tuple[Data | None, Any]] = {}
         self._seen: set[tuple[Any, ...]] = set()
-
-    @contextlib.contextmanager
-    def _in_precision(self, dtype: Any) -> Iterator[None]:
-        jax = self._jax
-        switch = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # type: ignore[attr-defined,unused-ignore]
-        with self.file.blamed("functional"), switch(bool(dtype == np.float64)):
-            yield
 
     def _call(self, function: Any, data: Data | None, *arrays: Array) -> Array:
         """In the precision of the particles. The rows are handed over once."""
@@ -62,10 +56,10 @@ class JaxFunctional(Functional):
         shapes = (function, dtype, id(data), *(len(array) for array in arrays))
         compiling = contextlib.nullcontext() if shapes in self._seen else timed()
         self._seen.add(shapes)
-        with self._in_precision(dtype), compiling:
+        with self.file.blamed("functional"), self._x64(bool(dtype == np.float64)), compiling:
             if (id(data), dtype) not in self._placed:
                 rows = data and Data(*(one.astype(dtype) for one in data))
-                self._placed[id(data), dtype] = data, self._jax.device_put(rows)
+                self._placed[id(data), dtype] = data, self._device_put(rows)
             arguments = (array.astype(dtype, copy=False) for array in arrays)
             return np.asarray(function(*arguments, self._placed[id(data), dtype][1]))
 
