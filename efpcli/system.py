@@ -25,6 +25,12 @@ def command(*words: object) -> str:
     return (subprocess.list2cmdline if WINDOWS else shlex.join)(["efp", *map(str, words)])
 
 
+def python_command(code: str) -> list[str]:
+    """For a child that sees the same packages. It leaves Ctrl-C to its parent."""
+    deaf = "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+    return [sys.executable, "-c", f"{deaf}; sys.path[:] = {[*map(os.fspath, sys.path)]!r}; {code}"]
+
+
 def relative_path(path: Path, start: Path) -> str:
     """With forward slashes. A path on another drive stays absolute."""
     try:

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from efpcli.algorithms.base import Langevin, require_finite_sum
+from efpcli.compiler.kernel import Native
 from efpcli.compiler.signature import Array
-from efpcli.fields.response import running_mean
+from efpcli.fields.response import blend, running_mean
 from efpcli.kernels.program import Stage
 from efpcli.problems.problem import Problem
 from efpcli.spec.schema import Spec
@@ -28,6 +29,10 @@ class DualAveraging(Langevin):
             Stage(field.respond, replace(field.response, derivative=0, r=self.average)),
             *self.sampling(),
         ]
+
+    @classmethod
+    def kernels(cls, spec: Spec) -> list[tuple[Native, str]]:
+        return [*super().kernels(spec), (blend, "float64")]
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:

@@ -1,5 +1,6 @@
 """The `efp` command: its subcommands, and how every failure becomes a message and an exit code."""
 
+import gc
 import os
 import re
 import sys
@@ -109,4 +110,8 @@ def main() -> None:
     # We wait for each result of a JAX functional, so a thread in between only costs time.
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     prepare_streams()
-    sys.exit(invoke(sys.argv[1:]))
+    # Nearly all that is made while the libraries load lives to the end, so collecting is wasted.
+    gc.set_threshold(100_000)
+    code = invoke(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

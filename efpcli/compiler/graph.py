@@ -4,6 +4,7 @@ A comparison is the number 0 or 1. Each node knows what it depends on, so that w
 alone, or on the row alone, can be taken out of the loop over both.
 """
 
+import functools
 import importlib
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -170,6 +171,7 @@ _KEEP_FINITE = frozenset(
 )
 
 
+@functools.cache
 def numpy_function(op: str) -> Callable[..., Any]:
     if op == "expit":
         return lambda x: 1 / (1 + np.exp(-x))
@@ -190,16 +192,22 @@ def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: F
     return sorted(seen, key=lambda node: node.order)
 
 
+@functools.lru_cache(maxsize=16)
+def _schedule(roots: tuple[Node, ...]) -> list[tuple[Node, set[Node]]]:
+    """The nodes in order, each with the arguments that no later one needs."""
+    nodes, kept = reached(roots), set(roots)
+    last_user = {arg: node for node in nodes for arg in node.args}
+    return [(node, {arg for arg in node.args if last_user[arg] is node} - kept) for node in nodes]
+
+
 def evaluate(roots: Sequence[Node], inputs: dict[str, Array]) -> list[Any]:
     """In NumPy, for many cases at once. Each input has a column for each of its leaves."""
     values: dict[Node, Any] = {}
-    nodes, kept = reached(roots), set(roots)
-    last_user = {arg: node for node in nodes for arg in node.args}
     with np.errstate(all="ignore"):
-        for node in nodes:
+        for node, spent in _schedule(tuple(roots)):
             if node.args:
-                values[node] = numpy_function(node.op)(*(values[arg] for arg in node.args))
-                for arg in {arg for arg in node.args if last_user[arg] is node} - kept:
+                values[node] = numpy_function(node.op)(*map(values.__getitem__, node.args))
+                for arg in spent:
                     del values[arg]
             elif node.depends:
                 values[node] = inputs[node.op][:, node.label]

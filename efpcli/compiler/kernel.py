@@ -6,6 +6,8 @@ for every pairing. A process that finds its kernels in the cache never imports N
 
 import contextlib
 import ctypes
+import pkgutil
+import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +15,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from efpcli import system
 from efpcli.compiler import backend, cache, fingerprint
 from efpcli.compiler.signature import layout
 
@@ -20,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _unregistered: list[Callable[..., Any]] = []
 _lock = threading.RLock()
+_WORTH_A_PROCESS = 4
 
 
 def inline(helper: Function) -> Function:
@@ -98,30 +102,69 @@ class Native:
         return self.addresses[precision]
 
 
-def prepare(wanted: Iterable[tuple[Native, str]]) -> None:
-    """Load kernels, each in a precision. LLVM works on one while Numba lowers the next."""
+def prepare(wanted: Iterable[tuple[Native, str]], cores: int = 1) -> None:
+    """Load kernels, each in a precision. LLVM works on one while Numba lowers the next.
+
+    Numba is Python, and keeps to one core. So with a second, another process fills the cache
+    from the far end of the list.
+    """
     with _lock, timed():
-        missing = {}
-        for native, precision in wanted:
-            if precision not in native.addresses:
-                symbol = native.symbol(precision)
-                if code := cache.read(f"{symbol}.o"):
-                    native.addresses[precision] = backend.load(code, symbol)
-                else:
-                    missing[symbol] = native, precision
+        missing = {
+            native.symbol(precision): (native, precision)
+            for native, precision in wanted
+            if precision not in native.addresses
+        }
+        missing = {symbol: pair for symbol, pair in missing.items() if not _load(symbol, *pair)}
         if not missing:
             return
         from concurrent.futures import ThreadPoolExecutor
 
         pool, futures = ThreadPoolExecutor(1), dict[str, Any]()
+        helper = _start_helper(list(missing.values())[::-1]) if cores > 1 else None
         try:
-            for symbol, (native, precision) in missing.items():
-                announce(len(missing) - len(futures))
-                futures[symbol] = pool.submit(_build, native.assembly(precision), symbol)
-            for symbol, (native, precision) in missing.items():
-                native.addresses[precision] = backend.load(futures[symbol].result(), symbol)
+            for number, (symbol, (native, precision)) in enumerate(missing.items()):
+                announce(len(missing) - number)
+                if not (helper and _load(symbol, native, precision)):
+                    futures[symbol] = pool.submit(_build, native.assembly(precision), symbol)
+            for symbol, future in futures.items():
+                native, precision = missing[symbol]
+                native.addresses[precision] = backend.load(future.result(), symbol)
         finally:
             pool.shutdown(cancel_futures=True)
+            if helper:
+                helper.kill()
+                helper.wait()
+
+
+def _load(symbol: str, native: Native, precision: str) -> bool:
+    if code := cache.read(f"{symbol}.o"):
+        native.addresses[precision] = backend.load(code, symbol)
+    return bool(code)
+
+
+def _start_helper(wanted: list[tuple[Native, str]]) -> "subprocess.Popen[bytes] | None":
+    """For the kernels that another process can find by name."""
+    named = [
+        (native.name, precision)
+        for native, precision in wanted
+        if isinstance(native, Kernel) and "<locals>" not in native.function.__qualname__
+    ]
+    if len(named) < _WORTH_A_PROCESS:
+        return None
+    code = f"from {__name__} import fill_cache; fill_cache({named!r})"
+    quiet = subprocess.DEVNULL
+    with contextlib.suppress(OSError):
+        return subprocess.Popen(
+            system.python_command(code), stdin=quiet, stdout=quiet, stderr=quiet
+        )
+    return None
+
+
+def fill_cache(named: list[tuple[str, str]]) -> None:
+    for name, precision in named:
+        native = pkgutil.resolve_name(name)
+        if not cache.read(f"{(symbol := native.symbol(precision))}.o"):
+            _build(native.assembly(precision), symbol)
 
 
 def _build(texts: list[str], symbol: str) -> bytes:

@@ -15,7 +15,7 @@ from efpcli.kernels.cloud import from_packs, to_packs
 
 
 @Kernel
-def _sweep(x: Packs, rows: Reals, count: int, dimension: int, out: Packs) -> None:
+def sweep(x: Packs, rows: Reals, count: int, dimension: int, out: Packs) -> None:
     """A pack meets the packs on either side, until they are too far along the first coordinate."""
     packs = (count + LANES - 1) // LANES
     for pack in range(packs):
@@ -42,8 +42,9 @@ def _sweep(x: Packs, rows: Reals, count: int, dimension: int, out: Packs) -> Non
 
 def squared_distances(points: Array) -> Array:
     """In no particular order."""
-    columns = np.argsort(-points.var(axis=0))
-    rows = np.ascontiguousarray(points[np.argsort(points[:, columns[0]])][:, columns], float)
+    by_column = np.ascontiguousarray(points.T, float)
+    by_column = by_column[np.argsort(-by_column.var(axis=1))]
+    rows = np.ascontiguousarray(by_column.take(np.argsort(by_column[0]), axis=1).T)
     x, out = to_packs(rows, float), to_packs(np.zeros(len(rows)), float)
-    _sweep.from_python()(x.ctypes.data, rows.ctypes.data, *rows.shape, out.ctypes.data)
+    sweep.from_python()(x.ctypes.data, rows.ctypes.data, *rows.shape, out.ctypes.data)
     return from_packs(out, len(rows))[:, 0]

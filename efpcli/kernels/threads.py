@@ -12,7 +12,7 @@ import contextlib
 import functools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -87,14 +87,14 @@ def share_out(queue: TaskQueue, kernel: int, job: int, first: int, last: int) ->
 
 
 @Kernel
-def _lead(queue: TaskQueue, kernel: int, job: int, first: int, last: int) -> None:
+def lead(queue: TaskQueue, kernel: int, job: int, first: int, last: int) -> None:
     atomic_store(queue.words, _BUSY, 1)
     share_out(queue, kernel, job, first, last)
     atomic_store(queue.words, _BUSY, 0)
 
 
 @Kernel
-def _help(queue: TaskQueue, worker: int) -> None:
+def assist(queue: TaskQueue, worker: int) -> None:
     polls = 0
     while polls < _POLLS_BEFORE_SLEEP or atomic_load(queue.words, _BUSY):
         polls += 1
@@ -163,13 +163,17 @@ class ThreadTeam:
         words = aligned_zeros((_SHARES + threads * _LINE,), np.int64)
         self.queue = TaskQueue(words, threads, system.yield_address())
         self._address = self.queue.address
-        self._lead = _lead.from_python()
         self._asleep: list[threading.Lock] = []
         self._open = True
-        if threads > 1:
-            self._help = _help.from_python()
-        for worker in range(1, threads):
+
+    @functools.cached_property
+    def _lead(self) -> Callable[..., None]:
+        """The helpers start with the first work, so that a caller can compile before that."""
+        if self.threads > 1:
+            self._help = assist.from_python()
+        for worker in range(1, self.threads):
             threading.Thread(target=self._serve, args=(worker,), daemon=True).start()
+        return lead.from_python()
 
     def __enter__(self) -> Self:
         return self

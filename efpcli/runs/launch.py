@@ -47,7 +47,7 @@ def start(source: SpecSource, options: Options) -> Record:
     with engine(options) as team:
         plan = checked(source, options)
         keys = plan.automatic()
-        compile_ahead(plan)
+        compile_ahead(plan, team)
         with source.located():
             plan = resolve(plan, team)
         auto = {key: plan.spec.get(key) for key in keys}
@@ -116,7 +116,7 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Rec
         with engine(options) as team, source.located():
             plan = check(source.spec())
             _require_unchanged(plan, report, directory)
-            compile_ahead(plan)
+            compile_ahead(plan, team)
             driver = Driver(plan, team, options, began)
             if checkpoint := load_checkpoint(directory, plan.spec, plan.problem.data.digest, say):
                 if checkpoint.epoch > driver.algorithm.epochs:

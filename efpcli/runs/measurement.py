@@ -65,7 +65,7 @@ class Measurement:
                 points, weights, problem.shown(problem.data.train), OWN_NAMES
             )
         embedded = problem.domain.embedded(points)
-        row["_spread"] = float(weights @ np.sum((embedded - weights @ embedded) ** 2, axis=1))
+        row["_spread"] = float((weights @ (embedded - weights @ embedded) ** 2).sum())
         if isinstance(algorithm, Langevin) and isinstance(algorithm.sampler, Underdamped):
             row["_heat"] = algorithm.sampler.heat()
         return row

@@ -8,16 +8,20 @@ from efpcli.algorithms.user import UserAlgorithm
 from efpcli.compiler.kernel import AllocatingKernel, prepare
 from efpcli.errors import SettingError
 from efpcli.estimates import stability
+from efpcli.estimates.bridge import has_gibbs_bound
 from efpcli.estimates.cooling import KINETIC_STEP_SHARE, friction
 from efpcli.estimates.discrepancy import Discrepancy
+from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import probe
 from efpcli.fields.mean import add_group, add_parts
-from efpcli.fields.response import respond
+from efpcli.fields.response import respond, tally
 from efpcli.fields.terms import add_traced
 from efpcli.kernels.cloud import BLOCK, block_count
 from efpcli.kernels.machine import require_memory
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.kernels.neighbours import sweep
+from efpcli.kernels.threads import ThreadTeam, assist, lead
 from efpcli.problems.problem import Problem
+from efpcli.samplers.hmc import Hmc
 from efpcli.samplers.ula import Ula
 from efpcli.spec.names import ALGORITHMS, SAMPLERS, look_up
 from efpcli.spec.schedule import Schedule, check_annealing, longest_time, with_horizons
@@ -84,7 +88,7 @@ def check(spec: Spec) -> Plan:
     return plan
 
 
-def compile_ahead(plan: Plan) -> None:
+def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
     """Most of the kernels that the run will need, at once, so that their compilations overlap."""
     spec, problem, model = plan.spec, plan.problem, plan.problem.model
     shortcut = model.shortcut(problem.data.train.z, spec.precision)
@@ -96,7 +100,13 @@ def compile_ahead(plan: Plan) -> None:
     wanted = [
         (kernel, spec.precision) for kernel in kernels if not isinstance(kernel, AllocatingKernel)
     ]
-    prepare([*wanted, *plan.algorithm.kernels(spec), (problem.loss.derivative, "float64")])
+    plain = [problem.loss.derivative, lead, *[assist] * (team.threads > 1)]
+    if has_gibbs_bound(problem) and plan.algorithm.scheduled:
+        last = [(tally, "float64"), (Hmc.kernel, spec.precision)]
+    else:
+        last = [(sweep, "float64")] * (problem.dimension <= NEIGHBOUR_DIMENSIONS)
+    wanted += [*((kernel, "float64") for kernel in plain), *plan.algorithm.kernels(spec), *last]
+    prepare(wanted, team.threads)
 
 
 def inner_reach(spec: Spec, step: float) -> float:

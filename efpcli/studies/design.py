@@ -14,6 +14,7 @@ from efpcli.runs.optimum import problem_key
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
 from efpcli.spec.names import ALGORITHMS
+from efpcli.spec.schedule import Schedule
 from efpcli.spec.schema import SIDE_FILES
 from efpcli.spec.source import SpecSource
 from efpcli.store.directory import ARRAYS, safe_name
@@ -59,6 +60,15 @@ def _ignores(plan: Plan, key: str) -> bool:
     }.get(key, True)
 
 
+def _has_short_steps(plan: Plan) -> bool:
+    spec, problem = plan.spec, plan.problem
+    if not plan.algorithm.scheduled or plan.automatic():
+        return False
+    work = spec.particles * problem.work(problem.rows, spec.particles) * (problem.dimension + 4)
+    schedule = Schedule.of(spec)
+    return work < 10**6 and schedule.steps_before(schedule.epochs) > 10**5
+
+
 def _study(
     kind: str,
     variants: Iterable[tuple[str, SpecSource]],
@@ -68,13 +78,14 @@ def _study(
 ) -> Study:
     if seeds < 1:
         raise InputError(f"seeds must be 1 or more, not {seeds}")
-    cells, labels, ignored = [], set(), list(keys)
+    cells, labels, ignored, short_steps = [], set(), list(keys), True
     for number, (label, source) in enumerate(variants, 1):
         if label in labels:
             raise InputError(f"{label}: this is given twice")
         labels.add(label)
         plan, written = checked(source, options), source.as_written().model_dump(mode="json")
         values = {key: _at(written, key) for key in keys}
+        short_steps &= _has_short_steps(plan)
         ignored = [key for key in ignored if _ignores(plan, key)]
         spec = (
             source.spec().changed({SIDE_FILES: plan.spec.get(SIDE_FILES)}).model_dump(mode="json")
@@ -87,7 +98,7 @@ def _study(
         f"{key} has no effect on these runs: their model and algorithm ignore it."
         for key in ignored
     ]
-    return Study(kind, cells[0].spec["name"], cells, options.exact, warnings)
+    return Study(kind, cells[0].spec["name"], cells, options.exact, warnings, short_steps)
 
 
 def _at(tree: Any, key: str) -> Any:

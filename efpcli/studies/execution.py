@@ -27,12 +27,16 @@ from efpcli.studies.pool import in_workers
 from efpcli.studies.study import DONE, Cell, Study
 
 
+def _named(cell: Cell) -> str:
+    return f"{cell.label}, seed {cell.spec['seed']}"
+
+
 class _Relay(Observer):
     """Shows what a cell in this process does as a part of the study's progress."""
 
     def __init__(self, observer: Observer, cell: Cell) -> None:
         self.observer = observer
-        self.name = f"{cell.label}, seed {cell.spec['seed']}"
+        self.name = _named(cell)
 
     def compiling(self, number: int, count: int) -> None:
         self.observer.compiling(number, count)
@@ -47,11 +51,12 @@ class _Relay(Observer):
 def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> Outcomes:
     if client:
         return cluster.on_cluster(jobs, client, options)
-    # A comparison's runs take turns, so that their seconds are comparable.
-    workers = min(len(jobs), options.workers or (options.cores() if study.kind == "sweep" else 1))
-    if workers > 1:
-        return in_workers(jobs, workers, options)
+    # A comparison's runs take turns with all the cores, unless a run could not use a second.
+    side_by_side = study.kind == "sweep" or (study.short_steps and len(jobs) >= 2 * options.cores())
+    workers = min(len(jobs), options.workers or (options.cores() if side_by_side else 1))
     cells = {study.home(cell): cell for cell in study.cells}
+    if workers > 1:
+        return in_workers(jobs, workers, options, lambda job: _named(cells[job.home]))
     return (
         (job, perform(job, replace(options, observer=_Relay(options.observer, cells[job.home]))))
         for job in jobs

@@ -2,6 +2,7 @@
 
 import contextlib
 import queue
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,10 @@ from efpcli.studies.job import Job, Outcomes, perform
 from efpcli.studies.worker import Death, Worker
 
 
-def in_workers(jobs: list[Job], count: int, options: Options) -> Outcomes:
+def in_workers(
+    jobs: list[Job], count: int, options: Options, name: Callable[[Job], str]
+) -> Outcomes:
+    observer = options.observer
     options = replace(options, threads=max(1, options.cores() // count), observer=Observer())
     answers: queue.Queue[tuple[Worker, Any]] = queue.Queue()
     waiting, workers = jobs[::-1], list[Worker]()
@@ -23,6 +27,7 @@ def in_workers(jobs: list[Job], count: int, options: Options) -> Outcomes:
                 worker = next(one for one in workers if one not in busy)
                 busy[worker] = waiting.pop()
                 worker.ask(perform, busy[worker], options)
+            observer.working("; ".join(map(name, busy.values()))[:100])
             # On Windows, a wait without an end would not notice Ctrl-C.
             with contextlib.suppress(queue.Empty):
                 worker, answer = answers.get(timeout=0.5)

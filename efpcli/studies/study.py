@@ -38,6 +38,8 @@ class Study:
     cells: list[Cell]
     exact: bool = False
     warnings: list[str] = field(default_factory=list)
+    short_steps: bool = False
+    """Whether every run is a long series of steps that are too short to share among threads."""
     status: str = "running"
     relative_paths: dict[str, str] = field(default_factory=dict)
     """Of the files that the cells read, as seen from the directory."""
@@ -47,10 +49,11 @@ class Study:
     def load(cls, directory: Path) -> Self:
         record = names.read_report(directory, "study")
         cells = [Cell(**cell) for cell in record["cells"]]
-        kept = {key: record[key] for key in ("kind", "name", "exact", "status", "relative_paths")}
+        keys = ("kind", "name", "exact", "warnings", "short_steps", "status", "relative_paths")
+        kept = {key: record[key] for key in keys if key in record}
         for cell in cells:
             cell.spec = as_first_read(cell.spec, record["format"])
-        return cls(cells=cells, directory=directory, warnings=record.get("warnings", []), **kept)
+        return cls(cells=cells, directory=directory, **kept)
 
     def save(self) -> None:
         require_lock(self.directory)

@@ -5,7 +5,7 @@ and stop. Here, the end of its input asks that, whether its parent closed the pi
 """
 
 import contextlib
-import json
+import gc
 import os
 import pickle
 import queue
@@ -17,12 +17,6 @@ from typing import Any, NamedTuple
 
 from efpcli import signals, system
 from efpcli.errors import Stopped
-
-# Ctrl-C is for the parent, which passes it on.
-_START = (
-    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import json, sys; "
-    "sys.path[:] = json.loads(sys.argv[1]); from efpcli.studies.worker import serve; serve()"
-)
 
 
 class Death(NamedTuple):
@@ -38,7 +32,7 @@ class Death(NamedTuple):
 class Worker:
     def __init__(self, answers: "queue.Queue[tuple[Worker, Any]]") -> None:
         self.answers = answers
-        command = [sys.executable, "-c", _START, json.dumps([os.fspath(one) for one in sys.path])]
+        command = system.python_command(f"from {__name__} import serve; serve()")
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         threading.Thread(target=self._listen, daemon=True).start()
 
@@ -71,6 +65,7 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2 if sys.stderr else os.open(os.devnull, os.O_WRONLY), 1)
     system.hold_blas_to_one_thread()
+    gc.set_threshold(100_000)
     waiting: queue.Queue[Any] = queue.Queue()
 
     def listen() -> None:
