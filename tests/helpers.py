@@ -5,6 +5,7 @@ import contextlib
 import json
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -67,6 +68,13 @@ def run(spec, changes=None, **options):
 def tiny(changes=None, **options):
     """A run of the sine problem that takes milliseconds."""
     return run("sine", TINY | (changes or {}), **options)
+
+
+def own_spec(text, problem=None, **settings):
+    """A spec for a model file of this text, in which `np` is NumPy."""
+    write("own.py", f"import numpy as np\n{textwrap.dedent(text)}")
+    model = {"kind": "python", "path": "own.py"}
+    return {"problem": {"model": model} | (problem or {})} | settings
 
 
 def problem_of(**problem):

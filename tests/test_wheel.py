@@ -35,6 +35,7 @@ def test_the_wheel_runs_a_bundled_experiment_from_a_read_only_folder(tmp_path):
         re.match(r"[\w-]+", line)[0].lower() for line in metadata.requires if "extra" not in line
     }
     modules = {name.split(".")[0] for file in site.rglob("*.py") for name in imported(file)}
-    outside = modules - sys.stdlib_module_names - {"efpcli", "distributed", "pydantic_core"}
+    optional = {"distributed", "psutil", "jax", "pandas"}
+    outside = modules - sys.stdlib_module_names - optional - {"efpcli", "pydantic_core"}
     owners = packages_distributions()
     assert {owners[module][0].lower() for module in outside} == declared

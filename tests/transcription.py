@@ -4,6 +4,8 @@ import numpy as np
 
 ACTIVATIONS = {
     "clipped_relu": lambda t: np.clip(t, 0, 5),
+    "relu": lambda t: np.maximum(t, 0),
+    "softplus": lambda t: np.logaddexp(t, 0),
     "tanh": np.tanh,
     "sigmoid": lambda t: 1 / (1 + np.exp(-t)),
 }

@@ -241,10 +241,10 @@ def _usual(differences: list[Record]) -> Record:
     return usual
 
 
-def _settings(values: Record) -> str:
+def _settings(values: Record, used: int = 0) -> str:
     text = " ".join(f"{key.removeprefix('problem.')}={value}" for key, value in values.items())
     return textwrap.fill(
-        text, min(page_width() // 2, 10**4), break_long_words=False, break_on_hyphens=False
+        text, max(page_width() - used, 20), break_long_words=False, break_on_hyphens=False
     )
 
 
@@ -266,7 +266,8 @@ def listing(report: Record) -> None:
                     key: value
                     for key, value in values.items()
                     if value not in (None, [], usual.get(key))
-                }
+                },
+                used=page_width() // 2,
             ),
         ]
 

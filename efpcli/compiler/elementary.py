@@ -168,16 +168,14 @@ def cos(x: Lanes) -> Lanes:
     return _wave(x, 0.5, _far_cos)
 
 
-def _arctan_ratio(u: Any) -> Any:
-    t = np.sqrt((u + 1) / 2)
-    return np.arctan(t) / t
-
-
 def arctan2(y: Lanes, x: Lanes) -> Lanes:
     steep = abs(y) > abs(x)
     small, large = steep.select(abs(x), abs(y)), steep.select(abs(y), abs(x))
-    t = large.equals(0).select(small, small / large)
-    angle = t * _polynomial(t * t * 2 - 1, _fit(_arctan_ratio, 20 if x.is_double else 8))
+    turned = small > large * math.tan(math.pi / 8)
+    t = turned.select(small - large, small) / turned.select(small + large, large)
+    t = large.equals(0).select(small, t)
+    series = [(-1) ** n / (2 * n + 1) for n in range(20 if x.is_double else 8)]
+    angle = t * _polynomial(t * t, series) + turned.select(x.like(math.pi / 4), 0)
     angle = steep.select(math.pi / 2 - angle, angle)
     return (x < 0).select(math.pi - angle, angle).intrinsic("copysign", y)
 

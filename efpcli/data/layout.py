@@ -71,10 +71,9 @@ def _is_spaced(head: list[str], delimiter: str, width: int) -> bool:
         return False
     if width > 1:  # by decimal commas, or by tabs among the spaces
         numbers = all(_PLAIN_NUMBER.fullmatch(cell) for row in whole[1:] for cell in row)
-        inner = any(len(cell.split()) > 1 for row in split(head[1:], delimiter) for cell in row)
-        return (numbers and inner and len(next(split(head, delimiter), [])) != width) or (
-            numbers and inner and across > width
-        )
+        cells = (cell.strip() for row in split(head[1:], delimiter) for cell in row)
+        inner = any(" " in cell and not is_numeral(cell) for cell in cells)
+        return numbers and inner and len(rows[0]) >= max(across - 1, 2)
     headed = len(rows[0]) > 1 or '"' in head[0] or any(not is_numeral(one[0]) for one in whole[:1])
     return headed and bool(_number_columns(whole[1:] or whole))
 
@@ -196,7 +195,7 @@ def _with_row_names(names: Row, below: list[Row], line: str) -> bool:
     firsts = [row[0].strip() for row in below]
     plain = (
         line.lstrip().startswith('"')
-        or firsts == positions(len(firsts))
+        or firsts in (positions(len(firsts)), ["0", *positions(len(firsts) - 1)])
         or not any(map(is_numeral, firsts))
     )
     return plain and len(set(firsts)) == len(firsts)

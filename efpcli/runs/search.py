@@ -25,7 +25,7 @@ _NEWTON_PARTICLES, _NEWTON_SEEDS = 4096, (4, 8)
 _ERRORS = 3.0
 """Standard errors that are added to each end."""
 _MOST_HOLDS, _HOLD_STEPS = 400, 20
-_MOST_STAGES = 1200
+_MOST_STAGES, _MOST_BLOCKS = 1200, 32
 _WIDE = 0.1
 _MISSED = (
     "so modes may have been missed, or the search was too short. The estimate is the best that was "
@@ -173,7 +173,9 @@ def _by_cooling(
 ) -> Finding:
     # As many particles as leave time for some ten thousand steps.
     nanoseconds = (problem.work(problem.rows, 1024) + 30) * (0.5 + 0.035 * problem.dimension)
-    count = 2 * BLOCK * int(np.clip(3e4 * budget.left() / nanoseconds / (2 * BLOCK), 2, 16))
+    count = BLOCK * min(
+        2 * max(int(3e4 * budget.left() / nanoseconds / (2 * BLOCK)), 2), _MOST_BLOCKS
+    )
     thermostat, no_dual = Thermostat(problem, count, "float32", team, rng), _why_no_dual(problem)
     cooling = thermostat.sweep(budget.part(0.6))
     if not math.isfinite(cooling.value):

@@ -34,6 +34,9 @@ _RESULTS = (
 )  # fmt: skip
 
 
+_INPUTS = (SPEC, MODEL, ARRAYS, START, FIT_DATA, SUMMARY, "model", "algorithm")
+
+
 def safe_name(text: str) -> str:
     """A file name that nests nothing, hides nothing, and needs no quotes in a shell."""
     name = re.sub(r"[^\w.=+-]+", "_", text).strip("._-")
@@ -93,7 +96,12 @@ def check_free(out: Path | None, overwrite: bool) -> None:
         return
     if not out.is_dir():
         raise InputError(f"{out}: this is a file; --out names a directory")
-    if any(entry.name != LOCK and not _is_draft(entry) for entry in out.iterdir()):
+    found = {entry.name for entry in out.iterdir() if not _is_draft(entry)}
+    # A run that failed before it had begun leaves its lock, and some copies of its inputs.
+    copies = (
+        {LOCK, *_INPUTS} if LOCK in found and not has_begun(out) and not kind_of(out) else {LOCK}
+    )
+    if found - copies:
         if kind_of(out) is None and not has_begun(out):
             raise InputError(f"{out}: it holds files that are not a run; choose another --out")
         if not overwrite:

@@ -270,7 +270,8 @@ class _Dispatcher:
                     )
                 elif errand.errors and self._is_hopeless(errand):
                     self.waiting.remove(errand)
-                    yield errand.job, list(errand.errors.values())[-1]
+                    trusted = max(errand.errors, key=lambda name: name in roster.proven)
+                    yield errand.job, errand.errors[trusted]
             if roster.slots or not roster.present or self.running:
                 last_fit = now
             elif now - last_fit > _UNFIT_SECONDS:

@@ -170,7 +170,7 @@ def test_the_printed_schedule_warns_and_its_advice_is_sound():
     (warning,) = run("sine-paper").warnings
     assert "oscillates" in warning
     advised = float(warning.split("Lower outer.step from 0.2 to about ")[1].split(",")[0])
-    assert run("sine-paper", {"outer.step": advised}).warnings == []
+    assert run("sine-paper", {"outer.step": advised, "outer.stop_early": True}).warnings == []
 
 
 def test_the_bundled_schedule_converges():
@@ -183,7 +183,8 @@ def test_the_bundled_schedule_converges():
 
 @pytest.mark.parametrize("temperature", [1e-2, 5e-4, 1e-4])
 def test_automatic_steps_are_calm_shown_and_saved(efp, temperature):
-    changes = ["--set=inner.step=auto", "--set=outer.step=auto", "--set=outer.horizon=300"]
+    changes = ["--set=inner.step=auto", "--set=outer.step=auto", "--set=outer.stop_early=true"]
+    changes += ["--set=outer.horizon=300"]
     shown = efp("run", "sine", *changes, f"--set=problem.temperature={temperature}", "--json")
     report = shown.json
     assert report["warnings"] == []

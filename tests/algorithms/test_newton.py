@@ -87,3 +87,19 @@ def test_a_run_that_loses_its_way_stops_and_says_so():
     result = run(spec, {"particles": 64}, data=np.random.default_rng(0).normal(size=200))
     assert "sample size collapsed" in result.warnings[0]
     assert result.report["epoch"] < 200
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_light_far_cluster_is_not_lost(seed):
+    rng = np.random.default_rng(seed)
+    x = np.concatenate([rng.normal(size=100) - 1, rng.normal(size=50) + 10, [5.5]])
+    problem = {"data": {"validation": 0, "standardize": False}, "temperature": 1e-3}
+    problem |= {"model": {"kind": "mixture", "bandwidth": 1}, "reference_std": 10}
+    result = run({"problem": problem, "algorithm": "newton"}, data=x, seed=seed, exact=True)
+    assert abs(result.final["gap_percent"]) < 0.1
+
+
+def test_it_never_ends_worse_than_it_began():
+    changes = {"algorithm": "newton", "particles": 16, "problem.temperature": 1e-7}
+    result = run("teacher", changes | {"problem.data.train": 40, "problem.data.noise": 3})
+    assert result.final["free_energy"] <= result.metrics["free_energy"][0] and result.warnings

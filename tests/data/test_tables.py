@@ -136,7 +136,7 @@ def test_missing_values_follow_one_rule_and_are_counted(gap):
         (with_cell(20, 2, '"Ayr'), ["line 22"]),
         ('x,price\n"1,234",1\n"2,345",2\n"3,456",3\n', ["line 2, column 1", "decimal"]),
         ("x;price\n1.234;1\n2.345;2\n3.456;3\n", ["line 2, column 1", "decimal"]),
-        (text(["size", "size", "town", "price"]), ["columns 1 and 2"]),
+        (text(["size", "price", "town", "price"]), ["columns 2 and 4"]),
         (text(["size", "rooms", "town", "prize"]), ["no column 'price'", "did you mean 'prize'"]),
         ("1,2\n3,4\n5,6\n", ["header"]),
         ("x,price\n", ["no rows"]),

@@ -2,18 +2,23 @@
 
 import numpy as np
 import pytest
-from helpers import problem_of, standard_errors
+from helpers import problem_of, standard_errors, write
 from scipy import stats
 from transcription import differences, features
 
 from efpcli.estimates import stability
 from efpcli.estimates.entropy import estimate_entropy
-from efpcli.problems.reference import Reference
+
+
+def space(dimension, reference_std=1.0):
+    data = {"kind": "clusters", "inputs": dimension, "train": 2}
+    return problem_of(data=data, model="mixture", reference_std=reference_std)
 
 
 def estimates(law, dimension, reference_std=1.0, samples=30):
     draws = law.rvs((samples, 2000, dimension), random_state=np.random.default_rng(0))
-    found = [estimate_entropy(x, Reference(reference_std, dimension)) for x in draws]
+    problem = space(dimension, reference_std)
+    found = [estimate_entropy(x, problem) for x in draws]
     return [one.value for one in found], found[0].method
 
 
@@ -49,7 +54,7 @@ def test_many_dimensions_get_a_labelled_bound():
 
 
 def test_repeated_particles_do_not_break_the_estimate():
-    x, g = np.random.default_rng(0).normal(size=(2000, 3)), Reference(1, 3)
+    x, g = np.random.default_rng(0).normal(size=(2000, 3)), space(3)
     repeated = estimate_entropy(np.vstack([x, x[:100]]), g).value
     assert repeated == pytest.approx(estimate_entropy(x, g).value, abs=0.03)
     assert np.isnan(estimate_entropy(np.ones((50, 3)), g).value)
@@ -63,3 +68,27 @@ def test_kappa_is_the_top_eigenvalue_of_the_tangent_kernel(team):
     kernel = np.einsum("ijd,ikd->jk", slopes, slopes) / len(x) / len(z)
     found = stability.curvature(stability.probe_field(problem, "float64", team), x)
     assert found.kappa == pytest.approx(np.linalg.eigvalsh(kernel)[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 12])
+def test_the_entropy_of_a_weighted_cloud_respects_its_weights(dimension):
+    """Draws from g, weighted to stand for N(0.7 e₁, I)."""
+    problem, found = space(dimension), []
+    for x in np.random.default_rng(0).normal(size=(20, 3000, dimension)):
+        weights = np.exp(0.7 * x[:, 0])
+        found.append(estimate_entropy(x, problem, weights / weights.sum()).value)
+    assert standard_errors(found, 0.7**2 / 2) < 4.5 < standard_errors(found, 0)
+
+
+@pytest.mark.parametrize("frequency", [1, 40])
+def test_the_curvature_sees_features_far_finer_than_the_reference(team, frequency):
+    write(
+        "own.py",
+        f"import numpy as np\ndimension = 1\ndef potential(x): return np.cos({frequency} * x[0])",
+    )
+    problem = problem_of(model={"kind": "python", "path": "own.py"}, reference_std=1e6)
+    x = np.random.default_rng(0).uniform(0, 2 * np.pi, (256, 1))
+    found = stability.curvature(stability.probe_field(problem, "float64", team), x)
+    assert found.own == pytest.approx(
+        frequency**2 * np.median(abs(np.cos(frequency * x))), rel=0.05
+    )

@@ -84,8 +84,8 @@ def test_the_grid_widens_until_its_edge_is_empty(team):
 
 
 @pytest.mark.parametrize("command", [["exact"], ["run", "--exact"]])
-def test_beyond_its_reach_it_points_to_newton(efp, command):
-    assert "algorithm: newton" in efp(*command, "teacher", code=2).err
+def test_beyond_its_reach_it_points_to_optimum(efp, command):
+    assert "efp optimum" in efp(*command, "teacher", code=2).err
     assert not Path("runs").exists()
 
 

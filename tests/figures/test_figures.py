@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from helpers import TINY, run, sets, tiny, write
 
+import efpcli
 from efpcli.figures.draw import figures_of
 
 QUICK = {"outer.horizon": 3, "particles": 100}
 
 
 def axes_of(directory):
-    return {name: figure.axes[0] for name, figure in figures_of(Path(directory))}
+    return {name: figure.axes[0] for name, figure in figures_of(Path(directory)).items()}
 
 
 def lines_of(axes):
@@ -32,9 +33,11 @@ def test_the_figures_of_a_run_show_its_numbers():
     assert axes["loss"].get_yscale() == "log"
     validation = lines_of(axes["loss"])["validation"].get_ydata()
     np.testing.assert_array_equal(validation, result.metrics["validation_loss"])
-    whole, loss, entropy, best = (line.get_ydata() for line in axes["free_energy"].lines)
+    run_panel, late, parts = axes["free_energy"].figure.axes
+    whole, best, loss, entropy = (line.get_ydata() for line in (*run_panel.lines, *parts.lines))
+    assert np.ptp(late.get_ylim()) < np.ptp(whole) / 3 and axes["loss"].get_xscale() == "symlog"
     np.testing.assert_allclose(whole, loss + entropy)
-    assert "exact optimum" in fit and best[0] == result.report["exact"]["free_energy"]
+    assert "optimum" in fit and best[0] == result.report["exact"]["free_energy"]
     np.testing.assert_array_equal(
         axes["particles"].collections[-1].get_offsets(), result.particles[:, 1:]
     )
@@ -62,7 +65,7 @@ def test_each_kind_of_problem_has_a_fitting_figure(efp, name, changes, x_label):
     result = run(name, QUICK | changes)
     axes = axes_of(result.directory)
     assert axes["fit"].get_xlabel() == x_label
-    bounded = "lower bound" in axes["free_energy"].lines[0].get_label()
+    bounded = "lower bound" in axes["free_energy"].get_ylabel()
     assert (
         bounded
         == (name in ("teacher", "penguins"))
@@ -97,3 +100,33 @@ def test_plot_keeps_the_users_files_and_names_what_is_wrong(efp):
     assert "no run.json" in efp("plot", "paper", code=2).err
     (directory / "view.npz").write_text("")
     assert "view.npz: the file is damaged" in efp("plot", directory, code=2).err
+
+
+def test_particles_of_many_inputs_show_the_columns_that_matter():
+    x = np.random.default_rng(0).normal(size=(200, 6))
+    frame = dict(zip(["a", "b", "signal", "d", "e", "f"], x.T, strict=True))
+    result = run({"problem": {}}, {"outer.horizon": 30, "particles": 256}, data=(frame, x[:, 2]))
+    cloud, *_, bars = result.plot()["particles"].axes
+    assert "1.0 signal" in cloud.get_xlabel() and bars.get_yticklabels()[-1].get_text() == "signal"
+
+
+def test_circles_are_round():
+    assert axes_of(run("circles", QUICK).directory)["fit"].get_aspect() == 1
+
+
+def test_a_comparison_says_what_it_shows_and_a_sweep_marks_a_warning():
+    title = efpcli.compare("efp", "mfl", overrides=TINY, seeds=2).plot()["loss"].get_suptitle()
+    assert "sine" in title and "2 seeds" in title and "range" in title
+    study = efpcli.sweep("sine-paper", {"outer.step": [0.02, 0.2]}, workers=1)
+    marked = lines_of(study.plot()["loss"].axes[0])["a seed warned or did not finish"]
+    assert list(marked.get_xdata()) == [0.2]
+
+
+def test_an_animation_has_a_frame_for_each_snapshot(efp):
+    from PIL import Image
+
+    result = tiny({"record.snapshots": 5})
+    assert result.trajectory.epochs.tolist() == [0, 5, 10, 15, 20]
+    np.testing.assert_array_equal(result.trajectory.particles[-1], result.particles)
+    with Image.open(efp("plot", result.directory, "--animate").out.splitlines()[-1]) as gif:
+        assert (gif.format, gif.n_frames) == ("GIF", 5)

@@ -19,6 +19,9 @@ CASES = [
     (TANH, 7, 10),
     ({"kind": "network", "activation": "sigmoid"}, 1, 1),
     ({"kind": "network", "activation": "sigmoid"}, 4, 2),
+    ({"kind": "network", "activation": "softplus"}, 1, 1),
+    ({"kind": "network", "activation": "softplus"}, 3, 2),
+    ({"kind": "network", "activation": "relu"}, 3, 1),
     ({"kind": "linear"}, 5, 3),
     ({"kind": "mixture", "bandwidth": 0.8}, 2, 1),
 ]

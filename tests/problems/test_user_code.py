@@ -4,9 +4,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import METHODS, TINY, assert_same_bits, run, sets, standard_errors, tiny, write
+from helpers import (
+    METHODS,
+    TINY,
+    assert_same_bits,
+    problem_of,
+    run,
+    sets,
+    standard_errors,
+    tiny,
+    write,
+)
 
 from efpcli import InputError, load
+from efpcli.spec.source import SpecSource
 
 OWN = {"problem.model.kind": "python", "problem.model.path": "own.py"}
 NEURON = """
@@ -107,7 +118,7 @@ def test_a_functional_reaches_its_closed_form(method):
         (NEURON + REFERENCE.replace("x / 0.7**2", "x"), "reference_gradient disagrees"),
         (INTERACTION.replace("2 * x - ", "x - "), "derivative_gradient disagrees"),
         (INTERACTION.replace("** 2 / 2", "** 2"), "line 10: derivative disagrees"),
-        ("x = 1", "define either"),
+        ("x = 1", "define any of"),
     ],
     ids=lambda value: value if len(value) < 50 else "",
 )
@@ -150,5 +161,9 @@ def test_plot_show_and_load_never_run_the_file_and_resume_uses_its_copy(efp):
 
 
 def test_the_bundled_functional_matches_its_data():
-    losses = run("mmd", {"outer.horizon": 6}).metrics["train_loss"]
-    assert losses[-1] < losses[0] / 10
+    z = problem_of(
+        data=SpecSource.read("mmd").spec().problem.data.model_dump(), model="mixture"
+    ).data.train.z
+    constant = np.exp(-np.sum((z[:, None] - z) ** 2, axis=2) / (2 * 0.6**2)).mean() / 2
+    losses = run("mmd", {"outer.horizon": 6}).metrics["train_loss"] + constant
+    assert 0 < losses[-1] < losses[0] / 10

@@ -59,7 +59,7 @@ def test_encodings_and_line_ends(encoding, newline):
         (f"{HEAD}outer: {{step: 1e-4}}\n", 3, ["outer.step", "none of 1000 particles"]),
         (f"{HEAD}inner: {{step: 3, horizon: 2}}\n", 3, ["inner.step", "longer than"]),
         (f"{HEAD}  temperature: .nan\n", 3, ["problem.temperature", "number"]),
-        (f"{HEAD}  temperature: 0\n", 3, ["problem.temperature"]),
+        (f"{HEAD}  temperature: -1\n", 3, ["problem.temperature"]),
         (f"{HEAD}particles: 2.5\n", 3, ["particles", "whole number"]),
         (f"{HEAD}particles: 1e12\n", 3, ["particles", "at most 100,000,000"]),
         (f"{HEAD}algorithm: sgd\n", 3, ["efp, mfl, pda, newton"]),

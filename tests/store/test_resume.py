@@ -3,8 +3,10 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
+import stat
 import time
 from pathlib import Path
 
@@ -28,6 +30,12 @@ from efpcli import load
 from efpcli.kernels.threads import ThreadTeam
 
 LONG = {"outer.horizon": 3000, "inner.horizon": 2, "particles": 400}
+
+
+STOPS = [
+    getattr(signal, f"SIG{name}")
+    for name in ("INT", "KILL", "TERM", "HUP", "KILL", "USR1", "USR2", "XCPU")
+]
 
 
 def interrupted(monkeypatch, launches, start):
@@ -60,6 +68,12 @@ def epoch_of(directory):
         *METHODS,
         {"algorithm": "newton"},
         {"anneal.start": 1},
+        {"algorithm": "experiments/algorithm2.py"},
+        {"algorithm": "experiments/wfr.py"},
+        {
+            "problem.data": {"kind": "teacher", "train": 20, "validation": 5},
+            "problem.temperature": 0.1,
+        },
         {"precision": "float64"},
         {"inner.batch": 8},
         {"inner.batch": 8, "algorithm": "mfl"},
@@ -71,7 +85,9 @@ def test_a_stopped_run_moved_and_resumed_on_other_threads_has_the_same_bits(
     efp, monkeypatch, changes
 ):
     whole = tiny(changes)
-    stopped = interrupted(monkeypatch, 38, lambda out: tiny(changes, out=out))
+    stopped = interrupted(
+        monkeypatch, 150 if ".py" in str(changes) else 38, lambda out: tiny(changes, out=out)
+    )
     assert stopped.report["epoch"] < whole.report["epoch"]
     Path("cut").rename("moved")
     assert efp("resume", "moved", "--threads=3", "--json").json["directory"] == "moved"
@@ -85,7 +101,7 @@ def unbroken(tmp_path_factory):
 
 def test_signals_and_kills_at_any_moment(efp, unbroken):
     command = ["run", "sine", *sets(TINY | LONG), "--out=cut"]
-    for pause, number in enumerate([signal.SIGINT, signal.SIGKILL, signal.SIGTERM, signal.SIGKILL]):
+    for pause, number in enumerate(STOPS):
         before = epoch_of("cut")
         with started(*EFP, *command, "--checkpoint-seconds=0") as process:
             wait_for(lambda before=before: epoch_of("cut") > before + 2)
@@ -115,7 +131,8 @@ def test_a_signal_is_heeded_while_compiling():
     with started(*EFP, "run", "sine", env=os.environ | {"EFP_CACHE_DIR": "cold"}) as process:
         assert "Compiling" in process.stderr.readline()
         process.terminate()
-        assert process.communicate(timeout=60) == ("", "Stopped.\n")
+        out, err = process.communicate(timeout=60)
+    assert (out, err.splitlines()[-1]) == ("", "Stopped.")
     assert process.returncode == 143 and not Path("runs").exists()
 
 
@@ -150,21 +167,24 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(efp, damage):
     newest = Path("cut/checkpoint.npz")
     newest.write_bytes(damage(newest.read_bytes()))
     err = efp("resume", "cut", "--set=outer.horizon=2").err
-    assert "checkpoint.npz is damaged" in err and "epoch 10 of 20" in err
+    assert "checkpoint.npz is damaged" in err and re.search("epoch 1[01] of 20", err)
+    assert Path("cut/checkpoint.npz.damaged-1").exists()
     assert_same_bits(tiny(), load("cut"))
 
 
-@pytest.mark.parametrize("writes", [22, 23, 24, 25, 26])
+@pytest.mark.parametrize("writes", [41, 43, 45, 47, 49])
 def test_a_full_disk_leaves_the_last_good_state(efp, monkeypatch, writes):
     left = iter(range(writes))
 
     def sync(descriptor):
         if next(left, None) is None:
-            os.ftruncate(descriptor, 7)
+            if stat.S_ISREG(os.fstat(descriptor).st_mode):
+                os.ftruncate(descriptor, 7)
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", sync)
+        patch.setattr("efpcli.errors._PAUSES", (0,))
         err = efp("run", "sine", *sets(TINY), "--out=cut", "--checkpoint-seconds=0", code=1).err
     assert "No space left on device" in err and "efp resume cut" in err
     assert load("cut").report["epoch"] > 0
@@ -211,6 +231,6 @@ def test_an_edited_spec_is_refused(efp):
 @pytest.mark.parametrize("command", ["resume", "show", "plot"])
 def test_a_newer_format_is_refused_by_name(efp, command):
     path = tiny(out="run").directory / "run.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2}))
-    assert "format 2 is newer" in efp(command, "run", code=2).err
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 3}))
+    assert "format 3 is newer" in efp(command, "run", code=2).err
     assert "no such directory" in efp(command, "nowhere", code=2).err

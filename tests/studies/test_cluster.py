@@ -1,21 +1,28 @@
-"""A real Dask scheduler and workers on loopback, each in a folder of its own."""
+"""Studies on a real Dask cluster, and its faults."""
 
-import contextlib
 import json
-import os
 import socket
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import EFP, TINY, assert_same_bits, sets, started, wait_for, write, write_table
+from clusters import Cluster
+from helpers import (
+    EFP,
+    TINY,
+    assert_same_bits,
+    own_spec,
+    sets,
+    started,
+    wait_for,
+    write,
+    write_table,
+)
 
 from efpcli import load
-from efpcli.studies import cluster
+from efpcli.studies import cluster, remote
 
-LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
 MODEL = """
 import numpy as np
 dimension = 1
@@ -29,33 +36,19 @@ def derivative_gradient(x, particles, weights, data):
 
 
 @pytest.fixture
-def dask_cluster(tmp_path):
-    """The scheduler's address, and the two worker processes."""
-
-    def start(name, *arguments):
-        folder = tmp_path / name
-        folder.mkdir()
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        environment = os.environ | {"TMPDIR": str(folder)}
-        command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
-        return stack.enter_context(started(*command, cwd=folder, env=environment, **quiet))
-
-    with contextlib.ExitStack() as stack:
-        file = tmp_path / "scheduler.json"
-        start("scheduler", "scheduler", "--port=0", f"--scheduler-file={file}")
-        wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
-        address = json.loads(file.read_text())["address"]
-        workers = [start(name, "worker", address, "--nthreads=1", "--no-nanny") for name in "ab"]
-        with cluster.connect(address) as client:
-            client.wait_for_workers(2, timeout=60)
-        yield address, workers
+def dask(tmp_path):
+    with Cluster(tmp_path) as running:
+        running.start_scheduler()
+        yield running
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_local_results(efp, dask_cluster, monkeypatch):
-    address, workers = dask_cluster
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(efp, dask, monkeypatch):
+    address, workers = dask.address, [dask.start_worker() for _ in range(2)]
+    dask.wait_for_workers(2)
     x = np.random.default_rng(0).normal(size=(30, 1))
     write_table("d.csv", x, 2 * x)
-    write("model.py", MODEL)
+    write("model.py", f"import beside\n{MODEL}")
+    write("beside.py", "")
     write(
         "s.yaml", "problem: {data: {kind: csv, path: d.csv}, model: {kind: python, path: model.py}}"
     )
@@ -80,13 +73,86 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(efp, dask_cluster
     far = efp("resume", "far", f"--scheduler={address}", *longer).json["runs"][0]
     assert far["final"] == efp("resume", local[0]["directory"], *longer).json["final"]
 
-    compare = ["compare", "efp", "mfl", *sets(TINY), "--seeds=1", "--json"]
+    compare = ["compare", "efp", "experiments/algorithm2.py", *sets(TINY), "--seeds=1", "--json"]
     here, there = (efp(*compare, *more).json["runs"] for more in ([], [f"--scheduler={address}"]))
     assert [one["final"] for one in here] == [one["final"] for one in there]
 
-    monkeypatch.setattr(cluster, "__version__", "9.9")
-    error = efp(*compare, f"--scheduler={address}", code=2).err
-    assert "version mismatch" in error and "9.9" in error
+    monkeypatch.setattr(cluster, "of_sources", lambda: "other code of the same version")
+    assert "not the same code" in efp(*compare, f"--scheduler={address}", code=2).err
+
+
+def epochs(directory):
+    return [
+        json.loads(path.read_text())["epoch"]
+        for path in sorted(Path(directory).glob("cells/*/run.json"))
+    ]
+
+
+def test_checkpoints_come_home_on_a_stop_and_by_the_clock_and_a_lost_scheduler_interrupts(
+    efp, dask
+):
+    dask.start_worker()
+    sweep = ["sweep", "sine", *sets(TINY | {"outer.horizon": 1e7}), "--out=far", "--threads=1"]
+    with started(*EFP, *sweep, dask.flag) as process:
+        wait_for(lambda: list(dask.folder.glob("dask-*/**/efp-*/run/snapshots/epoch-100.npz")))
+        process.terminate()
+        assert process.wait(60) == 143
+    (stopped,) = epochs("far")
+    assert stopped >= 100 and not list(dask.folder.glob("dask-*/**/efp-*"))
+    with started(
+        *EFP, "resume", "far", dask.flag, "--checkpoint-seconds=1", "--threads=1"
+    ) as process:
+        wait_for(lambda: epochs("far")[0] > stopped)
+        dask.scheduler.kill()
+        _, err = process.communicate(timeout=120)
+    assert process.returncode == 1 and "scheduler was lost" in err and "efp resume far" in err
+    report = load("far").report
+    assert (report["status"], report["failures"]) == ("interrupted", {})
+
+
+def test_a_bad_worker_is_avoided_and_a_greedy_cell_fails_alone(efp, dask):
+    text = """
+        import os, time
+        assert not os.environ.get("BAD"), "a library is missing here"
+        dimension = 1
+        def potential(x, *, greed=0.0):
+            return x[0] ** 2
+        def metrics(particles, weights, data, *, greed=0.0):
+            if greed:
+                held = np.ones(int(greed))
+                time.sleep(60)
+            return {}
+    """
+    write(
+        "s.yaml",
+        json.dumps(
+            own_spec(text, particles=20, outer={"step": 0.5, "horizon": 1}, inner={"step": 1})
+        ),
+    )
+    dask.start_worker("--memory-limit=700MB", "--nthreads=2")
+    dask.start_worker(BAD="1")
+    dask.wait_for_workers(2)
+    varied = ["--vary=problem.model.parameters.greed=0,1e8", "--seeds=2", "--threads=1", "--json"]
+    shown = efp("sweep", "s.yaml", *varied, dask.flag, code=1)
+    assert [row["statuses"] for row in shown.json["summary"]] == [["finished"] * 2, ["failed"] * 2]
+    assert "Avoiding the worker" in shown.err and "a library is missing here" in shown.err
+    assert all("--memory-limit" in error for error in shown.json["failures"].values())
+
+
+def test_cores_that_slurm_gives_each_task_are_not_divided_again(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8")
+    roster = cluster.Roster(None, print)
+    for name, task in (("a", "0"), ("b", "1"), ("c", "1")):
+        monkeypatch.setenv("SLURM_PROCID", task)
+        roster.present[name], roster.groups[name] = 1, remote.describe()[1]
+    assert [roster.sharing(name) for name in "abc"] == [1, 2, 2]
+
+
+def test_tls_without_certificates_says_what_to_set(efp):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tls://127.0.0.1:{deaf.getsockname()[1]}"
+        assert "TLS__CA_FILE" in efp("sweep", "sine", f"--scheduler={address}", code=2).err
 
 
 def test_an_unreachable_scheduler_is_named(efp, monkeypatch):

@@ -1,0 +1,87 @@
+"""Help, tables, pipes, and terminals that go away."""
+
+import os
+import pty
+import re
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from helpers import EFP, TINY, sets, shell, started, tiny, wait_for, write
+
+from efpcli import load
+from efpcli.cli.app import app
+from efpcli.cli.progress import display
+
+LONG = ["run", "sine", *sets(TINY | {"outer.horizon": 6000}), "--threads=1", "--out=cut"]
+
+
+@pytest.mark.parametrize("name", [command.callback.__name__ for command in app.registered_commands])
+def test_help_is_plain_and_has_an_example(efp, name):
+    text = efp(name, "--help").out
+    assert f"Example:\n    efp {name} " in text and not re.search(r"[{}]|<\w+.*>", text)
+    assert name != "compare" or "mean-field Langevin" in " ".join(text.split())
+
+
+def test_tables_and_paths_survive_80_columns(efp, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    entry, out = "efp:inner.sampler=underdamped,inner.friction=0.5", "a" * 90
+    shown = efp("compare", entry, "mfl", *sets(TINY), "--exact", f"--out={out}")
+    lines = shown.out.splitlines()
+    assert entry in lines and f"Next: efp plot {out}" in lines and "mfl is done" in shown.err
+    assert max(len(line) for line in lines if out not in line) <= 80
+    assert f"{load(out).report['summary'][1]['free_energy']['median']:.3g}" in shown.out
+
+
+def test_predict_reads_and_writes_the_standard_streams(efp):
+    directory = tiny().directory
+    expected = efp("predict", directory, write("new.csv", "z\n0.1\n0.7\n")).out
+    with Path("new.csv").open() as rows:
+        assert shell(*EFP, "predict", directory, "-", "--out", "-", stdin=rows).out == expected
+    assert not Path("-").exists()
+
+
+def test_a_run_outlives_its_terminal():
+    ours, theirs = pty.openpty()
+    with started(*EFP, *LONG, stdout=theirs, stderr=theirs, start_new_session=True) as process:
+        os.close(theirs)
+        while b"epoch" not in os.read(ours, 4096):
+            pass
+        os.close(ours)
+        assert process.wait(120) == 0
+    assert load("cut").status == "finished"
+
+
+def test_a_closed_or_broken_standard_error_harms_nothing():
+    command = ["sh", "-c", '"$@" 2>&-', "sh", *EFP, "run", "sine", *sets(TINY), "--json"]
+    assert shell(*command).json["status"] == "finished"
+    with started(*EFP, *LONG, stdout=subprocess.DEVNULL) as process:
+        process.stderr.close()
+        assert process.wait(120) == 0
+
+
+def test_nohup_is_respected():
+    with started("nohup", *EFP, *LONG, stdin=subprocess.DEVNULL) as process:
+        wait_for(Path("cut/run.json").exists)
+        process.send_signal(signal.SIGHUP)
+        assert process.wait(120) == 0
+
+
+def test_long_work_is_never_silent(capsys, monkeypatch):
+    monkeypatch.setattr("efpcli.cli.progress._LINE_SECONDS", 0.1)
+    display.open()
+    display.working("a grid")
+    seen, deadline = "", time.monotonic() + 60
+    while seen.count("a grid") < 2 and time.monotonic() < deadline:
+        time.sleep(0.05)
+        seen += capsys.readouterr().err
+    display.close()
+    assert seen.count("a grid") >= 2
+
+
+def test_the_interpreter_switch_of_numba_does_not_reach_the_kernels():
+    code = "from efpcli.kernels.resample import birth_death; print(birth_death.address() > 0)"
+    cold = os.environ | {"NUMBA_DISABLE_JIT": "1", "EFP_CACHE_DIR": "cold"}
+    assert shell(EFP[0], "-c", code, env=cold).out == "True\n"

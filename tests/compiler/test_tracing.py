@@ -1,0 +1,195 @@
+"""Traced formulas, compiled, against NumPy and finite differences."""
+
+import ctypes
+import math
+
+import numpy as np
+import pytest
+from helpers import own_spec, problem_of
+from transcription import differences
+
+from efpcli import InputError
+from efpcli.compiler import backend, elementary
+from efpcli.compiler.graph import numpy_function
+from efpcli.compiler.lanes import Function
+from efpcli.fields.field import Field
+from efpcli.kernels.cloud import Cloud, from_packs, to_packs
+
+WHOLE_LINE = np.concatenate(
+    [np.geomspace(1e-30, 1e30, 1501), np.linspace(0, 12, 1500), np.linspace(12, 720, 500)]
+)
+POINTS = np.concatenate(
+    [
+        WHOLE_LINE,
+        -WHOLE_LINE,
+        1 + np.geomspace(1e-9, 1, 99),
+        1 - np.geomspace(1e-9, 1, 99),
+        [np.inf, -np.inf, np.nan],
+    ]
+)
+ONE_ARGUMENT = [
+    "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arctan",
+    "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "erfc", "expit",
+]  # fmt: skip
+
+
+def compiled(name, precision, *arguments):
+    code = Function(symbol := f"test.{name}.{precision}", 2 + len(arguments), precision)
+    count, out, *places = code.arguments
+    with code.loop(0, count) as index:
+        code.store(
+            elementary.FUNCTIONS[name](*(code.load(one, index) for one in places)), out, index
+        )
+    address = backend.load(backend.object_code([code.finish()], symbol), symbol)
+    packs = [to_packs(one, precision) for one in (arguments[0], *arguments)]
+    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (len(packs) + 1))(address)(
+        len(packs[0]), *(one.ctypes.data for one in packs)
+    )
+    return from_packs(packs[0], len(arguments[0]))[:, 0]
+
+
+def assert_right_to_rounding(name, precision, arguments, conditioning=1.0):
+    arguments, limits = [one.astype(precision) for one in arguments], np.finfo(precision)
+    with np.errstate(all="ignore"):
+        exact = numpy_function(name)(*(one.astype(float) for one in arguments))
+        found, rounded = compiled(name, precision, *arguments), exact.astype(precision)
+        allowed = 8 * limits.eps * conditioning * abs(exact) + 4 * float(limits.tiny)
+        right = (
+            (abs(found - exact) <= allowed)
+            | (found == rounded)
+            | (np.isnan(found) & np.isnan(exact))
+        )
+    assert right.all(), [one[~right][:5] for one in (*arguments, found, exact)]
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("name", ONE_ARGUMENT)
+def test_a_function_is_right_over_its_whole_range(name, precision):
+    # In its tail, erfc magnifies the rounding of x² by that number.
+    conditioning = (
+        2 + np.minimum(np.nan_to_num(POINTS), 30).clip(0) ** 2 / 4 if name == "erfc" else 1.0
+    )
+    assert_right_to_rounding(name, precision, [POINTS], conditioning)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_functions_of_two_arguments(precision):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 4000)) * 10 ** rng.uniform(-3, 1, (2, 4000))
+    a[:40], b[20:500] = 0, np.rint(b[20:500])
+    assert_right_to_rounding("arctan2", precision, [a, b + 0.0])
+    assert_right_to_rounding("power", precision, [a, b], 1 + abs(b * np.log(abs(a) + 1e-30)))
+
+
+def evaluated(team, precision, x, text, **problem):
+    """The compiled potential and its gradient."""
+    built = problem_of(**own_spec(f"dimension = {x.shape[1]}\n{text}", problem)["problem"])
+    field, cloud = Field(built, precision, team), Cloud.of(x, precision)
+    field.follow(cloud)
+    energy, slope = field.potential(cloud, stiffness=0.0)
+    return from_packs(energy, len(x))[:, 0], from_packs(slope, len(x)), built
+
+
+FORMS = [
+    "np.sin({})", "np.cos({})", "np.tanh({})", "np.arctan({})", "np.exp(-({}) ** 2)", "erf({})",
+    "expit({})", "np.log1p(({}) ** 2)", "np.sqrt(1 + ({}) ** 2)", "abs({})", "np.arcsinh({})",
+    "({} + {})", "({} - {})", "({} * {})", "({} / (2 + np.cos({})))", "np.maximum({}, {})",
+    "np.clip({}, -0.5, 0.8)", "np.where({} > 0.1, {}, {})", "np.logaddexp({}, {})",
+    "(1.5 + np.sin({})) ** np.tanh({})", "np.hypot({}, 1 + abs({}))", "np.cosh(np.sin({}))",
+]  # fmt: skip
+LEAVES = [
+    "x[0]", "x[-1]", "z[2]", "0.7", "(x @ z)", "np.sum(x[::2] ** 2)", "np.linalg.norm(x - z)",
+    "np.prod(x[:3])", "(x.reshape(3, 3) @ z[:3]).mean()", "np.max(x * z)", "scale",
+]  # fmt: skip
+
+
+def expression(rng, depth):
+    if not depth:
+        return rng.choice(LEAVES)
+    form = str(rng.choice(FORMS))
+    return form.format(*(expression(rng, depth - 1) for _ in range(form.count("{}"))))
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_random_expression_has_numpys_value_and_the_gradient_of_finite_differences(team, seed):
+    rng, precision = np.random.default_rng(seed), ("float64", "float32")[seed % 4 == 0]
+    text = "from scipy.special import erf, expit\ndef potential(x, z, *, scale=0.3):\n"
+    text += f"    return {expression(rng, 3)} + {expression(rng, 2)} * x[1]"
+    x = rng.normal(size=(20, 9)).astype(precision).astype(float)
+    data = {"kind": "teacher", "inputs": 9, "train": 7}
+    energy, slope, problem = evaluated(team, precision, x, text, data=data)
+
+    def direct(points):
+        function = problem.code.file.module.potential
+        return np.array(
+            [np.mean([function(one, z) for z in problem.data.train.z]) for one in points]
+        )
+
+    tolerance = {"float64": 1e-12, "float32": 2e-5}[precision]
+    np.testing.assert_allclose(energy, direct(x), atol=tolerance * (1 + abs(energy).max()))
+    np.testing.assert_allclose(
+        slope, differences(direct, x, 1e-7), atol=(1e-6 + 10 * tolerance) * (1 + abs(slope).max())
+    )
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "total = 0\n    for i in range(3):\n        total += x[i] ** (i + 1)\n    return total",
+        "out = np.zeros(3)\n    out[:2] = x[1:] ** 2\n    out[2] += x[0]\n    return out "
+        "@ TABLE[0]",
+        "return math.sin(x[0]) + max(x[1], 0.0) + float(x[2]) + min(x)",
+        "return np.mean([np.sin(x @ row) for row in TABLE]) + np.exp([x[0], x[1]]).sum()",
+        "return np.einsum('i,ji,jk,k->', x, TABLE, TABLE, x) + np.trace(np.outer(x, x))",
+        "return np.concatenate([np.diff(x), np.cumsum(x), np.roll(x, 1)]).var()",
+        "return special.logsumexp(x) + special.softmax(x)[0] + np.polyval([1, 2, 3], x[0])",
+        "return np.cross(x, TABLE[0]) @ TABLE[1] + np.linalg.norm(x, 1) + (x > 0) @ x",
+    ],
+    ids=range(8),
+)
+def test_what_people_write(team, body):
+    text = "import math\nfrom scipy import special\nTABLE = np.arange(6).reshape(2, 3) ** 2 / 9\n"
+    x = np.random.default_rng(0).normal(size=(9, 3))
+    energy, slope, problem = evaluated(team, "float64", x, f"{text}def potential(x):\n    {body}")
+
+    def direct(points):
+        return np.array([*map(problem.code.file.module.potential, points)])
+
+    np.testing.assert_allclose(energy, direct(x), atol=1e-12)
+    np.testing.assert_allclose(slope, differences(direct, x), atol=1e-6)
+
+
+def test_a_branch_that_is_not_taken_leaves_the_gradient_finite(team):
+    text = "def potential(x): return np.where(x[0] > 0, np.sqrt(x[0]) * np.log(x[0]), 3 * x[0])"
+    _, slope, _ = evaluated(team, "float32", np.array([[-2.0], [0.0], [1.0]]), text)
+    np.testing.assert_allclose(slope[:, 0], [3, 3, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "value", "slope"),
+    [("1 / {}", 0.1, 0.02), ("-np.log({})", -math.log(5) / 2, 0.1), ("-{}", -2.5, 0.5)],
+)
+def test_a_pair_at_distance_zero_counts_as_zero(team, formula, value, slope):
+    text = f"def interaction(x, other): return {formula.format('np.linalg.norm(x - other)')}"
+    energies, slopes, _ = evaluated(team, "float32", np.array([[0.0, 0], [3, 4]]), text)
+    np.testing.assert_allclose(energies, value, rtol=1e-6)
+    np.testing.assert_allclose(slopes, slope * np.array([[0.6, 0.8], [-0.6, -0.8]]), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("return x[0] if x[0] > 0 else 0.0", "line 5: potential cannot be compiled.*np.where"),
+        ("return special.gammaln(x[0])", "line 5.*gammaln is not among.*functional"),
+        ("return np.linalg.solve(np.outer(x, x) + np.eye(2), x)[0]", "line 5.*solver"),
+        ("return x[0] * np.random.rand()", "other values than a call"),
+        ("return x**2", "one number, not shape"),
+        ("return x[7]", "line 5: IndexError"),
+        ("return sum(np.sin(k * x[0]) for k in range(10**8))", "limit of 20,000 operations"),
+    ],
+    ids=range(7),
+)
+def test_what_cannot_be_traced_is_named(body, words):
+    spec = own_spec(f"from scipy import special\ndimension = 2\ndef potential(x):\n    {body}")
+    with pytest.raises(InputError, match=words):
+        problem_of(**spec["problem"])
