@@ -14,11 +14,8 @@ _GAP = "  "
 
 def page_width() -> int:
     """A pipe has no edge, unless COLUMNS gives it one."""
-    return (
-        shutil.get_terminal_size().columns
-        if sys.stdout.isatty() or "COLUMNS" in os.environ
-        else 10**6
-    )
+    bounded = sys.stdout.isatty() or os.environ.get("COLUMNS", "").isdecimal()
+    return shutil.get_terminal_size().columns if bounded else 10**6
 
 
 def _width(text: str) -> int:

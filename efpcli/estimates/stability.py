@@ -25,6 +25,7 @@ CALM = 0.2
 """The ρ that `auto` aims at and warnings advise."""
 SWINGING = 3.0
 _STAGES = 8
+_USUAL_SHIFT = 0.02
 
 
 class Curvature(NamedTuple):
@@ -70,12 +71,16 @@ def _linear_range(
         change = slopes(points + size * directions) - slopes(points - size * directions)
         return float(np.median(np.linalg.norm(change, axis=1))) / size
 
-    # Kinks also bend more as the shift shrinks, but by less. Rounding sets a floor.
-    factor, floor = 4.0 if shift <= 0.02 else 1.5, 3000 * np.finfo(precision).eps * _size(points)
-    wide = bend(shift)
-    while shift > 8 * max(floor, 1e-12) and (narrow := bend(shift / 8)) > factor * wide > 0:
-        shift, wide, factor = shift / 8, narrow, 1.5
-    return shift
+    # A wide reference says nothing of how fine the features are. Rounding sets a floor.
+    floor = max(3000 * float(np.finfo(precision).eps) * _size(points), 1e-12)
+    ladder = {shift: bend(shift)}
+    while (narrow := min(ladder) / 8) > floor:
+        coarser, ladder[narrow] = ladder[min(ladder)], bend(narrow)
+        if narrow <= _USUAL_SHIFT / 8 and not ladder[narrow] > 4 * coarser > 0:
+            break
+    # Kinks also bend more as the shift shrinks, but by less.
+    enough = max(ladder.values()) / (4 if shift <= _USUAL_SHIFT else 1.25)
+    return next((size for size, found in ladder.items() if found >= enough), shift)
 
 
 def curvature(field: Field, points: Array) -> Curvature:
@@ -91,7 +96,11 @@ def curvature(field: Field, points: Array) -> Curvature:
     together, alone = rng.normal(size=(2, *points.shape))
     problem = field.problem
     shift = _linear_range(
-        lambda at: slopes(at, points), points, alone, 0.02 * problem.reference.std, field.precision
+        lambda at: slopes(at, points),
+        points,
+        alone,
+        _USUAL_SHIFT * problem.reference.std,
+        field.precision,
     )
     for _ in range(8):
         # The motion can gather in one particle, whose shift must still be small.

@@ -18,6 +18,7 @@ from efpcli.studies.axes import read_axis
 
 A, B = np.random.default_rng(0).normal(size=(2, 120))
 SPEC = {"problem": {"temperature": 1e-3}, "particles": 128, "outer": {"horizon": 20}}
+SPEC |= {"algorithm": "mfl"}
 COLUMNS = {"x2": A, "x1": np.where(B > 1.5, np.nan, B), "kind": np.where(A * B > 0, "p", "q")}
 FORMS = {
     "pandas": pd.DataFrame,
@@ -109,8 +110,14 @@ def test_studies_of_arrays_resume_and_go_into_pandas(monkeypatch, tmp_path):
 )
 def test_ranges(text, values):
     assert [value for setting in read_axis(text) for value in setting.values()] == values
-    with pytest.raises(InputError, match=r"limit|does not lead|takes"):
-        read_axis(text.replace("3", "1e9").replace("00:", "00:-"))
+
+
+@pytest.mark.parametrize(
+    "text", ["1:1e9:1", "3:1:1", "1:3:0", "geomspace(0,1,3)", "linspace(1,2)", "range(a,b)"]
+)
+def test_a_range_that_makes_no_sense_is_refused(text):
+    with pytest.raises(InputError):
+        read_axis(f"outer.step={text}")
 
 
 def test_a_script_without_a_main_guard_can_sweep_and_leaves_matplotlib_alone():

@@ -117,7 +117,9 @@ def test_circles_are_round():
 def test_a_comparison_says_what_it_shows_and_a_sweep_marks_a_warning():
     title = efpcli.compare("efp", "mfl", overrides=TINY, seeds=2).plot()["loss"].get_suptitle()
     assert "sine" in title and "2 seeds" in title and "range" in title
-    study = efpcli.sweep("sine-paper", {"outer.step": [0.02, 0.2]}, workers=1)
+    study = efpcli.sweep(
+        "sine-paper", {"outer.step,inner.horizon": [(0.02, 1), (0.2, 5)]}, workers=1
+    )
     marked = lines_of(study.plot()["loss"].axes[0])["a seed warned or did not finish"]
     assert list(marked.get_xdata()) == [0.2]
 

@@ -49,7 +49,10 @@ def test_ula_and_the_grid_reach_the_closed_form(name, efp):
     assert result.final["train_loss"] == pytest.approx(mean, rel=0.03)
     assert result.final["free_energy"] == pytest.approx(best, rel=0.03)
     x = result.particles
-    inside = {"torus": (x >= 0) & (x < 2), "box": (x >= BOX["low"]) & (x <= BOX["high"])}
+    inside = {
+        "torus": (x >= 0) & (x < 2),
+        "box": (x[:, :2] >= BOX["low"]) & (x[:, :2] <= BOX["high"]),
+    }
     assert inside.get(name, abs(np.linalg.norm(x, axis=1) - 1) < 1e-6).all()
     assert result.plot()["particles"].axes
 

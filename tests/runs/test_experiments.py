@@ -61,7 +61,9 @@ def test_metrics_become_columns_summaries_and_figures(efp):
         == pytest.approx(result.particles[:, 0].mean(), abs=1e-7)
     )
     assert "mean, x" in efp("show", result.directory).out and result.metrics["=loss"][0] == 1
-    assert "'=loss" in (result.directory / "metrics.csv").read_text() and len(result.plot()) == 6
+    assert "'=loss" in (result.directory / "metrics.csv").read_text() and list(result.plot())[
+        3:
+    ] == ["mean_x", "=loss"]
     with pytest.raises(InputError, match="'entropy', which is a name of efp's own"):
         run(own_spec(text.replace("=loss", "entropy"), **STEPS))
 
