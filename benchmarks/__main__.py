@@ -3,7 +3,7 @@
 import logging
 import sys
 
-from benchmarks import accuracy, commands, entropy, kernels, optimum, own, tables
+from benchmarks import accuracy, commands, entropy, kernels, optimum, own, resilience, tables
 from efpcli.kernels.machine import available_cores, cpu_name
 
 BENCHMARKS = {
@@ -14,6 +14,7 @@ BENCHMARKS = {
         accuracy.newton, accuracy.teacher, entropy.entropy, tables.tables, tables.million,
         own.features, own.pairs, own.functional, own.compiling, own.algorithm, optimum.interval,
         optimum.far_modes, optimum.settled, optimum.quiet, optimum.jumps, optimum.kinetic,
+        optimum.bound, commands.release, resilience.faults, resilience.cluster,
     )
 }  # fmt: skip
 

@@ -19,6 +19,7 @@ def sine() -> None:
     rivals = {
         "NumPy efp": peers.numpy_efp(schedule),
         "JAX efp": peers.jax_efp(schedule),
+        "JAX efp by running sums": peers.jax_efp_by_sums(schedule),
         "JAX mfl": peers.jax_mfl(schedule),
     }
     for name, solve in rivals.items():
@@ -27,7 +28,10 @@ def sine() -> None:
     times = in_turns(ours | {name: partial(seconds, work) for name, work in rivals.items()}, 5)
     print(", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
     faster = min(times["NumPy efp"], times["JAX efp"])
-    print(f"efp is {faster / times['efp']:.1f} times the faster peer (target 15)")
+    print(f"efp is {faster / times['efp']:.1f} times the faster peer (target 20)")
+    print(
+        f"efp is {times['JAX efp by running sums'] / times['efp']:.1f} times JAX with the same sums"
+    )
     print(f"mfl is {times['JAX mfl'] / times['mfl']:.1f} times JAX (target 8)")
     print(f"pda takes {times['pda'] / times['efp']:.2f} of efp's time (target 1.2 at most)")
 

@@ -5,11 +5,15 @@ the weights stay Gaussian, so V* is that of the one-input problem, which a grid 
 """
 
 import tempfile
+import time
+from unittest import mock
 
 import numpy as np
 
 import efpcli
 from benchmarks.common import SCRATCH, SINE_OPTIMUM, run, spread
+from efpcli.compiler.kernel import compile_seconds
+from efpcli.runs.entropy_bound import tightened
 from efpcli.runs.plan import check
 from efpcli.spec.source import SpecSource, bundled_experiments
 
@@ -165,3 +169,26 @@ def kinetic() -> None:
             *found
         )
     )
+
+
+def bound() -> None:
+    """The seconds that the bound on the entropy adds (target: 1, or a third of the run)."""
+    wide = {"problem.data.inputs": 100, "outer.horizon": 100}
+    for name, changes in (
+        ("teacher", {}),
+        ("penguins", {}),
+        ("parity", {}),
+        ("picture", {}),
+        ("teacher", wide),
+    ):
+        spent = []
+
+        def timed(*arguments, spent=spent):
+            start = time.perf_counter() - compile_seconds()
+            found = tightened(*arguments)
+            spent.append(time.perf_counter() - compile_seconds() - start)
+            return found
+
+        with mock.patch("efpcli.runs.driver.tightened", timed):
+            solve = run(name, changes).report["seconds"]["solve"]
+        print(f"{name} {changes or ''}: {spent[0]:.2f} s, after {solve:.2f} s of solving")

@@ -124,6 +124,58 @@ def jax_mfl(schedule: Schedule) -> Callable[[], float]:
     return _scanned(schedule, epoch)
 
 
+def _kinks(x: Array, rows: int) -> tuple[Array, Array, Array]:
+    """How many of the evenly spaced rows lie below each kink, and whether the neuron rises."""
+    floor, ceiling = -x[2] / x[1] * rows, (5 - x[2]) / x[1] * rows
+    low, high = (
+        jnp.clip(end + 1, 0, rows).astype(jnp.int32)
+        for end in (jnp.minimum(floor, ceiling), jnp.maximum(floor, ceiling))
+    )
+    return low, high, x[1] > 0
+
+
+def _running_sums(x: Array, z: Array, y: Array) -> Array:
+    """Of r and of r z. The predictions come from the changes of slope at the kinks."""
+    low, high, rising = _kinks(x, len(z))
+    amplitude = jnp.clip(x[0], -5, 5) / x.shape[1]
+    left, rise = jnp.where(rising, 0, 5 * amplitude), amplitude * x[1]
+    up, down = amplitude * x[2] - left, amplitude * (5 - x[2]) - left
+    changes = jnp.zeros((len(z) + 1, 2)).at[low].add(jnp.stack([rise, up], axis=1))
+    line = changes.at[high].add(jnp.stack([-rise, down], axis=1)).cumsum(axis=0)[:-1]
+    r = (line[:, 0] * z + line[:, 1] + left.sum() - y) / len(z)
+    return jnp.pad(jnp.stack([r, r * z]).cumsum(axis=1), ((0, 0), (1, 0)))
+
+
+def _summed_move(schedule: Schedule, x: Array, sums: Array, noise: Array) -> Array:
+    temperature, h = schedule.spec.problem.temperature, schedule.inner_step
+    low, high, rising = _kinks(x, sums.shape[1] - 1)
+    plain, weighted = (one[high] - one[low] for one in sums)
+    clipped = jnp.where(rising, sums[0, -1] - sums[0, high], sums[0, low])
+    amplitude = jnp.clip(x[0], -5, 5)
+    by_amplitude = (x[1] * weighted + x[2] * plain + 5 * clipped) * (amplitude == x[0])
+    slope = jnp.stack([by_amplitude, amplitude * weighted, amplitude * plain])
+    return x - h * (slope + temperature * x) + (2 * temperature * h) ** 0.5 * noise
+
+
+def jax_efp_by_sums(schedule: Schedule) -> Callable[[], float]:
+    """With the same running sums as ours, and so no pass over the rows for each particle."""
+    z, y, start = _sine(schedule)
+    count = start.shape[1]
+
+    def epoch(state: Any, key: Array, steps: int) -> Any:
+        (outer, inner), (moving, choosing) = state, jax.random.split(key)
+        sums, noise = _running_sums(outer, z, y), jax.random.normal(moving, (steps, *start.shape))
+        inner, _ = jax.lax.scan(
+            lambda x, n: (_summed_move(schedule, x, sums, n), None), inner, noise
+        )
+        # Each is replaced with that chance, which is much quicker than a permutation.
+        return jnp.where(
+            jax.random.uniform(choosing, (count,)) < schedule.rate, inner, outer
+        ), inner
+
+    return _scanned(schedule, epoch)
+
+
 def _wide_step(xp: Any, x: Array, z: Array, r: Array, noise: Array) -> Array:
     """x has a column for each particle, and z a last column of ones."""
     before = z @ x[1:]

@@ -102,6 +102,8 @@ def _gap(report: Record) -> Record:
         "gap to optimum": f"{least}{_number(final['gap'], 3)}, {_percent(final['gap'], best)} "
         f"of V* = {_number(best['free_energy'], 5)}"
     }
+    if least and final["gap"] < -0.02 * abs(best["free_energy"]):
+        lines["gap to optimum"] += "; the bound on V^σ lies below V*, so it says nothing here"
     if "lower" in best:
         ends = " to ".join(_percent(final[f"gap_{end}"], best) for end in ("lower", "upper"))
         lines["its interval"] = (

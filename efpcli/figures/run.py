@@ -96,7 +96,7 @@ def _gap(metrics: Arrays, method: str, optimum: Record) -> Figure:
 def _metric(metrics: Arrays, name: str) -> Figure:
     figure, (axes,) = style.panels()
     axes.plot(metrics["epoch"], metrics[name], **style.series(0))
-    style.log_if_positive(axes, metrics[name])
+    style.log_if_positive(axes, metrics[name], style.METRIC_SPAN)
     style.epoch_axis(axes, metrics["epoch"])
     axes.set_ylabel(style.plain(name))
     return figure

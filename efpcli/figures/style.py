@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
 from efpcli.store.directory import safe_name
@@ -34,6 +35,8 @@ OPTIMUM: dict[str, Any] = {
     "linewidth": 1.8,
     "label": "optimum",
 }
+METRIC_SPAN = 50
+"""A metric of the user's gets a logarithmic axis only if it varies by this factor."""
 FREE_ENERGY = r"$V^\sigma$"
 SETTINGS: dict[Any, Any] = {
     "font.size": 10,
@@ -104,11 +107,11 @@ def dots(axes: Axes, xy: Any, **look: Any) -> Any:
     return axes.scatter(xy[:, -2], xy[:, -1], **{"linewidths": 0, **look})
 
 
-def log_if_positive(axes: Axes, values: Any) -> None:
+def log_if_positive(axes: Axes, values: Any, span: float = 2) -> None:
     """A negative log-likelihood or an entropy can be below zero."""
     known = np.asarray(values, float)
     known = known[np.isfinite(known)]
-    if len(known) and known.min() > 0 and known.max() > 2 * known.min():
+    if len(known) and known.min() > 0 and known.max() > span * known.min():
         axes.set_yscale("log")
         narrow = known.max() < 20 * known.min()
         minor = LogFormatterSciNotation(labelOnlyBase=False, minor_thresholds=(2, 0.4))
@@ -134,9 +137,10 @@ def mark_optimum(axes: Axes, best: Record, key: str) -> None:
     if best.get(key) is not None:
         axes.axhline(best[key], **OPTIMUM)
     if key == "free_energy" and None not in (best.get("lower"), best.get("upper")):
-        limits = axes.get_ylim()
-        axes.axhspan(best["lower"], best["upper"], color=RED, alpha=0.12, linewidth=0)
-        axes.set_ylim(limits)
+        # As an artist, a wide interval does not stretch the axis.
+        band = Rectangle((0, best["lower"]), 1, best["upper"] - best["lower"], linewidth=0)
+        band.set(color=RED, alpha=0.12, transform=axes.get_yaxis_transform())
+        axes.add_artist(band)
 
 
 def gap_axis(axes: Axes, gaps: Any, best: Record) -> None:

@@ -51,10 +51,10 @@ def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
     y = np.array([[one[k] if one else np.nan for one in spreads] for k in ("min", "median", "max")])
     if numeric:
         axes.plot(x, y[1], "o-", color=style.BLUE, label="median")
-        axes.fill_between(
-            x, y[0], y[2], color=style.BLUE, alpha=0.2, linewidth=0, label="range over seeds"
-        )
-        if x[0] > 0 and x[-1] >= 8 * x[0]:
+        label = "range over seeds" if len(rows[0]["statuses"]) > 1 else None
+        axes.fill_between(x, y[0], y[2], color=style.BLUE, alpha=0.2, linewidth=0, label=label)
+        even = len(x) > 2 and np.allclose(np.diff(x), x[1] - x[0])
+        if x[0] > 0 and x[-1] >= 8 * x[0] and not even:
             axes.set_xscale("log")
     else:
         axes.errorbar(
@@ -78,7 +78,7 @@ def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
     if len(levels) <= 10:
         axes.set_xticks(x, map(_tick, levels))
         axes.set_xticks([], minor=True)
-    style.log_if_positive(axes, y)
+    style.log_if_positive(axes, y, style.METRIC_SPAN if measure.startswith("metric ") else 2)
     if measure == "gap" and (best := next(filter(None, (row["optimum"] for row in rows)), None)):
         style.gap_axis(axes, y, best)
     axes.set(xlabel=style.plain(key), ylabel=title)

@@ -1,0 +1,160 @@
+"""Random faults of mixed kinds, after which the results must have the bits of an unbroken run."""
+
+import collections
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import efpcli
+from benchmarks.common import SCRATCH
+
+sys.path.append(TESTS := str(Path(__file__).parents[1] / "tests"))
+from clusters import Cluster
+from helpers import EFP, assert_same_bits, started, wait_for
+
+SIGNALS = ("KILL", "TERM", "INT", "HUP", "USR1", "USR2", "XCPU")
+KINDS = (
+    *SIGNALS,
+    "passing I/O error",
+    "lasting I/O error",
+    "damage",
+    "no standard error",
+    "foreign lock",
+)
+_FAILING = """
+import sys
+sys.path.append(sys.argv.pop(1))
+from faults import failing
+from efpcli.cli.app import main
+with failing(sys.argv[4], int(sys.argv.pop(1)), int(sys.argv.pop(1))):
+    main()
+"""
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+
+
+def _saved(directory: Path) -> list[int]:
+    """The epochs of the checkpoints that can be read, oldest first."""
+    epochs = []
+    for path in directory.glob("checkpoint*.npz"):
+        with contextlib.suppress(Exception), np.load(path) as arrays:
+            epochs.append(json.loads(arrays["record"].item())["progress"]["epoch"])
+    return sorted(epochs)
+
+
+def _strike(kind: str, directory: Path, rng: np.random.Generator) -> None:
+    """Resume the run toward a far horizon, and end it by this fault."""
+    arguments = [
+        "resume",
+        directory,
+        "--set=outer.horizon=1e6",
+        "--checkpoint-seconds=0.02",
+        "--threads=1",
+    ]
+    before, command = _saved(directory), [*EFP, *arguments]
+    if kind.endswith("I/O error"):
+        count = 2 if kind.startswith("passing") else 10**9
+        command = [sys.executable, "-c", _FAILING, TESTS, rng.integers(200), count, *arguments]
+    elif kind == "damage" and len(before) == 2:
+        newest = directory / "checkpoint.npz"
+        newest.write_bytes(newest.read_bytes()[: rng.integers(2000)])
+    elif kind == "foreign lock":
+        (directory / ".lock").write_text("1\nelsewhere\n")
+        os.utime(directory / ".lock", (0, 0))
+    with started(*command, stdout=subprocess.DEVNULL) as process:
+        if kind == "no standard error":
+            process.stderr.close()
+        wait_for(
+            lambda: process.poll() is not None or max(_saved(directory), default=0) > before[-1]
+        )
+        if kind == "lasting I/O error":
+            assert process.wait(60) in (1, 2)
+        else:
+            time.sleep(rng.uniform(0, 0.2))
+            assert process.poll() is None, kind
+            process.send_signal(getattr(signal, f"SIG{kind}" if kind in SIGNALS else "SIGKILL"))
+            process.wait(60)
+    assert _saved(directory)[-1] >= before[0 if kind == "damage" else -1], kind
+
+
+def faults() -> None:
+    """100 faults on 10 runs."""
+    rng, struck = np.random.default_rng(0), collections.Counter()
+    for number in range(10):
+        changes = {"algorithm": ("efp", "mfl", "pda")[number % 3], "outer.stop_early": True}
+        options = {"seed": number, "progress": False}
+        cut = efpcli.run(
+            "sine",
+            overrides=changes | {"outer.horizon": 1},
+            out=tempfile.mkdtemp(dir=SCRATCH),
+            **options,
+        )
+        for kind in rng.choice(KINDS, 10):
+            _strike(str(kind), cut.directory, rng)
+            struck[str(kind)] += 1
+        end = {"outer.horizon": _saved(cut.directory)[-1] * 0.05 + 10}
+        whole = efpcli.run(
+            "sine", overrides=changes | end, out=tempfile.mkdtemp(dir=SCRATCH), **options
+        )
+        # The far horizon has thinned the rows of metrics, so those are not compared.
+        cut = cut.resume(end, progress=False)
+        assert whole.final == cut.final and np.array_equal(whole.particles, cut.particles)
+    print(f"nothing lost, and the same bits, after {struck.total()} faults: {dict(struck)}")
+
+
+def cluster() -> None:
+    """10 faults on one sweep of 12 runs, on a Dask cluster with two workers."""
+    rng, folder = np.random.default_rng(0), Path(tempfile.mkdtemp(dir=SCRATCH))
+    kinds = [
+        "worker killed",
+        "client stopped",
+        "client killed",
+        "scheduler killed",
+        "worker stopped",
+    ]
+    sweep = ["sweep", "sine", "--set=outer.horizon=6000", "--seeds=12"]
+    subprocess.run([*EFP, *sweep, f"--out={folder / 'whole'}"], check=True, **QUIET)
+
+    def epochs() -> int:
+        return sum(max(_saved(cell), default=0) for cell in (folder / "cut").glob("cells/*"))
+
+    with Cluster(folder) as dask:
+        dask.start_scheduler()
+        workers, client = [dask.start_worker() for _ in range(2)], None
+        arguments = [*sweep, f"--out={folder / 'cut'}"]
+        for kind in rng.permutation(2 * kinds):
+            if client is None:
+                flags = [dask.flag, "--checkpoint-seconds=1", "--threads=1"]
+                client = dask.enter_context(started(*EFP, *arguments, *flags, **QUIET))
+                arguments = ["resume", folder / "cut"]
+            before = epochs()
+            wait_for(lambda before=before: epochs() > before)
+            time.sleep(rng.uniform(0, 0.5))
+            assert client.poll() is None
+            before, (victim, way) = epochs(), kind.split()
+            target = {"worker": workers[0], "client": client, "scheduler": dask.scheduler}[victim]
+            target.kill() if way == "killed" else target.terminate()
+            if victim == "worker":
+                workers = [workers[1], dask.start_worker()]
+            else:
+                client.wait(120)
+                client = None
+            if victim == "scheduler":
+                assert efpcli.load(folder / "cut").status == "interrupted"
+                for worker in workers:
+                    worker.kill()
+                dask.start_scheduler()
+                workers = [dask.start_worker() for _ in range(2)]
+            assert epochs() >= before, kind
+        client = client or dask.enter_context(started(*EFP, *arguments, dask.flag, **QUIET))
+        assert client.wait(600) == 0
+    for pair in zip(*(efpcli.load(folder / name).runs for name in ("whole", "cut")), strict=True):
+        assert_same_bits(*pair)
+    print(f"nothing lost, and the same bits, after each of these twice: {', '.join(kinds)}")
