@@ -70,7 +70,7 @@ def in_turns(contenders: dict[str, Callable[[], float]], rounds: int) -> dict[st
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, contender in contenders.items():
-            time.sleep(0.1)  # until the last one's threads have stopped spinning
+            time.sleep(0.2)  # until the last one's threads have stopped spinning
             times[name].append(contender())
     return {name: statistics.median(values) for name, values in times.items()}
 

@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import json
+import signal
 import subprocess
 import sys
 import textwrap
@@ -131,6 +132,8 @@ def wait_for(condition, seconds=120):
 def started(*command, **options):
     """A process that does not outlive the test."""
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # Whoever runs the tests may ignore hangups, and a child would inherit that.
+    streams["preexec_fn"] = lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
     with subprocess.Popen(list(map(str, command)), **streams | options) as process:
         try:
             yield process

@@ -1,4 +1,4 @@
-"""The manual's examples run as they stand, and its reference agrees with the code.
+"""The manual's examples run in an empty folder, and its reference agrees with the code.
 
 A block marked `sh` holds commands to run. One marked `bash` is not run: it needs a cluster or a
 fresh clone. A YAML or Python block that opens with a comment naming a file is saved as that file.
@@ -6,7 +6,6 @@ fresh clone. A YAML or Python block that opens with a comment naming a file is s
 
 import re
 import shlex
-import shutil
 
 import pytest
 from helpers import ROOT, tiny, write
@@ -26,7 +25,6 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, efp):
-    shutil.copytree(ROOT / "experiments", "experiments")
     for language, text in examples(page):
         if language == "sh":
             for line in text.splitlines():
@@ -43,7 +41,7 @@ def test_the_examples_run(page, efp):
 def documented(section):
     heading = f"`{section}`" if section else "Top level"
     text = REFERENCE.split(f"\n## {heading}\n")[1].split("\n## ")[0]
-    table = text.split("| key | default | meaning |\n")[1].split("\n\n")[0]
+    table = text.partition("| key | default | meaning |\n")[2].split("\n\n")[0]
     return dict(re.findall(r"^\| `(\w+)` \| (\S+) \|", table, re.M))
 
 
@@ -60,20 +58,30 @@ def test_the_reference_has_every_key_with_its_default(section):
     for key, field in fields.items():
         if field.is_required() or field.default is None:
             assert defaults[key] == "-", key
-        elif field.default == []:
-            assert defaults[key] == "`[]`", key
+        elif field.default in ([], {}):
+            assert defaults[key] == f"`{field.default}`", key
         else:
             read = TypeAdapter(type(field.default)).validate_python(defaults[key].strip("`"))
             assert read == field.default, key
 
 
 def test_every_name_command_and_result_is_described():
-    tables = (names.ALGORITHMS, names.SAMPLERS, names.MODELS, names.ACTIVATIONS, names.LOSSES)
+    tables = (
+        names.ALGORITHMS,
+        names.SAMPLERS,
+        names.MODELS,
+        names.ACTIVATIONS,
+        names.LOSSES,
+        names.DOMAINS,
+    )
     for name in (name for table in tables for name in table):
         assert f"`{name}`" in REFERENCE
     for command in app.registered_commands:
         assert f"| `efp {command.callback.__name__} " in PAGES[0].read_text()
-    run, page = tiny({"inner.sampler": "mala"}, exact=True), (ROOT / "docs/runs.md").read_text()
+    run, page = (
+        tiny({"inner.sampler": "mala", "record.kgd": True}, exact=True, gap=True),
+        (ROOT / "docs/runs.md").read_text(),
+    )
     files = [path.name for path in run.directory.glob("[a-z]*")]
     for name in (*run.report, *run.final, *run.metrics, *files):
         assert re.search(f"`{name}/?`", page), name

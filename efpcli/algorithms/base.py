@@ -190,6 +190,8 @@ class Langevin(Scheduled):
         sampler = look_up(SAMPLERS, spec.inner.sampler)
         self.sampler: Sampler = sampler(spec.inner, self.field, self.cloud, streams)
         self.sampler.chains.step = self.schedule.inner_step
+        self.one_by_one = bool(spec.inner.batch)
+        """Whether each epoch must be run by itself."""
         self.jumps = None
         if spec.outer.jumps:
             self.jumps = RareJumps(
@@ -257,7 +259,7 @@ class Langevin(Scheduled):
         while first < last:
             temperature, steps = schedule.temperature(first), schedule.steps(first)
             end = min(last, milestone_after(first))
-            if self.spec.inner.batch or first * schedule.outer_step <= cooling_time(self.spec):
+            if self.one_by_one or first * schedule.outer_step <= cooling_time(self.spec):
                 end = first + 1
             self.field.target.temperature = temperature
             if self.jumps:

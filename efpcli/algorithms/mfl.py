@@ -6,7 +6,10 @@ With `underdamped` it is kinetic mean-field Langevin.
 from efpcli.algorithms.base import Langevin
 from efpcli.errors import SettingError
 from efpcli.kernels.program import Stage
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
+from efpcli.problems.user.jax_functional import JaxFunctional
+from efpcli.samplers.jax_scan import JaxScan
 from efpcli.spec.names import SAMPLERS, look_up
 from efpcli.spec.schema import Spec
 
@@ -16,6 +19,12 @@ class MeanFieldLangevin(Langevin):
     no_jumps = (
         "mfl has no damping for the jolt that a jump gives its field, and turns unstable. Use efp"
     )
+
+    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+        super().__init__(spec, problem, team)
+        if isinstance(problem.functional, JaxFunctional) and JaxScan.serves(self.sampler):
+            # JAX compiles for each number of steps, so that must not depend on the clock.
+            self.program, self.one_by_one = JaxScan(self.sampler, problem.functional), True
 
     def stages(self) -> list[Stage]:
         self.field.keep_features(self.cloud)

@@ -12,6 +12,9 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 
+_LEAST_DENSITY = 1e-37
+"""Below this, float32 gives 0, and one far row would leave no score at all."""
+
 
 class Objective:
     def __init__(self, problem: Problem, data: Data, precision: str, team: ThreadTeam) -> None:
@@ -73,7 +76,7 @@ def scores(task: str, answers: Array, truth: Array) -> dict[str, float]:
         if task == "classification":
             return {"accuracy": float(np.mean(answers.argmax(axis=1) == truth.argmax(axis=1)))}
         if task == "density":
-            return {"log_likelihood": float(np.log(answers).mean())}
+            return {"log_likelihood": float(np.log(np.maximum(answers, _LEAST_DENSITY)).mean())}
         errors = np.mean((answers - truth) ** 2, axis=0)
         return {
             "r2": float(np.mean(1 - errors / truth.var(axis=0))),

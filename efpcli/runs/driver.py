@@ -54,7 +54,12 @@ class Driver:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         self.algorithm.restore(checkpoint.state)
-        rows = [row for row in checkpoint.rows if int(row["epoch"]) in self.recording]
+        # Rows of format 1, which have no spread, were chosen by other rules, and all stay.
+        rows = [
+            row
+            for row in checkpoint.rows
+            if int(row["epoch"]) in self.recording or "_spread" not in row
+        ]
         kept = {epoch: f for epoch, f in checkpoint.predictions.items() if epoch in self.recording}
         self.at = replace(checkpoint, rows=rows, predictions=kept)
 

@@ -7,14 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from efpcli.errors import InputError, SettingError
-from efpcli.estimates.exact import check_reach
 from efpcli.problems.problem import CHANGED, changed_functions
 from efpcli.runs.diagnosis import OUTSIDE
 from efpcli.runs.driver import Driver
-from efpcli.runs.optimum import exact_solution, searched_solution
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead, resolve
-from efpcli.runs.search import check_searchable
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import FREE_KEYS, load_checkpoint
@@ -26,10 +23,10 @@ from efpcli.store.lock import locked
 def checked(source: SpecSource, options: Options) -> Plan:
     with source.located():
         plan = check(source.spec())
-        if options.exact:
-            check_reach(plan.problem)
-        if options.gap:
-            check_searchable(plan.problem)
+        if options.exact or options.gap:
+            from efpcli.runs import optimum  # most runs need none of it, and start sooner
+
+            optimum.check(plan.problem, options)
     return plan
 
 
@@ -56,8 +53,11 @@ def start(source: SpecSource, options: Options) -> Record:
         driver, inputs = Driver(plan, team, options, began), InputFiles(plan.spec)
         if driver.at.rows[0]["entropy"] == math.inf:
             raise InputError(OUTSIDE)
-        solutions = [exact_solution(plan.problem, team)] if options.exact else []
-        solutions += [searched_solution(plan.problem, team)] if options.gap else []
+        solutions = []
+        if options.exact or options.gap:
+            from efpcli.runs import optimum
+
+            solutions = optimum.solutions(plan.problem, team, options)
         with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
             inputs.save(directory)
             for solution in solutions:

@@ -151,6 +151,19 @@ def searched_solution(
     )
 
 
+def check(problem: Problem, options: Options) -> None:
+    if options.exact:
+        exact.check_reach(problem)
+    if options.gap:
+        check_searchable(problem)
+
+
+def solutions(problem: Problem, team: ThreadTeam, options: Options) -> list[Solution]:
+    """Those that a run is to be measured against."""
+    wanted = ((options.exact, exact_solution), (options.gap, searched_solution))
+    return [find(problem, team) for asked, find in wanted if asked]
+
+
 def _into_directory(
     spec: Spec,
     problem: Problem,

@@ -12,6 +12,8 @@ from efpcli.spec.schedule import MILESTONES, MOST_STEPS, Schedule
 
 _FEWEST_ROWS, _MOST_ROWS = 36, 300
 _OPEN_ENDED = sorted({*MILESTONES, *(round(1.02**power) for power in range(1100))})
+_SHORTCUT_ROWS = 8
+"""A step by running sums costs as much as one over so many rows."""
 _NEIGHBOUR_COST = 10**5
 """Of one particle's nearest neighbour, in arithmetic operations."""
 
@@ -48,6 +50,8 @@ class Recording:
             return cls(2 * MOST_STEPS, _OPEN_ENDED)
         per_row = 2 * spec.particles * (problem.dimension + 4)
         batch = min(spec.inner.batch or problem.rows, problem.rows)
+        if batch == problem.rows and problem.model.shortcut(problem.data.train.z, spec.precision):
+            batch = _SHORTCUT_ROWS
         solving = (
             2
             * per_row

@@ -1,5 +1,6 @@
 """A mixture of Gaussian bumps: φ(x, z) is the density of N(x, bandwidth² I) at z."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,6 @@ from efpcli.errors import SettingError
 from efpcli.problems.models.traced import TracedModel
 from efpcli.spec.schema import ModelSpec
 
-MOST_INPUTS = 3000
-
 
 class Mixture(TracedModel):
     density = True
@@ -20,12 +19,9 @@ class Mixture(TracedModel):
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
         if outputs != 1:
             raise SettingError("problem.model.kind", f"a mixture has one output, not {outputs}")
-        if inputs > MOST_INPUTS:
-            raise SettingError(
-                "problem.model.kind", f"a mixture has {MOST_INPUTS:,} inputs at most"
-            )
 
         def bump(graph: Graph, x: Any, z: Any) -> Any:
+            graph.limit = math.inf
             variance = Traced(graph, graph.parameter("bandwidth", settings.bandwidth)) ** 2
             log_height = np.log(2 * np.pi * variance) * (-inputs / 2)
             return np.exp(np.sum((x - z) ** 2) * (-0.5 / variance) + log_height)

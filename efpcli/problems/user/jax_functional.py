@@ -42,6 +42,13 @@ class JaxFunctional(Functional):
         def at_particles(points: Any, weights: Any, data: Any) -> Any:
             return jax.grad(function)(points, weights, data) / weights[:, None]
 
+        def descend(points: Any, weights: Any, kicks: Any, rates: Any, data: Any) -> Any:
+            def step(x: Any, kick: Any) -> Any:
+                return x + (kick - rates[0] * at_particles(x, weights, data) - rates[1] * x), None
+
+            return jax.lax.scan(step, points, kicks)[0]
+
+        self._descend = jax.jit(descend)
         self._device_put = jax.device_put
         self._x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
         self._value, self._derivative = jax.jit(function), jax.jit(derivative)
@@ -75,6 +82,20 @@ class JaxFunctional(Functional):
         if np.array_equal(x, points) and weights.min() > 1e-12:
             return self._call(self._own_slopes, data, points, weights)
         return self._call(self._slopes, data, x, points, weights)
+
+    def descend(
+        self,
+        points: Array,
+        weights: Array,
+        kicks: Array,
+        step: float,
+        pull: float,
+        data: Data | None,
+    ) -> Array:
+        """For each kick, x ← x + kick − step (∇δF/δm + pull x), all in one call."""
+        return self._call(
+            self._descend, data, points, weights, kicks, np.array([step, step * pull])
+        )
 
     def check(self, domain: Domain, data: Data | None) -> None:
         """A particle without weight must not count, or the slopes in the weights mean nothing."""

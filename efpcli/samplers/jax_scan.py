@@ -1,0 +1,59 @@
+"""Steps of `mfl` with `ula` inside JAX, where a JAX functional is all of F.
+
+A call into JAX costs more than a small step, so many steps share one. The noise is `ula`'s own.
+"""
+
+import math
+
+from efpcli import signals
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.signature import Packs, Streams, aligned_zeros
+from efpcli.kernels.cloud import PACKS, to_packs
+from efpcli.kernels.noise import WORDS, fill_normal
+from efpcli.kernels.program import Program
+from efpcli.problems.user.jax_functional import JaxFunctional
+from efpcli.samplers.base import Sampler
+from efpcli.samplers.ula import Ula
+
+_MOST_STEPS, _MOST_DRAWS = 50, 2**21
+
+
+@Kernel
+def _draw(streams: Streams, out: Packs, steps: int, blocks: int, dimension: int) -> None:
+    for turn in range(steps * blocks):
+        fill_normal(
+            streams + turn % blocks * PACKS * WORDS, out + turn * PACKS * dimension, dimension
+        )
+
+
+class JaxScan(Program):
+    def __init__(self, sampler: Sampler, functional: JaxFunctional) -> None:
+        self.sampler = sampler
+        self.functional = functional
+
+    @staticmethod
+    def serves(sampler: Sampler) -> bool:
+        problem = sampler.field.problem
+        alone = not (problem.model.predicts or problem.potential or problem.interaction)
+        return alone and isinstance(sampler, Ula) and problem.reference.gaussian
+
+    def run(self, first: int, last: int, quick: bool = False) -> None:
+        chains, cloud, field = self.sampler.chains, self.sampler.cloud, self.sampler.field
+        temperature, data = field.target.temperature, field.problem.shown(field.problem.data.train)
+        most = max(1, min(_MOST_STEPS, _MOST_DRAWS // cloud.packs.size)) if quick else 1
+        for start in range(first, last, most):
+            signals.heed()
+            steps = min(most, last - start)
+            noise = aligned_zeros((steps, *cloud.packs.shape), field.precision)
+            _draw.from_python(field.precision)(
+                chains.streams.ctypes.data, noise.ctypes.data, steps, cloud.blocks, cloud.dimension
+            )
+            noise *= math.sqrt(2 * temperature * chains.step)
+            kicks = noise.transpose(0, 1, 3, 2).reshape(steps, -1, cloud.dimension)[
+                :, : cloud.count
+            ]
+            pull = temperature * field.target.stiffness
+            moved = self.functional.descend(
+                cloud.points(), cloud.masses(), kicks, chains.step, pull, data
+            )
+            cloud.packs[:] = to_packs(moved, field.precision)
