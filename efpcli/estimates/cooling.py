@@ -90,9 +90,7 @@ class Thermostat:
         own = max(
             self._bend.own + (temperature - self._tuned_at) / width**2, temperature / width**2
         )
-        chains.step = (
-            KINETIC_STEP_SHARE * stability.Curvature(self._bend.kappa, 2 * own).inner_step()
-        )
+        chains.step = KINETIC_STEP_SHARE * self._bend._replace(own=2 * own).inner_step()
         chains.parameter = friction(temperature, width) / 2
         self._program.run(0, steps, self.sampler.is_quick(1))
         return self.objective(self.cloud)
@@ -121,7 +119,7 @@ class Thermostat:
         # Each change of β meets the F that the cloud had just before it.
         rises = np.abs(np.diff(coldest / temperatures))
         first = found[-1 if heating else 0] * coldest / self.hottest
-        value = float(first + rises @ found[:-1])
+        value = float(first + rises @ found[:-1]) if math.isfinite(found[-1]) else math.nan
         return Integral(value, _noise(rises, found[:-1]), temperatures, found)
 
 

@@ -33,9 +33,12 @@ class Curvature(NamedTuple):
     own: float
     """How W bends along a typical particle's stiffest direction, with the measure held still."""
 
+    outermost: float = 0.0
+    """The largest force on a particle over its distance from the rest, for a steep potential."""
+
     def inner_step(self) -> float:
         """Half the limit of stability, and short enough to keep ULA's bias small."""
-        return 1 / max(self.kappa, 4 * self.own, 1e-12)
+        return 1 / max(self.kappa, 4 * self.own, 2 * self.outermost, 1e-12)
 
 
 def stability_number(rate: float, horizon: float, kappa: float) -> float:
@@ -119,6 +122,13 @@ def curvature(field: Field, points: Array) -> Curvature:
             problem.domain.curvature(force, temperature)
             + 10 * temperature / problem.domain.length**2
         )
+    elif problem.potential or problem.coupling or not problem.reference.gaussian:
+        # Where W grows like x⁴, the particle furthest out is the one that a step throws away.
+        apart = np.linalg.norm(points - points.mean(axis=0), axis=1)
+        forces = np.linalg.norm(slopes(points, points), axis=1)
+        return Curvature(
+            kappa, own, float(np.max(forces / np.maximum(apart, min(problem.reference.std, 1))))
+        )
     return Curvature(kappa, own)
 
 
@@ -138,4 +148,5 @@ def pilot(field: Field, points: Array, duration: float, rng: np.random.Generator
             field.follow(cloud)
             sampler.move(step, 1)
         found.append(curvature(field, cloud.points()))
-    return Curvature(float(np.max([one.kappa for one in found])), found[-1].own)
+    kappa, _, outermost = np.max(found, axis=0).tolist()
+    return Curvature(kappa, found[-1].own, outermost)

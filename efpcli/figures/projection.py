@@ -41,7 +41,7 @@ class Projection:
         ]
         if snapshot is None or not turning or len(columns) == 2:
             return
-        x, weights = snapshot["particles"].astype(float), snapshot["weights"]
+        x, weights = np.nan_to_num(snapshot["particles"]).astype(float), snapshot["weights"]
         if outputs:  # a neuron matters as far as its output weights reach
             weights = weights * np.sum(x[:, outputs] ** 2, axis=1)
         weights = weights / (weights.sum() or 1)

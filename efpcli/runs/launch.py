@@ -19,6 +19,11 @@ from efpcli.store.files import FORMAT, Damaged, Record, exists, read_json, set_a
 from efpcli.store.inputs import InputFiles, as_first_read, follow_move, relative_paths
 from efpcli.store.lock import locked
 
+NOT_FINITE = (
+    "F is not finite at the starting particles. If it is defined only on a part of the space, give "
+    "initial(rng, count), and use the sampler mala or a box for problem.domain"
+)
+
 
 def checked(source: SpecSource, options: Options) -> Plan:
     with source.located():
@@ -53,6 +58,8 @@ def start(source: SpecSource, options: Options) -> Record:
         driver, inputs = Driver(plan, team, options, began), InputFiles(plan.spec)
         if driver.at.rows[0]["entropy"] == math.inf:
             raise InputError(OUTSIDE)
+        if plan.problem.code and not math.isfinite(driver.at.rows[0]["train_loss"]):
+            raise InputError(f"{plan.spec.problem.model.path}: {NOT_FINITE}")
         solutions = []
         if options.exact or options.gap:
             from efpcli.runs import optimum

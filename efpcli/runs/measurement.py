@@ -65,7 +65,10 @@ class Measurement:
                 points, weights, problem.shown(problem.data.train), OWN_NAMES
             )
         embedded = problem.domain.embedded(points)
-        row["_spread"] = float((weights @ (embedded - weights @ embedded) ** 2).sum())
+        centred = embedded - weights @ embedded
+        squares = np.einsum("ij,ij->i", centred, centred)
+        row["_spread"] = spread = float(weights @ squares)
+        row["_spread_error"] = math.sqrt(weights**2 @ (squares - spread) ** 2)
         if isinstance(algorithm, Langevin) and isinstance(algorithm.sampler, Underdamped):
             row["_heat"] = algorithm.sampler.heat()
         return row

@@ -183,6 +183,8 @@ def _by_cooling(
             "the cooling diverged, so there is no estimate of V*. Is F bounded below, and smooth?"
         )
     upper = cooling.value + _ERRORS * cooling.error
+    if no_dual:  # if F is not convex, N particles can do better than any measure, by about this
+        upper += (abs(cooling.losses[-1]) + problem.settings.temperature * math.log(count)) / count
     cloud = Cloud.of(thermostat.cloud.points(), "float32")
     found = Finding(
         "cooling", cooling.value, None, upper if math.isfinite(upper) else None, f"none: {no_dual}",
@@ -192,7 +194,10 @@ def _by_cooling(
         _measure(cloud) | {"temperatures": cooling.temperatures, "losses": cooling.losses},
     )  # fmt: skip
     if found.upper is None:
-        found.upper_basis = "none: there was time for too few stages of cooling. Try more --seconds"
+        found.upper_basis = "none: there was time for too few stages of cooling"
+        found.warnings.append(
+            "The search was too short, so its estimate cannot be trusted. Try more --seconds."
+        )
     if no_dual:
         heating = thermostat.sweep(budget.part(0.95), heating=True).value
         if cooling.value - heating < _tolerance(problem, cooling.value):

@@ -58,7 +58,9 @@ def drift(plan: Plan, rows: Sequence[dict[str, float]], strictness: float = 1.0)
         if len(known) >= _FEWEST_ROWS:
             rise, error = _rise(*known.T)
             scale = size if name == "loss" else max(known[:, 1].mean(), 1e-6 * rows[0].get(key, 0))
-            if abs(rise) > max(_STANDARD_ERRORS * error, share * scale / strictness):
+            # Another sample of as many particles would differ by its sampling error.
+            matters = max(share * scale, 2 * last.get(f"{key}_error", 0)) / strictness
+            if abs(rise) > max(_STANDARD_ERRORS * error, matters):
                 way, part = (
                     "rose" if rise > 0 else "fell",
                     abs(rise) / max(abs(known[:, 1]).max(), 1e-300),

@@ -285,3 +285,16 @@ def test_particles_that_reach_an_infinite_reference_stop_the_run():
     result = run(own_spec(text, **BRIEF), {"outer.horizon": 20})
     assert result.status == "diverged" and "kind: box" in result.warnings[0]
     assert abs(result.particles).max() < 4 and Path(result.directory, "checkpoint.npz").exists()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_automatic_steps_hold_the_outermost_particle_of_a_steep_well(seed):
+    spec = own_spec(
+        "dimension = 2\ndef potential(x): return np.sum((x - 1) ** 4)", {"temperature": 0.3}
+    )
+    assert run(spec, {"outer.horizon": 3}, seed=seed).status == "finished"
+
+
+def test_a_start_outside_the_range_of_f_is_named():
+    with pytest.raises(InputError, match="not finite at the starting particles"):
+        run(own_spec("dimension = 1\ndef potential(x): return -np.log(x[0])", **BRIEF))
