@@ -74,6 +74,8 @@ def _is_spaced(head: list[str], delimiter: str, width: int) -> bool:
         cells = (cell.strip() for row in split(head[1:], delimiter) for cell in row)
         inner = any(" " in cell and not is_numeral(cell) for cell in cells)
         return numbers and inner and len(rows[0]) >= max(across - 1, 2)
+    if all(is_numeral(line.strip()) for line in head[1:]) and not is_numeral(head[0].strip()):
+        return False
     headed = len(rows[0]) > 1 or '"' in head[0] or any(not is_numeral(one[0]) for one in whole[:1])
     return headed and bool(_number_columns(whole[1:] or whole))
 
@@ -103,11 +105,26 @@ def _header_row(rows: list[tuple[int, Row]], width: int, wanted: Sequence[str]) 
     return max(range(len(rows)), key=merit)
 
 
+def _could_hold(column: list[str], cell: str, numeric: bool) -> bool:
+    """Whether a value would pass unnoticed in a column."""
+    if is_missing(cell) or cell in column:
+        return True
+    if not numeric or (value := parse_number(cell, "point")) is None:
+        return numeric and is_numeral(cell)
+    values = [found for one in column if (found := parse_number(one, "point")) is not None] or [
+        value
+    ]
+    reach = max(values) - min(values)
+    spelt_alike = not cell.isdecimal() or any(one.lstrip("-").isdecimal() for one in column)
+    return spelt_alike and min(values) - reach <= value <= max(values) + reach
+
+
 def _is_data(row: Row, others: list[Row], wanted: Sequence[str]) -> bool:
     """Whether a row is like the others, and so no header."""
-    cells, asked = [cell.strip() for cell in row], set(map(fold, wanted))
+    cells = [cell.strip() for cell in row]
+    named = bool(set(map(fold, wanted)) & set(map(fold, cells)))
     if not others:
-        return all(map(is_numeral, filter(None, cells))) and not asked & set(map(fold, cells))
+        return all(map(is_numeral, filter(None, cells))) and not named
     if len(row) != len(others[0]):
         return False
     numeric, columns = (
@@ -116,27 +133,16 @@ def _is_data(row: Row, others: list[Row], wanted: Sequence[str]) -> bool:
     )
     if any(not (is_numeral(cells[j]) or is_missing(cells[j])) for j in numeric):
         return False
+    # Years, wavelengths and pandas's 0, 1, 2 are names too, but seldom like the values below them.
+    fitting = [_could_hold(columns[j], cell, j in numeric) for j, cell in enumerate(cells)]
     words = [j for j in range(len(cells)) if j not in numeric and cells[j]]
-    recurring = [j for j in words if cells[j] in columns[j]]
+    counting = cells[not cells[0] :] == [*map(str, range(len(cells) - (not cells[0])))]
+    if (named and not any(is_numeral(cell) and not cell.isdecimal() for cell in cells)) or counting:
+        return all(fitting)
     if not any(is_numeral(cells[j]) for j in numeric):
-        return len(recurring) == len(words) > 0
-    if recurring:
-        return True
-    # Years, wavelengths and pandas's 0, 1, 2 are names too. They differ, and run one way.
-    values = [parse_number(cells[j], "point") or 0.0 for j in numeric if cells[j]]
-    orderly = sorted(set(values)) in (values, values[::-1])
-    if [cell for cell in cells if cell] == [*map(str, range(len(values)))] and len(values) > 1:
-        return all(
-            re.fullmatch(r"-?\d+", cell)
-            for j in numeric[bool(not cells[0]) :]
-            for cell in columns[j]
-        )
-    by_position = set(positions(len(cells)))
-    named = bool((asked - by_position) & set(map(fold, cells)))
-    unlike = any(2 * len(set(columns[j])) <= len(others) for j in words)
-    return not (named and (orderly or len(words) > 1)) and not (
-        orderly and unlike and not asked & by_position
-    )
+        return bool(words) and all(fitting)
+    labels = [j for j in words if 2 * len(set(columns[j])) <= len(others)]
+    return all(fitting[j] for j in labels) or all(fitting[j] for j in numeric)
 
 
 @dataclass
@@ -207,34 +213,55 @@ def _is_units(row: Row, numeric: Sequence[int]) -> bool:
     return len(cells) >= (1 if marked else 2) and not any(map(is_numeral, cells))
 
 
+def _rows_of(lines: list[str], delimiter: str) -> list[tuple[int, Row]]:
+    """Each with the line on which it ends."""
+    reader = split(lines, delimiter)
+    return [(reader.line_num, row) for row in reader if filled(row)] or [(0, [""])]
+
+
 def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
-    wanted, first_rules = reading.wanted, reading.rules == 1
-    unmarked = ["\n" if is_marked(line) else line for line in head]
+    wanted = reading.wanted if reading.header is not False else ()
+    asked, (delimiter, width) = set(map(fold, wanted)), _delimiter(head)
+    rows = _rows_of(head, delimiter)
+    start, names = rows[_header_row(rows, width, wanted)]
+    if reading.rules == 1:
+        return Layout(delimiter, [*map(clean, names)], start)
+    # Read without any comments, a header with all the wanted names settles the delimiter.
+    sure = bool(asked) and asked <= set(map(fold, names))
+    unmarked = [
+        "\n" if is_marked(line) and not (sure and number == start) else line
+        for number, line in enumerate(head, 1)
+    ]
     # Where no line but the header is without the sign, it is a part of the first column.
-    commented = not first_rules and sum(bool(line.strip()) for line in unmarked) > (
-        not is_marked(head[0]) and len(head) > 1
+    commented = sum(bool(line.strip()) for line in unmarked) > (
+        bool(unmarked[0].strip()) and len(head) > 1
     )
     lines = unmarked if commented else head
-    if not first_rules:
+    if not sure:
         _refuse_other_formats(head, path)
-    kept = lines if first_rules else [line for line in lines if line.strip()]
-    delimiter, width = _delimiter(kept)
-    if not first_rules and _is_spaced(kept, delimiter, width):
-        delimiter, width = SPACES, _usual_width(kept, SPACES)[0]
-    reader = split(lines, delimiter)
-    rows = [(reader.line_num, row) for row in reader if filled(row)]
-    if not rows:
+        delimiter, width = _delimiter(kept := [line for line in lines if line.strip()])
+        if _is_spaced(kept, delimiter, width):
+            delimiter, width = SPACES, _usual_width(kept, SPACES)[0]
+    rows = _rows_of(lines, delimiter)
+    if not rows[0][0]:
         raise InputError(f"{path}: the file is empty")
-    index = _header_row(rows, width, wanted if reading.header is not False else ())
+    index = _header_row(rows, width, wanted)
+    full = [row for _, row in rows if len(row) == width]
+    if (
+        full
+        and _is_data(full[0], full[1:], wanted)
+        and any(len(row) == width for _, row in rows[:index])
+    ):
+        # A wanted name among the values does not make a header of a row below others.
+        index = index if not _is_data(rows[index][1], full, ()) else _header_row(rows, width, ())
     start, names = rows[index]
-    if first_rules:
-        return Layout(delimiter, [*map(clean, names)], start)
+    if is_marked(names[0]) and fold(names[0]) not in asked:
+        names = _commented_header([head[start - 1]], delimiter, width) or names
     whole = [(line, row) for line, row in rows if len(row) == width]
     others = [row for line, row in whole if line != start]
     layout = Layout(delimiter, [*map(clean, names)], start)
     first = whole[0][0] if whole else start
     in_comment = _commented_header(head[: first - 1], delimiter, width) if commented else None
-    asked = set(map(fold, wanted))
     claimed = (
         in_comment and asked & set(map(fold, in_comment)) and not asked & set(map(fold, names))
     )
@@ -246,7 +273,8 @@ def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
         layout.start, layout.names = first - 1, [*map(clean, in_comment or [])]
         if reading.header is False or not in_comment:
             if reading.header is None:
-                _require_positions(path, first, width, wanted, layout.notes)
+                doubtful = bool(asked & set(map(fold, names)))
+                _require_positions(path, first, width, () if doubtful else wanted, layout.notes)
             layout.names, layout.named = positions(width), False
     elif _with_row_names(
         names, [row for _, row in rows[index + 1 :]], "".join(lines[start : start + 1])

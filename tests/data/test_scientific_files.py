@@ -219,3 +219,29 @@ def test_any_layout_gives_the_clean_result_or_a_message(values, gap, mark, comme
         assert mark is None and "header" in str(error)
     else:
         assert np.hstack(data.train).tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("content", "target"),
+    [
+        ("size cm\n87 883\n30 168\n67 979\n", "size cm"),
+        ("# rooms;y\n1;5\n2;6\n3;9\n", "# rooms"),
+        ("My title here\n\nsize cm\ty\n7\t1\n8\t3\n9\t4\n", "size cm"),
+        ("1,2020\n0.5,1.5\n0.7,2.5\n0.1,3.5\n", "1"),
+    ],
+    ids=range(4),
+)
+def test_what_the_first_rules_read_rightly_reads_the_same(content, target):
+    put(content)
+    loss = None if set(content) & set(",;\t") else "negative_log"
+
+    def read(rules):
+        data = {"kind": "csv", "path": "table", "target": target, "validation": 0, "rules": rules}
+        return problem_of(data=data, loss=loss, model="mixture").data
+
+    assert len(read(2).train.z) == 3 and read(2).digest == read(1).digest
+
+
+def test_a_position_that_occurs_among_the_values_makes_no_header():
+    put("5,1,7\n6,3,8\n4,2,9\n5,2,7\n")
+    assert len(load(target=3).train.z) == 4
