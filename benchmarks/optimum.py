@@ -112,7 +112,7 @@ def settled() -> None:
                 far.append(not result.final["settled"])
         print(kind, f"V^σ / V* = {spread(ratios, '.3f')}")
     for seed in SEEDS:
-        for horizon in (10, 30, 100):
+        for horizon in (1, 3, 10, 30, 100):
             result = run("sine", {"outer.horizon": horizon}, seed=seed)
             if result.final["free_energy"] > 1.25 * SINE_OPTIMUM:
                 far.append(not result.final["settled"])

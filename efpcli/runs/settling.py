@@ -16,6 +16,7 @@ from efpcli.runs.plan import Plan, inner_reach
 from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
 from efpcli.store.reports import UNSETTLED
 
+Row = dict[str, float]
 _FEWEST_ROWS = 6
 _STANDARD_ERRORS = 3.0
 _LOSS_SHARE, _SPREAD_SHARE = 0.03, 0.05
@@ -35,52 +36,60 @@ def _rise(epochs: Array, values: Array) -> tuple[float, float]:
     return rise, math.sqrt(square / (len(x) - 2) / (x @ x) * (1 + memory) / (1 - memory))
 
 
-def drift(plan: Plan, rows: Sequence[dict[str, float]], strictness: float = 1.0) -> str | None:
-    """What is still changing, in words, or None if nothing is."""
-    last = rows[-1]
-    late = [
-        row
-        for row in rows
-        if 2 * row["epoch"] >= last["epoch"] and row["time"] >= cooling_time(plan.spec)
-    ]
-    if len(late) < _FEWEST_ROWS:
-        return "it has too few epochs at its last temperature to tell"
-    size = abs(last["train_loss"]) + plan.spec.problem.temperature * np.nan_to_num(
-        max(last["entropy"], 0)
+def _age(plan: Plan, epochs: float) -> float:
+    """In units of the time in which the reference pulls a particle back, and at most 1."""
+    spec = plan.spec
+    rate = spec.problem.temperature / plan.problem.reference.std**2
+    return min(epochs * inner_reach(spec, float(spec.inner.step)) * rate, 1) if rate else 1
+
+
+def _series(rows: Sequence[Row], key: str, first: float, last: float) -> Array:
+    return np.array(
+        [(row["epoch"], row[key]) for row in rows if key in row and first <= row["epoch"] <= last]
     )
-    if not plan.spec.problem.temperature:  # a loss on its way to 0 never stops halving
-        size = max(size, 1e-4 * abs(rows[0]["train_loss"] - last["train_loss"]))
-    for name, key, share in (
-        ("loss", "train_loss", _LOSS_SHARE),
-        ("spread", "_spread", _SPREAD_SHARE),
+
+
+def drift(plan: Plan, rows: Sequence[Row], strictness: float = 1.0) -> str | None:
+    """What is still changing, in words, or None if nothing is."""
+    first, last, temperature = rows[0], rows[-1], plan.spec.problem.temperature
+    end, rows = last["epoch"], [row for row in rows if row["time"] >= cooling_time(plan.spec)]
+    if len(_series(rows, "epoch", end / 2, end)) < _FEWEST_ROWS:
+        return "it has too few epochs at its last temperature to tell"
+    size = abs(last["train_loss"]) + temperature * np.nan_to_num(max(last["entropy"], 0))
+    if not temperature:  # a loss on its way to 0 never stops halving
+        size = max(size, 1e-4 * abs(first["train_loss"] - last["train_loss"]))
+    spread = max(last.get("_spread", 0), 1e-6 * first.get("_spread", 0))
+    # Another sample of as many particles would differ by its sampling error.
+    spread_matters = max(_SPREAD_SHARE * spread, 2 * last.get("_spread_error", 0))
+    for name, key, matters in (
+        ("loss", "train_loss", _LOSS_SHARE * size),
+        ("spread", "_spread", spread_matters),
     ):
-        known = np.array([(row["epoch"], row[key]) for row in late if key in row])
-        if len(known) >= _FEWEST_ROWS:
-            rise, error = _rise(*known.T)
-            scale = size if name == "loss" else max(known[:, 1].mean(), 1e-6 * rows[0].get(key, 0))
-            # Another sample of as many particles would differ by its sampling error.
-            matters = max(share * scale, 2 * last.get(f"{key}_error", 0)) / strictness
-            if abs(rise) > max(_STANDARD_ERRORS * error, matters):
-                way, part = (
-                    "rose" if rise > 0 else "fell",
-                    abs(rise) / max(abs(known[:, 1]).max(), 1e-300),
-                )
-                return f"its {name} still {way} by {min(part, 0.99):.0%} in its second half"
+        late, before = _series(rows, key, end / 2, end), _series(rows, key, end / 4, end / 2)
+        if len(late) < _FEWEST_ROWS:
+            continue
+        rise, error = _rise(*late.T)
+        # A young run drifts little for want of time. If the drift keeps its pace, it will add up.
+        if (
+            name == "spread"
+            and len(before) > 2
+            and 0 < rise * (earlier := _rise(*before.T)[0]) > earlier**2
+        ):
+            matters *= _age(plan, end)
+        if abs(rise) > max(_STANDARD_ERRORS * error, matters / strictness):
+            part = min(abs(rise) / max(abs(late[:, 1]).max(), 1e-300), 0.99)
+            return (
+                f"its {name} still {'rose' if rise > 0 else 'fell'} by {100 * part:.2g}% in "
+                f"its second half"
+            )
     return None
 
 
-def may_stop(plan: Plan, rows: Sequence[dict[str, float]]) -> bool:
-    """Stricter than the verdict at the end, as a young run drifts little for want of time."""
-    spec, epoch = plan.spec, int(rows[-1]["epoch"])
-    if (
-        epoch < _FEWEST_EPOCHS
-        or epoch not in MILESTONES
-        or rows[-1]["time"] < 2 * cooling_time(spec)
-    ):
-        return False
-    rate = spec.problem.temperature / plan.problem.reference.std**2
-    relaxations = epoch * inner_reach(spec, float(spec.inner.step)) * rate
-    return drift(plan, rows, 2 / min(relaxations, 1) if rate else 2) is None
+def may_stop(plan: Plan, rows: Sequence[Row]) -> bool:
+    """Stricter than the verdict at the end, and the more so the younger the run is."""
+    epoch, cooled = int(rows[-1]["epoch"]), rows[-1]["time"] >= 2 * cooling_time(plan.spec)
+    due = epoch >= _FEWEST_EPOCHS and epoch in MILESTONES and cooled
+    return due and drift(plan, rows, 2 / _age(plan, epoch)) is None
 
 
 def advice(plan: Plan, what: str, directory: Path) -> str:

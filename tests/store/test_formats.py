@@ -1,4 +1,4 @@
-"""Directories of format 1 open, plot, predict and resume. They are never to be regenerated."""
+"""Directories of each format open, plot, predict and resume. They are never to be regenerated."""
 
 import shutil
 import sys
@@ -70,3 +70,19 @@ def test_a_sweep_and_an_exact_solution_open(efp):
 
 def test_a_program_written_against_the_first_release_runs():
     assert shell(sys.executable, "old/program.py").out == "all well\n"
+
+
+def test_directories_of_format_2_open_plot_predict_and_resume():
+    shutil.copytree(ROOT / "tests/format2", "two")
+    then = np.load("two/answers.npz")
+    for name in ("frame", "own", "sweep", "optimum"):
+        assert load(f"two/{name}").report["format"] == 2 and load(f"two/{name}").plot()
+    frame = load("two/frame")
+    assert frame.classes == [False, True] and len(frame.trajectory.epochs) == 2
+    np.testing.assert_allclose(
+        frame.probabilities({"a": [0.3], "kind": ["q"]}), then["probabilities"], atol=1e-6
+    )
+    for name in ("frame", "own"):
+        resumed = load(f"two/{name}").resume({"outer.horizon": 0.6})
+        np.testing.assert_allclose(resumed.particles, then[name], atol=1e-4)
+    assert load("two/sweep").resume({"outer.horizon": 0.6}).runs[0].final["gap_lower"] > 0
