@@ -1,6 +1,6 @@
 # Kernel matching on the torus, after Chizat (2022), "Mean-field Langevin dynamics: exponential
-# convergence and annealing". Without noise, particles stop in a local minimum; noise that is
-# lowered slowly finds a better one. To compare the two:
+# convergence and annealing". Noise that is lowered slowly to 0 takes the particles closer to the
+# target than the same steps without it. To compare the two:
 #   efp compare mfl mfl:anneal=null --spec torus
 name: torus
 problem:

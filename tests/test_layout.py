@@ -26,7 +26,7 @@ def test_imports_point_down():
 
 PARTS = {
     ("ALGORITHMS", "algorithms.own:Play"): """
-from efpcli.algorithms.base import Langevin
+from efpcli.algorithms.langevin import Langevin
 class Play(Langevin):
     def stages(self):
         return [*self.field.following(self.cloud), *self.sampling()]

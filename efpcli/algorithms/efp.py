@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from efpcli.algorithms.base import Langevin, generator, require_finite_sum
+from efpcli.algorithms.base import require_finite_sum
+from efpcli.algorithms.langevin import Langevin
+from efpcli.algorithms.start import generator
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError

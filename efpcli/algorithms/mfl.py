@@ -3,7 +3,7 @@
 With `underdamped` it is kinetic mean-field Langevin.
 """
 
-from efpcli.algorithms.base import Langevin
+from efpcli.algorithms.langevin import Langevin
 from efpcli.errors import SettingError
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm, generator, require_finite_sum, require_temperature
+from efpcli.algorithms.base import Algorithm, require_finite_sum, require_temperature
+from efpcli.algorithms.start import generator
 from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.dual import GibbsFamily

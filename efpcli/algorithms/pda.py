@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from efpcli.algorithms.base import Langevin, require_finite_sum
+from efpcli.algorithms.base import require_finite_sum
+from efpcli.algorithms.langevin import Langevin
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.signature import Array
 from efpcli.fields.response import blend, running_mean

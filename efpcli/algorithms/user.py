@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.algorithms.base import Scheduled, generator
+from efpcli.algorithms.base import Scheduled
 from efpcli.algorithms.field_view import FieldView
+from efpcli.algorithms.start import generator
 from efpcli.compiler.signature import Array
 from efpcli.errors import Diverged, InputError
 from efpcli.kernels.cloud import to_packs

@@ -80,7 +80,6 @@ class Bridge:
             if share >= 1 - 1e-12:
                 break
         self.lengths, self.shares, self.steps = np.array(path).T
-        self.pilot_stages = len(path)
 
     def sampler(self, points: Array) -> Hmc:
         cloud = Cloud.of(points, self.field.precision)

@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm, generator
+from efpcli.algorithms.base import Algorithm
+from efpcli.algorithms.start import generator
 from efpcli.estimates import bridge
 from efpcli.estimates.budget import tick
 from efpcli.estimates.entropy import Entropy

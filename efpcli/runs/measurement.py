@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm, Langevin
+from efpcli.algorithms.base import Algorithm
+from efpcli.algorithms.langevin import Langevin
 from efpcli.estimates.bridge import has_gibbs_bound
 from efpcli.estimates.discrepancy import Discrepancy
 from efpcli.fields.mean import FeatureMean

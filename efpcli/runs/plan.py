@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from efpcli.algorithms.base import Algorithm, generator, starting_points
+from efpcli.algorithms.base import Algorithm
+from efpcli.algorithms.start import generator, starting_points
 from efpcli.algorithms.user import UserAlgorithm
 from efpcli.compiler.kernel import AllocatingKernel, prepare
 from efpcli.errors import SettingError

@@ -15,12 +15,10 @@ import secrets
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from efpcli.compiler.fingerprint import of_sources
 from efpcli.errors import EfpError, InputError
 from efpcli.runs.options import Options
 from efpcli.spec.schema import Spec, put
@@ -30,16 +28,14 @@ from efpcli.store.files import read_bytes, read_json, to_json
 from efpcli.store.inputs import InputFiles, relative_paths, saved_spec, tables
 from efpcli.studies import remote
 from efpcli.studies.job import Job, Outcomes
+from efpcli.studies.roster import LOST, Roster
 from efpcli.studies.study import DONE
 
-LOST = "the Dask scheduler was lost. What the runs sent home is kept"
 CONNECT_SECONDS = 4
 LEG_SECONDS = 120.0
 """How often a long cell comes home, unless --checkpoint-seconds says otherwise."""
 _POLL_SECONDS, _STOP_SECONDS, _UNFIT_SECONDS = 0.3, 30.0, 60.0
 _MOST_FAILURES, _MOST_DEATHS = 5, 3
-# Sent as text, since a worker without this package could not unpickle a function of it.
-_DESCRIBE = "__import__('importlib').import_module('efpcli.studies.remote').describe()"
 
 
 def connect(address: str) -> Any:
@@ -69,61 +65,6 @@ def connect(address: str) -> Any:
         client.close()
         raise
     return client
-
-
-class Roster:
-    """The workers that are there, and which of them can be trusted with a cell."""
-
-    def __init__(self, client: Any, say: Callable[[str], None]) -> None:
-        self.client = client
-        self.say = say
-        self.present: dict[str, int] = {}
-        self.groups: dict[str, str] = {}
-        self.unfit: dict[str, str] = {}
-        self.proven: set[str] = set()
-
-    @property
-    def slots(self) -> dict[str, int]:
-        return {
-            name: count
-            for name, count in self.present.items()
-            if name in self.groups and name not in self.unfit
-        }
-
-    def refresh(self) -> None:
-        try:
-            self.present = self.client.nthreads()
-            new = [name for name in self.present if name not in {*self.groups, *self.unfit}]
-            found = self.client.run(eval, _DESCRIBE, workers=new, on_error="return") if new else {}
-        except Exception as error:
-            if self.client.status == "running" and not isinstance(error, OSError):
-                raise
-            raise EfpError(LOST) from None
-        for name, answer in found.items():
-            if isinstance(answer, OSError):
-                continue  # it is leaving, or cannot be reached just now
-            if isinstance(answer, BaseException):
-                self.avoid(name, "version mismatch: it has no efpcli, or an older one")
-            elif answer[0] != of_sources():
-                self.avoid(
-                    name, "version mismatch: its efpcli is not the same code as the client's"
-                )
-            else:
-                self.groups[name] = answer[1]
-
-    def avoid(self, name: str, reason: str) -> None:
-        if name not in self.unfit:
-            self.unfit[name] = reason
-            self.say(f"Avoiding the worker {name}: {reason}")
-
-    def complaint(self) -> str:
-        return "; ".join(f"the worker {name}: {why}" for name, why in list(self.unfit.items())[:3])
-
-    def sharing(self, name: str) -> int:
-        """How many task slots have this worker's cores."""
-        return sum(
-            count for other, count in self.slots.items() if self.groups[other] == self.groups[name]
-        )
 
 
 @dataclass

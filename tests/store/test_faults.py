@@ -1,5 +1,6 @@
 """The faults of shared file systems: nothing that holds work is lost to them."""
 
+import ctypes
 import errno
 import fcntl
 import json
@@ -7,9 +8,11 @@ import ntpath
 import os
 import shutil
 import socket
+import stat
 import sys
 import threading
 import time
+import types
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -20,8 +23,10 @@ from helpers import TINY, assert_same_bits, sets, started, tiny, write
 from efpcli import load, system
 from efpcli.cli.app import invoke
 from efpcli.cli.progress import display
+from efpcli.errors import EfpError
 from efpcli.store import lock
 from efpcli.store.checkpoint import Checkpoint
+from efpcli.store.files import write_bytes
 
 SMALL = TINY | {
     "particles": 20,
@@ -182,3 +187,21 @@ def test_what_differs_on_windows(monkeypatch):
         system.relative_path(PureWindowsPath("D:/data/t.csv"), PureWindowsPath("C:/runs"))
         == "D:/data/t.csv"
     )
+
+
+def test_a_rename_is_followed_by_a_full_sync_of_its_folder_on_macos(monkeypatch):
+    events, replace = [], os.replace
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(
+        fcntl, "fcntl", lambda file, how: events.append((how, stat.S_ISDIR(os.fstat(file).st_mode)))
+    )
+    monkeypatch.setattr(os, "replace", lambda *paths: events.append("rename") or replace(*paths))
+    write_bytes(Path("file"), b"x")
+    assert events == [(51, False), "rename", (51, True)]
+
+
+def test_where_executable_memory_is_denied_the_message_says_so(monkeypatch):
+    monkeypatch.setattr(ctypes, "CDLL", lambda name: types.SimpleNamespace(mprotect=lambda *_: -1))
+    with pytest.raises(EfpError, match="denies executable memory"):
+        system.require_executable_memory()

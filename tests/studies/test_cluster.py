@@ -1,10 +1,12 @@
 """Studies on a real Dask cluster, and its faults."""
 
 import json
+import pickle
 import socket
 import sys
 from pathlib import Path
 
+import distributed
 import numpy as np
 import pytest
 from clusters import Cluster
@@ -22,6 +24,7 @@ from helpers import (
 
 from efpcli import load
 from efpcli.studies import cluster, remote
+from efpcli.studies.roster import Roster
 
 MODEL = """
 import numpy as np
@@ -73,11 +76,19 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(efp, dask, monkey
     far = efp("resume", "far", f"--scheduler={address}", *longer).json["runs"][0]
     assert far["final"] == efp("resume", local[0]["directory"], *longer).json["final"]
 
+    # A path of one system would not unpickle on another.
+    submit, tasks = distributed.Client.submit, []
+    monkeypatch.setattr(
+        distributed.Client, "submit", lambda *a, **k: tasks.append(a[1]) or submit(*a, **k)
+    )
     compare = ["compare", "efp", "experiments/algorithm2.py", *sets(TINY), "--seeds=1", "--json"]
     here, there = (efp(*compare, *more).json["runs"] for more in ([], [f"--scheduler={address}"]))
     assert [one["final"] for one in here] == [one["final"] for one in there]
 
-    monkeypatch.setattr(cluster, "of_sources", lambda: "other code of the same version")
+    assert tasks and not any(b"pathlib" in pickle.dumps(task) for task in tasks)
+    monkeypatch.setattr(
+        "efpcli.studies.roster.of_sources", lambda: "other code of the same version"
+    )
     assert "not the same code" in efp(*compare, f"--scheduler={address}", code=2).err
 
 
@@ -141,7 +152,7 @@ def test_a_bad_worker_is_avoided_and_a_greedy_cell_fails_alone(efp, dask):
 
 def test_cores_that_slurm_gives_each_task_are_not_divided_again(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8")
-    roster = cluster.Roster(None, print)
+    roster = Roster(None, print)
     for name, task in (("a", "0"), ("b", "1"), ("c", "1")):
         monkeypatch.setenv("SLURM_PROCID", task)
         roster.present[name], roster.groups[name] = 1, remote.describe()[1]

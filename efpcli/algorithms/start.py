@@ -1,0 +1,51 @@
+"""A run's randomness, and its starting particles."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from efpcli.compiler.signature import Array
+from efpcli.errors import SettingError
+from efpcli.kernels.resample import systematic
+from efpcli.problems.domains.base import Domain
+from efpcli.problems.problem import Problem
+from efpcli.spec.schema import Spec
+
+
+def generator(spec: Spec, purpose: str, *more: int) -> np.random.Generator:
+    """Independent randomness for each purpose, so algorithms share their starting particles."""
+    key = (int.from_bytes(purpose.encode()), *more)
+    return np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=key))
+
+
+def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
+    """From another run, from the model file, or else uniform or Gaussian as the domain has it."""
+    rng, domain = generator(spec, "start"), problem.domain
+    if spec.start_from:
+        return _earlier_particles(spec.start_from, domain, count, rng)
+    if problem.code and problem.defines("initial"):
+        return problem.code.initial(rng, count)
+    return domain.sample(rng, count) * (1 if domain.compact else spec.initial_std)
+
+
+def _earlier_particles(path: Path, domain: Domain, count: int, rng: np.random.Generator) -> Array:
+    """As they are, if they are as many and weigh alike. Otherwise they are resampled."""
+    try:
+        with np.load(path) as arrays:
+            points = np.asarray(arrays["particles"], float)
+            weights = np.asarray(arrays.get("weights", np.ones(len(points))), float)
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        reason = f"must be a run, or an NPZ file with particles and weights ({error})"
+        raise SettingError("start_from", reason) from None
+    if points.shape[1:] != (domain.dimension,) or weights.shape != points.shape[:1]:
+        reason = (
+            f"its particles have shape {points.shape}, and need {domain.dimension} columns here"
+        )
+        raise SettingError("start_from", reason)
+    sound = np.isfinite(points).all() and (weights >= 0).all() and 0 < weights.sum() < np.inf
+    if not sound or (admitted := domain.admit(points)) is None:
+        raise SettingError("start_from", "its particles are not a measure on problem.domain")
+    if len(points) == count and np.ptp(weights) == 0:
+        return admitted
+    return np.asarray(admitted[rng.permutation(systematic(weights / weights.sum(), count, rng))])
