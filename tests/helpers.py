@@ -133,7 +133,8 @@ def started(*command, **options):
     """A process that does not outlive the test."""
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     # Whoever runs the tests may ignore hangups, and a child would inherit that.
-    streams["preexec_fn"] = lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        streams["preexec_fn"] = lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
     with subprocess.Popen(list(map(str, command)), **streams | options) as process:
         try:
             yield process

@@ -120,7 +120,8 @@ class _Dispatcher:
         self.running[self.client.submit(task, inputs, key=key, workers=[worker])] = errand
 
     def _fill_slots(self) -> None:
-        free = collections.Counter(self.roster.slots)
+        slots = self.roster.slots
+        free = collections.Counter(slots)
         free -= collections.Counter(errand.worker for errand in self.running.values())
         for errand in list(itertools.islice(self.waiting, 1000)):
             if not free:
@@ -130,7 +131,7 @@ class _Dispatcher:
                     untried,
                     key=lambda name: (
                         bool(errand.errors) and name in self.roster.proven,
-                        free[name],
+                        free[name] / slots[name],
                     ),
                 )
                 self._send(errand, worker)

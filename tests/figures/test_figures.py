@@ -107,7 +107,8 @@ def test_particles_of_many_inputs_show_the_columns_that_matter():
     frame = dict(zip(["a", "b", "signal", "d", "e", "f"], x.T, strict=True))
     result = run({"problem": {}}, {"outer.horizon": 30, "particles": 256}, data=(frame, x[:, 2]))
     cloud, *_, bars = result.plot()["particles"].axes
-    assert "1.0 signal" in cloud.get_xlabel() and bars.get_yticklabels()[-1].get_text() == "signal"
+    assert "1.0·signal …" in cloud.get_xlabel()
+    assert bars.get_yticklabels()[-1].get_text() == "signal"
 
 
 def test_circles_are_round():
