@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,7 @@ from efpcli.cli.app import main
 with failing(sys.argv[4], int(sys.argv.pop(1)), int(sys.argv.pop(1))):
     main()
 """
+OFTEN = ["--checkpoint-seconds=0.02", "--threads=1"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
@@ -50,14 +52,8 @@ def _saved(directory: Path) -> list[int]:
 
 
 def _strike(kind: str, directory: Path, rng: np.random.Generator) -> None:
-    """Resume the run toward a far horizon, and end it by this fault."""
-    arguments = [
-        "resume",
-        directory,
-        "--set=outer.horizon=1e6",
-        "--checkpoint-seconds=0.02",
-        "--threads=1",
-    ]
+    """Resume the run, and end it by this fault."""
+    arguments = ["resume", directory, *OFTEN]
     before, command = _saved(directory), [*EFP, *arguments]
     if kind.endswith("I/O error"):
         count = 2 if kind.startswith("passing") else 10**9
@@ -88,24 +84,18 @@ def faults() -> None:
     """100 faults on 10 runs."""
     rng, struck = np.random.default_rng(0), collections.Counter()
     for number in range(10):
-        changes = {"algorithm": ("efp", "mfl", "pda")[number % 3], "outer.stop_early": True}
-        options = {"seed": number, "progress": False}
-        cut = efpcli.run(
-            "sine",
-            overrides=changes | {"outer.horizon": 1},
-            out=tempfile.mkdtemp(dir=SCRATCH),
-            **options,
-        )
+        folder, algorithm = Path(tempfile.mkdtemp(dir=SCRATCH)), ("efp", "mfl", "pda")[number % 3]
+        whole, cut = folder / "whole", folder / "cut"
+        command = [*EFP, "run", "sine", f"--seed={number}", f"--set=algorithm={algorithm}"]
+        command.append("--set=outer.horizon=7000")
+        subprocess.run([*command, f"--out={whole}"], check=True, **QUIET)
+        with started(*command, f"--out={cut}", *OFTEN, **QUIET):
+            wait_for(partial(_saved, cut))
         for kind in rng.choice(KINDS, 10):
-            _strike(str(kind), cut.directory, rng)
+            _strike(str(kind), cut, rng)
             struck[str(kind)] += 1
-        end = {"outer.horizon": _saved(cut.directory)[-1] * 0.05 + 10}
-        whole = efpcli.run(
-            "sine", overrides=changes | end, out=tempfile.mkdtemp(dir=SCRATCH), **options
-        )
-        # The far horizon has thinned the rows of metrics, so those are not compared.
-        cut = cut.resume(end, progress=False)
-        assert whole.final == cut.final and np.array_equal(whole.particles, cut.particles)
+        subprocess.run([*EFP, "resume", cut], check=True, **QUIET)
+        assert_same_bits(efpcli.load(whole), efpcli.load(cut))
     print(f"nothing lost, and the same bits, after {struck.total()} faults: {dict(struck)}")
 
 
