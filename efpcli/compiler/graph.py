@@ -192,6 +192,12 @@ def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: F
     return sorted(seen, key=lambda node: node.order)
 
 
+def numbers_of(roots: Iterable[Node]) -> list[Node]:
+    """What the roots need that depends on parameters alone. A kernel is handed these."""
+    edge = reached(roots, lambda node: not node.depends)
+    return [node for node in edge if not node.depends and node.op != "constant"]
+
+
 @functools.lru_cache(maxsize=16)
 def _schedule(roots: tuple[Node, ...]) -> list[tuple[Node, set[Node]]]:
     """The nodes in order, each with the arguments that no later one needs."""

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from efpcli.compiler.derivatives import pull_back
-from efpcli.compiler.graph import BOTH, PARTICLE, ROW, Node, describe, reached
+from efpcli.compiler.graph import BOTH, PARTICLE, ROW, Node, describe, numbers_of, reached
 
 _LONG_SUM = 8
 _PARTIAL_SUMS = 4
@@ -107,8 +107,10 @@ class Stages:
         ]
         slopes = pull_back(summed, set(x).__contains__, guarded=True)
         self.slopes = [graph.lift(slopes.get(leaf, 0)) for leaf in x]
-        compiled = reached([*self.slopes, *self.per_particle], lambda node: not node.depends)
-        fixed = (n for n in (*edge, *compiled) if not n.depends and n.op != "constant")
+        fixed = [
+            *numbers_of(n for n in edge if not n.depends),
+            *numbers_of([*self.slopes, *self.per_particle]),
+        ]
         self.numbers = list(dict.fromkeys(fixed))
         self.kept = self._worth_keeping()
 

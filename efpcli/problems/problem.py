@@ -148,6 +148,10 @@ class Problem:
             work += self.interaction.slowness * particles
         return max(1, work + _INTERPRETED * max(rows, 100) * bool(self.functional))
 
+    def nanoseconds(self, particles: int) -> float:
+        """Roughly, of one particle's gradient on all the rows, on one core."""
+        return (self.work(self.rows, particles) + 30) * (0.5 + 0.035 * self.dimension)
+
     def signature(self) -> dict[str, list[float]]:
         """Values of the user's functions at fixed points: an edit to what they read shows here."""
         if self.code is None:

@@ -23,16 +23,14 @@ from efpcli.store.checkpoint import Checkpoint
 METHOD = "donsker_varadhan_lower_bound"
 _SHARE_OF_RUN = 0.2
 _NANOSECONDS = 6e8
-"""On one core, by the rough cost of an evaluation below."""
+"""On one core, by `Problem.nanoseconds`."""
 _FEWEST_STAGES, _MOST_STAGES = 24, 250
 _PILOT_EVALUATIONS = 30_000
 
 
 def _effort(plan: Plan, at: Checkpoint) -> tuple[int, int]:
     """The particles, and the stages of each of the two passes."""
-    problem = plan.problem
-    nanoseconds = (problem.work(problem.rows, 0) + 30) * (0.5 + 0.035 * problem.dimension)
-    evaluations = max(_SHARE_OF_RUN * at.evaluations, _NANOSECONDS / nanoseconds)
+    evaluations = max(_SHARE_OF_RUN * at.evaluations, _NANOSECONDS / plan.problem.nanoseconds(0))
     moves = (evaluations - _PILOT_EVALUATIONS) / bridge.EVALUATIONS / 2.1
     count = BLOCK * int(np.clip(moves / _MOST_STAGES / BLOCK, 2, 16))
     return count, int(min(moves / count, _MOST_STAGES))

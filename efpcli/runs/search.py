@@ -172,7 +172,7 @@ def _by_cooling(
     problem: Problem, team: ThreadTeam, budget: Budget, rng: np.random.Generator
 ) -> Finding:
     # As many particles as leave time for some ten thousand steps.
-    nanoseconds = (problem.work(problem.rows, 1024) + 30) * (0.5 + 0.035 * problem.dimension)
+    nanoseconds = problem.nanoseconds(1024)
     count = BLOCK * min(
         2 * max(int(3e4 * budget.left() / nanoseconds / (2 * BLOCK)), 2), _MOST_BLOCKS
     )

@@ -10,7 +10,7 @@ import numpy as np
 from efpcli.compiler.derivatives import gradient
 from efpcli.compiler.elementary import emit
 from efpcli.compiler.fingerprint import digest, of_sources
-from efpcli.compiler.graph import ROW, Graph, Node, describe, reached, tabulate
+from efpcli.compiler.graph import ROW, Graph, Node, describe, numbers_of, tabulate
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.lanes import Function, Lanes
 from efpcli.compiler.signature import Array
@@ -24,8 +24,7 @@ class _Derivative(Native):
         super().__init__("traced.loss")
         self.leaves = leaves
         self.slopes = slopes
-        edge = reached(slopes, lambda node: not node.depends)
-        self.numbers = [node for node in edge if not node.depends and node.op != "constant"]
+        self.numbers = numbers_of(slopes)
 
     def content(self) -> str:
         return digest(describe(self.slopes, set(self.numbers)), of_sources())

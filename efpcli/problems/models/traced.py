@@ -8,7 +8,16 @@ import numpy as np
 
 from efpcli.compiler.derivatives import gradient
 from efpcli.compiler.fingerprint import digest
-from efpcli.compiler.graph import PARTICLE, ROW, Graph, Node, describe, reached, tabulate
+from efpcli.compiler.graph import (
+    PARTICLE,
+    ROW,
+    Graph,
+    Node,
+    describe,
+    numbers_of,
+    reached,
+    tabulate,
+)
 from efpcli.compiler.signature import Array
 from efpcli.compiler.staging import Stages
 from efpcli.compiler.tracing import Traced, nodes_of
@@ -50,10 +59,7 @@ class TracedModel(Model):
         )
         self.predict = TracedKernel("predict", functools.partial(write_predict, stages), structure)
         if pair:
-            edge = reached(stages.per_row, lambda node: not node.depends)
-            self._row_numbers = [
-                node for node in edge if not node.depends and node.op != "constant"
-            ]
+            self._row_numbers = numbers_of(stages.per_row)
             write = functools.partial(write_tabulate, stages, z, self._row_numbers)
             layout = describe(stages.per_row, set(self._row_numbers)), inputs
             self.tabulate = TracedKernel("table", write, layout)
