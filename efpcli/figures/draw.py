@@ -1,6 +1,7 @@
 """Drawing whatever a directory holds."""
 
 import functools
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
@@ -15,7 +16,7 @@ from efpcli.figures.optimum import optimum_figures
 from efpcli.figures.run import run_figures
 from efpcli.figures.sweep import sweep_figures
 from efpcli.store import directory as names
-from efpcli.store.files import write_file
+from efpcli.store.files import write_bytes
 from efpcli.studies.study import Study
 
 
@@ -60,5 +61,6 @@ def draw(
             raise InputError(f"{path}: it exists; choose another --out, or pass --overwrite")
     with style.drawing():
         for path, write in writers.items():
-            write_file(path, write)
+            write(content := io.BytesIO())  # drawing can take long, and a stop waits for a write
+            write_bytes(path, content.getvalue())
     return list(writers)

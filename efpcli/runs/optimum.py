@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from efpcli import signals
 from efpcli.compiler import cache
 from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.compiler.signature import Array
@@ -111,7 +112,8 @@ def _cached(
     else:
         solution, content = find(), io.BytesIO()
         if write:
-            np.savez(content, **solution.arrays, report=json.dumps(solution.report))
+            with signals.postponed():
+                np.savez(content, **solution.arrays, report=json.dumps(solution.report))
             cache.write(name, content.getvalue())
     solution.report["seconds"] = {"total": time.perf_counter() - start}
     return solution

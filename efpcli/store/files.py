@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 
-from efpcli import system
+from efpcli import signals, system
 from efpcli.errors import EfpError, InputError, Result, patiently
 from efpcli.spec.values import is_number
 
@@ -60,6 +60,7 @@ def rename(source: Path, target: Path) -> None:
     patiently(attempt)
 
 
+@signals.postponed()
 def write_file(
     path: Path, write: Callable[[BinaryIO], object], previous: Path | None = None
 ) -> None:

@@ -18,7 +18,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 import pytest
 from faults import failing
-from helpers import TINY, assert_same_bits, sets, started, tiny, write
+from helpers import TINY, assert_same_bits, sets, shell, started, tiny, write
 
 from efpcli import load, system
 from efpcli.cli.app import invoke
@@ -205,3 +205,26 @@ def test_where_executable_memory_is_denied_the_message_says_so(monkeypatch):
     monkeypatch.setattr(ctypes, "CDLL", lambda name: types.SimpleNamespace(mprotect=lambda *_: -1))
     with pytest.raises(EfpError, match="denies executable memory"):
         system.require_executable_memory()
+
+
+def test_a_signal_inside_a_write_waits_for_its_end():
+    code = """
+import os, signal
+import numpy as np
+from pathlib import Path
+from efpcli import signals
+from efpcli.errors import Stopped
+from efpcli.store.files import read_arrays, write_arrays
+
+class Interrupting:
+    def __array__(self, dtype=None, copy=None):
+        os.kill(os.getpid(), signal.SIGTERM)
+        return np.arange(3)
+
+signals.install()
+try:
+    write_arrays(Path("a.npz"), {"a": Interrupting(), "b": np.ones(2)})
+except Stopped as stop:
+    print(stop.exit_code, *read_arrays(Path("a.npz")))
+"""
+    assert shell(sys.executable, "-c", code) == ("143 a b\n", "")
