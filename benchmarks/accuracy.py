@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import OPTIMA, SINE_LOSS, SINE_OPTIMUM, run, spread
 from efpcli import Run
-from efpcli.estimates.exact import solve
+from efpcli.optimum.exact import solve
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import check
 from efpcli.spec.source import SpecSource

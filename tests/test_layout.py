@@ -9,9 +9,9 @@ import pytest
 from helpers import EFP, ROOT, TINY, imported, sets, shell, write
 
 LAYERS = [
-    "cli", "api", "figures", "studies", "runs", "store", "algorithms", "estimates",
-    "samplers", "fields", "problems", "data", "kernels", "compiler", "spec", "signals", "system",
-    "errors", "version",
+    "cli", "api", "figures", "studies", "runs", "optimum", "store", "algorithms", "estimates",
+    "samplers", "fields", "problems", "data", "tables", "kernels", "compiler", "tracing",
+    "results", "spec", "signals", "system", "errors", "aliases", "version",
 ]  # fmt: skip
 
 
@@ -22,6 +22,11 @@ def test_imports_point_down():
         allowed = set(LAYERS[LAYERS.index(layer) :])
         used = {name.split(".")[1] for name in imported(source) if name.startswith("efpcli.")}
         assert used <= allowed, source
+
+
+def test_no_folder_has_more_than_16_files():
+    for folder in {source.parent for source in (ROOT / "efpcli").rglob("*.py")}:
+        assert len(list(folder.glob("*.py"))) <= 16, folder
 
 
 PARTS = {
@@ -108,3 +113,8 @@ def test_the_public_names_are_few_and_load_no_numerics():
         "EfpError InputError Optimum Run Study __version__ compare load optimum run sweep False"
     )
     assert shell(sys.executable, "-c", code).out.strip() == expected
+
+
+def test_the_folder_of_the_optimum_does_not_hide_the_function():
+    code = "import efpcli; from efpcli.optimum import search; print(callable(efpcli.optimum))"
+    assert shell(sys.executable, "-c", code).out == "True\n"

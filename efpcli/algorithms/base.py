@@ -3,8 +3,8 @@
 import numpy as np
 
 from efpcli.algorithms.start import starting_points
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
-from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.bridge import has_gibbs_bound
 from efpcli.estimates.entropy import Entropy, estimate_entropy

@@ -13,8 +13,8 @@ import numpy as np
 from efpcli.algorithms.base import require_finite_sum
 from efpcli.algorithms.langevin import Langevin
 from efpcli.algorithms.start import generator
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
-from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.fields.response import running_mean
 from efpcli.kernels.cloud import Cloud

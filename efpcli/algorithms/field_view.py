@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.fields.field import NO_REFERENCE, Field
 from efpcli.fields.objective import Objective

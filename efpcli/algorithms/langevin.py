@@ -2,8 +2,8 @@
 
 from efpcli.algorithms.base import Scheduled, require_finite_sum, require_temperature
 from efpcli.algorithms.start import generator
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
-from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams

@@ -15,7 +15,7 @@ import numpy as np
 
 from efpcli.algorithms.base import Algorithm, require_finite_sum, require_temperature
 from efpcli.algorithms.start import generator
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.dual import GibbsFamily
 from efpcli.estimates.entropy import Entropy

@@ -10,8 +10,8 @@ import numpy as np
 
 from efpcli.algorithms.base import require_finite_sum
 from efpcli.algorithms.langevin import Langevin
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
-from efpcli.compiler.signature import Array
 from efpcli.fields.response import blend, running_mean
 from efpcli.kernels.program import Stage
 from efpcli.problems.problem import Problem

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.kernels.resample import systematic
 from efpcli.problems.domains.base import Domain

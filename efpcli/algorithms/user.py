@@ -10,7 +10,7 @@ import numpy as np
 from efpcli.algorithms.base import Scheduled
 from efpcli.algorithms.field_view import FieldView
 from efpcli.algorithms.start import generator
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import Diverged, InputError
 from efpcli.kernels.cloud import to_packs
 from efpcli.kernels.generator import FastGenerator

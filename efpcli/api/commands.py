@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from efpcli.api.arrays import with_arrays
 from efpcli.api.observer import observed
 from efpcli.api.optimum import Optimum
 from efpcli.api.run import Run
 from efpcli.api.study import Study
-from efpcli.runs.arrays import with_arrays
 from efpcli.runs.options import Options
 from efpcli.spec.paths import expanded
 from efpcli.spec.source import SpecSource

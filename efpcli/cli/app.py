@@ -10,8 +10,8 @@ import typer
 from typer.core import TyperCommand
 
 from efpcli import signals, system
+from efpcli.api.progress import display
 from efpcli.cli import solving, tables, viewing
-from efpcli.cli.progress import display
 from efpcli.cli.streams import prepare_streams
 from efpcli.errors import EfpError, Stopped
 from efpcli.system import command

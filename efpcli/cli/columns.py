@@ -7,7 +7,7 @@ import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from efpcli.cli.progress import printable
+from efpcli.api.progress import printable
 
 _GAP = "  "
 

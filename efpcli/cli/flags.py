@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from efpcli.cli.progress import display
+from efpcli.api.progress import display
 from efpcli.errors import InputError
 from efpcli.runs.options import MOST_THREADS, Options
 from efpcli.spec.paths import STANDARD_STREAM, expanded

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
+from efpcli.api.progress import display
 from efpcli.cli import flags, summaries
-from efpcli.cli.progress import display
 from efpcli.spec.paths import expanded
 
 if TYPE_CHECKING:

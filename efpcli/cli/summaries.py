@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from efpcli.api.progress import display, printable
 from efpcli.cli.columns import page_width, print_table
-from efpcli.cli.progress import display, printable
-from efpcli.store.reports import is_bound, optimum_of
+from efpcli.results.run import is_bound, optimum_of
 from efpcli.system import command
 
 Record = dict[str, Any]

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from efpcli.api.progress import display, printable
 from efpcli.cli import flags, summaries
-from efpcli.cli.progress import display, printable
 from efpcli.spec.paths import expanded
 
 

@@ -1,1 +1,1 @@
-"""The vector language: its types, its machine code, tracing, and the object cache."""
+"""The vector language: its types, its machine code, and the object cache."""

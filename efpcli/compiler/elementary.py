@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Node, reached
 from efpcli.compiler.lanes import Lanes
+from efpcli.tracing.graph import Node, reached
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494")
 _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068")

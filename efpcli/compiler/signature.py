@@ -11,12 +11,11 @@ import typing
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+
+from efpcli.aliases import Array
 
 LANES = 16
 """Particles in a pack: one vector holds one coordinate of each."""
-
-Array: TypeAlias = NDArray[Any]
 
 
 class Element(NamedTuple):

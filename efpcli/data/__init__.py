@@ -1,1 +1,1 @@
-"""From a file or a formula to the rows that a model sees, and back to the user's units."""
+"""The rows of a problem: their encoding, the split, and generated rows."""

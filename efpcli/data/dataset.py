@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
 
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
-from efpcli.data.cells import ColumnReader, meaning
-from efpcli.data.table import counted
+from efpcli.aliases import Array
+from efpcli.tables.cells import ColumnReader, meaning
+from efpcli.tables.table import counted
 
 
 @dataclass

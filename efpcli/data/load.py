@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from efpcli.data.dataset import Dataset
-from efpcli.data.formats import read_table
-from efpcli.data.frames import Frame, from_arrays
 from efpcli.data.synthetic import generate
-from efpcli.data.table import Reading, fold
 from efpcli.data.tabular import from_table
 from efpcli.errors import SettingError, patiently
 from efpcli.spec.schema import ArraysData, CsvData, DataSpec
+from efpcli.tables.formats import read_table
+from efpcli.tables.frames import Frame, from_arrays
+from efpcli.tables.table import Reading, fold
 
 
 def _from_arrays(settings: ArraysData, task: str | None) -> Dataset:

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.data.encoding import Column, Encoding
-from efpcli.data.table import counted
+from efpcli.tables.table import counted
 
 _MOST_NOTES, _LONGEST_NOTE = 20, 300
 

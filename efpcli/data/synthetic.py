@@ -5,10 +5,9 @@ import math
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.data.dataset import Data, Dataset
 from efpcli.data.encoding import Column, Encoding
-from efpcli.data.table import numbered
 from efpcli.errors import SettingError
 from efpcli.kernels.machine import require_memory
 from efpcli.spec.names import ACTIVATIONS, look_up
@@ -23,6 +22,7 @@ from efpcli.spec.schema import (
     SineData,
     TeacherData,
 )
+from efpcli.tables.table import numbered
 
 
 def _encoding(task: str, inputs: int, outputs: int = 0) -> Encoding:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
-from efpcli.data.cells import MOST_LEVELS, ColumnReader
+from efpcli.aliases import Array
 from efpcli.data.dataset import Data, Dataset
 from efpcli.data.encoding import Column, Encoding
-from efpcli.data.formats import read_table
 from efpcli.data.remarks import absent_classes, listed, near_twins, shortened, suspects
-from efpcli.data.table import SEPARATOR, Reading, Table, TextColumn, counted, texts_of
 from efpcli.errors import InputError, SettingError
 from efpcli.kernels.machine import require_memory
 from efpcli.spec.schema import CsvData
+from efpcli.tables.cells import MOST_LEVELS, ColumnReader
+from efpcli.tables.formats import read_table
+from efpcli.tables.table import SEPARATOR, Reading, Table, TextColumn, counted, texts_of
 
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.I)
 

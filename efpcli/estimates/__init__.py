@@ -1,1 +1,1 @@
-"""Entropy, stability and the exact optimum."""
+"""What one cloud tells: its entropy, its stability, and log Z."""

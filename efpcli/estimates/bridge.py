@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.estimates.budget import tick
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import Field

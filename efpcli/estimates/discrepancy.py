@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Graph
 from efpcli.errors import SettingError
 from efpcli.fields.field import Field
 from efpcli.fields.mean import FeatureMean
@@ -18,6 +17,7 @@ from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
+from efpcli.tracing.graph import Graph
 
 MOST_COORDINATES = 1000
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.estimates.budget import tick
 from efpcli.fields.features import FeatureMatrix
 from efpcli.kernels.resample import normalised

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.kernels.neighbours import squared_distances
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.problem import Problem

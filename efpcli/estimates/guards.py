@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, to_packs

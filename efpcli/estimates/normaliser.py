@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.estimates.budget import tick
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.estimates.budget import tick
 from efpcli.fields.field import Field, make_field
 from efpcli.kernels.cloud import Cloud, from_packs

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import call, on_stack
-from efpcli.compiler.signature import Array, Packs, Reals, Struct
+from efpcli.compiler.signature import Packs, Reals, Struct
 from efpcli.fields.field import Field
 from efpcli.fields.mean import Workspace, workspace
 from efpcli.kernels.cloud import PACKS, Cloud, from_packs

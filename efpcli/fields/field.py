@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import LANES, Array, Packs, Struct, aligned_zeros
+from efpcli.compiler.signature import LANES, Packs, Struct, aligned_zeros
 from efpcli.fields.mean import FeatureMean
 from efpcli.fields.response import Response, Tally, Window, choose_rows, respond, tally
 from efpcli.fields.target import OF_F, OF_REFERENCE, WEIGHED, Target, part_count, potential

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import call, on_stack
-from efpcli.compiler.signature import LANES, Array, Doubles, Ints, Packs, Struct, aligned_zeros
+from efpcli.compiler.signature import LANES, Doubles, Ints, Packs, Struct, aligned_zeros
 from efpcli.kernels.cloud import PACKS, Cloud
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud

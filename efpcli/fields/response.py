@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import call
-from efpcli.compiler.signature import Array, Doubles, Ints, Struct
+from efpcli.compiler.signature import Doubles, Ints, Struct
 from efpcli.fields.target import Target, part
 from efpcli.kernels.program import Stage
 

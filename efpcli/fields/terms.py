@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import call, on_stack, splat
-from efpcli.compiler.signature import Array, Ints, Packs, Reals, Struct, aligned_zeros
+from efpcli.compiler.signature import Ints, Packs, Reals, Struct, aligned_zeros
 from efpcli.data.dataset import Data
 from efpcli.fields.mean import Workspace, workspace
 from efpcli.fields.target import Target

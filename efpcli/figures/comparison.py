@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.figures import style
+from efpcli.results.run import is_bound, optimum_of
 from efpcli.store import directory as names
 from efpcli.store.files import read_columns
-from efpcli.store.reports import is_bound, optimum_of
 from efpcli.studies.study import Study
 
 _COSTS = {"gradient_evaluations": "gradient evaluations", "seconds": "seconds of solving"}

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.figures.style import plain
 from efpcli.store.fit_data import FitData

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.figures.projection import Projection
 from efpcli.spec.schema import DomainSpec

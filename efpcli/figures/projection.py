@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.store.fit_data import FitData
 

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
 from efpcli.figures.particles import Arrays, measure_figure
+from efpcli.results.run import optimum_of
 from efpcli.store import directory as names
 from efpcli.store.files import Record, read_arrays, read_columns
 from efpcli.store.fit_data import FitData
 from efpcli.store.inputs import saved_spec
-from efpcli.store.reports import optimum_of
 from efpcli.store.snapshots import epochs_of, read_snapshot
 
 _MOST_CURVES = 6

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
+from efpcli.results.run import is_bound
 from efpcli.store.directory import safe_name
 from efpcli.store.files import Record
-from efpcli.store.reports import is_bound
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#0072B2",

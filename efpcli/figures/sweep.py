@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
+from efpcli.results.run import is_bound
 from efpcli.store.directory import safe_name
 from efpcli.store.files import Record
-from efpcli.store.reports import is_bound
 from efpcli.studies.study import Study
 
 

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from efpcli.compiler.signature import LANES, Array, aligned_zeros
+from efpcli.aliases import Array
+from efpcli.compiler.signature import LANES, aligned_zeros
 
 PACKS = 4
 """Packs in a block, the unit that one thread moves while it stays in the first-level cache."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import Array, Packs, Streams, aligned_zeros
+from efpcli.compiler.signature import Packs, Streams, aligned_zeros
 from efpcli.kernels.cloud import BLOCK, PACKS
 from efpcli.kernels.noise import fill_normal, new_streams
 

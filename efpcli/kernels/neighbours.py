@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import maximum, minimum, splat, total, where
-from efpcli.compiler.signature import LANES, Array, Packs, Reals
+from efpcli.compiler.signature import LANES, Packs, Reals
 from efpcli.kernels.cloud import from_packs, to_packs
 
 

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import inline
 from efpcli.compiler.primitives import bits, convert, from_bits, sqrt, to_float32
-from efpcli.compiler.signature import Array, Ints, Packs, Streams, Vector
+from efpcli.compiler.signature import Ints, Packs, Streams, Vector
 from efpcli.kernels.cloud import BLOCK, PACKS, block_count, to_packs
 from efpcli.kernels.maths import log, sine_cosine
 

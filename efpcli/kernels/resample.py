@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import LANES, Array, Ints, Reals, Struct
+from efpcli.compiler.signature import LANES, Ints, Reals, Struct
 from efpcli.kernels.noise import next_below
 
 

@@ -8,11 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.data.dataset import Data, Dataset
 from efpcli.data.encoding import Column
 from efpcli.data.load import load_data
-from efpcli.data.table import numbered
 from efpcli.errors import SettingError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.losses.base import Loss
@@ -27,6 +26,7 @@ from efpcli.problems.user.model import UserModel
 from efpcli.problems.user.reference import UserReference
 from efpcli.spec.names import DOMAINS, LOSSES, MODELS, look_up
 from efpcli.spec.schema import ProblemSpec
+from efpcli.tables.table import numbered
 
 _USUAL_LOSS = {
     "regression": "squared",

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.models.traced import TracedModel
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.problems.problem import Problem
 from efpcli.store.fit_data import FitData
 

@@ -12,20 +12,20 @@ from typing import Any, Self
 import numpy as np
 
 from efpcli import signals
+from efpcli.aliases import Array
 from efpcli.compiler import cache
 from efpcli.compiler.fingerprint import digest, of_sources
-from efpcli.compiler.signature import Array
 from efpcli.errors import InputError
-from efpcli.estimates import exact, flow
 from efpcli.fields.mean import FeatureMean
 from efpcli.fields.objective import Objective
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.optimum import exact, flow
+from efpcli.optimum.search import USUAL_SECONDS, check_searchable, search
 from efpcli.problems.problem import Problem
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
 from efpcli.runs.report import environment
-from efpcli.runs.search import USUAL_SECONDS, check_searchable, search
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names

@@ -10,7 +10,6 @@ from efpcli.compiler.kernel import AllocatingKernel, prepare
 from efpcli.errors import SettingError
 from efpcli.estimates import stability
 from efpcli.estimates.bridge import has_gibbs_bound
-from efpcli.estimates.cooling import KINETIC_STEP_SHARE, friction
 from efpcli.estimates.discrepancy import Discrepancy
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import probe
@@ -21,6 +20,7 @@ from efpcli.kernels.cloud import BLOCK, block_count
 from efpcli.kernels.machine import require_memory
 from efpcli.kernels.neighbours import sweep
 from efpcli.kernels.threads import ThreadTeam, assist, lead
+from efpcli.optimum.cooling import KINETIC_STEP_SHARE, friction
 from efpcli.problems.problem import Problem
 from efpcli.samplers.hmc import Hmc
 from efpcli.samplers.ula import Ula

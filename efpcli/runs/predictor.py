@@ -5,13 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from efpcli.compiler.signature import Array
-from efpcli.data.cells import ColumnReader
+from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
-from efpcli.data.formats import read_table
-from efpcli.data.frames import frame_of
 from efpcli.data.remarks import listed, shortened
-from efpcli.data.table import Reading, Table, numbered, positions
 from efpcli.errors import InputError
 from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
@@ -25,6 +21,10 @@ from efpcli.store import directory as names
 from efpcli.store.directory import ENCODING
 from efpcli.store.files import read_json
 from efpcli.store.inputs import saved_spec
+from efpcli.tables.cells import ColumnReader
+from efpcli.tables.formats import read_table
+from efpcli.tables.frames import frame_of
+from efpcli.tables.table import Reading, Table, numbered, positions
 
 
 class Predictor:

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from efpcli import system
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
+from efpcli.results.run import UNSETTLED
 from efpcli.runs.plan import Plan, inner_reach
 from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
-from efpcli.store.reports import UNSETTLED
 
 Row = dict[str, float]
 _FEWEST_ROWS = 6

@@ -8,9 +8,6 @@ import numpy as np
 import yaml
 
 from efpcli import system
-from efpcli.data.cells import ColumnReader
-from efpcli.data.formats import read_table
-from efpcli.data.table import Reading, counted
 from efpcli.errors import InputError
 from efpcli.runs.launch import checked
 from efpcli.runs.options import Options, engine
@@ -20,6 +17,9 @@ from efpcli.spec.paths import STANDARD_STREAM, located, table_name
 from efpcli.spec.schema import put
 from efpcli.spec.source import SpecSource
 from efpcli.store.files import Record, write_bytes
+from efpcli.tables.cells import ColumnReader
+from efpcli.tables.formats import read_table
+from efpcli.tables.table import Reading, counted
 
 _MOST_NUMBERED_CLASSES = 10
 _COMMENTS = {

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel, inline
-from efpcli.compiler.signature import LANES, Array, Ints, Packs, Streams, Struct, aligned_zeros
+from efpcli.compiler.signature import LANES, Ints, Packs, Streams, Struct, aligned_zeros
 from efpcli.fields.field import Field
 from efpcli.fields.target import Target
 from efpcli.kernels.cloud import PACKS, Cloud

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import convert, gather
-from efpcli.compiler.signature import Array, Reals
+from efpcli.compiler.signature import Reals
 from efpcli.fields.target import potential
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.maths import exp

@@ -10,18 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import call, convert, scalars
-from efpcli.compiler.signature import (
-    LANES,
-    Array,
-    Ints,
-    Packs,
-    Reals,
-    Streams,
-    Struct,
-    aligned_zeros,
-)
+from efpcli.compiler.signature import LANES, Ints, Packs, Reals, Streams, Struct, aligned_zeros
 from efpcli.fields.field import Field
 from efpcli.fields.response import Response, running_mean
 from efpcli.fields.target import potential

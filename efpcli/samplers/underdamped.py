@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import Array
 from efpcli.fields.target import confine, potential
 from efpcli.kernels.cloud import PACKS, from_packs
 from efpcli.kernels.noise import fill_normal

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.spec.schema import FILE_KEYS, SIDE_FILES, Spec
 from efpcli.store.directory import CHECKPOINTS, SPEC

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.store.directory import FIT_DATA
 from efpcli.store.files import read_arrays, write_arrays
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.store.directory import SNAPSHOTS
 from efpcli.store.files import read_arrays
 

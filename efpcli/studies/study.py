@@ -6,11 +6,11 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, Self
 
 from efpcli import system
+from efpcli.results.run import UNSETTLED, is_bound, optimum_of
 from efpcli.store import directory as names
 from efpcli.store.files import FORMAT, Damaged, Record, write_csv, write_json
 from efpcli.store.inputs import as_first_read
 from efpcli.store.lock import require_lock
-from efpcli.store.reports import UNSETTLED, is_bound, optimum_of
 
 DONE = ("finished", "diverged")
 

@@ -12,8 +12,8 @@ import pytest
 from helpers import EFP, TINY, sets, shell, started, tiny, wait_for, write
 
 from efpcli import load
+from efpcli.api.progress import display
 from efpcli.cli.app import app
-from efpcli.cli.progress import display
 
 LONG = ["run", "sine", *sets(TINY | {"outer.horizon": 6000}), "--threads=1", "--out=cut"]
 
@@ -70,7 +70,7 @@ def test_nohup_is_respected():
 
 
 def test_long_work_is_never_silent(capsys, monkeypatch):
-    monkeypatch.setattr("efpcli.cli.progress._LINE_SECONDS", 0.1)
+    monkeypatch.setattr("efpcli.api.progress._LINE_SECONDS", 0.1)
     display.open()
     display.working("a grid")
     seen, deadline = "", time.monotonic() + 60

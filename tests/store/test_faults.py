@@ -21,8 +21,8 @@ from faults import failing
 from helpers import TINY, assert_same_bits, sets, shell, started, tiny, write
 
 from efpcli import load, system
+from efpcli.api.progress import display
 from efpcli.cli.app import invoke
-from efpcli.cli.progress import display
 from efpcli.errors import EfpError
 from efpcli.store import lock
 from efpcli.store.checkpoint import Checkpoint

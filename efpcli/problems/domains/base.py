@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import Array
 from efpcli.errors import SettingError
 from efpcli.spec.schema import DomainSpec
 

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import floor, maximum, minimum, splat
-from efpcli.compiler.signature import Array, Doubles, Packs
+from efpcli.compiler.signature import Doubles, Packs
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
 from efpcli.problems.domains.base import Domain, mesh, nearest

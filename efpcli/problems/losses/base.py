@@ -8,8 +8,8 @@ import ctypes
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
-from efpcli.compiler.signature import Array
 from efpcli.spec.schema import ProblemSpec
 
 _DERIVATIVE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)

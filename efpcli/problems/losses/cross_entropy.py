@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.signature import Array, Doubles
+from efpcli.compiler.signature import Doubles
 from efpcli.data.encoding import logits_of, probabilities
 from efpcli.problems.losses.base import Loss, diagonal
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Graph
-from efpcli.compiler.tracing import Traced
 from efpcli.problems.losses.traced import TracedLoss
+from efpcli.tracing.graph import Graph
+from efpcli.tracing.symbols import Traced
 
 
 class Huber(TracedLoss):

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Graph
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.problems.losses.base import diagonal
 from efpcli.problems.losses.traced import TracedLoss
+from efpcli.tracing.graph import Graph
 
 FLOOR = 1e-24
 

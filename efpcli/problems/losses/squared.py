@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from efpcli.compiler.graph import Graph
 from efpcli.problems.losses.traced import TracedLoss
+from efpcli.tracing.graph import Graph
 
 
 class Squared(TracedLoss):

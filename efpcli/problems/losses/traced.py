@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.derivatives import gradient
+from efpcli.aliases import Array
 from efpcli.compiler.elementary import emit
 from efpcli.compiler.fingerprint import digest, of_sources
-from efpcli.compiler.graph import ROW, Graph, Node, describe, numbers_of, tabulate
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.lanes import Function, Lanes
-from efpcli.compiler.signature import Array
-from efpcli.compiler.tracing import Traced, nodes_of
 from efpcli.problems.losses.base import Loss, diagonal
 from efpcli.spec.schema import ProblemSpec
+from efpcli.tracing.derivatives import gradient
+from efpcli.tracing.graph import ROW, Graph, Node, describe, numbers_of, tabulate
+from efpcli.tracing.symbols import Traced, nodes_of
 
 
 class _Derivative(Native):

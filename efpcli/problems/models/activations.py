@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import inline
 from efpcli.compiler.primitives import bits, from_bits, is_double, maximum, minimum, splat, where
-from efpcli.compiler.signature import Array, Vector
+from efpcli.compiler.signature import Vector
 from efpcli.kernels.maths import clip, exp, log1p
 
 CEILING = 5.0

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
-from efpcli.compiler.signature import Array, Doubles, Packs, Reals, Struct
+from efpcli.compiler.signature import Doubles, Packs, Reals, Struct
 from efpcli.spec.schema import ModelSpec
 
 TILE = 96

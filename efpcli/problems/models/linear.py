@@ -2,11 +2,11 @@
 
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import scalars, splat, total
-from efpcli.data.table import numbered
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.matmul import fill
 from efpcli.problems.models.base import GradientBlock, MeanBlock, Model, Rows
 from efpcli.spec.schema import ModelSpec
+from efpcli.tables.table import numbered
 
 
 @Kernel

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Graph
-from efpcli.compiler.tracing import Traced
-from efpcli.data.table import numbered
 from efpcli.errors import SettingError
 from efpcli.problems.models.traced import TracedModel
 from efpcli.spec.schema import ModelSpec
+from efpcli.tables.table import numbered
+from efpcli.tracing.graph import Graph
+from efpcli.tracing.symbols import Traced
 
 
 class Mixture(TracedModel):

@@ -5,10 +5,10 @@ A gradient costs about 4 (inputs + outputs) operations for each particle and row
 
 import functools
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import splat, total, where
-from efpcli.compiler.signature import Array, Packs
-from efpcli.data.table import numbered
+from efpcli.compiler.signature import Packs
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.maths import clip
 from efpcli.kernels.matmul import CACHED_LENGTH, add_product, fill, one_row, six_rows
@@ -16,6 +16,7 @@ from efpcli.problems.models import running_sums
 from efpcli.problems.models.base import TILE, GradientBlock, MeanBlock, Model, Rows, Shortcut
 from efpcli.spec.names import ACTIVATIONS, look_up
 from efpcli.spec.schema import ModelSpec
+from efpcli.tables.table import numbered
 
 OUTPUT_LIMIT = 5.0
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import (
     add_pairs,
@@ -23,7 +24,7 @@ from efpcli.compiler.primitives import (
     total,
     where,
 )
-from efpcli.compiler.signature import LANES, Array, Doubles, Ints, Packs, Reals, Vector
+from efpcli.compiler.signature import LANES, Doubles, Ints, Packs, Reals, Vector
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.maths import clip
 from efpcli.problems.models.activations import CEILING

@@ -6,22 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.derivatives import gradient
+from efpcli.aliases import Array
 from efpcli.compiler.fingerprint import digest
-from efpcli.compiler.graph import (
-    PARTICLE,
-    ROW,
-    Graph,
-    Node,
-    describe,
-    numbers_of,
-    reached,
-    tabulate,
-)
-from efpcli.compiler.signature import Array
-from efpcli.compiler.staging import Stages
-from efpcli.compiler.tracing import Traced, nodes_of
-from efpcli.data.table import numbered
 from efpcli.kernels.cloud import BLOCK, Cloud
 from efpcli.kernels.matmul import product
 from efpcli.problems.models.base import Model, Rows
@@ -33,6 +19,20 @@ from efpcli.problems.models.traced_kernels import (
     write_predict,
     write_tabulate,
 )
+from efpcli.tables.table import numbered
+from efpcli.tracing.derivatives import gradient
+from efpcli.tracing.graph import (
+    PARTICLE,
+    ROW,
+    Graph,
+    Node,
+    describe,
+    numbers_of,
+    reached,
+    tabulate,
+)
+from efpcli.tracing.staging import Stages
+from efpcli.tracing.symbols import Traced, nodes_of
 
 
 class TracedModel(Model):

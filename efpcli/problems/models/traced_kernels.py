@@ -15,13 +15,13 @@ from llvmlite import ir
 
 from efpcli.compiler.elementary import emit
 from efpcli.compiler.fingerprint import digest, of_sources
-from efpcli.compiler.graph import Node, reached
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.lanes import Function, Lanes, Variable
 from efpcli.compiler.signature import LANES, Packs, Reals, Struct
-from efpcli.compiler.staging import Stages
 from efpcli.kernels.cloud import PACKS
 from efpcli.problems.models.base import TILE, Block, GradientBlock, MeanBlock, Rows
+from efpcli.tracing.graph import Node, reached
+from efpcli.tracing.staging import Stages
 
 Loaders = dict[Node, Callable[[], Lanes]]
 

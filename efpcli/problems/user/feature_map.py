@@ -7,11 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.fingerprint import digest
 from efpcli.compiler.kernel import AllocatingKernel, Function, Native, timed
 from efpcli.compiler.primitives import scalars
-from efpcli.compiler.signature import LANES, Array, Reals
-from efpcli.data.table import numbered
+from efpcli.compiler.signature import LANES, Reals
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import BLOCK
 from efpcli.problems.domains.base import Domain
@@ -20,6 +20,7 @@ from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.finite_differences import PROBES, check_gradient
 from efpcli.problems.user.formulas import probes
 from efpcli.spec.siblings import with_siblings
+from efpcli.tables.table import numbered
 
 
 def check_feature_gradient(file: UserFile, dimension: int, inputs: int) -> None:

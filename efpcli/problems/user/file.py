@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import EfpError, InputError, SettingError, suggest
 from efpcli.problems.user.modules import Modules, files_read
 

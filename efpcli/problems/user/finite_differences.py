@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.problems.user.file import UserFile
 
 PROBES = 40

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Graph, Untraceable
-from efpcli.compiler.signature import Array
-from efpcli.compiler.stand_ins import standing_in
-from efpcli.compiler.tracing import Traced
+from efpcli.aliases import Array
 from efpcli.errors import EfpError, InputError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.user.file import UserFile, described
+from efpcli.tracing.graph import Graph, Untraceable
+from efpcli.tracing.stand_ins import standing_in
+from efpcli.tracing.symbols import Traced
 
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""

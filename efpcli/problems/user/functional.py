@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.user.file import UserFile

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.compiler.kernel import timed
-from efpcli.compiler.signature import Array
 from efpcli.data.dataset import Data
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.user.file import UserFile

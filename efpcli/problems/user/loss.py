@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Graph
-from efpcli.compiler.signature import Array
-from efpcli.compiler.tracing import nodes_of
+from efpcli.aliases import Array
 from efpcli.problems.losses.traced import TracedLoss
 from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.formulas import PROBES, require_faithful, traced_call, tracing
 from efpcli.spec.schema import ProblemSpec
+from efpcli.tracing.graph import Graph
+from efpcli.tracing.symbols import nodes_of
 
 _CONVEXITY_PROBES = 2000
 

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.data.dataset import Data
-from efpcli.data.table import counted
 from efpcli.errors import InputError, SettingError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.models.traced import NoFeature, TracedModel
@@ -23,6 +22,7 @@ from efpcli.problems.user.functional import Functional
 from efpcli.problems.user.jax_functional import JaxFunctional
 from efpcli.spec.names import DOMAINS, look_up
 from efpcli.spec.schema import ProblemSpec
+from efpcli.tables.table import counted
 
 MOST_COORDINATES = 10_000
 TERMS = ("feature", "potential", "interaction", "functional")

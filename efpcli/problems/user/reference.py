@@ -5,14 +5,14 @@
 
 import numpy as np
 
-from efpcli.compiler.graph import tabulate
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.kernels.resample import normalised, systematic
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.reference import Reference
 from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.finite_differences import PROBES, check_gradient
 from efpcli.problems.user.formulas import NotTraced, trace
+from efpcli.tracing.graph import tabulate
 
 _DRAWS = 200_000
 

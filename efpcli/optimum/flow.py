@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.budget import tick
-from efpcli.estimates.exact import check_reach, continuation
-from efpcli.estimates.grid import Grid, axis_count
 from efpcli.fields.field import Field
 from efpcli.kernels.resample import normalised
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.optimum.exact import check_reach, continuation
+from efpcli.optimum.grid import Grid, axis_count
 from efpcli.problems.problem import Problem
 from efpcli.spec.schedule import longest_time
 from efpcli.spec.schema import Spec

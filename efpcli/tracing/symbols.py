@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from efpcli.compiler.graph import Graph, Node, Untraceable
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
+from efpcli.tracing.graph import Graph, Node, Untraceable
 
 
 def _log_add_exp(a: Node, b: Node) -> Node:

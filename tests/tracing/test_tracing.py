@@ -10,10 +10,10 @@ from transcription import differences
 
 from efpcli import InputError
 from efpcli.compiler import backend, elementary
-from efpcli.compiler.graph import numpy_function
 from efpcli.compiler.lanes import Function
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, from_packs, to_packs
+from efpcli.tracing.graph import numpy_function
 
 WHOLE_LINE = np.concatenate(
     [np.geomspace(1e-30, 1e30, 1501), np.linspace(0, 12, 1500), np.linspace(12, 720, 500)]

@@ -7,7 +7,7 @@ from helpers import OPTIMA, TINY, own_spec, run, sets
 import efpcli
 from efpcli import InputError, load
 from efpcli.compiler import cache
-from efpcli.runs.search import search
+from efpcli.optimum.search import search
 
 T = np.linspace(-1.5, 1.5, 40)
 LINE = {"data": {"validation": 0, "standardize": False}, "temperature": 0.01}
@@ -23,10 +23,10 @@ def along_a_line(t, inputs):
 @pytest.fixture(autouse=True)
 def _by_the_count_and_not_the_clock(monkeypatch):
     """A busy machine then gives the same result."""
-    monkeypatch.setattr("efpcli.estimates.cooling._MOST_STAGES", 1000)
-    monkeypatch.setattr("efpcli.runs.search._MOST_STAGES", 150)
-    monkeypatch.setattr("efpcli.runs.search._MOST_HOLDS", 150)
-    monkeypatch.setattr("efpcli.runs.search._MOST_BLOCKS", 8)
+    monkeypatch.setattr("efpcli.optimum.cooling._MOST_STAGES", 1000)
+    monkeypatch.setattr("efpcli.optimum.search._MOST_STAGES", 150)
+    monkeypatch.setattr("efpcli.optimum.search._MOST_HOLDS", 150)
+    monkeypatch.setattr("efpcli.optimum.search._MOST_BLOCKS", 8)
     monkeypatch.setattr("efpcli.runs.optimum.USUAL_SECONDS", 1000.0)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 
 MOST_NODES = 20_000
 """Of the formula as it is written. Its derivatives come on top."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.estimates import stability
 from efpcli.estimates.budget import Budget, tick
 from efpcli.fields.field import Field

@@ -6,17 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from efpcli.algorithms.newton import DualNewton
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import EfpError, SettingError
-from efpcli.estimates import bridge, exact
+from efpcli.estimates import bridge
 from efpcli.estimates.budget import Budget, tick
-from efpcli.estimates.cooling import Thermostat
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
-from efpcli.estimates.scouts import scouted_log_z
 from efpcli.fields.field import Field
 from efpcli.fields.objective import Objective
 from efpcli.kernels.cloud import BLOCK, Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.optimum import exact
+from efpcli.optimum.cooling import Thermostat
+from efpcli.optimum.scouts import scouted_log_z
 from efpcli.problems.problem import Problem
 from efpcli.spec.schema import Spec
 

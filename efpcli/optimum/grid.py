@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.estimates.dual import GibbsFamily
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from efpcli.compiler.graph import Node, reached
+from efpcli.tracing.graph import Node, reached
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 

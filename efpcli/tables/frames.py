@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
-from efpcli.data.table import Table, TextColumn, clean, numbered, told_apart
+from efpcli.aliases import Array
 from efpcli.errors import InputError
+from efpcli.tables.table import Table, TextColumn, clean, numbered, told_apart
 
 _TYPES = {"b": "bool", "i": "int", "u": "int", "f": "float"}
 

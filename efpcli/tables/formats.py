@@ -9,13 +9,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from efpcli.data.delimited import BYTES_PER_CELL, read_text
-from efpcli.data.frames import frame_of
-from efpcli.data.table import Reading, Table, positions
 from efpcli.errors import InputError, patiently
 from efpcli.kernels.machine import available_memory
 from efpcli.spec.paths import STANDARD_STREAM
 from efpcli.spec.text import as_text, open_bytes
+from efpcli.tables.delimited import BYTES_PER_CELL, read_text
+from efpcli.tables.frames import frame_of
+from efpcli.tables.table import Reading, Table, positions
 
 MOST_BYTES = 4 * 10**9
 

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pydantic_core
 
-from efpcli.compiler.signature import Array
-from efpcli.data.table import SEPARATOR, Table, TextColumn, clean, texts_of
+from efpcli.aliases import Array
+from efpcli.tables.table import SEPARATOR, Table, TextColumn, clean, texts_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 ERROR_CODE = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)", re.I)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.data.frames import frame_of, to_arrays
 from efpcli.errors import InputError
 from efpcli.spec.source import SpecSource
 from efpcli.store.directory import ARRAYS
 from efpcli.store.files import write_arrays
+from efpcli.tables.frames import frame_of, to_arrays
 
 _KEPT = ("validation", "stratify", "standardize", "missing", "seed")
 _BY_NAME = ("target", "features", "categorical")

@@ -9,11 +9,11 @@ from typing import TextIO
 
 import numpy as np
 
-from efpcli.data.layout import Layout, filled, is_marked, layout_of, split
-from efpcli.data.table import Reading, Table, TextColumn, counted, told_apart
 from efpcli.errors import InputError
 from efpcli.kernels.machine import available_memory
 from efpcli.spec.text import LEGACY_ENCODING
+from efpcli.tables.layout import Layout, filled, is_marked, layout_of, split
+from efpcli.tables.table import Reading, Table, TextColumn, counted, told_apart
 
 MOST_COLUMNS = 20_000
 BYTES_PER_CELL = 64

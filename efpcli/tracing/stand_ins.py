@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.compiler.graph import Graph
-from efpcli.compiler.tracing import UFUNCS, Traced, traced_among
+from efpcli.tracing.graph import Graph
+from efpcli.tracing.symbols import UFUNCS, Traced, traced_among
 
 _MAKERS = ("zeros", "ones", "empty", "full", "array", "asarray", "float64", "float32")
 _OF_ONE_ARRAY = (

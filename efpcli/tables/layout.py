@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from efpcli.data.cells import ERROR_CODE, is_missing, is_numeral, parse_number
-from efpcli.data.table import Reading, clean, counted, fold, positions
 from efpcli.errors import InputError
+from efpcli.tables.cells import ERROR_CODE, is_missing, is_numeral, parse_number
+from efpcli.tables.table import Reading, clean, counted, fold, positions
 
 SPACES = " "
 """As a delimiter, it stands for any run of spaces and tabs."""

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.estimates.bridge import Bridge
 from efpcli.estimates.budget import Budget
 from efpcli.kernels.cloud import Cloud

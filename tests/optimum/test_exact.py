@@ -9,7 +9,7 @@ from helpers import OPTIMA, TINY, problem_of, sets, tiny, write
 from scipy.optimize import minimize
 from transcription import features
 
-from efpcli.estimates import exact
+from efpcli.optimum import exact
 
 
 def free_energy(problem, optimum):

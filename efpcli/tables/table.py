@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import InputError, suggest
 
 SEPARATOR = "\0"

@@ -150,7 +150,7 @@ def test_another_format_is_named(content, words):
 
 @pytest.mark.parametrize("pack", [gzip.compress, zipped])
 def test_a_compressed_file_counts_at_its_unpacked_size(monkeypatch, pack):
-    monkeypatch.setattr("efpcli.data.formats.MOST_BYTES", 10_000)
+    monkeypatch.setattr("efpcli.tables.formats.MOST_BYTES", 10_000)
     put(pack(b"x,y\n" + b"1,2\n" * 10_000))
     with pytest.raises(InputError, match="limit of 10,000 bytes"):
         load()

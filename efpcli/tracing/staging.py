@@ -11,8 +11,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from efpcli.compiler.derivatives import pull_back
-from efpcli.compiler.graph import BOTH, PARTICLE, ROW, Node, describe, numbers_of, reached
+from efpcli.tracing.derivatives import pull_back
+from efpcli.tracing.graph import BOTH, PARTICLE, ROW, Node, describe, numbers_of, reached
 
 _LONG_SUM = 8
 _PARTIAL_SUMS = 4

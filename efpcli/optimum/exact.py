@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from efpcli.compiler.signature import Array
+from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.budget import Budget, tick
 from efpcli.estimates.dual import Gibbs
-from efpcli.estimates.grid import MOST_COORDINATES, Grid, axis_count
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.optimum.grid import MOST_COORDINATES, Grid, axis_count
 from efpcli.problems.problem import Problem
 
 MOST_ROWS = 20_000

@@ -1,0 +1,1 @@
+"""V*: the grid, the bounds, the scouts, and the choice between them."""
