@@ -53,7 +53,7 @@ def exact() -> None:
         start = time.perf_counter()
         with engine(Options()) as team:
             found = solve(problem, team)
-        error = (found.train_loss + row["temperature"] * found.entropy) / row["free_energy"] - 1
+        error = found.final["free_energy"] / row["free_energy"] - 1
         print(f"{row['activation']} at {row['temperature']:g}: off by {error:+.3%}", end=" ")
         print(f"in {time.perf_counter() - start:.1f} s (target 0.1%, 10 s)")
 

@@ -105,12 +105,12 @@ def optimum(
 ) -> "Optimum":  # fmt: skip
     """`efp optimum`: an estimate of V*, with its interval."""
     from efpcli.api import commands, observer
-    from efpcli.runs.optimum import search_into_directory
+    from efpcli.runs.optimum import into_directory
 
     with commands.prepared(
         spec, data, target, out, overrides, seed, progress, threads=threads, overwrite=overwrite
     ) as (source, options, _):
-        report = search_into_directory(source, options, seconds)
+        report = into_directory("optimum", source, options, seconds)
     observer.log(report)
     return commands.Optimum(report["directory"])
 

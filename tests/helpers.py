@@ -148,3 +148,7 @@ def shell(*command, code=0, **options):
     assert process.returncode == code, outcome.err
     assert "Traceback" not in outcome.err
     return outcome
+
+
+def texts(data):
+    return [notice["text"] for notice in data.notices]

@@ -13,6 +13,7 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
+from efpcli.results.notices import Notice
 from efpcli.samplers.base import StepInfo
 from efpcli.spec.schedule import MILESTONES, Schedule
 from efpcli.spec.schema import Spec
@@ -92,7 +93,8 @@ class Algorithm:
         """The mean of f over the last quarter of the epochs or so, if it is kept."""
         return None
 
-    def warnings(self) -> list[str]:
+    def notices(self) -> list[Notice]:
+        """Tell what only the algorithm itself can know of its result."""
         return []
 
 

@@ -28,6 +28,7 @@ from efpcli.kernels.cloud import to_packs
 from efpcli.kernels.resample import effective_share, normalised
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
+from efpcli.results.notices import Notice, warning
 from efpcli.samplers.base import StepInfo
 from efpcli.spec.schema import Spec
 
@@ -200,19 +201,20 @@ class DualNewton(Algorithm):
             float(self.progress.entropy), "gibbs_identity", float(self.progress.entropy_error)
         )
 
-    def warnings(self) -> list[str]:
-        found = []
+    def notices(self) -> list[Notice]:
+        progress, found = self.progress, []
         # A large drift means that the steps were fitted to a few particles, not to the measure.
-        drifted = abs(self.progress.log_z_drift) > max(5, self.progress.entropy / 4)
-        if self.progress.rounds_held_back or self.progress.rounds_lost or drifted:
-            found.append(
+        drifted = abs(progress.log_z_drift) > max(5, progress.entropy / 4)
+        if progress.rounds_held_back or progress.rounds_lost or drifted:
+            text = (
                 "The effective sample size collapsed: the particles are too few for the Newton "
                 "steps, so the optimum was not reached. Raise particles or problem.temperature."
             )
-        if not (self.progress.entropy_error < 0.25 or self.progress.rounds_lost):
-            found.append(
-                "The annealing passes disagree (standard error "
-                f"{self.progress.entropy_error:.2g} in the entropy), so V^σ cannot be trusted. "
-                "Raise particles or problem.temperature."
+            found.append(warning("sample_collapsed", text))
+        if not (progress.entropy_error < 0.25 or progress.rounds_lost):
+            text = (
+                f"The annealing passes disagree (standard error {progress.entropy_error:.2g} in "
+                "the entropy), so V^σ cannot be trusted. Raise particles or problem.temperature."
             )
+            found.append(warning("passes_disagree", text))
         return found

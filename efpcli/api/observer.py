@@ -7,10 +7,12 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from efpcli.results.optimum import OptimumReport
+from efpcli.results.run import RunReport
+from efpcli.results.study import StudyReport
 from efpcli.runs.options import Observer
-from efpcli.store.files import Record
 
 LOGGER = logging.getLogger("efpcli")
 _FIRST_SECONDS, _REDRAW_SECONDS = 0.3, 0.25
@@ -79,11 +81,10 @@ def observed(shown: bool | None) -> Iterator[LiveLine]:
         line.draw("")
 
 
-def log(report: Record) -> None:
-    for note in report.get("notes", []):
-        LOGGER.info("%s", note)
-    for row in report.get("summary", []):
+def log(report: RunReport | OptimumReport | StudyReport) -> None:
+    """Send a result's notices to the logger."""
+    for one in report["notices"]:
+        LOGGER.log(logging.INFO if one["level"] == "note" else logging.WARNING, "%s", one["text"])
+    for row in cast(StudyReport, report).get("summary", []):
         if row["warning"]:
             LOGGER.warning("%s: %s", row["label"], row["warning"])
-    for warning in report.get("warnings", []):
-        LOGGER.warning("%s", warning)

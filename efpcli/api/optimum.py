@@ -4,19 +4,21 @@ import os
 from typing import Any
 
 from efpcli.api.result import Result, data_frame
+from efpcli.results.optimum import OptimumFinal, OptimumReport
 from efpcli.store import directory as names
 
 
 class Optimum(Result):
     """What `efpcli.optimum` returns."""
 
-    final: dict[str, Any]
+    report: OptimumReport
+    final: OptimumFinal
     """`free_energy` is the estimate of V*, and `lower` and `upper` its interval."""
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         super().__init__(directory)
         kind = names.require_kind(self.directory, *names.MEASURES)
-        self.report = names.read_report(self.directory, kind)
+        self.report = names.read_optimum(self.directory, kind)
         self.final = self.report["final"]
 
     def __repr__(self) -> str:

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from efpcli.errors import InputError
+from efpcli.results.notices import Notice
+from efpcli.results.report import Stored
 from efpcli.spec.paths import expanded
 
 if TYPE_CHECKING:
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
 
 class Result:
     directory: Path
-    report: dict[str, Any]
+    report: Stored
     """What `--json` prints, with the true status."""
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
@@ -29,6 +31,11 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return list(self.report["warnings"])
+
+    @property
+    def notices(self) -> list[Notice]:
+        """The warnings and notes, each with its `code`, `level` and `text`."""
+        return list(self.report["notices"])
 
     def plot(self) -> "dict[str, Figure]":
         """Matplotlib figures by name. Nothing is written, and `pyplot` is left alone."""

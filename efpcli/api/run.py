@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from efpcli.api.observer import log, observed
 from efpcli.api.result import Result, assignments, data_frame
 from efpcli.errors import InputError
+from efpcli.results.run import Final, RunReport
 from efpcli.runs.options import Options
 from efpcli.store import directory as names
 from efpcli.store.files import read_arrays, read_columns
@@ -32,6 +33,7 @@ class Trajectory(NamedTuple):
 class Run(Result):
     """What `efpcli.run` and `efpcli.load` return. Opening one never runs the user's code."""
 
+    report: RunReport
     spec: dict[str, Any]
     """`spec.yaml`."""
     metrics: dict[str, NDArray[np.float64]]
@@ -42,7 +44,7 @@ class Run(Result):
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         super().__init__(directory)
         names.require_kind(self.directory, "run")
-        self.report = names.read_report(self.directory)
+        self.report = names.read_run(self.directory)
         self.spec = saved_spec(self.directory).model_dump(mode="json")
         self.metrics = read_columns(self.directory / names.METRICS)
         measure = read_arrays(self.directory / names.PARTICLES)
@@ -53,14 +55,14 @@ class Run(Result):
             key: self.final.get(key)
             for key in ("train_loss", "validation_loss", "free_energy", "gap", "settled")
         }
-        start = {key: self.report[key] for key in ("algorithm", "epoch")}
+        start = {"algorithm": self.report["algorithm"], "epoch": self.report["epoch"]}
         return self._describe(
             start | final | self.scores | {"warnings": len(self.warnings) or None}
         )
 
     @property
-    def final(self) -> dict[str, Any]:
-        return dict(self.report["final"])
+    def final(self) -> Final:
+        return self.report["final"].copy()
 
     @property
     def scores(self) -> dict[str, float]:
@@ -141,6 +143,6 @@ class Run(Result):
 
     def _answers(self, data: Any) -> NDArray[np.float64]:
         answers, notes = self._predictor.answer(data, Options())
-        for note in (*notes, *self._predictor.warnings):
-            warnings.warn(note, stacklevel=3)
+        for one in notes:
+            warnings.warn(one["text"], stacklevel=3)
         return np.asarray(answers)

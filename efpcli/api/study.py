@@ -8,6 +8,7 @@ from typing import Any
 from efpcli.api.observer import log, observed
 from efpcli.api.result import Result, assignments, data_frame
 from efpcli.api.run import Run
+from efpcli.results.study import StudyReport, spread_of
 from efpcli.runs.options import Options
 from efpcli.store import directory as names
 from efpcli.studies import study as stored
@@ -16,6 +17,7 @@ from efpcli.studies import study as stored
 class Study(Result):
     """What `efpcli.compare` and `efpcli.sweep` return."""
 
+    report: StudyReport
     table: list[dict[str, Any]]
     """`summary.csv`, a mapping for each run."""
 
@@ -36,9 +38,9 @@ class Study(Result):
         medians = (
             f"\n  {row['label']}: "
             + ", ".join(
-                f"{key}={row[key]['median']:.4g}"
+                f"{key}={spread['median']:.4g}"
                 for key in ("train_loss", "validation_loss", "free_energy", "gap")
-                if row[key]
+                if (spread := spread_of(row, key))
             )
             for row in rows[:20]
         )

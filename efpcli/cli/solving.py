@@ -1,5 +1,6 @@
 """Commands that compute: run, compare, sweep, optimum, exact and resume."""
 
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,6 +8,8 @@ from typer import Argument, Exit, Option
 
 from efpcli.api.progress import display
 from efpcli.cli import flags, summaries
+from efpcli.results.report import Stored
+from efpcli.results.run import RunReport
 from efpcli.spec.paths import expanded
 
 if TYPE_CHECKING:
@@ -15,22 +18,22 @@ if TYPE_CHECKING:
 DIVERGED = 3
 
 
-def _end_run(report: summaries.Record, as_json: bool) -> None:
+def _end_run(report: RunReport, as_json: bool) -> None:
     summaries.emit(report, as_json, summaries.run)
     raise Exit(DIVERGED if report["status"] == "diverged" else 0)
 
 
-def _with_figures(report: summaries.Record) -> summaries.Record:
+def _add_figures(report: Stored) -> None:
     display.working("drawing")
     from efpcli.figures.draw import draw
 
-    return report | {"figures": [str(path) for path in draw(Path(report["directory"]))]}
+    report["figures"] = [str(path) for path in draw(Path(report["directory"]))]
 
 
 def _end_study(study: "Study", as_json: bool) -> None:
     report = study.report()
     if study.kind == "compare" and report["runs"]:
-        report = _with_figures(report)
+        _add_figures(report)
     summaries.emit(report, as_json, summaries.study)
     raise Exit(1 if report["failures"] else 0)
 
@@ -132,11 +135,11 @@ def optimum(
 ) -> None:  # fmt: skip
     """Estimate the optimum V* of any problem, with an interval."""
     source = flags.read_source(spec, changes, seed)
-    from efpcli.runs.optimum import search_into_directory
+    from efpcli.runs.optimum import into_directory
 
     options = flags.options(out=out, overwrite=overwrite, threads=threads)
     with flags.results_only():
-        report = search_into_directory(source, options, seconds)
+        report = into_directory("optimum", source, options, seconds)
     summaries.emit(report, as_json, summaries.optimum)
 
 
@@ -150,12 +153,14 @@ def exact(
 ) -> None:  # fmt: skip
     """Compute the true optimum, for up to 3 coordinates or a linear model."""
     source = flags.read_source(spec, changes)
-    from efpcli.runs.optimum import solve_into_directory
+    from efpcli.runs.optimum import into_directory
 
     options = flags.options(out=out, overwrite=overwrite, threads=threads)
     with flags.results_only():
-        report = solve_into_directory(source, options, flow)
-    summaries.emit(_with_figures(report) if flow else report, as_json, summaries.exact)
+        report = into_directory("exact", source, options, with_flow=flow)
+    if flow:
+        _add_figures(report)
+    summaries.emit(report, as_json, summaries.exact)
 
 
 def resume(
@@ -178,10 +183,9 @@ def resume(
     options = flags.options(
         threads=threads, workers=workers, scheduler=scheduler, checkpoint_seconds=checkpoint_seconds
     )
-    is_study = names.resumable_kind(directory) == "study"
     with flags.results_only():
-        result = (execution if is_study else launch).resume(directory, changes or [], options)
-    if isinstance(result, dict):
-        _end_run(result, as_json)
-    else:
-        _end_study(result, as_json)
+        if names.resumable_kind(directory) == "study":
+            end = functools.partial(_end_study, execution.resume(directory, changes or [], options))
+        else:
+            end = functools.partial(_end_run, launch.resume(directory, changes or [], options))
+    end(as_json)

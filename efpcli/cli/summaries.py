@@ -1,16 +1,22 @@
 """Results, in words, on standard output. Warnings and notes go to standard error."""
 
+import operator
 import os
 import textwrap
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 from efpcli.api.progress import display, printable
 from efpcli.cli.columns import page_width, print_table
-from efpcli.results.run import is_bound, optimum_of
+from efpcli.results.optimum import OptimumFinal, OptimumReport
+from efpcli.results.report import is_bound
+from efpcli.results.run import RunReport, by_name, optimum_of
+from efpcli.results.study import InitReport, Listing, Spread, StudyReport, Summary, spread_of
 from efpcli.system import command
 
-Record = dict[str, Any]
+Record = TypeVar("Record", bound=Mapping[str, Any])
+Lines = dict[str, str | bool | None]
+"""By name. A line without a text is left out."""
 _SCORES = {
     "r2": "R²",
     "rmse": "RMSE",
@@ -27,9 +33,8 @@ _NAME_WIDTH = 18
 
 def emit(record: Record, as_json: bool, in_words: Callable[[Record], None]) -> None:
     display.close()
-    for kind in ("note", "warning"):
-        for text in record.get(f"{kind}s", []):
-            display.say(f"{kind.capitalize()}: {text}")
+    for one in sorted(record.get("notices", []), key=operator.itemgetter("level")):
+        display.say(f"{one['level'].capitalize()}: {one['text']}")
     if as_json:
         from efpcli.store.files import to_json
 
@@ -46,11 +51,11 @@ def _method(name: str) -> str:
     return _METHODS.get(name, name.replace("_", " "))
 
 
-def _scores(scores: Record) -> str:
+def _scores(scores: dict[str, float]) -> str:
     return ", ".join(f"{_SCORES[key]} {_number(value)}" for key, value in scores.items())
 
 
-def _figures(report: Record) -> Record:
+def _figures(report: RunReport | OptimumReport) -> Lines:
     final = report["final"]
     least = "at least " if is_bound(final["entropy_method"]) else ""
     method = _method(final["entropy_method"])
@@ -58,8 +63,8 @@ def _figures(report: Record) -> Record:
     energy = least * (final["free_energy"] != final["train_loss"]) + _number(
         final["free_energy"], 5
     )
-    if final.get("standard_error") is not None:
-        energy += f" ± {_number(final['standard_error'], 2)} (standard error)"
+    if (error := by_name(final, "standard_error")) is not None:
+        energy += f" ± {_number(error, 2)} (standard error)"
     return {
         "train loss": _number(final["train_loss"]),
         "validation loss": final["validation_loss"] is not None
@@ -83,17 +88,16 @@ def _print(title: str, lines: Iterable[tuple[str, Any]], *next_command: object) 
     print(printable(f"Next: {command(*next_command)}"))
 
 
-def _percent(gap: float | None, best: Record) -> str:
+def _percent(gap: float | None, best: OptimumFinal) -> str:
     return "unknown" if gap is None else f"{gap / abs(best['free_energy'] or 1):.1%}"
 
 
-def _interval(best: Record) -> str:
-    return " to ".join(
-        "unknown" if best[end] is None else _number(best[end], 5) for end in ("lower", "upper")
-    )
+def _interval(best: OptimumFinal) -> str:
+    ends = best["lower"], best["upper"]
+    return " to ".join("unknown" if end is None else _number(end, 5) for end in ends)
 
 
-def _gap(report: Record) -> Record:
+def _gap(report: RunReport) -> dict[str, str]:
     final, best = report["final"], optimum_of(report)
     if not best or final.get("gap") is None:
         return {}
@@ -105,16 +109,16 @@ def _gap(report: Record) -> Record:
     if least and final["gap"] < -0.02 * abs(best["free_energy"]):
         lines["gap to optimum"] += "; the bound on V^σ lies below V*, so it says nothing here"
     if "lower" in best:
-        ends = " to ".join(_percent(final[f"gap_{end}"], best) for end in ("lower", "upper"))
+        ends = " to ".join(_percent(end, best) for end in (final["gap_lower"], final["gap_upper"]))
         lines["its interval"] = (
             f"{ends}, as V* lies from {_interval(best)} ({_method(best['method'])})"
         )
     return lines
 
 
-def run(report: Record) -> None:
+def run(report: RunReport) -> None:
     lines, seconds, status = _figures(report) | _gap(report), report["seconds"], report["status"]
-    lines["settled"] = {True: "yes", False: "no"}.get(report["final"].get("settled"))
+    lines["settled"] = {True: "yes", False: "no", None: None}.get(report["final"].get("settled"))
     if "acceptance_rate" in report:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"
     lines["cost"] = (
@@ -125,7 +129,7 @@ def run(report: Record) -> None:
     title = f"{report['name']}: {report['algorithm']}, seed {report['seed']}"
     title += f", {status} at epoch {epochs}"
     *usual, cost = lines.items()
-    own = [(name, _number(report["final"][name])) for name in report.get("metrics", [])]
+    own = [(name, _number(by_name(report["final"], name))) for name in report.get("metrics", [])]
     _print(
         title,
         [*usual, *own, cost],
@@ -134,7 +138,7 @@ def run(report: Record) -> None:
     )
 
 
-def optimum(report: Record) -> None:
+def optimum(report: OptimumReport) -> None:
     final, figures = report["final"], _figures(report)
     lines = {
         "V*": f"{_number(final['free_energy'], 5)} (estimate, by {_method(final['method'])})",
@@ -146,7 +150,7 @@ def optimum(report: Record) -> None:
     _print(f"{report['name']}: the optimum", lines.items(), "plot", report["directory"])
 
 
-def exact(report: Record) -> None:
+def exact(report: OptimumReport) -> None:
     lines = _figures(report) | {
         "error in V*": f"{_number(report['final']['error_estimate'], 2)} (estimate)"
     }
@@ -159,52 +163,52 @@ def exact(report: Record) -> None:
     _print(f"{report['name']}: the exact optimum", lines.items(), "plot", report["directory"])
 
 
-def _spread(spread: Record | None) -> str:
+def _spread(spread: Spread | None) -> str:
     if spread is None:
         return "-"
-    low, high = (_number(spread[key], 3) for key in ("min", "max"))
+    low, high = _number(spread["min"], 3), _number(spread["max"], 3)
     return _number(spread["median"], 3) + (
         "" if spread["min"] == spread["max"] else f"\n{low}..{high}"
     )
 
 
-def _troubles(row: Record) -> str:
+def _troubles(row: Summary) -> str:
     statuses = row["statuses"]
     counts = {status: statuses.count(status) for status in statuses if status != "finished"}
-    counts |= {key: row[key] for key in ("warned", "unsettled")}
+    counts |= {"warned": row["warned"], "unsettled": row["unsettled"]}
     return "\n".join(f"{count} {what}" for what, count in counts.items() if count) or "none"
 
 
-def study(report: Record) -> None:
+def _median(spread: Spread | None) -> float | None:
+    return spread["median"] if spread else None
+
+
+def study(report: StudyReport) -> None:
     rows = report["summary"]
     loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
     measures = {loss.replace("_", " "): loss, "V^σ": "free_energy"}
     gaps = ["gap to V*"] * any(row["gap"] for row in rows)
     metrics = list(dict.fromkeys(name for row in rows for name in row["metrics"]))
 
-    def gap(row: Record) -> str:
-        if not row["gap"]:
+    def gap(row: Summary) -> str:
+        if not (row["gap"] and (best := row["optimum"])):
             return "-"
-        best, text = row["optimum"], _percent(row["gap"]["median"], row["optimum"])
-        ends = (
-            _percent(row[key] and row[key]["median"], best) for key in ("gap_lower", "gap_upper")
-        )
+        text = _percent(row["gap"]["median"], best)
+        ends = (_percent(_median(end), best) for end in (row["gap_lower"], row["gap_upper"]))
         return (
             f"{text}\n{'..'.join(ends)}"
             if "lower" in best
             else f"{_number(row['gap']['median'], 3)}\n{text}"
         )
 
-    def line(row: Record) -> list[str]:
+    def line(row: Summary) -> list[str]:
         return [
             row["label"].replace(", ", "\n") if row["values"] else row["label"],
-            *(_spread(row[key]) for key in measures.values()),
+            *(_spread(spread_of(row, key)) for key in measures.values()),
             *(gap(row) for _ in gaps),
             *(_spread(row["metrics"].get(name)) for name in metrics),
-            *(
-                _number(row[key] and row[key]["median"], 3)
-                for key in ("seconds", "gradient_evaluations")
-            ),
+            _number(_median(row["seconds"]), 3),
+            _number(_median(row["gradient_evaluations"]), 3),
             _troubles(row),
         ]
 
@@ -230,7 +234,7 @@ def study(report: Record) -> None:
     print(printable(f"Next: {command('resume' if unfinished else 'plot', report['directory'])}"))
 
 
-def _usual(differences: list[Record]) -> Record:
+def _usual(differences: list[dict[str, Any]]) -> dict[str, Any]:
     """Where many settings differ, the values that most runs share are told only once."""
     if len(differences[0]) <= 3:
         return {}
@@ -243,14 +247,14 @@ def _usual(differences: list[Record]) -> Record:
     return usual
 
 
-def _settings(values: Record, used: int = 0) -> str:
+def _settings(values: dict[str, Any], used: int = 0) -> str:
     text = " ".join(f"{key.removeprefix('problem.')}={value}" for key, value in values.items())
     return textwrap.fill(
         text, max(page_width() - used, 20), break_long_words=False, break_on_hyphens=False
     )
 
 
-def listing(report: Record) -> None:
+def listing(report: Listing) -> None:
     for problem in report["unreadable"]:
         display.say(f"Warning: {problem}")
     if not report["runs"]:
@@ -258,11 +262,12 @@ def listing(report: Record) -> None:
         return
     usual = _usual(report["differences"])
 
-    def line(one: Record, values: Record) -> list[str]:
+    def line(one: RunReport, values: dict[str, Any]) -> list[str]:
         return [
             os.path.relpath(one["directory"], report["directory"]),
             one["status"],
-            *(_number(one["final"][key], 3) for key in ("validation_loss", "free_energy")),
+            _number(one["final"]["validation_loss"], 3),
+            _number(one["final"]["free_energy"], 3),
             _settings(
                 {
                     key: value
@@ -279,7 +284,7 @@ def listing(report: Record) -> None:
         print(printable(textwrap.fill(f"Unless stated: {shared}", 79)))
 
 
-def init(record: Record) -> None:
+def init(record: InitReport) -> None:
     print("Trial runs, scored on training rows that each held out:")
     print_table(
         ["temperature", "loss", "score", ""],

@@ -71,6 +71,7 @@ def predict(
         raise InputError("name the file of new rows, or pipe them in")
     display.working("predicting")
     from efpcli.api.run import Run
+    from efpcli.results.notices import noticed
     from efpcli.runs.predictor import Predictor
     from efpcli.store.files import print_csv, write_csv
 
@@ -83,11 +84,7 @@ def predict(
     with flags.results_only():
         answers, notes = predictor.answer(data, flags.options(threads=threads), decimal)
     header, rows = predictor.table(answers)
-    record: summaries.Record = {
-        "rows": len(answers),
-        "notes": notes,
-        "warnings": predictor.warnings,
-    }
+    record: dict[str, object] = {"rows": len(answers), **noticed(notes)}
     if out:
         write_csv(out, header, rows)
         done = printable(f"Wrote {len(answers):,} rows to {out}")

@@ -66,8 +66,8 @@ def show(
         summaries.emit(list_runs(directory), as_json, summaries.listing)
     elif kind == "study":
         summaries.emit(Study.load(directory).report(), as_json, summaries.study)
+    elif kind == "run":
+        summaries.emit(names.read_run(directory), as_json, summaries.run)
     else:
-        in_words = {"run": summaries.run, "exact": summaries.exact, "optimum": summaries.optimum}[
-            kind
-        ]
-        summaries.emit(names.read_report(directory, kind), as_json, in_words)
+        in_words = summaries.exact if kind == "exact" else summaries.optimum
+        summaries.emit(names.read_optimum(directory, kind), as_json, in_words)

@@ -10,6 +10,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
+from efpcli.results.notices import Notice
 
 
 class Data(NamedTuple):
@@ -33,15 +34,12 @@ class Dataset:
     train: Data
     validation: Data
     encoding: Encoding
-    notes: list[str] = field(default_factory=list)
-    """What was left out or filled in."""
+    notices: list[Notice] = field(default_factory=list)
+    """What was left out or filled in, and what makes a score misleading."""
     truth: Callable[[Array], Array] | None = None
     """The function or density behind generated data."""
     recipe: str | None = None
     """The settings that generated them."""
-
-    warnings: list[str] = field(default_factory=list)
-    """What makes a score misleading."""
 
     @property
     def from_user(self) -> bool:

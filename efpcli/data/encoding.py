@@ -2,12 +2,14 @@
 
 import collections
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.results.notices import Notice, note
 from efpcli.tables.cells import ColumnReader, meaning
 from efpcli.tables.table import counted
 
@@ -129,19 +131,17 @@ class Encoding:
     def inputs_in_units(self, z: Array) -> Array:
         return _restore(z, [column for column in self.features for _ in range(column.width)])
 
-    def gaps(self, values: list[Array]) -> list[str]:
-        """What the user should know of the feature values that were not there."""
-        notes = []
+    def gaps(self, values: list[Array], place: str = "") -> Iterator[Notice]:
+        """Tell of the feature values that were not there. `place` leads each text."""
         for column, one in zip(self.features, values, strict=True):
+            name = f"{place}'{column.name}'"
             if missing := int(np.isnan(one).sum()):
                 rule = "the training mean" if column.levels is None else "no category"
-                notes.append(f"'{column.name}': {counted(missing, 'missing value')} read as {rule}")
+                text = f"{name}: {counted(missing, 'missing value')} read as {rule}"
+                yield note("missing_values", text)
             if column.levels is not None and (unseen := int((one < 0).sum())):
-                notes.append(
-                    f"'{column.name}': {counted(unseen, 'label')} unseen in training "
-                    "read as no category"
-                )
-        return notes
+                text = f"{name}: {counted(unseen, 'label')} unseen in training read as no category"
+                yield note("unseen_labels", text)
 
 
 def logits_of(f: Array) -> Array:

@@ -1,6 +1,5 @@
 """What the user should know of a table that could be read."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -10,22 +9,24 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.data.encoding import Column, Encoding
+from efpcli.results.notices import Notice, note, warning
 from efpcli.tables.table import counted
 
 _MOST_NOTES, _LONGEST_NOTE = 20, 300
 
 
-def near_twins(encoding: Encoding) -> Iterator[str]:
+def near_twins(encoding: Encoding) -> Iterator[Notice]:
     """Labels such as a and A may be meant to differ, so they are kept apart, and pointed out."""
     for column in (*encoding.features, *encoding.targets):
         seen: dict[str, str] = {}
         for label in column.levels or []:
             loose = unicodedata.normalize("NFKC", label).casefold().strip(".")
             if (twin := seen.setdefault(loose, label)) != label:
-                yield f"'{column.name}': '{twin}' and '{label}' are different labels"
+                text = f"'{column.name}': '{twin}' and '{label}' are different labels"
+                yield note("similar_labels", text)
 
 
-def suspects(column: Column, values: Array) -> Iterator[str]:
+def suspects(column: Column, values: Array) -> Iterator[Notice]:
     """A value that lies alone, far beyond the rest, is often a code for a gap."""
     if column.levels is not None or len(values) < 10 or np.isnan(values).all():
         return
@@ -39,16 +40,17 @@ def suspects(column: Column, values: Array) -> Iterator[str]:
         factor = (1 if count > 1 else 3) if nines else 5 if count > 1 else 100
         far = low < high and max(low - extreme, extreme - high) > factor * (high - low)
         if far and len(np.unique(values[:1000])) > 3:
-            yield (
+            yield note(
+                "suspect_value",
                 f"'{column.name}': {extreme:g} occurs {counted(count, 'time')}, far from the other "
                 f"values ({low:.4g} to {high:.4g}). If it marks a gap, list it under "
-                f"problem.data.missing"
+                f"problem.data.missing",
             )
 
 
 def absent_classes(
     encoding: Encoding, train: Data, validation: Data, stratified: bool
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     for side, rows, effect in (
         ("training", train, "so it cannot be learnt"),
         ("validation", validation, "so the score says nothing of it"),
@@ -64,7 +66,8 @@ def absent_classes(
                 advice = (
                     "" if stratified else " problem.data.stratify: true keeps each class's share."
                 )
-                yield f"No {side} row has the class {listed(absent, ' or ')}, {effect}.{advice}"
+                text = f"No {side} row has the class {listed(absent, ' or ')}, {effect}.{advice}"
+                yield warning("absent_class", text)
 
 
 def listed(names: list[str], parting: str = ", ", most: int = 8) -> str:
@@ -73,11 +76,12 @@ def listed(names: list[str], parting: str = ", ", most: int = 8) -> str:
     )
 
 
-def shortened(notes: list[str]) -> list[str]:
-    more = [f"… and {counted(len(notes) - _MOST_NOTES, 'more note')} of these kinds"] * (
-        len(notes) > _MOST_NOTES
-    )
-    cut = (
-        note if len(note) <= _LONGEST_NOTE else f"{note[: _LONGEST_NOTE - 1]}…" for note in notes
-    )
-    return [*itertools.islice(cut, _MOST_NOTES), *more]
+def shortened(notes: list[Notice]) -> list[Notice]:
+    """Return the first notes, each cut to a length that is still read, and a count of the rest."""
+    kept = notes[:_MOST_NOTES]
+    for one in kept:
+        if len(one["text"]) > _LONGEST_NOTE:
+            one["text"] = f"{one['text'][: _LONGEST_NOTE - 1]}…"
+    if more := len(notes) - len(kept):
+        kept.append(note("more_notes", f"… and {counted(more, 'more note')} of these kinds"))
+    return kept

@@ -14,6 +14,7 @@ from efpcli.data.encoding import Column, Encoding
 from efpcli.data.remarks import absent_classes, listed, near_twins, shortened, suspects
 from efpcli.errors import InputError, SettingError
 from efpcli.kernels.machine import require_memory
+from efpcli.results.notices import Notice, note, noticed
 from efpcli.spec.schema import CsvData
 from efpcli.tables.cells import MOST_LEVELS, ColumnReader
 from efpcli.tables.formats import read_table
@@ -136,11 +137,12 @@ def _fit(column: Column, values: Array, settings: CsvData) -> bool:
     return varies
 
 
-def _complete(targets: list[Array], rows: int, origin: str, notes: list[str]) -> Array:
+def _complete(targets: list[Array], rows: int, origin: str, notes: list[Notice]) -> Array:
     """The rows that have their targets."""
     gaps = np.isnan(targets).any(axis=0) if targets else np.zeros(rows, bool)
     if gaps.any():
-        notes.append(f"{counted(int(gaps.sum()), 'row')} of the {origin} left out: missing target")
+        text = f"{counted(int(gaps.sum()), 'row')} of the {origin} left out: missing target"
+        notes.append(note("missing_target", text))
     return np.flatnonzero(~gaps)
 
 
@@ -163,7 +165,7 @@ def _categorical(table: Table, settings: CsvData) -> list[int]:
     return [*_positions(table, settings, "categorical"), *declared]
 
 
-def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[str]) -> Data:
+def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[Notice]) -> Data:
     names = [column.name for column in (*encoding.features, *encoding.targets)]
     cells = _reader(
         read_table(path, Reading(names, settings.header, settings.rules)),
@@ -171,14 +173,14 @@ def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[
         encoding.decimal,
     )
     _refuse_totals(cells.table)
-    notes += cells.table.notes
+    notes += cells.table.notices
     features = [column.read(cells) for column in encoding.features]
     targets = [column.read(cells) for column in encoding.targets]
     if encoding.classes and (unknown := targets[0] < 0).any():
         index = cells.table.find(encoding.targets[0].name)
         raise cells.table.error(int(unknown.argmax()), index, "the training file lacks this class")
     rows = _complete(targets, len(cells.table), "validation file", notes)
-    notes += [f"validation file, {note}" for note in encoding.gaps(features)]
+    notes += encoding.gaps(features, "validation file, ")
     return _rows(encoding, features, targets, rows)
 
 
@@ -213,7 +215,7 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
     encoding = Encoding(task, [], [_target(cells, i, task) for i in target_places], cells.decimal)
     encoding.missing, encoding.rules = settings.missing, settings.rules
     encoding.offered = [name for i, name in enumerate(table.names) if i not in target_places]
-    encoding.by_position, notes = not table.named, list(table.notes)
+    encoding.by_position, notes = not table.named, list(table.notices)
     targets = [column.read(cells) for column in encoding.targets]
     complete = _complete(targets, len(table), "table", notes)
     train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
@@ -230,19 +232,18 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
             values = found.read(cells)
             if (varies := _fit(found, values[train], settings)) or chosen:
                 if not varies and found.levels is None:
-                    notes.append(
-                        f"'{found.name}' is constant on the training rows, but for rounding"
-                    )
+                    text = f"'{found.name}' is constant on the training rows, but for rounding"
+                    notes.append(note("constant_column", text))
                 encoding.features.append(found)
                 features.append(values)
                 continue
             found = "constant"
         left_out.setdefault(found, []).append(f"'{table.names[index] or f'column {index + 1}'}'")
-    notes += [f"left out ({why}): {listed(names)}" for why, names in left_out.items()]
+    for why, names in left_out.items():
+        notes.append(note("columns_left_out", f"left out ({why}): {listed(names)}"))
     if not encoding.inputs:
-        raise SettingError(
-            "problem.data.path", "; ".join(["no column serves as a feature", *notes])
-        )
+        reasons = ["no column serves as a feature", *noticed(notes)["notes"]]
+        raise SettingError("problem.data.path", "; ".join(reasons))
     if settings.standardize and task != "density":
         # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
         for column in encoding.features:
@@ -259,4 +260,4 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
         validation = _rows(encoding, features, targets, held)
     rows = _rows(encoding, features, targets, train)
     warnings = absent_classes(encoding, rows, validation, settings.stratify or not len(held))
-    return Dataset(rows, validation, encoding, shortened(notes), warnings=list(warnings))
+    return Dataset(rows, validation, encoding, [*shortened(notes), *warnings])

@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
 from efpcli.figures.particles import Arrays, measure_figure
+from efpcli.results.optimum import OptimumFinal
 from efpcli.store import directory as names
-from efpcli.store.files import Record, read_arrays, read_columns
+from efpcli.store.files import read_arrays, read_columns
 from efpcli.store.fit_data import FitData
 from efpcli.store.inputs import saved_spec
 
@@ -28,7 +29,7 @@ def _flow(columns: Arrays) -> Figure:
     return figure
 
 
-def _cooling(optimum: Arrays, final: Record) -> Figure:
+def _cooling(optimum: Arrays, final: OptimumFinal) -> Figure:
     figure, (left, right) = style.panels(2)
     temperatures, losses = optimum["temperatures"], optimum["losses"]
     left.plot(temperatures, losses, linewidth=0.8, color=style.BLUE)
@@ -62,6 +63,6 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
         measure_figure(view, domain, None if on_grid else optimum, optimum),
     )
     if "losses" in optimum:
-        yield "cooling", _cooling(optimum, names.read_report(directory, kind)["final"])
+        yield "cooling", _cooling(optimum, names.read_optimum(directory, kind)["final"])
     if (directory / names.FLOW).exists():
         yield "flow", _flow(read_columns(directory / names.FLOW))

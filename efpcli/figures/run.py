@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
 from efpcli.figures.particles import Arrays, measure_figure
+from efpcli.results.optimum import OptimumFinal
 from efpcli.results.run import optimum_of
 from efpcli.store import directory as names
-from efpcli.store.files import Record, read_arrays, read_columns
+from efpcli.store.files import read_arrays, read_columns
 from efpcli.store.fit_data import FitData
 from efpcli.store.inputs import saved_spec
 from efpcli.store.snapshots import epochs_of, read_snapshot
@@ -28,7 +29,7 @@ def _snapshots(directory: Path) -> list[Arrays]:
     return [*(read_snapshot(directory, f"epoch-{epoch}") for epoch in chosen), last]
 
 
-def paint_loss(axes: Axes, metrics: Arrays, optimum: Record | None = None) -> None:
+def paint_loss(axes: Axes, metrics: Arrays, optimum: OptimumFinal | None = None) -> None:
     shown = [key for key in ("train_loss", "validation_loss") if np.isfinite(metrics[key]).any()]
     for index, key in enumerate(shown):
         axes.plot(
@@ -41,7 +42,7 @@ def paint_loss(axes: Axes, metrics: Arrays, optimum: Record | None = None) -> No
     axes.set_ylabel("loss $F(m)$")
 
 
-def _loss(metrics: Arrays, optimum: Record | None) -> Figure:
+def _loss(metrics: Arrays, optimum: OptimumFinal | None) -> Figure:
     figure, (axes,) = style.panels()
     paint_loss(axes, metrics, optimum)
     style.legend(figure, axes, loc="outside upper center", ncols=3)
@@ -49,7 +50,7 @@ def _loss(metrics: Arrays, optimum: Record | None) -> Figure:
 
 
 def _free_energy(
-    metrics: Arrays, temperature: float, method: str, optimum: Record | None
+    metrics: Arrays, temperature: float, method: str, optimum: OptimumFinal | None
 ) -> Figure:
     """The late epochs have axes of their own, and so have the parts."""
     figure, (whole, late, parts) = style.panels(3)
@@ -81,7 +82,7 @@ def _free_energy(
     return figure
 
 
-def _gap(metrics: Arrays, method: str, optimum: Record) -> Figure:
+def _gap(metrics: Arrays, method: str, optimum: OptimumFinal) -> Figure:
     figure, (axes,) = style.panels()
     axes.plot(
         metrics["epoch"], gaps := metrics["free_energy"] - optimum["free_energy"], **style.series(0)
@@ -103,7 +104,7 @@ def _metric(metrics: Arrays, name: str) -> Figure:
 
 
 def run_figures(directory: Path) -> style.Figures:
-    report, view = names.read_report(directory), FitData.load(directory)
+    report, view = names.read_run(directory), FitData.load(directory)
     metrics, snapshots = read_columns(directory / names.METRICS), _snapshots(directory)
     problem, method = saved_spec(directory).problem, report["final"]["entropy_method"]
     best, kind = optimum_of(report), "optimum" if "optimum" in report else "exact"

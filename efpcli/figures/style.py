@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
-from efpcli.results.run import is_bound
+from efpcli.results.optimum import OptimumFinal
+from efpcli.results.report import is_bound
+from efpcli.results.run import by_name
 from efpcli.store.directory import safe_name
-from efpcli.store.files import Record
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#0072B2",
@@ -133,26 +134,25 @@ def gap_label(method: str | None) -> str:
     return f"{FREE_ENERGY} $- V^*$" + " (lower bound)" * is_bound(method)
 
 
-def mark_optimum(axes: Axes, best: Record, key: str) -> None:
-    if best.get(key) is not None:
-        axes.axhline(best[key], **OPTIMUM)
-    if key == "free_energy" and None not in (best.get("lower"), best.get("upper")):
+def mark_optimum(axes: Axes, best: OptimumFinal, key: str) -> None:
+    if (value := by_name(best, key)) is not None:
+        axes.axhline(value, **OPTIMUM)
+    lower, upper = best.get("lower"), best.get("upper")
+    if key == "free_energy" and lower is not None and upper is not None:
         # As an artist, a wide interval does not stretch the axis.
-        band = Rectangle((0, best["lower"]), 1, best["upper"] - best["lower"], linewidth=0)
+        band = Rectangle((0, lower), 1, upper - lower, linewidth=0)
         band.set(color=RED, alpha=0.12, transform=axes.get_yaxis_transform())
         axes.add_artist(band)
 
 
-def gap_axis(axes: Axes, gaps: Any, best: Record) -> None:
+def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal) -> None:
     """Logarithmic. Below the uncertainty of V* a gap means nothing, and that is shaded."""
     known = np.asarray(gaps, float)
     known = known[np.isfinite(known)]
-    ends = [
-        abs(best[end] - best["free_energy"])
-        for end in ("lower", "upper")
-        if best.get(end) is not None
-    ]
-    doubt = max(ends, default=best.get("error_estimate") or 0.0)
+    ends = (end for end in (best.get("lower"), best.get("upper")) if end is not None)
+    doubt = max(
+        (abs(end - best["free_energy"]) for end in ends), default=best.get("error_estimate") or 0.0
+    )
     top = max(np.abs(known).max(initial=0), doubt, 1e-300)
     least = known[known > 0].min(initial=top)
     bottom = max(min(least, doubt) if (known <= 0).any() else least, doubt / 10, 1e-7 * top) / 2

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 
 from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
-from efpcli.results.run import is_bound
+from efpcli.results.report import is_bound
+from efpcli.results.study import Summary, spread_of
 from efpcli.store.directory import safe_name
-from efpcli.store.files import Record
 from efpcli.studies.study import Study
 
 
-def _levels(rows: list[Record], key: str) -> list[Any]:
+def _levels(rows: list[Summary], key: str) -> list[Any]:
     levels = list({str(row["values"][key]): row["values"][key] for row in rows}.values())
     return sorted(levels) if all(isinstance(level, int | float) for level in levels) else levels
 
@@ -23,12 +23,12 @@ def _tick(level: Any) -> str:
     return f"{level:g}" if isinstance(level, float) else style.plain(level, 24)
 
 
-def _mark(row: Record) -> str:
+def _mark(row: Summary) -> str:
     troubled = row["warned"] or set(row["statuses"]) != {"finished"}
     return "*" if troubled else "†" * bool(row["unsettled"])
 
 
-def _independent_keys(rows: list[Record]) -> list[str]:
+def _independent_keys(rows: list[Summary]) -> list[str]:
     """Of keys that vary together, the first stands for all."""
     keys: list[str] = []
 
@@ -41,14 +41,19 @@ def _independent_keys(rows: list[Record]) -> list[str]:
     return keys
 
 
-def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
+def _range(row: Summary, measure: str) -> list[float]:
+    """Return the least, the median and the greatest over the seeds, or NaN for each."""
+    spread = spread_of(row, measure)
+    return [spread["min"], spread["median"], spread["max"]] if spread else [np.nan] * 3
+
+
+def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
     figure, (axes,) = style.panels()
     levels = _levels(rows, key)
     numeric = all(isinstance(level, int | float) for level in levels)
     x = levels if numeric else list(range(len(levels)))
     rows = [next(row for row in rows if row["values"][key] == level) for level in levels]
-    spreads = [row[measure] for row in rows]
-    y = np.array([[one[k] if one else np.nan for one in spreads] for k in ("min", "median", "max")])
+    y = np.array([_range(row, measure) for row in rows]).T
     if numeric:
         axes.plot(x, y[1], "o-", color=style.BLUE, label="median")
         label = "range over seeds" if len(rows[0]["statuses"]) > 1 else None
@@ -78,7 +83,7 @@ def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
     if len(levels) <= 10:
         axes.set_xticks(x, map(_tick, levels))
         axes.set_xticks([], minor=True)
-    style.log_if_positive(axes, y, style.METRIC_SPAN if measure.startswith("metric ") else 2)
+    style.log_if_positive(axes, y, style.METRIC_SPAN if measure in rows[0]["metrics"] else 2)
     if measure == "gap" and (best := next(filter(None, (row["optimum"] for row in rows)), None)):
         style.gap_axis(axes, y, best)
     axes.set(xlabel=style.plain(key), ylabel=title)
@@ -86,7 +91,7 @@ def _curve(rows: list[Record], key: str, measure: str, title: str) -> Figure:
     return figure
 
 
-def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> Figure:
+def _heat_map(rows: list[Summary], keys: list[str], measure: str, title: str) -> Figure:
     figure, (axes,) = style.panels()
     across, up = (_levels(rows, key) for key in keys)
     places = [
@@ -94,15 +99,15 @@ def _heat_map(rows: list[Record], keys: list[str], measure: str, title: str) -> 
     ]
     table = np.full((len(up), len(across)), np.nan)
     for place, row in zip(places, rows, strict=True):
-        table[place] = row[measure]["median"] if row[measure] else np.nan
+        table[place] = _range(row, measure)[1]
     known = table[np.isfinite(table)]
     scale = LogNorm if len(known) and 0 < 10 * known.min() < known.max() else Normalize
     image = axes.imshow(table, origin="lower", aspect="auto", cmap="cividis", norm=scale())
     figure.colorbar(image, ax=axes, label=f"median {title}")
     for place, row in zip(places, rows, strict=True) if max(table.shape) <= 10 else ():
         value = table[place]
-        text = f"{value:.2g}{_mark(row)}" if row[measure] else row["statuses"][0]
-        dark = row[measure] and np.asarray(image.norm(value)) < 0.55
+        text = f"{value:.2g}{_mark(row)}" if spread_of(row, measure) else row["statuses"][0]
+        dark = spread_of(row, measure) and np.asarray(image.norm(value)) < 0.55
         axes.text(
             *place[::-1],
             text,
@@ -136,10 +141,8 @@ def sweep_figures(study: Study) -> style.Figures:
     for name, file in style.file_names(
         dict.fromkeys(key for row in rows for key in row["metrics"])
     ).items():
-        measures[file] = (f"metric {name}", style.plain(name))
-        for row in rows:
-            row[f"metric {name}"] = row["metrics"].get(name)
-    slices: dict[str, list[Record]] = {}
+        measures[file] = (name, style.plain(name))
+    slices: dict[str, list[Summary]] = {}
     for row in rows:
         rest = "".join(
             f"-{safe_name(f'{key}={value}')}"

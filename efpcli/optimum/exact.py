@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,10 +10,11 @@ from efpcli.errors import SettingError
 from efpcli.estimates.budget import Budget, tick
 from efpcli.estimates.dual import Gibbs
 from efpcli.fields.field import Field
-from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum.grid import MOST_COORDINATES, Grid, axis_count
 from efpcli.problems.problem import Problem
+from efpcli.results.notices import warning
+from efpcli.results.optimum import Optimum, OptimumFinal
 
 MOST_ROWS = 20_000
 TOLERANCE = 3e-4
@@ -23,27 +23,6 @@ _MOST_NODES = 300_000
 _MOST_FEATURES = 2 * 10**8
 _EDGE_MASS, _CROWDED_EDGE = 1e-7, 1e-3
 _ADVICE = "`efp optimum` and --gap estimate it on any problem"
-
-
-@dataclass
-class Optimum:
-    method: str
-    train_loss: float
-    entropy: float
-    error: float
-    """In V*: its larger change at the last two refinements, or a bound for the closed form."""
-    stiffness: float
-    """The fastest rate of the exact flow near the optimum, as a multiple of α; 1 if not known."""
-    points: Array
-    """With `weights`, a signed measure that predicts as the optimum does."""
-    weights: Array
-    axes: Array
-    """The grid of each of the last one or two coordinates, on which `density` is given."""
-    density: Array
-    warnings: list[str]
-
-    def cloud(self) -> Cloud:
-        return Cloud.of(self.points, "float64", self.weights)
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -104,11 +83,23 @@ def _closed_form(problem: Problem) -> Optimum:
     x, entropy = found.x, float(found.x @ found.x) / (2 * std**2)
     offsets = np.linspace(-5, 5, 101)
     bell = np.exp(-(offsets**2) / 2) / (std * math.sqrt(2 * math.pi))
-    return Optimum(
-        "closed_form", float(loss.value(forward(x), y).mean()), entropy,
-        float(found.jac @ found.jac) / (2 * penalty), 1.0,
-        x[None], np.ones(1), x[-2:, None] + std * offsets, np.outer(bell, bell), [],
-    )  # fmt: skip
+    error = float(found.jac @ found.jac) / (2 * penalty)
+    final = _final(problem, "closed_form", float(loss.value(forward(x), y).mean()), entropy, error)
+    arrays = {"axes": x[-2:, None] + std * offsets, "density": np.outer(bell, bell)}
+    return Optimum(final, arrays | {"stiffness": np.array(1.0)}, (x[None], np.ones(1)))
+
+
+def _final(
+    problem: Problem, method: str, loss: float, entropy: float, error: float
+) -> OptimumFinal:
+    """Gather the figures. `error` is V*'s larger change at the last two refinements, or a bound."""
+    return OptimumFinal(
+        train_loss=loss,
+        entropy=entropy,
+        entropy_method=method,
+        free_energy=loss + problem.settings.temperature * entropy,
+        error_estimate=error,
+    )
 
 
 def continuation(grid: Grid, temperature: float, most_at_edge: float = math.inf) -> Gibbs:
@@ -159,21 +150,19 @@ def _quadrature(field: Field, budget: Budget) -> Optimum:
         changes.append(abs(gibbs.free_energy(temperature) - before))
         error, cost = max(changes[-2:]), budget.spent() - began
 
-    warnings = []
-    if not error <= 10 * TOLERANCE * abs(gibbs.free_energy(temperature)):
-        warnings.append(
-            f"The finest grid still moved V* by {error:.2g}. "
-            "A higher problem.temperature gives a smoother optimum."
-        )
     heavy = gibbs.weights > 1e-16
     mass = gibbs.weights.reshape([count] * axes)
     mass = mass.sum(axis=0) if axes == 3 else mass
     tilt, shown = float(gibbs.weights @ grid.tilt), grid.axes[-mass.ndim :]
     cells = functools.reduce(np.multiply.outer, np.gradient(shown, axis=1))
-    return Optimum(
-        "quadrature", gibbs.loss + temperature * tilt, gibbs.entropy - tilt, error,
-        1 + grid.family.top_eigenvalue(gibbs) / temperature,
-        grid.family.features.cloud.points()[heavy], gibbs.first[heavy],
-        shown, mass / cells,
-        warnings,
-    )  # fmt: skip
+    # The fastest rate of the exact flow near the optimum, as a multiple of α.
+    stiffness = np.array(1 + grid.family.top_eigenvalue(gibbs) / temperature)
+    best = Optimum(
+        _final(problem, "quadrature", gibbs.loss + temperature * tilt, gibbs.entropy - tilt, error),
+        {"axes": shown, "density": mass / cells, "stiffness": stiffness},
+        (grid.family.features.cloud.points()[heavy], gibbs.first[heavy]),
+    )
+    if not error <= 10 * TOLERANCE * abs(gibbs.free_energy(temperature)):
+        text = f"The finest grid still moved V* by {error:.2g}. A higher problem.temperature"
+        best.notices.append(warning("coarse_grid", f"{text} gives a smoother optimum."))
+    return best

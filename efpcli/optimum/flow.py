@@ -4,7 +4,6 @@ V(m_t) − V* ≤ λ H(m_0|m̂_0) e^(−αt),      dV/dt = −αλ (H(m|m̂) + H
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum.exact import check_reach, continuation
 from efpcli.optimum.grid import Grid, axis_count
 from efpcli.problems.problem import Problem
+from efpcli.results.optimum import FlowReport
 from efpcli.spec.schedule import longest_time
 from efpcli.spec.schema import Spec
 
@@ -27,14 +27,6 @@ _LONGEST = 12
 """In αt. By then the gap is lost in rounding."""
 _MOST_CHANGE = 0.03
 _MOST_ROWS = 400
-
-
-@dataclass
-class Flow:
-    columns: dict[str, Array]
-    steps: int
-    fitted_rate: float
-    """Of the gap's decay, over the second half of the time."""
 
 
 def _grid(spec: Spec, field: Field, reach: float) -> Grid:
@@ -60,10 +52,12 @@ def _check_effort(steps: float, cells: int, rate: float) -> None:
 
 def integrate(
     spec: Spec, problem: Problem, reach: float, stiffness: float, team: ThreadTeam
-) -> Flow:
-    """By Heun's method, as a mean of two Euler steps, so that every weight stays positive.
+) -> tuple[dict[str, Array], FlowReport]:
+    """Follow the flow, and return its columns with the gap's rate over the second half.
 
-    `reach` and `stiffness` are the radius of the optimum's grid, and its `Optimum.stiffness`.
+    Heun's method is taken as a mean of two Euler steps, so that every weight stays positive.
+
+    `reach` and `stiffness` are the radius of the optimum's grid, and the flow's fastest rate there.
     """
     check_reach(problem, on_grid=True)
     if problem.domain.compact:
@@ -123,4 +117,8 @@ def integrate(
     late = time >= horizon / 2
     fitted = -np.polyfit(time[late], np.log(np.maximum(gap[late], 1e-300)), 1)[0]
     every = slice(None, None, 1 + len(time) // _MOST_ROWS)
-    return Flow({name: column[every] for name, column in columns.items()}, len(time) - 1, fitted)
+    columns = {name: column[every] for name, column in columns.items()}
+    holds = bool((columns["gap"] <= columns["bound"] + 1e-12).all())
+    return columns, FlowReport(
+        learning_rate=alpha, fitted_rate=fitted, steps=len(time) - 1, bound_holds=holds
+    )

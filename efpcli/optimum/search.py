@@ -1,7 +1,6 @@
 """V* by the best means that a problem allows, with an interval and what each end rests on."""
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +18,8 @@ from efpcli.optimum import exact
 from efpcli.optimum.cooling import Thermostat
 from efpcli.optimum.scouts import scouted_log_z
 from efpcli.problems.problem import Problem
+from efpcli.results.notices import warning
+from efpcli.results.optimum import Optimum, OptimumFinal
 from efpcli.spec.schema import Spec
 
 USUAL_SECONDS = 14.0
@@ -34,20 +35,22 @@ _MISSED = (
 )
 
 
-@dataclass
-class Finding:
-    method: str
-    estimate: float
-    lower: float | None
-    upper: float | None
-    lower_basis: str
-    upper_basis: str
-    cloud: Cloud
-    """A measure that predicts as the optimum does."""
-    train_loss: float
-    arrays: dict[str, Array]
-    """For the figures."""
-    warnings: list[str] = field(default_factory=list)
+def _found(
+    problem: Problem, method: str, value: float, loss: float, margin: float, basis: str
+) -> OptimumFinal:
+    """Gather the figures of a search whose ends lie a margin from its estimate, if it has any."""
+    known = math.isfinite(margin)
+    return OptimumFinal(
+        free_energy=value, method=method, lower=value - margin if known else None,
+        upper=value + margin if known else None, lower_basis=basis, upper_basis=basis,
+        train_loss=loss, entropy=(value - loss) / problem.settings.temperature,
+        entropy_method=method,
+    )  # fmt: skip
+
+
+def _of_cloud(final: OptimumFinal, cloud: Cloud) -> Optimum:
+    points, weights = cloud.points(), cloud.masses()
+    return Optimum(final, {"particles": points, "weights": weights}, (points, weights))
 
 
 def _has_grid(problem: Problem) -> bool:
@@ -71,12 +74,12 @@ def check_searchable(problem: Problem) -> None:
         )
 
 
-def search(problem: Problem, team: ThreadTeam, seconds: float, seed: int) -> Finding:
+def search(problem: Problem, team: ThreadTeam, seconds: float, seed: int) -> Optimum:
     check_searchable(problem)
     budget, found = Budget(seconds), None
     if _has_grid(problem):
         found = _on_grid(problem, team, budget.part(1 if problem.domain.only_ula else 0.7))
-        if problem.domain.only_ula or not found.warnings:
+        if problem.domain.only_ula or not found.notices:
             return found
     if problem.dimension <= NEIGHBOUR_DIMENSIONS and (
         found := _by_newton(problem, team, budget.part(0.5), seed)
@@ -85,38 +88,21 @@ def search(problem: Problem, team: ThreadTeam, seconds: float, seed: int) -> Fin
     return _by_cooling(problem, team, budget, np.random.default_rng(seed))
 
 
-def _on_grid(problem: Problem, team: ThreadTeam, budget: Budget) -> Finding:
+def _on_grid(problem: Problem, team: ThreadTeam, budget: Budget) -> Optimum:
     best = exact.solve(problem, team, budget)
-    value = best.train_loss + problem.settings.temperature * best.entropy
-    margin = _ERRORS * best.error + 1e-9 * abs(value)
-    basis = (
-        "the closed form"
-        if best.method == "closed_form"
-        else "three times the change at the last refinements of a grid"
-    )
-    lower, upper = (value - margin, value + margin) if math.isfinite(margin) else (None, None)
-    if lower is None:
+    value, method = best.final["free_energy"], best.final["entropy_method"]
+    margin = _ERRORS * best.final["error_estimate"] + 1e-9 * abs(value)
+    basis = "three times the change at the last refinements of a grid"
+    if method == "closed_form":
+        basis = "the closed form"
+    elif not math.isfinite(margin):
         basis = "none: there was no time to refine the grid"
-    arrays = {"axes": best.axes, "density": best.density}
-    return Finding(
-        best.method,
-        value,
-        lower,
-        upper,
-        basis,
-        basis,
-        best.cloud(),
-        best.train_loss,
-        arrays,
-        best.warnings,
-    )
+    best.final = _found(problem, method, value, best.final["train_loss"], margin, basis)
+    del best.arrays["stiffness"]
+    return best
 
 
-def _measure(cloud: Cloud) -> dict[str, Array]:
-    return {"particles": cloud.points(), "weights": cloud.masses()}
-
-
-def _by_newton(problem: Problem, team: ThreadTeam, budget: Budget, seed: int) -> Finding | None:
+def _by_newton(problem: Problem, team: ThreadTeam, budget: Budget, seed: int) -> Optimum | None:
     """It is sound where several seeds finish in time, without a warning, and agree."""
     spec = Spec(problem=problem.settings, algorithm="newton", particles=_NEWTON_PARTICLES)
     try:
@@ -136,7 +122,7 @@ def _by_newton(problem: Problem, team: ThreadTeam, budget: Budget, seed: int) ->
             tick(f"newton, seed {len(values) + 1}")
             run.epoch(epoch)
             epoch += 1
-        if run.warnings():
+        if run.notices():
             return None
         loss = objective(run.cloud)
         values.append(loss + problem.settings.temperature * run.entropy().value)
@@ -148,17 +134,7 @@ def _by_newton(problem: Problem, team: ThreadTeam, budget: Budget, seed: int) ->
     if not margin < _WIDE / 4 * abs(value):
         return None
     basis = f"three standard deviations of {len(values)} runs of newton, if they missed no mode"
-    return Finding(
-        "newton",
-        value,
-        value - margin,
-        value + margin,
-        basis,
-        basis,
-        run.cloud,
-        loss,
-        _measure(run.cloud),
-    )
+    return _of_cloud(_found(problem, "newton", value, loss, margin, basis), run.cloud)
 
 
 def _why_no_dual(problem: Problem) -> str:
@@ -171,7 +147,7 @@ def _why_no_dual(problem: Problem) -> str:
 
 def _by_cooling(
     problem: Problem, team: ThreadTeam, budget: Budget, rng: np.random.Generator
-) -> Finding:
+) -> Optimum:
     # As many particles as leave time for some ten thousand steps.
     nanoseconds = problem.nanoseconds(1024)
     count = BLOCK * min(
@@ -186,29 +162,27 @@ def _by_cooling(
     upper = cooling.value + _ERRORS * cooling.error
     if no_dual:  # if F is not convex, N particles can do better than any measure, by about this
         upper += (abs(cooling.losses[-1]) + problem.settings.temperature * math.log(count)) / count
-    cloud = Cloud.of(thermostat.cloud.points(), "float32")
-    found = Finding(
-        "cooling", cooling.value, None, upper if math.isfinite(upper) else None, f"none: {no_dual}",
-        f"the second law, over {len(cooling.losses) - 1:,} stages of cooling with "
-        f"{count:,} particles",
-        cloud, float(cooling.losses[-1]),
-        _measure(cloud) | {"temperatures": cooling.temperatures, "losses": cooling.losses},
-    )  # fmt: skip
-    if found.upper is None:
-        found.upper_basis = "none: there was time for too few stages of cooling"
-        found.warnings.append(
-            "The search was too short, so its estimate cannot be trusted. Try more --seconds."
-        )
+    loss = float(cooling.losses[-1])
+    final = _found(problem, "cooling", cooling.value, loss, math.inf, f"none: {no_dual}")
+    found = _of_cloud(final, Cloud.of(thermostat.cloud.points(), "float32"))
+    found.arrays |= {"temperatures": cooling.temperatures, "losses": cooling.losses}
+    if math.isfinite(upper):
+        stages = f"{len(cooling.losses) - 1:,} stages of cooling with {count:,} particles"
+        final["upper"], final["upper_basis"] = upper, f"the second law, over {stages}"
+    else:
+        final["upper_basis"] = "none: there was time for too few stages of cooling"
+        text = "The search was too short, so its estimate cannot be trusted. Try more --seconds."
+        found.notices.append(warning("short_search", text))
     if no_dual:
         heating = thermostat.sweep(budget.part(0.95), heating=True).value
         if cooling.value - heating < _tolerance(problem, cooling.value):
-            found.estimate = min(cooling.value, (cooling.value + heating) / 2)
+            final["free_energy"] = min(cooling.value, (cooling.value + heating) / 2)
         else:
-            found.warnings.append(
-                f"Cooling gives {cooling.value:.4g} and heating {heating:.4g}, {_MISSED}."
-            )
+            text = f"Cooling gives {cooling.value:.4g} and heating {heating:.4g}, {_MISSED}."
+            found.notices.append(warning("ends_disagree", text))
     else:
         _add_dual(found, thermostat, budget, rng)
+    final["entropy"] = (final["free_energy"] - loss) / problem.settings.temperature
     return found
 
 
@@ -229,9 +203,9 @@ def _late_predictions(thermostat: Thermostat, budget: Budget) -> Array:
 
 
 def _add_dual(
-    found: Finding, thermostat: Thermostat, budget: Budget, rng: np.random.Generator
+    found: Optimum, thermostat: Thermostat, budget: Budget, rng: np.random.Generator
 ) -> None:
-    problem, cloud = thermostat.problem, thermostat.cloud
+    problem, cloud, final = thermostat.problem, thermostat.cloud, found.final
     f = _late_predictions(thermostat, budget.part(0.35))
     tick("measuring the dual")
     way = bridge.Bridge(Field(problem, "float32", thermostat.field.team), f, rng)
@@ -240,7 +214,7 @@ def _add_dual(
     way.forward(cloud.count, 4)
     stages = int(min(0.8 * budget.left() / (2.1 * trial.spent() / 4), _MOST_STAGES))
     if stages < 10:
-        found.lower_basis = "none: there was no time to measure the dual. Try more --seconds"
+        final["lower_basis"] = "none: there was no time to measure the dual. Try more --seconds"
         return
     passes = (
         way.forward(cloud.count, stages),
@@ -248,21 +222,21 @@ def _add_dual(
     )
     log_z = max(one.value + _ERRORS * one.error for one in passes)
     far = scouted > log_z + 1
-    lower, cooled = way.dual(scouted + 1 if far else log_z), found.estimate
-    found.method = "cooling_and_dual"
-    if not lower <= (math.inf if found.upper is None else found.upper):
-        found.lower_basis = "none: the dual came out above the upper end"
-        found.warnings.append(
-            f"The dual, {lower:.4g}, lies above the cooling, {cooled:.4g}, {_MISSED}."
-        )
+    lower, cooled = way.dual(scouted + 1 if far else log_z), final["free_energy"]
+    final["method"] = final["entropy_method"] = "cooling_and_dual"
+    if not lower <= (math.inf if final["upper"] is None else final["upper"]):
+        final["lower_basis"] = "none: the dual came out above the upper end"
+        text = f"The dual, {lower:.4g}, lies above the cooling, {cooled:.4g}, {_MISSED}."
+        found.notices.append(warning("ends_disagree", text))
         return
-    found.lower = lower
-    found.lower_basis = (
+    final["lower"] = lower
+    final["lower_basis"] = (
         "the dual of a convex loss, if the annealing passes and scouts missed no mode"
     )
     if far or cooled - lower > _tolerance(problem, cooled):
-        found.warnings.append(f"The two ends of the interval for V* disagree, {_MISSED}.")
+        text = f"The two ends of the interval for V* disagree, {_MISSED}."
+        found.notices.append(warning("ends_disagree", text))
     else:
         # The dual errs only in the second order of its θ, and the cooling in the first of its pace.
         dual = way.dual((passes[0].value + passes[1].value) / 2)
-        found.estimate = min(max(0.8 * dual + 0.2 * cooled, lower), max(cooled, lower))
+        final["free_energy"] = min(max(0.8 * dual + 0.2 * cooled, lower), max(cooled, lower))

@@ -24,6 +24,7 @@ from efpcli.problems.user.functional import Functional
 from efpcli.problems.user.loss import UserLoss, padded
 from efpcli.problems.user.model import UserModel
 from efpcli.problems.user.reference import UserReference
+from efpcli.results.notices import Notice
 from efpcli.spec.names import DOMAINS, LOSSES, MODELS, look_up
 from efpcli.spec.schema import ProblemSpec
 from efpcli.tables.table import numbered
@@ -113,8 +114,8 @@ class Problem:
         return len(self.data.train.z)
 
     @property
-    def notes(self) -> list[str]:
-        return self.data.notes + (self.code.notes if self.code else [])
+    def notices(self) -> list[Notice]:
+        return self.data.notices + (self.code.notices if self.code else [])
 
     @property
     def coupling(self) -> str:

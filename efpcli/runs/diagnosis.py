@@ -1,11 +1,14 @@
 """Warnings about a finished or diverged run. Each names the setting to change."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
 from efpcli.algorithms.user import UserAlgorithm
 from efpcli.estimates import stability
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.notices import Code, Notice, warning
 from efpcli.runs.plan import Plan, inner_reach, round_down
 from efpcli.samplers import rare_jumps
 from efpcli.spec.names import SAMPLERS, look_up
@@ -58,68 +61,71 @@ def _remedy(plan: Plan, algorithm: Algorithm, team: ThreadTeam) -> str:
     )
 
 
-def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: ThreadTeam) -> list[str]:
-    found = algorithm.warnings()
-    if not algorithm.scheduled:
-        return found
-    first, last, losses = rows[0], rows[-1], np.array(late(rows, "train_loss"))
-    swing = stability.swing(losses)
-    worse = last["train_loss"] - first["train_loss"] > abs(first["train_loss"]) / 2
-    worse |= last["free_energy"] > 100 * (abs(first["free_energy"]) + plan.spec.problem.temperature)
-    # A loss that only falls has a large swing too, but travels no further than its ends lie apart.
-    if swing > stability.SWINGING and np.abs(np.diff(losses)).sum() > 2 * (losses[0] - losses[-1]):
-        found.append(
-            f"The run oscillates: its training loss swings by a factor of {swing:.2g} in the last "
-            f"sixth of the epochs. {_remedy(plan, algorithm, team)}"
-        )
-    elif worse and last["free_energy"] > first["free_energy"]:
-        remedy = _remedy(plan, algorithm, team) + _uncovered(plan)
-        found.append(f"The run is unstable: it ended worse than it began. {remedy}")
-    if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
-        found.append(
-            f"The acceptance rate is low: {plan.spec.inner.sampler} took {rate:.0%} of its "
-            "proposals, so the particles barely move. "
-            f"Lower inner.step from {plan.spec.inner.step:g}."
-        )
-    temperature, batch = plan.spec.problem.temperature, plan.spec.inner.batch
-    if batch and temperature and "_heat" in last:
-        heat = np.mean(late([row for row in rows if "_heat" in row], "_heat")) / temperature
-        if heat > OVERHEATED:
-            found.append(
-                f"The noise of the batches heats the particles to {heat:.2g} times the "
-                f"temperature. "
-                f"Raise inner.friction from {plan.spec.inner.friction:g}, or inner.batch "
-                f"from {batch}."
-            )
-    if plan.spec.outer.jumps and last["epoch"] <= rare_jumps.FIRST_EPOCH:
-        found.append(
-            f"No jump was tried: they begin at epoch {rare_jumps.FIRST_EPOCH:,}. Raise "
-            f"outer.horizon."
-        )
-    if np.isnan(last["entropy"]) and temperature:
-        found.append(
-            "The entropy cannot be estimated from so few distinct particles. Raise particles."
-        )
+def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: ThreadTeam) -> list[Notice]:
+    """Return the warnings that a finished run's rows call for."""
+    found = algorithm.notices()
+    if algorithm.scheduled:
+        found += (warning(*pair) for pair in _troubles(plan, algorithm, rows, team))
     return found
 
 
-def divergence(plan: Plan, epoch: int, cause: str) -> str:
+def _troubles(
+    plan: Plan, algorithm: Algorithm, rows: Rows, team: ThreadTeam
+) -> Iterator[tuple[Code, str]]:
+    spec, first, last, losses = plan.spec, rows[0], rows[-1], np.array(late(rows, "train_loss"))
+    swing, temperature = stability.swing(losses), spec.problem.temperature
+    worse = last["train_loss"] - first["train_loss"] > abs(first["train_loss"]) / 2
+    worse |= last["free_energy"] > 100 * (abs(first["free_energy"]) + temperature)
+    # A loss that only falls has a large swing too, but travels no further than its ends lie apart.
+    if swing > stability.SWINGING and np.abs(np.diff(losses)).sum() > 2 * (losses[0] - losses[-1]):
+        text = (
+            f"its training loss swings by a factor of {swing:.2g} in the last sixth of the epochs"
+        )
+        yield "oscillates", f"The run oscillates: {text}. {_remedy(plan, algorithm, team)}"
+    elif worse and last["free_energy"] > first["free_energy"]:
+        remedy = _remedy(plan, algorithm, team) + _uncovered(plan)
+        yield "unstable", f"The run is unstable: it ended worse than it began. {remedy}"
+    if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
+        text = (
+            f"The acceptance rate is low: {spec.inner.sampler} took {rate:.0%} of its proposals, "
+            f"so the particles barely move. Lower inner.step from {spec.inner.step:g}."
+        )
+        yield "low_acceptance", text
+    if spec.inner.batch and temperature and "_heat" in last:
+        heat = np.mean(late([row for row in rows if "_heat" in row], "_heat")) / temperature
+        if heat > OVERHEATED:
+            text = (
+                f"The noise of the batches heats the particles to {heat:.2g} times the temperature."
+                f" Raise inner.friction from {spec.inner.friction:g}, or inner.batch from "
+            )
+            yield "overheated", f"{text}{spec.inner.batch}."
+    if spec.outer.jumps and last["epoch"] <= rare_jumps.FIRST_EPOCH:
+        text = f"No jump was tried: they begin at epoch {rare_jumps.FIRST_EPOCH:,}"
+        yield "no_jumps", f"{text}. Raise outer.horizon."
+    if np.isnan(last["entropy"]) and temperature:
+        text = "The entropy cannot be estimated from so few distinct particles. Raise particles."
+        yield "no_entropy", text
+
+
+def divergence(plan: Plan, epoch: int, cause: str) -> Notice:
     spec = plan.spec
     remedy = "Raise problem.temperature, or set precision to float64."
     if plan.algorithm.scheduled:
         also = ", or else outer.step or inner.horizon" if spec.algorithm == "efp" else ""
         remedy = f"Lower inner.step from {spec.inner.step:g}{also}.{_uncovered(plan)}"
-    return f"The run diverged in epoch {epoch}; the state before it is kept. {cause or remedy}"
+    text = f"The run diverged in epoch {epoch}; the state before it is kept. {cause or remedy}"
+    return warning("diverged", text)
 
 
-def worse_than_trivial(scores: dict[str, float], trivial: dict[str, float]) -> list[str]:
+def worse_than_trivial(scores: dict[str, float], trivial: dict[str, float]) -> list[Notice]:
     for key, name, guess in (
         ("r2", "R²", "the mean"),
         ("accuracy", "accuracy", "the commonest class"),
     ):
         if key in trivial and scores[key] < trivial[key] - 1e-3:
-            return [
+            text = (
                 f"The {name}, {scores[key]:.3g}, is worse than the {trivial[key]:.3g} of always "
                 f"predicting {guess}. Look at the notes on the data, or raise problem.temperature."
-            ]
+            )
+            return [warning("worse_than_trivial", text)]
     return []

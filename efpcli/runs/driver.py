@@ -96,17 +96,15 @@ class Driver:
     def _finish(self) -> None:
         plan, algorithm, at = self.plan, self.algorithm, self.measurement.recorded(self.at)
         self._checkpoint()
-        warnings, notes = diagnose(plan, algorithm, at.rows, self.team), list[str]()
-        troubled = any(
-            text.startswith(("The run oscillates", "The run is unstable")) for text in warnings
-        )
-        settled = not troubled if algorithm.scheduled else not warnings
+        notices = diagnose(plan, algorithm, at.rows, self.team)
+        troubled = any(one["code"] in ("oscillates", "unstable") for one in notices)
+        settled = not troubled if algorithm.scheduled else not notices
         if algorithm.scheduled and settled and (what := settling.drift(plan, at.rows)):
-            line, settled = settling.advice(plan, what, self.reporter.directory), False
-            (notes if plan.spec.outer.stop_early else warnings).append(line)
+            notices.append(settling.advice(plan, what, self.reporter.directory))
+            settled = False
         at, entropy = tightened(plan, algorithm, at, self.team)
         require_lock(self.reporter.directory)
-        self.reporter.publish(at, Verdict("finished", warnings, notes, settled, entropy))
+        self.reporter.publish(at, Verdict("finished", notices, settled, entropy))
 
     def _done(self, at: Checkpoint) -> bool:
         open_ended = self.algorithm.scheduled and self.plan.spec.outer.horizon == "auto"

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from efpcli.errors import InputError, SettingError
 from efpcli.problems.problem import CHANGED, changed_functions
+from efpcli.results.run import RunReport
 from efpcli.runs.diagnosis import OUTSIDE
 from efpcli.runs.driver import Driver
 from efpcli.runs.options import Options, engine
@@ -15,8 +16,8 @@ from efpcli.runs.plan import Plan, check, compile_ahead, resolve
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import FREE_KEYS, load_checkpoint
-from efpcli.store.files import FORMAT, Damaged, Record, exists, read_json, set_aside, write_json
-from efpcli.store.inputs import InputFiles, as_first_read, follow_move, relative_paths
+from efpcli.store.files import FORMAT, Damaged, exists, read_json, set_aside, write_json
+from efpcli.store.inputs import InputFiles, as_first_read, follow_move
 from efpcli.store.lock import locked
 
 NOT_FINITE = (
@@ -42,7 +43,7 @@ def _describe(driver: Driver, directory: Path) -> None:
     write_json(directory / names.ENCODING, {"format": FORMAT, "encoding": encoding})
 
 
-def start(source: SpecSource, options: Options) -> Record:
+def start(source: SpecSource, options: Options) -> RunReport:
     began = time.perf_counter()
     source.as_written()
     names.check_free(options.out, options.overwrite)
@@ -60,21 +61,20 @@ def start(source: SpecSource, options: Options) -> Record:
             raise InputError(OUTSIDE)
         if plan.problem.code and not math.isfinite(driver.at.rows[0]["train_loss"]):
             raise InputError(f"{plan.spec.problem.model.path}: {NOT_FINITE}")
-        solutions = []
-        if options.exact or options.gap:
+        optima = {}
+        for kind in filter(None, ("exact" * options.exact, "optimum" * options.gap)):
             from efpcli.runs import optimum
 
-            solutions = optimum.solutions(plan.problem, team, options)
+            optima[kind] = optimum.find_optimum(kind, plan.problem, driver.measurement.inputs, team)
         with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
             inputs.save(directory)
-            for solution in solutions:
-                solution.save(directory)
+            for kind, found in optima.items():
+                optimum.save_optimum(directory, kind, *found)
             _describe(driver, directory)
             options.observer.opened(directory)
-            relative = relative_paths(plan.spec, directory)
-            driver.reporter.constants |= {"auto": auto, "relative_paths": relative}
+            driver.reporter.auto = auto
             driver.drive(directory)
-    return names.read_report(directory)
+    return names.read_run(directory)
 
 
 def check_changes(assignments: Sequence[str]) -> None:
@@ -86,43 +86,43 @@ def check_changes(assignments: Sequence[str]) -> None:
             )
 
 
-def _earlier_report(path: Path, say: Callable[[str], None]) -> Record:
+def _earlier_report(directory: Path, say: Callable[[str], None]) -> RunReport | None:
+    path = directory / names.REPORTS["run"]
     try:
-        return read_json(path) if exists(path) else {}
+        return names.read_run(directory) if exists(path) else None
     except Damaged:
         say(f"{path} is damaged, and is set aside as {set_aside(path).name}.")
-        return {}
+        return None
 
 
-def _require_unchanged(plan: Plan, report: Record, directory: Path) -> None:
-    if report.get("data_hash", plan.problem.data.digest) != plan.problem.data.digest:
+def _require_unchanged(plan: Plan, report: RunReport, directory: Path) -> None:
+    if report["data_hash"] != plan.problem.data.digest:
         tables = ", ".join(str(path) for key, path in plan.spec.files().items() if "data" in key)
         raise InputError(f"{tables or directory}: the data have changed since the run began")
     if changed := changed_functions(report.get("model_signature", {}), plan.problem.signature()):
         raise InputError(f"{plan.spec.problem.model.path}: {changed[0]} {CHANGED}")
-    if plan.automatic():
-        raise SettingError(plan.automatic()[0], "was a number when the run began")
 
 
-def resume(directory: Path, assignments: Sequence[str], options: Options) -> Record:
-    began, report_path = time.perf_counter(), directory / names.REPORTS["run"]
+def resume(directory: Path, assignments: Sequence[str], options: Options) -> RunReport:
+    began = time.perf_counter()
     check_changes(assignments)
     say = options.observer.say
     with locked(directory, say):
-        report = _earlier_report(report_path, say)
+        report = _earlier_report(directory, say)
         options.observer.opened(directory)
-        if report.get("status") == "diverged" or (
-            report.get("status") == "finished" and not assignments
-        ):
+        if report and report["status"] in ("diverged", "finished" * (not assignments)):
             say(f"The run has {report['status']}; there is nothing to resume.")
-            return names.read_report(directory)
+            return report
         source = SpecSource.read(directory / names.SPEC)
         tree = as_first_read(source.tree, read_json(directory / names.ENCODING)["format"])
         source = dataclasses.replace(source, tree=tree).override(assignments)
-        source = follow_move(source, directory, report.get("relative_paths", {}))
+        source = follow_move(source, directory, report.get("relative_paths", {}) if report else {})
         with engine(options) as team, source.located():
             plan = check(source.spec())
-            _require_unchanged(plan, report, directory)
+            if report:
+                _require_unchanged(plan, report, directory)
+            if plan.automatic():
+                raise SettingError(plan.automatic()[0], "was a number when the run began")
             compile_ahead(plan, team)
             driver = Driver(plan, team, options, began)
             if checkpoint := load_checkpoint(directory, plan.spec, plan.problem.data.digest, say):
@@ -130,14 +130,10 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Rec
                     reached = driver.algorithm.time(checkpoint.epoch)
                     raise SettingError("outer.horizon", f"the run has already reached {reached:g}")
                 driver.restore(checkpoint)
-            driver.reporter.constants |= {
-                "auto": {},
-                "relative_paths": relative_paths(plan.spec, directory),
-            }
             if report:
                 driver.reporter.earlier = report["seconds"]
-                driver.reporter.constants["auto"] = report.get("auto", {})
-                write_json(report_path, report | {"status": "running"})
+                driver.reporter.auto = report.get("auto", {})
+                write_json(directory / names.REPORTS["run"], report | {"status": "running"})
             InputFiles(plan.spec).save(directory)
             driver.drive(directory)
-    return names.read_report(directory)
+    return names.read_run(directory)

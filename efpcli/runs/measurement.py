@@ -38,6 +38,7 @@ class Measurement:
         self.train = Objective(problem, problem.data.train, precision, team)
         self.validation = Objective(problem, problem.data.validation, precision, team)
         self.fit_data, probe = make_fit_data(problem)
+        self.inputs = probe
         self.probe = FeatureMean(problem.model, probe, precision, team) if len(probe) else None
         self.discrepancy = Discrepancy(problem, precision, team) if plan.spec.record.kgd else None
 

@@ -14,6 +14,7 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.problems.models.base import Model
 from efpcli.problems.problem import CHANGED, changed_functions
 from efpcli.problems.user.model import UserModel
+from efpcli.results.notices import Notice, warning
 from efpcli.runs.options import Options, engine
 from efpcli.spec.names import MODELS, look_up
 from efpcli.spec.paths import STANDARD_STREAM, located
@@ -30,8 +31,8 @@ from efpcli.tables.table import Reading, Table, numbered, positions
 class Predictor:
     def __init__(self, directory: Path, particles: Array, weights: Array) -> None:
         self.directory = directory
-        self.warnings: list[str] = []
-        self.spec, self.report = saved_spec(directory), names.read_report(directory)
+        self.notices: list[Notice] = []
+        self.spec, self.report = saved_spec(directory), names.read_run(directory)
         self.encoding = Encoding.from_json(read_json(directory / ENCODING)["encoding"])
         self.cloud = Cloud.of(particles, self.spec.precision, weights)
 
@@ -64,18 +65,18 @@ class Predictor:
 
     def answer(
         self, data: Any, options: Options, decimal: str | None = None
-    ) -> tuple[Array, list[str]]:
+    ) -> tuple[Array, list[Notice]]:
         """The outputs in the user's units, and what was filled in."""
         encoding = self.encoding
         cells = ColumnReader(
             self._table(data), decimal, encoding.decimal, encoding.missing, encoding.rules
         )
         values = [column.read(cells) for column in encoding.features]
-        notes = shortened(cells.table.notes + encoding.gaps(values))
+        notes = shortened([*cells.table.notices, *encoding.gaps(values)])
         with engine(options) as team:
             model = self._model()
             f = FeatureMean(model, encoding.z(values), self.spec.precision, team)(self.cloud)
-            return encoding.in_units(f), notes
+            return encoding.in_units(f), notes + self.notices
 
     def _model(self) -> Model:
         settings, encoding = self.spec.problem.model, self.encoding
@@ -96,7 +97,7 @@ class Predictor:
         if changed_functions(
             self.report.get("model_signature", {}), {"feature": code.feature_signature()}
         ):
-            self.warnings = [f"The model's feature {CHANGED}."]
+            self.notices = [warning("model_changed", f"The model's feature {CHANGED}.")]
         return code.feature
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:

@@ -6,32 +6,32 @@ import platform
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from efpcli.compiler.kernel import compile_seconds
 from efpcli.estimates.entropy import Entropy
 from efpcli.kernels.machine import cpu_name
+from efpcli.results.notices import Notice, noticed
+from efpcli.results.report import Environment, Seconds
+from efpcli.results.run import Final, RunReport
 from efpcli.runs.diagnosis import late, worse_than_trivial
 from efpcli.runs.measurement import OWN_NAMES, Measurement
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.files import (
     FORMAT,
-    Record,
     exists,
-    read_json,
     write_arrays,
     write_csv,
     write_json,
 )
+from efpcli.store.inputs import relative_paths
 from efpcli.version import __version__
 
-_FINAL = ("train_loss", "validation_loss", "entropy", "free_energy")
 
-
-def environment() -> Record:
+def environment() -> Environment:
     versions = {"efpcli": __version__, "python": platform.python_version()}
     libraries = {"numpy": np.__version__, "numba": importlib.metadata.version("numba")}
     return {"versions": versions | libraries, "cpu": cpu_name()}
@@ -39,26 +39,28 @@ def environment() -> Record:
 
 class Verdict(NamedTuple):
     status: str
-    warnings: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
     settled: bool | None = None
     entropy: Entropy | None = None
     """In place of the algorithm's own."""
 
 
-def with_gap(report: Record, directory: Path) -> Record:
-    """Against the optimum that lies in the directory, if one does."""
+def with_gap(report: RunReport, directory: Path) -> RunReport:
+    """Add the gap to the optimum that lies in the directory, if one does."""
     for kind in filter(lambda kind: exists(directory / names.REPORTS[kind]), names.MEASURES):
-        solution = read_json(directory / names.REPORTS[kind])
-        report[kind] = best = solution["final"]
-        final = report["final"]
+        solution, final = names.read_optimum(directory, kind), report["final"]
+        best = solution["final"]
         energy = math.nan if final["free_energy"] is None else final["free_energy"]
         final["gap"] = energy - best["free_energy"]
         final["gap_percent"] = 100 * final["gap"] / (abs(best["free_energy"]) or math.nan)
-        if kind == "optimum":
-            for end, other in (("lower", "upper"), ("upper", "lower")):
-                final[f"gap_{end}"] = None if best[other] is None else energy - best[other]
-            report["warnings"] = list(dict.fromkeys([*report["warnings"], *solution["warnings"]]))
+        if kind == "exact":
+            report["exact"] = best
+            continue
+        report["optimum"] = best
+        final["gap_lower"] = None if best["upper"] is None else energy - best["upper"]
+        final["gap_upper"] = None if best["lower"] is None else energy - best["lower"]
+        doubts = (one for one in solution["notices"] if one not in report["notices"])
+        report = {**report, **noticed([*report["notices"], *doubts])}
     return report
 
 
@@ -70,10 +72,10 @@ class Reporter:
         self.measurement = measurement
         self.plan, self.algorithm = measurement.plan, measurement.algorithm
         self.start = start
-        self.earlier = {"total": 0.0, "compile": 0.0}
-        self.constants: Record = environment() | {"threads": threads}
-        if signature := self.plan.problem.signature():
-            self.constants["model_signature"] = signature
+        self.earlier = Seconds(total=0.0, compile=0.0)
+        self.threads, self.environment = threads, environment()
+        self.signature = self.plan.problem.signature()
+        self.auto: dict[str, float] = {}
         known = self.algorithm.scheduled and self.plan.spec.outer.horizon != "auto"
         self.planned = self.algorithm.epochs if known else None
 
@@ -92,20 +94,29 @@ class Reporter:
         write_csv(self.directory / names.METRICS, columns, table)
         self.snapshot(at.epoch, "last")
         report = with_gap(self._report(at, verdict), self.directory)
-        write_json(self.directory / names.REPORTS["run"], report | self.constants)
+        write_json(self.directory / names.REPORTS["run"], report)
 
-    def _report(self, at: Checkpoint, verdict: Verdict) -> Record:
+    def _report(self, at: Checkpoint, verdict: Verdict) -> RunReport:
         spec, data, algorithm = self.plan.spec, self.plan.problem.data, self.algorithm
         entropy, held_out = verdict.entropy or algorithm.entropy(), len(data.validation.z) > 0
         rows, scored = at.rows, self.measurement.validation if held_out else self.measurement.train
         extras = [
             key for key in rows[-1] if key == "kgd" or not (key in OWN_NAMES or key[0] == "_")
         ]
-        final: Record = {key: rows[-1][key] for key in _FINAL} | {"entropy_method": entropy.method}
+        last = rows[-1]
+        final = Final(
+            train_loss=last["train_loss"], validation_loss=last["validation_loss"],
+            entropy=last["entropy"], free_energy=last["free_energy"],
+            entropy_method=entropy.method, settled=verdict.settled,
+        )  # fmt: skip
         if entropy.standard_error is not None:
             final["standard_error"] = spec.problem.temperature * entropy.standard_error
-        final |= {"settled": verdict.settled} | {key: rows[-1][key] for key in extras}
-        report: Record = {
+        final |= cast(Final, {key: last[key] for key in extras})
+        scores, trivial = scored.scores(algorithm.cloud), scored.trivial_scores()
+        notices = [*self.plan.problem.notices, *verdict.notices]
+        if verdict.status == "finished" and data.from_user:
+            notices += worse_than_trivial(scores, trivial)
+        report: RunReport = {
             "format": FORMAT,
             "status": verdict.status,
             "directory": str(self.directory),
@@ -122,16 +133,19 @@ class Reporter:
             },
             "final": final,
             "metrics": extras,
-            "scores": scored.scores(algorithm.cloud),
-            "trivial_scores": scored.trivial_scores(),
+            "scores": scores,
+            "trivial_scores": trivial,
             "scored_on": "validation" if held_out else "train",
-            "notes": [*self.plan.problem.notes, *verdict.notes],
-            "warnings": [*data.warnings, *verdict.warnings],
+            **noticed(notices),
             "data_hash": data.digest,
+            **self.environment,  # type: ignore[typeddict-item]
+            "threads": self.threads,
+            "auto": self.auto,
+            "relative_paths": relative_paths(spec, self.directory),
         }
+        if self.signature:
+            report["model_signature"] = self.signature
         if at.acceptance is not None:
             tested = [row for row in rows if "acceptance" in row]
             report["acceptance_rate"] = float(np.mean(late(tested, "acceptance")))
-        if verdict.status == "finished" and data.from_user:
-            report["warnings"] += worse_than_trivial(report["scores"], report["trivial_scores"])
         return report

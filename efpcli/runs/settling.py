@@ -12,7 +12,7 @@ import numpy as np
 
 from efpcli import system
 from efpcli.aliases import Array
-from efpcli.results.run import UNSETTLED
+from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.plan import Plan, inner_reach
 from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
 
@@ -92,9 +92,10 @@ def may_stop(plan: Plan, rows: Sequence[Row]) -> bool:
     return due and drift(plan, rows, 2 / _age(plan, epoch)) is None
 
 
-def advice(plan: Plan, what: str, directory: Path) -> str:
+def advice(plan: Plan, what: str, directory: Path) -> Notice:
     spec = plan.spec
     key = "outer.longest_horizon" if spec.outer.horizon == "auto" else "outer.horizon"
     command = system.command("resume", directory, "--set", f"{key}={4 * longest_time(spec):.10g}")
     meant = ", as outer.stop_early allows" * spec.outer.stop_early
-    return f"{UNSETTLED}{meant}: {what}. To go on: {command}"
+    text = f"The run has not settled{meant}: {what}. To go on: {command}"
+    return (note if meant else warning)("not_settled", text)

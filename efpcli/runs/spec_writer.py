@@ -9,6 +9,8 @@ import yaml
 
 from efpcli import system
 from efpcli.errors import InputError
+from efpcli.results.notices import noticed
+from efpcli.results.study import InitReport
 from efpcli.runs.launch import checked
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan
@@ -16,7 +18,7 @@ from efpcli.runs.tuning import tune
 from efpcli.spec.paths import STANDARD_STREAM, located, table_name
 from efpcli.spec.schema import put
 from efpcli.spec.source import SpecSource
-from efpcli.store.files import Record, write_bytes
+from efpcli.store.files import write_bytes
 from efpcli.tables.cells import ColumnReader
 from efpcli.tables.formats import read_table
 from efpcli.tables.table import Reading, counted
@@ -97,7 +99,7 @@ def _describe(plan: Plan) -> str:
     return f"{task}, from {counted(len(data.encoding.features), 'column')} and {rows}"
 
 
-def write_spec(source: SpecSource, out: Path, options: Options) -> Record:
+def write_spec(source: SpecSource, out: Path, options: Options) -> InitReport:
     """What the user has set stays as it is."""
     if (
         not source.flag("problem.data.stratify")
@@ -123,14 +125,15 @@ def write_spec(source: SpecSource, out: Path, options: Options) -> Record:
             tree, key, usual if located(usual, out.resolve().parent).resolve() == path else relative
         )
     tree = {key: tree[key] for key in type(plan.spec).model_fields if key in tree}
-    description, notes = _describe(plan), plan.problem.data.notes
-    remarks = [f"{description.capitalize()}.", *notes[:20]]
+    description, told = _describe(plan), noticed(plan.problem.data.notices)
+    remarks = [f"{description.capitalize()}.", *told["notes"][:20]]
     header = ["# " + "".join(filter(str.isprintable, remark))[:500] for remark in remarks]
     write_bytes(out, "\n".join([*header, *_lines(tree), ""]).encode())
-    task = plan.problem.data.encoding.task
-    record = {"spec": str(out), "task": task, "description": description, "trials": trials}
-    return record | {
+    return {
+        "spec": str(out),
+        "task": plan.problem.data.encoding.task,
+        "description": description,
+        "trials": trials,
         "temperature": plan.spec.problem.temperature,
-        "notes": notes,
-        "warnings": plan.problem.data.warnings,
+        **told,
     }

@@ -8,10 +8,10 @@ from efpcli.algorithms.efp import FictitiousPlay
 from efpcli.estimates.budget import tick
 from efpcli.fields.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.study import Trial
 from efpcli.runs.plan import Plan, check, resolve, round_down
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.schema import Spec
-from efpcli.store.files import Record
 
 PARTICLES = 512
 TEMPERATURES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
@@ -27,7 +27,7 @@ def _batch(rows: int, dimension: int) -> int | None:
     return 512 if dimension < 100 else 128
 
 
-def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Record]:
+def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Trial]:
     """Cool each fold's run by stages, until the loss on its held-out rows stops falling."""
     train, runs = plan.problem.data.train, []
     order = np.random.default_rng(plan.spec.seed).permutation(plan.problem.rows)
@@ -35,7 +35,7 @@ def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Recor
         problem = plan.problem.on(train.take(np.setdiff1d(order, held[:5000])))
         objective = Objective(problem, train.take(held[:5000]), plan.spec.precision, team)
         runs.append((FictitiousPlay(plan.spec, problem, team), objective))
-    trials: list[Record] = []
+    trials: list[Trial] = []
     for stage, temperature in enumerate(TEMPERATURES):
         seen, schedule = [], Schedule.of(plan.spec.changed({"problem.temperature": temperature}))
         tick(f"a trial at the temperature {temperature:g}")
@@ -54,7 +54,7 @@ def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Recor
     return trials
 
 
-def tune(spec: Spec, team: ThreadTeam) -> tuple[dict[str, Any], list[Record]]:
+def tune(spec: Spec, team: ThreadTeam) -> tuple[dict[str, Any], list[Trial]]:
     """Values by dotted key, and the trials. The validation rows take no part in them."""
     spec = Spec(problem=spec.problem, seed=spec.seed, particles=PARTICLES)
     problem = check(spec).problem

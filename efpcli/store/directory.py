@@ -7,9 +7,13 @@ import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 from efpcli import system
 from efpcli.errors import InputError
+from efpcli.results.notices import Notice, from_texts, noticed
+from efpcli.results.optimum import OptimumReport
+from efpcli.results.run import RunReport
 from efpcli.store.files import Record, exists, read_json
 from efpcli.store.lock import LOCK, is_live, locked
 
@@ -68,8 +72,16 @@ def resumable_kind(directory: Path) -> str:
     return require_kind(directory, "run", "study")
 
 
-def read_report(directory: Path, kind: str = "run") -> Record:
-    """The directory's report, with its present path and its true status."""
+def read_run(directory: Path) -> RunReport:
+    return cast(RunReport, read_report(directory, "run"))
+
+
+def read_optimum(directory: Path, kind: str) -> OptimumReport:
+    return cast(OptimumReport, read_report(directory, kind))
+
+
+def read_report(directory: Path, kind: str) -> Record:
+    """Read a directory's report, with its present path, its true status and its notices."""
     report = read_json(directory / REPORTS[kind])
     if report.get("status") == "running" and not is_live(directory):
         # It may have finished since the first reading.
@@ -80,11 +92,18 @@ def read_report(directory: Path, kind: str = "run") -> Record:
 
 
 def moved(report: Record, directory: Path) -> Record:
-    """With this directory for its own, also in the commands that it advises."""
-    then, now = (system.command("resume", place) for place in (report.get("directory"), directory))
-    for key in report.keys() & {"warnings", "notes"}:
-        report[key] = [text.replace(f"{then} ", f"{now} ") for text in report[key]]
-    return report | {"directory": str(directory)}
+    """Return a report with this directory for its own, also in the commands that it advises."""
+    notices: list[Notice] = report.get("notices") or from_texts(
+        report.get("warnings", []), report.get("notes", [])
+    )
+    for one in notices:
+        one["text"] = redirected(one["text"], report.get("directory"), directory)
+    return {**report, "directory": str(directory), **noticed(notices)}
+
+
+def redirected(text: str, then: object, now: object) -> str:
+    """Return a text in which the advice to resume one directory names another."""
+    return text.replace(f"{system.command('resume', then)} ", f"{system.command('resume', now)} ")
 
 
 def _is_draft(path: Path) -> bool:

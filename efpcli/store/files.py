@@ -19,7 +19,7 @@ from efpcli.spec.values import is_number
 
 FORMAT = 2
 Record = dict[str, Any]
-"""The content of a JSON file."""
+"""The content of a JSON file, before its kind is known. `results/` has the types of reports."""
 
 
 class Damaged(InputError):
@@ -99,12 +99,12 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(record: Record) -> str:
+def to_json(record: Mapping[str, object]) -> str:
     """Strict JSON: a number that is not finite becomes null."""
     return json.dumps(_finite(record), indent=2, allow_nan=False)
 
 
-def write_json(path: Path, record: Record) -> None:
+def write_json(path: Path, record: Mapping[str, object]) -> None:
     write_bytes(path, f"{to_json(record)}\n".encode())
 
 

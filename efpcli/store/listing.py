@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 
 from efpcli.errors import InputError
+from efpcli.results.study import Listing
 from efpcli.store import directory as names
-from efpcli.store.files import Record
 from efpcli.store.inputs import saved_spec
 
 
-def list_runs(folder: Path) -> Record:
+def list_runs(folder: Path) -> Listing:
     """A directory that cannot be read is named under `unreadable`, and hides none of the others."""
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such directory")
@@ -19,7 +19,7 @@ def list_runs(folder: Path) -> Record:
         if names.kind_of(Path(place)) == "run":
             below.clear()
             try:
-                report, spec = names.read_report(Path(place)), saved_spec(Path(place))
+                report, spec = names.read_run(Path(place)), saved_spec(Path(place))
             except InputError as error:
                 unreadable.append(str(error))
                 continue

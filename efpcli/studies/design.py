@@ -9,6 +9,7 @@ from typing import Any
 
 from efpcli.errors import InputError, suggest
 from efpcli.problems.losses.huber import Huber
+from efpcli.results.notices import warning
 from efpcli.runs.launch import checked
 from efpcli.runs.optimum import problem_key
 from efpcli.runs.options import Options
@@ -95,7 +96,10 @@ def _study(
             name = f"{number:02}-{safe_name(label)}-seed={seed}"
             cells.append(Cell(name, label, values, spec | {"seed": seed}, digest, problem=problem))
     warnings = [
-        f"{key} has no effect on these runs: their model and algorithm ignore it."
+        warning(
+            "ignored_key",
+            f"{key} has no effect on these runs: their model and algorithm ignore it.",
+        )
         for key in ignored
     ]
     return Study(kind, cells[0].spec["name"], cells, options.exact, warnings, short_steps)

@@ -9,8 +9,9 @@ from typing import Any
 from efpcli import system
 from efpcli.errors import InputError
 from efpcli.problems.problem import Problem
+from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.launch import check_changes, checked
-from efpcli.runs.optimum import Solution, searched_solution
+from efpcli.runs.optimum import find_optimum, save_optimum
 from efpcli.runs.options import Observer, Options, engine
 from efpcli.runs.report import with_gap
 from efpcli.spec.schedule import longest_time, with_horizons
@@ -83,13 +84,17 @@ def _find_optima(study: Study, options: Options) -> None:
         if cell.problem and not exists(folder / names.REPORTS["optimum"]):
             with engine(options) as team:
                 problem = Problem.build(Spec.model_validate(cell.spec).problem)
-                searched_solution(problem, team).save(folder)
+                found = find_optimum("optimum", problem, make_fit_data(problem)[1], team)
+                save_optimum(folder, "optimum", *found)
 
 
 def _add_gap(study: Study, cell: Cell) -> None:
     home, result = study.home(cell), study.result(cell)
     if cell.problem and result and "optimum" not in result:
-        Solution.load(study.directory / names.OPTIMA / cell.problem, "optimum").save(home)
+        for name in (names.MEASURES["optimum"], names.REPORTS["optimum"]):
+            write_bytes(
+                home / name, read_bytes(study.directory / names.OPTIMA / cell.problem / name)
+            )
         write_json(home / names.REPORTS["run"], with_gap(result, home))
 
 

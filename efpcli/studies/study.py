@@ -5,8 +5,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Any, Self
 
-from efpcli import system
-from efpcli.results.run import UNSETTLED, is_bound, optimum_of
+from efpcli.results.notices import Notice, noticed
+from efpcli.results.report import is_bound
+from efpcli.results.run import RunReport, optimum_of
+from efpcli.results.study import Spread, StudyReport, Summary
 from efpcli.store import directory as names
 from efpcli.store.files import FORMAT, Damaged, Record, write_csv, write_json
 from efpcli.store.inputs import as_first_read
@@ -37,7 +39,7 @@ class Study:
     name: str
     cells: list[Cell]
     exact: bool = False
-    warnings: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     short_steps: bool = False
     """Whether every run is a long series of steps that are too short to share among threads."""
     status: str = "running"
@@ -49,7 +51,7 @@ class Study:
     def load(cls, directory: Path) -> Self:
         record = names.read_report(directory, "study")
         cells = [Cell(**cell) for cell in record["cells"]]
-        keys = ("kind", "name", "exact", "warnings", "short_steps", "status", "relative_paths")
+        keys = ("kind", "name", "exact", "notices", "short_steps", "status", "relative_paths")
         kept = {key: record[key] for key in keys if key in record}
         for cell in cells:
             cell.spec = as_first_read(cell.spec, record["format"])
@@ -58,26 +60,26 @@ class Study:
     def save(self) -> None:
         require_lock(self.directory)
         record = {"format": FORMAT} | asdict(self) | {"directory": str(self.directory)}
-        write_json(self.directory / names.REPORTS["study"], record)
+        write_json(self.directory / names.REPORTS["study"], {**record, **noticed(self.notices)})
 
     def home(self, cell: Cell) -> Path:
         return self.directory / names.CELLS / cell.name
 
-    def result(self, cell: Cell) -> Record | None:
+    def result(self, cell: Cell) -> RunReport | None:
         home = self.home(cell)
         try:
-            return names.read_report(home) if names.kind_of(home) == "run" else None
+            return names.read_run(home) if names.kind_of(home) == "run" else None
         except Damaged:
             return None  # resuming sets it aside, and writes it anew from the checkpoint
 
-    def groups(self) -> dict[str, list[tuple[Cell, Record | None]]]:
+    def groups(self) -> dict[str, list[tuple[Cell, RunReport | None]]]:
         """The cells and their results, by label."""
-        groups: dict[str, list[tuple[Cell, Record | None]]] = {}
+        groups: dict[str, list[tuple[Cell, RunReport | None]]] = {}
         for cell in self.cells:
             groups.setdefault(cell.label, []).append((cell, self.result(cell)))
         return groups
 
-    def report(self) -> Record:
+    def report(self) -> StudyReport:
         """What `--json` prints."""
         groups = self.groups()
         return {
@@ -86,7 +88,7 @@ class Study:
             "name": self.name,
             "status": self.status,
             "directory": str(self.directory),
-            "warnings": self.warnings,
+            **noticed(self.notices),  # type: ignore[typeddict-item]
             "summary": [
                 _summarise(label, group, self.directory) for label, group in groups.items()
             ],
@@ -107,12 +109,12 @@ class Study:
         write_csv(self.directory / names.SUMMARY, rows[0], ([*row.values()] for row in rows))
 
 
-def status_of(cell: Cell, result: Record | None) -> str:
+def status_of(cell: Cell, result: RunReport | None) -> str:
     return "failed" if cell.error else result["status"] if result else "waiting"
 
 
-def _row(cell: Cell, result: Record | None) -> Record:
-    row = {"label": cell.label} | cell.values
+def _row(cell: Cell, result: RunReport | None) -> Record:
+    row: Record = {"label": cell.label} | cell.values
     row |= {"algorithm": PureWindowsPath(cell.spec["algorithm"]).name, "seed": cell.spec["seed"]}
     row["status"] = status_of(cell, result)
     if result:
@@ -123,45 +125,42 @@ def _row(cell: Cell, result: Record | None) -> Record:
     return row | {"warnings": " ".join(messages), "directory": f"{names.CELLS}/{cell.name}"}
 
 
-def _spread(values: list[float | None]) -> Record | None:
-    known = [value for value in values if value is not None]
-    return (
-        {"median": statistics.median(known), "min": min(known), "max": max(known)}
-        if known
-        else None
-    )
-
-
-_MEASURES = (
-    "train_loss", "validation_loss", "free_energy", "gap", "gap_percent", "gap_lower", "gap_upper",
-    "seconds", "gradient_evaluations",
-)  # fmt: skip
-
-
-def _summarise(label: str, group: list[tuple[Cell, Record | None]], directory: Path) -> Record:
-    """Over the seeds that finished. That a run has not settled is counted apart."""
+def _summarise(label: str, group: list[tuple[Cell, RunReport | None]], directory: Path) -> Summary:
+    """Summarise the seeds that finished. That a run has not settled is counted apart."""
     rows = [_row(*pair) for pair in group]
-    finished = [row for row in rows if row["status"] == "finished"]
     results = [result for cell, result in group if result and status_of(cell, result) == "finished"]
-    drifting = [sum(text.startswith(UNSETTLED) for text in one["warnings"]) for one in results]
-    metrics = dict.fromkeys(name for result in results for name in result.get("metrics", []))
-    warning = next((row["warnings"] for row in rows if row["warnings"]), None)
-    for _, result in group if warning else ():
-        then, now = (
-            system.command("resume", place) for place in (result and result["directory"], directory)
-        )
-        warning = str(warning).replace(f"{then} ", f"{now} ")
-    methods = sorted({row["entropy_method"] for row in finished}, key=is_bound)
-    return {
-        "label": label,
-        "values": group[0][0].values,
-        "statuses": [row["status"] for row in rows],
-        "warned": sum(
-            len(one["warnings"]) > count for one, count in zip(results, drifting, strict=True)
+    codes = [{n["code"] for n in one["notices"] if n["level"] == "warning"} for one in results]
+    warned = next((row for row in rows if row["warnings"]), None)
+
+    def spread(key: str) -> Spread | None:
+        known = [
+            row[key] for row in rows if row["status"] == "finished" and row.get(key) is not None
+        ]
+        if not known:
+            return None
+        return Spread(median=statistics.median(known), min=min(known), max=max(known))
+
+    return Summary(
+        label=label,
+        values=group[0][0].values,
+        statuses=[row["status"] for row in rows],
+        warned=sum(bool(found - {"not_settled"}) for found in codes),
+        unsettled=sum("not_settled" in found for found in codes),
+        warning=names.redirected(warned["warnings"], directory / warned["directory"], directory)
+        if warned
+        else None,
+        entropy_method=max(
+            (one["final"]["entropy_method"] for one in results), key=is_bound, default=None
         ),
-        "unsettled": sum(drifting),
-        "warning": warning,
-        "entropy_method": methods[-1] if methods else None,
-        "optimum": optimum_of(results[0]) if results else None,
-        "metrics": {key: _spread([row.get(key) for row in finished]) for key in metrics},
-    } | {key: _spread([row.get(key) for row in finished]) for key in _MEASURES}
+        optimum=optimum_of(results[0]) if results else None,
+        metrics={name: spread(name) for result in results for name in result.get("metrics", [])},
+        train_loss=spread("train_loss"),
+        validation_loss=spread("validation_loss"),
+        free_energy=spread("free_energy"),
+        gap=spread("gap"),
+        gap_percent=spread("gap_percent"),
+        gap_lower=spread("gap_lower"),
+        gap_upper=spread("gap_upper"),
+        seconds=spread("seconds"),
+        gradient_evaluations=spread("gradient_evaluations"),
+    )

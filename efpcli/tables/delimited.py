@@ -11,6 +11,7 @@ import numpy as np
 
 from efpcli.errors import InputError
 from efpcli.kernels.machine import available_memory
+from efpcli.results.notices import Notice, note
 from efpcli.spec.text import LEGACY_ENCODING
 from efpcli.tables.layout import Layout, filled, is_marked, layout_of, split
 from efpcli.tables.table import Reading, Table, TextColumn, counted, told_apart
@@ -41,14 +42,17 @@ class _Uncommented:
                 line = "\n" if comment else line
             yield line
 
-    def notes(self, name: str, rows: int) -> Iterator[str]:
+    def notices(self, name: str, rows: int) -> Iterator[Notice]:
         if self.skipped:
             count = counted(len(self.skipped), "comment line")
-            yield f"{count} of {name} skipped, from line {self.skipped[0]} on"
+            yield note(
+                "lines_skipped", f"{count} of {name} skipped, from line {self.skipped[0]} on"
+            )
         if 0 < 2 * len(self.kept) < rows:
-            yield (
+            yield note(
+                "comments_read",
                 f"{counted(len(self.kept), 'row')} of {name}, from line {self.kept[0]} on, begin "
-                "like comments, and were read as data"
+                "like comments, and were read as data",
             )
 
 
@@ -89,11 +93,13 @@ def read_text(file: TextIO, path: Path, reading: Reading) -> Table:
         raise InputError(f"{path}: {len(layout.names):,} columns; the limit is {MOST_COLUMNS:,}")
     lines = _Uncommented(itertools.chain(head[layout.start :], file), layout)
     table = _gather(path, layout.names, _rows(lines, path), layout.delimiter)
-    table.named, table.notes = layout.named, [*layout.notes, *lines.notes(path.name, len(table))]
+    table.named = layout.named
+    table.notices = [*layout.notices, *lines.notices(path.name, len(table))]
     if reading.rules > 1:
-        table.names = told_apart(table.names, reading.wanted, table.notes)
+        table.names = told_apart(table.names, reading.wanted, table.notices)
     if file.encoding == LEGACY_ENCODING:
-        table.notes.append(f"{path.name} is not Unicode, and was read as Windows-1252")
+        text = f"{path.name} is not Unicode, and was read as Windows-1252"
+        table.notices.append(note("legacy_encoding", text))
     return table
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from efpcli.errors import InputError, patiently
 from efpcli.kernels.machine import available_memory
+from efpcli.results.notices import note
 from efpcli.spec.paths import STANDARD_STREAM
 from efpcli.spec.text import as_text, open_bytes
 from efpcli.tables.delimited import BYTES_PER_CELL, read_text
@@ -63,7 +64,8 @@ def _spreadsheet(file: BinaryIO, path: Path, reading: Reading) -> Table:
     text.seek(0)
     table = read_text(text, path, reading)
     if sheet and len(book.sheet_names) > 1:
-        table.notes.append(f"of the sheets of {path.name}, only '{sheet.name}' was read")
+        chosen = f"of the sheets of {path.name}, only '{sheet.name}' was read"
+        table.notices.append(note("other_sheets", chosen))
     return table
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.errors import InputError
+from efpcli.results.notices import Notice
 from efpcli.tables.table import Table, TextColumn, clean, numbered, told_apart
 
 _TYPES = {"b": "bool", "i": "int", "u": "int", "f": "float"}
@@ -27,7 +28,7 @@ class Frame(NamedTuple):
     def table(self, origin: str, wanted: Sequence[str] = ()) -> Table:
         if len(lengths := {len(column.values) for column in self.columns}) != 1:
             raise InputError(f"{origin}: needs columns of one length, not {sorted(lengths)}")
-        notes: list[str] = []
+        notes: list[Notice] = []
         names = told_apart([clean(name) for name in self.names], wanted, notes)
         cells = [
             values.astype(float)
@@ -36,7 +37,7 @@ class Frame(NamedTuple):
             for values, _ in self.columns
         ]
         types = {name: column.type for name, column in zip(names, self.columns, strict=True)}
-        return Table(origin, names, cells, notes=notes, named=self.named, types=types)
+        return Table(origin, names, cells, notices=notes, named=self.named, types=types)
 
 
 def _is_gap(value: Any) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from efpcli.errors import InputError
+from efpcli.results.notices import Notice, note
 from efpcli.tables.cells import ERROR_CODE, is_missing, is_numeral, parse_number
 from efpcli.tables.table import Reading, clean, counted, fold, positions
 
@@ -152,7 +153,7 @@ class Layout:
     start: int
     """The lines above the first row."""
     named: bool = True
-    notes: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     first_cells: frozenset[str] | None = None
     """Values of the first column, if it holds labels. None if no line is a comment."""
     numeric: Sequence[int] = ()
@@ -274,7 +275,7 @@ def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
         if reading.header is False or not in_comment:
             if reading.header is None:
                 doubtful = bool(asked & set(map(fold, names)))
-                _require_positions(path, first, width, () if doubtful else wanted, layout.notes)
+                _require_positions(path, first, width, () if doubtful else wanted, layout.notices)
             layout.names, layout.named = positions(width), False
     elif _with_row_names(
         names, [row for _, row in rows[index + 1 :]], "".join(lines[start : start + 1])
@@ -286,23 +287,23 @@ def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
     layout.numeric = _number_columns([row for _, row in below[1:] or below])
     if layout.named and len(below) > 2 and _is_units(below[0][1], layout.numeric):
         layout.start = below[0][0]
-        layout.notes.append(f"line {layout.start} of {path.name} was skipped as a row of units")
+        text = f"line {layout.start} of {path.name} was skipped as a row of units"
+        layout.notices.append(note("lines_skipped", text))
     titles = [
         row
         for line, row in rows
         if line < min(start, layout.start + 1) and not row[0].startswith("sep=")
     ]
     if titles:
-        layout.notes.append(
-            f"{counted(len(titles), 'line')} above the table in {path.name} skipped"
-        )
+        text = f"{counted(len(titles), 'line')} above the table in {path.name} skipped"
+        layout.notices.append(note("lines_skipped", text))
     if commented:
         layout.first_cells = frozenset(row[0].strip() for _, row in below)
     return layout
 
 
 def _require_positions(
-    path: Path, line: int, width: int, wanted: Sequence[str], notes: list[str]
+    path: Path, line: int, width: int, wanted: Sequence[str], notes: list[Notice]
 ) -> None:
     if not wanted or not set(wanted) <= set(positions(width)):
         raise InputError(
@@ -310,4 +311,5 @@ def _require_positions(
             f"Name the columns by position, from 1 to {width}, with --no-header or "
             "problem.data.header: false. If it is the header, set that to true"
         )
-    notes.append(f"{path.name} has no header, so its columns are named by position")
+    text = f"{path.name} has no header, so its columns are named by position"
+    notes.append(note("no_header", text))

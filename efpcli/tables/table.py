@@ -9,6 +9,7 @@ from typing import Self
 
 from efpcli.aliases import Array
 from efpcli.errors import InputError, suggest
+from efpcli.results.notices import Notice, note
 
 SEPARATOR = "\0"
 
@@ -64,7 +65,7 @@ class Table:
     """An array holds floats, with NaN for a gap."""
     lines: Array | None = None
     delimiter: str = ","
-    notes: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     """What had to be assumed of the file."""
     named: bool = True
     """False if the names are only positions."""
@@ -96,7 +97,7 @@ def numbered(name: str, count: int, gap: str = "") -> list[str]:
     return [name] if count == 1 else [f"{name}{gap}{index + 1}" for index in range(count)]
 
 
-def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[str]) -> list[str]:
+def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[Notice]) -> list[str]:
     """Repeated names get .1, .2 and so on. One that is asked for stays, and is refused later."""
     asked, taken, seen = set(map(fold, wanted)), set(names), collections.Counter[str]()
     distinct = []
@@ -109,7 +110,8 @@ def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[str]) ->
                 if (one := f"{name}.{turn}") not in taken
             )
             taken.add(new)
-            notes.append(f"'{name}' names several columns; a later one is called '{new}'")
+            text = f"'{name}' names several columns; a later one is called '{new}'"
+            notes.append(note("repeated_name", text))
         seen[name] += 1
         distinct.append(new)
     return distinct

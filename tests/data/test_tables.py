@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import problem_of, write
+from helpers import problem_of, texts, write
 
 from efpcli import InputError
 
@@ -85,7 +85,7 @@ def test_encodings(encoding):
 def test_columns_that_cannot_help_are_left_out_and_said_so(name):
     found = load(LEFT_OUT[name])
     assert found.digest == load(text()).digest
-    (note,) = found.notes
+    (note,) = texts(found)
     assert note.startswith(f"left out ({name.split('-')[0]}")
 
 
@@ -117,10 +117,10 @@ def test_missing_values_follow_one_rule_and_are_counted(gap):
         load(with_cell(0, column, gap), validation=0, standardize=False) for column in (0, 2, 3)
     )
     assert number.train.z[0, 0] == pytest.approx(number.train.z[1:, 0].mean())
-    assert number.notes == ["'size': 1 missing value read as the training mean"]
+    assert texts(number) == ["'size': 1 missing value read as the training mean"]
     assert not label.train.z[0, 2:].any()
-    assert label.notes == ["'town': 1 missing value read as no category"]
-    assert len(target.train.z) == 23 and "1 row" in target.notes[0]
+    assert texts(label) == ["'town': 1 missing value read as no category"]
+    assert len(target.train.z) == 23 and "1 row" in texts(target)[0]
 
 
 @pytest.mark.parametrize(
@@ -180,7 +180,7 @@ def test_long_decimals_are_read_to_the_last_bit():
     ids=["code page", "letter case"],
 )
 def test_what_was_assumed_is_noted(content, encoding, note):
-    (found,) = load(content, encoding).notes
+    (found,) = texts(load(content, encoding))
     assert note in found
 
 

@@ -12,10 +12,6 @@ from transcription import features
 from efpcli.optimum import exact
 
 
-def free_energy(problem, optimum):
-    return optimum.train_loss + problem.settings.temperature * optimum.entropy
-
-
 @pytest.mark.parametrize("row", OPTIMA, ids=lambda row: f"{row['activation']}-{row['temperature']}")
 def test_the_reference_optima(efp, row):
     changes = {
@@ -61,7 +57,7 @@ def test_other_models_and_losses_against_a_primal_solver(team, data, model, loss
     axis = np.linspace(-6.5, 6.5, {1: 400, 2: 70, 3: 27}[problem.dimension])
     points = np.stack(np.meshgrid(*[axis] * problem.dimension), -1).reshape(-1, problem.dimension)
     expected = primal_minimum(problem, model, points)
-    assert free_energy(problem, exact.solve(problem, team)) == pytest.approx(expected, rel=3e-4)
+    assert exact.solve(problem, team).final["free_energy"] == pytest.approx(expected, rel=3e-4)
 
 
 def test_the_closed_form_is_ridge_regression(team):
@@ -70,17 +66,17 @@ def test_the_closed_form_is_ridge_regression(team):
     z, y = np.column_stack([problem.data.train.z, np.ones(1000)]), problem.data.train.y[:, 0]
     x = np.linalg.solve(z.T @ z / 1000 + 0.005 * np.eye(41), z.T @ y / 1000)
     optimum = exact.solve(problem, team)
-    np.testing.assert_allclose(optimum.points[0], x, atol=1e-7)
+    np.testing.assert_allclose(optimum.measure[0][0], x, atol=1e-7)
     expected = np.mean((z @ x - y) ** 2) / 2 + 0.005 * x @ x / 2
-    assert free_energy(problem, optimum) == pytest.approx(expected, rel=1e-9)
+    assert optimum.final["free_energy"] == pytest.approx(expected, rel=1e-9)
 
 
 def test_the_grid_widens_until_its_edge_is_empty(team):
     problem = problem_of(data="sine", temperature=2e-3, reference_std=0.4)
     optimum = exact.solve(problem, team)
-    assert optimum.axes.max() > 7 * 0.4
-    rim = optimum.density.sum() - optimum.density[2:-2, 2:-2].sum()
-    assert rim < 1e-6 * optimum.density.sum()
+    assert optimum.arrays["axes"].max() > 7 * 0.4
+    rim = optimum.arrays["density"].sum() - optimum.arrays["density"][2:-2, 2:-2].sum()
+    assert rim < 1e-6 * optimum.arrays["density"].sum()
 
 
 @pytest.mark.parametrize("command", [["exact"], ["run", "--exact"]])

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import problem_of, tiny, write
+from helpers import problem_of, texts, tiny, write
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -83,7 +83,7 @@ def test_it_reads_as_the_clean_file_does(form):
     data = load()
     np.testing.assert_array_equal(np.hstack(data.train), VALUES)
     assert [column.name for column in data.encoding.features] == ["a", "b"]
-    assert data.notes or form not in ("stan", "units", "commented out")
+    assert texts(data) or form not in ("stan", "units", "commented out")
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_a_label_may_begin_like_a_comment_and_a_commented_out_row_is_no_label():
     put("size,y\n" + "".join(f"{'#' * (n == 4)}{'SML'[n % 3]},{n}\n" for n in range(12)))
     assert (
         load().encoding.features[0].levels == ["L", "M", "S"]
-        and "1 comment line" in load().notes[0]
+        and "1 comment line" in texts(load())[0]
     )
     assert load(rules=1).encoding.features[0].levels == ["#M", "L", "M", "S"]
 
@@ -162,11 +162,11 @@ def test_suspect_numbers_are_noted_and_can_be_declared():
         + "#DIV/0!,1,1\n"
     )
     assert any(
-        "-9999 occurs 3 times" in note and "problem.data.missing" in note for note in load().notes
+        "-9999 occurs 3 times" in note and "problem.data.missing" in note for note in texts(load())
     )
-    assert load(missing=[-9999]).notes == ["'a': 4 missing values read as the training mean"]
+    assert texts(load(missing=[-9999])) == ["'a': 4 missing values read as the training mean"]
     put(FRAME.assign(c=np.where(FRAME.index % 2, 0.3, 0.1 + 0.2)).to_csv(index=False))
-    assert load().notes == ["left out (constant): 'c'"]
+    assert texts(load()) == ["left out (constant): 'c'"]
 
 
 def test_repeated_names_dates_and_long_notes():
@@ -179,7 +179,7 @@ def test_repeated_names_dates_and_long_notes():
             [FRAME, pd.DataFrame(0, range(30), [f"flat{n}" for n in range(500)])], axis=1
         ).to_csv(index=False)
     )
-    assert len(load().notes[0]) < 200 and "492 more" in load().notes[0]
+    assert len(texts(load())[0]) < 200 and "492 more" in texts(load())[0]
 
 
 def test_a_stratified_split_keeps_each_class_and_another_warns():
@@ -188,7 +188,7 @@ def test_a_stratified_split_keeps_each_class_and_another_warns():
     assert "the class 'rare'" in load(validation=0.2, seed=lacking[0]).warnings[0]
     for seed in lacking:
         data = load(validation=0.2, seed=seed, stratify=True)
-        assert (data.warnings, len(data.validation.y), len(data.train.y)) == ([], 7, 23)
+        assert (texts(data), len(data.validation.y), len(data.train.y)) == ([], 7, 23)
 
 
 @settings(

@@ -20,6 +20,7 @@ from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.formulas import Arguments, NotTraced, probes, require_periodic, trace
 from efpcli.problems.user.functional import Functional
 from efpcli.problems.user.jax_functional import JaxFunctional
+from efpcli.results.notices import Notice, note
 from efpcli.spec.names import DOMAINS, look_up
 from efpcli.spec.schema import ProblemSpec
 from efpcli.tables.table import counted
@@ -43,7 +44,7 @@ class UserModel:
         self.file = UserFile(model.path, "problem.model.parameters", model.parameters, model.files)
         self.inputs, self.outputs = inputs, outputs
         self.rowless = settings.data.kind == "none"
-        self.notes: list[str] = []
+        self.notices: list[Notice] = []
         self.names = self._names()
         self.file.check_parameters([*self.names, "dimension", *_BY_HAND])
         self.domain: Domain = look_up(DOMAINS, settings.domain.kind)(
@@ -62,11 +63,9 @@ class UserModel:
                 used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
                 kept = {term, "reference"}
                 kept |= {k for k, v in _EXTRAS.items() if k not in used and file.positional(k) == v}
-                self.notes += [
-                    f"{file.path.name}: {name} is only a helper, as the file has {needs[0]}"
-                    for name in names
-                    if name not in kept | used
-                ]
+                for name in (name for name in names if name not in kept | used):
+                    text = f"{file.path.name}: {name} is only a helper, as the file has {needs[0]}"
+                    self.notices.append(note("helper_function", text))
                 return [name for name in names if name in kept]
         # A constant or an imported module of such a name is no part of the model.
         names = [name for name in names if name in TERMS or callable(getattr(file.module, name))]
@@ -127,7 +126,8 @@ class UserModel:
             except InputError:
                 reason = f"{untraced}. Nor can Numba, which knows only plain Python and NumPy"
                 raise InputError(reason + _WAY_OUT) from None
-            self.notes.append(f"{untraced}. So feature_gradient is used, which is much slower")
+            text = f"{untraced}. So feature_gradient is used, which is much slower"
+            self.notices.append(note("not_traced", text))
         if model.outputs != self.outputs and (
             "loss" not in self.names or model.outputs < self.outputs
         ):

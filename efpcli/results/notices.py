@@ -1,0 +1,67 @@
+"""Warnings and notes. Code decides by a notice's `code`; its `text` is only ever shown."""
+
+from collections.abc import Iterable
+from typing import Literal, TypedDict
+
+Level = Literal["warning", "note"]
+Code = Literal[
+    # The data.
+    "lines_skipped", "comments_read", "no_header", "legacy_encoding", "repeated_name",
+    "other_sheets", "missing_target", "missing_values", "unseen_labels", "columns_left_out",
+    "constant_column", "suspect_value", "similar_labels", "absent_class", "more_notes",
+    # The model.
+    "helper_function", "not_traced", "model_changed",
+    # A run.
+    "diverged", "oscillates", "unstable", "not_settled", "low_acceptance", "overheated",
+    "no_jumps", "no_entropy", "sample_collapsed", "passes_disagree", "worse_than_trivial",
+    # The optimum.
+    "coarse_grid", "short_search", "ends_disagree",
+    # A study, and a directory from before there were codes.
+    "ignored_key", "uncoded",
+]  # fmt: skip
+
+
+class Notice(TypedDict):
+    code: Code
+    level: Level
+    text: str
+
+
+class Noticed(TypedDict):
+    """What every result has. `warnings` and `notes` repeat the texts of its notices."""
+
+    notices: list[Notice]
+    warnings: list[str]
+    notes: list[str]
+
+
+def warning(code: Code, text: str) -> Notice:
+    """Make a notice that casts doubt on a result."""
+    return Notice(code=code, level="warning", text=text)
+
+
+def note(code: Code, text: str) -> Notice:
+    """Make a notice that tells what was assumed or chosen."""
+    return Notice(code=code, level="note", text=text)
+
+
+def noticed(notices: Iterable[Notice]) -> Noticed:
+    """Return the three keys of a result that has these notices."""
+    found = list(notices)
+    return Noticed(
+        notices=found,
+        warnings=[one["text"] for one in found if one["level"] == "warning"],
+        notes=[one["text"] for one in found if one["level"] == "note"],
+    )
+
+
+def from_texts(warnings: Iterable[str], notes: Iterable[str]) -> list[Notice]:
+    """Migrate the bare texts of releases up to 0.2.0.
+
+    Their summaries counted one line apart, whose released wording can no longer change.
+    """
+    return [
+        make("not_settled" if text.startswith("The run has not settled") else "uncoded", text)
+        for make, texts in ((note, notes), (warning, warnings))
+        for text in texts
+    ]

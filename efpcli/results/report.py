@@ -1,0 +1,50 @@
+"""What the reports of a run and of an optimum share. `docs/runs.md` describes every key.
+
+In JSON, a number that is not finite is null, so a figure that was read back may be None.
+"""
+
+from typing import NotRequired, TypedDict
+
+from efpcli.results.notices import Noticed
+
+
+class Figures(TypedDict):
+    train_loss: float
+    validation_loss: NotRequired[float | None]
+    entropy: float
+    entropy_method: str
+    free_energy: float
+
+
+class Seconds(TypedDict):
+    total: float
+    compile: NotRequired[float]
+    solve: NotRequired[float]
+
+
+class Stored(Noticed):
+    """The report of any directory."""
+
+    format: int
+    status: str
+    directory: str
+    name: str
+    figures: NotRequired[list[str]]
+
+
+class Environment(TypedDict):
+    versions: dict[str, str]
+    cpu: str
+
+
+class Report(Stored, Environment):
+    seconds: Seconds
+    scores: dict[str, float]
+    trivial_scores: NotRequired[dict[str, float]]
+    scored_on: str
+    data_hash: str
+
+
+def is_bound(entropy_method: str | None) -> bool:
+    """Whether the entropy, and so V^σ, is only known to be at least what is reported."""
+    return (entropy_method or "").endswith("lower_bound")

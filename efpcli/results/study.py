@@ -1,0 +1,70 @@
+"""The reports of many runs: a comparison, a sweep, a folder, and the trials of `efp init`."""
+
+from typing import Any, TypedDict, cast
+
+from efpcli.results.notices import Noticed
+from efpcli.results.optimum import OptimumFinal
+from efpcli.results.report import Stored
+from efpcli.results.run import RunReport
+
+
+class Spread(TypedDict):
+    median: float
+    min: float
+    max: float
+
+
+class Summary(TypedDict):
+    """The runs that differ only in their seed."""
+
+    label: str
+    values: dict[str, Any]
+    statuses: list[str]
+    warned: int
+    unsettled: int
+    warning: str | None
+    entropy_method: str | None
+    optimum: OptimumFinal | None
+    metrics: dict[str, Spread | None]
+    train_loss: Spread | None
+    validation_loss: Spread | None
+    free_energy: Spread | None
+    gap: Spread | None
+    gap_percent: Spread | None
+    gap_lower: Spread | None
+    gap_upper: Spread | None
+    seconds: Spread | None
+    gradient_evaluations: Spread | None
+
+
+class StudyReport(Stored):
+    kind: str
+    summary: list[Summary]
+    failures: dict[str, str]
+    runs: list[RunReport]
+
+
+class Listing(TypedDict):
+    directory: str
+    runs: list[RunReport]
+    differences: list[dict[str, Any]]
+    unreadable: list[str]
+
+
+class Trial(TypedDict):
+    temperature: float
+    loss: float
+    scores: dict[str, float]
+
+
+class InitReport(Noticed):
+    spec: str
+    task: str
+    description: str
+    trials: list[Trial]
+    temperature: float
+
+
+def spread_of(row: Summary, name: str) -> Spread | None:
+    """Return the spread of a measure, or of a metric, by its name."""
+    return row["metrics"][name] if name in row["metrics"] else cast(Spread | None, row.get(name))
