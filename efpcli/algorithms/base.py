@@ -6,6 +6,7 @@ from efpcli.algorithms.start import starting_points
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
 from efpcli.errors import SettingError
+from efpcli.estimates import stability
 from efpcli.estimates.bridge import has_gibbs_bound
 from efpcli.estimates.entropy import Entropy, estimate_entropy
 from efpcli.fields.field import batch_order, make_field
@@ -36,9 +37,12 @@ def require_temperature(spec: Spec, key: str, method: str) -> None:
 
 class Algorithm:
     scheduled = True
-    """Whether `outer` and `inner` apply. If not, `epochs` is a limit, and `done` decides."""
+    """Whether `outer` and `inner` apply, so that a longer horizon extends a run. If not,
+    `epochs` is a limit, and `done` decides."""
     no_jumps = "only efp and pda make jumps"
     """Why `outer.jumps` is refused, if it is."""
+    keys: tuple[str, ...] = ()
+    """The keys of the spec that it reads, and that other algorithms may not."""
     epochs: int
     cloud: Cloud
     """The present measure."""
@@ -46,6 +50,7 @@ class Algorithm:
     def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         self.spec = spec
         self.problem = problem
+        self.team = team
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
@@ -55,6 +60,32 @@ class Algorithm:
     def kernels(cls, spec: Spec) -> list[tuple[Native, str]]:
         """Some that it will need, each with its precision. Named early, they compile sooner."""
         return []
+
+    @classmethod
+    def reads(cls, spec: Spec, key: str) -> bool:
+        """Whether it heeds a key of `inner` or `outer`."""
+        optional = ("outer.update", "inner.sampler", "inner.friction", "inner.leapfrog")
+        return cls.scheduled and (key not in optional or key in cls.keys)
+
+    @classmethod
+    def is_kinetic(cls, spec: Spec) -> bool:
+        """Whether particles with a momentum feel a field that follows them at every step."""
+        return False
+
+    @classmethod
+    def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+        """Advise what to change once the particles are lost."""
+        if not cls.scheduled:
+            return "Raise problem.temperature, or set precision to float64."
+        return f"Lower inner.step from {spec.inner.step:g}."
+
+    def calming(self) -> str:
+        """Advise what to change where the run oscillates, or ends worse than it began."""
+        return self.after_divergence(self.spec, self.problem)
+
+    def readings(self) -> dict[str, float]:
+        """Measure what only this algorithm has, for the diagnosis of a run."""
+        return {}
 
     def state(self) -> dict[str, Array]:
         """Every array that outlasts an epoch."""
@@ -114,6 +145,11 @@ class Scheduled(Algorithm):
     def check(cls, spec: Spec, problem: Problem) -> None:
         if spec.inner.batch and problem.functional:
             raise SettingError("inner.batch", "a general functional is given all rows at once")
+
+    def kappa(self) -> float:
+        """Measure how fast the mean field reacts to the present particles."""
+        field = stability.probe_field(self.problem, self.spec.precision, self.team)
+        return stability.curvature(field, self.cloud.points()[: stability.PROBE_PARTICLES]).kappa
 
     def tallying(self) -> list[Stage]:
         return [] if self.tallies is None else [self.field.tallying(self.tallies[0])]

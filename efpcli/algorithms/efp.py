@@ -16,17 +16,20 @@ from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
 from efpcli.errors import SettingError
+from efpcli.estimates import stability
 from efpcli.fields.response import running_mean
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.program import Stage
 from efpcli.kernels.resample import BirthDeath, birth_death
 from efpcli.problems.problem import Problem
-from efpcli.spec.schedule import whole
+from efpcli.samplers.base import inner_reach
+from efpcli.spec.schedule import round_down, whole
 from efpcli.spec.schema import Spec
 
 
 class FictitiousPlay(Langevin):
     no_jumps = ""
+    keys = (*Langevin.keys, "outer.update")
 
     def stages(self) -> list[Stage]:
         spec, field, inner = self.spec, self.field, self.cloud
@@ -72,6 +75,19 @@ class FictitiousPlay(Langevin):
                 f"{product}, so none of {spec.particles} particles would be replaced. "
                 f"Raise it to {1 / spec.particles:.3g}, or use more particles",
             )
+
+    def calming(self) -> str:
+        spec, kappa, step = self.spec, self.kappa(), self.schedule.outer_step
+        reach = inner_reach(spec, self.schedule.inner_step)
+        number = stability.stability_number(self.schedule.rate, reach, kappa)
+        calm = stability.calm_rate(reach, kappa) / spec.outer.learning_rate
+        advice = f"Shorten inner.horizon, now {spec.inner.horizon:g}, or raise particles."
+        if 0 < calm < 0.8 * step:
+            advice = (
+                f"Lower outer.step from {step:g} to about {round_down(calm):g}, or shorten inner."
+                f"horizon (the stability number is {number:.2g}; up to {stability.CALM} is calm)."
+            )
+        return advice + self.uncovered(spec, self.problem)
 
     def state(self) -> dict[str, Array]:
         if self.averaging:

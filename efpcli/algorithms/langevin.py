@@ -10,9 +10,8 @@ from efpcli.kernels.noise import new_streams
 from efpcli.kernels.program import Program, Stage, rounds
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import Sampler, StepInfo, set_clock
+from efpcli.samplers.base import StepInfo, sampler_of, set_clock
 from efpcli.samplers.rare_jumps import RareJumps
-from efpcli.spec.names import SAMPLERS, look_up
 from efpcli.spec.schedule import cooling_time, milestone_after
 from efpcli.spec.schema import Spec
 
@@ -21,13 +20,13 @@ class Langevin(Scheduled):
     """Particles that a sampler moves. Subclasses list the stages of a round."""
 
     round_is_step = False
-    """Otherwise a round is an epoch."""
+    """Whether a round is one step, after which the target moves. Otherwise it is an epoch."""
+    keys: tuple[str, ...] = ("inner.sampler",)
 
     def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         streams = new_streams(generator(spec, "noise"), spec.particles)
-        sampler = look_up(SAMPLERS, spec.inner.sampler)
-        self.sampler: Sampler = sampler(spec.inner, self.field, self.cloud, streams)
+        self.sampler = sampler_of(spec.inner)(spec.inner, self.field, self.cloud, streams)
         self.sampler.chains.step = self.schedule.inner_step
         self.one_by_one = bool(spec.inner.batch)
         """Whether each epoch must be run by itself."""
@@ -52,7 +51,7 @@ class Langevin(Scheduled):
     def check(cls, spec: Spec, problem: Problem) -> None:
         super().check(spec, problem)
         name, domain = spec.inner.sampler, problem.domain
-        if look_up(SAMPLERS, name).adjusted:
+        if sampler_of(spec.inner).adjusted:
             require_temperature(spec, "inner.sampler", name)
             if spec.inner.batch:
                 raise SettingError(
@@ -60,7 +59,7 @@ class Langevin(Scheduled):
                     f"{name} tests each step against all rows, so it cannot use "
                     "batches. Use ula or underdamped",
                 )
-        if domain.only_ula and name != "ula":
+        if domain.only_ula and not sampler_of(spec.inner).on_any_domain:
             reason = f"on a {domain.name}, {name} would not be right: {domain.only_ula}. Use ula"
             raise SettingError("inner.sampler", reason)
         if spec.outer.jumps:
@@ -80,8 +79,33 @@ class Langevin(Scheduled):
 
     @classmethod
     def kernels(cls, spec: Spec) -> list[tuple[Native, str]]:
-        sampler = look_up(SAMPLERS, spec.inner.sampler).kernel
+        sampler = sampler_of(spec.inner).kernel
         return [(sampler, spec.precision), (rounds, "float64"), (set_clock, "float64")]
+
+    @classmethod
+    def reads(cls, spec: Spec, key: str) -> bool:
+        return super().reads(spec, key) or key in sampler_of(spec.inner).keys
+
+    @classmethod
+    def is_kinetic(cls, spec: Spec) -> bool:
+        return cls.round_is_step and sampler_of(spec.inner).kinetic
+
+    @classmethod
+    def uncovered(cls, spec: Spec, problem: Problem) -> str:
+        """Add the advice for a density, whose residual −1/f stands still for a whole epoch."""
+        frozen = not (cls.round_is_step or sampler_of(spec.inner).adjusted)
+        return (
+            " A row that few particles cover pulls without bound: "
+            "inner.sampler: mala, or algorithm: mfl, withstands that."
+        ) * (frozen and problem.settings.loss == "negative_log")
+
+    @classmethod
+    def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+        also = "" if cls.round_is_step else ", or else outer.step or inner.horizon"
+        return f"Lower inner.step from {spec.inner.step:g}{also}.{cls.uncovered(spec, problem)}"
+
+    def readings(self) -> dict[str, float]:
+        return self.sampler.readings()
 
     def state(self) -> dict[str, Array]:
         return self.sampler.state() | super().state() | (self.jumps.state() if self.jumps else {})

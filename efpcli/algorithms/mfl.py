@@ -9,8 +9,8 @@ from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.problems.user.jax_functional import JaxFunctional
+from efpcli.samplers.base import sampler_of
 from efpcli.samplers.jax_scan import JaxScan
-from efpcli.spec.names import SAMPLERS, look_up
 from efpcli.spec.schema import Spec
 
 
@@ -30,9 +30,13 @@ class MeanFieldLangevin(Langevin):
         self.field.keep_features(self.cloud)
         return [*self.field.following(self.cloud, batches=1), *self.sampling()]
 
+    def calming(self) -> str:
+        step = self.schedule.inner_step
+        return f"Lower inner.step, now {step:g} (the curvature κ is {self.kappa():.2g})."
+
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
-        if look_up(SAMPLERS, spec.inner.sampler).adjusted:
+        if sampler_of(spec.inner).adjusted:
             raise SettingError(
                 "inner.sampler",
                 f"{spec.inner.sampler} tests each particle against a target at rest, and mfl's "

@@ -40,5 +40,10 @@ class DualAveraging(Langevin):
         super().check(spec, problem)
         require_finite_sum(problem, "algorithm", "pda")
 
+    def calming(self) -> str:
+        """Advise more particles: its weights, not its steps, set its damping."""
+        advice = f"Raise particles, or shorten inner.horizon, now {self.spec.inner.horizon:g}."
+        return advice + self.uncovered(self.spec, self.problem)
+
     def state(self) -> dict[str, Array]:
         return super().state() | {"average": self.average}

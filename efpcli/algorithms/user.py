@@ -45,6 +45,10 @@ class UserAlgorithm(Scheduled):
         super().check(spec, problem)
         _opened(spec)
 
+    @classmethod
+    def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+        return f"If {spec.algorithm_name} uses inner.step, lower it from {spec.inner.step:g}."
+
     def _show(self) -> None:
         self.cloud.packs[:] = to_packs(self.own["particles"], self.spec.precision)
         self.cloud.weights[:] = to_packs(self.weights(), self.spec.precision)

@@ -5,13 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
-from efpcli.algorithms.user import UserAlgorithm
 from efpcli.estimates import stability
-from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.notices import Code, Notice, warning
-from efpcli.runs.plan import Plan, inner_reach, round_down
+from efpcli.runs.plan import Plan
 from efpcli.samplers import rare_jumps
-from efpcli.spec.names import SAMPLERS, look_up
 
 LOW_ACCEPTANCE = 0.3
 OVERHEATED = 1.25
@@ -27,51 +24,15 @@ def late(rows: Rows, column: str) -> list[float]:
     return [row[column] for row in rows if 6 * row["epoch"] >= 5 * rows[-1]["epoch"]]
 
 
-def _uncovered(plan: Plan) -> str:
-    """Between epochs the residual −1/f stands still, however large it is."""
-    spec = plan.spec
-    frozen = spec.algorithm != "mfl" and not look_up(SAMPLERS, spec.inner.sampler).adjusted
-    if frozen and spec.problem.loss == "negative_log" and spec.problem.model.kind == "mixture":
-        return (
-            " A row that few particles cover pulls without bound: "
-            "inner.sampler: mala, or algorithm: mfl, withstands that."
-        )
-    return ""
-
-
-def _remedy(plan: Plan, algorithm: Algorithm, team: ThreadTeam) -> str:
-    spec = plan.spec
-    if isinstance(algorithm, UserAlgorithm):
-        return f"If {spec.algorithm_name} uses inner.step, lower it from {spec.inner.step:g}."
-    if spec.algorithm == "pda":  # its weights, not its steps, set its damping
-        return f"Raise particles, or shorten inner.horizon, now {spec.inner.horizon:g}."
-    field = stability.probe_field(plan.problem, spec.precision, team)
-    points = algorithm.cloud.points()[: stability.PROBE_PARTICLES]
-    kappa = stability.curvature(field, points).kappa
-    if spec.algorithm != "efp":
-        return f"Lower inner.step, now {spec.inner.step:g} (the curvature κ is {kappa:.2g})."
-    step, reach = float(spec.outer.step), inner_reach(spec, float(spec.inner.step))
-    number = stability.stability_number(spec.outer.learning_rate * step, reach, kappa)
-    calm = stability.calm_rate(reach, kappa) / spec.outer.learning_rate
-    if not 0 < calm < 0.8 * step:
-        return f"Shorten inner.horizon, now {spec.inner.horizon:g}, or raise particles."
-    return (
-        f"Lower outer.step from {step:g} to about {round_down(calm):g}, or shorten inner.horizon "
-        f"(the stability number is {number:.2g}; up to {stability.CALM} is calm)."
-    )
-
-
-def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows, team: ThreadTeam) -> list[Notice]:
+def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows) -> list[Notice]:
     """Return the warnings that a finished run's rows call for."""
     found = algorithm.notices()
     if algorithm.scheduled:
-        found += (warning(*pair) for pair in _troubles(plan, algorithm, rows, team))
+        found += (warning(*pair) for pair in _troubles(plan, algorithm, rows))
     return found
 
 
-def _troubles(
-    plan: Plan, algorithm: Algorithm, rows: Rows, team: ThreadTeam
-) -> Iterator[tuple[Code, str]]:
+def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Code, str]]:
     spec, first, last, losses = plan.spec, rows[0], rows[-1], np.array(late(rows, "train_loss"))
     swing, temperature = stability.swing(losses), spec.problem.temperature
     worse = last["train_loss"] - first["train_loss"] > abs(first["train_loss"]) / 2
@@ -81,10 +42,12 @@ def _troubles(
         text = (
             f"its training loss swings by a factor of {swing:.2g} in the last sixth of the epochs"
         )
-        yield "oscillates", f"The run oscillates: {text}. {_remedy(plan, algorithm, team)}"
+        yield "oscillates", f"The run oscillates: {text}. {algorithm.calming()}"
     elif worse and last["free_energy"] > first["free_energy"]:
-        remedy = _remedy(plan, algorithm, team) + _uncovered(plan)
-        yield "unstable", f"The run is unstable: it ended worse than it began. {remedy}"
+        yield (
+            "unstable",
+            f"The run is unstable: it ended worse than it began. {algorithm.calming()}",
+        )
     if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
         text = (
             f"The acceptance rate is low: {spec.inner.sampler} took {rate:.0%} of its proposals, "
@@ -108,11 +71,7 @@ def _troubles(
 
 
 def divergence(plan: Plan, epoch: int, cause: str) -> Notice:
-    spec = plan.spec
-    remedy = "Raise problem.temperature, or set precision to float64."
-    if plan.algorithm.scheduled:
-        also = ", or else outer.step or inner.horizon" if spec.algorithm == "efp" else ""
-        remedy = f"Lower inner.step from {spec.inner.step:g}{also}.{_uncovered(plan)}"
+    remedy = plan.algorithm.after_divergence(plan.spec, plan.problem)
     text = f"The run diverged in epoch {epoch}; the state before it is kept. {cause or remedy}"
     return warning("diverged", text)
 

@@ -96,7 +96,7 @@ class Driver:
     def _finish(self) -> None:
         plan, algorithm, at = self.plan, self.algorithm, self.measurement.recorded(self.at)
         self._checkpoint()
-        notices = diagnose(plan, algorithm, at.rows, self.team)
+        notices = diagnose(plan, algorithm, at.rows)
         troubled = any(one["code"] in ("oscillates", "unstable") for one in notices)
         settled = not troubled if algorithm.scheduled else not notices
         if algorithm.scheduled and settled and (what := settling.drift(plan, at.rows)):

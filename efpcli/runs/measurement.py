@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
-from efpcli.algorithms.langevin import Langevin
 from efpcli.estimates.bridge import has_gibbs_bound
 from efpcli.estimates.discrepancy import Discrepancy
 from efpcli.fields.mean import FeatureMean
@@ -15,7 +14,6 @@ from efpcli.fields.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.plan import Plan
-from efpcli.samplers.underdamped import Underdamped
 from efpcli.store.checkpoint import Checkpoint
 
 _SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES = 2000, 10**6
@@ -71,9 +69,7 @@ class Measurement:
         squares = np.einsum("ij,ij->i", centred, centred)
         row["_spread"] = spread = float(weights @ squares)
         row["_spread_error"] = math.sqrt(weights**2 @ (squares - spread) ** 2)
-        if isinstance(algorithm, Langevin) and isinstance(algorithm.sampler, Underdamped):
-            row["_heat"] = algorithm.sampler.heat()
-        return row
+        return row | algorithm.readings()
 
     def recorded(self, at: Checkpoint) -> Checkpoint:
         """With a row for the present state."""

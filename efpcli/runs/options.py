@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 MOST_THREADS = 1024
 
 
+def so_far(done: int, total: int | None, unit: str) -> str:
+    """Put a count into words, such as "epoch 3 of 10"."""
+    return f"{unit} {done:,}{f' of {total:,}' if total else ''}"
+
+
 class Observer:
     """Told what is going on. This one ignores it."""
 

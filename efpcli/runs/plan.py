@@ -22,10 +22,11 @@ from efpcli.kernels.neighbours import sweep
 from efpcli.kernels.threads import ThreadTeam, assist, lead
 from efpcli.optimum.cooling import KINETIC_STEP_SHARE, friction
 from efpcli.problems.problem import Problem
+from efpcli.samplers.base import inner_reach
 from efpcli.samplers.hmc import Hmc
 from efpcli.samplers.ula import Ula
-from efpcli.spec.names import ALGORITHMS, SAMPLERS, look_up
-from efpcli.spec.schedule import Schedule, check_annealing, longest_time, with_horizons
+from efpcli.spec.names import ALGORITHMS, look_up
+from efpcli.spec.schedule import Schedule, check_annealing, longest_time, round_down, with_horizons
 from efpcli.spec.schema import InnerSpec, Spec
 
 _BYTES_PER_COORDINATE = 64
@@ -50,7 +51,7 @@ class Plan(NamedTuple):
         return [key for key in keys if self.spec.get(key) == "auto"]
 
 
-def _algorithm(spec: Spec) -> type[Algorithm]:
+def algorithm_of(spec: Spec) -> type[Algorithm]:
     if spec.algorithm not in ALGORITHMS:
         return UserAlgorithm
     for name in spec.algorithm_parameters:
@@ -79,7 +80,7 @@ def check(spec: Spec) -> Plan:
     spec = with_horizons(spec).changed({"problem": problem.settings.model_dump()})
     size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
-    plan = Plan(spec, problem, _algorithm(spec), written)
+    plan = Plan(spec, problem, algorithm_of(spec), written)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)
     if plan.algorithm.scheduled:
@@ -110,25 +111,10 @@ def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
     prepare(wanted, team.threads)
 
 
-def inner_reach(spec: Spec, step: float) -> float:
-    """The Langevin time that an epoch's sampling is worth."""
-    reach = look_up(SAMPLERS, spec.inner.sampler).reach(spec.inner, step)
-    return float(spec.get("inner.horizon") * reach)
-
-
-def round_down(value: float) -> float:
-    """To two digits."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return float(f"{math.floor(value / unit + 1e-9) * unit:.2g}")
-
-
 def resolve(plan: Plan, team: ThreadTeam) -> Plan:
     """Choose the steps that are `auto`. Numbers that the spec gives stay as they are."""
     spec, problem, keys = plan.spec, plan.problem, plan.automatic()
-    kinetic = "inner.friction" in keys and (spec.algorithm, spec.inner.sampler) == (
-        "mfl",
-        "underdamped",
-    )
+    kinetic = "inner.friction" in keys and plan.algorithm.is_kinetic(spec)
     if "inner.friction" in keys:
         # Under a target that stands still for an epoch, a low friction only overshoots.
         low = friction(problem.settings.temperature or _FOR_NO_NOISE, problem.reference.std)

@@ -13,7 +13,8 @@ import numpy as np
 from efpcli import system
 from efpcli.aliases import Array
 from efpcli.results.notices import Notice, note, warning
-from efpcli.runs.plan import Plan, inner_reach
+from efpcli.runs.plan import Plan
+from efpcli.samplers.base import inner_reach
 from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
 
 Row = dict[str, float]

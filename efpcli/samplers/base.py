@@ -18,7 +18,8 @@ from efpcli.kernels.cloud import PACKS, Cloud
 from efpcli.kernels.noise import WORDS
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import TimeSlicer
-from efpcli.spec.schema import InnerSpec
+from efpcli.spec.names import SAMPLERS, look_up
+from efpcli.spec.schema import InnerSpec, Spec
 
 _SLOW = 10**9
 
@@ -68,6 +69,12 @@ class Sampler:
     chains_class = Chains
     adjusted = False
     """Whether a Metropolis test follows each step. It needs all rows, and a target at rest."""
+    kinetic = False
+    """Whether particles keep a momentum from step to step."""
+    on_any_domain = False
+    """Whether it is right where walls reflect, or a surface curves."""
+    keys: tuple[str, ...] = ()
+    """The keys of the spec that it reads, and that other samplers may not."""
 
     def __init__(self, settings: InnerSpec, field: Field, cloud: Cloud, streams: Array) -> None:
         self.settings = settings
@@ -104,6 +111,10 @@ class Sampler:
     def state(self) -> dict[str, Array]:
         """The arrays that outlast an epoch."""
         return {"particles": self.chains.x, "streams": self.chains.streams}
+
+    def readings(self) -> dict[str, float]:
+        """Measure what only this sampler has, for the diagnosis of a run."""
+        return {}
 
     def effort(self, steps: int) -> StepInfo:
         return StepInfo(steps * self.cloud.count * self.field.share())
@@ -150,3 +161,13 @@ class Sampler:
 
     def gradients_per_step(self) -> int:
         return 1
+
+
+def sampler_of(settings: InnerSpec) -> type[Sampler]:
+    sampler: type[Sampler] = look_up(SAMPLERS, settings.sampler)
+    return sampler
+
+
+def inner_reach(spec: Spec, step: float) -> float:
+    """Return the Langevin time that an epoch's sampling is worth."""
+    return float(spec.get("inner.horizon") * sampler_of(spec.inner).reach(spec.inner, step))

@@ -30,6 +30,7 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 
 class Hmc(Adjusted):
     kernel = steps
+    keys = ("inner.leapfrog",)
 
     def parameter(self) -> float:
         return self.settings.leapfrog

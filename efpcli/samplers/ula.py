@@ -30,3 +30,4 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 
 class Ula(Sampler):
     kernel = steps
+    on_any_domain = True

@@ -39,6 +39,8 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 
 class Underdamped(Sampler):
     kernel = steps
+    kinetic = True
+    keys = ("inner.friction",)
 
     def parameter(self) -> float:
         return float(self.settings.friction)
@@ -50,9 +52,10 @@ class Underdamped(Sampler):
     def reach(settings: InnerSpec, step: float) -> float:
         return 1 / math.tanh(float(settings.friction) * math.sqrt(step / 2))
 
-    def heat(self) -> float:
-        """The temperature that the momenta show."""
-        return float(np.mean(from_packs(self.chains.memory, self.cloud.count).astype(float) ** 2))
+    def readings(self) -> dict[str, float]:
+        """Measure the temperature that the momenta show."""
+        momenta = from_packs(self.chains.memory, self.cloud.count).astype(float)
+        return {"_heat": float(np.mean(momenta**2))}
 
     def state(self) -> dict[str, Array]:
         return super().state() | {"momentum": self.chains.memory}

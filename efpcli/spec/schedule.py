@@ -25,6 +25,12 @@ def whole(value: float) -> int:
     return math.floor(value * (1 + 1e-12) + 1e-9)
 
 
+def round_down(value: float) -> float:
+    """Round a positive number down to two digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.floor(value / unit + 1e-9) * unit:.2g}")
+
+
 def longest_time(spec: Spec) -> float:
     return spec.outer.longest_horizon if spec.outer.horizon == "auto" else spec.outer.horizon
 

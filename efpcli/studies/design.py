@@ -42,22 +42,16 @@ def first_fingerprint(plan: Plan, cell: Cell) -> str | None:
 
 def _ignores(plan: Plan, key: str) -> bool:
     spec, problem = plan.spec, plan.problem
-    built_in, kind = spec.algorithm in ALGORITHMS, spec.problem.model.kind
-    if not plan.algorithm.scheduled and key.startswith(("inner.", "outer.", "initial_std")):
-        return True
+    if key.startswith(("inner.", "outer.")):
+        return not plan.algorithm.reads(spec, key)
+    kind, given = spec.problem.model.kind, spec.start_from or problem.defines("initial")
     return not {
         "problem.model.activation": kind == "network",
         "problem.model.bandwidth": kind == "mixture",
         "problem.loss": problem.model.predicts and not problem.defines("loss"),
         "problem.huber_delta": isinstance(problem.loss, Huber),
         "problem.reference_std": problem.reference.gaussian,
-        "initial_std": not (
-            spec.start_from or problem.defines("initial") or problem.domain.compact
-        ),
-        "outer.update": spec.algorithm == "efp",
-        "inner.sampler": built_in,
-        "inner.friction": built_in and spec.inner.sampler == "underdamped",
-        "inner.leapfrog": built_in and spec.inner.sampler == "hmc",
+        "initial_std": plan.algorithm.scheduled and not (given or problem.domain.compact),
     }.get(key, True)
 
 

@@ -12,7 +12,8 @@ from efpcli.problems.problem import Problem
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.launch import check_changes, checked
 from efpcli.runs.optimum import find_optimum, save_optimum
-from efpcli.runs.options import Observer, Options, engine
+from efpcli.runs.options import Observer, Options, engine, so_far
+from efpcli.runs.plan import algorithm_of
 from efpcli.runs.report import with_gap
 from efpcli.spec.schedule import longest_time, with_horizons
 from efpcli.spec.schema import Spec, put
@@ -43,7 +44,7 @@ class _Relay(Observer):
         self.observer.compiling(number, count)
 
     def progress(self, done: int, total: int | None, unit: str, detail: str) -> None:
-        self.working(f"{unit} {done:,}" + (f" of {total:,}" if total else ""))
+        self.working(so_far(done, total, unit))
 
     def working(self, detail: str) -> None:
         self.observer.working(detail and f"{self.name}: {detail}")
@@ -71,7 +72,7 @@ def _job(study: Study, cell: Cell) -> Job | None:
     if result and result["status"] in DONE:
         then = saved_spec(home).outer
         lengths = [(outer.horizon, outer.longest_horizon) for outer in (then, spec.outer)]
-        extended = spec.algorithm != "newton" and lengths[0] != lengths[1]
+        extended = algorithm_of(spec).scheduled and lengths[0] != lengths[1]
         if result["status"] == "diverged" or not extended:
             return None
     return Job.of(spec, home)

@@ -18,7 +18,7 @@ from efpcli.tracing.symbols import Traced
 
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""
-PROBES = 8
+CASES = 8
 _tracing = threading.Lock()
 
 
@@ -89,7 +89,7 @@ def require_faithful(file: UserFile, name: str, cases: list[tuple[Any, ...]], fo
 def probes(domain: Domain, inputs: int) -> tuple[Array, Array]:
     """Some particles and rows, always the same ones."""
     rng = np.random.default_rng(0)
-    return domain.sample(rng, PROBES), rng.uniform(size=(PROBES, inputs))
+    return domain.sample(rng, CASES), rng.uniform(size=(CASES, inputs))
 
 
 def trace(

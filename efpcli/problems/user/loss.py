@@ -9,7 +9,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.problems.losses.traced import TracedLoss
 from efpcli.problems.user.file import UserFile
-from efpcli.problems.user.formulas import PROBES, require_faithful, traced_call, tracing
+from efpcli.problems.user.formulas import CASES, require_faithful, traced_call, tracing
 from efpcli.spec.schema import ProblemSpec
 from efpcli.tracing.graph import Graph
 from efpcli.tracing.symbols import nodes_of
@@ -30,10 +30,10 @@ class UserLoss(TracedLoss):
         rng = np.random.default_rng(0)
         y = padded(y[rng.integers(len(y), size=_CONVEXITY_PROBES)], self.width)
         f = rng.normal(size=y.shape) * 10 ** rng.uniform(-2, 1.5, (len(y), 1))
-        cases = [self._arguments(*case) for case in zip(abs(f[:PROBES]), y, strict=False)]
+        cases = [self._arguments(*case) for case in zip(abs(f[:CASES]), y, strict=False)]
         with tracing(file, "loss", *cases[0]):
             super().__init__(settings)
-        require_faithful(file, "loss", cases, self.value(abs(f[:PROBES]), y[:PROBES])[:, None])
+        require_faithful(file, "loss", cases, self.value(abs(f[:CASES]), y[:CASES])[:, None])
         self._probes = f, y
 
     def _arguments(self, f: Any, y: Any) -> tuple[Any, Any]:
@@ -61,7 +61,7 @@ class UserLoss(TracedLoss):
 
     def signature(self) -> Array:
         f, y = self._probes
-        return self.value(abs(f[:PROBES]), y[:PROBES])
+        return self.value(abs(f[:CASES]), y[:CASES])
 
 
 def padded(y: Array, width: int) -> Array:
