@@ -5,7 +5,6 @@ alone, or on the row alone, can be taken out of the loop over both.
 """
 
 import functools
-import importlib
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.tracing.operations import OPERATIONS, numpy_function
 
 MOST_NODES = 20_000
 """Of the formula as it is written. Its derivatives come on top."""
@@ -120,7 +120,7 @@ class Node:
         self.finite: bool = (
             math.isfinite(label)
             if op == "constant"
-            else (not args or op in _KEEP_FINITE) and all(arg.finite for arg in args)
+            else (not args or OPERATIONS[op].finite) and all(arg.finite for arg in args)
         )
         """Whether it is finite wherever the inputs are, overflow of products aside."""
 
@@ -163,23 +163,6 @@ class Node:
 
     def equals(self, other: Any) -> "Node":
         return self.call("equal", other)
-
-
-_KEEP_FINITE = frozenset(
-    {"add", "subtract", "multiply", "negative", "absolute", "floor", "rint", "where"}
-    | {"less", "less_equal", "equal", "sin", "cos", "tanh", "arctan", "erf", "erfc", "expit"}
-)
-
-
-@functools.cache
-def numpy_function(op: str) -> Callable[..., Any]:
-    if op == "expit":
-        return lambda x: 1 / (1 + np.exp(-x))
-    if op in ("less", "less_equal", "equal"):
-        return lambda a, b: getattr(np, op)(a, b) * 1.0
-    module = importlib.import_module("scipy.special") if op.startswith("erf") else np
-    function: Callable[..., Any] = getattr(module, op)
-    return function
 
 
 def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:

@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 from efpcli.tracing.derivatives import pull_back
 from efpcli.tracing.graph import BOTH, PARTICLE, ROW, Node, describe, numbers_of, reached
+from efpcli.tracing.operations import CHEAP, OPERATIONS
 
 _LONG_SUM = 8
 _PARTIAL_SUMS = 4
-_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "absolute", "where", "less"})
-_SINGULAR = frozenset({"divide", "power", "log", "log1p", "tan", "arctan2", "arctanh", "sqrt"})
 
 
 class InnerProduct(NamedTuple):
@@ -83,7 +82,8 @@ class Stages:
         self.adjoints = pull_back(
             self._weighted(), lambda n: n.depends == PARTICLE or n.op == "product"
         )
-        if other and any(node.op in _SINGULAR and node.depends for node in reached(outputs)):
+        varying = (node for node in reached(outputs) if node.args and node.depends)
+        if other and any(OPERATIONS[node.op].singular for node in varying):
             self._spare_coincidence(other)
         self.energy = graph.lift(sum(r * output for output, r in self._weighted()))
         self.body = [self.energy, *self.adjoints.values()]
@@ -133,10 +133,12 @@ class Stages:
         def cost(kept: Node | None) -> int:
             nodes = reached(self.body, lambda node: node is kept or _is_outside(node))
             body = (node for node in nodes if node is not kept and not _is_outside(node))
-            return sum(sizes.get(n, 1 if n.op in _CHEAP or not n.args else 15) for n in body)
+            return sum(sizes.get(n, OPERATIONS[n.op].cost if n.args else CHEAP) for n in body)
 
         forward = [n for n in reached(self.outputs, _is_outside) if not _is_outside(n)]
-        costly = [node for node in forward if node.op not in _CHEAP][-20:]
+        costly = [node for node in forward if not node.args or OPERATIONS[node.op].cost > CHEAP][
+            -20:
+        ]
         near = (one for node in costly for one in (node, *node.args) if not _is_outside(one))
         return min([None, *near], key=cost)
 

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from efpcli.tracing.graph import Graph
-from efpcli.tracing.symbols import UFUNCS, Traced, traced_among
+from efpcli.tracing.operations import RULES
+from efpcli.tracing.symbols import Traced, traced_among
 
 _MAKERS = ("zeros", "ones", "empty", "full", "array", "asarray", "float64", "float32")
 _OF_ONE_ARRAY = (
@@ -32,9 +33,6 @@ _OF_ONE_ARRAY = (
     "var",
     "std",
 )
-_SPELLINGS = {"pow": "power", "atan2": "arctan2"} | {
-    f"a{name}{h}": f"arc{name}{h}" for name in ("sin", "cos", "tan") for h in ("", "h")
-}
 
 
 class _Float(float):
@@ -126,7 +124,7 @@ class _StandIns:
             maker = self._maker(value)
             vars(maker)["dtype"] = np.dtype(value if isinstance(value, type) else float)
             return maker
-        if value is getattr(math, name, None) and (rule := UFUNCS.get(_SPELLINGS.get(name, name))):
+        if value is getattr(math, name, None) and (rule := RULES.get(name)):
             return _when_traced(lambda *xs: traced_among(xs)[0].elementwise(rule, *xs), value)
         if name in _REWRITTEN and home.startswith("scipy"):
             return _TakingLists(self.graph, _when_traced(_REWRITTEN[name], value))

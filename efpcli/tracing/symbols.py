@@ -15,76 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from efpcli.aliases import Array
 from efpcli.tracing.graph import Graph, Node, Untraceable
-
-
-def _log_add_exp(a: Node, b: Node) -> Node:
-    larger, gap = (a < b).where(b, a), (a < b).where(a - b, b - a)
-    return larger + gap.call("exp").call("log1p")
-
-
-def _sign(a: Node) -> Node:
-    return (a > 0) - (a < 0)
-
-
-def _and(a: Node, b: Node) -> Node:
-    return a.where(b.where(1, 0), 0)
-
-
-def _or(a: Node, b: Node) -> Node:
-    return a.where(1, b.where(1, 0))
-
-
-def _named(op: str) -> Callable[..., Node]:
-    return lambda a, *more: a.call(op, *more)
-
-
-_OWN_NODES = (
-    "add subtract multiply divide power negative absolute less less_equal equal floor rint sqrt "
-    "exp expm1 log log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh "
-    "arctanh erf erfc expit"
-)
-UFUNCS: dict[str, Callable[..., Node]] = {name: _named(name) for name in _OWN_NODES.split()} | {
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-    "not_equal": lambda a, b: a.equals(b).where(0, 1),
-    "float_power": operator.pow,
-    "fabs": abs,
-    "square": lambda a: a * a,
-    "reciprocal": lambda a: 1 / a,
-    "cbrt": lambda a: _sign(a) * abs(a) ** (1 / 3),
-    "hypot": lambda a, b: (a * a + b * b).call("sqrt"),
-    "exp2": lambda a: (a * math.log(2)).call("exp"),
-    "log2": lambda a: a.call("log") / math.log(2),
-    "log10": lambda a: a.call("log") / math.log(10),
-    "logaddexp": _log_add_exp,
-    "logaddexp2": lambda a, b: _log_add_exp(a * math.log(2), b * math.log(2)) / math.log(2),
-    "log_expit": lambda a: -_log_add_exp(a.graph.lift(0), -a),
-    "logit": lambda a: (a / (1 - a)).call("log"),
-    "ndtr": lambda a: (a * -math.sqrt(0.5)).call("erfc") / 2,
-    "xlogy": lambda a, b: a.equals(0).where(0, a * b.call("log")),
-    "sign": _sign,
-    "copysign": lambda a, b: (b < 0).where(-abs(a), abs(a)),
-    "heaviside": lambda a, b: a.equals(0).where(b, a > 0),
-    "ceil": lambda a: -(-a).call("floor"),
-    "trunc": lambda a: _sign(a) * abs(a).call("floor"),
-    "floor_divide": lambda a, b: (a / b).call("floor"),
-    "remainder": lambda a, b: a - b * (a / b).call("floor"),
-    "isnan": lambda a: a.equals(a).where(0, 1),
-    "isfinite": lambda a: abs(a) < math.inf,
-}
-_ALIASES: dict[str, Callable[..., Node]] = {
-    "maximum fmax": lambda a, b: (a < b).where(b, a),
-    "minimum fmin": lambda a, b: (b < a).where(b, a),
-    "positive conjugate": lambda a: a,
-    "radians deg2rad": lambda a: a * (math.pi / 180),
-    "degrees rad2deg": lambda a: a * (180 / math.pi),
-    "logical_and bitwise_and": _and,
-    "logical_or bitwise_or": _or,
-    "logical_xor bitwise_xor": lambda a, b: a.where(b.where(0, 1), b.where(1, 0)),
-    "logical_not invert": lambda a: a.where(0, 1),
-}
-for _names, _rule in _ALIASES.items():
-    UFUNCS |= dict.fromkeys(_names.split(), _rule)
+from efpcli.tracing.operations import RULES
 
 
 def nodes_of(graph: Graph, value: Any) -> Array:
@@ -146,7 +77,7 @@ class Traced(NDArrayOperatorsMixin):
         if name in ("matmul", "vecdot"):
             a, b = (nodes_of(self.graph, value) for value in values)
             result = self._wrapped(a @ b if name == "matmul" else np.sum(a * b, axis=-1))
-        elif name not in UFUNCS:
+        elif name not in RULES:
             try:
                 return getattr(ufunc, method)(*_mapped(values, Traced.concrete), **options)
             except Untraceable:
@@ -154,7 +85,7 @@ class Traced(NDArrayOperatorsMixin):
         elif method == "reduce":
             result = _reduce(name, self, options.get("axis", 0), options.get("keepdims", False))
         else:
-            loop = getattr(np.frompyfunc(UFUNCS[name], ufunc.nin, 1), method)
+            loop = getattr(np.frompyfunc(RULES[name], ufunc.nin, 1), method)
             options.pop("dtype", None)
             result = self._wrapped(loop(*(nodes_of(self.graph, v) for v in values), **options))
         # `a += b` changes an array in place, and makes a new number.
@@ -233,7 +164,7 @@ def _reduce(name: str, a: Traced, axis: Any = None, keepdims: bool = False) -> A
     axes = range(a.ndim) if axis is None else np.atleast_1d(axis).tolist()
     nodes = a.nodes
     for one in axes:
-        nodes = np.frompyfunc(UFUNCS[name], 2, 1).reduce(nodes, one, keepdims=True)
+        nodes = np.frompyfunc(RULES[name], 2, 1).reduce(nodes, one, keepdims=True)
     return Traced(a.graph, nodes if keepdims else nodes.squeeze(tuple(axes)))
 
 

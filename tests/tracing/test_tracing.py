@@ -13,7 +13,7 @@ from efpcli.compiler import backend, elementary
 from efpcli.compiler.lanes import Function
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, from_packs, to_packs
-from efpcli.tracing.graph import numpy_function
+from efpcli.tracing.operations import OPERATIONS, numpy_function
 
 WHOLE_LINE = np.concatenate(
     [np.geomspace(1e-30, 1e30, 1501), np.linspace(0, 12, 1500), np.linspace(12, 720, 500)]
@@ -193,3 +193,8 @@ def test_what_cannot_be_traced_is_named(body, words):
     spec = own_spec(f"from scipy import special\ndimension = 2\ndef potential(x):\n    {body}")
     with pytest.raises(InputError, match=words):
         problem_of(**spec["problem"])
+
+
+def test_every_primitive_has_its_vector_code():
+    primitives = {name for name, operation in OPERATIONS.items() if operation.rule is None}
+    assert primitives == elementary.FUNCTIONS.keys()
