@@ -1,36 +1,36 @@
-"""Progress on standard error: one live line in a terminal, and a plain line now and then in a log.
+"""Progress: a live bar in a terminal or a notebook, and a plain line now and then in a log.
 
 The work only leaves word of what it is doing. A thread shows that, so that a long step is never
-silent, and nothing that befalls the terminal reaches the work.
+silent, and nothing that befalls the terminal reaches the work. Rich draws the bar, and is loaded
+only then.
 """
 
 import contextlib
-import shutil
 import sys
 import threading
 import time
 from pathlib import Path
+from typing import Any
 
-from efpcli.runs.options import Observer
+from efpcli.runs.options import Observer, so_far
 
-_REDRAW_SECONDS = 0.1
+_REDRAW_SECONDS, _FIRST_SECONDS = 0.2, 0.5
+"""Work that is over before the first drawing does not wait for Rich to load."""
 _LINE_SECONDS, _LONGEST_SILENCE = 1.4, 60.0
 """A log gets lines at the first pace for a minute, and then ever fewer."""
-_BAR = 16
 
 
 def printable(text: object) -> str:
-    """Control characters in the user's text must not reach the terminal."""
+    """Escape the control characters in the user's text, which must not reach the terminal."""
     return "".join(s if s.isprintable() or s == "\n" else ascii(s)[1:-1] for s in str(text))
 
 
-def _write(text: str) -> None:
-    with contextlib.suppress(OSError, ValueError, AttributeError):
-        sys.stderr.write(text)
-        sys.stderr.flush()
+def in_notebook() -> bool:
+    shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+    return hasattr(shell, "kernel")
 
 
-def _is_terminal() -> bool:
+def is_terminal() -> bool:
     with contextlib.suppress(OSError, ValueError, AttributeError):
         return sys.stderr.isatty()
     return False
@@ -39,20 +39,23 @@ def _is_terminal() -> bool:
 class ProgressDisplay(Observer):
     def __init__(self) -> None:
         self.directory: Path | None = None
-        self._lock = threading.Lock()
-        self._over = threading.Event()
-        self._told_of_compiling = False
+        self._lock, self._over = threading.RLock(), threading.Event()
+        self._told_of_compiling, self._in_log = False, False
+        self._live: Any = None
         self._reset()
 
     def _reset(self) -> None:
         self._count: tuple[int, int | None, str] | None = None
-        self._counted_from = (0.0, 0)
-        self._detail, self._drawn = "starting", 0
+        self._counted_from, self._detail = (0.0, 0), "starting"
         self._began = self._last_line = time.monotonic()
 
     def open(self) -> None:
+        """Begin to show the progress."""
         self._reset()
         self.directory, self._over = None, threading.Event()
+        self._in_log = not (in_notebook() or is_terminal())
+        if in_notebook():  # only the cell's own thread can place an output in it
+            self._draw()
         threading.Thread(target=self._show, args=(self._over,), daemon=True).start()
 
     def close(self) -> None:
@@ -61,18 +64,21 @@ class ProgressDisplay(Observer):
             self._erase()
 
     def say(self, text: str) -> None:
-        with self._lock:
+        self._write(text)
+
+    def _write(self, text: str) -> None:
+        with self._lock, contextlib.suppress(OSError, ValueError, AttributeError):
             self._erase()
-            _write(f"{printable(text)}\n")
             self._last_line = time.monotonic()
+            sys.stderr.write(f"{printable(text)}\n")
+            sys.stderr.flush()
 
     def compiling(self, number: int, count: int) -> None:
         self._detail = f"compiling kernel {number} of {count}"
         if not self._told_of_compiling:
             self._told_of_compiling = True
             self.say(
-                f"Compiling kernels for this machine, {number} of {count}; they are "
-                f"cached for later."
+                f"Compiling kernels for this machine, {number} of {count}; they are then cached."
             )
 
     def opened(self, directory: Path) -> None:
@@ -86,47 +92,63 @@ class ProgressDisplay(Observer):
         if first:
             self._counted_from = time.monotonic(), done
         # A log gets a line at the start, and for every run of a short study.
-        if not _is_terminal() and (first or (unit == "run" and (total or 0) <= 30)):
-            self.say(self._text())
+        if self._in_log and (first or (unit == "run" and (total or 0) <= 30)):
+            self._write(self._text())
 
     def _text(self) -> str:
         if self._count is None:
             return f"{self._detail}  ({time.monotonic() - self._began:.0f} s)"
-        (done, total, unit), (since, done_then) = self._count, self._counted_from
-        text = f"{unit} {done:,}{f' of {total:,}' if total else ''}  {self._detail}".rstrip()
+        (done, total, _), (since, done_then) = self._count, self._counted_from
+        text = f"{so_far(*self._count)}  {self._detail}".rstrip()
         if total and total > done > done_then:
             left = (time.monotonic() - since) * (total - done) / (done - done_then)
             text += f"  about {left:,.0f} s left"
         return text
 
     def _erase(self) -> None:
-        if self._drawn:
-            _write(f"\r{' ' * self._drawn}\r")
-            self._drawn = 0
+        live, self._live = self._live, None
+        with contextlib.suppress(Exception):
+            if live:
+                live.update({"text/plain": ""}, raw=True) if in_notebook() else live.stop()
 
     def _draw(self) -> None:
-        done, total, _ = self._count or (0, None, "")
-        filled = _BAR * done // total if total else 0
-        bar = f"{'━' * filled}{'·' * (_BAR - filled)} " if total else ""
-        line = printable(bar + self._text()).replace("\n", " ")[
-            : shutil.get_terminal_size().columns - 1
-        ]
-        _write(f"\r{line:<{self._drawn}}")
-        self._drawn = len(line)
+        with contextlib.suppress(Exception):  # showing progress never ends a run
+            from rich.console import Console
+            from rich.live import Live
+            from rich.progress_bar import ProgressBar
+            from rich.table import Table
+            from rich.text import Text
+
+            done, total, _ = self._count or (0, None, "")
+            text, line = printable(self._text()).replace("\n", " "), Table.grid(padding=(0, 1))
+            line.add_row(ProgressBar(total, done, 16), Text(text, no_wrap=True))
+            if in_notebook():  # Rich's own live display would need ipywidgets
+                self._live = self._live or sys.modules["IPython.display"].display(
+                    line, display_id=True
+                )
+                self._live.update(line)
+                return
+            if self._live is None:
+                self._live = Live(
+                    console=Console(stderr=True), auto_refresh=False, transient=True,
+                    redirect_stdout=False, redirect_stderr=False,
+                )  # fmt: skip
+                self._live.start()
+                self._live.console.show_cursor()  # or a kill would leave it hidden
+            self._live.update(line, refresh=True)
 
     def _show(self, over: threading.Event) -> None:
         while not over.wait(_REDRAW_SECONDS):
             now = time.monotonic()
             pause = min(max(_LINE_SECONDS, (now - self._began - 60) / 4), _LONGEST_SILENCE)
             with self._lock:
-                if over.is_set():
-                    return
-                if _is_terminal():
-                    if self._count or now - self._began > 0.5:
-                        self._draw()
+                if over.is_set() or now - self._began < _FIRST_SECONDS:
+                    continue
+                if not self._in_log:
+                    self._draw()
                 elif now - self._last_line >= pause:
-                    _write(f"{printable(self._text())}\n")
-                    self._last_line = now
+                    self._write(self._text())
 
 
 display = ProgressDisplay()
+"""That of the command line."""

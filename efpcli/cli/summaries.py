@@ -2,12 +2,13 @@
 
 import operator
 import os
+import shutil
+import sys
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from efpcli.api.progress import display, printable
-from efpcli.cli.columns import page_width, print_table
 from efpcli.results.optimum import OptimumFinal, OptimumReport
 from efpcli.results.report import is_bound
 from efpcli.results.run import RunReport, by_name, optimum_of
@@ -41,6 +42,44 @@ def emit(record: Record, as_json: bool, in_words: Callable[[Record], None]) -> N
         print(to_json(record))
     else:
         in_words(record)
+
+
+def page_width() -> int:
+    """Return the width of standard output. A pipe has no edge, unless COLUMNS gives it one."""
+    bounded = sys.stdout.isatty() or os.environ.get("COLUMNS", "").isdecimal()
+    return shutil.get_terminal_size().columns if bounded else 10**6
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table with Rich. No figure is cut: what is too wide goes on in a table below."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    console, cells = (
+        Console(width=page_width()),
+        [[Text(printable(c)) for c in row] for row in rows],
+    )
+
+    def table(places: list[int]) -> Table:
+        columns = (
+            Column(Text(printable(header[j])), overflow="fold", no_wrap=j > 0) for j in places
+        )
+        made = Table(
+            *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
+        )
+        for row in cells:
+            made.add_row(*(row[j] for j in places))
+        return made
+
+    unbounded, places = console.options.update_width(10**6), [0, 1]
+    for j in range(2, len(header)):
+        if console.measure(table([*places, j]), options=unbounded).maximum > console.width:
+            console.print(table(places), "")
+            places = [0]
+        places.append(j)
+    console.print(table(places))
 
 
 def _number(value: float | None, digits: int = 4) -> str:

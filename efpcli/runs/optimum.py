@@ -84,8 +84,9 @@ def find_optimum(
         _score(best, problem, probe, team)
         if seconds >= USUAL_SECONDS:
             record: dict[str, Any] = {"record": json.dumps(vars(best) | {"arrays": None})}
+            record.update(best.arrays)
             with signals.postponed():
-                np.savez(content := io.BytesIO(), **record | best.arrays)
+                np.savez(content := io.BytesIO(), **record)
             cache.write(name, content.getvalue())
     notes = (one for one in problem.notices if one["level"] == "note")
     report: OptimumReport = {

@@ -3,6 +3,10 @@
 The system's own lock dies with its process, but a shared disk may have none, or keep it to one
 host. So the file also names its owner, who changes it every two seconds as a sign of life, and
 who checks before every save that it is still the owner.
+
+The leases of `filelock` cannot take its place. They let a peer take any claim that has expired, so
+a run that is only suspended on this host would be displaced, where we refuse; and they cannot read
+the lock of an earlier release that is still writing.
 """
 
 import contextlib

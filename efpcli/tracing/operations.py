@@ -111,7 +111,7 @@ OPERATIONS = {
     "log2": _spelt(lambda a: a.call("log") / _LOG_2),
     "log10": _spelt(lambda a: a.call("log") / math.log(10)),
     "logaddexp": _spelt(_log_add_exp),
-    "logaddexp2": _spelt(lambda a, b: _log_add_exp(a * _LOG_2, b * _LOG_2) / _LOG_2),
+    "logaddexp2": _spelt(lambda a, b: _log_add_exp(a * _LOG_2, b * _LOG_2).call("divide", _LOG_2)),
     "log_expit": _spelt(lambda a: -_log_add_exp(a.graph.lift(0), -a)),
     "logit": _spelt(lambda a: (a / (1 - a)).call("log")),
     "ndtr": _spelt(lambda a: (a * -math.sqrt(0.5)).call("erfc") / 2),

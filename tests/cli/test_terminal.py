@@ -30,7 +30,7 @@ def test_tables_and_paths_survive_80_columns(efp, monkeypatch):
     entry, out = "efp:inner.sampler=underdamped,inner.friction=0.5", "a" * 90
     shown = efp("compare", entry, "mfl", *sets(TINY), "--exact", f"--out={out}")
     lines = shown.out.splitlines()
-    assert entry in lines and f"Next: efp plot {out}" in lines and "mfl is done" in shown.err
+    assert entry in shown.out and f"Next: efp plot {out}" in lines and "mfl is done" in shown.err
     assert max(len(line) for line in lines if out not in line) <= 80
     assert f"{load(out).report['summary'][1]['free_energy']['median']:.3g}" in shown.out
 
@@ -85,3 +85,16 @@ def test_the_interpreter_switch_of_numba_does_not_reach_the_kernels():
     code = "from efpcli.kernels.resample import birth_death; print(birth_death.address() > 0)"
     cold = os.environ | {"NUMBA_DISABLE_JIT": "1", "EFP_CACHE_DIR": "cold"}
     assert shell(EFP[0], "-c", code, env=cold).out == "True\n"
+
+
+def test_the_users_text_is_never_markup(efp):
+    label = "name=[bold]a:smile:"
+    assert label in efp("sweep", "sine", *sets(TINY), "--vary=name='[bold]a:smile:'").out
+
+
+def test_rich_is_loaded_only_to_draw():
+    code = (
+        "import sys; from efpcli.cli.app import invoke; "
+        f"invoke({['run', 'sine', *sets(TINY)]}); print('rich' in sys.modules)"
+    )
+    assert shell(EFP[0], "-c", code).out.endswith("False\n")
