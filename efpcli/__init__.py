@@ -61,7 +61,10 @@ def compare(
     threads: int | None = None, workers: int | None = None, scheduler: str | None = None,
     exact: bool = False, gap: bool = False, overwrite: bool = False, progress: bool | None = None,
 ) -> "Study":  # fmt: skip
-    """`efp compare`. The algorithms are its entries, one by one or as a list."""
+    """Compare algorithms, as `efp compare` does.
+
+    The algorithms are its entries, one by one or as a list.
+    """
     from efpcli.api import commands, observer
     from efpcli.studies import design, execution
 
@@ -83,7 +86,10 @@ def sweep(
     threads: int | None = None, workers: int | None = None, scheduler: str | None = None,
     exact: bool = False, gap: bool = False, overwrite: bool = False, progress: bool | None = None,
 ) -> "Study":  # fmt: skip
-    """`efp sweep`. `vary` maps each key, or tuple of keys that vary together, to its values."""
+    """Run a grid of settings, as `efp sweep` does.
+
+    `vary` maps each key, or tuple of keys that vary together, to its values.
+    """
     from efpcli.api import commands, observer
     from efpcli.studies import design, execution
 
@@ -103,7 +109,7 @@ def optimum(
     overrides: Mapping[str, Any] | None = None, seed: int | None = None,
     threads: int | None = None, overwrite: bool = False, progress: bool | None = None,
 ) -> "Optimum":  # fmt: skip
-    """`efp optimum`: an estimate of V*, with its interval."""
+    """Estimate V* with its interval, as `efp optimum` does."""
     from efpcli.api import commands, observer
     from efpcli.runs.optimum import into_directory
 

@@ -44,7 +44,7 @@ class Stopped(BaseException):
 
 
 def suggest(word: str, valid: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest valid one, and the choices."""
+    """Return the end of a message about an unknown name: the nearest valid one, and the choices."""
     names = list(valid)
     nearest = difflib.get_close_matches(word, names, n=1, cutoff=0.5)
     nearest = [name for name in names if name.casefold() == word.casefold()] or nearest
@@ -53,6 +53,7 @@ def suggest(word: str, valid: Iterable[str]) -> str:
 
 
 _PAUSES = (0.02, 0.2, 1.0)
+"""Seconds between tries. An error that outlasts them is not a passing one."""
 _LASTING = {errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.EROFS, errno.EFBIG}
 Result = TypeVar("Result")
 

@@ -30,7 +30,10 @@ def _report_unraisable(event: Any) -> None:
 
 
 def install() -> None:
-    """For the command and its workers. Used as a library, the package leaves signals alone."""
+    """Catch the signals, for the command and its workers.
+
+    Used as a library, the package leaves signals alone.
+    """
     _received.clear()
     sys.unraisablehook = _report_unraisable
     for name in system.STOP_SIGNALS:
@@ -40,7 +43,7 @@ def install() -> None:
 
 
 def request_stop() -> None:
-    """From any thread, on any system."""
+    """Ask for a stop, from any thread, on any system."""
     _thread.interrupt_main(signal.SIGTERM)
 
 

@@ -21,18 +21,21 @@ _LOCKED_BYTE = 2**30
 
 
 def command(*words: object) -> str:
-    """An `efp` command, quoted for the user's shell."""
+    """Return an `efp` command, quoted for the user's shell."""
     return (subprocess.list2cmdline if WINDOWS else shlex.join)(["efp", *map(str, words)])
 
 
 def python_command(code: str) -> list[str]:
-    """For a child that sees the same packages. It leaves Ctrl-C to its parent."""
+    """Return the command for a child that sees the same packages.
+
+    It leaves Ctrl-C to its parent.
+    """
     deaf = "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN)"
     return [sys.executable, "-c", f"{deaf}; sys.path[:] = {[*map(os.fspath, sys.path)]!r}; {code}"]
 
 
 def relative_path(path: Path, start: Path) -> str:
-    """With forward slashes. A path on another drive stays absolute."""
+    """Return a relative path, with forward slashes. A path on another drive stays absolute."""
     try:
         return Path(os.path.relpath(path, start)).as_posix()
     except ValueError:
@@ -40,7 +43,7 @@ def relative_path(path: Path, start: Path) -> str:
 
 
 def sync(descriptor: int) -> None:
-    """On macOS, `fsync` stops at the drive's own cache."""
+    """Force a file to the disk. On macOS, `fsync` stops at the drive's own cache."""
     if sys.platform == "darwin":
         import fcntl
 
@@ -51,7 +54,10 @@ def sync(descriptor: int) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """Without this, a power cut can undo a rename. Windows and some file systems have no way."""
+    """Force a folder's entries to the disk.
+
+    Without this, a power cut can undo a rename. Windows and some file systems have no way.
+    """
     if WINDOWS:
         return
     try:
@@ -66,7 +72,10 @@ def sync_folder(folder: Path) -> None:
 
 
 def try_lock(descriptor: int, shared: bool = False) -> bool | None:
-    """Until the file is closed. False if it is taken, and None if the file system has no locks."""
+    """Lock a file until the file is closed.
+
+    False if it is taken, and None if the file system has no locks.
+    """
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -83,7 +92,10 @@ def try_lock(descriptor: int, shared: bool = False) -> bool | None:
 
 
 def process_exists(pid: int) -> bool | None:
-    """None where it cannot be told. On Windows, the usual test would end the process."""
+    """Whether a process lives.
+
+    None where it cannot be told. On Windows, the usual test would end the process.
+    """
     if WINDOWS or pid <= 0:
         return None
     with contextlib.suppress(OSError):
@@ -98,7 +110,7 @@ def process_exists(pid: int) -> bool | None:
 
 
 def memory_limits() -> list[int]:
-    """Bytes: the physical memory, and the limit of the address space if there is one."""
+    """Return, in bytes: the physical memory, and the limit of the address space if there is one."""
     if sys.platform == "win32":
         kilobytes = ctypes.c_ulonglong()
         ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
@@ -110,7 +122,7 @@ def memory_limits() -> list[int]:
 
 
 def yield_address() -> int:
-    """Of the C function that lets another thread have the core."""
+    """Return the address of the C function that lets another thread have the core."""
     if sys.platform == "win32":
         function = ctypes.windll.kernel32.SwitchToThread
     else:
@@ -119,17 +131,26 @@ def yield_address() -> int:
 
 
 def hold_blas_to_one_thread() -> None:
-    """Before NumPy loads. OpenBLAS would start idle threads, and Accelerate heeds nothing later."""
+    """Give BLAS one thread, before NumPy loads.
+
+    OpenBLAS would start idle threads, and Accelerate heeds nothing later.
+    """
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
 
 
 def stream_encoding(usual: str | None) -> str:
-    """Into a pipe, Windows would write its old code page, which lacks most letters."""
+    """Choose the encoding of an output stream.
+
+    Into a pipe, Windows would write its old code page, which lacks most letters.
+    """
     return usual if usual and (not WINDOWS or "PYTHONIOENCODING" in os.environ) else "utf-8"
 
 
 def require_executable_memory() -> None:
-    """Where a security policy denies it, the first kernel would crash without a word."""
+    """Refuse a system that cannot run compiled code.
+
+    Where a security policy denies it, the first kernel would crash without a word.
+    """
     if sys.platform == "linux":
         with mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE) as page:
             address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(page)))

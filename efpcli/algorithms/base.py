@@ -58,7 +58,10 @@ class Algorithm:
 
     @classmethod
     def kernels(cls, spec: Spec) -> list[tuple[Native, str]]:
-        """Some that it will need, each with its precision. Named early, they compile sooner."""
+        """List some kernels that it will need, each with its precision.
+
+        Named early, they compile sooner.
+        """
         return []
 
     @classmethod
@@ -88,11 +91,14 @@ class Algorithm:
         return {}
 
     def state(self) -> dict[str, Array]:
-        """Every array that outlasts an epoch."""
+        """Return every array that outlasts an epoch."""
         raise NotImplementedError
 
     def restore(self, state: dict[str, Array]) -> None:
-        """What a checkpoint of an earlier format lacks stays as it is."""
+        """Take up the state of a checkpoint.
+
+        What a checkpoint of an earlier format lacks stays as it is.
+        """
         for name, array in self.state().items():
             array[...] = state.get(name, array)
 
@@ -114,14 +120,14 @@ class Algorithm:
         return np.full(self.cloud.count, 1 / self.cloud.count)
 
     def moving(self) -> list[Cloud]:
-        """Every cloud that could be lost."""
+        """Return every cloud that could be lost."""
         return [self.cloud]
 
     def entropy(self) -> Entropy:
         return estimate_entropy(self.cloud.points(), self.problem, self.weights())
 
     def late_predictions(self) -> Array | None:
-        """The mean of f over the last quarter of the epochs or so, if it is kept."""
+        """Return the mean of f over the last quarter of the epochs or so, if it is kept."""
         return None
 
     def notices(self) -> list[Notice]:

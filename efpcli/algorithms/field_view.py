@@ -35,7 +35,7 @@ class FieldView:
         self.begin(0, 0)
 
     def begin(self, epoch: int, turn: int) -> None:
-        """Before a step, which is number `turn` of its epoch."""
+        """Set the clock and the batch for a step, which is number `turn` of its epoch."""
         schedule, field = self._schedule, self._field
         self.epoch, self.iteration = epoch, schedule.steps_before(epoch) + turn
         self.time, self.temperature = epoch * schedule.outer_step, schedule.temperature(epoch)
@@ -60,7 +60,7 @@ class FieldView:
     def derivative(
         self, particles: Any, weights: Any = None, *, at: Any = None
     ) -> tuple[Array, Array]:
-        """δF/δm (m, ·) and its gradient, at the particles of m or at other points."""
+        """Return δF/δm (m, ·) and its gradient, at the particles of m or at other points."""
         field, (points, masses), last = (
             self._field,
             self._measure(particles, weights),
@@ -86,12 +86,12 @@ class FieldView:
         return from_packs(energy, cloud.count)[:, 0], from_packs(slope, cloud.count)
 
     def reference(self, x: Any) -> tuple[Array, Array]:
-        """U and its gradient, where g = e^(−U)."""
+        """Return U and its gradient, where g = e^(−U)."""
         points, reference = self._points("x", x), self._field.problem.reference
         return reference.potential(points), reference.slopes(points)
 
     def objective(self, particles: Any, weights: Any = None) -> float:
-        """F(m), on all the training rows."""
+        """Return F(m), on all the training rows."""
         field, (points, masses) = self._field, self._measure(particles, weights)
         if self._objective is None:
             self._objective = Objective(
@@ -100,6 +100,6 @@ class FieldView:
         return self._objective(Cloud.of(points, field.precision, masses))
 
     def confine(self, x: Any) -> Array:
-        """The points, put back on the domain."""
+        """Return the points, put back on the domain."""
         points = self._points("x", x)
         return self._field.problem.domain.confined(points).astype(points.dtype, copy=False)

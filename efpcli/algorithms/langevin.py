@@ -41,7 +41,7 @@ class Langevin(Scheduled):
         raise NotImplementedError
 
     def sampling(self) -> list[Stage]:
-        """The stages that move the particles for one round, once the target is set."""
+        """Return the stages that move the particles for one round, once the target is set."""
         schedule = self.schedule
         steps = (1, 1) if self.round_is_step else (schedule.first_steps, schedule.later_steps)
         jumps = self.jumps.stages() if self.jumps else []
@@ -117,7 +117,10 @@ class Langevin(Scheduled):
         return self.advance(number, number + 1)
 
     def advance(self, first: int, last: int) -> StepInfo:
-        """Epochs that are alike, and pass no milestone, run without a return to Python."""
+        """Run these epochs.
+
+        Epochs that are alike, and pass no milestone, run without a return to Python.
+        """
         schedule, evaluations = self.schedule, 0.0
         while first < last:
             temperature, steps = schedule.temperature(first), schedule.steps(first)

@@ -33,15 +33,21 @@ from efpcli.samplers.base import StepInfo
 from efpcli.spec.schema import Spec
 
 FEWEST_PARTICLES = 16
+"""A sixteenth of them are replaced by fresh draws, which must be at least one."""
 _COOLING = 0.87
+"""Of the temperature in a round: slow enough that reweighting alone can follow."""
 _LEAST_SHARE = 0.7
+"""The effective sample size that a step must leave, or it is fitted to a few particles."""
 _MOVES = 48
+"""In a round: twelve of each kind of proposal, which parts the copies that resampling makes."""
 _PATIENCE = 10
 """Rounds that the temperature waits for steps that are held back, or a lost run goes on."""
 _SETTLING, _MOST_SETTLING = 24, 80
+"""Rounds at the last temperature; the second while steps are still held back."""
 _SCOUTING = (2, 8)
 """Rounds of settling at which a fresh pass brings in modes that the particles may have missed."""
 _PASSES = 4
+"""The fewest whose spread gives a usable standard error."""
 
 
 @dataclass
@@ -166,7 +172,7 @@ class DualNewton(Algorithm):
         return StepInfo(self.population.evaluations + count * features.passes, acceptance)
 
     def _keep_the_better(self) -> None:
-        """Of the result and the start, which is g itself."""
+        """Keep the better of the result and the start, which is g itself."""
         progress, (packs, first) = self.progress, self._start
         last = self._objective(self.cloud) + self.spec.problem.temperature * progress.entropy
         if not last <= first:

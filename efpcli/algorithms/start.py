@@ -14,13 +14,15 @@ from efpcli.spec.schema import Spec
 
 
 def generator(spec: Spec, purpose: str, *more: int) -> np.random.Generator:
-    """Independent randomness for each purpose, so algorithms share their starting particles."""
+    """Return independent randomness for each purpose, so algorithms share their starting particles."""
     key = (int.from_bytes(purpose.encode()), *more)
     return np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=key))
 
 
 def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
-    """From another run, from the model file, or else uniform or Gaussian as the domain has it."""
+    """Draw the first particles: from another run, from the model file, or else uniform or Gaussian
+    as the domain has it.
+    """
     rng, domain = generator(spec, "start"), problem.domain
     if spec.start_from:
         return _earlier_particles(spec.start_from, domain, count, rng)
@@ -30,7 +32,10 @@ def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
 
 
 def _earlier_particles(path: Path, domain: Domain, count: int, rng: np.random.Generator) -> Array:
-    """As they are, if they are as many and weigh alike. Otherwise they are resampled."""
+    """Load the particles of another run: as they are, if they are as many and weigh alike.
+
+    Otherwise they are resampled.
+    """
     try:
         with np.load(path) as arrays:
             points = np.asarray(arrays["particles"], float)

@@ -67,7 +67,10 @@ class UserAlgorithm(Scheduled):
         return np.asarray(self.own["weights"] / self.own["weights"].sum())
 
     def epoch(self, number: int) -> StepInfo:
-        """Each epoch has a generator of its own, so none needs to be saved."""
+        """Take one epoch's steps.
+
+        Each epoch has a generator of its own, so none needs to be saved.
+        """
         rng = FastGenerator(generator(self.spec, "own step", number), self.spec.precision)
         view = self.view
         view.evaluations = 0.0 if number else self._at_start

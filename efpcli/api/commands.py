@@ -36,7 +36,7 @@ def prepared(
     spec: Any, data: Any, target: Any, out: Any, overrides: Mapping[str, Any] | None,
     seed: int | None, progress: bool | None, **options: Any,
 ) -> Iterator[tuple[SpecSource, Options, Path]]:  # fmt: skip
-    """The spec, the options, and the file that holds the arrays meanwhile, if there are any."""
+    """Yield the spec, the options, and the file that holds the arrays meanwhile, if there are any."""
     source = SpecSource.read(spec)
     for key, value in {**(overrides or {}), **({} if seed is None else {"seed": seed})}.items():
         source = source.set(key, value, "the arguments")

@@ -27,5 +27,5 @@ class Optimum(Result):
         )
 
     def to_pandas(self) -> Any:
-        """`final` as a DataFrame of one row."""
+        """Return `final` as a DataFrame of one row."""
         return data_frame([self.final])

@@ -34,11 +34,11 @@ class Result:
 
     @property
     def notices(self) -> list[Notice]:
-        """The warnings and notes, each with its `code`, `level` and `text`."""
+        """Return the warnings and notes, each with its `code`, `level` and `text`."""
         return list(self.report["notices"])
 
     def plot(self) -> "dict[str, Figure]":
-        """Matplotlib figures by name. Nothing is written, and `pyplot` is left alone."""
+        """Return matplotlib figures by name. Nothing is written, and `pyplot` is left alone."""
         from efpcli.figures.draw import figures_of
 
         return figures_of(self._home)
@@ -55,12 +55,12 @@ class Result:
         )
 
     def _place(self) -> Path:
-        """As the user named it, unless the working folder has changed since."""
+        """Return the directory as the user named it, unless the working folder has changed since."""
         return self.directory if self.directory.absolute() == self._home else self._home
 
 
 def assignments(overrides: Mapping[str, Any] | None) -> list[str]:
-    """As `--set` would be given them."""
+    """Write overrides as `--set` would be given them."""
     return [
         f"{key}={json.dumps(value, default=str, ensure_ascii=False)}"
         for key, value in (overrides or {}).items()

@@ -70,7 +70,9 @@ class Run(Result):
 
     @functools.cached_property
     def trajectory(self) -> Trajectory:
-        """Those of `record.snapshots`, or else the thinned ones at epochs 1, 2, 5, 10 and so on."""
+        """The snapshots: those of `record.snapshots`, or else the thinned ones at epochs 1, 2, 5,
+        10 and so on.
+        """
         frames = read_frames(self._home)
         times = np.interp(
             epochs := np.array([one["epoch"] for one in frames]),
@@ -84,7 +86,7 @@ class Run(Result):
         )
 
     def to_pandas(self) -> Any:
-        """`metrics` as a DataFrame."""
+        """Return `metrics` as a DataFrame."""
         return data_frame(self.metrics)
 
     def resume(
@@ -115,12 +117,13 @@ class Run(Result):
 
     @property
     def classes(self) -> list[Any]:
-        """The labels, in the order of `probabilities`; empty unless the run classifies."""
+        """Return the labels, in the order of `probabilities`; empty unless the run classifies."""
         encoding = self._predictor.encoding
         return list(encoding.classes and (encoding.targets[0].originals or encoding.classes))
 
     def predict(self, data: Any) -> NDArray[Any]:
-        """Numbers in the target's units, densities, or labels, with a row for each of `data`.
+        """Return numbers in the target's units, densities, or labels, with a row for each of
+        `data`.
 
         `data` is a file or a mapping of columns, such as a DataFrame, matched by name; or an
         array with the run's feature columns in order. Labels come back as they went in; those
@@ -136,7 +139,7 @@ class Run(Result):
         return answers[:, 0] if answers.shape[1] == 1 else answers
 
     def probabilities(self, data: Any) -> NDArray[np.float64]:
-        """A column for each of `classes`."""
+        """Return a column for each of `classes`."""
         if not self.classes:
             raise InputError(f"{self.directory}: only a classification has probabilities")
         return self._answers(data)

@@ -48,11 +48,11 @@ class Study(Result):
 
     @functools.cached_property
     def runs(self) -> list[Run]:
-        """Those that have begun, in the order of `table`."""
+        """The runs that have begun, in the order of `table`."""
         return [Run(home) for home in self._homes]
 
     def to_pandas(self) -> Any:
-        """`table` as a DataFrame."""
+        """Return `table` as a DataFrame."""
         return data_frame(self.table)
 
     def resume(

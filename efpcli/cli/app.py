@@ -20,7 +20,7 @@ from efpcli.version import __version__
 
 class _Command(TyperCommand):
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        """As the manual writes them. Typer would put each argument in braces."""
+        """List the arguments as the manual writes them. Typer would put each argument in braces."""
         arguments = (one for one in self.params if one.param_type_name == "argument")
         return ["[OPTIONS]", *(str(one.metavar) for one in arguments)]
 

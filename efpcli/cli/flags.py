@@ -97,5 +97,8 @@ def options(**values: Any) -> Options:
 
 
 def results_only() -> contextlib.AbstractContextManager[Any]:
-    """While the user's code runs, whatever it prints goes to standard error."""
+    """Keep standard output for results.
+
+    While the user's code runs, whatever it prints goes to standard error.
+    """
     return contextlib.redirect_stdout(sys.stderr)

@@ -10,7 +10,10 @@ from efpcli import system
 
 
 class _Forgiving(io.FileIO):
-    """What no one is left to read is dropped. For results, a full disk is still an error."""
+    """An output stream that outlives its reader.
+
+    What no one is left to read is dropped. For results, a full disk is still an error.
+    """
 
     def write(self, data: Any) -> int:
         try:

@@ -274,7 +274,10 @@ def study(report: StudyReport) -> None:
 
 
 def _usual(differences: list[dict[str, Any]]) -> dict[str, Any]:
-    """Where many settings differ, the values that most runs share are told only once."""
+    """Return the settings that most runs share.
+
+    Where many settings differ, the values that most runs share are told only once.
+    """
     if len(differences[0]) <= 3:
         return {}
     usual = {}

@@ -16,7 +16,7 @@ C_MATHS = frozenset(
 
 
 def host() -> tuple[str, str, str]:
-    """The system, the CPU and its features."""
+    """Return the system, the CPU and its features."""
     features = llvm.get_host_cpu_features().flatten()
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
@@ -29,7 +29,7 @@ def target_machine(triple: str, cpu: str, features: str) -> Any:
 
 
 def optimised(texts: list[str], symbol: str, machine: Any) -> Any:
-    """One module, cut down to `symbol`, that runs without Numba or Python."""
+    """Link and optimise one module, cut down to `symbol`, that runs without Numba or Python."""
     modules = [llvm.parse_assembly(text) for text in texts]
     for part in modules:
         part.triple, part.data_layout = machine.triple, str(machine.target_data)
@@ -63,7 +63,10 @@ _loaded: dict[str, tuple[int, bytes]] = {}
 
 
 def load(code: bytes, symbol: str) -> int:
-    """The symbol's address. The code is kept, since LLVM does not copy it."""
+    """Load object code, and return the symbol's address.
+
+    The code is kept, since LLVM does not copy it.
+    """
     if symbol not in _loaded:
         _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
         _engine().finalize_object()

@@ -11,11 +11,12 @@ import platformdirs
 
 _DIGEST_BYTES = 32
 MOST_BYTES = 200 * 10**6
+"""Room for the kernels of thousands of models, yet small beside a home folder's quota."""
 
 
 @functools.cache
 def _folders() -> list[Path]:
-    """Where kernels may be kept, best first. The install folder is never written."""
+    """List where kernels may be kept, best first. The install folder is never written."""
     chosen = os.environ.get("EFP_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
     roots = [Path(chosen) if chosen else platformdirs.user_cache_path("efpcli")]
     if hasattr(os, "getuid") and not _usable(roots[0]):
@@ -35,7 +36,7 @@ def _usable(folder: Path) -> bool:
 
 
 def read(name: str) -> bytes | None:
-    """What was kept under a name, or None if it is absent or damaged."""
+    """Return what was kept under a name, or None if it is absent or damaged."""
     for folder in _folders():
         with contextlib.suppress(OSError):
             content = (folder / name).read_bytes()
@@ -60,7 +61,10 @@ def write(name: str, code: bytes) -> None:
 
 
 def _make_room(folder: Path) -> None:
-    """The folders of other releases count too."""
+    """Delete the longest unused files until the cache fits.
+
+    The folders of other releases count too.
+    """
     files = [(path.stat(), path) for path in folder.parent.glob("kernels-*/*")]
     excess = sum(status.st_size for status, _ in files) - MOST_BYTES
     for status, path in sorted(files, key=lambda pair: pair[0].st_mtime):

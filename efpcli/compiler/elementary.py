@@ -21,12 +21,12 @@ _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068
 
 
 def _format(x: Lanes) -> tuple[int, int]:
-    """The bits of the mantissa, and the bias of the exponent."""
+    """Return the bits of the mantissa, and the bias of the exponent."""
     return (52, 1023) if x.is_double else (23, 127)
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    """The lowest power comes first."""
+    """Evaluate a polynomial. The lowest power comes first."""
     value = x.like(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient
@@ -35,27 +35,29 @@ def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
 
 @functools.cache
 def _fit(function: Callable[[Any], Any], degree: int) -> list[float]:
-    """The polynomial that meets a function at Chebyshev's points in [−1, 1]."""
+    """Return the polynomial that meets a function at Chebyshev's points in [−1, 1]."""
     u = np.polynomial.chebyshev.chebpts1(degree + 1)
     series = np.polynomial.chebyshev.chebfit(u, function(u), degree)
     return list(np.polynomial.chebyshev.cheb2poly(series).tolist())
 
 
 def _clip(x: Lanes, low: float, high: float) -> Lanes:
-    """NaN passes."""
+    """Clip to a range. NaN passes."""
     x = (x < low).select(low, x)
     return (x > high).select(high, x)
 
 
 def _nearest(x: Lanes) -> tuple[Lanes, Lanes]:
-    """The nearest whole number: as a float, and in the low bits of an integer."""
+    """Return the nearest whole number: as a float, and in the low bits of an integer."""
     rounder = 1.5 * 2 ** _format(x)[0]
     shifted = x + rounder
     return shifted - rounder, shifted.bits()
 
 
 def _less_multiple(x: Lanes, count: Lanes, unit: Fraction, parts: int) -> Lanes:
-    """x − count × unit, after Cody and Waite: in parts so short that their products are exact."""
+    """Return x − count × unit, after Cody and Waite: in parts so short that their products are
+    exact.
+    """
     for part in range(parts):
         mantissa, exponent = math.frexp(unit)
         scale = 2 ** (30 if x.is_double else 11)
@@ -71,7 +73,10 @@ def _exp_ratio(u: Any) -> Any:
 
 
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes, list[float]]:
-    """s, t and a polynomial p, with e^x = 2 s (1 + t p(t)). s is 0 at the bottom of the range."""
+    """Return s, t and a polynomial p, with e^x = 2 s (1 + t p(t)).
+
+    s is 0 at the bottom of the range.
+    """
     mantissa, bias = _format(x)
     rounder = 1.5 * 2**mantissa + (bias - 1)
     shifted = x * float(1 / _LOG_2) + rounder
@@ -130,7 +135,7 @@ def log(x: Lanes) -> Lanes:
 
 
 def log1p(x: Lanes) -> Lanes:
-    """The second term makes up for the rounding of 1 + x."""
+    """Return log(1 + x). The second term makes up for the rounding of 1 + x."""
     u = 1 + x
     return log(u) + ((u > 0) & (u < 4)).select((x - (u - 1)) / u, 0)
 
@@ -143,7 +148,7 @@ def power(x: Lanes, y: Lanes) -> Lanes:
 
 
 def _wave(x: Lanes, shift: float, exact: Callable[[Lanes], Lanes]) -> Lanes:
-    """sin(x + shift π). Far out, where the reduction fails, the C library takes over."""
+    """Return sin(x + shift π). Far out, where the reduction fails, the C library takes over."""
     turns, low_bits = _nearest(x * float(1 / _PI) + shift if shift else x * float(1 / _PI))
     rest = _less_multiple(x, turns - shift, _PI, 3)
     series = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11 if x.is_double else 6)]
@@ -185,7 +190,7 @@ def _cosine_of(sine: Lanes) -> Lanes:
 
 
 def _log_of_large(size: Lanes, small: Lanes) -> Lanes:
-    """log 2x where x² would overflow, and log(1 + small) elsewhere."""
+    """Return log 2x where x² would overflow, and log(1 + small) elsewhere."""
     large = size > 1e9
     return log1p(large.select(size, small)) + large.select(math.log(2) - 1 / size, 0)
 
@@ -208,7 +213,7 @@ def _scaled_erfc(u: Any) -> Any:
 
 
 def _tail(x: Lanes) -> Lanes:
-    """erfc |x|, in Shepherd and Laframboise's variable."""
+    """Return erfc |x|, in Shepherd and Laframboise's variable."""
     size = _clip(abs(x), 0, 30)
     series = _polynomial((size - 3) / (size + 3), _fit(_scaled_erfc, 24 if x.is_double else 10))
     return exp(-size * size) * series / (1 + 2 * size)

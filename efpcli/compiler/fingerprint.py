@@ -20,7 +20,7 @@ def digest(*parts: object) -> str:
 
 @functools.cache
 def of_sources(folder: Path = Path(__file__).parents[1]) -> str:
-    """Of the package's Python files, whatever their line ends."""
+    """Return a digest of the package's Python files, whatever their line ends."""
     files = sorted(folder.rglob("*.py"), key=Path.as_posix)
     texts = (file.read_bytes().replace(b"\r\n", b"\n") for file in files)
     return hashlib.sha256(b"".join(texts)).hexdigest()[:24]
@@ -51,7 +51,7 @@ def _reach(value: Any) -> object:
 
 @functools.cache
 def of_function(function: types.FunctionType) -> str:
-    """Of its byte code, and of every helper, constant and struct that it can reach."""
+    """Return a digest of a function's byte code, and of every helper, constant and struct in reach."""
     parts: list[object] = [function.__qualname__]
     for code in _codes(function.__code__):
         constants = [one for one in code.co_consts if not isinstance(one, types.CodeType)]

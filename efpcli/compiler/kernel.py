@@ -24,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _unregistered: list[Callable[..., Any]] = []
 _lock = threading.RLock()
 _WORTH_A_PROCESS = 4
+"""For fewer kernels, a second process is still importing Numba when the first is done."""
 
 
 def inline(helper: Function) -> Function:
@@ -54,7 +55,7 @@ _watch: ContextVar[CompileWatch | None] = ContextVar("compile_watch", default=No
 
 
 def announce(left: int = 1) -> None:
-    """A compilation begins, which is the first of `left`."""
+    """Tell the watch that a compilation begins, which is the first of `left`."""
     if watch := _watch.get():
         watch.begun += 1
         watch.announce(watch.begun, watch.begun + left - 1)
@@ -72,7 +73,7 @@ def timed() -> Iterator[None]:
 
 
 def compile_seconds() -> float:
-    """So far, under the present watch."""
+    """Return the time spent compiling so far, under the present watch."""
     watch = _watch.get()
     return watch.seconds if watch else 0.0
 
@@ -85,11 +86,11 @@ class Native:
         self.addresses: dict[str, int] = {}
 
     def content(self) -> str:
-        """A digest of all that decides the code."""
+        """Return a digest of all that decides the code."""
         raise NotImplementedError
 
     def assembly(self, precision: str) -> list[str]:
-        """LLVM modules that together define `symbol(precision)`."""
+        """Return LLVM modules that together define `symbol(precision)`."""
         raise NotImplementedError
 
     def symbol(self, precision: str) -> str:
@@ -143,7 +144,7 @@ def _load(symbol: str, native: Native, precision: str) -> bool:
 
 
 def _start_helper(wanted: list[tuple[Native, str]]) -> "subprocess.Popen[bytes] | None":
-    """For the kernels that another process can find by name."""
+    """Start a second process, for the kernels that another process can find by name."""
     named = [
         (native.name, precision)
         for native, precision in wanted
@@ -196,14 +197,20 @@ class Kernel(Native):
             return list(numba.assembly(self.function, precision, self.symbol(precision)))
 
     def from_python(self, precision: str = "float64") -> Callable[..., None]:
-        """The kernel as a function that releases the GIL. Arrays and structs go by address."""
+        """Return the kernel as a function that releases the GIL.
+
+        Arrays and structs go by address.
+        """
         kinds = (kind for _, kind in layout(self.function).values())
         words = (ctypes.c_double if kind is float else ctypes.c_int64 for kind in kinds)
         return ctypes.CFUNCTYPE(None, *words)(self.address(precision))
 
 
 class AllocatingKernel(Kernel):
-    """Built on the user's Numba code. It is never cached, as we cannot know all that it reads."""
+    """A kernel that may make arrays.
+
+    Built on the user's Numba code. It is never cached, as we cannot know all that it reads.
+    """
 
     def __init__(self, function: Callable[..., None]) -> None:
         super().__init__(function)

@@ -54,7 +54,7 @@ class Lanes:
         return Lanes(self.builder, value)
 
     def like(self, other: Any) -> "Lanes":
-        """A number in every lane, with this type."""
+        """Return a number in every lane, with this type."""
         if isinstance(other, Lanes):
             return other
         if self.is_float and not self.is_double and abs(other) > 3.4028234e38:
@@ -83,14 +83,17 @@ class Lanes:
         return self.new(self.builder.bitcast(self.value, like.value.type))
 
     def to_float(self, like: "Lanes") -> "Lanes":
-        """Of integers that fit in 32 bits, which every CPU converts quickly."""
+        """Convert integers that fit in 32 bits, which every CPU does quickly."""
         narrow = self.builder.trunc(
             self.value, ir.VectorType(ir.IntType(32), self.value.type.count)
         )
         return self.new(self.builder.sitofp(narrow, like.value.type))
 
     def rarely(self, rare: Callable[["Lanes"], "Lanes"], x: "Lanes", usual: "Lanes") -> "Lanes":
-        """`rare(x)` in the lanes of this mask. It is computed out of line, and only if needed."""
+        """Take `rare(x)` in the lanes of this mask.
+
+        It is computed out of line, and only if needed.
+        """
         builder, kind = self.builder, x.value.type
         name, pointer = f"rare.{rare.__name__}.{kind.count}", kind.as_pointer()
         if (function := builder.module.globals.get(name)) is None:
@@ -115,7 +118,10 @@ class Lanes:
 
     @staticmethod
     def joined(parts: Sequence["Lanes"]) -> "Lanes":
-        """One long vector of 1, 2 or 4. LLVM cuts it up again, with the parts' work interleaved."""
+        """Join 1, 2 or 4 vectors into a long one.
+
+        LLVM cuts it up again, with the parts' work interleaved.
+        """
         if len(parts) == 1:
             return parts[0]
         left, right = Lanes.joined(parts[: len(parts) // 2]), Lanes.joined(parts[len(parts) // 2 :])
@@ -126,7 +132,7 @@ class Lanes:
         return [self._shuffled(self, range(start, start + LANES)) for start in starts]
 
     def total(self) -> Any:
-        """The sum of the lanes, as one float64, in a fixed order."""
+        """Return the sum of the lanes, as one float64, in a fixed order."""
         builder, word = self.builder, ir.IntType(32)
         part = builder.fpext(self.value, ir.VectorType(ir.DoubleType(), self.value.type.count))
         while (half := part.type.count // 2) > 0:
@@ -174,7 +180,7 @@ class Function:
         return self.builder.load(self.at(address, WORD, layout(struct)[name][0]))
 
     def index(self, *terms: Any) -> Any:
-        """A sum of terms, each an integer or a pair (integer, factor)."""
+        """Return a sum of terms, each an integer or a pair (integer, factor)."""
         total = WORD(0)
         for term in terms:
             value, factor = term if isinstance(term, tuple) else (term, 1)
@@ -186,7 +192,7 @@ class Function:
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
 
     def at(self, base: Any, kind: Any, *terms: Any) -> Any:
-        """The place of an entry, in the array of `kind` at an address or a place."""
+        """Return the place of an entry, in the array of `kind` at an address or a place."""
         if base.type == WORD:
             base = self.builder.inttoptr(base, kind.as_pointer())
         plain = len(terms) == 1 and isinstance(terms[0], int)
@@ -202,7 +208,7 @@ class Function:
         self.builder.store(value.value, self.packs(base, *terms), align=4)
 
     def splat(self, base: Any, index: int) -> Lanes:
-        """One number of an array, in every lane."""
+        """Load one number of an array, in every lane."""
         builder, word = self.builder, ir.IntType(32)
         number = builder.load(self.at(base, self.real, index))
         first = builder.insert_element(self.zero.value, number, word(0))
@@ -218,7 +224,7 @@ class Function:
 
     @contextlib.contextmanager
     def loop(self, first: Any, last: Any, stride: int = 1) -> Iterator[Any]:
-        """`for index in range(first, last, stride)`. It is not unrolled: its body is long."""
+        """Write `for index in range(first, last, stride)`. It is not unrolled: its body is long."""
         builder = self.builder
         first, last, before = self.index(first), self.index(last), builder.block
         body, after = builder.append_basic_block(), builder.append_basic_block()

@@ -36,7 +36,7 @@ def define(function: Any, result: Callable[..., Any], emit: Any, *patterns: Any)
 
 
 def _common(*arguments: Any) -> Any:
-    """The one vector type among the arguments, if all the others are numbers."""
+    """Return the one vector type among the arguments, if all the others are numbers."""
     others = {argument for argument in arguments if not isinstance(argument, types.Number)}
     kind = others.pop() if len(others) == 1 else None
     return kind if isinstance(kind, VectorType) else None
@@ -80,7 +80,7 @@ def _compare(sign: str) -> Callable[..., Any]:
 
 
 def _differ(builder: Any, dtype: Any, a: Any, b: Any) -> Any:
-    """NaN differs from everything."""
+    """Compare lanes for inequality. NaN differs from everything."""
     return builder.not_(_compare("==")(builder, dtype, a, b))
 
 
@@ -163,7 +163,7 @@ def _same_width(family: str) -> Callable[..., Any]:
 
 
 def _entries(builder: Any, table: Any, positions: Any, width: int) -> list[Any]:
-    """For each lane, the address of the `width` numbers at its position."""
+    """Return for each lane, the address of the `width` numbers at its position."""
     word = ir.IntType(32)
     indices = builder.fptosi(positions, ir.VectorType(word, LANES))
     # Reading the indices back from memory is quicker than picking them out of a register.
@@ -179,7 +179,7 @@ def _entries(builder: Any, table: Any, positions: Any, width: int) -> list[Any]:
 
 
 def _pick(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
-    """Lanes of a and b, numbered one after the other."""
+    """Return lanes of a and b, numbered one after the other."""
     numbers = list(picks)
     return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(numbers))(numbers))
 

@@ -44,7 +44,10 @@ class _Assembly(CPUCodeLibrary):  # type: ignore[misc]
 
 @contextlib.contextmanager
 def enabled() -> Iterator[None]:
-    """Kernels cannot be interpreted, so NUMBA_DISABLE_JIT does not reach them."""
+    """Let Numba compile.
+
+    Kernels cannot be interpreted, so NUMBA_DISABLE_JIT does not reach them.
+    """
     with global_compiler_lock:
         disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
         try:
@@ -79,7 +82,7 @@ def _arguments(function: Callable[..., None], precision: str) -> tuple[Any, ...]
 
 
 def assembly(function: Callable[..., None], precision: str, symbol: str) -> list[str]:
-    """The modules of a kernel. The first defines `symbol` for C; callers precede callees."""
+    """Return the modules of a kernel. The first defines `symbol` for C; callers precede callees."""
     arguments = _arguments(function, precision)
     lowered, context = _lowered(function, arguments), cpu_target.target_context
     module = context.create_module(symbol)
@@ -92,6 +95,6 @@ def assembly(function: Callable[..., None], precision: str, symbol: str) -> list
 
 
 def allocating(function: Callable[..., None], precision: str) -> Any:
-    """A C-callable function that may make arrays, and so needs Numba's runtime loaded."""
+    """Compile a C-callable function that may make arrays, and so needs Numba's runtime loaded."""
     signature = numba.void(*_arguments(function, precision))
     return numba.cfunc(signature, error_model="numpy")(function)

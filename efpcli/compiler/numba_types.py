@@ -42,7 +42,7 @@ class StructType(types.Type):  # type: ignore[misc]
 
 
 def numba_type(kind: Any, precision: str) -> Any:
-    """The type of a struct field or of a kernel argument."""
+    """Return the type of a struct field or of a kernel argument."""
     if kind in (int, float):
         return types.int64 if kind is int else types.float64
     if isinstance(kind, Element):

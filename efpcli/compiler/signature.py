@@ -38,7 +38,7 @@ Vector: TypeAlias = Any
 
 @functools.cache
 def layout(owner: Any) -> dict[str, tuple[int, Any]]:
-    """The position and kind of each field of a struct, or of each argument of a kernel."""
+    """Return the position and kind of each field of a struct, or of each argument of a kernel."""
     hints = typing.get_type_hints(owner, include_extras=True)
     hints.pop("return", None)
     return {
@@ -83,7 +83,7 @@ class Struct:
 
 
 def pointer(array: Array | None, element: Element) -> int:
-    """The address of an array's data, or 0 for None."""
+    """Return the address of an array's data, or 0 for None."""
     if array is None:
         return 0
     fits = array.dtype.kind == "f" if element.dtype == "real" else array.dtype == element.dtype
@@ -93,7 +93,7 @@ def pointer(array: Array | None, element: Element) -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+    """Return zeros that start on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw: Array = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64

@@ -23,7 +23,7 @@ class Data(NamedTuple):
         return Data(self.z[rows], self.y[rows])
 
     def thinned(self, most: int) -> "Data":
-        """At most so many rows, always the same ones."""
+        """Return at most so many rows, always the same ones."""
         if len(self.z) <= most:
             return self
         return self.take(np.random.default_rng(0).choice(len(self.z), most, replace=False))
@@ -47,7 +47,7 @@ class Dataset:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Of the values, so that saving the file in another way does not change it.
+        """A digest of the values, which saving the file in another way does not change.
 
         Generated values can differ in their last bit between CPUs, so their recipe stands for them.
         """

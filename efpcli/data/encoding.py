@@ -16,7 +16,10 @@ from efpcli.tables.table import counted
 
 @dataclass
 class Column:
-    """A number becomes (value − centre) / scale; a label becomes 1 / scale in its level's place."""
+    """The encoding of one column.
+
+    A number becomes (value − centre) / scale; a label becomes 1 / scale in its level's place.
+    """
 
     name: str
     levels: list[str] | None = None
@@ -33,7 +36,10 @@ class Column:
         return 1 if self.levels is None else len(self.levels)
 
     def read(self, cells: ColumnReader) -> Array:
-        """Its numbers, or its labels' levels. NaN is a gap, and −1 a label that has no level."""
+        """Read its numbers, or its labels' levels.
+
+        NaN is a gap, and −1 a label that has no level.
+        """
         index = cells.table.find(self.name)
         if self.levels is None:
             return cells.days(index) if self.is_date else cells.numbers(index)
@@ -102,7 +108,7 @@ class Encoding:
         return len(self.classes) if len(self.classes) > 2 else max(1, len(self.targets))
 
     def z(self, values: list[Array]) -> Array:
-        """The inputs, from what each feature's `read` gave."""
+        """Return the inputs, from what each feature's `read` gave."""
         z = np.empty((len(values[0]), self.inputs))
         start = 0
         for column, one in zip(self.features, values, strict=True):
@@ -116,7 +122,9 @@ class Encoding:
         return np.ascontiguousarray(y[:, -self.outputs :])
 
     def in_units(self, f: Array) -> Array:
-        """Outputs as the user measures them: numbers, a density, or each class's probability."""
+        """Return outputs as the user measures them: numbers, a density, or each class's
+        probability.
+        """
         if self.task == "classification":
             return probabilities(f)
         if self.task == "density":
@@ -145,12 +153,12 @@ class Encoding:
 
 
 def logits_of(f: Array) -> Array:
-    """Two classes have one output: the first class's logit is 0."""
+    """Return a logit for each class. Two classes have one output: the first class's logit is 0."""
     return np.hstack([np.zeros_like(f), f]) if f.shape[1] == 1 else f
 
 
 def probabilities(f: Array) -> Array:
-    """A column for each class."""
+    """Turn logits into probabilities, with a column for each class."""
     logits = logits_of(f)
     return np.asarray(np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)))
 

@@ -44,7 +44,10 @@ def _from_arrays(settings: ArraysData, task: str | None) -> Dataset:
 
 
 def load_data(settings: DataSpec, task: str | None) -> Dataset:
-    """The last data set is kept while its files stay as they are, so a sweep's cells share it."""
+    """Read or generate the data set.
+
+    The last data set is kept while its files stay as they are, so a sweep's cells share it.
+    """
     files = [value.stat() for _, value in settings if isinstance(value, Path)]
     stamps = tuple((file.st_ino, file.st_size, file.st_ctime_ns) for file in files)
     return _load(type(settings), settings.model_dump_json(), task, stamps)

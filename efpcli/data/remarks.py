@@ -13,10 +13,14 @@ from efpcli.results.notices import Notice, note, warning
 from efpcli.tables.table import counted
 
 _MOST_NOTES, _LONGEST_NOTE = 20, 300
+"""About a screenful."""
 
 
 def near_twins(encoding: Encoding) -> Iterator[Notice]:
-    """Labels such as a and A may be meant to differ, so they are kept apart, and pointed out."""
+    """Tell of labels that differ only in case or form.
+
+    Labels such as a and A may be meant to differ, so they are kept apart, and pointed out.
+    """
     for column in (*encoding.features, *encoding.targets):
         seen: dict[str, str] = {}
         for label in column.levels or []:
@@ -27,7 +31,10 @@ def near_twins(encoding: Encoding) -> Iterator[Notice]:
 
 
 def suspects(column: Column, values: Array) -> Iterator[Notice]:
-    """A value that lies alone, far beyond the rest, is often a code for a gap."""
+    """Tell of extreme values that may stand for gaps.
+
+    A value that lies alone, far beyond the rest, is often a code for a gap.
+    """
     if column.levels is not None or len(values) < 10 or np.isnan(values).all():
         return
     for extreme in (np.nanmin(values), np.nanmax(values)):

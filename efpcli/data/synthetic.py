@@ -37,7 +37,7 @@ def _split(settings: RandomData, z: Array, y: Array) -> tuple[Data, Data]:
 
 
 def sine(settings: SineData, task: str) -> Dataset:
-    """The paper's: y = sin 2πz at z = k / train, validated on an even grid over [0, 1]."""
+    """Generate the paper's y = sin 2πz at z = k / train, validated on an even grid over [0, 1]."""
 
     def truth(z: Array) -> Array:
         return np.asarray(np.sin(2 * math.pi * settings.frequency * z))
@@ -49,7 +49,7 @@ def sine(settings: SineData, task: str) -> Dataset:
 
 
 def teacher(settings: TeacherData, task: str) -> Dataset:
-    """A random two-layer network on z ~ N(0, I / inputs), plus Gaussian noise."""
+    """Generate a random two-layer network on z ~ N(0, I / inputs), plus Gaussian noise."""
     rng = np.random.default_rng(settings.seed)
     inputs, neurons, rows = settings.inputs, settings.neurons, settings.train + settings.validation
     weights, biases = 2 * rng.normal(size=(inputs, neurons)), rng.normal(size=neurons) / 2
@@ -65,7 +65,7 @@ def teacher(settings: TeacherData, task: str) -> Dataset:
 
 
 def circles(settings: CirclesData, task: str) -> Dataset:
-    """Class 0 on a circle of radius 2 and class 1 on one of radius 1, plus Gaussian noise."""
+    """Generate class 0 on a circle of radius 2 and class 1 on one of radius 1, plus Gaussian noise."""
     rng = np.random.default_rng(settings.seed)
     rows = settings.train + settings.validation
     y, angle = np.arange(rows)[:, None] % 2.0, rng.uniform(0, 2 * math.pi, (rows, 1))
@@ -75,7 +75,7 @@ def circles(settings: CirclesData, task: str) -> Dataset:
 
 
 def clusters(settings: ClustersData, task: str) -> Dataset:
-    """Points blurred by Gaussian noise: evenly spaced on [−1.5, 1.5], or on that circle."""
+    """Generate points blurred by Gaussian noise: evenly spaced on [−1.5, 1.5], or on that circle."""
     rng = np.random.default_rng(settings.seed)
     inputs, count, noise = settings.inputs, settings.clusters, settings.noise
     centres, angles = np.zeros((count, inputs)), 2 * math.pi * np.arange(count) / count
@@ -95,7 +95,10 @@ def clusters(settings: ClustersData, task: str) -> Dataset:
 
 
 def parity(settings: ParityData, task: str) -> Dataset:
-    """z is a random corner of a cube, with |z| = 1. The class is the parity of its first signs."""
+    """Generate a sparse parity.
+
+    z is a random corner of a cube, with |z| = 1. The class is the parity of its first signs.
+    """
     if settings.relevant > settings.inputs:
         raise SettingError("problem.data.relevant", f"there are only {settings.inputs} inputs")
     rng = np.random.default_rng(settings.seed)
@@ -106,7 +109,10 @@ def parity(settings: ParityData, task: str) -> Dataset:
 
 
 def picture(settings: PictureData, task: str) -> Dataset:
-    """A boat at sunset. z is a pixel's place in [−1, 1]², and y its red, green and blue."""
+    """Generate a picture: a boat at sunset.
+
+    z is a pixel's place in [−1, 1]², and y its red, green and blue.
+    """
     axis = np.linspace(-1, 1, settings.side)
     u, v = (one.reshape(-1, 1) for one in np.meshgrid(axis, axis, indexing="ij"))
     y = np.array([1.0, 0.62, 0.3]) + (v + 0.3) * np.array([-0.5, -0.12, 0.42])
@@ -123,7 +129,7 @@ def picture(settings: PictureData, task: str) -> Dataset:
 
 
 def none(settings: NoData, task: str) -> Dataset:
-    """One row without entries, so that a mean over the rows is its one term."""
+    """Generate one row without entries, so that a mean over the rows is its one term."""
     row = Data(np.zeros((1, 0)), np.zeros((1, 1)))
     return Dataset(row, row.take(slice(0)), Encoding(task, []))
 

@@ -24,7 +24,10 @@ _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.I)
 
 
 def _refuse_totals(table: Table) -> None:
-    """A spreadsheet's last row of sums would be learnt as one more case."""
+    """Refuse a table that ends in a total.
+
+    A spreadsheet's last row of sums would be learnt as one more case.
+    """
     for index, column in enumerate(table.columns):
         if isinstance(column, TextColumn) and column.pieces:
             last = column.pieces[-1].rpartition(SEPARATOR)[2].strip()
@@ -57,7 +60,7 @@ def _target(cells: ColumnReader, index: int, task: str) -> Column:
 
 
 def _originals(table: Table, index: int, codes: Array) -> list[Any] | None:
-    """Each level as it went in, if the column came from an array."""
+    """Return each level as it went in, if the column came from an array."""
     kind = table.types.get(table.names[index], "").removeprefix("category of ")
     if not kind:
         return None
@@ -72,14 +75,17 @@ def _originals(table: Table, index: int, codes: Array) -> list[Any] | None:
 
 
 def _refuse_stray_word(cells: ColumnReader, index: int, levels: list[str], codes: Array) -> None:
-    """Among numbered classes, a word that occurs once is a slip, not a class."""
+    """Refuse a lone word in a column of numbered classes.
+
+    Among numbered classes, a word that occurs once is a slip, not a class.
+    """
     for place, label in enumerate(levels):
         if label[0].isalpha() and len(rows := np.flatnonzero(codes == place)) == 1:
             raise cells.table.error(int(rows[0]), index, f"'{label}' is not a number like the rest")
 
 
 def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -> Column | str:
-    """The column, or why it is left out. One that the user chose is never left out."""
+    """Return the column, or why it is left out. One that the user chose is never left out."""
     name, kind = cells.table.names[index], cells.kind(index)
     if not chosen and not categorical:
         if kind in ("empty", "date"):
@@ -100,7 +106,7 @@ def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -
 
 
 def _hold_out(rows: Array, settings: CsvData, classes: Array | None) -> tuple[Array, Array]:
-    """Training and validation rows, each in the file's order."""
+    """Return training and validation rows, each in the file's order."""
     fraction = 0 if isinstance(settings.validation, Path) else settings.validation
     held = max(1, round(fraction * len(rows))) if fraction else 0
     if len(rows) - held < 2:
@@ -118,7 +124,9 @@ def _hold_out(rows: Array, settings: CsvData, classes: Array | None) -> tuple[Ar
 
 
 def _varies(values: Array, rules: int) -> bool:
-    """By more than rounding, in the precision that the values seem to have had."""
+    """Whether the values vary by more than rounding, in the precision that the values seem to have
+    had.
+    """
     low, high = float(values.min()), float(values.max())
     if rules == 1 or low == high or (low.is_integer() and high.is_integer()):
         return low < high
@@ -138,7 +146,7 @@ def _fit(column: Column, values: Array, settings: CsvData) -> bool:
 
 
 def _complete(targets: list[Array], rows: int, origin: str, notes: list[Notice]) -> Array:
-    """The rows that have their targets."""
+    """Return the rows that have their targets."""
     gaps = np.isnan(targets).any(axis=0) if targets else np.zeros(rows, bool)
     if gaps.any():
         text = f"{counted(int(gaps.sum()), 'row')} of the {origin} left out: missing target"
@@ -187,7 +195,7 @@ def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[
 def _roles(
     cells: ColumnReader, settings: CsvData, task: str | None
 ) -> tuple[str, list[int], list[int]]:
-    """The task, the target columns, and the feature columns if the spec names them."""
+    """Return the task, the target columns, and the feature columns if the spec names them."""
     table = cells.table
     targets, chosen = _positions(table, settings, "target"), _positions(table, settings, "features")
     if set(targets) & set(chosen):
@@ -207,7 +215,7 @@ def _roles(
 
 
 def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
-    """Where `task` is None, the target column decides it."""
+    """Make a data set of a table. Where `task` is None, the target column decides it."""
     _refuse_totals(table)
     cells = _reader(table, settings)
     task, target_places, chosen = _roles(cells, settings, task)

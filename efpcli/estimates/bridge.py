@@ -29,10 +29,13 @@ MOST_PREDICTIONS = 20_000
 GROUPS = 8
 """Of particles that are resampled apart, whose spread gives the standard error."""
 LEAPFROG = 4
+"""Gradients in a step: enough to cross a well that the step just resolves."""
 EVALUATIONS = LEAPFROG + 2
 """Of a particle in a stage."""
 _PILOT_PARTICLES, _PILOT_STRIDE, _MOST_PILOT_STAGES = 128, 0.4, 150
+"""A pilot stage changes the log weights by so many standard deviations, which keeps them even."""
 _ACCEPTANCE = 0.75
+"""A little above the 0.65 at which Hamiltonian steps are most efficient, for safety."""
 
 
 def has_gibbs_bound(problem: Problem) -> bool:
@@ -53,7 +56,10 @@ class LogZ(NamedTuple):
 
 class Bridge:
     def __init__(self, field: Field, f: Array, rng: np.random.Generator) -> None:
-        """θ is that of the predictions f. A pilot pass spaces the stages, and tunes their steps."""
+        """Prepare a path from g to a Gibbs measure.
+
+        θ is that of the predictions f. A pilot pass spaces the stages, and tunes their steps.
+        """
         problem = field.problem
         self.field, self.rng, self.temperature = field, rng, problem.settings.temperature
         self.f = f
@@ -88,7 +94,7 @@ class Bridge:
         )
 
     def aim(self, share: float, temperature: float = 1.0) -> None:
-        """At (g exp(−share E))^(1 / temperature)."""
+        """Aim the field at (g exp(−share E))^(1 / temperature)."""
         field, reference = self.field, self.field.problem.reference
         field.set_residual(share * self.theta)
         field.target.term_weight, field.target.temperature = share / self.temperature, temperature
@@ -100,14 +106,14 @@ class Bridge:
         return self.field.energies(cloud)
 
     def move(self, sampler: Hmc, share: float, step: float, temperature: float = 1.0) -> float:
-        """Returns the acceptance rate."""
+        """Take one step at a point of the path, and return the acceptance rate."""
         tick()
         self.aim(share, temperature)
         sampler.chains.step = step
         return sampler.move(0, 1).acceptance or 0.0
 
     def _cross(self, points: Array, stages: int, backward: bool) -> LogZ:
-        """The ratio of the normalisers at the two ends."""
+        """Return the ratio of the normalisers at the two ends."""
         places = np.linspace(0, self.lengths[-1], stages + 1)[:: -1 if backward else 1]
         shares, steps = (np.interp(places, self.lengths, one) for one in (self.shares, self.steps))
         sampler, size = self.sampler(points), len(points) // GROUPS
@@ -139,7 +145,7 @@ class Bridge:
         return self._cross(self.rng.permutation(points), stages, backward=False)
 
     def backward(self, points: Array, weights: Array, count: int, stages: int) -> LogZ:
-        """From particles that are taken for draws from μ."""
+        """Estimate log Z backward, from particles that are taken for draws from μ."""
         chosen = self.rng.permutation(systematic(weights, count, self.rng))
         return self._cross(points[chosen], stages, backward=True)
 
@@ -148,7 +154,7 @@ class Bridge:
         return loss - self.temperature * (float(np.vdot(self.theta, self.f)) / len(self.f) + log_z)
 
     def entropy_bound(self, f: Array, objective: float, log_z: float) -> float:
-        """For a measure with these predictions and this F."""
+        """Bound the entropy for a measure with these predictions and this F."""
         potential = objective - float(
             self.field.problem.loss.value(f, self.field.response.y).mean()
         )

@@ -21,13 +21,13 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
 
 
 def tick(detail: str = "") -> None:
-    """Work goes on. Without a detail, it is the same work as before."""
+    """Tell the listener that work goes on. Without a detail, it is the same work as before."""
     if listener := _listener.get():
         listener(detail)
 
 
 class Budget:
-    """Compiling does not count."""
+    """The seconds that some work may take. Compiling does not count."""
 
     def __init__(self, seconds: float = math.inf) -> None:
         self.seconds = seconds
@@ -40,5 +40,5 @@ class Budget:
         return self.seconds - self.spent()
 
     def part(self, share: float) -> "Budget":
-        """Of what is left."""
+        """Return a budget with this share of the time that is left."""
         return Budget(max(share * self.left(), 1e-3))

@@ -20,10 +20,11 @@ from efpcli.problems.problem import Problem
 from efpcli.tracing.graph import Graph
 
 MOST_COORDINATES = 1000
+"""Past this, the kernel's formula would pass the tracer's limit."""
 
 
 def _stein_kernel(graph: Graph, one: Any, other: Any) -> Any:
-    """Each is a point with its score behind it."""
+    """Return Stein's kernel of two particles. Each is a point with its score behind it."""
     (x, s), (y, t) = np.split(one, 2), np.split(other, 2)
     square = np.sum((x - y) ** 2)
     k = (1 + square) ** -0.5

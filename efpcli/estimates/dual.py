@@ -21,7 +21,9 @@ from efpcli.fields.features import FeatureMatrix
 from efpcli.kernels.resample import normalised
 
 _LEAST_CURVATURE = 1e-6
+"""Added to the loss's, so that a flat loss still has a Cholesky factor."""
 _MOST_ITERATIONS = 100
+"""Of conjugate gradients. An inexact step serves, since a line search follows."""
 
 
 class Gibbs(NamedTuple):
@@ -78,30 +80,34 @@ class GibbsFamily:
         return Gibbs(theta, weights, first, second, log_z, f, self.loss.value(f, self.y).mean())
 
     def spread(self, gibbs: Gibbs, direction: Array) -> Array:
-        """C / K times a direction."""
+        """Return C / K times a direction."""
         energies = self.features.energies(direction)
         moment = self.features.mean(gibbs.second * energies)
         return moment - gibbs.f * float(gibbs.first @ energies)
 
     def _root(self, f: Array) -> Array:
-        """L with LLᵀ = H for each row, a little raised so that it has an inverse."""
+        """Return L with LLᵀ = H for each row, a little raised so that it has an inverse."""
         curvature = self.loss.curvature(f, self.y)
         return np.linalg.cholesky(curvature + _LEAST_CURVATURE * np.eye(self.y.shape[1]))
 
     def _curved(self, gibbs: Gibbs, root: Array, u: Array) -> Array:
-        """LᵀCL / K, which is symmetric and has the eigenvalues of HC / K, times a flat vector."""
+        """Return LᵀCL / K, which is symmetric and has the eigenvalues of HC / K, times a flat
+        vector.
+        """
         direction = np.einsum("kcd,kd->kc", root, u.reshape(self.y.shape))
         return np.asarray(np.einsum("kcd,kc->kd", root, self.spread(gibbs, direction)).ravel())
 
     def top_eigenvalue(self, gibbs: Gibbs) -> float:
-        """Of HC / K, by power iteration."""
+        """Return the top eigenvalue of HC / K, by power iteration."""
         root, u = self._root(gibbs.f), np.random.default_rng(0).normal(size=self.y.size)
         for _ in range(20):
             u = self._curved(gibbs, root, u / max(np.linalg.norm(u), 1e-300))
         return float(np.linalg.norm(u))
 
     def step(self, gibbs: Gibbs, centre: Array, root: Array, temperature: float) -> Array:
-        """With the loss's quadratic model around the predictions `centre`."""
+        """Return Newton's step in θ, with the loss's quadratic model around the predictions
+        `centre`.
+        """
         curvature = self.loss.curvature(centre, self.y)
         gap = self.loss.residual(centre, self.y) - temperature * gibbs.theta
         gap += np.einsum("kcd,kd->kc", curvature, gibbs.f - centre)
@@ -126,7 +132,10 @@ class GibbsFamily:
         return np.asarray(np.einsum("kcd,kd->kc", root, u.reshape(gap.shape)))
 
     def _dual_gain(self, gibbs: Gibbs, trial: Gibbs, root: Array, temperature: float) -> float:
-        """In nats. For the squared loss it is that of the true dual."""
+        """Return the rise of the quadratic model's dual, in nats.
+
+        For the squared loss it is that of the true dual.
+        """
         step = trial.theta - gibbs.theta
         gap = self.loss.residual(gibbs.f, self.y) - temperature * (gibbs.theta + step / 2)
         left, right = (np.linalg.solve(root, one[:, :, None]) for one in (step, gap))
@@ -134,7 +143,10 @@ class GibbsFamily:
         return model - (trial.log_z - gibbs.log_z)
 
     def _dual(self, gibbs: Gibbs, temperature: float) -> float:
-        """In nats, for a loss with an inverse. NaN where θ is the residual of no predictions."""
+        """Return the dual, in nats, for a loss with an inverse.
+
+        NaN where θ is the residual of no predictions.
+        """
         f = self.loss.inverse(temperature * gibbs.theta)
         assert f is not None
         loss = float(self.loss.value(f, self.y).mean()) / temperature
@@ -148,7 +160,7 @@ class GibbsFamily:
         tolerance: float,
         allowed: Callable[[Gibbs], bool] = lambda gibbs: True,
     ) -> Descent:
-        """Damped steps, until one gains less than `tolerance` nats or is held back."""
+        """Take damped steps, until one gains less than `tolerance` nats or is held back."""
         for _ in range(steps):
             tick()
             inverse = self.loss.inverse(temperature * gibbs.theta)

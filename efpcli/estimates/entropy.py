@@ -13,8 +13,11 @@ from efpcli.problems.problem import Problem
 NEIGHBOUR_DIMENSIONS = 6
 """Beyond this the nearest-neighbour estimate is biased: see `benchmarks/entropy.py`."""
 NEIGHBOUR_PARTICLES = 20_000
+"""With so many the estimate's noise is under 0.02 nats, and more would only cost time."""
 _FEWEST_FOR_NEIGHBOURS = 10
+"""With fewer, a point's neighbour says nothing of the density near it."""
 _WEIGHTED_RANK = 6
+"""Neighbours whose weights are averaged: more would smooth the density too."""
 
 
 class Entropy(NamedTuple):
@@ -24,7 +27,10 @@ class Entropy(NamedTuple):
 
 
 def nearest_neighbour(points: Array) -> float:
-    """Kozachenko and Leonenko's estimate of the differential entropy h. Repeats count once."""
+    """Return Kozachenko and Leonenko's estimate of the differential entropy h.
+
+    Repeats count once.
+    """
     count, dimension = points.shape
     squares = squared_distances(points)
     if not squares.all():
@@ -38,7 +44,10 @@ def nearest_neighbour(points: Array) -> float:
 
 
 def weighted_neighbours(points: Array, weights: Array, domain: Domain) -> float:
-    """h on any domain. The density at a point is the mass of its neighbours over their ball."""
+    """Estimate h on any domain.
+
+    The density at a point is the mass of its neighbours over their ball.
+    """
     from scipy.special import digamma
 
     count = len(points)
@@ -55,7 +64,10 @@ def weighted_neighbours(points: Array, weights: Array, domain: Domain) -> float:
 
 
 def gaussian_ceiling(points: Array, weights: Array | None = None) -> float:
-    """No law with these variances has a larger h. The sample's bias is taken out."""
+    """Return an upper bound on h from the variances.
+
+    No law with these variances has a larger h. The sample's bias is taken out.
+    """
     count, dimension = points.shape
     size = count if weights is None else 1 / (weights @ weights)
     if size < 2:
@@ -70,7 +82,10 @@ def gaussian_ceiling(points: Array, weights: Array | None = None) -> float:
 
 
 def _compact_ceiling(points: Array, weights: Array, domain: Domain) -> float:
-    """h is at most the sum of the marginals' entropies."""
+    """Return an upper bound on h, on a compact domain.
+
+    h is at most the sum of the marginals' entropies.
+    """
     if not (marginals := domain.marginals()):
         return domain.log_volume - domain.least_divergence(points, weights)
     parts = (
@@ -80,7 +95,10 @@ def _compact_ceiling(points: Array, weights: Array, domain: Domain) -> float:
 
 
 def estimate_entropy(points: Array, problem: Problem, weights: Array | None = None) -> Entropy:
-    """An estimate in few dimensions, and a lower bound in many. NaN for a point mass."""
+    """Return H(m|g): an estimate in few dimensions, and a lower bound in many.
+
+    NaN for a point mass.
+    """
     domain, count = problem.domain, len(points)
     if weights is not None and np.ptp(weights):
         points, weights = points[weights > 0], weights[weights > 0]

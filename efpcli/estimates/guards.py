@@ -16,6 +16,7 @@ from efpcli.kernels.cloud import Cloud, to_packs
 from efpcli.kernels.resample import systematic
 
 _CENTRES = 48
+"""Enough for every light cluster to have one, while each keeps a few guards."""
 _SCALES = 2 * 4.0 ** -np.arange(6)
 """Of the cloud's spread."""
 
@@ -24,7 +25,7 @@ class Guards:
     def __init__(
         self, field: Field, cloud: Cloud, masses: Array, theta: Array, rng: np.random.Generator
     ) -> None:
-        """Before the cloud is resampled."""
+        """Choose the guards' centres, before the cloud is resampled."""
         self.field, self.cloud, self.theta = field, cloud, theta
         self.features = FeatureMatrix(field, cloud, hold=False)
         points = cloud.points().astype(float)
@@ -36,7 +37,10 @@ class Guards:
         self.spread = np.maximum(spread, 1e-6 * field.problem.reference.std)
 
     def post(self, log_z: float, rng: np.random.Generator) -> Array:
-        """Among draws from the Gibbs measure. Returns the log weight of every point."""
+        """Place guards among draws from the Gibbs measure.
+
+        Returns the log weight of every point.
+        """
         points, problem = self.cloud.points().astype(float), self.field.problem
         (count, dimension), guards = points.shape, len(points) // 4
         steps = (

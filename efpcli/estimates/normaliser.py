@@ -17,9 +17,13 @@ from efpcli.samplers.jumps import Jumps
 from efpcli.spec.schema import InnerSpec
 
 _ACCEPTANCE = 0.7
+"""Above the 0.57 that is best for one Langevin step size, as most of these steps are shorter."""
 _PASS_SHARE = 0.9
+"""The effective sample size that a stage leaves. Near 1, log Z has little bias."""
 _PASS_MOVES = 24
+"""In a stage: half a round's, as the stages lie closer together."""
 _MOST_STAGES = 2000
+"""A pass that needs more has lost its way, and gives NaN."""
 
 
 class SmcParticles:
@@ -53,7 +57,7 @@ class SmcParticles:
 
 
 def aim(field: Field, theta: Array, share: float = 1.0, width: float = 1.0) -> None:
-    """At μ^share × N(0, width² I)^(1 − share)."""
+    """Aim the field at μ^share × N(0, width² I)^(1 − share)."""
     reference, target = field.problem.reference, field.target
     field.set_residual(share * theta)
     target.temperature, target.reference_weight = 1.0, share
@@ -71,7 +75,7 @@ class AnnealingPass(NamedTuple):
 def annealing_pass(
     field: Field, theta: Array, width: float, count: int, rng: np.random.Generator
 ) -> AnnealingPass:
-    """One estimate of log Z(θ).
+    """Make one estimate of log Z(θ).
 
     It starts from N(0, width² I), not from g: the optimum's far modes have almost no mass under
     g, and would appear only at the very end of a path from there.

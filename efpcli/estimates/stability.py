@@ -21,11 +21,15 @@ from efpcli.samplers.ula import Ula
 from efpcli.spec.schema import InnerSpec
 
 PROBE_PARTICLES, PROBE_ROWS = 256, 512
+"""A curvature is needed only to a tenth or so, which samples of this size give."""
 CALM = 0.2
 """The ρ that `auto` aims at and warnings advise."""
 SWINGING = 3.0
+"""A ratio of late losses that a calm run's noise does not reach."""
 _STAGES = 8
+"""Of the pilot run. The curvature is measured after each."""
 _USUAL_SHIFT = 0.02
+"""Of a finite difference, in widths of the reference: far above the rounding of float32."""
 
 
 class Curvature(NamedTuple):
@@ -37,7 +41,7 @@ class Curvature(NamedTuple):
     """The largest force on a particle over its distance from the rest, for a steep potential."""
 
     def inner_step(self) -> float:
-        """Half the limit of stability, and short enough to keep ULA's bias small."""
+        """Return half the limit of stability, and short enough to keep ULA's bias small."""
         return 1 / max(self.kappa, 4 * self.own, 2 * self.outermost, 1e-12)
 
 
@@ -46,12 +50,12 @@ def stability_number(rate: float, horizon: float, kappa: float) -> float:
 
 
 def calm_rate(horizon: float, kappa: float) -> float:
-    """The αΔt at which ρ is `CALM`."""
+    """Return the αΔt at which ρ is `CALM`."""
     return 4 * CALM / (horizon * kappa + 2 * CALM)
 
 
 def swing(losses: Array) -> float:
-    """The 90th over the 10th percentile. Losses that can be negative have no such ratio."""
+    """Return the 90th over the 10th percentile. Losses that can be negative have no such ratio."""
     low, high = np.percentile(losses, [10, 90])
     return float(high / low) if low > 0 else 1.0
 
@@ -87,7 +91,9 @@ def _linear_range(
 
 
 def curvature(field: Field, points: Array) -> Curvature:
-    """By power iteration on finite differences of the gradient, so it serves any functional."""
+    """Measure the curvatures by power iteration on finite differences of the gradient, so it serves
+    any functional.
+    """
     rng = np.random.default_rng(0)
 
     def slopes(at: Array, following: Array) -> Array:
@@ -133,7 +139,7 @@ def curvature(field: Field, points: Array) -> Curvature:
 
 
 def pilot(field: Field, points: Array, duration: float, rng: np.random.Generator) -> Curvature:
-    """The curvature along a short run of mean-field Langevin: κ grows as the weights do."""
+    """Return the curvature along a short run of mean-field Langevin: κ grows as the weights do."""
     problem, cloud = field.problem, Cloud.of(points, field.precision)
     sampler = Ula(InnerSpec(), field, cloud, new_streams(rng, cloud.count))
     cost = cloud.count * problem.work(problem.rows, cloud.count) * (problem.dimension + 8)

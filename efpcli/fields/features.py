@@ -14,7 +14,9 @@ from efpcli.kernels.cloud import PACKS, Cloud, from_packs
 from efpcli.kernels.threads import TimeSlicer
 
 _MOST_COLUMNS = 400
+"""Past this, solving with the matrix costs more than conjugate gradients without it."""
 _MOST_ENTRIES = 3 * 10**7
+"""240 MB in float64."""
 
 
 @dataclass
@@ -30,7 +32,10 @@ class _Table(Struct):
 
 @Kernel
 def _tabulate(job: _Table, block: int, worker: int) -> None:
-    """A feature is the energy of a residual that is 1 in one place."""
+    """Fill in the features of one block.
+
+    A feature is the energy of a residual that is 1 in one place.
+    """
     space, rows = job.space, job.space.rows
     start, count = block * PACKS * rows.dimension, space.window[1]
     energy, scratch = job.energy + block * PACKS, space.scratch + worker * space.scratch_size
@@ -45,7 +50,10 @@ def _tabulate(job: _Table, block: int, worker: int) -> None:
 
 
 class FeatureMatrix:
-    """Small, Φ is held as `matrix`. Otherwise kernels apply it, and `passes` counts the times."""
+    """The features Φ of a cloud.
+
+    Small, Φ is held as `matrix`. Otherwise kernels apply it, and `passes` counts the times.
+    """
 
     def __init__(self, field: Field, cloud: Cloud, hold: bool = True) -> None:
         self.field = field
@@ -67,7 +75,7 @@ class FeatureMatrix:
             self.passes = 1
 
     def energies(self, theta: Array) -> Array:
-        """Φθ / rows, for each point."""
+        """Return Φθ / rows, for each point."""
         if self.matrix is not None:
             return np.asarray(self.matrix @ theta.ravel() / len(theta))
         self.passes += 1
@@ -75,7 +83,7 @@ class FeatureMatrix:
         return self.field.energies(self.cloud, term_weight=0.0)
 
     def mean(self, weights: Array) -> Array:
-        """Φᵀw, with the shape of the targets."""
+        """Return Φᵀw, with the shape of the targets."""
         if self.matrix is not None:
             return np.asarray(weights @ self.matrix).reshape(self.shape)
         self.passes += 1

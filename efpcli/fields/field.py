@@ -122,7 +122,7 @@ class Field:
         return stages
 
     def following(self, cloud: Cloud, batches: int = 0) -> list[Stage]:
-        """`follow`, for a field that follows no other cloud.
+        """List the stages of `follow`, for a field that follows no other cloud.
 
         With `batches`, each round takes its turn with the rows of so many.
         """
@@ -143,13 +143,13 @@ class Field:
         self.team.launch(self.respond, self._given)
 
     def share(self) -> float:
-        """The fraction of the training set in one gradient."""
+        """Return the fraction of the training set in one gradient."""
         first, last = self.space.window.tolist()
         rows: int = last - first
         return rows / part_count(rows, self.target.batch) / self.problem.rows
 
     def potential(self, cloud: Cloud, values: bool = True, **changes: Any) -> tuple[Array, Array]:
-        """W and its gradient at each particle, as packs, with `changes` to the target."""
+        """Return W and its gradient at each particle, as packs, with `changes` to the target."""
         target = replace(self.target, **changes) if changes else self.target
         job = _Probe(target, cloud.packs, cloud.zeros(cloud.dimension), cloud.zeros(1))
 
@@ -163,18 +163,20 @@ class Field:
         return job.energy, job.slope
 
     def energies(self, cloud: Cloud, **changes: Any) -> Array:
-        """W without the reference, a number for each particle."""
+        """Return W without the reference, a number for each particle."""
         energy, _ = self.potential(cloud, **NO_REFERENCE | changes)
         return from_packs(energy, cloud.count)[:, 0].astype(float)
 
     def tilt(self, cloud: Cloud) -> Array:
-        """The user's potential over λ. As it is linear in m, it can count as a part of U."""
+        """Return the user's potential over λ. As it is linear in m, it can count as a part of U."""
         if not self.problem.potential:
             return np.zeros(cloud.count)
         return self.energies(cloud, gradient=0, term_weight=1 / self.problem.settings.temperature)
 
     def keep_features(self, cloud: Cloud) -> None:
-        """For a caller whose every gradient is taken where the last prediction was."""
+        """Let predictions leave their features behind, for a caller whose every gradient is taken
+        where the last prediction was.
+        """
         rows, itemsize = self.problem.rows, cloud.packs.itemsize
         fits = cloud.blocks * BLOCK * rows * itemsize <= _KEPT_BYTES
         if (

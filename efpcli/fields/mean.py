@@ -19,7 +19,9 @@ from efpcli.problems.models.base import TILE, Model, Rows
 
 _CHUNK = 5 * TILE
 _MOST_GROUPS = 64
+"""Enough tasks for the cores of a large machine."""
 _MOST_SUMS = 2**21
+"""16 MB of partial sums, past which adding them up would outweigh the threads' gain."""
 
 
 @dataclass
@@ -66,7 +68,7 @@ def task_count(sums: Sums) -> int:
 
 @inline
 def _entries(sums: Sums, first: int, last: int) -> tuple[int, int]:
-    """Where some rows' entries start in a part, and how many there are."""
+    """Return where some rows' entries start in a part, and how many there are."""
     outputs = sums.space.rows.outputs
     return (0, sums.size) if sums.expand else (first * outputs, (last - first) * outputs)
 
@@ -148,7 +150,7 @@ class FeatureMean:
         self.team.launch(self.add_parts, self.sums)
 
     def stages(self, cloud: Cloud, widest: int) -> list[Stage]:
-        """`update`, for a window of at most so many rows."""
+        """List the stages of `update`, for a window of at most so many rows."""
         self.aim(cloud)
         tasks = self.sums.groups * (1 if self.shortcut else -(-widest // _CHUNK))
 

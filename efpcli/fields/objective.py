@@ -37,7 +37,10 @@ class Objective:
         return float(cloud.masses() @ self._pairs(cloud)[:, 0]) / 2
 
     def __call__(self, cloud: Cloud, interaction: float | None = None) -> float:
-        """NaN where there are no rows. The interaction needs none, so it may be known already."""
+        """Return F(m), or NaN where there are no rows.
+
+        The interaction needs none, so it may be known already.
+        """
         problem, data = self.problem, self.data
         if not len(data.z):
             return math.nan
@@ -58,7 +61,9 @@ class Objective:
         return scores(encoding.task, answers, encoding.truth_in_units(self.data.y))
 
     def trivial_scores(self) -> dict[str, float]:
-        """Of always answering with the training rows' mean, or their commonest class."""
+        """Return the scores of always answering with the training rows' mean, or their commonest
+        class.
+        """
         encoding = self.problem.data.encoding
         if not self.problem.model.predicts or encoding.task in ("raw", "density"):
             return {}
@@ -71,7 +76,7 @@ class Objective:
 
 
 def scores(task: str, answers: Array, truth: Array) -> dict[str, float]:
-    """In the user's units. With several targets, R² is the mean of theirs."""
+    """Score some answers, in the user's units. With several targets, R² is the mean of theirs."""
     with np.errstate(all="ignore"):
         if task == "classification":
             return {"accuracy": float(np.mean(answers.argmax(axis=1) == truth.argmax(axis=1)))}

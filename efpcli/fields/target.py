@@ -15,7 +15,10 @@ from efpcli.kernels.matmul import fill
 
 @dataclass
 class Target(Struct):
-    """U = stiffness |x|² / 2 + reference_weight × the user's own reference, if there is one."""
+    """All that a kernel needs to evaluate W.
+
+    U = stiffness |x|² / 2 + reference_weight × the user's own reference, if there is one.
+    """
 
     space: Workspace
     gradient: int  # the model's, or 0 where there is no finite sum
@@ -51,7 +54,10 @@ def part(first: int, last: int, most: int, turn: int) -> tuple[int, int]:
 def potential(
     target: Target, x: Packs, block: int, step: int, worker: int, slope: Packs, energy: Packs
 ) -> None:
-    """W and its gradient for a block of particles. Blocks take the batches in different turns."""
+    """Evaluate W and its gradient for a block of particles.
+
+    Blocks take the batches in different turns.
+    """
     space, dimension = target.space, target.space.rows.dimension
     first, last = space.window[0], space.window[1]
     if last - first > target.batch:

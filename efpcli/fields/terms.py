@@ -60,7 +60,10 @@ def traced_term(model: TracedModel, rows: Array, precision: str, team: ThreadTea
 
 @dataclass
 class Answers(Struct):
-    """A kernel asks about one set of points after another. The first `known` have answers."""
+    """Python's answers to a kernel.
+
+    A kernel asks about one set of points after another. The first `known` have answers.
+    """
 
     dimension: int
     turns: Ints = None  # for each block, how often it has asked

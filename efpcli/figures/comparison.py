@@ -18,7 +18,9 @@ _BINS = 50
 
 
 def _curves(runs: list[dict[str, Array]], cost: str, key: str) -> tuple[Array, Array]:
-    """Each seed is read at the median seed's costs; one that has ended keeps its last value.
+    """Return common costs, and each seed's curve at them.
+
+    Each seed is read at the median seed's costs; one that has ended keeps its last value.
 
     Rows that lie close together on the logarithmic axis give way to their median.
     """
@@ -35,7 +37,10 @@ def _curves(runs: list[dict[str, Array]], cost: str, key: str) -> tuple[Array, A
 
 
 def _paint(axes: Axes, curves: dict[str, list[dict[str, Array]]], cost: str, key: str) -> Array:
-    """The widest band lies at the back. Returns all that is drawn."""
+    """Draw the curves, with the widest band at the back, and return all that is drawn.
+
+    Returns all that is drawn.
+    """
     drawn = {label: _curves(runs, cost, key) for label, runs in curves.items()}
     widths = {
         label: np.nan_to_num(np.mean(np.ptp(y, axis=0) / np.abs(y).max(axis=0)))

@@ -44,7 +44,10 @@ def draw(
     overwrite: bool = False,
     animate: bool = False,
 ) -> list[Path]:
-    """The directory's own `figures/` is redrawn freely. Elsewhere, files are the user's."""
+    """Write a directory's figures, and return their paths.
+
+    The directory's own `figures/` is redrawn freely. Elsewhere, files are the user's.
+    """
     folder = out or directory / names.FIGURES
     if animate and names.require_kind(directory, *names.REPORTS) != "run":
         raise InputError(

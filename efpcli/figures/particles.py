@@ -63,7 +63,10 @@ class MeasurePainter:
             self._plane(axes, x, weights, colour_bar)
 
     def _ring(self, axes: Axes, x: Array, weights: Array) -> None:
-        """The density, as a multiple of the uniform one, stands outward on the circle."""
+        """Draw a measure on the circle.
+
+        The density, as a multiple of the uniform one, stands outward on the circle.
+        """
         torus = self.domain.kind == "torus"
         turn = 2 * math.pi / self.period if torus else 1.0
         angles = x[:, 0] * turn if torus else np.arctan2(x[:, 1], x[:, 0])
@@ -100,7 +103,7 @@ class MeasurePainter:
         axes.set_axis_off()
 
     def _ends(self, index: int) -> tuple[float, float] | None:
-        """Of a coordinate, counted from the last, where the domain has ends."""
+        """Return the two ends of a coordinate, counted from the last, where the domain has ends."""
         low, high = self.domain.low, self.domain.high
         if low and high:
             return low[index % len(low)], high[index % len(high)]
@@ -130,7 +133,7 @@ class MeasurePainter:
         axes.set(xlabel=self.view.coordinates[0], ylabel="density", xlim=ends)
 
     def _density(self, axes: Axes, alone: bool) -> Array:
-        """Returns the corners of what is shown."""
+        """Draw the optimum's density, and return the corners of what is shown."""
         assert self.optimum
         grid, density = self.optimum["axes"], self.optimum["density"]
         visible = np.argwhere(density > 1e-4 * density.max())

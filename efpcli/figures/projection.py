@@ -14,7 +14,10 @@ _MOST_BARS = 12
 
 
 class Projection:
-    """Without a snapshot to turn to, or in few coordinates, it shows the last two."""
+    """The plane in which particles are shown.
+
+    Without a snapshot to turn to, or in few coordinates, it shows the last two.
+    """
 
     def __init__(self, view: FitData, snapshot: dict[str, Array] | None) -> None:
         coordinates = view.coordinates

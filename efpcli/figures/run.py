@@ -21,7 +21,7 @@ _MOST_CURVES = 6
 
 
 def _snapshots(directory: Path) -> list[Arrays]:
-    """Up to six, evenly spread over the logarithm of the epoch, ending with the last."""
+    """Read up to six snapshots, evenly spread over the logarithm of the epoch, and the last."""
     last = read_snapshot(directory, "last")
     earlier = [epoch for epoch in epochs_of(directory, "epoch") if epoch < 0.7 * last["epoch"]]
     count = min(len(earlier), _MOST_CURVES - 1)
@@ -52,7 +52,7 @@ def _loss(metrics: Arrays, optimum: OptimumFinal | None) -> Figure:
 def _free_energy(
     metrics: Arrays, temperature: float, method: str, optimum: OptimumFinal | None
 ) -> Figure:
-    """The late epochs have axes of their own, and so have the parts."""
+    """Draw V^σ over the epochs. The late epochs have axes of their own, and so have the parts."""
     figure, (whole, late, parts) = style.panels(3)
     figure.set_size_inches(11, 3.5)
     epochs, energy = metrics["epoch"], metrics["free_energy"]

@@ -58,7 +58,7 @@ Figures = Iterator[tuple[str, Figure]]
 
 
 def plain(text: object, most: int = 48) -> str:
-    """The user's text, safe from mathtext and from the legend's rule about underscores."""
+    """Return the user's text, safe from mathtext and from the legend's rule about underscores."""
     shown = "".join(sign if sign.isprintable() else " " for sign in str(text))
     shown = shown if len(shown) <= most else f"{shown[: most // 2]}…{shown[1 - most // 2 :]}"
     return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
@@ -73,12 +73,12 @@ def points(index: int) -> dict[str, Any]:
 
 
 def shades(count: int) -> Any:
-    """From light to dark."""
+    """Return so many blues, from light to dark."""
     return matplotlib.colormaps["Blues"](np.linspace(1, 0.3, count)[::-1])
 
 
 class Picture(Figure):
-    """A notebook shows it without `pyplot`."""
+    """A figure that can show itself. A notebook shows it without `pyplot`."""
 
     def _repr_png_(self) -> bytes:
         with drawing():
@@ -94,7 +94,7 @@ def drawing() -> Iterator[None]:
 
 
 def blank(count: int = 1) -> Figure:
-    """With room for so many panels."""
+    """Make a figure with room for so many panels."""
     return Picture(figsize=(2.4 + 3.6 * count, 3.8), layout="constrained")
 
 
@@ -104,12 +104,15 @@ def panels(count: int = 1, **shared: Any) -> tuple[Figure, list[Axes]]:
 
 
 def dots(axes: Axes, xy: Any, **look: Any) -> Any:
-    """A scatter plot of the last two columns."""
+    """Draw a scatter plot of the last two columns."""
     return axes.scatter(xy[:, -2], xy[:, -1], **{"linewidths": 0, **look})
 
 
 def log_if_positive(axes: Axes, values: Any, span: float = 2) -> None:
-    """A negative log-likelihood or an entropy can be below zero."""
+    """Make the axis logarithmic, if the values are positive and vary enough.
+
+    A negative log-likelihood or an entropy can be below zero.
+    """
     known = np.asarray(values, float)
     known = known[np.isfinite(known)]
     if len(known) and known.min() > 0 and known.max() > span * known.min():
@@ -120,7 +123,7 @@ def log_if_positive(axes: Axes, values: Any, span: float = 2) -> None:
 
 
 def legend(figure: Figure, axes: Axes, loc: Any = "outside right upper", ncols: int = 1) -> None:
-    """Beside the plot, where it covers nothing."""
+    """Put the legend beside the plot, where it covers nothing."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         figure.legend(handles[:20], labels[:20], loc=loc, ncols=ncols)
@@ -146,7 +149,10 @@ def mark_optimum(axes: Axes, best: OptimumFinal, key: str) -> None:
 
 
 def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal) -> None:
-    """Logarithmic. Below the uncertainty of V* a gap means nothing, and that is shaded."""
+    """Give a gap its logarithmic axis.
+
+    Below the uncertainty of V* a gap means nothing, and that is shaded.
+    """
     known = np.asarray(gaps, float)
     known = known[np.isfinite(known)]
     ends = (end for end in (best.get("lower"), best.get("upper")) if end is not None)
@@ -165,7 +171,10 @@ def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal) -> None:
 
 
 def epoch_axis(axes: Axes, epochs: Any) -> None:
-    """Most of a long run's change comes in its first few epochs."""
+    """Label the epochs, on a logarithmic axis if they are many.
+
+    Most of a long run's change comes in its first few epochs.
+    """
     if epochs[-1] > 100:
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
         axes.set_xlim(left=0)
@@ -173,14 +182,17 @@ def epoch_axis(axes: Axes, epochs: Any) -> None:
 
 
 def equal_if_alike(axes: Axes, xy: Any) -> None:
-    """Circles stay circles, unless the two axes have unlike scales."""
+    """Give both axes one scale. Circles stay circles, unless the two axes have unlike scales."""
     spans = np.ptp(xy[:, -2:], axis=0)
     if 0 < spans.max() <= 3 * spans.min():
         axes.set_aspect("equal")
 
 
 def file_names(metrics: Iterable[str]) -> dict[str, str]:
-    """For the figures of metrics. None takes another's, also where letter case does not count."""
+    """Name the files of the figures of metrics.
+
+    None takes another's, also where letter case does not count.
+    """
     taken, names = {"fit", "loss", "free_energy", "particles", "gap"}, {}
     for metric in metrics:
         name = safe_name(metric)

@@ -29,7 +29,10 @@ def _mark(row: Summary) -> str:
 
 
 def _independent_keys(rows: list[Summary]) -> list[str]:
-    """Of keys that vary together, the first stands for all."""
+    """List the keys that a sweep varies independently.
+
+    Of keys that vary together, the first stands for all.
+    """
     keys: list[str] = []
 
     def settings(some: list[str]) -> int:
@@ -126,7 +129,10 @@ def _heat_map(rows: list[Summary], keys: list[str], measure: str, title: str) ->
 
 
 def sweep_figures(study: Study) -> style.Figures:
-    """Past two keys, there is a heat map for each combination of the others."""
+    """Draw each measure against the keys that vary.
+
+    Past two keys, there is a heat map for each combination of the others.
+    """
     rows = study.report()["summary"]
     keys = _independent_keys(rows)
     if not keys:

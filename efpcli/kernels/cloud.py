@@ -30,7 +30,7 @@ def to_packs(rows: Array, dtype: Any) -> Array:
 
 
 def from_packs(packs: Array, count: int) -> Array:
-    """A copy with a row for each of the first `count` particles."""
+    """Return a copy with a row for each of the first `count` particles."""
     return np.array(packs.transpose(0, 2, 1), order="C").reshape(-1, packs.shape[1])[:count]
 
 
@@ -60,7 +60,7 @@ class Cloud:
         return from_packs(self.packs, self.count)
 
     def masses(self) -> Array:
-        """The weights in float64, summing to 1."""
+        """Return the weights in float64, summing to 1."""
         masses = from_packs(self.weights, self.count)[:, 0].astype(float)
         return np.asarray(masses / masses.sum())
 
@@ -68,5 +68,5 @@ class Cloud:
         return Cloud(self.packs, to_packs(weights, self.packs.dtype), self.count)
 
     def zeros(self, width: int) -> Array:
-        """Room for `width` numbers for each particle."""
+        """Return room for `width` numbers for each particle."""
         return aligned_zeros((len(self.packs), width, LANES), self.packs.dtype)

@@ -12,6 +12,7 @@ from efpcli.kernels.cloud import BLOCK, PACKS
 from efpcli.kernels.noise import fill_normal, new_streams
 
 _FEWEST = 512
+"""For fewer draws, the call into the kernel costs more than it saves."""
 _WIDTH = 8
 
 
@@ -22,7 +23,7 @@ def _normals(streams: Streams, out: Packs, blocks: int) -> None:
 
 
 class FastGenerator(np.random.Generator):
-    """Large draws come in the run's precision."""
+    """A generator with fast normal draws. Large draws come in the run's precision."""
 
     def __init__(self, plain: np.random.Generator, precision: str) -> None:
         super().__init__(plain.bit_generator)

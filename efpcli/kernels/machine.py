@@ -16,7 +16,7 @@ granted_memory: list[int] = []
 
 
 def _cgroup_values(controller: str, name: str) -> Iterator[list[str]]:
-    """The words of a cgroup file, for this process's group and for every group above it."""
+    """Yield the words of a cgroup file, for this process's group and for every group above it."""
     groups = {Path()}
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -28,7 +28,7 @@ def _cgroup_values(controller: str, name: str) -> Iterator[list[str]]:
 
 
 def available_cores() -> int:
-    """The least of the affinity mask, the cgroup quota and the SLURM allocation."""
+    """Return the least of the affinity mask, the cgroup quota and the SLURM allocation."""
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
     older = zip(
@@ -46,7 +46,9 @@ def available_cores() -> int:
 
 
 def available_memory() -> float:
-    """Bytes: the least of physical memory, the cgroup limit and the address-space limit."""
+    """Return the memory that we may use, in bytes: the least of physical memory, the cgroup limit
+    and the address-space limit.
+    """
     limits = [*system.memory_limits(), *granted_memory]
     files = (*_cgroup_values("", "memory.max"), *_cgroup_values("memory", "memory.limit_in_bytes"))
     limits += [int(words[0]) for words in files if words and words[0].isdigit()]

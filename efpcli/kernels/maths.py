@@ -28,6 +28,7 @@ _LOG_2_HEAD = 355 / 512  # so short that its product with an exponent is exact
 _LOG_2_TAIL = -2.1219444005469058e-4
 _BITS_OF_ROOT_HALF = 0x3F3504F3
 EXP_RANGE = 60.0
+"""Far enough inside float32's ±87 that a product with the result stays normal."""
 
 
 @inline
@@ -45,7 +46,7 @@ def clip(x: Vector, low: float, high: float) -> Vector:
 
 @inline
 def exp(x: Vector) -> Vector:
-    """e^x, with x clipped to ±`EXP_RANGE`: nothing overflows, or slows down as a subnormal."""
+    """Return e^x, with x clipped to ±`EXP_RANGE`: nothing overflows, or slows down as a subnormal."""
     x = clip(x, -EXP_RANGE, EXP_RANGE)
     mantissa, bias = (52, 1023) if is_double(x) else (23, 127)
     # Adding this number rounds to a whole number, and leaves it in the lowest bits.
@@ -59,7 +60,7 @@ def exp(x: Vector) -> Vector:
 
 @inline
 def log(x: Vector) -> Vector:
-    """The logarithm of positive, normal float32 values."""
+    """Return the logarithm of positive, normal float32 values."""
     power = (bits(x) - _BITS_OF_ROOT_HALF) >> 23
     rest = from_bits(bits(x) - (power << 23))
     ratio = (rest - 1.0) / (rest + 1.0)
@@ -68,14 +69,14 @@ def log(x: Vector) -> Vector:
 
 @inline
 def sine_cosine(angle: Vector) -> tuple[Vector, Vector]:
-    """Both, to float32 accuracy, for angles within ±π/2."""
+    """Return both, to float32 accuracy, for angles within ±π/2."""
     square = angle * angle
     return angle * polynomial(square, _SINE), polynomial(square, _COSINE)
 
 
 @inline
 def log1p(x: Vector) -> Vector:
-    """log(1 + x) for x from 0 to 1, in both precisions."""
+    """Return log(1 + x) for x from 0 to 1, in both precisions."""
     ratio = x / (x + 2.0)
     square = ratio * ratio
     series = (

@@ -15,7 +15,10 @@ Six = tuple[Vector, Vector, Vector, Vector, Vector, Vector]
 
 @inline
 def six_rows(sums: Six, matrix: Reals, down: int, across: int, column: Packs, length: int) -> Six:
-    """Six sums fill twelve of AVX2's sixteen registers, and keep both multiply-add units busy."""
+    """Add six rows of a product.
+
+    Six sums fill twelve of AVX2's sixteen registers, and keep both multiply-add units busy.
+    """
     a, b, c, d, e, f = sums
     for j in range(length):
         vector = column[j]
@@ -40,7 +43,10 @@ def one_row(value: Vector, matrix: Reals, across: int, column: Packs, length: in
 def add_product(
     out: Packs, count: int, matrix: Reals, down: int, across: int, column: Packs, length: int
 ) -> None:
-    """out[i] += Σ_j entry(i, j) column[j], for i < count and j < length."""
+    """Add a product to a column of vectors.
+
+    out[i] += Σ_j entry(i, j) column[j], for i < count and j < length.
+    """
     i = 0
     while count - i >= 6 and count - i != 8:
         at = out + i
@@ -80,7 +86,7 @@ def copy(out: Packs, source: Packs, count: int) -> None:
 def product(
     out: Packs, count: int, matrix: Reals, down: int, across: int, column: Packs, length: int
 ) -> None:
-    """`add_product` for kernels that call by address, in lengths that stay in cache."""
+    """Call `add_product` for kernels that call by address, in lengths that stay in cache."""
     for start in range(0, length, CACHED_LENGTH):
         part = min(CACHED_LENGTH, length - start)
         add_product(out, count, matrix + start * across, down, across, column + start, part)

@@ -17,7 +17,10 @@ from efpcli.kernels.cloud import from_packs, to_packs
 
 @Kernel
 def sweep(x: Packs, rows: Reals, count: int, dimension: int, out: Packs) -> None:
-    """A pack meets the packs on either side, until they are too far along the first coordinate."""
+    """Find each point's squared distance to its nearest neighbour.
+
+    A pack meets the packs on either side, until they are too far along the first coordinate.
+    """
     packs = (count + LANES - 1) // LANES
     for pack in range(packs):
         here = x + pack * dimension
@@ -42,7 +45,7 @@ def sweep(x: Packs, rows: Reals, count: int, dimension: int, out: Packs) -> None
 
 
 def squared_distances(points: Array) -> Array:
-    """In no particular order."""
+    """Return each point's squared distance to its nearest neighbour, in no particular order."""
     by_column = np.ascontiguousarray(points.T, float)
     by_column = by_column[np.argsort(-by_column.var(axis=1))]
     rows = np.ascontiguousarray(by_column.take(np.argsort(by_column[0]), axis=1).T)

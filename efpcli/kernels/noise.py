@@ -20,7 +20,7 @@ WORDS = 4
 
 
 def new_streams(rng: np.random.Generator, count: int) -> Array:
-    """Streams for `count` particles, and for those that pad their last block."""
+    """Return streams for `count` particles, and for those that pad their last block."""
     words = rng.integers(1, 2**32, (block_count(count) * BLOCK, WORDS), np.uint32)
     return to_packs(words, np.uint32)
 
@@ -41,13 +41,13 @@ def next_word(state: Streams) -> Vector:
 
 @inline
 def uniform(state: Streams) -> Vector:
-    """A float32 draw from (0, 1] in each lane."""
+    """Return a float32 draw from (0, 1] in each lane."""
     return to_float32(bits(next_word(state) >> 1)) * 2.0**-31 + 2.0**-32
 
 
 @inline
 def fill_normal(streams: Streams, out: Packs, count: int) -> None:
-    """`count` standard normal draws for each particle of a block, by Box and Muller's method."""
+    """Make `count` standard normal draws for each particle of a block, by Box and Muller's method."""
     for j in range(0, count, 2):
         # Two short loops overlap better in the processor than one long one.
         for pack in range(PACKS):
@@ -64,7 +64,7 @@ def fill_normal(streams: Streams, out: Packs, count: int) -> None:
 
 @inline
 def next_below(state: Ints, bound: int) -> int:
-    """A whole number from [0, bound), by SplitMix64 on one word of state."""
+    """Return a whole number from [0, bound), by SplitMix64 on one word of state."""
     word = np.uint64(state[0]) + np.uint64(0x9E3779B97F4A7C15)
     state[0] = word
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

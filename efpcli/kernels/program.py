@@ -56,7 +56,7 @@ class Program:
         self._slicer, self._thread_choice = TimeSlicer(), ThreadChoice(team.queue)
 
     def run(self, first: int, last: int, quick: bool = False) -> None:
-        """`quick` promises that a round takes a small part of a second."""
+        """Run these rounds. `quick` promises that a round takes a small part of a second."""
         if quick and self.native:
             job, kernel = self._job, rounds.address()
             for start, end in self._slicer.slices(last - first):

@@ -36,13 +36,13 @@ def birth_death(job: BirthDeath, task: int, worker: int) -> None:
 
 
 def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Indices in which particle i occurs count·weights[i] times, rounded up or down."""
+    """Return indices in which particle i occurs count·weights[i] times, rounded up or down."""
     positions = (rng.random() + np.arange(count)) / count
     return np.minimum(np.searchsorted(np.cumsum(weights), positions), len(weights) - 1)
 
 
 def normalised(log_weights: Array) -> tuple[Array, float]:
-    """Weights that sum to 1, and the logarithm of their former sum."""
+    """Return weights that sum to 1, and the logarithm of their former sum."""
     top = log_weights.max()
     with np.errstate(invalid="ignore"):
         weights = np.exp(log_weights - top)
@@ -51,5 +51,5 @@ def normalised(log_weights: Array) -> tuple[Array, float]:
 
 
 def effective_share(weights: Array) -> float:
-    """The effective sample size of normalised weights, as a fraction of their number."""
+    """Return the effective sample size of normalised weights, as a fraction of their number."""
     return float(1 / (len(weights) * np.sum(weights**2)))

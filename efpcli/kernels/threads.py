@@ -29,9 +29,12 @@ _LINE = 16
 _KERNEL, _JOB, _DONE, _BUSY, _SHARES = 0, 1, _LINE, 2 * _LINE, 3 * _LINE
 _LOW_HALF = 2**32 - 1
 _POLLS_BEFORE_YIELD = 2000
+"""Some microseconds: about the pause between two kernels of a step."""
 _POLLS_BEFORE_SLEEP = _POLLS_BEFORE_YIELD + 1000
 _SLICE_SECONDS = 0.1
+"""The longest that a signal should wait."""
 _WORTH_SHARING = 1e-4
+"""Seconds in a round, above which sharing it is always the quicker way."""
 
 
 @dataclass
@@ -111,7 +114,7 @@ def _pools() -> Any:
 
 
 def single_blas() -> Any:
-    """A context in which NumPy's BLAS has one thread."""
+    """Return a context in which NumPy's BLAS has one thread."""
     return _pools().limit(limits=1)
 
 
@@ -168,7 +171,10 @@ class ThreadTeam:
 
     @functools.cached_property
     def _lead(self) -> Callable[..., None]:
-        """The helpers start with the first work, so that a caller can compile before that."""
+        """Start the helpers, and return the kernel that shares out work.
+
+        The helpers start with the first work, so that a caller can compile before that.
+        """
         if self.threads > 1:
             self._help = assist.from_python()
         for worker in range(1, self.threads):

@@ -24,11 +24,15 @@ from efpcli.samplers.underdamped import Underdamped
 from efpcli.spec.schema import InnerSpec
 
 _STAGE_STEPS = 5
+"""Between two evaluations of F, which costs about a step itself."""
 _MOST_STAGES = 6000
+"""The bound's excess falls as their inverse, and is then below its noise."""
 _TUNINGS = 12
+"""Of the step, over a sweep. Each costs some forty gradients."""
 KINETIC_STEP_SHARE = 0.5
 """Of the step that `auto` would take. A momentum makes less of a margin."""
 _BLOCKS = 30
+"""Of stages, for the standard error: enough to estimate it to about a fifth."""
 
 
 class Integral(NamedTuple):
@@ -40,7 +44,9 @@ class Integral(NamedTuple):
 
 
 def friction(temperature: float, width: float) -> float:
-    """Near the critical damping of the slowest motion, which only the reference holds."""
+    """Return a friction near the critical damping of the slowest motion, which only the reference
+    holds.
+    """
     return 2 * math.sqrt(temperature) / width
 
 
@@ -83,7 +89,7 @@ class Thermostat:
         )
 
     def hold(self, temperature: float, steps: int) -> float:
-        """So many steps at a temperature. Returns F after them."""
+        """Take so many steps at a temperature, and return F after them. Returns F after them."""
         chains, target, width = self.sampler.chains, self.field.target, self.problem.reference.std
         chains.memory *= math.sqrt(temperature / target.temperature)
         target.temperature = temperature
@@ -96,7 +102,9 @@ class Thermostat:
         return self.objective(self.cloud)
 
     def sweep(self, budget: Budget, heating: bool = False) -> Integral:
-        """Geometrically between the hottest temperature and the problem's, as slowly as it may."""
+        """Integrate F while cooling or heating, geometrically between the hottest temperature and
+        the problem's, as slowly as it may.
+        """
         coldest, way = self.problem.settings.temperature, "heating" if heating else "cooling"
         places, losses, tunings = [0.0], [self.objective(self.cloud)], 0
 
@@ -124,7 +132,9 @@ class Thermostat:
 
 
 def _noise(weights: Array, values: Array) -> float:
-    """Of a weighted sum, from how far the means of blocks lie off a smooth curve."""
+    """Estimate the standard error of a weighted sum, from how far the means of blocks lie off a
+    smooth curve.
+    """
     if len(values) < _BLOCKS:
         return math.inf
     means = np.array([part.mean() for part in np.array_split(values, _BLOCKS)])

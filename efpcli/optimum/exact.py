@@ -17,11 +17,15 @@ from efpcli.results.notices import warning
 from efpcli.results.optimum import Optimum, OptimumFinal
 
 MOST_ROWS = 20_000
+"""With more, the limit on features leaves too coarse a grid."""
 TOLERANCE = 3e-4
+"""Of V*: a third of the 0.1% that the manual promises."""
 _FIRST_COUNT = {1: 256, 2: 80, 3: 24}
 _MOST_NODES = 300_000
+"""This and the next keep a grid to seconds, and under a gigabyte."""
 _MOST_FEATURES = 2 * 10**8
 _EDGE_MASS, _CROWDED_EDGE = 1e-7, 1e-3
+"""At the first, the edge cannot move V* by the tolerance; at the second, solving is wasted."""
 _ADVICE = "`efp optimum` and --gap estimate it on any problem"
 
 
@@ -57,7 +61,10 @@ def solve(problem: Problem, team: ThreadTeam, budget: Budget | None = None) -> O
 
 
 def _closed_form(problem: Problem) -> Optimum:
-    """The optimum is N(x*, s² I), where x* minimises the mean loss plus λ|x|² / 2s²."""
+    """Solve the linear model.
+
+    The optimum is N(x*, s² I), where x* minimises the mean loss plus λ|x|² / 2s².
+    """
     from scipy.optimize import minimize
 
     (z, y), loss, std = problem.data.train, problem.loss, problem.reference.std

@@ -21,11 +21,13 @@ from efpcli.spec.schedule import longest_time
 from efpcli.spec.schema import Spec
 
 MOST_STEPS = 20_000
+"""This and the next two keep the flow to about a minute."""
 _MOST_CELLS = 2 * 10**7
 _MOST_WORK = 5 * 10**9
 _LONGEST = 12
 """In αt. By then the gap is lost in rounding."""
 _MOST_CHANGE = 0.03
+"""Of the best response in a step, in total variation, within which it is nearly linear."""
 _MOST_ROWS = 400
 
 
@@ -72,7 +74,7 @@ def integrate(
     log_g = family.log_base[:, None] + family.log_amplitudes
 
     def respond(m: Array) -> tuple[Array, Array, Array]:
-        """The predictions, the best response and its logarithm."""
+        """Return the predictions, the best response and its logarithm."""
         f = family.features.mean(m @ family.amplitudes)
         logs = family.log_weights(family.loss.residual(f, family.y) / temperature)
         response, log_z = normalised(logs)

@@ -16,17 +16,20 @@ from efpcli.problems.domains.base import mesh
 from efpcli.problems.problem import Problem
 
 MOST_COORDINATES = 3
+"""In four, an affordable grid would have some twenty points a side."""
 
 
 def axis_count(problem: Problem) -> int:
-    """Coordinates on the even grid: all but an amplitude, which factors out of the features."""
+    """Count the coordinates on the even grid: all but an amplitude, which factors out of the
+    features.
+    """
     if problem.domain.compact:
         return problem.domain.freedom
     return problem.dimension - (problem.model.amplitude_limit is not None)
 
 
 def _amplitude_nodes(limit: float, narrow: float, wide: float) -> tuple[Array, Array]:
-    """Gauss–Legendre nodes and weights, split where the clip bends the integrand."""
+    """Return Gauss–Legendre nodes and weights, split where the clip bends the integrand."""
     inside = min(limit, 40 * wide)
     end = math.sqrt(inside**2 + 50 * wide**2)
     middle = min(400, max(24, math.ceil(6 * inside / narrow)))
@@ -57,7 +60,10 @@ class Grid:
 
     @classmethod
     def build(cls, field: Field, radius: float, count: int, wide: float = 0.0) -> Self:
-        """`wide` is the width of a Gaussian that the amplitudes must cover besides g."""
+        """Lay a grid of `count` points a side.
+
+        `wide` is the width of a Gaussian that the amplitudes must cover besides g.
+        """
         problem = field.problem
         reference, limit = problem.reference, problem.model.amplitude_limit
         if problem.domain.compact:
@@ -86,6 +92,6 @@ class Grid:
         return float(weights[np.abs(self.nodes).max(axis=1) > 0.9 * self.axes[0, -1]].sum())
 
     def gaussian(self, std: float) -> Array:
-        """N(0, std² I), as a weight for each point and amplitude."""
+        """Return N(0, std² I), as a weight for each point and amplitude."""
         logs = -np.sum(self.nodes**2, axis=1)[:, None] - self.amplitudes**2
         return normalised(logs / (2 * std**2) + np.log(self.amplitude_weights))[0]

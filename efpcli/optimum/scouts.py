@@ -19,6 +19,7 @@ _SCOUTS, _CENTRES, _DRAWS = 1024, 16, 4096
 _WIDTHS = (2, 4, 8, 16)
 """Of the start, in units of the reference's."""
 _MOST_MOVES = 150
+"""Enough to descend from the widest start, as a Hamiltonian step halves the distance or so."""
 
 
 def scouted_log_z(bridge: Bridge, budget: Budget) -> float:

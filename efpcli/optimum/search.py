@@ -23,12 +23,17 @@ from efpcli.results.optimum import Optimum, OptimumFinal
 from efpcli.spec.schema import Spec
 
 USUAL_SECONDS = 14.0
+"""The whole command then stays under 15 seconds."""
 _NEWTON_PARTICLES, _NEWTON_SEEDS = 4096, (4, 8)
+"""So many bring one run within about 0.4% of V*, and four seeds give a spread."""
 _ERRORS = 3.0
 """Standard errors that are added to each end."""
 _MOST_HOLDS, _HOLD_STEPS = 400, 20
+"""The residual's noise over so many steps is small beside that of log Z."""
 _MOST_STAGES, _MOST_BLOCKS = 1200, 32
+"""Past these, the passes' error is small beside the cooling's."""
 _WIDE = 0.1
+"""The share of V*, or of λ, by which two routes may differ. Sound searches stay far within it."""
 _MISSED = (
     "so modes may have been missed, or the search was too short. The estimate is the best that was "
     "reached, and V* may lie well below it. Try more --seconds"
@@ -103,7 +108,10 @@ def _on_grid(problem: Problem, team: ThreadTeam, budget: Budget) -> Optimum:
 
 
 def _by_newton(problem: Problem, team: ThreadTeam, budget: Budget, seed: int) -> Optimum | None:
-    """It is sound where several seeds finish in time, without a warning, and agree."""
+    """Find V* by several runs of `newton`, or return None.
+
+    It is sound where several seeds finish in time, without a warning, and agree.
+    """
     spec = Spec(problem=problem.settings, algorithm="newton", particles=_NEWTON_PARTICLES)
     try:
         DualNewton.check(spec, problem)
@@ -191,7 +199,10 @@ def _tolerance(problem: Problem, value: float) -> float:
 
 
 def _late_predictions(thermostat: Thermostat, budget: Budget) -> Array:
-    """At one moment the residual is too noisy for the dual. Its mean over time is not."""
+    """Average the predictions over time.
+
+    At one moment the residual is too noisy for the dual. Its mean over time is not.
+    """
     for hold in range(_MOST_HOLDS):
         tick("averaging the residual")
         if hold <= _MOST_HOLDS // 10 and budget.spent() < budget.seconds / 10:

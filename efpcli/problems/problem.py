@@ -119,7 +119,7 @@ class Problem:
 
     @property
     def coupling(self) -> str:
-        """What ties the particles together other than through the rows, if anything does."""
+        """Return what ties the particles together other than through the rows, if anything does."""
         if self.functional:
             return "a general functional"
         return "an interaction" if self.interaction else ""
@@ -128,11 +128,11 @@ class Problem:
         return self.code is not None and name in self.code.names
 
     def shown(self, data: Data) -> Data | None:
-        """The rows as the user's functions get them."""
+        """Return the rows as the user's functions get them."""
         return None if self.settings.data.kind == "none" else data
 
     def potential_rows(self, data: Data) -> Array:
-        """One empty row, unless the potential is a mean over the rows."""
+        """Return the potential's rows: one empty row, unless the potential is a mean over the rows."""
         assert self.potential
         return (
             np.hstack(data)[:, : self.potential.inputs]
@@ -141,7 +141,9 @@ class Problem:
         )
 
     def work(self, rows: int, particles: int) -> int:
-        """Of one particle's gradient, in units of a built-in model's work on one row."""
+        """Return the cost of one particle's gradient, in units of a built-in model's work on one
+        row.
+        """
         work = rows * self.model.slowness * self.model.predicts
         if self.potential:
             work += self.potential.slowness * (rows if self.potential.inputs else 1)
@@ -150,11 +152,13 @@ class Problem:
         return max(1, work + _INTERPRETED * max(rows, 100) * bool(self.functional))
 
     def nanoseconds(self, particles: int) -> float:
-        """Roughly, of one particle's gradient on all the rows, on one core."""
+        """Return the rough time of one particle's gradient on all the rows, on one core."""
         return (self.work(self.rows, particles) + 30) * (0.5 + 0.035 * self.dimension)
 
     def signature(self) -> dict[str, list[float]]:
-        """Values of the user's functions at fixed points: an edit to what they read shows here."""
+        """Return values of the user's functions at fixed points: an edit to what they read shows
+        here.
+        """
         if self.code is None:
             return {}
         x = probes(self.domain, 0)[0]
@@ -173,7 +177,7 @@ class Problem:
         return {name: np.nan_to_num(np.ravel(found)).tolist() for name, found in values.items()}
 
     def on(self, train: Data) -> Self:
-        """The same problem with other training rows."""
+        """Return the same problem with other training rows."""
         return replace(self, data=replace(self.data, train=train))
 
 
@@ -184,7 +188,10 @@ CHANGED = (
 
 
 def changed_functions(then: dict[str, list[float]], now: dict[str, list[float]]) -> list[str]:
-    """Of two signatures. Another machine may round differently."""
+    """List the functions that differ between two signatures.
+
+    Another machine may round differently.
+    """
     with np.errstate(all="ignore"):
         return [
             name
@@ -209,7 +216,10 @@ def _usual_reference(settings: ProblemSpec, domain: Domain) -> Reference:
 
 
 def _with_raw_outputs(data: Dataset, outputs: int) -> Dataset:
-    """The kernels want a target for each output, so the missing ones are zeros."""
+    """Let the feature decide how many outputs there are.
+
+    The kernels want a target for each output, so the missing ones are zeros.
+    """
     train, validation = (Data(z, padded(y, outputs)) for z, y in (data.train, data.validation))
     targets = [Column(name) for name in numbered("output", outputs)]
     encoding = replace(

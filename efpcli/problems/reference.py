@@ -23,7 +23,7 @@ class Reference:
         self.dimension = dimension
 
     def potential(self, x: Array) -> Array:
-        """U at each row of x, normalised so that e^(−U) integrates to 1."""
+        """Return U at each row of x, normalised so that e^(−U) integrates to 1."""
         squares = np.einsum("ij,ij->i", x, x, dtype=float)
         constant = self.dimension * math.log(2 * math.pi * self.std**2)
         return np.asarray((squares / self.std**2 + constant) / 2)
@@ -32,7 +32,7 @@ class Reference:
         return self.std * rng.standard_normal((count, self.dimension))
 
     def slopes(self, x: Array) -> Array:
-        """The gradient of U at each row of x."""
+        """Return the gradient of U at each row of x."""
         return x / self.std**2
 
 

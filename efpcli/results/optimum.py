@@ -11,7 +11,10 @@ if TYPE_CHECKING:  # `efp --help` must not wait for NumPy
 
 
 class OptimumFinal(Figures, total=False):
-    """`free_energy` is V*. A search gives the interval, and `efp exact` the error."""
+    """The figures of an optimum.
+
+    `free_energy` is V*. A search gives the interval, and `efp exact` the error.
+    """
 
     method: str
     lower: float | None

@@ -11,7 +11,9 @@ from efpcli.runs.plan import Plan
 from efpcli.samplers import rare_jumps
 
 LOW_ACCEPTANCE = 0.3
+"""About half the 0.57 at which Langevin proposals are most efficient."""
 OVERHEATED = 1.25
+"""A ratio of temperatures that the momenta's own noise does not reach."""
 OUTSIDE = (
     "Particles lie where the reference is infinite, and its gradient cannot hold them "
     "back. For walls, set problem.domain to {kind: box, low: A, high: B}."
@@ -20,7 +22,7 @@ Rows = list[dict[str, float]]
 
 
 def late(rows: Rows, column: str) -> list[float]:
-    """A column over the last sixth of the epochs."""
+    """Return a column over the last sixth of the epochs."""
     return [row[column] for row in rows if 6 * row["epoch"] >= 5 * rows[-1]["epoch"]]
 
 

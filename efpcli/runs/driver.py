@@ -25,7 +25,9 @@ from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.lock import require_lock
 
 CHECKPOINT_SECONDS = 10.0
+"""The most work that a kill should cost."""
 _CHECKPOINT_SHARE = 0.01
+"""Of the time. On a slow disk, checkpoints become rarer to keep to it."""
 _STRETCH_SECONDS = 0.02
 """Short epochs run this long between the copies that a stop falls back on."""
 _BLOWN_UP = 1e8
@@ -34,7 +36,10 @@ _BLOWN_UP = 1e8
 
 class Driver:
     def __init__(self, plan: Plan, team: ThreadTeam, options: Options, start: float) -> None:
-        """Everything is compiled and evaluated once here, before there is a directory."""
+        """Set up a run.
+
+        Everything is compiled and evaluated once here, before there is a directory.
+        """
         self.plan = plan
         self.team = team
         self.options = options
@@ -112,7 +117,7 @@ class Driver:
         return self.algorithm.done(at.epoch) or (at_row and settling.may_stop(self.plan, at.rows))
 
     def _loop(self) -> bool:
-        """False if it pauses before the end."""
+        """Run the epochs, and return False if it pauses before the end."""
         observer, chosen, due = self.options.observer, self.options.checkpoint_seconds, 0.0
         pause = time.perf_counter() + self.options.pause_seconds
         self._photograph(self.at.epoch)
@@ -130,7 +135,10 @@ class Driver:
         return True
 
     def _save_running(self) -> None:
-        """The checkpoint holds the work. A result that a reader blocks can wait for next time."""
+        """Save a run that goes on.
+
+        The checkpoint holds the work. A result that a reader blocks can wait for next time.
+        """
         self._checkpoint()
         try:
             self.reporter.publish(self.measurement.recorded(self.at), Verdict("running"))
@@ -148,7 +156,7 @@ class Driver:
             self.reporter.snapshot(epoch, f"frame-{epoch}", whole=True)
 
     def _advance(self, before: Checkpoint, most: int) -> Checkpoint:
-        """So many epochs, or up to the next one that is recorded."""
+        """Run so many epochs, or up to the next one that is recorded."""
         algorithm, first = self.algorithm, before.epoch
         last = min(
             first + (1 if self._one_by_one else most),

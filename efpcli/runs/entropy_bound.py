@@ -22,14 +22,17 @@ from efpcli.store.checkpoint import Checkpoint
 
 METHOD = "donsker_varadhan_lower_bound"
 _SHARE_OF_RUN = 0.2
+"""Of its gradients, so that the bound stays a small part of a long run."""
 _NANOSECONDS = 6e8
 """On one core, by `Problem.nanoseconds`."""
 _FEWEST_STAGES, _MOST_STAGES = 24, 250
+"""With fewer the passes' bias hides the bound; more no longer tighten it."""
 _PILOT_EVALUATIONS = 30_000
+"""What the pilot pass of `Bridge` usually takes."""
 
 
 def _effort(plan: Plan, at: Checkpoint) -> tuple[int, int]:
-    """The particles, and the stages of each of the two passes."""
+    """Return the particles, and the stages of each of the two passes."""
     evaluations = max(_SHARE_OF_RUN * at.evaluations, _NANOSECONDS / plan.problem.nanoseconds(0))
     moves = (evaluations - _PILOT_EVALUATIONS) / bridge.EVALUATIONS / 2.1
     count = BLOCK * int(np.clip(moves / _MOST_STAGES / BLOCK, 2, 16))
@@ -39,7 +42,9 @@ def _effort(plan: Plan, at: Checkpoint) -> tuple[int, int]:
 def tightened(
     plan: Plan, algorithm: Algorithm, at: Checkpoint, team: ThreadTeam
 ) -> tuple[Checkpoint, Entropy | None]:
-    """The rows with the better bound, and the last row's entropy if that is not the Gaussian's."""
+    """Return the rows with the better bound, and the last row's entropy if that is not the
+    Gaussian's.
+    """
     f, (count, stages) = algorithm.late_predictions(), _effort(plan, at)
     whole = all(row["epoch"] in at.predictions for row in at.rows)
     if f is None or not whole or stages < _FEWEST_STAGES:

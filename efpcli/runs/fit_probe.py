@@ -7,6 +7,7 @@ from efpcli.problems.problem import Problem
 from efpcli.store.fit_data import FitData
 
 _MOST_POINTS, _MOST_PIXELS = 2000, 2**18
+"""More would not show in a figure."""
 _LINE, _SIDE = 400, 100
 
 
@@ -31,7 +32,7 @@ def _kind(problem: Problem) -> str:
 
 
 def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
-    """The view, and its probe as the model sees it."""
+    """Return the view, and its probe as the model sees it."""
     data, encoding, kind = problem.data, problem.data.encoding, _kind(problem)
     by_row = kind in ("scatter", "confusion")
     held_out = by_row and len(data.validation.z) > 0

@@ -37,7 +37,7 @@ def checked(source: SpecSource, options: Options) -> Plan:
 
 
 def _describe(driver: Driver, directory: Path) -> None:
-    """The files that never change during a run. With the last, it can be resumed."""
+    """Write the files that never change during a run. With the last, it can be resumed."""
     driver.measurement.fit_data.save(directory)
     encoding = dataclasses.asdict(driver.plan.problem.data.encoding)
     write_json(directory / names.ENCODING, {"format": FORMAT, "encoding": encoding})

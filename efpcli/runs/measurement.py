@@ -17,6 +17,7 @@ from efpcli.runs.plan import Plan
 from efpcli.store.checkpoint import Checkpoint
 
 _SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES = 2000, 10**6
+"""Enough for a figure, in at most 4 MB."""
 
 
 OWN_NAMES = frozenset({
@@ -41,7 +42,7 @@ class Measurement:
         self.discrepancy = Discrepancy(problem, precision, team) if plan.spec.record.kgd else None
 
     def row(self, at: Checkpoint) -> dict[str, float]:
-        """The metrics of the algorithm's present state, which `at` describes."""
+        """Return the metrics of the algorithm's present state, which `at` describes."""
         algorithm, problem, cloud = self.algorithm, self.plan.problem, self.algorithm.cloud
         interaction, temperature = self.train.interaction(cloud), problem.settings.temperature
         loss, entropy = self.train(cloud, interaction), algorithm.entropy().value
@@ -72,7 +73,7 @@ class Measurement:
         return row | algorithm.readings()
 
     def recorded(self, at: Checkpoint) -> Checkpoint:
-        """With a row for the present state."""
+        """Return the checkpoint with a row for the present state."""
         if at.rows and at.rows[-1]["epoch"] == at.epoch:
             return at
         rows, predictions = [*at.rows, self.row(at)], at.predictions

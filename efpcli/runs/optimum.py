@@ -45,7 +45,7 @@ def save_optimum(directory: Path, kind: str, report: OptimumReport, best: Optimu
 
 
 def problem_key(problem: Problem) -> str:
-    """Equal for specs that differ only in how they solve the problem."""
+    """Return a digest that is equal for specs that differ only in how they solve the problem."""
     model = problem.settings.model
     settings = problem.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
     code = InputFiles(Spec(problem=ProblemSpec(model=model))).files

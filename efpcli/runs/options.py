@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from efpcli.kernels.threads import ThreadTeam
 
 MOST_THREADS = 1024
+"""More is a slip of the keyboard."""
 
 
 def so_far(done: int, total: int | None, unit: str) -> str:
@@ -21,7 +22,7 @@ def so_far(done: int, total: int | None, unit: str) -> str:
 
 
 class Observer:
-    """Told what is going on. This one ignores it."""
+    """Is told what is going on. This one ignores it."""
 
     def say(self, text: str) -> None:
         pass
@@ -30,13 +31,13 @@ class Observer:
         pass
 
     def opened(self, directory: Path) -> None:
-        """From now on there is something to resume."""
+        """Hear of the directory, from which the work can now be resumed."""
 
     def progress(self, done: int, total: int | None, unit: str, detail: str) -> None:
         pass
 
     def working(self, detail: str) -> None:
-        """Work goes on that has no epochs. An empty detail means the same as before."""
+        """Hear that work goes on that has no epochs. An empty detail means the same as before."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Options:
 
 @contextlib.contextmanager
 def engine(options: Options) -> Iterator["ThreadTeam"]:
-    """Our threads. BLAS gets one, since its sums depend on how many it has."""
+    """Start our threads. BLAS gets one, since its sums depend on how many it has."""
     import numpy as np
 
     from efpcli.compiler.kernel import CompileWatch

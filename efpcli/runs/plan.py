@@ -32,7 +32,9 @@ from efpcli.spec.schema import InnerSpec, Spec
 _BYTES_PER_COORDINATE = 64
 """The clouds, their saved copies, and the float64 copies that diagnostics make."""
 _FASTEST_RATE = 0.2
+"""The paper's αΔt."""
 _USUAL_HORIZON = 300.0
+"""The default of `outer.horizon`, which the pilot assumes where that is auto."""
 _FOR_NO_NOISE = 1e-3
 """The temperature whose friction `auto` takes at the temperature 0."""
 _MOST_AUTOMATIC_STEPS = 10
@@ -74,7 +76,7 @@ def _check_extras(plan: Plan) -> None:
 
 
 def check(spec: Spec) -> Plan:
-    """All that can be known without computing. Steps may still be `auto`."""
+    """Check all that can be known without computing. Steps may still be `auto`."""
     check_annealing(spec)
     problem, written = Problem.build(spec.problem), spec.inner
     spec = with_horizons(spec).changed({"problem": problem.settings.model_dump()})
@@ -91,7 +93,9 @@ def check(spec: Spec) -> Plan:
 
 
 def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
-    """Most of the kernels that the run will need, at once, so that their compilations overlap."""
+    """Compile most of the kernels that the run will need, at once, so that their compilations
+    overlap.
+    """
     spec, problem, model = plan.spec, plan.problem, plan.problem.model
     shortcut = model.shortcut(problem.data.train.z, spec.precision)
     kernels = [(shortcut or model).gradient, (shortcut or model).predict, *model.helpers]

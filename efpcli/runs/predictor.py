@@ -66,7 +66,7 @@ class Predictor:
     def answer(
         self, data: Any, options: Options, decimal: str | None = None
     ) -> tuple[Array, list[Notice]]:
-        """The outputs in the user's units, and what was filled in."""
+        """Return the outputs in the user's units, and what was filled in."""
         encoding = self.encoding
         cells = ColumnReader(
             self._table(data), decimal, encoding.decimal, encoding.missing, encoding.rules
@@ -101,7 +101,7 @@ class Predictor:
         return code.feature
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:
-        """The header and rows of `efp predict`."""
+        """Return the header and rows of `efp predict`."""
         classes, rows = self.encoding.classes, (row.tolist() for row in answers)
         if classes:
             header = ["prediction", *(f"probability_{label}" for label in classes)]

@@ -11,6 +11,7 @@ from efpcli.runs.plan import Plan
 from efpcli.spec.schedule import MILESTONES, MOST_STEPS, Schedule
 
 _FEWEST_ROWS, _MOST_ROWS = 36, 300
+"""The fewest leave six rows in a run's last sixth; the most fill a figure."""
 _OPEN_ENDED = sorted({*MILESTONES, *(round(1.02**power) for power in range(1100))})
 _SHORTCUT_ROWS = 8
 """A step by running sums costs as much as one over so many rows."""
@@ -41,7 +42,7 @@ class Recording:
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
-        """As many rows as cost a quarter of the solving, or under a second."""
+        """Plan as many rows as cost a quarter of the solving, or under a second."""
         spec, problem = plan.spec, plan.problem
         if not plan.algorithm.scheduled:
             return cls(1, MILESTONES)
@@ -77,13 +78,13 @@ class Recording:
         return epoch % self.stride == 0 or _after(self.series, epoch - 1) == epoch
 
     def is_snapshot(self, epoch: int) -> bool:
-        """1, 2, 5, 10, 20, 50 and so on."""
+        """Whether an epoch is one of 1, 2, 5, 10, 20, 50 and so on."""
         return epoch in _SNAPSHOTS
 
     def is_frame(self, epoch: int) -> bool:
         return _after(self.frames, epoch - 1) == epoch
 
     def next_stop(self, epoch: int) -> int:
-        """The first later epoch at which anything is recorded."""
+        """Return the first later epoch at which anything is recorded."""
         others = (_after(epochs, epoch) for epochs in (self.series, self.frames, _SNAPSHOTS))
         return int(min((epoch // self.stride + 1) * self.stride, *others))

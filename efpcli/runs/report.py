@@ -68,7 +68,7 @@ class Reporter:
     directory: Path
 
     def __init__(self, measurement: Measurement, threads: int, start: float) -> None:
-        """`start` is when this process began work on the run."""
+        """Prepare to report on a run. `start` is when this process began work on the run."""
         self.measurement = measurement
         self.plan, self.algorithm = measurement.plan, measurement.algorithm
         self.start = start

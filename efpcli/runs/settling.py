@@ -19,7 +19,9 @@ from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
 
 Row = dict[str, float]
 _FEWEST_ROWS = 6
+"""With fewer, a line and its noise cannot be told apart."""
 _STANDARD_ERRORS = 3.0
+"""Noise alone then makes a drift in about one run of 400."""
 _LOSS_SHARE, _SPREAD_SHARE = 0.03, 0.05
 """Of V^σ, and of the spread itself."""
 _FEWEST_EPOCHS = 100
@@ -27,7 +29,9 @@ _FEWEST_EPOCHS = 100
 
 
 def _rise(epochs: Array, values: Array) -> tuple[float, float]:
-    """Of the fitted line from end to end, and its standard error if the noise is AR(1)."""
+    """Return the rise of the fitted line from end to end, and its standard error if the noise is
+    AR(1).
+    """
     x, y = (epochs - epochs.mean()) / np.ptp(epochs), values - values.mean()
     rise = float(x @ y / (x @ x))
     rest = y - rise * x
@@ -38,7 +42,9 @@ def _rise(epochs: Array, values: Array) -> tuple[float, float]:
 
 
 def _age(plan: Plan, epochs: float) -> float:
-    """In units of the time in which the reference pulls a particle back, and at most 1."""
+    """Return the run's age, in units of the time in which the reference pulls a particle back, and
+    at most 1.
+    """
     spec = plan.spec
     rate = spec.problem.temperature / plan.problem.reference.std**2
     return min(epochs * inner_reach(spec, float(spec.inner.step)) * rate, 1) if rate else 1
@@ -51,7 +57,7 @@ def _series(rows: Sequence[Row], key: str, first: float, last: float) -> Array:
 
 
 def drift(plan: Plan, rows: Sequence[Row], strictness: float = 1.0) -> str | None:
-    """What is still changing, in words, or None if nothing is."""
+    """Return what is still changing, in words, or None if nothing is."""
     first, last, temperature = rows[0], rows[-1], plan.spec.problem.temperature
     end, rows = last["epoch"], [row for row in rows if row["time"] >= cooling_time(plan.spec)]
     if len(_series(rows, "epoch", end / 2, end)) < _FEWEST_ROWS:
@@ -87,7 +93,10 @@ def drift(plan: Plan, rows: Sequence[Row], strictness: float = 1.0) -> str | Non
 
 
 def may_stop(plan: Plan, rows: Sequence[Row]) -> bool:
-    """Stricter than the verdict at the end, and the more so the younger the run is."""
+    """Whether `outer.horizon: auto` may stop here.
+
+    Stricter than the verdict at the end, and the more so the younger the run is.
+    """
     epoch, cooled = int(rows[-1]["epoch"]), rows[-1]["time"] >= 2 * cooling_time(plan.spec)
     due = epoch >= _FEWEST_EPOCHS and epoch in MILESTONES and cooled
     return due and drift(plan, rows, 2 / _age(plan, epoch)) is None

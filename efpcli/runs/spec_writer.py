@@ -24,6 +24,7 @@ from efpcli.tables.formats import read_table
 from efpcli.tables.table import Reading, counted
 
 _MOST_NUMBERED_CLASSES = 10
+"""The ten digits are classes; more whole numbers are usually counts."""
 _COMMENTS = {
     "problem.data.path": "relative to this file",
     "problem.data.validation": "the share of rows held out, or a second file",
@@ -40,7 +41,10 @@ _COMMENTS = {
 
 
 def _holds_classes(cells: ColumnReader, index: int) -> bool:
-    """Words do; so do two values, or a few whole numbers that each recur."""
+    """Whether a column holds classes.
+
+    Words do; so do two values, or a few whole numbers that each recur.
+    """
     if cells.kind(index) != "number":
         return True
     values = cells.numbers(index)
@@ -100,7 +104,7 @@ def _describe(plan: Plan) -> str:
 
 
 def write_spec(source: SpecSource, out: Path, options: Options) -> InitReport:
-    """What the user has set stays as it is."""
+    """Tune a drafted spec, and write it. What the user has set stays as it is."""
     if (
         not source.flag("problem.data.stratify")
         and source.as_written().problem.loss != "cross_entropy"

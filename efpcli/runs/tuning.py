@@ -14,11 +14,14 @@ from efpcli.spec.schedule import Schedule, round_down
 from efpcli.spec.schema import Spec
 
 PARTICLES = 512
+"""Eight blocks: enough for the threads, and for the noise of a prediction to be small."""
 TEMPERATURES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
 _OPERATIONS = 6e11
 """A run's budget: some five seconds on two cores."""
 _FEWEST_EPOCHS, _MOST_EPOCHS, _MOST_BATCHED_EPOCHS = 300, 2000, 6000
+"""The fewest let a run fit at all. Batches are noisy, so they get more."""
 _FOLDS = 5
+"""Each then holds out a fifth, as the run itself does."""
 
 
 def _batch(rows: int, dimension: int) -> int | None:
@@ -55,7 +58,7 @@ def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Trial
 
 
 def tune(spec: Spec, team: ThreadTeam) -> tuple[dict[str, Any], list[Trial]]:
-    """Values by dotted key, and the trials. The validation rows take no part in them."""
+    """Return values by dotted key, and the trials. The validation rows take no part in them."""
     spec = Spec(problem=spec.problem, seed=spec.seed, particles=PARTICLES)
     problem = check(spec).problem
     values: dict[str, Any] = {

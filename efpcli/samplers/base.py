@@ -22,6 +22,7 @@ from efpcli.spec.names import SAMPLERS, look_up
 from efpcli.spec.schema import InnerSpec, Spec
 
 _SLOW = 10**9
+"""Arithmetic operations: about a tenth of a second on one core."""
 
 
 @dataclass
@@ -53,7 +54,7 @@ def set_clock(job: Clock, number: int, worker: int) -> None:
 
 @inline
 def block_of(chains: Chains, block: int, worker: int) -> tuple[int, Packs, Streams, Packs]:
-    """The dimension, a block's particles and streams, and the worker's working memory."""
+    """Return the dimension, a block's particles and streams, and the worker's working memory."""
     dimension = chains.target.space.rows.dimension
     x, streams = chains.x + block * PACKS * dimension, chains.streams + block * PACKS * WORDS
     return dimension, x, streams, chains.work + worker * chains.work_size
@@ -105,11 +106,11 @@ class Sampler:
 
     @staticmethod
     def reach(settings: InnerSpec, step: float) -> float:
-        """How far a step moves under a steady force, as a multiple of a Langevin step."""
+        """Return how far a step moves under a steady force, as a multiple of a Langevin step."""
         return 1.0
 
     def state(self) -> dict[str, Array]:
-        """The arrays that outlast an epoch."""
+        """Return the arrays that outlast an epoch."""
         return {"particles": self.chains.x, "streams": self.chains.streams}
 
     def readings(self) -> dict[str, float]:
@@ -141,7 +142,7 @@ class Sampler:
         return self.effort(steps)
 
     def stages(self, first_steps: int = 1, later_steps: int = 1) -> list[Stage]:
-        """`move`, for so many steps in the first round and in each later one."""
+        """List the stages of `move`, for so many steps in the first round and in each later one."""
         clock = self.chains.clock
 
         def stepwise(number: int) -> None:

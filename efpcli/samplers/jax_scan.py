@@ -16,6 +16,7 @@ from efpcli.samplers.base import Sampler
 from efpcli.samplers.ula import Ula
 
 _MOST_STEPS, _MOST_DRAWS = 50, 2**21
+"""So many steps hide the cost of the call, in at most 16 MB of noise."""
 
 
 @Kernel

@@ -30,12 +30,13 @@ from efpcli.samplers.metropolis import (
 )
 
 _MOST_IN_POOL = 2**14
+"""Points that stay in the second-level cache, and that float32 counts exactly."""
 _LOG_STRIDE_RANGE = 2.5 * math.log(10) / 2
 
 
 @dataclass
 class JumpChains(Chains):
-    """The parameter is the width of the independent draws."""
+    """The chains of `Jumps`. The parameter is the width of the independent draws."""
 
     pool: Reals = None  # a row for each coordinate
     pool_size: int = 0

@@ -16,7 +16,7 @@ from efpcli.samplers.base import Chains, Sampler, StepInfo, block_of
 
 @inline
 def proposal_of(chains: Chains, block: int, worker: int) -> tuple[Packs, Packs, Packs, Packs]:
-    """Room for the proposal, its gradient, its energy, and its log Hastings ratio."""
+    """Return room for the proposal, its gradient, its energy, and its log Hastings ratio."""
     dimension, _, _, y = block_of(chains, block, worker)
     size = PACKS * dimension
     return y, y + size, y + 3 * size, y + (3 * size + PACKS)

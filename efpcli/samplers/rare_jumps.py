@@ -23,6 +23,7 @@ from efpcli.kernels.noise import WORDS, fill_normal, new_streams, next_below, un
 from efpcli.kernels.program import Stage
 
 FIRST_EPOCH, EVERY, MEMORY = 2000, 10, 1000
+"""Jumps begin once the mean residual has had two of its memories to forget the start."""
 _WIDTH = 5.0
 """Of the independent draws, in units of the reference's."""
 
@@ -43,7 +44,7 @@ class _Jumps(Struct):
 
 @inline
 def _place(particle: int, dimension: int) -> int:
-    """Of its first coordinate, among packs that are addressed lane by lane."""
+    """Return the place of a particle's first coordinate, among packs addressed lane by lane."""
     return particle // LANES * dimension * LANES + particle % LANES
 
 
@@ -114,7 +115,7 @@ class RareJumps:
         }
 
     def evaluations(self, first: int, last: int) -> int:
-        """In these epochs."""
+        """Count the gradients that jumps take in these epochs."""
         return (
             2
             * self.job.tries

@@ -30,7 +30,10 @@ _EXPECTED = {
 
 
 def sections(section: type[BaseModel] = Spec, key: str = "") -> dict[str, type[BaseModel]]:
-    """The class of each section by its dotted key. The kinds of data are `problem.data.KIND`."""
+    """Return the class of each section by its dotted key.
+
+    The kinds of data are `problem.data.KIND`.
+    """
     found = {key: section}
     for name, field in section.model_fields.items():
         full = f"{key}.{name}".lstrip(".")
@@ -53,7 +56,10 @@ def _unknown_key(path: list[str]) -> str:
 
 
 def explain(error: ValidationError) -> SettingError:
-    """The first finding. A mistyped key comes first, as it also makes the right one missing."""
+    """Put the first finding into words.
+
+    A mistyped key comes first, as it also makes the right one missing.
+    """
     finding: Any = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     path = [part for part in finding["loc"] if isinstance(part, str)]
     tagged = path[:2] == ["problem", "data"]

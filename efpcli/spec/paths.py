@@ -11,13 +11,19 @@ def expanded(path: str | os.PathLike[str]) -> Path:
 
 
 def bundled_folder() -> Path:
-    """A wheel holds `experiments/` inside the package, a checkout beside it."""
+    """Return the folder of the bundled experiments.
+
+    A wheel holds `experiments/` inside the package, a checkout beside it.
+    """
     inside, beside = (folder / "experiments" for folder in Path(__file__).parents[1:3])
     return inside if inside.is_dir() else beside
 
 
 def located(written: str | os.PathLike[str], *folders: Path) -> Path:
-    """The first place where it exists. `experiments/NAME` is at last sought in the package."""
+    """Return the first place where it exists.
+
+    `experiments/NAME` is at last sought in the package.
+    """
     spellings = [expanded(written), expanded(os.fspath(written).replace("\\", "/"))]
     places = [folder / path for path in spellings for folder in folders or [Path()]]
     if spellings[1].parent == Path("experiments"):
@@ -27,5 +33,5 @@ def located(written: str | os.PathLike[str], *folders: Path) -> Path:
 
 
 def table_name(path: Path) -> str:
-    """Without its suffix, and that of its compression."""
+    """Return a table's name, without its suffix, and that of its compression."""
     return Path(path.stem).stem if path.suffix in (".gz", ".bz2", ".xz", ".zip") else path.stem

@@ -9,7 +9,9 @@ from efpcli.errors import SettingError
 from efpcli.spec.schema import Spec
 
 MOST_STEPS = 10**9
+"""More would take days at the least, and are a slip."""
 USUAL_INNER_HORIZON = 2.0
+"""Shorter than the paper's 5, which keeps the outer step calm."""
 
 
 MILESTONES = sorted({0} | {round(1.3**power) for power in range(100)})
@@ -77,7 +79,7 @@ def check_annealing(spec: Spec) -> None:
 
 
 def cooling_time(spec: Spec) -> float:
-    """From then on, the temperature is the problem's own."""
+    """Return the time from which the temperature is the problem's own."""
     if spec.anneal and spec.anneal.points:
         return spec.anneal.points[-1][0]
     return (spec.anneal.horizon or longest_time(spec) / 2) if spec.anneal else 0.0
@@ -103,7 +105,10 @@ class Schedule:
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
-        """`spec` has its horizons filled in, and no `auto` step."""
+        """Count a spec's epochs and steps.
+
+        `spec` has its horizons filled in, and no `auto` step.
+        """
         if cooling_time(spec) > longest_time(spec):
             key = "anneal.points" if spec.get("anneal.points") else "anneal.horizon"
             raise SettingError(key, "is past outer.horizon: the run would end hot")
@@ -123,7 +128,7 @@ class Schedule:
         return self.spec.outer.learning_rate * self.outer_step
 
     def steps(self, epoch: int) -> int:
-        """Sampler steps in an epoch, counted from 0."""
+        """Return sampler steps in an epoch, counted from 0."""
         return self.later_steps if epoch else self.first_steps
 
     def steps_before(self, epoch: int) -> int:

@@ -26,6 +26,7 @@ from efpcli.spec.values import (
 )
 
 MOST_PARTICLES = 100_000_000
+"""Tasks are counted in 32 bits, and so many already take gigabytes."""
 Activation = Annotated[str, one_of(names.ACTIVATIONS)]
 
 
@@ -185,21 +186,24 @@ class Spec(Section):
     record: RecordSpec = Field(default_factory=RecordSpec)
 
     def get(self, key: str) -> Any:
-        """The value at a dotted key, or None where this spec has no such key."""
+        """Return the value at a dotted key, or None where this spec has no such key."""
         value: Any = self
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else getattr(value, part, None)
         return value
 
     def changed(self, values: dict[str, Any]) -> Self:
-        """A copy with new values at dotted keys."""
+        """Return a copy with new values at dotted keys."""
         tree = self.model_dump()
         for key, value in values.items():
             put(tree, key, value)
         return self.model_validate(tree)
 
     def files(self) -> dict[str, Path]:
-        """The files that the spec reads, by key. An entry of a list has its index in its key."""
+        """Return the files that the spec reads, by key.
+
+        An entry of a list has its index in its key.
+        """
         files = {key: self.get(key) for key in FILE_KEYS if isinstance(self.get(key), Path)}
         files |= {f"{SIDE_FILES}.{i}": path for i, path in enumerate(self.problem.model.files)}
         own = self.algorithm not in names.ALGORITHMS
@@ -207,11 +211,11 @@ class Spec(Section):
 
     @property
     def algorithm_name(self) -> str:
-        """Of the user's own, the file's name without its folder."""
+        """The algorithm's name, or the name of its file without the folder."""
         return PureWindowsPath(self.algorithm).name
 
     def settings(self) -> dict[str, Any]:
-        """Every value, by dotted key."""
+        """Return every value, by dotted key."""
         return _flatten(self.model_dump(mode="json"))
 
 

@@ -15,7 +15,7 @@ def _installed(name: str) -> bool:
 
 
 def sibling(folder: Path, name: str) -> Path | None:
-    """The source file or the package of a dotted name. An installed library comes first."""
+    """Return the source file or the package of a dotted name. An installed library comes first."""
     place = folder.joinpath(*name.split("."))
     source = place.parent / f"{place.name}.py"
     found = source if source.is_file() else place if place.is_dir() else None
@@ -25,7 +25,7 @@ def sibling(folder: Path, name: str) -> Path | None:
 
 
 def _imported(source: Path, folder: Path) -> Iterator[str]:
-    """Every dotted name that its imports may load, those inside functions too."""
+    """Yield every dotted name that its imports may load, those inside functions too."""
     package = source.parent.relative_to(folder).parts
     with contextlib.suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(source.read_bytes())):
@@ -39,7 +39,7 @@ def _imported(source: Path, folder: Path) -> Iterator[str]:
 
 
 def with_siblings(path: Path) -> list[Path]:
-    """The file comes first."""
+    """List a file, and then all the modules beside it that it imports."""
     found = [path]
     for source in found:
         for name in _imported(source, path.parent):

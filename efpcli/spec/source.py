@@ -50,7 +50,7 @@ class SpecSource:
 
     @classmethod
     def read(cls, spec: str | os.PathLike[str] | Mapping[str, Any]) -> Self:
-        """From a file, the name of a bundled experiment, or a mapping."""
+        """Read a spec from a file, the name of a bundled experiment, or a mapping."""
         if isinstance(spec, Mapping):
             return cls(dict(spec))
         path = _find(spec)
@@ -78,7 +78,7 @@ class SpecSource:
         return self
 
     def as_written(self) -> Spec:
-        """The checked settings, whether or not their files exist."""
+        """Return the checked settings, whether or not their files exist."""
         with self.located():
             try:
                 return Spec.model_validate(self.tree)
@@ -86,13 +86,16 @@ class SpecSource:
                 raise explain(error) from None
 
     def spec(self) -> Spec:
-        """The checked settings, with absolute paths."""
+        """Return the checked settings, with absolute paths."""
         spec = self.as_written()
         with self.located():
             return spec.changed({key: self._file(key, path) for key, path in spec.files().items()})
 
     def _file(self, key: str, path: Path) -> Path:
-        """A path is relative to the spec; one typed in a flag is tried from here first."""
+        """Find a file that the spec names.
+
+        A path is relative to the spec; one typed in a flag is tried from here first.
+        """
         folders = [Path.cwd(), self.folder] if self.flag(key) else [self.folder]
         found = located(path, *folders)
         if key == "start_from" and os.path.isdir(found):  # noqa: PTH112  (see `located`)
@@ -104,7 +107,7 @@ class SpecSource:
         return found.resolve()
 
     def flag(self, key: str) -> str | None:
-        """The flag that set this key, if one did."""
+        """Return the flag that set this key, if one did."""
         for other, flag in reversed(self.overrides.items()):
             if f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}."):
                 return flag

@@ -86,7 +86,7 @@ def _refuse_damaged_utf8(file: BinaryIO, path: Path) -> None:
 
 
 def _spooled(source: Any, path: Path, most_bytes: int, stack: contextlib.ExitStack) -> BinaryIO:
-    """A copy that can be read twice. It stops at the limit, however much would follow."""
+    """Return a copy that can be read twice. It stops at the limit, however much would follow."""
     copy = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))  # noqa: SIM115
     while copy.tell() <= most_bytes and (part := source.read(2**20)):
         copy.write(part)
@@ -128,7 +128,7 @@ def _unpacked(file: BinaryIO, path: Path, most_bytes: int, stack: contextlib.Exi
 
 @contextlib.contextmanager
 def open_bytes(path: Path, most_bytes: int) -> Iterator[BinaryIO]:
-    """A file, a pipe or standard input, unpacked if it is compressed."""
+    """Open a file, a pipe or standard input, unpacked if it is compressed."""
     try:
         with contextlib.ExitStack() as stack:
             piped = path == STANDARD_STREAM
@@ -145,7 +145,7 @@ def open_bytes(path: Path, most_bytes: int) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def as_text(file: BinaryIO, path: Path) -> Iterator[TextIO]:
-    """UTF-8, UTF-16 or Windows-1252, with every kind of line end read as a newline."""
+    """Read a file as UTF-8, UTF-16 or Windows-1252, with every kind of line end read as a newline."""
     try:
         encoding = _encoding(file, path)
         file.seek(0)

@@ -56,7 +56,7 @@ def _whole(value: Any) -> Any:
 
 
 def _parameter(value: Any) -> Any:
-    """No key says what type it has, so its spelling does."""
+    """Read a parameter's value. No key says what type it has, so its spelling does."""
     value = _fraction(value.tolist() if hasattr(value, "tolist") else value)
     if isinstance(value, list | tuple):
         return [*map(_parameter, value)]
@@ -87,7 +87,7 @@ def _listed(value: Any) -> Any:
 
 
 def _names(value: Any) -> Any:
-    """A column of a frame, or a code for a gap, may be named by a number."""
+    """Read a list of names. A column of a frame, or a code for a gap, may be named by a number."""
     if isinstance(value := _listed(value), list | tuple):
         return [str(one) if isinstance(one, numbers.Real) else one for one in value]
     return value

@@ -10,13 +10,14 @@ import yaml
 from efpcli.errors import InputError
 
 MOST_BYTES = 200_000
+"""These three are far above any real spec, and stop a file that aliases blow up."""
 MOST_VALUES = 20_000
 MOST_DEPTH = 16
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 
 
 class YamlTree:
-    """`value` is the document; `lines` maps dotted keys to line numbers."""
+    """A YAML document. `value` is the document; `lines` maps dotted keys to line numbers."""
 
     def __init__(self, text: str, origin: str) -> None:
         self.origin = origin
@@ -49,7 +50,10 @@ class YamlTree:
         return self._error(line, f"broken YAML: {error.problem}{context}")
 
     def _check_depth(self, text: str) -> None:
-        """Composing recurses, so depth is checked first, on the flat stream of events."""
+        """Refuse a document that is nested too deep.
+
+        Composing recurses, so depth is checked first, on the flat stream of events.
+        """
         depth = 0
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent)

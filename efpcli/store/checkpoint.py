@@ -20,7 +20,10 @@ FREE_KEYS = ("outer.horizon", "outer.longest_horizon", "outer.stop_early", *FILE
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Never changed once made, so a stop at any moment finds a whole one."""
+    """A run's state between two epochs.
+
+    Never changed once made, so a stop at any moment finds a whole one.
+    """
 
     state: dict[str, Array]
     epoch: int = 0
@@ -52,7 +55,10 @@ def _fixed(spec: Spec) -> dict[str, Any]:
 def load_checkpoint(
     directory: Path, spec: Spec, data_hash: str, say: Callable[[str], None]
 ) -> Checkpoint | None:
-    """The newest one that is whole. Without any, starting again gives the same result."""
+    """Load the newest checkpoint that is whole.
+
+    Without any, starting again gives the same result.
+    """
     for path in filter(exists, (directory / name for name in CHECKPOINTS)):
         try:
             state = read_arrays(path)

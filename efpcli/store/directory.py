@@ -42,7 +42,7 @@ _INPUTS = (SPEC, MODEL, ARRAYS, START, FIT_DATA, SUMMARY, "model", "algorithm")
 
 
 def safe_name(text: str) -> str:
-    """A file name that nests nothing, hides nothing, and needs no quotes in a shell."""
+    """Return a file name that nests nothing, hides nothing, and needs no quotes in a shell."""
     name = re.sub(r"[^\w.=+-]+", "_", text).strip("._-")
     return name.encode()[:100].decode(errors="ignore") or "run"
 
@@ -62,7 +62,10 @@ def require_kind(directory: Path, *kinds: str) -> str:
 
 
 def has_begun(directory: Path) -> bool:
-    """A run that was killed before its first report can start again from its spec."""
+    """Whether a directory holds enough to be resumed.
+
+    A run that was killed before its first report can start again from its spec.
+    """
     return exists(directory / SPEC) and exists(directory / ENCODING)
 
 
@@ -146,7 +149,7 @@ def _make(out: Path | None, name: str) -> Path:
 
 @contextlib.contextmanager
 def claimed(out: Path | None, name: str, overwrite: bool = False) -> Iterator[Path]:
-    """A directory of our own, locked: `out`, or a new one under `runs/`."""
+    """Yield a directory of our own, locked: `out`, or a new one under `runs/`."""
     check_free(out, overwrite)
     try:
         directory = _make(out, name)

@@ -49,7 +49,10 @@ def _fill(path: Path, write: Callable[[BinaryIO], object]) -> None:
 
 
 def rename(source: Path, target: Path) -> None:
-    """A shared disk can report an error for a rename that it has done. The next try finds that."""
+    """Rename a file, patiently.
+
+    A shared disk can report an error for a rename that it has done. The next try finds that.
+    """
 
     def attempt() -> None:
         try:
@@ -100,7 +103,7 @@ def _finite(value: Any) -> Any:
 
 
 def to_json(record: Mapping[str, object]) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Write strict JSON: a number that is not finite becomes null."""
     return json.dumps(_finite(record), indent=2, allow_nan=False)
 
 
@@ -118,7 +121,10 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _parsed(path: Path, parse: Callable[[bytes], Result]) -> Result:
-    """Reading and parsing are apart, so that an I/O error is never taken for damage."""
+    """Read a file and parse it.
+
+    Reading and parsing are apart, so that an I/O error is never taken for damage.
+    """
     content = read_bytes(path)
     try:
         return parse(content)
@@ -131,14 +137,17 @@ def _parsed(path: Path, parse: Callable[[bytes], Result]) -> Result:
 
 
 def set_aside(path: Path) -> Path:
-    """A damaged file is kept, under a name that nothing reads."""
+    """Rename a damaged file, and return its new path.
+
+    A damaged file is kept, under a name that nothing reads.
+    """
     places = (path.with_name(f"{path.name}.damaged-{number}") for number in itertools.count(1))
     rename(path, place := next(place for place in places if not exists(place)))
     return place
 
 
 def read_json(path: Path) -> Record:
-    """One of our JSON files, each of which names its format."""
+    """Read one of our JSON files, each of which names its format."""
     record: Record = _parsed(path, json.loads)
     if not (isinstance(record, dict) and isinstance(record.get("format"), int)):
         raise InputError(f"{path}: this file was not written by efp: it has no format")
@@ -155,12 +164,15 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], previous: Path | None = 
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
-    """Reading checks each array against the archive's checksum."""
+    """Read an NPZ file. Reading checks each array against the archive's checksum."""
     return _parsed(path, lambda content: dict(np.load(io.BytesIO(content))))
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula, unless an apostrophe leads it."""
+    """Make a value safe for a CSV file.
+
+    A spreadsheet would run text that starts like a formula, unless an apostrophe leads it.
+    """
     formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if formula and not is_number(value) else value
 
@@ -183,5 +195,5 @@ def _columns(content: bytes) -> dict[str, Any]:
 
 
 def read_columns(path: Path) -> dict[str, Any]:
-    """A CSV file of numbers, by column."""
+    """Read a CSV file of numbers, by column."""
     return _parsed(path, _columns)

@@ -13,7 +13,7 @@ from efpcli.store.files import Record, read_bytes, write_bytes
 
 
 def _laid_out(folder: str, paths: list[Path]) -> dict[Path, str]:
-    """In one folder, as they lie to each other."""
+    """Name the copies of files in one folder, as they lie to each other."""
     try:
         root = Path(os.path.commonpath([path.parent for path in paths]))
     except ValueError:
@@ -22,7 +22,10 @@ def _laid_out(folder: str, paths: list[Path]) -> dict[Path, str]:
 
 
 def _copies(spec: Spec) -> dict[Path, str]:
-    """Their names in the directory. A table can be large, so it stays where it is."""
+    """Name the copies of the user's files in the directory.
+
+    A table can be large, so it stays where it is.
+    """
     kept, model = {}, spec.problem.model
     if model.path:
         paths = [*with_siblings(model.path), *model.files]
@@ -38,7 +41,7 @@ def _copies(spec: Spec) -> dict[Path, str]:
 
 
 def _contents(kept: dict[Path, str]) -> dict[str, bytes]:
-    """By name, with the files of each folder."""
+    """Read the files to keep, by name, with the files of each folder."""
     files = {}
     for path, name in kept.items():
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
@@ -49,7 +52,7 @@ def _contents(kept: dict[Path, str]) -> dict[str, bytes]:
 
 
 def tables(spec: Spec) -> dict[str, Path]:
-    """The files that stay where they are, by key."""
+    """Return the files that stay where they are, by key."""
     own = ["problem.data.path"] * isinstance(spec.problem.data, ArraysData)
     return {k: v for k, v in spec.files().items() if k.startswith("problem.data") and k not in own}
 
@@ -78,7 +81,7 @@ def saved_spec(directory: Path) -> Spec:
 
 
 def relative_paths(spec: Spec, directory: Path) -> dict[str, str]:
-    """Where the tables lie as seen from the directory, for when both are moved together."""
+    """Return where the tables lie as seen from the directory, for when both are moved together."""
     return {
         key: system.relative_path(path, directory.resolve()) for key, path in tables(spec).items()
     }
@@ -92,7 +95,7 @@ def follow_move(source: SpecSource, directory: Path, relative: dict[str, str]) -
 
 
 def as_first_read(tree: Record, written_in: int) -> Record:
-    """The tree of a spec from a directory, with the rules by which its table was read then."""
+    """Return the tree of a spec from a directory, with the rules by which its table was read then."""
     data = tree["problem"]["data"]
     if written_in == 1 and isinstance(data, dict) and data.get("kind") in ("csv", "arrays"):
         put(tree := dict(tree), "problem.data.rules", 1)

@@ -10,7 +10,10 @@ from efpcli.store.inputs import saved_spec
 
 
 def list_runs(folder: Path) -> Listing:
-    """A directory that cannot be read is named under `unreadable`, and hides none of the others."""
+    """List the runs under a folder.
+
+    A directory that cannot be read is named under `unreadable`, and hides none of the others.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such directory")
     runs, settings, unreadable = [], [], []

@@ -25,6 +25,7 @@ from efpcli.errors import EfpError, InputError, patiently
 
 LOCK = ".lock"
 BEAT_SECONDS = 2.0
+"""Several signs fit in the silence that counts as death."""
 SILENCE_SECONDS = 15.0
 """An owner on another host that gives no sign for so long is dead."""
 _SURELY_DEAD_SECONDS = 600.0
@@ -161,7 +162,10 @@ def require_lock(directory: Path) -> None:
 
 
 def is_live(directory: Path) -> bool:
-    """Where that cannot be told, a recent sign of life counts."""
+    """Whether a process is writing here.
+
+    Where that cannot be told, a recent sign of life counts.
+    """
     path = directory.absolute() / LOCK
     if path in _tokens:
         return True

@@ -22,7 +22,9 @@ def read_snapshot(directory: Path, name: str) -> Snapshot:
 
 
 def read_frames(directory: Path, most: int | None = None) -> list[Snapshot]:
-    """In order, up to the last saved state: the evenly spaced ones, if the run has any."""
+    """Read the snapshots in order, up to the last saved state: the evenly spaced ones, if the run
+    has any.
+    """
     last = read_snapshot(directory, "last")
     even = [f"frame-{epoch}" for epoch in epochs_of(directory, "frame") if epoch <= last["epoch"]]
     names = even or [

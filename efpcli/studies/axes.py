@@ -11,6 +11,7 @@ from efpcli.spec.values import as_number
 from efpcli.spec.yaml_tree import YamlTree
 
 MOST_CELLS = 100_000
+"""More runs are a slip in a range."""
 Axis = list[dict[str, Any]]
 """The settings along one direction of the grid."""
 _FORMS = (
@@ -25,7 +26,10 @@ def check_size(count: float) -> None:
 
 
 def _spaced(kind: str, numbers: list[float]) -> list[float]:
-    """As in Python and NumPy; but with colons the last value counts too, as in MATLAB."""
+    """List the values of a range.
+
+    As in Python and NumPy; but with colons the last value counts too, as in MATLAB.
+    """
     if kind in ("range", ":"):
         first, last, step = (*numbers, 1.0)[:3]
         if not step or (last - first) / step < 0:
@@ -79,7 +83,10 @@ def _is_count(key: str) -> bool:
 
 
 def axis_of(keys: Sequence[str], values: Iterable[Any]) -> Axis:
-    """With several keys, each value has an entry for each."""
+    """Make an axis of keys and their values.
+
+    With several keys, each value has an entry for each.
+    """
     rows = [value.tolist() if hasattr(value, "tolist") else value for value in values]
     rows = [[value] for value in rows] if len(keys) == 1 else rows
     if not rows or not all(isinstance(row, list | tuple) and len(row) == len(keys) for row in rows):
@@ -91,7 +98,7 @@ def axis_of(keys: Sequence[str], values: Iterable[Any]) -> Axis:
 
 
 def read_axis(text: str) -> Axis:
-    """KEY=A,B,C, a range, or KEY,KEY=(A,B),(C,D)."""
+    """Read KEY=A,B,C, a range, or KEY,KEY=(A,B),(C,D)."""
     named, _, listed = (part.strip() for part in text.partition("="))
     keys = [key.strip() for key in named.split(",")]
     if not (all(keys) and listed) or len(set(keys)) < len(keys):

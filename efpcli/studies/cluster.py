@@ -32,10 +32,12 @@ from efpcli.studies.roster import LOST, Roster
 from efpcli.studies.study import DONE
 
 CONNECT_SECONDS = 4
+"""A scheduler that is there answers well within this."""
 LEG_SECONDS = 120.0
 """How often a long cell comes home, unless --checkpoint-seconds says otherwise."""
 _POLL_SECONDS, _STOP_SECONDS, _UNFIT_SECONDS = 0.3, 30.0, 60.0
 _MOST_FAILURES, _MOST_DEATHS = 5, 3
+"""Workers on which one cell may fail, or that may die under it, before it is blamed."""
 
 
 def connect(address: str) -> Any:
@@ -88,7 +90,10 @@ class _Dispatcher:
         self._table = functools.cache(lambda path: self._content(read_bytes(path)))
 
     def _content(self, content: bytes) -> Any:
-        """A task, not scattered data: the scheduler can then make it again if a worker dies."""
+        """Put a file's content on the cluster.
+
+        A task, not scattered data: the scheduler can then make it again if a worker dies.
+        """
         if (key := hashlib.sha256(content).digest()) not in self._contents:
             self._contents[key] = self.client.submit(bytes, content, key=key.hex())
         return self._contents[key]
@@ -139,7 +144,10 @@ class _Dispatcher:
                 free -= collections.Counter([worker])
 
     def _is_hopeless(self, errand: _Errand) -> bool:
-        """A failure is the cell's own once no worker is left that might do better."""
+        """Whether to give up on a cell.
+
+        A failure is the cell's own once no worker is left that might do better.
+        """
         slots, errors = self.roster.slots, errand.errors.keys()
         exhausted = bool(slots) and slots.keys() <= errors
         return exhausted or len(errors & self.roster.proven) >= 2 or len(errors) >= _MOST_FAILURES

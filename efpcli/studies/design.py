@@ -26,14 +26,17 @@ from efpcli.studies.study import Cell, Study
 
 
 def fingerprint(plan: Plan) -> str:
-    """Of the data, and of every file of code or beside it."""
+    """Return a digest of the data, and of every file of code or beside it."""
     files = InputFiles(plan.spec).files
     files.pop(ARRAYS, None)
     return hashlib.sha256(plan.problem.data.digest.encode() + b"".join(files.values())).hexdigest()
 
 
 def first_fingerprint(plan: Plan, cell: Cell) -> str | None:
-    """Format 1, whose specs have no `record`, knew of no files beside the model."""
+    """Return the digest that the first release made.
+
+    Format 1, whose specs have no `record`, knew of no files beside the model.
+    """
     code = plan.spec.problem.model.path
     if "record" in cell.spec or not code:
         return None
@@ -106,7 +109,10 @@ def _at(tree: Any, key: str) -> Any:
 
 
 def comparison(source: SpecSource, entries: Sequence[str], seeds: int, options: Options) -> Study:
-    """An entry is a name or a file, with overrides after a colon: `efp:outer.step=0.1`."""
+    """Plan a comparison.
+
+    An entry is a name or a file, with overrides after a colon: `efp:outer.step=0.1`.
+    """
     check_size(len(entries) * seeds)
     if not entries:
         raise InputError(
@@ -131,14 +137,17 @@ def comparison(source: SpecSource, entries: Sequence[str], seeds: int, options: 
 
 
 def _with_algorithm(source: SpecSource, name: Any, flag: str) -> SpecSource:
-    """Parameters that are meant for a file do not trouble the built-in rivals beside it."""
+    """Set a spec's algorithm.
+
+    Parameters that are meant for a file do not trouble the built-in rivals beside it.
+    """
     if isinstance(name, str) and name in ALGORITHMS:
         source = source.set("algorithm_parameters", {}, flag)
     return source.set("algorithm", name, flag)
 
 
 def sweep(source: SpecSource, axes: Sequence[Axis], seeds: int, options: Options) -> Study:
-    """The cells are all the combinations of the axes."""
+    """Plan a sweep. The cells are all the combinations of the axes."""
     keys = [key for axis in axes for key in axis[0]]
     for key in {key for key in keys if keys.count(key) > 1}:
         raise InputError(f"--vary: {key} is varied twice")

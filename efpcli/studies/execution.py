@@ -66,7 +66,7 @@ def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> O
 
 
 def _job(study: Study, cell: Cell) -> Job | None:
-    """What is left to do of a cell."""
+    """Return what is left to do of a cell."""
     result, home = study.result(cell), study.home(cell)
     spec = Spec.model_validate(cell.spec)
     if result and result["status"] in DONE:
@@ -79,7 +79,7 @@ def _job(study: Study, cell: Cell) -> Job | None:
 
 
 def _find_optima(study: Study, options: Options) -> None:
-    """Once for each problem, on this machine."""
+    """Find the optima, once for each problem, on this machine."""
     for cell in study.cells:
         folder = study.directory / names.OPTIMA / str(cell.problem)
         if cell.problem and not exists(folder / names.REPORTS["optimum"]):
@@ -142,7 +142,7 @@ def _client(options: Options) -> Iterator[Any]:
 
 
 def begin(study: Study, options: Options, arrays: Path | None = None) -> Study:
-    """`arrays` is a temporary file of data, which the study must keep."""
+    """Carry out a new study. `arrays` is a temporary file of data, which the study must keep."""
     name = f"{study.name}-{study.kind}"
     with (
         _client(options) as client,

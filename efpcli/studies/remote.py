@@ -34,7 +34,7 @@ _own = threading.local()
 
 
 def describe() -> tuple[str, str]:
-    """Its code, and a name that workers share if they share their cores."""
+    """Return its code, and a name that workers share if they share their cores."""
     task = [os.environ.get(f"SLURM_{name}") for name in ("JOB_ID", "STEP_ID", "PROCID")]
     own_task = task if "SLURM_CPUS_PER_TASK" in os.environ else None
     cores = sorted(getattr(os, "sched_getaffinity", lambda pid: ())(0))
@@ -51,7 +51,10 @@ def pack(home: Path) -> Files:
 
 
 def unpack(files: Files, home: Path) -> None:
-    """The older checkpoint comes before the newer, and last what marks a cell as begun or done."""
+    """Write a run's files.
+
+    The older checkpoint comes before the newer, and last what marks a cell as begun or done.
+    """
     last = [*names.CHECKPOINTS[::-1], names.ENCODING, names.REPORTS["run"]]
     for name in sorted(files, key=lambda name: last.index(name) if name in last else -1):
         if not (home / name).resolve().is_relative_to(home.resolve()):
@@ -88,7 +91,7 @@ def _resident(worker: Worker) -> float:
 
 
 def run_leg(leg: Leg, inputs: Files) -> tuple[str | None, Files]:
-    """The error, if there is one, and the run's files."""
+    """Do one leg of a cell, and return its error, if any, and the run's files."""
     import distributed
 
     host = distributed.get_worker()

@@ -58,7 +58,7 @@ class Roster:
         return "; ".join(f"the worker {name}: {why}" for name, why in list(self.unfit.items())[:3])
 
     def sharing(self, name: str) -> int:
-        """How many task slots have this worker's cores."""
+        """Return how many task slots have this worker's cores."""
         return sum(
             count for other, count in self.slots.items() if self.groups[other] == self.groups[name]
         )

@@ -73,14 +73,14 @@ class Study:
             return None  # resuming sets it aside, and writes it anew from the checkpoint
 
     def groups(self) -> dict[str, list[tuple[Cell, RunReport | None]]]:
-        """The cells and their results, by label."""
+        """Return the cells and their results, by label."""
         groups: dict[str, list[tuple[Cell, RunReport | None]]] = {}
         for cell in self.cells:
             groups.setdefault(cell.label, []).append((cell, self.result(cell)))
         return groups
 
     def report(self) -> StudyReport:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         groups = self.groups()
         return {
             "format": FORMAT,
@@ -97,7 +97,7 @@ class Study:
         }
 
     def table(self) -> list[Record]:
-        """A row for each run, all with the same keys."""
+        """Return a row for each run, all with the same keys."""
         rows = [_row(*pair) for group in self.groups().values() for pair in group]
         header = list(
             dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row)

@@ -20,7 +20,7 @@ from efpcli.errors import Stopped
 
 
 class Death(NamedTuple):
-    """In place of an answer."""
+    """A worker's end, in place of an answer."""
 
     code: int
 
@@ -54,7 +54,7 @@ class Worker:
             self.process.stdin.flush()
 
     def stop(self) -> None:
-        """It saves what it is doing, and ends."""
+        """Ask the worker to save what it is doing, and end."""
         assert self.process.stdin
         with contextlib.suppress(OSError):
             self.process.stdin.close()

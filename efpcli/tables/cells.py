@@ -24,8 +24,11 @@ _MORE_MISSING = frozenset({
 _FORTRAN = re.compile(r"([-+]?\d*\.\d*)(?:[dDqQ]([-+]?\d+)|([-+]\d{3}))")
 """1.5D+00, and 1.5-100, whose exponent has left no room for its letter."""
 MOST_LEVELS = 100
+"""A column with more labels is free text or an identifier."""
 LARGEST = 1e100
+"""Its square, and sums of such, stay finite."""
 _SAMPLE = 1000
+"""Values that decide a column's kind: a share is then known to a few per cent."""
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _NUMBER = {
     name: re.compile(
@@ -51,7 +54,7 @@ _COUNTER = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 
 
 def parse_number(text: str, decimal: str) -> float | None:
-    """A number as a spreadsheet shows it, with this decimal mark; None if it is not one."""
+    """Return a number as a spreadsheet shows it, with this decimal mark; None if it is not one."""
     text = clean(text.translate(_SIGNS))
     if fortran := _FORTRAN.fullmatch(text):
         text = f"{fortran[1]}e{fortran[2] or fortran[3]}"
@@ -65,7 +68,7 @@ def parse_number(text: str, decimal: str) -> float | None:
 
 
 def _evidence(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some value proves. 1,234 proves neither."""
+    """Return the decimal marks that some value proves. 1,234 proves neither."""
     readings = ([mark for mark in _MARKS if parse_number(text, mark) is not None] for text in texts)
     return {marks[0] for marks in readings if len(marks) == 1}
 
@@ -80,7 +83,7 @@ def is_numeral(text: str) -> bool:
 
 
 def meaning(label: str) -> str | float:
-    """What two spellings of one value have in common: 01, 1.0 and TRUE, or Ａ and a."""
+    """Return what two spellings of one value have in common: 01, 1.0 and TRUE, or Ａ and a."""
     loose = unicodedata.normalize("NFKC", label).casefold()
     truth = {"true": 1.0, "t": 1.0, "false": 0.0, "f": 0.0}.get(loose.strip("."))
     readings = (truth, *(parse_number(loose, mark) for mark in _MARKS))
@@ -88,7 +91,10 @@ def meaning(label: str) -> str | float:
 
 
 def _floats(piece: str, is_gap: Callable[[str], bool]) -> Array:
-    """Pydantic's JSON parser reads long decimals several times as fast as Python does."""
+    """Parse a piece of a column.
+
+    Pydantic's JSON parser reads long decimals several times as fast as Python does.
+    """
     if not any(sign in piece for sign in ',"[{tfn'):
         with contextlib.suppress(ValueError, OverflowError):
             if values := pydantic_core.from_json(f"[{piece.replace(SEPARATOR, ',')}]"):
@@ -120,7 +126,7 @@ class ColumnReader:
         )
 
     def _sample(self, index: int) -> list[str]:
-        """Values from all over a column, without the gaps."""
+        """Return values from all over a column, without the gaps."""
         column = self.table.columns[index]
         for every in (1 + len(column) // _SAMPLE, 1):
             filled = itertools.filterfalse(self._is_gap, texts_of(column, every))
@@ -140,7 +146,9 @@ class ColumnReader:
         return marks.pop() if len(marks) == 1 else None if marks else self._habit
 
     def kind(self, index: int) -> str:
-        """`empty`, `number`, `date` or `text`, by the majority of the values."""
+        """Tell whether a column is `empty`, `number`, `date` or `text`, by the majority of the
+        values.
+        """
         sample = self._sample(index)
         if not sample:
             return "empty"
@@ -158,7 +166,9 @@ class ColumnReader:
         return "date" if 2 * dates >= len(sample) else "text"
 
     def is_identifier(self, index: int) -> bool:
-        """By its name: `id`, `customer_id`, no name, or `index` over values that all differ."""
+        """Whether a column identifies its rows, by its name: `id`, `customer_id`, no name, or
+        `index` over values that all differ.
+        """
         name = self.table.names[index]
         if _COUNTER.fullmatch(name):
             sample = self._sample(index)
@@ -166,7 +176,7 @@ class ColumnReader:
         return bool(_IDENTIFIER.fullmatch(name))
 
     def numbers(self, index: int) -> Array:
-        """A column as floats, with NaN for a gap."""
+        """Return a column as floats, with NaN for a gap."""
         column = self.table.columns[index]
         values = self._plain(column) if isinstance(column, TextColumn) else column
         if values is None:
@@ -179,7 +189,7 @@ class ColumnReader:
         return values + 0.0  # which makes −0 and 0 one value
 
     def _plain(self, column: TextColumn) -> Array | None:
-        """The fast way, for a column of plain numbers and gaps."""
+        """Read a column of plain numbers and gaps in the fast way, or return None."""
         doubtful = self.decimal == "comma" or (not self.decimal and self.table.delimiter == ";")
         parts = [np.empty(0)]
         for piece in column.pieces:
@@ -224,7 +234,7 @@ class ColumnReader:
         return all(re.fullmatch(_NUMBERED_DATES[1][1], text) for text in self._sample(index))
 
     def days(self, index: int) -> Array:
-        """A column of dates, as days since 1970. Only the year first leaves no doubt."""
+        """Return a column of dates, as days since 1970. Only the year first leaves no doubt."""
         texts = list(texts_of(self.table.columns[index]))
         values = {}
         for text in dict.fromkeys(texts):
@@ -245,7 +255,7 @@ class ColumnReader:
         return np.array([values.get(text, np.nan) for text in texts], float)
 
     def labels(self, index: int) -> tuple[list[str], Array]:
-        """The distinct labels, sorted, and each row's position among them, or −1 for a gap."""
+        """Return the distinct labels, sorted, and each row's position among them, or −1 for a gap."""
         texts = list(texts_of(self.table.columns[index]))
         # A program that writes 1.0 means the label that another writes as 1.
         spelling = {text: re.sub(r"^(-?\d+)[.,]0+$", r"\1", clean(text)) for text in set(texts)}

@@ -17,10 +17,13 @@ from efpcli.tables.layout import Layout, filled, is_marked, layout_of, split
 from efpcli.tables.table import Reading, Table, TextColumn, counted, told_apart
 
 MOST_COLUMNS = 20_000
+"""More than a spreadsheet has, so the rows were probably not parted."""
 BYTES_PER_CELL = 64
 """Of memory, from a cell's text to its encoded number."""
 _HEAD_LINES = 200
+"""Enough to pass a title and see each column's kind."""
 _CHUNK_CELLS = 3_000
+"""So few strings stay in the processor's cache."""
 _MOST_COMMENT_LINES = 5000
 
 
@@ -57,7 +60,7 @@ class _Uncommented:
 
 
 def _rows(lines: _Uncommented, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Rows that hold something, each with the line on which it starts."""
+    """Yield rows that hold something, each with the line on which it starts."""
     layout = lines.layout
     reader = split(lines.lines if layout.first_cells is None else lines, layout.delimiter)
     skipped, line = layout.start, layout.start + 1
@@ -106,7 +109,10 @@ def read_text(file: TextIO, path: Path, reading: Reading) -> Table:
 def _gather(
     path: Path, names: list[str], rows: Iterator[tuple[int, list[str]]], delimiter: str
 ) -> Table:
-    """Rows become compact columns a few at a time, so that few Python objects ever live."""
+    """Gather rows into a table.
+
+    Rows become compact columns a few at a time, so that few Python objects ever live.
+    """
     start = list(itertools.islice(rows, _HEAD_LINES))
     if not start:
         raise InputError(f"{path}: there are no rows under the header")
@@ -135,7 +141,10 @@ def _gather(
 
 
 def _check_quotes(path: Path, chunk: list[tuple[int, list[str]]]) -> None:
-    """A quote that is never closed swallows the rest of the file into one last field."""
+    """Refuse a chunk that ends in an open quote.
+
+    A quote that is never closed swallows the rest of the file into one last field.
+    """
     line, row = chunk[-1]
     if row[-1].endswith("\n") and row[-1].count("\n") > 1:
         raise InputError(f"{path}, line {line}: a quote is left open")

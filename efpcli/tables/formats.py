@@ -19,6 +19,7 @@ from efpcli.tables.frames import frame_of
 from efpcli.tables.table import Reading, Table, positions
 
 MOST_BYTES = 4 * 10**9
+"""It stops a small compressed file from unpacking without end."""
 
 
 def _library(name: str, path: Path, kind: str) -> Any:
@@ -50,7 +51,10 @@ def _parquet(file: BinaryIO, path: Path, reading: Reading) -> Table:
 
 
 def _spreadsheet(file: BinaryIO, path: Path, reading: Reading) -> Table:
-    """Its first sheet that holds anything is read as the CSV file that it would be saved as."""
+    """Read a workbook.
+
+    Its first sheet that holds anything is read as the CSV file that it would be saved as.
+    """
     book = _library("python_calamine", path, "a spreadsheet").CalamineWorkbook.from_filelike(file)
     sheets = (book.get_sheet_by_name(name) for name in book.sheet_names)
     sheet = next((one for one in sheets if one.height), None)

@@ -116,7 +116,10 @@ def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
 
 
 def frame_of(name: str, data: Any) -> Frame:
-    """Columns without names of their own are called after `name`, as x1, x2 and so on."""
+    """Turn any kind of table into typed columns.
+
+    Columns without names of their own are called after `name`, as x1, x2 and so on.
+    """
     if (pairs := _named_columns(data)) is None:
         try:
             array = data.toarray() if hasattr(data, "toarray") else data
@@ -138,7 +141,10 @@ def frame_of(name: str, data: Any) -> Frame:
 
 
 def to_arrays(frames: Mapping[str, Frame]) -> dict[str, Array]:
-    """For an NPZ file without pickles. Columns of one kind are one matrix, and others lie apart."""
+    """Turn frames into arrays for an NPZ file without pickles.
+
+    Columns of one kind are one matrix, and others lie apart.
+    """
     arrays = {}
     for key, frame in frames.items():
         values = [column.values for column in frame.columns]

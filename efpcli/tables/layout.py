@@ -44,14 +44,14 @@ def is_marked(line: str) -> bool:
 
 
 def _usual_width(lines: list[str], delimiter: str) -> tuple[int, float]:
-    """And the share of the rows that have it."""
+    """Return the commonest number of cells in a row, and the share of the rows that have it."""
     widths = collections.Counter(len(row) for row in split(lines, delimiter) if filled(row))
     width, count = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
     return width, count / max(widths.total(), 1)
 
 
 def _delimiter(head: list[str]) -> tuple[str, int]:
-    """The delimiter that gives the most rows one width, and that width."""
+    """Return the delimiter that gives the most rows one width, and that width."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0])
     if len(head) > 1 and "," not in head[0] and all(map(_COMMA_NUMBER.fullmatch, head[1:])):
         return "\t", 1
@@ -82,7 +82,7 @@ def _is_spaced(head: list[str], delimiter: str, width: int) -> bool:
 
 
 def _number_columns(rows: list[Row]) -> list[int]:
-    """Those in which nearly all values are numbers."""
+    """List the columns in which nearly all values are numbers."""
     found = []
     for index, column in enumerate(zip(*rows[:50], strict=False)):
         values = [cell.strip() for cell in column if not is_missing(cell.strip())]
@@ -92,7 +92,7 @@ def _number_columns(rows: list[Row]) -> list[int]:
 
 
 def _header_row(rows: list[tuple[int, Row]], width: int, wanted: Sequence[str]) -> int:
-    """Past any title: the first full row with the most of the wanted names."""
+    """Return past any title: the first full row with the most of the wanted names."""
     widest = max((filled(row) for _, row in rows), default=0)
     names = set(map(fold, wanted))
 
@@ -159,7 +159,9 @@ class Layout:
     numeric: Sequence[int] = ()
 
     def is_comment(self, line: str) -> bool:
-        """Of a marked line. A label may begin with the same sign."""
+        """Whether a line that begins with a comment sign is one, and not a row whose label begins
+        so.
+        """
         row = next(split([line], self.delimiter))
         if len(row) != len(self.names) or 0 in self.numeric or row[0][1:2] in ("", " ", "#"):
             return True
@@ -182,7 +184,10 @@ def _refuse_other_formats(head: list[str], path: Path) -> None:
 
 
 def _commented_header(above: list[str], delimiter: str, width: int) -> Row | None:
-    """As NumPy and gnuplot write it. A name can begin with the sign, too: # of rooms."""
+    """Find a header in a comment, as NumPy and gnuplot write it.
+
+    A name can begin with the sign, too: # of rooms.
+    """
     for line in [line for line in above if is_marked(line)][::-1][:2]:
         bare = line.lstrip(" ").lstrip("#%")
         own_sign = delimiter != SPACES and re.match(r"%|#\s*(of\b|[,;|\t])", line)
@@ -196,7 +201,10 @@ def _commented_header(above: list[str], delimiter: str, width: int) -> Row | Non
 
 
 def _with_row_names(names: Row, below: list[Row], line: str) -> bool:
-    """R gives the column of row names no name of its own."""
+    """Whether the rows begin with names that the header omits.
+
+    R gives the column of row names no name of its own.
+    """
     if not below or any(len(row) != len(names) + 1 or not row[-1].strip() for row in below):
         return False
     firsts = [row[0].strip() for row in below]
@@ -215,7 +223,7 @@ def _is_units(row: Row, numeric: Sequence[int]) -> bool:
 
 
 def _rows_of(lines: list[str], delimiter: str) -> list[tuple[int, Row]]:
-    """Each with the line on which it ends."""
+    """Split lines into rows, each with the line on which it ends."""
     reader = split(lines, delimiter)
     return [(reader.line_num, row) for row in reader if filled(row)] or [(0, [""])]
 

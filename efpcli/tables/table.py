@@ -34,7 +34,7 @@ class TextColumn:
 
 
 def texts_of(column: Array | TextColumn, every: int = 1) -> Iterator[str]:
-    """The stripped cells, or about one in `every` of them from all over the column."""
+    """Return the stripped cells, or about one in `every` of them from all over the column."""
     if not isinstance(column, TextColumn):
         return map(str, column[::every].tolist())
     skip = min(every, 1 + len(column.pieces) // 50)
@@ -43,17 +43,20 @@ def texts_of(column: Array | TextColumn, every: int = 1) -> Iterator[str]:
 
 
 def clean(text: str) -> str:
-    """Without the differences that cannot be seen."""
+    """Return a text without the differences that cannot be seen."""
     return " ".join(unicodedata.normalize("NFC", text).strip("\ufeff\u200b").split())
 
 
 def fold(name: str) -> str:
-    """What two spellings of one column's name have in common."""
+    """Return what two spellings of one column's name have in common."""
     return clean(name.replace("_", " ")).casefold()
 
 
 def _bare(name: str) -> str:
-    """A header that is written as a comment has a sign before its first name."""
+    """Fold a name, without a comment sign.
+
+    A header that is written as a comment has a sign before its first name.
+    """
     return fold(name.lstrip("#"))
 
 
@@ -76,7 +79,10 @@ class Table:
         return len(self.columns[0])
 
     def find(self, name: str) -> int:
-        """A column's position. An exact name wins over one that differs in case or spacing."""
+        """Return a column's position.
+
+        An exact name wins over one that differs in case or spacing.
+        """
         for same in (clean, fold, _bare):
             found = [index for index, other in enumerate(self.names) if same(other) == same(name)]
             if len(found) == 1:
@@ -98,7 +104,10 @@ def numbered(name: str, count: int, gap: str = "") -> list[str]:
 
 
 def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[Notice]) -> list[str]:
-    """Repeated names get .1, .2 and so on. One that is asked for stays, and is refused later."""
+    """Make the names distinct.
+
+    Repeated names get .1, .2 and so on. One that is asked for stays, and is refused later.
+    """
     asked, taken, seen = set(map(fold, wanted)), set(names), collections.Counter[str]()
     distinct = []
     for name in names:

@@ -30,7 +30,9 @@ def _passed_back(node: Node, adjoint: Node, may_vanish: bool) -> Sequence[Node |
 def pull_back(
     seeds: Sequence[tuple[Node, Node]], is_source: Callable[[Node], bool], guarded: bool = False
 ) -> dict[Node, Node]:
-    """The gradient of Σ seed × node, for each source that it reaches. Seeds count as constants.
+    """Return the gradient of Σ seed × node, for each source that it reaches.
+
+    Seeds count as constants.
 
     `guarded` says that a seed may be 0 because a branch was not taken.
     """

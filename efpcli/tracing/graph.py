@@ -21,7 +21,10 @@ BOTH = PARTICLE | ROW
 
 
 class Untraceable(Exception):
-    """The message says what the function did that a formula cannot."""
+    """A function cannot be a formula.
+
+    The message says what the function did that a formula cannot.
+    """
 
 
 class Graph:
@@ -42,11 +45,11 @@ class Graph:
         return self._nodes[key]
 
     def leaves(self, op: str, count: int, depends: int) -> list["Node"]:
-        """Inputs, which `evaluate` looks up under the name `op`."""
+        """Return inputs, which `evaluate` looks up under the name `op`."""
         return [self.node(op, (), index, depends) for index in range(count)]
 
     def parameter(self, name: str, value: float) -> "Node":
-        """A number that reaches a kernel when it runs, and so is no part of its code."""
+        """Return a number that reaches a kernel when it runs, and so is no part of its code."""
         return self.node("parameter", (), (name, float(value)))
 
     def lift(self, value: Any) -> "Node":
@@ -147,7 +150,10 @@ class Node:
         return bool(float(self))
 
     def __float__(self) -> float:
-        """A parameter that is used in this way becomes a part of the code."""
+        """Return the value of a node that needs no particle and no row.
+
+        A parameter that is used in this way becomes a part of the code.
+        """
         if self.depends:
             raise Untraceable(
                 "this needs a plain number, as most of SciPy, a solver or an index does. "
@@ -166,7 +172,10 @@ class Node:
 
 
 def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
-    """The roots and all that they need, arguments first. What `stop` holds for is not entered."""
+    """Return the roots and all that they need, arguments first.
+
+    What `stop` holds for is not entered.
+    """
     seen, waiting = set(), list(roots)
     while waiting:
         if (node := waiting.pop()) not in seen:
@@ -176,21 +185,24 @@ def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: F
 
 
 def numbers_of(roots: Iterable[Node]) -> list[Node]:
-    """What the roots need that depends on parameters alone. A kernel is handed these."""
+    """Return what the roots need that depends on parameters alone. A kernel is handed these."""
     edge = reached(roots, lambda node: not node.depends)
     return [node for node in edge if not node.depends and node.op != "constant"]
 
 
 @functools.lru_cache(maxsize=16)
 def _schedule(roots: tuple[Node, ...]) -> list[tuple[Node, set[Node]]]:
-    """The nodes in order, each with the arguments that no later one needs."""
+    """Return the nodes in order, each with the arguments that no later one needs."""
     nodes, kept = reached(roots), set(roots)
     last_user = {arg: node for node in nodes for arg in node.args}
     return [(node, {arg for arg in node.args if last_user[arg] is node} - kept) for node in nodes]
 
 
 def evaluate(roots: Sequence[Node], inputs: dict[str, Array]) -> list[Any]:
-    """In NumPy, for many cases at once. Each input has a column for each of its leaves."""
+    """Evaluate some nodes in NumPy, for many cases at once.
+
+    Each input has a column for each of its leaves.
+    """
     values: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
         for node, spent in _schedule(tuple(roots)):
@@ -206,7 +218,7 @@ def evaluate(roots: Sequence[Node], inputs: dict[str, Array]) -> list[Any]:
 
 
 def tabulate(roots: Sequence[Node], count: int, dtype: Any = float, **inputs: Array) -> Array:
-    """`evaluate`, as a column for each root."""
+    """Return the values of `evaluate`, as a column for each root."""
     table = np.empty((count, len(roots)), dtype)
     for column, values in enumerate(evaluate(roots, inputs)):
         table[:, column] = values
@@ -214,7 +226,7 @@ def tabulate(roots: Sequence[Node], count: int, dtype: Any = float, **inputs: Ar
 
 
 def describe(roots: Sequence[Node], given: Collection[Node] = ()) -> list[Any]:
-    """The structure alone: equal for formulas that differ only in the values of parameters."""
+    """Return the structure alone: equal for formulas that differ only in the values of parameters."""
     places: dict[Node, int] = {}
     lines: list[Any] = []
     for node in reached(roots, given.__contains__):

@@ -16,7 +16,9 @@ from efpcli.tracing.graph import BOTH, PARTICLE, ROW, Node, describe, numbers_of
 from efpcli.tracing.operations import CHEAP, OPERATIONS
 
 _LONG_SUM = 8
+"""From so many terms on, a matrix product repays the call to it."""
 _PARTIAL_SUMS = 4
+"""An addition takes about four cycles, so four chains keep the adder busy."""
 
 
 class InnerProduct(NamedTuple):
@@ -35,14 +37,16 @@ def _terms(node: Node, inner: set[Node]) -> list[Node]:
 
 
 def _factors(term: Node) -> tuple[Node, ...] | None:
-    """The particle's and the row's, if the term is their product."""
+    """Return the particle's factor and the row's, if the term is their product."""
     factors = tuple(sorted(term.args, key=lambda arg: arg.depends))
     fits = term.op == "multiply" and [arg.depends for arg in factors] == [PARTICLE, ROW]
     return factors if fits else None
 
 
 def _regrouped(roots: Sequence[Node]) -> tuple[list[Node], list[InnerProduct]]:
-    """Long sums, as inner products where they can be, and else as a few chains side by side."""
+    """Rewrite long sums, as inner products where they can be, and else as a few chains side by
+    side.
+    """
     nodes, graph = reached(roots), roots[0].graph
     uses = collections.Counter([*roots, *(arg for node in nodes for arg in node.args)])
     sums = {node for node in nodes if node.op == "add" and node.depends == BOTH}
@@ -73,7 +77,10 @@ def _is_outside(node: Node) -> bool:
 
 class Stages:
     def __init__(self, outputs: Sequence[Node], x: Sequence[Node], other: Sequence[Node]) -> None:
-        """`other` is given for a pair of particles: at x = other, what is not finite is 0."""
+        """Split a formula into its stages.
+
+        `other` is given for a pair of particles: at x = other, what is not finite is 0.
+        """
         graph = outputs[0].graph
         graph.limit = math.inf
         self.x = x
@@ -127,7 +134,7 @@ class Stages:
         self.adjoints = {source: spared(adjoint) for source, adjoint in self.adjoints.items()}
 
     def _worth_keeping(self) -> Node | None:
-        """The value that saves the gradient most, if a prediction leaves it behind."""
+        """Choose the value that saves the gradient most, if a prediction leaves it behind."""
         sizes = {product.leaf: len(product.of_row) for product in self.products}
 
         def cost(kept: Node | None) -> int:
@@ -143,7 +150,7 @@ class Stages:
         return min([None, *near], key=cost)
 
     def structure(self) -> list[object]:
-        """All that decides the kernels' code."""
+        """Return all that decides the kernels' code."""
         leaves = [product.leaf for product in self.products]
         groups = (
             self.outputs, self.body, list(self.adjoints), self.per_particle, self.per_row,

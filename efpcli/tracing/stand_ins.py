@@ -75,7 +75,10 @@ def _when_traced(function: Any, otherwise: Any) -> Callable[..., Any]:
 
 
 class _TakingLists:
-    """NumPy looks for symbols among a function's arguments, but not inside a list of them."""
+    """A function that also takes lists of symbols.
+
+    NumPy looks for symbols among a function's arguments, but not inside a list of them.
+    """
 
     def __init__(self, graph: Graph, function: Any) -> None:
         self._graph, self._function = graph, function
@@ -109,7 +112,7 @@ class _StandIns:
         return make
 
     def of(self, value: Any) -> Any:
-        """The stand-in, or the value itself."""
+        """Return the stand-in, or the value itself."""
         if isinstance(value, types.ModuleType):
             module = np if value is sys.modules.get("jax.numpy") else value
             if module.__name__ not in ("numpy", "numpy.linalg", "math", "scipy", "scipy.special"):

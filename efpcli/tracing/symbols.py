@@ -19,7 +19,7 @@ from efpcli.tracing.operations import RULES
 
 
 def nodes_of(graph: Graph, value: Any) -> Array:
-    """Anything that is like an array of real numbers, as an array of nodes."""
+    """Return anything that is like an array of real numbers, as an array of nodes."""
     if isinstance(value, Traced):
         return value.nodes
     if isinstance(value, list | tuple) and value:
@@ -51,7 +51,7 @@ def traced_among(values: Any) -> list["Traced"]:
 
 
 class Traced(NDArrayOperatorsMixin):
-    """Without axes, it is a single number."""
+    """An array of symbols. Without axes, it is a single number."""
 
     dtype = np.dtype(float)
 
@@ -108,7 +108,7 @@ class Traced(NDArrayOperatorsMixin):
         return self.nodes if symbolic and dtype in (None, object) else np.asarray(self.concrete())
 
     def concrete(self) -> Any:
-        """Its values, if it depends on parameters alone."""
+        """Return its values, if it depends on parameters alone."""
         return np.array([*map(float, self.nodes.flat)]).reshape(self.nodes.shape)[()]
 
     def __getattr__(self, name: str) -> Any:

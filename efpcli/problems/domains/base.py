@@ -35,48 +35,52 @@ class Domain:
                 raise SettingError(f"problem.domain.{key}", f"the kind {self.name} has no such key")
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        """From the uniform law, or from N(0, I) where there is none."""
+        """Draw points from the uniform law, or from N(0, I) where there is none."""
         return rng.standard_normal((count, self.dimension))
 
     def confined(self, x: Array) -> Array:
-        """`confine`, for a row each."""
+        """Apply `confine`, for a row each."""
         return x
 
     def admit(self, x: Array) -> Array | None:
-        """Starting points as the domain holds them, or None if some lie outside."""
+        """Return starting points as the domain holds them, or None if some lie outside."""
         return self.confined(x)
 
     def embedded(self, x: Array) -> Array:
-        """In coordinates in which a mean has a meaning."""
+        """Return the points in coordinates in which a mean has a meaning."""
         return x
 
     def curvature(self, force: float, temperature: float) -> float:
-        """What its shape adds to the stiffness of a potential with this slope."""
+        """Return what its shape adds to the stiffness of a potential with this slope."""
         return 0.0
 
     def nodes(self, count: int) -> tuple[Array, Array, Array]:
-        """For quadrature on a compact domain: each axis, the points, and their masses."""
+        """Return a grid for quadrature on a compact domain: each axis, the points, and their
+        masses.
+        """
         raise NotImplementedError
 
     def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
-        """Each point's nearest others, and the log volume of the ball that reaches them."""
+        """Return each point's nearest others, and the log volume of the ball that reaches them."""
         radii, indices = nearest(x, rank)
         half = x.shape[1] / 2
         return indices, half * np.log(math.pi * radii**2) - math.lgamma(half + 1)
 
     def marginals(self) -> list["Domain"]:
-        """Its factors, one for each coordinate, if it is compact and a product."""
+        """Return its factors, one for each coordinate, if it is compact and a product."""
         return []
 
     def least_divergence(self, x: Array, weights: Array) -> float:
-        """A lower bound on the relative entropy against the uniform law, from the mean alone."""
+        """Return a lower bound on the relative entropy against the uniform law, from the mean
+        alone.
+        """
         return 0.0
 
 
 def nearest(
     x: Array, rank: int, norm: float = 2, period: float | None = None
 ) -> tuple[Array, Array]:
-    """The distance to each point's neighbour of this rank, and all neighbours up to it."""
+    """Return the distance to each point's neighbour of this rank, and all neighbours up to it."""
     from scipy.spatial import KDTree
 
     distances, indices = KDTree(x, boxsize=period).query(x, rank + 1, p=norm)
@@ -84,5 +88,5 @@ def nearest(
 
 
 def mesh(axes: Array) -> Array:
-    """A row for each point of a product grid."""
+    """Return a row for each point of a product grid."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

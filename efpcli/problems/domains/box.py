@@ -58,7 +58,10 @@ class Box(Domain):
         return inside if np.allclose(inside, x, 1e-6, 1e-6 * self.length) else None
 
     def curvature(self, force: float, temperature: float) -> float:
-        """A force piles the particles against a wall, in a layer of depth λ / force."""
+        """Return the stiffness that the walls add.
+
+        A force piles the particles against a wall, in a layer of depth λ / force.
+        """
         return 5 * min(force**2 / max(temperature, 1e-300), 10 * force / self.length)
 
     def nodes(self, count: int) -> tuple[Array, Array, Array]:
@@ -67,7 +70,10 @@ class Box(Domain):
         return axes, mesh(axes), mesh(np.tile(masses, (self.dimension, 1))).prod(axis=1)
 
     def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
-        """The balls are cubes, so the walls cut them to a known volume."""
+        """Find each point's neighbours, and the log volume of their ball.
+
+        The balls are cubes, so the walls cut them to a known volume.
+        """
         radii, indices = nearest(x, rank, math.inf)
         sides = np.minimum(x + radii[:, None], self.high) - np.maximum(x - radii[:, None], self.low)
         return indices, np.log(sides).sum(axis=1)

@@ -53,7 +53,7 @@ class Sphere(Domain):
         return 10 * force
 
     def nodes(self, count: int) -> tuple[Array, Array, Array]:
-        """By the angle, and in three coordinates by the height too."""
+        """Return a grid by the angle, and in three coordinates by the height too."""
         angles = (np.arange(count) + 0.5) * 2 * math.pi / count - math.pi
         if self.dimension == 2:
             return angles[None], np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(count)
@@ -72,7 +72,7 @@ class Sphere(Domain):
         return indices, self.log_volume + np.log(caps)
 
     def least_divergence(self, x: Array, weights: Array) -> float:
-        """That of the von Mises–Fisher law with the same mean."""
+        """Return the relative entropy of the von Mises–Fisher law with the same mean."""
         from scipy.special import ive
 
         noise, half = float(weights @ weights), self.dimension / 2

@@ -30,15 +30,18 @@ class Loss:
         pass
 
     def value(self, f: Array, y: Array) -> Array:
-        """ℓ for each row."""
+        """Return ℓ for each row."""
         raise NotImplementedError
 
     def curvature(self, f: Array, y: Array) -> Array:
-        """∂²ℓ/∂f², a matrix for each row."""
+        """Return ∂²ℓ/∂f², a matrix for each row."""
         raise NotImplementedError
 
     def inverse(self, r: Array) -> Array | None:
-        """The f whose residual is r, with NaN where there is none. A steep loss should give it."""
+        """Return the f whose residual is r, with NaN where there is none.
+
+        A steep loss should give it.
+        """
         return None
 
     def residual(self, f: Array, y: Array) -> Array:
@@ -49,6 +52,6 @@ class Loss:
 
 
 def diagonal(entries: Array) -> Array:
-    """A diagonal matrix for each row."""
+    """Return a diagonal matrix for each row."""
     matrices: Array = entries[:, :, None] * np.eye(entries.shape[1])
     return matrices

@@ -14,6 +14,7 @@ from efpcli.problems.losses.traced import TracedLoss
 from efpcli.tracing.graph import Graph
 
 FLOOR = 1e-24
+"""Its inverse, times a feature's slope, is still finite in float32."""
 
 
 class NegativeLog(TracedLoss):
@@ -24,7 +25,9 @@ class NegativeLog(TracedLoss):
         return np.where(f > FLOOR, -np.log(f), 1 - f / FLOOR - np.log(FLOOR))
 
     def curvature(self, f: Array, y: Array) -> Array:
-        """Below the floor too, so that Newton's method sees how steep the way back is."""
+        """Return 1 / f², below the floor too, so that Newton's method sees how steep the way back
+        is.
+        """
         return diagonal(np.maximum(f, FLOOR) ** -2)
 
     def inverse(self, r: Array) -> Array:

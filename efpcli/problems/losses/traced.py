@@ -48,7 +48,10 @@ class _Derivative(Native):
 
 
 class TracedLoss(Loss):
-    """`formula` takes `width` outputs and targets. A row's loss is the sum over such groups."""
+    """A loss that is compiled from its formula.
+
+    `formula` takes `width` outputs and targets. A row's loss is the sum over such groups.
+    """
 
     width = 1
 
@@ -85,7 +88,7 @@ class TracedLoss(Loss):
 
 
 class NoLoss(TracedLoss):
-    """Where F has no finite sum."""
+    """The loss 0, for where F has no finite sum."""
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         return 0.0

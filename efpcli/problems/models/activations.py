@@ -12,6 +12,7 @@ from efpcli.compiler.signature import Vector
 from efpcli.kernels.maths import clip, exp, log1p
 
 CEILING = 5.0
+"""The paper's."""
 
 
 class Activation(NamedTuple):

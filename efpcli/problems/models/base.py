@@ -74,7 +74,10 @@ class Shortcut(NamedTuple):
 
 
 class Model:
-    """Subclasses take the spec's `problem.model`, and the data's sizes."""
+    """A feature map with its kernels.
+
+    Subclasses take the spec's `problem.model`, and the data's sizes.
+    """
 
     gradient: Native
     predict: Native

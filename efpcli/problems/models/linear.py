@@ -11,7 +11,10 @@ from efpcli.tables.table import numbered
 
 @Kernel
 def gradient(rows: Rows, block: GradientBlock) -> None:
-    """The slope is the same for every particle, so a block pays for the rows once."""
+    """Set a block's energies and slopes.
+
+    The slope is the same for every particle, so a block pays for the rows once.
+    """
     inputs, outputs, dimension = rows.inputs, rows.outputs, rows.dimension
     fill(block.scratch, dimension, 0.0)
     shared = scalars(block.scratch)

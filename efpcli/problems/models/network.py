@@ -19,6 +19,7 @@ from efpcli.spec.schema import ModelSpec
 from efpcli.tables.table import numbered
 
 OUTPUT_LIMIT = 5.0
+"""The paper's."""
 
 
 class Network(Model):
@@ -64,7 +65,9 @@ def _finish(x: Packs, slope: Packs, energy: Packs, outputs: int, dimension: int)
 
 @functools.cache
 def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
-    """One input and one output: a pack's weights and sums stay in registers for all rows."""
+    """Build the kernels for one input and one output: a pack's weights and sums stay in registers
+    for all rows.
+    """
     activation, activation_slope, _ = look_up(ACTIVATIONS, name)
 
     def one_input_gradient(rows: Rows, block: GradientBlock) -> None:
@@ -112,7 +115,9 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
 
 @functools.cache
 def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
-    """Any sizes: matrix products on a tile of rows, which all packs use while it is in cache."""
+    """Build the kernels for any sizes: matrix products on a tile of rows, which all packs use while
+    it is in cache.
+    """
     activation, activation_slope, _ = look_up(ACTIVATIONS, name)
 
     @inline

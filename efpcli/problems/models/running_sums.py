@@ -36,7 +36,7 @@ _FEWEST_ROWS, _MOST_ROWS = 16, 2**19
 
 @dataclass(kw_only=True)
 class SortedRows(Rows):
-    """`z` holds v, sorted and padded with infinity."""
+    """Rows in the order of their one input. `z` holds v, sorted and padded with infinity."""
 
     limit: float  # of the output weight
     order: Ints
@@ -50,7 +50,7 @@ class SortedRows(Rows):
 
 @inline
 def _rank(line: SortedRows, v: Vector) -> Vector:
-    """The number of rows below v, plus a fraction that `gather` drops."""
+    """Return the number of rows below v, plus a fraction that `gather` drops."""
     rank = clip(v + line.offset, 0.0, line.count)
     stride = line.stride
     while stride:
@@ -61,7 +61,9 @@ def _rank(line: SortedRows, v: Vector) -> Vector:
 
 @inline
 def _neuron(line: SortedRows, point: Packs) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """Its weight and bias in v, the ranks of its kinks, and whether its ceiling is to the right."""
+    """Return its weight and bias in v, the ranks of its kinks, and whether its ceiling is to the
+    right.
+    """
     weight, bias = point[1] * line.spacing, point[2] + point[1] * line.origin
     inverse = 1.0 / weight
     floor, ceiling = -bias * inverse, (CEILING - bias) * inverse
@@ -71,13 +73,13 @@ def _neuron(line: SortedRows, point: Packs) -> tuple[Vector, Vector, Vector, Vec
 
 @inline
 def _inside(line: SortedRows, rank: Vector) -> Vector:
-    """The rank if it lies between two rows, and else the lane's spare entry."""
+    """Return the rank if it lies between two rows, and else the lane's spare entry."""
     return where(rank < 1.0, line.spare[0], where(rank < line.count, rank, line.spare[0]))
 
 
 @Kernel
 def condense(line: SortedRows, r: Doubles, table: Reals) -> None:
-    """The running sums of r and of r v, as pairs."""
+    """Tabulate the running sums of r and of r v, as pairs."""
     plain = weighted = 0.0
     for rank in range(line.count):
         plain += r[line.order[rank]]

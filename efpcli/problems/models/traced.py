@@ -36,7 +36,10 @@ from efpcli.tracing.symbols import Traced, nodes_of
 
 
 class TracedModel(Model):
-    """`formula(graph, x, z)` is NumPy code. For a `pair`, z is another particle."""
+    """A model that is compiled from its formula.
+
+    `formula(graph, x, z)` is NumPy code. For a `pair`, z is another particle.
+    """
 
     def __init__(
         self,
@@ -70,11 +73,11 @@ class TracedModel(Model):
 
     @functools.cached_property
     def slopes(self) -> list[Node]:
-        """Of the first output."""
+        """The gradient of the first output."""
         return gradient(self.formula[0], self.stages.x)
 
     def row_table(self, cloud: Cloud) -> RowTable:
-        """For a pair, whose rows are a cloud's particles."""
+        """Make the table of rows for a pair, whose rows are a cloud's particles."""
         dtype = cloud.packs.dtype
         table = np.zeros((cloud.blocks * BLOCK, len(self.stages.per_row)), dtype)
         return RowTable(cloud.packs, table, tabulate(self._row_numbers, 1, dtype))
@@ -86,7 +89,7 @@ class TracedModel(Model):
         return Rows(table, table.shape[1], self.outputs, len(self.coordinates), numbers, helper)
 
     def values(self, x: Array, z: Array) -> Array:
-        """The formula in NumPy, at pairs of a row of x and a row of z."""
+        """Evaluate the formula in NumPy, at pairs of a row of x and a row of z."""
         return tabulate(self.formula, len(x), x=np.asarray(x, float), z=z)
 
 

@@ -72,13 +72,13 @@ class _Writer:
 
     @contextlib.contextmanager
     def tiles(self) -> Iterator[tuple[Any, Any]]:
-        """The first row of each, and how many it has."""
+        """Loop over the tiles, yielding the first row of each, and how many it has."""
         code, builder = self.code, self.code.builder
         with code.loop(self.first, self.last, TILE) as start:
             yield start, code.least(builder.sub(self.last, start), code.index(TILE))
 
     def products(self, start: Any, area: str) -> Iterator[tuple[Node, Any, Any, int, int]]:
-        """Each one's leaf, tile in an area, first entry of the table, length and first factor."""
+        """Yield each product's leaf, tile in an area, first entry, length and first factor."""
         code, stages, place = self.code, self.stages, 0
         for index, (leaf, factors, _) in enumerate(stages.products):
             column = stages.first_columns[index]
@@ -90,7 +90,7 @@ class _Writer:
     def rows(
         self, roots: Sequence[Node], pack: Any, start: Any, count: Any, known: Node | None = None
     ) -> Iterator[tuple[list[Any], Loaders]]:
-        """The loop over a tile: some rows' places in it, and how to load what the roots need.
+        """Write the loop over a tile: some rows' places in it, and how to load what the roots need.
 
         Past the end of the tile, the last row stands in.
         """

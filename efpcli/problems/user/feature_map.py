@@ -61,7 +61,7 @@ def _compile(file: UserFile) -> tuple[Any, Any]:
 
 
 def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Native]:
-    """The model's gradient and prediction. They work in float64, a particle at a time."""
+    """Compile the model's gradient and prediction. They work in float64, a particle at a time."""
     with timed():
         feature, feature_gradient = _compile(file)
 

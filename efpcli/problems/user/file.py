@@ -23,7 +23,10 @@ class UserFile:
     def __init__(
         self, path: Path, key: str, parameters: Mapping[str, Any], listed: Sequence[Path] = ()
     ) -> None:
-        """`key` is the spec's key of the parameters, and `listed` the files that go with it."""
+        """Run the file.
+
+        `key` is the spec's key of the parameters, and `listed` the files that go with it.
+        """
         self.path = path
         self.key = key
         self.parameters = parameters
@@ -57,7 +60,7 @@ class UserFile:
         return list(signature.parameters.values())
 
     def positional(self, name: str) -> list[str]:
-        """The names of the arguments that a function cannot do without."""
+        """Return the names of the arguments that a function cannot do without."""
         return [
             one.name
             for one in self._arguments(name)
@@ -65,12 +68,12 @@ class UserFile:
         ]
 
     def defaults(self, name: str) -> dict[str, Any]:
-        """Of a function's keyword-only arguments."""
+        """Return the defaults of a function's keyword-only arguments."""
         arguments = self._arguments(name)
         return {one.name: one.default for one in arguments if one.kind == one.KEYWORD_ONLY}
 
     def keywords(self, name: str) -> dict[str, Any]:
-        """The values of a function's parameters: the spec's, or else its own."""
+        """Return the values of a function's parameters: the spec's, or else its own."""
         values = {}
         for key, default in self.defaults(name).items():
             value = self.parameters.get(key, default)
@@ -113,7 +116,7 @@ class UserFile:
         return {str(self.path), *(module.__file__ for module in loaded)}
 
     def place_of(self, error: BaseException) -> str | None:
-        """The last line of the user's on the way to an error."""
+        """Return the last line of the user's on the way to an error."""
         frames, sources = traceback.extract_tb(error.__traceback__), self._sources()
         places: list[Any] = [(frame.filename, frame.lineno) for frame in frames]
         # A syntax error and Numba's errors have no frame in the file, but name the line.
@@ -145,7 +148,7 @@ class UserFile:
             return self.function(function)(*arguments)
 
     def call(self, function: str, shape: tuple[int, ...], *arguments: Any) -> Array:
-        """The function's result, which must be floats of this shape."""
+        """Return the function's result, which must be floats of this shape."""
         with self.blamed(function):
             result = np.asarray(self.function(function)(*arguments))
             result = result if result.dtype == np.float32 else result.astype(float, copy=False)
@@ -155,7 +158,7 @@ class UserFile:
 
 
 def _like(default: Any, value: Any) -> Any:
-    """A spec's value, in the type of the argument's default where it can be."""
+    """Return a spec's value, in the type of the argument's default where it can be."""
     if isinstance(value, list):
         with contextlib.suppress(ValueError, TypeError):
             return tuple(value) if isinstance(default, tuple) else np.array(value, float)
@@ -173,7 +176,7 @@ def _uncoloured(error: BaseException) -> str:
 
 
 def described(error: BaseException) -> str:
-    """In one line."""
+    """Describe an error in one line."""
     lines = _uncoloured(error).splitlines()
     said = " ".join([line for line in lines if line.strip() and "nopython mode" not in line][:3])
     return said if isinstance(error, EfpError) else f"{type(error).__name__}: {said:.300}"

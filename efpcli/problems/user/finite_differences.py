@@ -8,17 +8,23 @@ from efpcli.aliases import Array
 from efpcli.problems.user.file import UserFile
 
 PROBES = 40
+"""So many that two may straddle a kink without a refusal."""
 
 
 def shift_for(values: Array) -> float:
-    """A function that computes in float32, as JAX does unless told, needs a longer step."""
+    """Return the step of a finite difference.
+
+    A function that computes in float32, as JAX does unless told, needs a longer step.
+    """
     return 5e-3 if values.dtype == np.float32 else 1e-5
 
 
 def check_agreement(
     file: UserFile, name: str, given: Array, measured: Array, of: str, rounding: float
 ) -> None:
-    """Both have a row for each probe. A few probes may differ: they can straddle a kink.
+    """Refuse derivatives that differ from finite differences.
+
+    Both have a row for each probe. A few probes may differ: they can straddle a kink.
 
     `rounding` is what the arithmetic of the differences may be off by.
     """
@@ -44,7 +50,10 @@ def rounding_of(values: Array) -> float:
 def check_gradient(
     file: UserFile, name: str, value: Callable[[Array], Array], gradient: Array, x: Array
 ) -> None:
-    """`value` gives the function `name` at each row of x, and `gradient` is said to be its."""
+    """Refuse a gradient that differs from finite differences.
+
+    `value` gives the function `name` at each row of x, and `gradient` is said to be its.
+    """
     size = shift_for(values := value(x))
     slopes = [(value(x + one) - value(x - one)) / (2 * size) for one in size * np.eye(x.shape[1])]
     measured = np.stack(slopes, axis=-1)

@@ -19,6 +19,7 @@ from efpcli.tracing.symbols import Traced
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""
 CASES = 8
+"""In a signature. Stored runs hold so many values, so it cannot change."""
 _tracing = threading.Lock()
 
 
@@ -27,7 +28,10 @@ class NotTraced(InputError):
 
 
 def _symbolic(graph: Graph, key: str, value: Any, default: Any) -> Any:
-    """Real numbers stay out of the code. A whole number with a whole default may be a size."""
+    """Turn a parameter into symbols.
+
+    Real numbers stay out of the code. A whole number with a whole default may be a size.
+    """
     if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size <= 1000:
         nodes = [graph.parameter(f"{key}.{index}", one) for index, one in enumerate(value.flat)]
         return Traced(graph, nodes).reshape(value.shape) if nodes else value
@@ -51,7 +55,10 @@ def traced_call(file: UserFile, name: str, graph: Graph, *arguments: Any) -> Any
 
 @contextlib.contextmanager
 def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
-    """If it fails, a call on numbers tells a slip in the file from what cannot be traced."""
+    """Turn a failed trace into a message.
+
+    If it fails, a call on numbers tells a slip in the file from what cannot be traced.
+    """
     file.function(name)
     try:
         with np.errstate(all="ignore"):
@@ -69,7 +76,10 @@ def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
 
 
 def require_faithful(file: UserFile, name: str, cases: list[tuple[Any, ...]], found: Array) -> None:
-    """`found` has the formula's values, a row for each case of arguments."""
+    """Refuse a formula that differs from its function.
+
+    `found` has the formula's values, a row for each case of arguments.
+    """
     for arguments, values in zip(cases, found, strict=True):
         try:
             direct = np.ravel(np.asarray(file.result(name, *arguments), float))
@@ -87,7 +97,7 @@ def require_faithful(file: UserFile, name: str, cases: list[tuple[Any, ...]], fo
 
 
 def probes(domain: Domain, inputs: int) -> tuple[Array, Array]:
-    """Some particles and rows, always the same ones."""
+    """Return some particles and rows, always the same ones."""
     rng = np.random.default_rng(0)
     return domain.sample(rng, CASES), rng.uniform(size=(CASES, inputs))
 
@@ -114,7 +124,10 @@ def trace(
 def require_periodic(
     file: UserFile, name: str, torus: Domain, values: Callable[[Array], Array]
 ) -> None:
-    """Across a jump, a gradient says nothing of the measure."""
+    """Refuse a function that jumps at the torus's seam.
+
+    Across a jump, a gradient says nothing of the measure.
+    """
     x, period = probes(torus, 0)[0], float(torus.bounds[0])
     scale = np.nanmax(np.abs(values(x)), initial=0)
     for j in range(torus.dimension):

@@ -18,7 +18,7 @@ from efpcli.problems.user.finite_differences import (
 
 
 class Functional:
-    """With the user's own `derivative` and `derivative_gradient`, in plain NumPy."""
+    """A functional with the user's own `derivative` and `derivative_gradient`, in plain NumPy."""
 
     def __init__(self, file: UserFile, dimension: int) -> None:
         self.file = file
@@ -28,17 +28,17 @@ class Functional:
         return float(self.file.call("functional", (), points.astype(float), weights, data))
 
     def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
-        """δF/δm (m, x) for each row of x."""
+        """Return δF/δm (m, x) for each row of x."""
         arguments = x.astype(float), points.astype(float), weights, data
         return self.file.call("derivative", (len(x),), *arguments)
 
     def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
-        """Its gradient in x."""
+        """Return its gradient in x."""
         arguments = x.astype(float), points.astype(float), weights, data
         return self.file.call("derivative_gradient", x.shape, *arguments)
 
     def check(self, domain: Domain, data: Data | None) -> None:
-        """DF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) − DF(x')."""
+        """Check dF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) − DF(x')."""
         x, weights = domain.sample(np.random.default_rng(0), PROBES), np.full(PROBES, 1 / PROBES)
         derivative = functools.partial(self.derivative, points=x, weights=weights, data=data)
         slopes = self.slopes(x + 0.1, x, weights, data)

@@ -58,7 +58,10 @@ class JaxFunctional(Functional):
         self._seen: set[tuple[Any, ...]] = set()
 
     def _call(self, function: Any, data: Data | None, *arrays: Array) -> Array:
-        """In the precision of the particles. The rows are handed over once."""
+        """Call a jitted function, in the precision of the particles.
+
+        The rows are handed over once.
+        """
         dtype = arrays[0].dtype
         shapes = (function, dtype, id(data), *(len(array) for array in arrays))
         compiling = contextlib.nullcontext() if shapes in self._seen else timed()
@@ -92,13 +95,19 @@ class JaxFunctional(Functional):
         pull: float,
         data: Data | None,
     ) -> Array:
-        """For each kick, x ← x + kick − step (∇δF/δm + pull x), all in one call."""
+        """Take Langevin steps inside JAX.
+
+        For each kick, x ← x + kick − step (∇δF/δm + pull x), all in one call.
+        """
         return self._call(
             self._descend, data, points, weights, kicks, np.array([step, step * pull])
         )
 
     def check(self, domain: Domain, data: Data | None) -> None:
-        """A particle without weight must not count, or the slopes in the weights mean nothing."""
+        """Refuse a functional that ignores the weights.
+
+        A particle without weight must not count, or the slopes in the weights mean nothing.
+        """
         x = domain.sample(np.random.default_rng(0), PROBES)
         weights = np.append(np.full(PROBES - 1, 1 / (PROBES - 1)), 0)
         before, x[-1] = self.value(x, weights, data), 1.01 * x[0]

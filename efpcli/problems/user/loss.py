@@ -15,6 +15,7 @@ from efpcli.tracing.graph import Graph
 from efpcli.tracing.symbols import nodes_of
 
 _CONVEXITY_PROBES = 2000
+"""A dent that a hundredth of the chords would cross is then not missed."""
 
 
 class UserLoss(TracedLoss):
@@ -23,7 +24,10 @@ class UserLoss(TracedLoss):
     def __init__(
         self, settings: ProblemSpec, file: UserFile, shape: tuple[int, ...], y: Array
     ) -> None:
-        """`shape` is the feature's. Targets that are fewer than its outputs are padded later."""
+        """Trace the loss.
+
+        `shape` is the feature's. Targets that are fewer than its outputs are padded later.
+        """
         self.file = file
         self.shape = shape
         self.width, self.targets = math.prod(shape), y.shape[1]
@@ -50,7 +54,7 @@ class UserLoss(TracedLoss):
 
     @functools.cached_property
     def convex(self) -> bool:  # type: ignore[override]
-        """As far as random chords can tell."""
+        """Whether it is convex, as far as random chords can tell."""
         f, y = self._probes
         with np.errstate(all="ignore"):
             for other in (f[::-1], 0.7 * f):

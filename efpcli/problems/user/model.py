@@ -26,6 +26,7 @@ from efpcli.spec.schema import ProblemSpec
 from efpcli.tables.table import counted
 
 MOST_COORDINATES = 10_000
+"""A formula in more would pass the tracer's limit."""
 TERMS = ("feature", "potential", "interaction", "functional")
 _WAY_OUT = (
     ". Any F can be given as a functional instead: in jax.numpy, or with its derivative by hand"
@@ -35,7 +36,7 @@ _BY_HAND = ("feature_gradient", "derivative", "derivative_gradient", "reference_
 
 
 class UserModel:
-    """Each term is traced when it is first asked for."""
+    """The terms of F that a model file defines. Each term is traced when it is first asked for."""
 
     def __init__(self, settings: ProblemSpec, inputs: int, outputs: int) -> None:
         model = settings.model
@@ -52,7 +53,10 @@ class UserModel:
         )
 
     def _names(self) -> list[str]:
-        """A file with derivatives by hand may predate the other names, and use them freely."""
+        """List the functions that are parts of the model.
+
+        A file with derivatives by hand may predate the other names, and use them freely.
+        """
         file = self.file
         names = [name for name in (*TERMS, "loss", "reference", *_EXTRAS) if file.has(name)]
         for term, needs in (("feature", _BY_HAND[:1]), ("functional", _BY_HAND[1:3])):
@@ -138,7 +142,10 @@ class UserModel:
 
     @functools.cached_property
     def potential(self) -> TracedModel | None:
-        """Its rows hold z and y side by side, if it takes any."""
+        """The traced potential, if there is one.
+
+        Its rows hold z and y side by side, if it takes any.
+        """
         if "potential" not in self.names:
             return None
         count, inputs = max(1, len(self.file.positional("potential"))), self.inputs
@@ -185,7 +192,7 @@ class UserModel:
         return functional
 
     def feature_signature(self) -> list[float]:
-        """Values at fixed points, which change if anything that the code reads does."""
+        """Return values at fixed points, which change if anything that the code reads does."""
         values = self.feature.values(*probes(self.domain, self.inputs))
         return [float(value) for value in np.nan_to_num(values).mean(axis=1)]
 

@@ -27,7 +27,7 @@ _watch = threading.local()
 
 
 def _print(*values: Any, file: Any = None, **options: Any) -> None:
-    """Standard output is for results."""
+    """Print to standard error. Standard output is for results."""
     if file or sys.stderr:
         print(*values, file=file or sys.stderr, **options)
 
@@ -40,7 +40,7 @@ class Modules:
         self._builtins = vars(builtins) | {"__import__": self._import, "print": _print}
 
     def run(self, name: str, path: Path) -> types.ModuleType:
-        """`path` is a source file, or a package's folder."""
+        """Run a module from its source. `path` is a source file, or a package's folder."""
         module = self.loaded[name] = types.ModuleType(self._prefix + name)
         source = path / "__init__.py" if path.is_dir() else path
         package = name if path.is_dir() else name.rpartition(".")[0]
@@ -94,7 +94,10 @@ def _install() -> None:
 
 @contextlib.contextmanager
 def files_read(folder: Path) -> Iterator[list[Path]]:
-    """Afterwards the list has the data files under a folder that this thread read meanwhile."""
+    """Watch which files are opened.
+
+    Afterwards the list has the data files under a folder that this thread read meanwhile.
+    """
     _install()
     _watch.opened = opened = list[Path]()
     found: list[Path] = []

@@ -15,10 +15,14 @@ from efpcli.problems.user.formulas import NotTraced, trace
 from efpcli.tracing.graph import tabulate
 
 _DRAWS = 200_000
+"""With even weights, they give the constant to about 0.002 nats."""
 
 
 class UserReference(Reference):
-    """e^(−U) need not integrate to 1: importance sampling finds the constant."""
+    """The reference of a model file.
+
+    e^(−U) need not integrate to 1: importance sampling finds the constant.
+    """
 
     gaussian = False
 
