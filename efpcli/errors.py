@@ -1,9 +1,10 @@
 """The ways in which a command ends early. Every layer may raise these."""
 
+import contextlib
 import difflib
 import errno
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 
@@ -50,6 +51,17 @@ def suggest(word: str, valid: Iterable[str]) -> str:
     nearest = [name for name in names if name.casefold() == word.casefold()] or nearest
     hint = f"did you mean '{nearest[0]}'? " if nearest else ""
     return f"{hint}Choose from: {', '.join(names[:20])}{', …' if len(names) > 20 else ''}"
+
+
+@contextlib.contextmanager
+def damage_as(message: str) -> Iterator[None]:
+    """Turn the errors that a library has for a damaged file into bad input. I/O errors pass."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, InputError) or getattr(error, "errno", None):
+            raise
+        raise InputError(f"{message} ({error!s:.200})") from None
 
 
 _PAUSES = (0.02, 0.2, 1.0)

@@ -155,7 +155,7 @@ class Scheduled(Algorithm):
     def kappa(self) -> float:
         """Measure how fast the mean field reacts to the present particles."""
         field = stability.probe_field(self.problem, self.spec.precision, self.team)
-        return stability.curvature(field, self.cloud.points()[: stability.PROBE_PARTICLES]).kappa
+        return stability.curvature(field, self.cloud.points()).kappa
 
     def tallying(self) -> list[Stage]:
         return [] if self.tallies is None else [self.field.tallying(self.tallies[0])]

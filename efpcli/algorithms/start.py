@@ -14,7 +14,9 @@ from efpcli.spec.schema import Spec
 
 
 def generator(spec: Spec, purpose: str, *more: int) -> np.random.Generator:
-    """Return independent randomness for each purpose, so algorithms share their starting particles."""
+    """Return independent randomness for each purpose, so algorithms share their starting
+    particles.
+    """
     key = (int.from_bytes(purpose.encode()), *more)
     return np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=key))
 

@@ -20,15 +20,10 @@ from efpcli.studies.axes import Axis, axis_of, read_axis
 __all__ = ["Optimum", "Run", "Study", "axes_of", "load", "prepared"]
 
 
-def load(directory: Any) -> Run | Study | Optimum:
+def load(directory: Any) -> Any:
     kind = names.require_kind(expanded(directory), *names.REPORTS)
-    return (
-        Run(directory)
-        if kind == "run"
-        else Study(directory)
-        if kind == "study"
-        else Optimum(directory)
-    )
+    opener: Any = {"run": Run, "study": Study}.get(kind, Optimum)
+    return opener(directory)
 
 
 @contextlib.contextmanager
@@ -36,7 +31,9 @@ def prepared(
     spec: Any, data: Any, target: Any, out: Any, overrides: Mapping[str, Any] | None,
     seed: int | None, progress: bool | None, **options: Any,
 ) -> Iterator[tuple[SpecSource, Options, Path]]:  # fmt: skip
-    """Yield the spec, the options, and the file that holds the arrays meanwhile, if there are any."""
+    """Yield the spec, the options, and the file that holds the arrays meanwhile, if there are
+    any.
+    """
     source = SpecSource.read(spec)
     for key, value in {**(overrides or {}), **({} if seed is None else {"seed": seed})}.items():
         source = source.set(key, value, "the arguments")

@@ -55,7 +55,9 @@ class Result:
         )
 
     def _place(self) -> Path:
-        """Return the directory as the user named it, unless the working folder has changed since."""
+        """Return the directory as the user named it, unless the working folder has changed
+        since.
+        """
         return self.directory if self.directory.absolute() == self._home else self._home
 
 

@@ -51,7 +51,9 @@ def _reach(value: Any) -> object:
 
 @functools.cache
 def of_function(function: types.FunctionType) -> str:
-    """Return a digest of a function's byte code, and of every helper, constant and struct in reach."""
+    """Return a digest of a function's byte code, and of every helper, constant and struct in
+    reach.
+    """
     parts: list[object] = [function.__qualname__]
     for code in _codes(function.__code__):
         constants = [one for one in code.co_consts if not isinstance(one, types.CodeType)]

@@ -112,7 +112,7 @@ class Lanes:
             result.set(self.select(room.get(), usual))
         return result.get()
 
-    def _shuffled(self, other: "Lanes", picks: range) -> "Lanes":
+    def shuffled(self, other: "Lanes", picks: range) -> "Lanes":
         mask = ir.VectorType(ir.IntType(32), len(picks))(list(picks))
         return self.new(self.builder.shuffle_vector(self.value, other.value, mask))
 
@@ -125,11 +125,11 @@ class Lanes:
         if len(parts) == 1:
             return parts[0]
         left, right = Lanes.joined(parts[: len(parts) // 2]), Lanes.joined(parts[len(parts) // 2 :])
-        return left._shuffled(right, range(2 * left.value.type.count))
+        return left.shuffled(right, range(2 * left.value.type.count))
 
     def parts(self) -> list["Lanes"]:
         starts = range(0, self.value.type.count, LANES)
-        return [self._shuffled(self, range(start, start + LANES)) for start in starts]
+        return [self.shuffled(self, range(start, start + LANES)) for start in starts]
 
     def total(self) -> Any:
         """Return the sum of the lanes, as one float64, in a fixed order."""

@@ -5,7 +5,7 @@ whatever LLVM's loop vectoriser thinks of them, and LLVM fits them to the CPU's 
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +15,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from efpcli.compiler import primitives
+from efpcli.compiler.lanes import Lanes
 from efpcli.compiler.numba_types import PointerType, VectorType, cast
 from efpcli.compiler.signature import LANES
 
@@ -116,12 +117,9 @@ def _where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _intrinsic(name: str) -> Callable[..., Any]:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        full = f"llvm.{name}.v{LANES}f{signature.return_type.dtype.bitwidth}"
-        kind = ir.FunctionType(values[0].type, [values[0].type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), values)
-
-    return emit
+    return lambda context, builder, signature, values: (
+        Lanes(builder, values[0]).intrinsic(name).value
+    )
 
 
 def _negative(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -140,11 +138,7 @@ def _on_stack(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    part = builder.fpext(values[0], ir.VectorType(ir.DoubleType(), LANES))
-    while (half := part.type.count // 2) > 0:
-        low, high = (_pick(builder, part, part, range(start, start + half)) for start in (0, half))
-        part = builder.fadd(low, high)
-    return builder.extract_element(part, ir.IntType(32)(0))
+    return Lanes(builder, values[0]).total()
 
 
 def _conversion(name: str) -> Callable[..., Any]:
@@ -178,18 +172,12 @@ def _entries(builder: Any, table: Any, positions: Any, width: int) -> list[Any]:
     return [builder.bitcast(place, entry) for place in places]
 
 
-def _pick(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
-    """Return lanes of a and b, numbered one after the other."""
-    numbers = list(picks)
-    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(numbers))(numbers))
+def _pick(builder: Any, a: Any, b: Any, picks: range) -> Any:
+    return Lanes(builder, a).shuffled(Lanes(builder, b), picks).value
 
 
 def _joined(builder: Any, entries: list[Any]) -> Any:
-    if len(entries) == 1:
-        return builder.load(entries[0], align=4)
-    half = len(entries) // 2
-    a, b = _joined(builder, entries[:half]), _joined(builder, entries[half:])
-    return _pick(builder, a, b, range(2 * a.type.count))
+    return Lanes.joined([Lanes(builder, builder.load(entry, align=4)) for entry in entries]).value
 
 
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -205,7 +193,7 @@ def _gather_pairs(context: Any, builder: Any, signature: Any, values: Any) -> An
 def _add_pairs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     a, b = (builder.fpext(half, ir.VectorType(ir.DoubleType(), LANES)) for half in values[2:])
     for lane, entry in enumerate(_entries(builder, values[0], values[1], 2)):
-        pair = _pick(builder, a, b, (lane, LANES + lane))
+        pair = _pick(builder, a, b, range(lane, 2 * LANES, LANES))
         builder.store(builder.fadd(builder.load(entry, align=8), pair), entry, align=8)
     return context.get_dummy_value()
 

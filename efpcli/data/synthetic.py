@@ -65,7 +65,9 @@ def teacher(settings: TeacherData, task: str) -> Dataset:
 
 
 def circles(settings: CirclesData, task: str) -> Dataset:
-    """Generate class 0 on a circle of radius 2 and class 1 on one of radius 1, plus Gaussian noise."""
+    """Generate class 0 on a circle of radius 2 and class 1 on one of radius 1, plus Gaussian
+    noise.
+    """
     rng = np.random.default_rng(settings.seed)
     rows = settings.train + settings.validation
     y, angle = np.arange(rows)[:, None] % 2.0, rng.uniform(0, 2 * math.pi, (rows, 1))
@@ -75,7 +77,9 @@ def circles(settings: CirclesData, task: str) -> Dataset:
 
 
 def clusters(settings: ClustersData, task: str) -> Dataset:
-    """Generate points blurred by Gaussian noise: evenly spaced on [−1.5, 1.5], or on that circle."""
+    """Generate points blurred by Gaussian noise: evenly spaced on [−1.5, 1.5], or on that
+    circle.
+    """
     rng = np.random.default_rng(settings.seed)
     inputs, count, noise = settings.inputs, settings.clusters, settings.noise
     centres, angles = np.zeros((count, inputs)), 2 * math.pi * np.arange(count) / count

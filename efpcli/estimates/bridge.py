@@ -17,7 +17,7 @@ from efpcli.aliases import Array
 from efpcli.estimates.budget import tick
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import Field
-from efpcli.kernels.cloud import Cloud, to_packs
+from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.resample import normalised, systematic
 from efpcli.problems.problem import Problem
@@ -132,9 +132,7 @@ class Bridge:
                     masses, total = normalised(logs[index])
                     groups[index] = groups[index][systematic(masses, size, self.rng)]
                     logs[index] = total - math.log(size)
-                sampler.cloud.packs[:] = to_packs(
-                    groups.reshape(len(points), -1), self.field.precision
-                )
+                sampler.cloud.place(groups.reshape(len(points), -1))
             self.move(sampler, share, step)
         each = np.array([normalised(group)[1] for group in logs]) - math.log(size)
         value = normalised(each)[1] - math.log(GROUPS)

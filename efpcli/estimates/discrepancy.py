@@ -13,7 +13,7 @@ import numpy as np
 from efpcli.errors import SettingError
 from efpcli.fields.field import Field
 from efpcli.fields.mean import FeatureMean
-from efpcli.kernels.cloud import Cloud, from_packs
+from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
@@ -50,8 +50,7 @@ class Discrepancy:
     def __call__(self, cloud: Cloud) -> float:
         field, weights = self.field, cloud.masses()
         field.follow(cloud)
-        slopes = from_packs(field.potential(cloud, False)[1], cloud.count).astype(float)
-        rows = np.hstack([cloud.points(), -slopes / field.target.temperature])
+        rows = np.hstack([cloud.points(), -field.slopes(cloud) / field.target.temperature])
         sums = FeatureMean(self.kernel, rows, "float64", self.team)(
             Cloud.of(rows, "float64", weights)
         )

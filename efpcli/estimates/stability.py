@@ -13,7 +13,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.estimates.budget import tick
 from efpcli.fields.field import Field, make_field
-from efpcli.kernels.cloud import Cloud, from_packs
+from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
@@ -94,13 +94,11 @@ def curvature(field: Field, points: Array) -> Curvature:
     """Measure the curvatures by power iteration on finite differences of the gradient, so it serves
     any functional.
     """
-    rng = np.random.default_rng(0)
+    rng, points = np.random.default_rng(0), points[:PROBE_PARTICLES]
 
     def slopes(at: Array, following: Array) -> Array:
         field.follow(Cloud.of(following, field.precision))
-        return from_packs(field.potential(Cloud.of(at, field.precision), False)[1], len(at)).astype(
-            float
-        )
+        return field.slopes(Cloud.of(at, field.precision))
 
     together, alone = rng.normal(size=(2, *points.shape))
     problem = field.problem

@@ -162,6 +162,10 @@ class Field:
             work()
         return job.energy, job.slope
 
+    def slopes(self, cloud: Cloud) -> Array:
+        """Return the gradient of W, with a row for each particle."""
+        return from_packs(self.potential(cloud, False)[1], cloud.count).astype(float)
+
     def energies(self, cloud: Cloud, **changes: Any) -> Array:
         """Return W without the reference, a number for each particle."""
         energy, _ = self.potential(cloud, **NO_REFERENCE | changes)

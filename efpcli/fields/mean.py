@@ -13,6 +13,7 @@ from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import call, on_stack
 from efpcli.compiler.signature import LANES, Doubles, Ints, Packs, Struct, aligned_zeros
 from efpcli.kernels.cloud import PACKS, Cloud
+from efpcli.kernels.matmul import fill
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer
 from efpcli.problems.models.base import TILE, Model, Rows
@@ -73,12 +74,6 @@ def _entries(sums: Sums, first: int, last: int) -> tuple[int, int]:
     return (0, sums.size) if sums.expand else (first * outputs, (last - first) * outputs)
 
 
-@inline
-def _clear(values: Doubles, count: int) -> None:
-    for index in range(count):
-        values[index] = 0.0
-
-
 @Kernel
 def add_group(sums: Sums, task: int, worker: int) -> None:
     space, rows = sums.space, sums.space.rows
@@ -90,7 +85,7 @@ def add_group(sums: Sums, task: int, worker: int) -> None:
     last = min(first + _CHUNK, space.window[1])
     out = sums.parts + group * sums.size
     start, count = _entries(sums, first, last)
-    _clear(out + start, count)
+    fill(out + start, count, 0.0)
     for block in range(
         group * sums.blocks // sums.groups, (group + 1) * sums.blocks // sums.groups
     ):
@@ -105,7 +100,7 @@ def add_group(sums: Sums, task: int, worker: int) -> None:
 def add_parts(sums: Sums, task: int, worker: int) -> None:
     start, count = _entries(sums, sums.space.window[0], sums.space.window[1])
     whole = sums.whole + start
-    _clear(whole, count)
+    fill(whole, count, 0.0)
     for group in range(sums.groups):
         part = sums.parts + (group * sums.size + start)
         for index in range(count):

@@ -59,6 +59,10 @@ class Cloud:
     def points(self) -> Array:
         return from_packs(self.packs, self.count)
 
+    def place(self, points: Array) -> None:
+        """Move the particles to these points, in the arrays that kernels already hold."""
+        self.packs[:] = to_packs(points, self.packs.dtype)
+
     def masses(self) -> Array:
         """Return the weights in float64, summing to 1."""
         masses = from_packs(self.weights, self.count)[:, 0].astype(float)

@@ -46,7 +46,9 @@ def clip(x: Vector, low: float, high: float) -> Vector:
 
 @inline
 def exp(x: Vector) -> Vector:
-    """Return e^x, with x clipped to ±`EXP_RANGE`: nothing overflows, or slows down as a subnormal."""
+    """Return e^x, with x clipped to ±`EXP_RANGE`: nothing overflows, or slows down as a
+    subnormal.
+    """
     x = clip(x, -EXP_RANGE, EXP_RANGE)
     mantissa, bias = (52, 1023) if is_double(x) else (23, 127)
     # Adding this number rounds to a whole number, and leaves it in the lowest bits.

@@ -47,7 +47,9 @@ def uniform(state: Streams) -> Vector:
 
 @inline
 def fill_normal(streams: Streams, out: Packs, count: int) -> None:
-    """Make `count` standard normal draws for each particle of a block, by Box and Muller's method."""
+    """Make `count` standard normal draws for each particle of a block, by Box and Muller's
+    method.
+    """
     for j in range(0, count, 2):
         # Two short loops overlap better in the processor than one long one.
         for pack in range(PACKS):

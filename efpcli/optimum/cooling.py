@@ -84,9 +84,7 @@ class Thermostat:
 
     def _tune(self) -> None:
         self._probe.target.temperature = self._tuned_at = self.field.target.temperature
-        self._bend = stability.curvature(
-            self._probe, self.cloud.points()[: stability.PROBE_PARTICLES]
-        )
+        self._bend = stability.curvature(self._probe, self.cloud.points())
 
     def hold(self, temperature: float, steps: int) -> float:
         """Take so many steps at a temperature, and return F after them. Returns F after them."""

@@ -132,7 +132,9 @@ class Problem:
         return None if self.settings.data.kind == "none" else data
 
     def potential_rows(self, data: Data) -> Array:
-        """Return the potential's rows: one empty row, unless the potential is a mean over the rows."""
+        """Return the potential's rows: one empty row, unless the potential is a mean over the
+        rows.
+        """
         assert self.potential
         return (
             np.hstack(data)[:, : self.potential.inputs]

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO, cast
 
-from efpcli.errors import InputError
+from efpcli.errors import InputError, damage_as
 from efpcli.spec.paths import STANDARD_STREAM
 
 _MARKS = (
@@ -85,13 +85,17 @@ def _refuse_damaged_utf8(file: BinaryIO, path: Path) -> None:
         raise InputError(f"{path}, line {first}: a byte here is not UTF-8, like the rest")
 
 
+def _require_within(size: int, most_bytes: int, path: Path) -> None:
+    if size > most_bytes:
+        raise InputError(f"{path}: larger than the limit of {most_bytes:,} bytes, when unpacked")
+
+
 def _spooled(source: Any, path: Path, most_bytes: int, stack: contextlib.ExitStack) -> BinaryIO:
     """Return a copy that can be read twice. It stops at the limit, however much would follow."""
     copy = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))  # noqa: SIM115
     while copy.tell() <= most_bytes and (part := source.read(2**20)):
         copy.write(part)
-    if copy.tell() > most_bytes:
-        raise InputError(f"{path}: larger than the limit of {most_bytes:,} bytes, when unpacked")
+    _require_within(copy.tell(), most_bytes, path)
     copy.seek(0)
     return cast(BinaryIO, copy)
 
@@ -99,7 +103,7 @@ def _spooled(source: Any, path: Path, most_bytes: int, stack: contextlib.ExitSta
 def _unpacked(file: BinaryIO, path: Path, most_bytes: int, stack: contextlib.ExitStack) -> BinaryIO:
     head, _ = file.read(16), file.seek(0)
     module = next((name for mark, name in _PACKED.items() if re.match(mark, head)), None)
-    try:
+    with damage_as(f"{path}: the compressed file is damaged"):
         if module:
             source = importlib.import_module(module).open(file)
             return _spooled(stack.enter_context(source), path, most_bytes, stack)
@@ -114,14 +118,7 @@ def _unpacked(file: BinaryIO, path: Path, most_bytes: int, stack: contextlib.Exi
                 return _spooled(
                     stack.enter_context(archive.open(members[0])), path, most_bytes, stack
                 )
-            if sum(one.file_size for one in members) > most_bytes:
-                raise InputError(
-                    f"{path}: larger than the limit of {most_bytes:,} bytes, when unpacked"
-                )
-    except Exception as error:  # each library has errors of its own for damage
-        if isinstance(error, InputError) or getattr(error, "errno", None):
-            raise
-        raise InputError(f"{path}: the compressed file is damaged ({error})") from None
+            _require_within(sum(one.file_size for one in members), most_bytes, path)
     file.seek(0)
     return file
 
@@ -135,8 +132,7 @@ def open_bytes(path: Path, most_bytes: int) -> Iterator[BinaryIO]:
             file: BinaryIO = sys.stdin.buffer if piped else stack.enter_context(path.open("rb"))
             if piped or not path.is_file():
                 file = _spooled(file, path, most_bytes, stack)
-            if file.seek(0, io.SEEK_END) > most_bytes:
-                raise InputError(f"{path}: larger than the limit of {most_bytes:,} bytes")
+            _require_within(file.seek(0, io.SEEK_END), most_bytes, path)
             file.seek(0)
             yield _unpacked(file, path, most_bytes, stack)
     except OSError as error:
@@ -145,7 +141,9 @@ def open_bytes(path: Path, most_bytes: int) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def as_text(file: BinaryIO, path: Path) -> Iterator[TextIO]:
-    """Read a file as UTF-8, UTF-16 or Windows-1252, with every kind of line end read as a newline."""
+    """Read a file as UTF-8, UTF-16 or Windows-1252, with every kind of line end read as a
+    newline.
+    """
     try:
         encoding = _encoding(file, path)
         file.seek(0)

@@ -95,7 +95,9 @@ def follow_move(source: SpecSource, directory: Path, relative: dict[str, str]) -
 
 
 def as_first_read(tree: Record, written_in: int) -> Record:
-    """Return the tree of a spec from a directory, with the rules by which its table was read then."""
+    """Return the tree of a spec from a directory, with the rules by which its table was read
+    then.
+    """
     data = tree["problem"]["data"]
     if written_in == 1 and isinstance(data, dict) and data.get("kind") in ("csv", "arrays"):
         put(tree := dict(tree), "problem.data.rules", 1)

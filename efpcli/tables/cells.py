@@ -255,7 +255,9 @@ class ColumnReader:
         return np.array([values.get(text, np.nan) for text in texts], float)
 
     def labels(self, index: int) -> tuple[list[str], Array]:
-        """Return the distinct labels, sorted, and each row's position among them, or −1 for a gap."""
+        """Return the distinct labels, sorted, and each row's position among them, or −1 for a
+        gap.
+        """
         texts = list(texts_of(self.table.columns[index]))
         # A program that writes 1.0 means the label that another writes as 1.
         spelling = {text: re.sub(r"^(-?\d+)[.,]0+$", r"\1", clean(text)) for text in set(texts)}

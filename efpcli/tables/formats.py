@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from efpcli.errors import InputError, patiently
+from efpcli.errors import InputError, damage_as, patiently
 from efpcli.kernels.machine import available_memory
 from efpcli.results.notices import note
 from efpcli.spec.paths import STANDARD_STREAM
@@ -89,13 +89,9 @@ def _binary_reader(file: BinaryIO, path: Path) -> Any:
         return _spreadsheet
     if head.startswith(b"PAR1") and head[4:5] < b"\x20" and head[4:5] not in b"\t\r\n":
         return _parquet
-    return (
-        _numpy
-        if head == b"\x93NUMPY"
-        else _spreadsheet
-        if head.startswith(b"\xd0\xcf\x11\xe0")
-        else None
-    )
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        return _spreadsheet
+    return _numpy if head == b"\x93NUMPY" else None
 
 
 def _read(path: Path, reading: Reading) -> Table:
@@ -105,15 +101,9 @@ def _read(path: Path, reading: Reading) -> Table:
         if reader is None:
             with as_text(file, path) as text:
                 return read_text(text, path, reading)
-        try:
+        kinds = {_numpy: "NumPy array", _parquet: "Parquet file", _spreadsheet: "spreadsheet"}
+        with damage_as(f"{path}: this {kinds[reader]} cannot be read"):
             table: Table = reader(file, path, reading)
-        except Exception as error:  # each library has errors of its own for damage
-            if isinstance(error, InputError) or getattr(error, "errno", None):
-                raise
-            kind = {_numpy: "NumPy array", _parquet: "Parquet file", _spreadsheet: "spreadsheet"}[
-                reader
-            ]
-            raise InputError(f"{path}: this {kind} cannot be read ({error!s:.200})") from None
         return table
 
 

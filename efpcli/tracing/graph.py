@@ -226,7 +226,9 @@ def tabulate(roots: Sequence[Node], count: int, dtype: Any = float, **inputs: Ar
 
 
 def describe(roots: Sequence[Node], given: Collection[Node] = ()) -> list[Any]:
-    """Return the structure alone: equal for formulas that differ only in the values of parameters."""
+    """Return the structure alone: equal for formulas that differ only in the values of
+    parameters.
+    """
     places: dict[Node, int] = {}
     lines: list[Any] = []
     for node in reached(roots, given.__contains__):

@@ -2,49 +2,33 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.compiler.elementary import emit
-from efpcli.compiler.fingerprint import digest, of_sources
-from efpcli.compiler.kernel import Native
-from efpcli.compiler.lanes import Function, Lanes
+from efpcli.compiler.lanes import Function
 from efpcli.problems.losses.base import Loss, diagonal
+from efpcli.problems.models.traced_kernels import TracedKernel, loaders
 from efpcli.spec.schema import ProblemSpec
 from efpcli.tracing.derivatives import gradient
 from efpcli.tracing.graph import ROW, Graph, Node, describe, numbers_of, tabulate
 from efpcli.tracing.symbols import Traced, nodes_of
 
 
-class _Derivative(Native):
-    def __init__(self, leaves: dict[str, list[Node]], slopes: list[Node]) -> None:
-        super().__init__("traced.loss")
-        self.leaves = leaves
-        self.slopes = slopes
-        self.numbers = numbers_of(slopes)
-
-    def content(self) -> str:
-        return digest(describe(self.slopes, set(self.numbers)), of_sources())
-
-    def assembly(self, precision: str) -> list[str]:
-        code, width = Function(self.symbol(precision), 6, precision, lanes=1), len(self.slopes)
-        f, y, r, rows, outputs, numbers = code.arguments
-        with code.loop(0, code.builder.mul(rows, outputs), width) as start:
-            given: dict[Node, Callable[[], Lanes]] = {
-                node: functools.partial(code.load, base, start, place)
-                for base, nodes in ((f, self.leaves["f"]), (y, self.leaves["y"]))
-                for place, node in enumerate(nodes)
-            }
-            given |= {
-                n: functools.partial(code.splat, numbers, i) for i, n in enumerate(self.numbers)
-            }
-            value = emit(self.slopes, given, code.zero)
-            for place, slope in enumerate(self.slopes):
-                code.store(value(slope), r, start, place)
-        return [code.finish()]
+def _write_derivative(
+    leaves: dict[str, list[Node]], slopes: list[Node], symbol: str, precision: str
+) -> Function:
+    code = Function(symbol, 6, precision, lanes=1)
+    f, y, r, rows, outputs, numbers = code.arguments
+    with code.loop(0, code.builder.mul(rows, outputs), len(slopes)) as start:
+        given = loaders(leaves["f"], code.load, code.packs(f, start))
+        given |= loaders(leaves["y"], code.load, code.packs(y, start))
+        value = emit(slopes, given | loaders(numbers_of(slopes), code.splat, numbers), code.zero)
+        for place, slope in enumerate(slopes):
+            code.store(value(slope), r, start, place)
+    return code
 
 
 class TracedLoss(Loss):
@@ -63,8 +47,10 @@ class TracedLoss(Loss):
         self._value: Node = nodes_of(graph, self.formula(graph, f, y)).item()
         graph.limit = math.inf
         self._slopes = gradient(self._value, self._leaves["f"])
-        self.derivative = derivative = _Derivative(self._leaves, self._slopes)
-        self.numbers = tabulate(derivative.numbers, 1)
+        numbers = numbers_of(self._slopes)
+        write = functools.partial(_write_derivative, self._leaves, self._slopes)
+        self.derivative = TracedKernel("loss", write, describe(self._slopes, set(numbers)))
+        self.numbers = tabulate(numbers, 1)
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         raise NotImplementedError

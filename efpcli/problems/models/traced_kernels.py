@@ -26,7 +26,7 @@ from efpcli.tracing.staging import Stages
 Loaders = dict[Node, Callable[[], Lanes]]
 
 
-def _loaders(nodes: Sequence[Node], load: Callable[..., Lanes], base: Any) -> Loaders:
+def loaders(nodes: Sequence[Node], load: Callable[..., Lanes], base: Any) -> Loaders:
     return {node: functools.partial(load, base, place) for place, node in enumerate(nodes)}
 
 
@@ -67,8 +67,8 @@ class _Writer:
 
     def of_particle(self, pack: Any) -> Loaders:
         code, stages = self.code, self.stages
-        x = _loaders(stages.x, code.load, code.packs(self.x, (pack, len(stages.x))))
-        return x | _loaders(stages.numbers, code.splat, self.numbers)
+        x = loaders(stages.x, code.load, code.packs(self.x, (pack, len(stages.x))))
+        return x | loaders(stages.numbers, code.splat, self.numbers)
 
     @contextlib.contextmanager
     def tiles(self) -> Iterator[tuple[Any, Any]]:
@@ -104,8 +104,8 @@ class _Writer:
                     code.store(code.zero, tile, k)
                 factors = code.packs(hoisted, place)
                 code.call(self.product, tile, count, matrix, across, 1, factors, length)
-        fixed = _loaders(stages.per_particle, code.load, hoisted)
-        fixed |= _loaders(stages.numbers, code.splat, self.numbers)
+        fixed = loaders(stages.per_particle, code.load, hoisted)
+        fixed |= loaders(stages.numbers, code.splat, self.numbers)
         # Loaded before the loop, as LLVM cannot know that no store in it changes them.
         loaded = {node: load() for node, load in fixed.items() if node in needed}
         with code.loop(0, count, self.abreast) as first:
@@ -196,7 +196,7 @@ def write_gradient(stages: Stages, symbol: str, precision: str) -> Function:
     slope, energy = (code.field(writer.block, GradientBlock, name) for name in ("slope", "energy"))
     with code.loop(0, PACKS) as pack:
         sums = code.packs(writer.scratch["sums"], (pack, width))
-        given = writer.of_particle(pack) | _loaders(stages.sums, code.load, sums)
+        given = writer.of_particle(pack) | loaders(stages.sums, code.load, sums)
         value, out = emit(stages.slopes, given, code.zero), code.packs(slope, (pack, len(stages.x)))
         for index, node in enumerate(stages.slopes):
             code.store(value(node), out, index)
@@ -251,7 +251,7 @@ def write_tabulate(
     job, block, _ = code.arguments
     x, table, values = (code.field(job, RowTable, name) for name in ("x", "table", "numbers"))
     with code.loop((block, PACKS), code.index((block, PACKS), PACKS)) as pack:
-        given = _loaders(z, code.load, code.packs(x, (pack, len(z)))) | _loaders(
+        given = loaders(z, code.load, code.packs(x, (pack, len(z)))) | loaders(
             numbers, code.splat, values
         )
         value = emit(stages.per_row, given, code.zero)

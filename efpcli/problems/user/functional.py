@@ -38,7 +38,9 @@ class Functional:
         return self.file.call("derivative_gradient", x.shape, *arguments)
 
     def check(self, domain: Domain, data: Data | None) -> None:
-        """Check dF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) − DF(x')."""
+        """Check dF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) −
+        DF(x').
+        """
         x, weights = domain.sample(np.random.default_rng(0), PROBES), np.full(PROBES, 1 / PROBES)
         derivative = functools.partial(self.derivative, points=x, weights=weights, data=data)
         slopes = self.slopes(x + 0.1, x, weights, data)
