@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,3 +87,18 @@ def test_directories_of_format_2_open_plot_predict_and_resume():
         resumed = load(f"two/{name}").resume({"outer.horizon": 0.6})
         np.testing.assert_allclose(resumed.particles, then[name], atol=1e-4)
     assert load("two/sweep").resume({"outer.horizon": 0.6}).runs[0].final["gap_lower"] > 0
+
+
+def test_a_program_written_against_the_second_release_runs():
+    assert shell(sys.executable, ROOT / "tests/format2/program.py").out == "all well\n"
+
+
+@pytest.mark.parametrize("name", ["table", "pairs", "comparison", "exact", "stopped", "automatic"])
+def test_each_kind_of_format_2_shows_plots_and_resumes_as_it_did(efp, name):
+    directory = shutil.copytree(ROOT / "tests/format2", Path("two")) / name
+    assert efp("show", directory, "--json").json["format"] == 2 and load(directory).plot()
+    if name != "exact":
+        efp("resume", directory, "--set=outer.horizon=0.8")
+        resumed = load(directory).runs[1] if name == "comparison" else load(directory)
+        then = np.load("two/resumed.npz")[name]
+        np.testing.assert_allclose(resumed.particles, then, atol=1e-3)
