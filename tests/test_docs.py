@@ -6,14 +6,18 @@ fresh clone. A YAML or Python block that opens with a comment naming a file is s
 
 import re
 import shlex
+from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import ROOT, tiny, write
 from pydantic import TypeAdapter
 
+from efpcli import load
 from efpcli.cli.app import app
 from efpcli.spec import names
 from efpcli.spec.messages import sections
+from efpcli.spec.source import SpecSource
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = (ROOT / "docs/spec.md").read_text()
@@ -23,6 +27,22 @@ def examples(page):
     return re.findall(r"^```(sh|yaml|python)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+def assert_what_it_wrote(command, printed):
+    """Each command leaves what it says that it does, and no example diverges or fails."""
+    if command == "plot":
+        assert all(Path(line).stat().st_size > 3000 for line in printed.splitlines())
+    elif following := re.search(r"^Next: efp plot (.*)", printed, re.M):
+        result = load(following[1])
+        for one in getattr(result, "runs", [result]):
+            assert one.status == "finished" and np.isfinite(one.final["free_energy"])
+            assert "unstable" not in [notice["code"] for notice in one.notices]
+        assert len(getattr(result, "table", [])) == len(getattr(result, "runs", []))
+    elif command == "init":
+        assert SpecSource.read(printed.split()[-1]).spec().problem.data.target
+    else:
+        assert command in ("show", "predict") and re.search(r"\d", printed)
+
+
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, efp):
     for language, text in examples(page):
@@ -30,7 +50,7 @@ def test_the_examples_run(page, efp):
             for line in text.splitlines():
                 program, *arguments = shlex.split(line, comments=True)
                 assert program == "efp"
-                assert efp(*arguments).out
+                assert_what_it_wrote(arguments[0], efp(*arguments).out)
         elif file := re.match(r"# (\w+\.(yaml|py))\n", text):
             write(file[1], text)
         else:

@@ -5,9 +5,12 @@ import itertools
 import numpy as np
 import pytest
 from helpers import TINY, run, write
+from scipy.special import huber
 
 from efpcli import InputError
+from efpcli.problems.problem import Problem
 from efpcli.spec.names import ALGORITHMS, LOSSES, MODELS, SAMPLERS, look_up
+from efpcli.spec.source import SpecSource
 
 DATA = {"regression": "sine", "classification": "circles", "density": "clusters"}
 BUMP = """
@@ -19,6 +22,26 @@ def feature(x, z):
 def feature_gradient(x, z):
     return 2 * (z - x) * feature(x, z)
 """
+
+
+def objective(result, model, loss):
+    """F of the final particles, written out in NumPy."""
+    z, y = Problem.build(SpecSource(result.spec, folder=result.directory).spec().problem).data.train
+    x = result.particles.astype(float)
+    squares = np.sum((x[:, None] - z) ** 2, axis=2) if model in ("mixture", "python") else None
+    features = {
+        "network": lambda: x[:, :1].clip(-5, 5) * (x[:, 1:-1] @ z.T + x[:, -1:]).clip(0, 5),
+        "linear": lambda: x[:, :-1] @ z.T + x[:, -1:],
+        "mixture": lambda: np.exp(-squares / 0.18) / (0.18 * np.pi) ** (z.shape[1] / 2),
+        "python": lambda: np.exp(-squares),
+    }[model]()
+    f, y = result.weights @ features, y[:, 0]
+    return {
+        "squared": lambda: (f - y) ** 2 / 2,
+        "huber": lambda: huber(1.0, f - y),
+        "cross_entropy": lambda: np.logaddexp(0, f) - y * f,
+        "negative_log": lambda: -np.log(f),
+    }[loss]().mean()
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -40,4 +63,9 @@ def test_it_runs_or_is_refused(model, loss):
         elif algorithm != "newton" or sampler == "hmc":  # it has its own moves
             result = run({"problem": problem}, changes)
             assert result.status == "finished", (algorithm, sampler)
-            assert np.isfinite(result.final["free_energy"]), (algorithm, sampler)
+            expected = objective(result, model, loss)
+            assert result.final["train_loss"] == pytest.approx(expected, rel=1e-4), algorithm
+            assert (
+                result.final["train_loss"] != result.metrics["train_loss"][0]
+                or algorithm == "newton"
+            )

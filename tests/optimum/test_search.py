@@ -1,5 +1,7 @@
 """V* and a run's V^σ in many coordinates, on problems whose answer is known."""
 
+import sys
+
 import numpy as np
 import pytest
 from helpers import OPTIMA, TINY, own_spec, run, sets
@@ -21,12 +23,8 @@ def along_a_line(t, inputs):
 
 
 @pytest.fixture(autouse=True)
-def _by_the_count_and_not_the_clock(monkeypatch):
-    """A busy machine then gives the same result."""
-    monkeypatch.setattr("efpcli.optimum.cooling._MOST_STAGES", 1000)
-    monkeypatch.setattr("efpcli.optimum.search._MOST_STAGES", 150)
-    monkeypatch.setattr("efpcli.optimum.search._MOST_HOLDS", 150)
-    monkeypatch.setattr("efpcli.optimum.search._MOST_BLOCKS", 8)
+def _with_time_to_spare(monkeypatch):
+    """The search has its real counts. With no want of time, a busy machine gives the same."""
     monkeypatch.setattr("efpcli.runs.optimum.USUAL_SECONDS", 1000.0)
 
 
@@ -62,7 +60,9 @@ def test_modes_that_cooling_misses_widen_the_interval():
     assert "modes may have been missed" in found.warnings[0]
 
 
-def test_an_interaction_has_an_upper_end_only():
+def test_an_interaction_has_an_upper_end_only(monkeypatch):
+    # Pairs of 2048 particles would take minutes.
+    monkeypatch.setattr(sys.modules[search.__module__], "_MOST_BLOCKS", 6)
     text = """
         dimension = 8
         def potential(x):
@@ -74,6 +74,13 @@ def test_an_interaction_has_an_upper_end_only():
     best = 8 * 0.5 / 2 * np.log((1 + 2 + 0.5) / 0.5)
     assert final["lower"] is None and "interaction" in final["lower_basis"]
     assert final["free_energy"] == pytest.approx(best, rel=0.015) and final["upper"] > 0.995 * best
+
+
+def test_a_search_that_is_short_of_time_holds_the_optimum_or_warns():
+    best = efpcli.optimum({"problem": LINE}, data=(T, np.sin(T))).final["free_energy"]
+    found = efpcli.optimum({"problem": LINE}, data=(along_a_line(T, 9), np.sin(T)), seconds=1)
+    lower, upper = found.final["lower"] or -np.inf, found.final["upper"] or np.inf
+    assert lower < best < upper or found.warnings
 
 
 def test_newton_serves_in_a_few_coordinates():

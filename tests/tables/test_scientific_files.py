@@ -185,7 +185,7 @@ def test_repeated_names_dates_and_long_notes():
 def test_a_stratified_split_keeps_each_class_and_another_warns():
     put(FRAME.assign(y=["rare"] * 2 + ["usual"] * 28).to_csv(index=False))
     lacking = [seed for seed in range(20) if texts(load(validation=0.2, seed=seed))]
-    assert "the class 'rare'" in load(validation=0.2, seed=lacking[0]).warnings[0]
+    assert "the class 'rare'" in load(validation=0.2, seed=lacking[0]).notices[0]["text"]
     for seed in lacking:
         data = load(validation=0.2, seed=seed, stratify=True)
         assert (texts(data), len(data.validation.y), len(data.train.y)) == ([], 7, 23)
