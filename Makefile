@@ -1,17 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test bench oldest
+.PHONY: run check lint test bench oldest
 
 run: .venv/.core
 	$(BIN)/efp run experiments/sine.yaml --out runs/sine --overwrite
 	$(BIN)/efp plot runs/sine
 
-test: .venv/.test
+# Before each commit.
+check: lint
+	$(BIN)/pytest -n auto -m fast
+
+test: lint
+	$(BIN)/pytest -n auto
+
+lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n auto
 
 # ONLY="sine wide" runs some of them.
 bench: .venv/.bench

@@ -6,6 +6,20 @@ from helpers import Outcome
 from efpcli.cli.app import invoke
 from efpcli.runs.options import Options, engine
 
+FAST = (
+    "results/", "data/", "estimates/", "spec/", "kernels/", "samplers/", "tracing/", "test_layout",
+    "tables/test_scientific_files", "runs/test_experiments", "cli/test_run", "problems/test_models",
+    "problems/test_user_code", "problems/test_model_files", "algorithms/test_pairings",
+)  # fmt: skip
+"""The tests of `make check`, by the start of their paths."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(FAST):
+            item.add_marker(pytest.mark.fast)
+
 
 def pytest_configure(config):
     """Kernels are cached in the checkout, not in the home folder of whoever runs the tests."""
