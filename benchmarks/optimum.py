@@ -13,8 +13,8 @@ import numpy as np
 import efpcli
 from benchmarks.common import SCRATCH, SINE_OPTIMUM, run, spread
 from efpcli.compiler.kernel import compile_seconds
-from efpcli.runs.entropy_bound import tightened
 from efpcli.runs.plan import check
+from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.spec.source import SpecSource, bundled_experiments
 
 SEEDS = range(100, 110)

@@ -13,14 +13,14 @@ from efpcli.compiler.kernel import compile_seconds
 from efpcli.errors import Diverged, EfpError, Stopped
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.user.reference import UserReference
-from efpcli.runs import settling
-from efpcli.runs.diagnosis import OUTSIDE, diagnose, divergence
-from efpcli.runs.entropy_bound import tightened
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
 from efpcli.runs.recording import Recording
 from efpcli.runs.report import Reporter, Verdict
+from efpcli.runs.verdicts import settling
+from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence
+from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.lock import require_lock
 

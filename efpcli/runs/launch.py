@@ -9,10 +9,10 @@ from pathlib import Path
 from efpcli.errors import InputError, SettingError
 from efpcli.problems.problem import CHANGED, changed_functions
 from efpcli.results.run import RunReport
-from efpcli.runs.diagnosis import OUTSIDE
 from efpcli.runs.driver import Driver
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead, resolve
+from efpcli.runs.verdicts.diagnosis import OUTSIDE
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import FREE_KEYS, load_checkpoint

@@ -16,8 +16,8 @@ from efpcli.kernels.machine import cpu_name
 from efpcli.results.notices import Notice, noticed
 from efpcli.results.report import Environment, Seconds
 from efpcli.results.run import Final, RunReport
-from efpcli.runs.diagnosis import late, worse_than_trivial
 from efpcli.runs.measurement import OWN_NAMES, Measurement
+from efpcli.runs.verdicts.diagnosis import late, worse_than_trivial
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.files import (
