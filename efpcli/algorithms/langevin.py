@@ -59,8 +59,8 @@ class Langevin(Scheduled):
                     f"{name} tests each step against all rows, so it cannot use "
                     "batches. Use ula or underdamped",
                 )
-        if domain.only_ula and not sampler_of(spec.inner).on_any_domain:
-            reason = f"on a {domain.name}, {name} would not be right: {domain.only_ula}. Use ula"
+        if domain.glide and not sampler_of(spec.inner).on_any_domain:
+            reason = f"{name} does not turn its momentum as a {domain.name} requires. Use ula"
             raise SettingError("inner.sampler", reason)
         if spec.outer.jumps:
             require_finite_sum(problem, "outer.jumps", "a jump")

@@ -58,6 +58,8 @@ class Field:
             problem.settings.temperature, reference.std**-2 if reference.gaussian else 0.0,
             domain.confine.address(precision) if domain.confine else 0, domain.bounds,
             terms, len(terms),
+            glide=domain.glide.address(precision) if domain.glide else 0,
+            tangent=domain.tangent.address(precision) if domain.tangent else 0,
         )  # fmt: skip
         self.response = Response(
             self.target, problem.loss.derivative.address(), problem.loss.numbers,

@@ -32,6 +32,8 @@ class Target(Struct):
     term_count: int
     term_weight: float = 1.0
     reference_weight: float = 1.0
+    glide: int = 0  # the domain's, or 0
+    tangent: int = 0  # likewise
 
 
 OF_F, OF_REFERENCE, WEIGHED = 0, 1, 2
@@ -95,3 +97,23 @@ def confine(target: Target, x: Packs) -> None:
     """Put a block that has moved back on the domain."""
     if target.confine:
         call(target.confine, target.bounds, x, target.space.rows.dimension)
+
+
+@inline
+def glide(target: Target, x: Packs, velocity: Packs, strides: Packs) -> None:
+    """Carry a block along its velocities, for a time of each pack's own, within the domain."""
+    dimension = target.space.rows.dimension
+    if target.glide:
+        call(target.glide, target.bounds, x, velocity, strides, dimension)
+        return
+    for pack in range(PACKS):
+        for index in range(pack * dimension, (pack + 1) * dimension):
+            x[index] += strides[pack] * velocity[index]
+    confine(target, x)
+
+
+@inline
+def tangent(target: Target, x: Packs, vectors: Packs) -> None:
+    """Keep of each particle's vector the part that lies along the domain."""
+    if target.tangent:
+        call(target.tangent, x, vectors, target.space.rows.dimension)

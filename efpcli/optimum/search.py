@@ -69,13 +69,12 @@ def _has_grid(problem: Problem) -> bool:
 def check_searchable(problem: Problem) -> None:
     if problem.settings.temperature == 0:
         exact.check_reach(problem)
-    if problem.domain.only_ula and not _has_grid(problem):
+    if problem.domain.glide and not _has_grid(problem):
         raise SettingError(
             "problem.domain",
             f"on a {problem.domain.name} the optimum is found only on a grid, which needs "
             f"at most 3 "
-            "coordinates, a convex loss and no interaction. Cooling would need momenta, and "
-            f"{problem.domain.only_ula}",
+            "coordinates, a convex loss and no interaction. Cooling would need momenta that turn",
         )
 
 
@@ -83,8 +82,8 @@ def search(problem: Problem, team: ThreadTeam, seconds: float, seed: int) -> Opt
     check_searchable(problem)
     budget, found = Budget(seconds), None
     if _has_grid(problem):
-        found = _on_grid(problem, team, budget.part(1 if problem.domain.only_ula else 0.7))
-        if problem.domain.only_ula or not found.notices:
+        found = _on_grid(problem, team, budget.part(1 if problem.domain.glide else 0.7))
+        if problem.domain.glide or not found.notices:
             return found
     if problem.dimension <= NEIGHBOUR_DIMENSIONS and (
         found := _by_newton(problem, team, budget.part(0.5), seed)

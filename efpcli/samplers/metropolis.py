@@ -6,7 +6,7 @@ A particle's memory holds its gradient, its energy, and its count of accepted st
 from efpcli.compiler.kernel import inline
 from efpcli.compiler.primitives import convert, splat, where
 from efpcli.compiler.signature import Packs, Vector
-from efpcli.fields.target import confine, potential
+from efpcli.fields.target import glide, potential, tangent
 from efpcli.kernels.cloud import PACKS, from_packs
 from efpcli.kernels.maths import log
 from efpcli.kernels.matmul import copy
@@ -51,6 +51,7 @@ def leapfrog(chains: Chains, block: int, worker: int, strides: Packs, count: int
     momentum, push = slope + PACKS * dimension, 0.5 / chains.target.temperature
     copy(y, x, PACKS * dimension)
     fill_normal(streams, momentum, dimension)
+    tangent(chains.target, y, momentum)
     for pack in range(PACKS):
         start = pack * dimension
         copy(slope + start, chains.memory + (block * PACKS + pack) * (dimension + 2), dimension)
@@ -60,13 +61,14 @@ def leapfrog(chains: Chains, block: int, worker: int, strides: Packs, count: int
             kick = strides[pack] * (2 * push if turn else push)
             for index in range(pack * dimension, (pack + 1) * dimension):
                 momentum[index] -= kick * slope[index]
-                y[index] += strides[pack] * momentum[index]
-        confine(chains.target, y)
+        glide(chains.target, y, momentum, strides)
         potential(chains.target, y, block, 0, worker, slope, energy)
     for pack in range(PACKS):
         kick = strides[pack] * push
         for index in range(pack * dimension, (pack + 1) * dimension):
             momentum[index] -= kick * slope[index]
+    tangent(chains.target, y, momentum)
+    for pack in range(PACKS):
         ratio[pack] -= half_square(momentum + pack * dimension, dimension)
 
 
@@ -93,7 +95,7 @@ def strides_of(chains: Chains, block: int, worker: int) -> Packs:
 
 
 class Adjusted(Sampler):
-    adjusted = True
+    adjusted = on_any_domain = True
 
     def memory_width(self, dimension: int) -> int:
         return dimension + 2

@@ -66,14 +66,26 @@ def test_the_error_of_ula_falls_with_the_step(name):
     assert 2.5 < long / short < 7
 
 
-@pytest.mark.parametrize("sampler", ["mala", "hmc", "underdamped"])
-def test_the_other_samplers_are_right_on_a_torus_and_refused_elsewhere(sampler):
+@pytest.mark.parametrize("sampler", ["mala", "hmc"])
+@pytest.mark.parametrize("name", LAWS)
+def test_tested_steps_are_exact_on_every_domain_at_a_step_that_ruins_ula(name, sampler):
+    spec, mean, _ = law(name)
+    long = {"algorithm": "pda", "inner.step": 0.05 if name == "torus" else 0.5, "outer.horizon": 60}
+
+    def error(sampler):
+        x = run(spec, long | {"inner.sampler": sampler}).particles.astype(float)
+        return standard_errors(eval(LAWS[name][2], {"np": np, "x": x.T}), mean)
+
+    assert error(sampler) < 4.5 and error("ula") > 15
+
+
+def test_momenta_are_right_on_a_torus_and_refused_elsewhere():
     spec, mean, _ = law("torus")
-    changes = {"algorithm": "pda", "inner.sampler": sampler, "particles": 4000, "outer.horizon": 10}
-    x = run(spec, changes | {"inner.step": 0.002 if sampler == "underdamped" else 0.03}).particles
+    changes = {"inner.sampler": "underdamped", "particles": 4000, "outer.horizon": 10}
+    x = run(spec, changes | {"inner.step": 0.002}).particles
     assert standard_errors(-2 * np.cos(np.pi * x[:, 0]), mean) < 4.5 and 0 <= x.min() <= x.max() < 2
     for name in ("sphere", "box"):
-        with pytest.raises(InputError, match=f"on a {name}, {sampler} would not be right"):
+        with pytest.raises(InputError, match=f"its momentum as a {name} requires"):
             run(law(name)[0], changes)
 
 

@@ -1,7 +1,9 @@
 """What a domain provides. The base is all of Euclidean space.
 
 `confine(bounds, x, dimension)` is a kernel that puts a block of particles back on the domain.
-Samplers call it after each move.
+Samplers call it after each move. Where a wall or a surface turns a moving particle, tested steps
+call `glide(bounds, x, velocity, strides, dimension)` in its place, which must keep volumes and
+undo itself when the velocity is reversed. On a surface, `tangent(x, vectors, dimension)` projects.
 """
 
 import math
@@ -16,6 +18,8 @@ from efpcli.spec.schema import DomainSpec
 
 class Domain:
     confine: Kernel | None = None
+    glide: Kernel | None = None
+    tangent: Kernel | None = None
     keys: tuple[str, ...] = ()
     """Those of `problem.domain` that it reads."""
     bounds = np.zeros(1)
@@ -24,8 +28,6 @@ class Domain:
     log_volume = math.inf
     length = 1.0
     """Its radius, roughly, if it is compact."""
-    only_ula = ""
-    """Why no other sampler would be right, if none would."""
 
     def __init__(self, settings: DomainSpec, dimension: int) -> None:
         self.name = settings.kind
@@ -49,6 +51,18 @@ class Domain:
     def embedded(self, x: Array) -> Array:
         """Return the points in coordinates in which a mean has a meaning."""
         return x
+
+    def offsets(self, x: Array, others: Array) -> Array:
+        """Return each point's displacement from the centre of some others."""
+        return np.asarray(x - others.mean(axis=0))
+
+    def imbalance(self, x: Array, others: Array, forces: Array) -> Array:
+        """Return v·∇W/λ − div v for each point and coordinate, where `forces` is ∇W/λ.
+
+        By parts, its mean is 0 under the Gibbs measure. The field v points away from the centre of
+        the others. Near that centre it is the offset, and it never crosses the domain's edge.
+        """
+        return np.asarray(self.offsets(x, others) * forces - 1)
 
     def curvature(self, force: float, temperature: float) -> float:
         """Return what its shape adds to the stiffness of a potential with this slope."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.primitives import floor, maximum, minimum, splat
+from efpcli.compiler.primitives import floor, maximum, minimum, splat, where
 from efpcli.compiler.signature import Doubles, Packs
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
@@ -26,11 +26,24 @@ def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
             x[index] = minimum(splat(high, folded), maximum(splat(low, folded), folded))
 
 
+@Kernel
+def glide(bounds: Doubles, x: Packs, velocity: Packs, strides: Packs, dimension: int) -> None:
+    """Move as a billiard ball does: each reflection reverses the velocity."""
+    for j in range(dimension):
+        low, high = bounds[j], bounds[dimension + j]
+        there_and_back = 2 * (high - low)
+        for pack in range(PACKS):
+            index = pack * dimension + j
+            moved = x[index] + strides[pack] * velocity[index]
+            moved -= floor((moved - low) * (1 / there_and_back) + 0.5) * there_and_back
+            velocity[index] = where(moved < low, -velocity[index], velocity[index])
+            x[index] = minimum(splat(high, moved), where(moved < low, 2 * low - moved, moved))
+
+
 class Box(Domain):
-    confine = confine
+    confine, glide = confine, glide
     keys = ("low", "high")
     compact = True
-    only_ula = "a wall would have to turn the momentum, or the density of a proposal"
 
     def __init__(self, settings: DomainSpec, dimension: int) -> None:
         super().__init__(settings, dimension)
@@ -56,6 +69,12 @@ class Box(Domain):
     def admit(self, x: Array) -> Array | None:
         inside = np.clip(x, self.low, self.high)
         return inside if np.allclose(inside, x, 1e-6, 1e-6 * self.length) else None
+
+    def imbalance(self, x: Array, others: Array, forces: Array) -> Array:
+        offsets, below, above = self.offsets(x, others), x - self.low, self.high - x
+        usual = np.mean((others - self.low) * (self.high - others), axis=0) + 1e-100
+        taper, its_slope = below * above / usual, (above - below) / usual
+        return np.asarray(taper * (offsets * forces - 1) - offsets * its_slope)
 
     def curvature(self, force: float, temperature: float) -> float:
         """Return the stiffness that the walls add.

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import splat, sqrt
-from efpcli.compiler.signature import Doubles, Packs
+from efpcli.compiler.signature import Doubles, Packs, Vector
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
 from efpcli.problems.domains.base import Domain, mesh, nearest
@@ -25,10 +25,45 @@ def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
             point[j] *= scale
 
 
+@inline
+def _project(point: Packs, vector: Packs, dimension: int) -> Vector:
+    """Take out a vector's part along the point, and return the square of what is left."""
+    along, square = splat(0.0, point[0]), splat(0.0, point[0])
+    for j in range(dimension):
+        along += point[j] * vector[j]
+    for j in range(dimension):
+        vector[j] -= along * point[j]
+        square += vector[j] * vector[j]
+    return square
+
+
+@Kernel
+def tangent(x: Packs, vectors: Packs, dimension: int) -> None:
+    for pack in range(PACKS):
+        _project(x + pack * dimension, vectors + pack * dimension, dimension)
+
+
+@Kernel
+def glide(bounds: Doubles, x: Packs, velocity: Packs, strides: Packs, dimension: int) -> None:
+    """Move along a great circle, by the angle 2 arctan(|v| stride / 2), which needs no sine."""
+    for pack in range(PACKS):
+        point, vector = x + pack * dimension, velocity + pack * dimension
+        speed = _project(point, vector, dimension)
+        half = speed * strides[pack] * strides[pack] * 0.25
+        cosine, sine = (1.0 - half) / (1.0 + half), strides[pack] / (1.0 + half)
+        square = splat(0.0, half)
+        for j in range(dimension):
+            before = point[j]
+            point[j] = before * cosine + vector[j] * sine
+            vector[j] = vector[j] * cosine - before * (sine * speed)
+            square += point[j] * point[j]
+        for j in range(dimension):
+            point[j] /= sqrt(square)
+
+
 class Sphere(Domain):
-    confine = confine
+    confine, glide, tangent = confine, glide, tangent
     compact = True
-    only_ula = "a momentum would have to turn with the surface, and a proposal's density be known"
 
     def __init__(self, settings: DomainSpec, dimension: int) -> None:
         super().__init__(settings, dimension)
@@ -48,6 +83,14 @@ class Sphere(Domain):
 
     def admit(self, x: Array) -> Array | None:
         return self.confined(x) if x.any(axis=1).all() else None
+
+    def imbalance(self, x: Array, others: Array, forces: Array) -> Array:
+        """Return one column, as no coordinate balances by itself. v leads away from a pole."""
+        pole = others.mean(axis=0)
+        pole /= np.linalg.norm(pole) or 1
+        heights = x @ pole
+        along = heights * np.einsum("ij,ij->i", x, forces) - forces @ pole
+        return np.asarray(along / self.freedom - heights)[:, None]
 
     def curvature(self, force: float, temperature: float) -> float:
         return 10 * force

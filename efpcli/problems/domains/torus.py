@@ -43,6 +43,15 @@ class Torus(Domain):
     def embedded(self, x: Array) -> Array:
         return np.hstack([self.length * wave(x / self.length) for wave in (np.cos, np.sin)])
 
+    def offsets(self, x: Array, others: Array) -> Array:
+        angles = others / self.length
+        centre = self.length * np.arctan2(np.sin(angles).mean(axis=0), np.cos(angles).mean(axis=0))
+        return np.asarray((x - centre + self.period / 2) % self.period - self.period / 2)
+
+    def imbalance(self, x: Array, others: Array, forces: Array) -> Array:
+        angles = self.offsets(x, others) / self.length
+        return np.asarray(self.length * np.sin(angles) * forces - np.cos(angles))
+
     def nodes(self, count: int) -> tuple[Array, Array, Array]:
         axes = np.tile((np.arange(count) + 0.5) * self.period / count, (self.dimension, 1))
         return axes, mesh(axes), np.ones(count**self.dimension)
