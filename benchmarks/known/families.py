@@ -287,7 +287,7 @@ def kuramoto(rng, temperature):
 
 def _by_grid(problem, data):
     with tempfile.TemporaryDirectory() as folder:
-        found = efpcli.exact({"problem": problem}, data=data, out=folder, progress=False)
+        found = efpcli.optimum({"problem": problem}, data=data, out=folder, progress=False)
     return found.final["free_energy"]
 
 

@@ -16,7 +16,7 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.results.notices import Notice
 from efpcli.samplers.base import StepInfo
-from efpcli.spec.schedule import MILESTONES, Schedule
+from efpcli.spec.schedule import MILESTONES, Schedule, round_down
 from efpcli.spec.schema import Spec
 
 
@@ -81,6 +81,13 @@ class Algorithm:
         if not cls.scheduled:
             return "Raise problem.temperature, or set precision to float64."
         return f"Lower inner.step from {spec.inner.step:g}."
+
+    @classmethod
+    def sound_steps(cls, spec: Spec, factor: float) -> str:
+        """Advise what to change where the steps would be right at `factor` times their length."""
+        step = float(spec.inner.step)
+        verb = "Lower" if factor < 1 else "Raise"
+        return f"{verb} inner.step from {step:g} to about {round_down(step * factor):g}."
 
     def calming(self) -> str:
         """Advise what to change where the run oscillates, or ends worse than it began."""

@@ -5,15 +5,19 @@ from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
 from efpcli.errors import SettingError
+from efpcli.estimates import stability
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.program import Program, Stage, rounds
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import StepInfo, sampler_of, set_clock
+from efpcli.samplers.adaptive import Adaptive
+from efpcli.samplers.base import StepInfo, can_test, sampler_of, set_clock
 from efpcli.samplers.rare_jumps import RareJumps
-from efpcli.spec.schedule import cooling_time, milestone_after
+from efpcli.spec.schedule import MILESTONES, cooling_time, milestone_after, whole
 from efpcli.spec.schema import Spec
+
+_TESTED = "inner.sampler to adaptive and inner.step to auto"
 
 
 class Langevin(Scheduled):
@@ -35,7 +39,26 @@ class Langevin(Scheduled):
             self.jumps = RareJumps(
                 self.field, self.cloud, spec.outer.jumps, generator(spec, "jumps")
             )
+        self.round_steps = 1 + self.sampler.adapts
+        """Of a round that is a step: a test must first evaluate the new target."""
+        if isinstance(self.sampler, Adaptive):
+            self._probe = stability.probe_field(problem, spec.precision, team)
+            self._probe.skip_own_pairs()
+            self.field.target.temperature = self.schedule.temperature(0)
+            self.field.follow(self.cloud)  # before the stages, whose tables it would replace
+            self._tune()
         self.program = Program(self.stages(), self.field.team)
+
+    def _tune(self) -> None:
+        """Fit an adaptive sampler to its particles, with steps that keep the mean field calm."""
+        if not isinstance(sampler := self.sampler, Adaptive):
+            return
+        shape, kappa, schedule = sampler.survey(), 0.0, self.schedule
+        if self.problem.has_field:
+            self._probe.target.temperature = self.field.target.temperature
+            kappa = stability.restoring(self._probe, sampler.cloud.points(), shape)
+        reach = stability.calm_reach(schedule.rate) / (schedule.later_steps - 1)
+        sampler.tune(shape, (1 if self.round_is_step else reach) / max(kappa, 1e-100))
 
     def stages(self) -> list[Stage]:
         raise NotImplementedError
@@ -43,7 +66,8 @@ class Langevin(Scheduled):
     def sampling(self) -> list[Stage]:
         """Return the stages that move the particles for one round, once the target is set."""
         schedule = self.schedule
-        steps = (1, 1) if self.round_is_step else (schedule.first_steps, schedule.later_steps)
+        steps = schedule.first_steps, schedule.later_steps
+        steps = (self.round_steps, self.round_steps) if self.round_is_step else steps
         jumps = self.jumps.stages() if self.jumps else []
         return [*self.tallying(), *self.sampler.stages(*steps), *jumps]
 
@@ -59,8 +83,12 @@ class Langevin(Scheduled):
                     f"{name} tests each step against all rows, so it cannot use "
                     "batches. Use ula or underdamped",
                 )
+        shortest = min(spec.get("inner.horizon"), spec.get("inner.first_horizon"))
+        step = spec.inner.step
+        if sampler_of(spec.inner).adapts and step != "auto" and whole(shortest / step) == 1:
+            raise SettingError("inner.step", f"{name} needs two steps or more in an epoch")
         if domain.glide and not sampler_of(spec.inner).on_any_domain:
-            reason = f"{name} does not turn its momentum as a {domain.name} requires. Use ula"
+            reason = f"{name} does not turn its momentum as a {domain.name} requires. Use auto"
             raise SettingError("inner.sampler", reason)
         if spec.outer.jumps:
             require_finite_sum(problem, "outer.jumps", "a jump")
@@ -95,14 +123,30 @@ class Langevin(Scheduled):
         """Add the advice for a density, whose residual −1/f stands still for a whole epoch."""
         frozen = not (cls.round_is_step or sampler_of(spec.inner).adjusted)
         return (
-            " A row that few particles cover pulls without bound: "
-            "inner.sampler: mala, or algorithm: mfl, withstands that."
+            f" A row that few particles cover pulls without bound. Set {_TESTED} to withstand that."
         ) * (frozen and problem.settings.loss == "negative_log")
 
     @classmethod
     def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+        if sampler_of(spec.inner).adapts:
+            return (
+                "Tested steps only run away where F has no least value. Check its signs, narrow "
+                "problem.reference_std, or set problem.domain to a box."
+            )
         also = "" if cls.round_is_step else ", or else outer.step or inner.horizon"
-        return f"Lower inner.step from {spec.inner.step:g}{also}.{cls.uncovered(spec, problem)}"
+        advice = f"Lower inner.step from {spec.inner.step:g}{also}."
+        if problem.code and can_test(spec) and not sampler_of(spec.inner).adjusted:
+            advice += (
+                " No step is short enough at a wall or a singular pair. There, set "
+                f"{_TESTED}, which tests each step as mala does, or problem.domain to a box."
+            )
+        return advice + cls.uncovered(spec, problem)
+
+    @classmethod
+    def sound_steps(cls, spec: Spec, factor: float) -> str:
+        if not can_test(spec):
+            return super().sound_steps(spec, factor)
+        return f"Set {_TESTED}, so that each step is tested."
 
     def readings(self) -> dict[str, float]:
         return self.sampler.readings()
@@ -133,13 +177,15 @@ class Langevin(Scheduled):
                 evaluations += self.jumps.evaluations(first, end)
             if self.round_is_step:
                 self.program.run(
-                    schedule.steps_before(first),
-                    schedule.steps_before(end),
-                    self.sampler.is_quick(1),
+                    schedule.steps_before(first) // self.round_steps,
+                    schedule.steps_before(end) // self.round_steps,
+                    self.sampler.is_quick(self.round_steps),
                 )
             else:
                 self.program.run(first, end, self.sampler.is_quick(steps))
             effort = self.sampler.effort(steps)
             evaluations += (end - first) * effort.evaluations
             self.pass_milestone(first := end)
+            if end in MILESTONES:
+                self._tune()
         return StepInfo(evaluations, effort.acceptance)

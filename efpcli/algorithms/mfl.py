@@ -27,19 +27,22 @@ class MeanFieldLangevin(Langevin):
             self.program, self.one_by_one = JaxScan(self.sampler, problem.functional), True
 
     def stages(self) -> list[Stage]:
-        self.field.keep_features(self.cloud)
+        if not self.sampler.adjusted:
+            self.field.keep_features(self.cloud)
         return [*self.field.following(self.cloud, batches=1), *self.sampling()]
 
     def calming(self) -> str:
+        if self.sampler.adapts:
+            return f"Raise particles from {self.spec.particles}, or problem.temperature."
         step = self.schedule.inner_step
         return f"Lower inner.step, now {step:g} (the curvature κ is {self.kappa():.2g})."
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
-        if sampler_of(spec.inner).adjusted:
+        if sampler_of(spec.inner).adjusted and not sampler_of(spec.inner).adapts:
             raise SettingError(
                 "inner.sampler",
                 f"{spec.inner.sampler} tests each particle against a target at rest, and mfl's "
-                "target moves with every particle at every step. Use ula or underdamped",
+                "target moves with every particle at every step. Use adaptive, ula or underdamped",
             )
         super().check(spec, problem)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from efpcli.api.observer import log, observed
 from efpcli.api.result import Result, assignments, data_frame
 from efpcli.errors import InputError
-from efpcli.results.run import Final, RunReport
+from efpcli.results.run import Final, Late, RunReport
 from efpcli.runs.options import Options
 from efpcli.store import directory as names
 from efpcli.store.files import read_arrays, read_columns
@@ -63,6 +63,11 @@ class Run(Result):
     @property
     def final(self) -> Final:
         return self.report["final"].copy()
+
+    @property
+    def late(self) -> Late | None:
+        """The averages over the second half of the epochs, which runs up to 0.2.0 lack."""
+        return self.report["late"].copy() if "late" in self.report else None
 
     @property
     def scores(self) -> dict[str, float]:

@@ -1,17 +1,18 @@
 """Results, in words, on standard output. Warnings and notes go to standard error."""
 
+import math
 import operator
 import os
 import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from efpcli.api.progress import display, printable
-from efpcli.results.optimum import OptimumFinal, OptimumReport
+from efpcli.results.optimum import OptimumFinal, OptimumReport, percent_of
 from efpcli.results.report import is_bound
-from efpcli.results.run import RunReport, by_name, optimum_of
+from efpcli.results.run import Gap, RunReport, by_name, optimum_of
 from efpcli.results.study import InitReport, Listing, Spread, StudyReport, Summary, spread_of
 from efpcli.system import command
 
@@ -94,16 +95,27 @@ def _scores(scores: dict[str, float]) -> str:
     return ", ".join(f"{_SCORES[key]} {_number(value)}" for key, value in scores.items())
 
 
+def _with_error(value: float | None, error: float | None) -> str:
+    """Return a figure and its error, with no more digits than the error leaves a meaning to."""
+    if value is None or not error:
+        return _number(value, 5)
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    return f"{_number(value, min(digits, 9))} ± {_number(error, 2)}"
+
+
 def _figures(report: RunReport | OptimumReport) -> Lines:
     final = report["final"]
     least = "at least " if is_bound(final["entropy_method"]) else ""
     method = _method(final["entropy_method"])
     # At the temperature 0, V^σ is F itself.
-    energy = least * (final["free_energy"] != final["train_loss"]) + _number(
-        final["free_energy"], 5
-    )
-    if (error := by_name(final, "standard_error")) is not None:
-        energy += f" ± {_number(error, 2)} (standard error)"
+    energy = least * (final["free_energy"] != final["train_loss"])
+    last = _with_error(final["free_energy"], by_name(final, "standard_error"))
+    late = cast(RunReport, report).get("late")
+    if late and late["free_energy"] != final["free_energy"] and final.get("settled"):
+        mean = _with_error(late["free_energy"], late["standard_error"])
+        energy += f"{mean} over the late epochs; {last} at the last"
+    else:
+        energy += last + " (standard error)" * ("±" in last)
     return {
         "train loss": _number(final["train_loss"]),
         "validation loss": final["validation_loss"] is not None
@@ -127,8 +139,21 @@ def _print(title: str, lines: Iterable[tuple[str, Any]], *next_command: object) 
     print(printable(f"Next: {command(*next_command)}"))
 
 
-def _percent(gap: float | None, best: OptimumFinal) -> str:
-    return "unknown" if gap is None else f"{gap / abs(best['free_energy'] or 1):.1%}"
+def _in_units(gap: float | None, temperature: float | None) -> str:
+    if gap is None:
+        return "unknown"
+    return f"{_number(gap / temperature, 2)} λ" if temperature else _number(gap, 3)
+
+
+def _leading(report: RunReport) -> Gap:
+    """Return the late gap. While a run still drifts, its last state is the better one to tell."""
+    final = report["final"]
+    return report["late"] if "late" in report and final.get("settled") else final
+
+
+def _within_error(gap: Gap) -> bool:
+    lower, upper = gap.get("gap_lower"), gap.get("gap_upper")
+    return lower is not None and lower <= 0 <= (math.inf if upper is None else upper)
 
 
 def _interval(best: OptimumFinal) -> str:
@@ -137,27 +162,37 @@ def _interval(best: OptimumFinal) -> str:
 
 
 def _gap(report: RunReport) -> dict[str, str]:
-    final, best = report["final"], optimum_of(report)
-    if not best or final.get("gap") is None:
+    best, found, temperature = optimum_of(report), _leading(report), report.get("temperature")
+    if not best or (gap := found.get("gap")) is None:
         return {}
-    least = "at least " * is_bound(final["entropy_method"])
-    lines = {
-        "gap to optimum": f"{least}{_number(final['gap'], 3)}, {_percent(final['gap'], best)} "
-        f"of V* = {_number(best['free_energy'], 5)}"
-    }
-    if least and final["gap"] < -0.02 * abs(best["free_energy"]):
-        lines["gap to optimum"] += "; the bound on V^σ lies below V*, so it says nothing here"
-    if "lower" in best:
-        ends = " to ".join(_percent(end, best) for end in (final["gap_lower"], final["gap_upper"]))
-        lines["its interval"] = (
-            f"{ends}, as V* lies from {_interval(best)} ({_method(best['method'])})"
+    bound = is_bound(report["final"]["entropy_method"]) and temperature != 0
+    text = "at least " * bound + _number(gap, 3)
+    if temperature:
+        text += f", or {_in_units(gap, temperature)}"
+    if math.isfinite(percent := percent_of(gap, best, temperature or 0)):
+        text += f", or {percent:.1f}% of V*"
+    if _within_error(found):
+        text += (
+            "; the bound on V^σ shows no gap, but there may be one"
+            if bound
+            else "; the run is within its error of the optimum"
         )
+    lines = {"gap to optimum": text}
+    if "gap_lower" in found:
+        ends = (_in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
+        lines["its interval"] = f"{' to '.join(ends)}, with the run's noise and the doubt on V*"
+    lines["V*"] = _number(best["free_energy"], 5)
+    if "lower" in best:
+        lines["V*"] += f", from {_interval(best)} ({_method(best['method'])})"
     return lines
 
 
 def run(report: RunReport) -> None:
     lines, seconds, status = _figures(report) | _gap(report), report["seconds"], report["status"]
-    lines["settled"] = {True: "yes", False: "no", None: None}.get(report["final"].get("settled"))
+    yes = "yes: it has stopped changing" + (
+        "" if optimum_of(report) else ". Whether at the optimum, only --gap can tell"
+    )
+    lines["settled"] = {True: yes, False: "no", None: None}.get(report["final"].get("settled"))
     if "acceptance_rate" in report:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"
     lines["cost"] = (
@@ -225,26 +260,30 @@ def _median(spread: Spread | None) -> float | None:
 def study(report: StudyReport) -> None:
     rows = report["summary"]
     loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
-    measures = {loss.replace("_", " "): loss, "V^σ": "free_energy"}
     gaps = ["gap to V*"] * any(row["gap"] for row in rows)
     metrics = list(dict.fromkeys(name for row in rows for name in row["metrics"]))
 
     def gap(row: Summary) -> str:
-        if not (row["gap"] and (best := row["optimum"])):
+        late, ends = row["late"], (row["gap"], row["gap_lower"], row["gap_upper"])
+        figures = [_median(end) for end in ends]
+        if late:
+            figures = [late.get("gap"), late.get("gap_lower"), late.get("gap_upper")]
+        if figures[0] is None:
             return "-"
-        text = _percent(row["gap"]["median"], best)
-        ends = (_percent(_median(end), best) for end in (row["gap_lower"], row["gap_upper"]))
-        return (
-            f"{text}\n{'..'.join(ends)}"
-            if "lower" in best
-            else f"{_number(row['gap']['median'], 3)}\n{text}"
-        )
+        value, lower, upper = (_in_units(one, row["temperature"]) for one in figures)
+        return f"{value}\n{lower.removesuffix(' λ')}..{upper.removesuffix(' λ')}"
+
+    def energy(row: Summary) -> str:
+        if late := row["late"]:
+            return _with_error(late["free_energy"], late["standard_error"]).replace(" ±", "\n±")
+        return _spread(row["free_energy"])
 
     def line(row: Summary) -> list[str]:
         return [
             row["label"].replace(", ", "\n") if row["values"] else row["label"],
-            *(_spread(spread_of(row, key)) for key in measures.values()),
+            energy(row),
             *(gap(row) for _ in gaps),
+            _spread(spread_of(row, loss)),
             *(_spread(row["metrics"].get(name)) for name in metrics),
             _number(_median(row["seconds"]), 3),
             _number(_median(row["gradient_evaluations"]), 3),
@@ -254,13 +293,15 @@ def study(report: StudyReport) -> None:
     seeds = len(rows[0]["statuses"])
     over = f"; median and range over {seeds} seeds" if seeds > 1 else ""
     print(printable(f"{report['name']}: {report['status']}{over}"))
-    print_table(
-        ["", *measures, *gaps, *metrics, "seconds", "gradients", "warnings"], map(line, rows)
-    )
+    measures = ["V^σ", *gaps, loss.replace("_", " "), *metrics]
+    print_table(["", *measures, "seconds", "gradients", "warnings"], map(line, rows))
+    if any(row["late"] for row in rows):
+        pooled = " and the seeds" * (seeds > 1)
+        print(f"V^σ is the mean over the late epochs{pooled}, with its standard error.")
     if any(is_bound(row["entropy_method"]) for row in rows):
         print("Past 6 coordinates V^σ is a lower bound, except for newton.")
-    if any("lower" in (row["optimum"] or {}) for row in rows):
-        print("Under each gap stands its interval, which comes from that of V*.")
+    if gaps:
+        print("Under each gap stands its interval. One that holds 0 is within its error of V*.")
     for row in rows[:10]:
         if row["warning"]:
             display.say(f"Warning: {row['label']}: {row['warning']}")

@@ -215,6 +215,13 @@ class Function:
         picks = ir.VectorType(word, self.vector.count)(None)
         return self.zero.new(builder.shuffle_vector(first, first, picks))
 
+    def lane_is(self, lane: Any) -> Lanes:
+        """Return the mask of one lane, which is empty if there is no such lane."""
+        builder, kind = self.builder, ir.VectorType(ir.IntType(32), self.vector.count)
+        first = builder.insert_element(kind(None), builder.trunc(lane, kind.element), WORD(0))
+        spread = builder.shuffle_vector(first, first, kind(None))
+        return self.zero.new(builder.icmp_signed("==", spread, kind(list(range(kind.count)))))
+
     def call(self, address: Any, *arguments: Any) -> None:
         builder = self.builder
         words = [WORD(one) if isinstance(one, int) else one for one in arguments]

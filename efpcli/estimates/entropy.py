@@ -20,6 +20,12 @@ _WEIGHTED_RANK = 6
 """Neighbours whose weights are averaged: more would smooth the density too."""
 
 
+_BIAS_PARTICLES, _BIAS_REPEATS, _BIAS_MARGIN = 2048, 3, 1.5
+"""They give the bias's trend to 0.02 nats, in a few hundredths of a second. The margin is for a
+bias that falls more slowly than the power says."""
+NEIGHBOURS = "nearest_neighbour"
+
+
 class Entropy(NamedTuple):
     value: float
     method: str
@@ -61,6 +67,48 @@ def weighted_neighbours(points: Array, weights: Array, domain: Domain) -> float:
     log_masses = np.log(weights[indices].mean(axis=1) * len(points))
     found = weights @ (log_volumes - log_masses) + digamma(len(points)) - digamma(rank)
     return float(found) if np.isfinite(found) else math.nan
+
+
+def _by_neighbours(points: Array, masses: Array, domain: Domain) -> float:
+    """Estimate h from the cloud as it is, or with its axes evened if that gives less.
+
+    A ball that is too wide for the cloud's local shape always overstates h.
+    """
+
+    def estimate(x: Array, space: Domain) -> float:
+        plain = not (np.ptp(masses) or space.compact)
+        return nearest_neighbour(x) if plain else weighted_neighbours(x, masses, space)
+
+    found = estimate(points, domain)
+    if math.isfinite(found):
+        even, space, log_volume = domain.evened(points)
+        if log_volume:
+            found = min(found, estimate(even, space) + log_volume)
+    return found
+
+
+def neighbour_bias(points: Array, weights: Array, domain: Domain) -> tuple[float, float]:
+    """Estimate how far H may lie below and above the neighbours' estimate, apart from noise.
+
+    The bias falls as a power of the particles. So its change from sixteenths of the cloud to
+    quarters is carried on to the whole. `benchmarks/entropy.py` tests this on known laws.
+    """
+    points, weights = points[weights > 0].astype(float), weights[weights > 0]
+    rng, count, dimension = np.random.default_rng(0), len(points), domain.freedom
+    some = min(count, _BIAS_PARTICLES)
+
+    def of_parts(parts: int) -> float:
+        draws = (rng.permutation(count)[:some] for _ in range(_BIAS_REPEATS))
+        subsets = (subset for draw in draws for subset in np.array_split(draw, parts))
+        return float(np.mean([_by_neighbours(points[i], weights[i], domain) for i in subsets]))
+
+    power = min(1.0, 1.5 / dimension)
+    least = (0.0015 * dimension**2 + 0.002) * (1000 / count) ** power
+    if some < 16 * _FEWEST_FOR_NEIGHBOURS:
+        return 3 * least, 3 * least
+    change = np.nan_to_num(of_parts(16) - of_parts(4))
+    excess = float(_BIAS_MARGIN * change / (4**power - 1) * (some / 4 / count) ** power)
+    return least + max(-excess, 0), least + max(excess, 0)
 
 
 def gaussian_ceiling(points: Array, weights: Array | None = None) -> float:
@@ -108,9 +156,7 @@ def estimate_entropy(points: Array, problem: Problem, weights: Array | None = No
     some = points[:NEIGHBOUR_PARTICLES].astype(float)
     masses = np.full(len(some), 1 / len(some)) if weights is None else weights[: len(some)]
     if domain.freedom <= NEIGHBOUR_DIMENSIONS and count >= _FEWEST_FOR_NEIGHBOURS:
-        plain = weights is None and not domain.compact
-        spread = nearest_neighbour(some) if plain else weighted_neighbours(some, masses, domain)
-        return Entropy(energy - spread, "nearest_neighbour")
+        return Entropy(energy - _by_neighbours(some, masses, domain), NEIGHBOURS)
     if domain.compact:
         return Entropy(
             energy - _compact_ceiling(some, masses / masses.sum(), domain), "marginal_lower_bound"

@@ -17,6 +17,7 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
+from efpcli.samplers.metric import Metric
 from efpcli.samplers.ula import Ula
 from efpcli.spec.schema import InnerSpec
 
@@ -24,10 +25,10 @@ PROBE_PARTICLES, PROBE_ROWS = 256, 512
 """A curvature is needed only to a tenth or so, which samples of this size give."""
 CALM = 0.2
 """The ρ that `auto` aims at and warnings advise."""
-SWINGING = 3.0
-"""A ratio of late losses that a calm run's noise does not reach."""
 _STAGES = 8
 """Of the pilot run. The curvature is measured after each."""
+_TURNS, _SHIFT = 4, 0.2
+"""Of the power iteration in a metric, and its finite difference: about one step's length."""
 _USUAL_SHIFT = 0.02
 """Of a finite difference, in widths of the reference: far above the rounding of float32."""
 
@@ -54,10 +55,9 @@ def calm_rate(horizon: float, kappa: float) -> float:
     return 4 * CALM / (horizon * kappa + 2 * CALM)
 
 
-def swing(losses: Array) -> float:
-    """Return the 90th over the 10th percentile. Losses that can be negative have no such ratio."""
-    low, high = np.percentile(losses, [10, 90])
-    return float(high / low) if low > 0 else 1.0
+def calm_reach(rate: float) -> float:
+    """Return the Sκ at which ρ is half as much again as `CALM`, for a κ that is measured anew."""
+    return 3 * CALM * (2 - rate) / rate
 
 
 def probe_field(problem: Problem, precision: str, team: ThreadTeam) -> Field:
@@ -136,8 +136,13 @@ def curvature(field: Field, points: Array) -> Curvature:
     return Curvature(kappa, own)
 
 
-def pilot(field: Field, points: Array, duration: float, rng: np.random.Generator) -> Curvature:
-    """Return the curvature along a short run of mean-field Langevin: κ grows as the weights do."""
+def pilot(
+    field: Field, points: Array, duration: float, rng: np.random.Generator
+) -> tuple[Curvature, Array]:
+    """Return the curvature along a short run of mean-field Langevin, and the last sound particles.
+
+    κ grows as the weights do, so the start alone would not tell it.
+    """
     problem, cloud = field.problem, Cloud.of(points, field.precision)
     sampler = Ula(InnerSpec(), field, cloud, new_streams(rng, cloud.count))
     cost = cloud.count * problem.work(problem.rows, cloud.count) * (problem.dimension + 8)
@@ -147,10 +152,44 @@ def pilot(field: Field, points: Array, duration: float, rng: np.random.Generator
         tick("choosing the steps")
         if not all(map(math.isfinite, found[-1])):
             break
+        points = cloud.points()
         sampler.chains.step = min(found[-1].inner_step() / 2, duration / _STAGES)
-        for step in range(min(most, math.ceil(duration / _STAGES / sampler.chains.step))):
+        steps = min(most, math.ceil(duration / _STAGES / sampler.chains.step))
+        stride = 1 if problem.has_field else steps
+        for step in range(0, steps, stride):
             field.follow(cloud)
-            sampler.move(step, 1)
+            sampler.move(step, stride)
         found.append(curvature(field, cloud.points()))
     kappa, _, outermost = np.max(found, axis=0).tolist()
-    return Curvature(kappa, found[-1].own, outermost)
+    sound = all(map(math.isfinite, found[-1]))
+    return Curvature(kappa, found[-1].own, outermost), cloud.points() if sound else points
+
+
+def restoring(field: Field, points: Array, shape: Metric) -> float:
+    """Return κ in the units of a metric, for the motions that the mean field pushes back.
+
+    Only those can overshoot. The few particles that react most, such as close pairs, are held to
+    the size of the rest: a tested step copes with them by itself.
+    """
+    points = points[:PROBE_PARTICLES].astype(float)
+    cloud, domain = Cloud.of(points, field.precision), field.problem.domain
+
+    def forces(moves: Array) -> Array:
+        field.follow(Cloud.of(domain.confined(points + shape.lift(moves)), field.precision))
+        return shape.lower(field.slopes(cloud)) / field.target.temperature
+
+    with np.errstate(all="ignore"):
+        moves = 1 + np.random.default_rng(0).normal(size=points.shape)
+        still, shift, kappa = forces(0 * moves), 0.0, 0.0
+        for turn in range(2 * _TURNS):
+            moves *= _SHIFT / max(_size(moves), 1e-100)
+            answer = np.nan_to_num(forces(moves) - still, posinf=0, neginf=0)
+            sizes = np.linalg.norm(answer, axis=1, keepdims=True)
+            answer *= np.minimum(1, 3 * np.quantile(sizes, 0.75) / (sizes + 1e-100))
+            kappa = math.copysign(_size(answer), np.vdot(answer, moves)) / _SHIFT
+            if turn == _TURNS - 1:
+                if kappa >= 0:
+                    break
+                shift = -kappa  # attraction is the strongest, so look past it
+            moves = answer + shift * moves
+    return max(_size(moves) / _SHIFT - shift, 0.0) if shift else kappa

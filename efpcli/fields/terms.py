@@ -17,7 +17,7 @@ from efpcli.compiler.signature import Ints, Packs, Reals, Struct, aligned_zeros
 from efpcli.data.dataset import Data
 from efpcli.fields.mean import Workspace, workspace
 from efpcli.fields.target import Target
-from efpcli.kernels.cloud import PACKS, Cloud, from_packs, to_packs
+from efpcli.kernels.cloud import BLOCK, PACKS, Cloud, from_packs, to_packs
 from efpcli.kernels.matmul import copy
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.models.traced import TracedModel
@@ -30,6 +30,7 @@ class TracedTerm(Struct):
     gradient: int
     masses: Reals
     batched: int  # whether it takes the mean over the batch, and not the sum over its window
+    skips_own: int = 0  # whether particle i leaves out row i of a singular pair
 
 
 @Kernel
@@ -43,7 +44,8 @@ def add_traced(
     else:
         first, last = 0, space.window[1]
     own = space.scratch + worker * space.scratch_size
-    task = x, first, last, own + (size + PACKS), space.kept, 0, term.masses, own, own + size
+    row, scratch = block * BLOCK if term.skips_own else -2 * BLOCK, own + (size + PACKS)
+    task = x, first, last, scratch, space.kept, 0, term.masses, own, own + size, row
     call(term.gradient, space.rows, on_stack(task))
     factor = splat(weight, x[0])
     for index in range(size):

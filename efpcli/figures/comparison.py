@@ -1,5 +1,7 @@
 """Curves of a comparison: the median over the seeds, in a band of their range."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -100,7 +102,9 @@ def comparison_figures(study: Study) -> style.Figures:
         for axes, cost in zip(both, _COSTS, strict=True):
             values = _paint(axes, curves, cost, key)
             if key == "gap":
-                style.gap_axis(axes, values, optima[0])
+                errors = (report["final"].get("standard_error") or math.inf for report in reports)
+                least = min(errors)  # a rival that has not settled must not hide the others
+                style.gap_axis(axes, values, optima[0], least if math.isfinite(least) else None)
                 continue
             for best in optima:
                 style.mark_optimum(axes, best, key)

@@ -82,12 +82,12 @@ def _free_energy(
     return figure
 
 
-def _gap(metrics: Arrays, method: str, optimum: OptimumFinal) -> Figure:
+def _gap(metrics: Arrays, method: str, optimum: OptimumFinal, error: float | None) -> Figure:
     figure, (axes,) = style.panels()
     axes.plot(
         metrics["epoch"], gaps := metrics["free_energy"] - optimum["free_energy"], **style.series(0)
     )
-    style.gap_axis(axes, gaps, optimum)
+    style.gap_axis(axes, gaps, optimum, error)
     style.epoch_axis(axes, metrics["epoch"])
     axes.set_ylabel(style.gap_label(method))
     style.legend(figure, axes, loc="outside upper center")
@@ -116,6 +116,6 @@ def run_figures(directory: Path) -> style.Figures:
     yield "free_energy", _free_energy(metrics, problem.temperature, method, best)
     yield "particles", measure_figure(view, problem.domain, snapshots[-1], optimum)
     if best and kind == "optimum":
-        yield "gap", _gap(metrics, method, best)
+        yield "gap", _gap(metrics, method, best, report["final"].get("standard_error"))
     for name, file in style.file_names(report.get("metrics", [])).items():
         yield file, _metric(metrics, name)

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
-from efpcli.results.optimum import OptimumFinal
+from efpcli.results.optimum import OptimumFinal, ends_of
 from efpcli.results.report import is_bound
-from efpcli.results.run import by_name
+from efpcli.results.run import ERRORS, by_name
 from efpcli.store.directory import safe_name
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
@@ -148,26 +149,24 @@ def mark_optimum(axes: Axes, best: OptimumFinal, key: str) -> None:
         axes.add_artist(band)
 
 
-def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal) -> None:
-    """Give a gap its logarithmic axis.
+def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal, error: float | None) -> None:
+    """Give a gap its logarithmic axis, where V^σ has this standard error.
 
-    Below the uncertainty of V* a gap means nothing, and that is shaded.
+    Below the noise of V^σ and the doubt on V* a gap means nothing. That floor is shaded, and the
+    curves that are already drawn rest on it.
     """
     known = np.asarray(gaps, float)
-    known = known[np.isfinite(known)]
-    ends = (end for end in (best.get("lower"), best.get("upper")) if end is not None)
-    doubt = max(
-        (abs(end - best["free_energy"]) for end in ends), default=best.get("error_estimate") or 0.0
-    )
-    top = max(np.abs(known).max(initial=0), doubt, 1e-300)
-    least = known[known > 0].min(initial=top)
-    bottom = max(min(least, doubt) if (known <= 0).any() else least, doubt / 10, 1e-7 * top) / 2
+    doubts = [abs(end - best["free_energy"]) for end in ends_of(best) if math.isfinite(end)]
+    top = max(known[np.isfinite(known)].max(initial=0), 1e-300)
+    floor = max(ERRORS * (error or 0) + max(doubts, default=0), 1e-7 * top)
+    for line in axes.lines:
+        if line.get_transform() == axes.transData:
+            line.set_ydata(np.maximum(np.asarray(line.get_ydata(), float), floor))
     axes.set_yscale("log", nonpositive="clip")
-    axes.set_ylim(min(bottom, top / 10), 2 * top)
-    if doubt > bottom:
-        axes.axhspan(
-            bottom / 10, doubt, color=RED, alpha=0.12, linewidth=0, label="uncertainty of $V^*$"
-        )
+    bottom = max(floor, known[known > 0].min(initial=top) / 10 * (known > floor).all()) / 3
+    axes.set_ylim(bottom, max(2 * top, 10 * floor))
+    if floor > bottom:
+        axes.axhspan(bottom / 10, floor, color=RED, alpha=0.12, linewidth=0, label="noise floor")
 
 
 def epoch_axis(axes: Axes, epochs: Any) -> None:

@@ -88,7 +88,8 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
         axes.set_xticks([], minor=True)
     style.log_if_positive(axes, y, style.METRIC_SPAN if measure in rows[0]["metrics"] else 2)
     if measure == "gap" and (best := next(filter(None, (row["optimum"] for row in rows)), None)):
-        style.gap_axis(axes, y, best)
+        errors = (row["standard_error"]["median"] for row in rows if row["standard_error"])
+        style.gap_axis(axes, y, best, min(errors, default=None))
     axes.set(xlabel=style.plain(key), ylabel=title)
     style.legend(figure, axes, loc="outside upper center", ncols=2)
     return figure

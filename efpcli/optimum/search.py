@@ -111,7 +111,12 @@ def _by_newton(problem: Problem, team: ThreadTeam, budget: Budget, seed: int) ->
 
     It is sound where several seeds finish in time, without a warning, and agree.
     """
-    spec = Spec(problem=problem.settings, algorithm="newton", particles=_NEWTON_PARTICLES)
+    spec = Spec(
+        problem=problem.settings,
+        algorithm="newton",
+        particles=_NEWTON_PARTICLES,
+        precision="float32",
+    )
     try:
         DualNewton.check(spec, problem)
     except SettingError:

@@ -124,6 +124,11 @@ class Problem:
             return "a general functional"
         return "an interaction" if self.interaction else ""
 
+    @property
+    def has_field(self) -> bool:
+        """Whether what a particle feels depends on the others."""
+        return self.model.predicts or bool(self.coupling)
+
     def defines(self, name: str) -> bool:
         return self.code is not None and name in self.code.names
 

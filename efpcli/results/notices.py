@@ -13,11 +13,12 @@ Code = Literal[
     "helper_function", "not_traced", "model_changed",
     # A run.
     "diverged", "oscillates", "unstable", "not_settled", "low_acceptance", "overheated",
+    "frozen", "step_bias", "unfelt_jump", "rounding", "off_equilibrium",
     "no_jumps", "no_entropy", "sample_collapsed", "passes_disagree", "worse_than_trivial",
     # The optimum.
     "coarse_grid", "short_search", "ends_disagree",
     # A study, and a directory from before there were codes.
-    "ignored_key", "uncoded",
+    "ignored_key", "indistinct", "uncoded",
 ]  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """The one record of an optimum, whichever way it was found, and its report."""
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
@@ -22,6 +23,27 @@ class OptimumFinal(Figures, total=False):
     lower_basis: str
     upper_basis: str
     error_estimate: float
+
+
+def ends_of(best: OptimumFinal) -> tuple[float, float]:
+    """Return the interval of V*. An end that is not known is infinite."""
+    if "lower" not in best:
+        error = best.get("error_estimate") or 0
+        return best["free_energy"] - error, best["free_energy"] + error
+    lower, upper = best["lower"], best["upper"]
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def percent_of(gap: float | None, best: OptimumFinal, temperature: float) -> float:
+    """Return a gap in per cent of V*, or NaN where V* is so near 0 that this would mislead.
+
+    Near is within a tenth of λ, or within twice the distance to a known end of its interval.
+    """
+    value = best["free_energy"]
+    doubts = (2 * abs(end - value) for end in ends_of(best) if math.isfinite(end))
+    if gap is None or abs(value) <= max([temperature / 10, *doubts]):
+        return math.nan
+    return 100 * gap / abs(value)
 
 
 @dataclass

@@ -1,21 +1,35 @@
 """The report of a run."""
 
 from collections.abc import Mapping
-from typing import NotRequired, cast
+from typing import NotRequired, TypedDict, cast
 
 from efpcli.results.optimum import OptimumFinal
 from efpcli.results.report import Figures, Report
 
+ERRORS = 2.0
+"""Standard errors on each side of a gap, which hold its noise 19 times in 20."""
 
-class Final(Figures, total=False):
+
+class Gap(TypedDict, total=False):
+    gap: float
+    gap_lower: float | None
+    gap_upper: float | None
+
+
+class Late(Gap):
+    """Averages over the second half of the epochs."""
+
+    free_energy: float
+    standard_error: float
+    virial: float | None
+
+
+class Final(Figures, Gap, total=False):
     """The last state. It also has a key for each of the report's `metrics`."""
 
     standard_error: float
     settled: bool | None
-    gap: float
     gap_percent: float
-    gap_lower: float | None
-    gap_upper: float | None
 
 
 class RunReport(Report):
@@ -25,9 +39,13 @@ class RunReport(Report):
     epochs: int | None
     gradient_evaluations: int
     final: Final
+    late: NotRequired[Late]
+    temperature: NotRequired[float]
+    entropy_bias: NotRequired[tuple[float | None, float | None]]
+    """How far H may lie below and above its figure. Above a lower bound there is no limit."""
     metrics: list[str]
     threads: int
-    auto: dict[str, float]
+    auto: dict[str, float | str]
     relative_paths: dict[str, str]
     model_signature: NotRequired[dict[str, list[float]]]
     acceptance_rate: NotRequired[float]
@@ -43,3 +61,8 @@ def by_name(record: Mapping[str, object], name: str) -> float | None:
 def optimum_of(report: RunReport) -> OptimumFinal | None:
     """Return what a run's gap is measured against, if it has one."""
     return report.get("optimum") or report.get("exact")
+
+
+def chosen(auto: Mapping[str, float | str]) -> str:
+    """Put what `auto` chose into words."""
+    return ", ".join(f"{k} {v if isinstance(v, str) else f'{v:.4g}'}" for k, v in auto.items())

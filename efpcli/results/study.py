@@ -5,7 +5,7 @@ from typing import Any, TypedDict, cast
 from efpcli.results.notices import Noticed
 from efpcli.results.optimum import OptimumFinal
 from efpcli.results.report import Stored
-from efpcli.results.run import RunReport
+from efpcli.results.run import Late, RunReport
 
 
 class Spread(TypedDict):
@@ -28,7 +28,11 @@ class Summary(TypedDict):
     metrics: dict[str, Spread | None]
     train_loss: Spread | None
     validation_loss: Spread | None
+    late: Late | None
+    """The mean over the seeds of their late averages, with its own error and interval."""
+    temperature: float | None
     free_energy: Spread | None
+    standard_error: Spread | None
     gap: Spread | None
     gap_percent: Spread | None
     gap_lower: Spread | None

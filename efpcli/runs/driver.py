@@ -19,6 +19,7 @@ from efpcli.runs.plan import Plan
 from efpcli.runs.recording import Recording
 from efpcli.runs.report import Reporter, Verdict
 from efpcli.runs.verdicts import settling
+from efpcli.runs.verdicts.checks import check_steps
 from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence
 from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.store.checkpoint import Checkpoint
@@ -30,6 +31,7 @@ _CHECKPOINT_SHARE = 0.01
 """Of the time. On a slow disk, checkpoints become rarer to keep to it."""
 _STRETCH_SECONDS = 0.02
 """Short epochs run this long between the copies that a stop falls back on."""
+_UNSETTLING = ("oscillates", "unstable", "low_acceptance")
 _BLOWN_UP = 1e8
 """Times the wider of m_0 and g. Clipped features stay finite long after a run is lost."""
 
@@ -48,7 +50,8 @@ class Driver:
         self.reporter = Reporter(self.measurement, team.threads, start)
         self.recording = Recording.of(plan)
         self.at = self.measurement.recorded(Checkpoint(self._copy_state()))
-        widest = float(np.abs(self.algorithm.cloud.points()).max())
+        self._start = self.algorithm.cloud.points()
+        widest = float(np.abs(self._start).max())
         self.limit = _BLOWN_UP * max(
             1, plan.spec.initial_std, plan.problem.reference.std, widest / 5
         )
@@ -102,11 +105,17 @@ class Driver:
         plan, algorithm, at = self.plan, self.algorithm, self.measurement.recorded(self.at)
         self._checkpoint()
         notices = diagnose(plan, algorithm, at.rows)
-        troubled = any(one["code"] in ("oscillates", "unstable") for one in notices)
-        settled = not troubled if algorithm.scheduled else not notices
-        if algorithm.scheduled and settled and (what := settling.drift(plan, at.rows)):
-            notices.append(settling.advice(plan, what, self.reporter.directory))
-            settled = False
+        settled = not notices
+        if algorithm.scheduled:
+            settled = not any(one["code"] in _UNSETTLING for one in notices)
+        if algorithm.scheduled and settled:
+            what = settling.drift(plan, at.rows)
+            if plan.algorithm.reads(plan.spec, "inner.sampler"):
+                notices += check_steps(self.measurement, at.rows, self._start, bool(what))
+            frozen = any(one["code"] == "frozen" for one in notices)
+            if what and not frozen:
+                notices.append(settling.advice(plan, what, self.reporter.directory))
+            settled = not (what or frozen)
         at, entropy = tightened(plan, algorithm, at, self.team)
         require_lock(self.reporter.directory)
         self.reporter.publish(at, Verdict("finished", notices, settled, entropy))

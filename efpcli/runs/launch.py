@@ -8,10 +8,11 @@ from pathlib import Path
 
 from efpcli.errors import InputError, SettingError
 from efpcli.problems.problem import CHANGED, changed_functions
-from efpcli.results.run import RunReport
+from efpcli.results.run import RunReport, chosen
+from efpcli.runs.automatic import resolve
 from efpcli.runs.driver import Driver
 from efpcli.runs.options import Options, engine
-from efpcli.runs.plan import Plan, check, compile_ahead, resolve
+from efpcli.runs.plan import Plan, check, compile_ahead
 from efpcli.runs.verdicts.diagnosis import OUTSIDE
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
@@ -22,7 +23,7 @@ from efpcli.store.lock import locked
 
 NOT_FINITE = (
     "F is not finite at the starting particles. If it is defined only on a part of the space, give "
-    "initial(rng, count), and use the sampler mala or a box for problem.domain"
+    "initial(rng, count), or a box for problem.domain"
 )
 
 
@@ -49,13 +50,13 @@ def start(source: SpecSource, options: Options) -> RunReport:
     names.check_free(options.out, options.overwrite)
     with engine(options) as team:
         plan = checked(source, options)
-        keys = plan.automatic()
+        keys, precision = plan.automatic(), plan.spec.precision
         compile_ahead(plan, team)
         with source.located():
             plan = resolve(plan, team)
-        auto = {key: plan.spec.get(key) for key in keys}
-        if auto:
-            options.observer.say(f"auto chose {', '.join(f'{k} {v:.4g}' for k, v in auto.items())}")
+        keys += ["precision"] * (plan.spec.precision != precision)
+        if auto := {key: plan.spec.get(key) for key in keys}:
+            options.observer.say(f"auto chose {chosen(auto)}")
         driver, inputs = Driver(plan, team, options, began), InputFiles(plan.spec)
         if driver.at.rows[0]["entropy"] == math.inf:
             raise InputError(OUTSIDE)

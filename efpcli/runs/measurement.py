@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
+from efpcli.aliases import Array
+from efpcli.estimates import equilibrium
 from efpcli.estimates.bridge import has_gibbs_bound
 from efpcli.estimates.discrepancy import Discrepancy
+from efpcli.fields.field import Field
 from efpcli.fields.mean import FeatureMean
 from efpcli.fields.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
@@ -18,6 +21,8 @@ from efpcli.store.checkpoint import Checkpoint
 
 _SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES = 2000, 10**6
 """Enough for a figure, in at most 4 MB."""
+_MOST_SPREADS = 64
+"""Coordinates whose variances are watched one by one. More would swell every checkpoint."""
 
 
 OWN_NAMES = frozenset({
@@ -39,6 +44,8 @@ class Measurement:
         self.fit_data, probe = make_fit_data(problem)
         self.inputs = probe
         self.probe = FeatureMean(problem.model, probe, precision, team) if len(probe) else None
+        self._field = Field(problem, precision, team)
+        self._field.skip_own_pairs()
         self.discrepancy = Discrepancy(problem, precision, team) if plan.spec.record.kgd else None
 
     def row(self, at: Checkpoint) -> dict[str, float]:
@@ -65,12 +72,34 @@ class Measurement:
             row |= problem.code.metrics(
                 points, weights, problem.shown(problem.data.train), OWN_NAMES
             )
-        embedded = problem.domain.embedded(points)
+        if temperature and self._may_be_late(at.epoch) and not np.ptp(weights):
+            row["_virial"] = equilibrium.virial(self.followed(), cloud)
+        return row | self._spreads(points, weights) | algorithm.readings()
+
+    def _may_be_late(self, epoch: int) -> bool:
+        open_ended = not self.algorithm.scheduled or self.plan.spec.outer.horizon == "auto"
+        return open_ended or 2 * epoch >= self.algorithm.epochs
+
+    def _spreads(self, points: Array, weights: Array) -> dict[str, float]:
+        """Return the cloud's whole variance and, where coordinates mean something, each one's.
+
+        Each comes with its sampling error.
+        """
+        embedded = self.plan.problem.domain.embedded(points)
         centred = embedded - weights @ embedded
-        squares = np.einsum("ij,ij->i", centred, centred)
-        row["_spread"] = spread = float(weights @ squares)
-        row["_spread_error"] = math.sqrt(weights**2 @ (squares - spread) ** 2)
-        return row | algorithm.readings()
+        squares = {"_spread": np.einsum("ij,ij->i", centred, centred)}
+        if not self.plan.problem.model.predicts and 1 < centred.shape[1] <= _MOST_SPREADS:
+            squares |= {f"_spread{j}": one for j, one in enumerate(centred.T**2)}
+        found = {}
+        for key, square in squares.items():
+            found[key] = spread = float(weights @ square)
+            found[f"{key}_error"] = math.sqrt(weights**2 @ (square - spread) ** 2)
+        return found
+
+    def followed(self) -> Field:
+        """Return the field of the present measure, over all rows and at the last temperature."""
+        self._field.follow(self.algorithm.cloud)
+        return self._field
 
     def recorded(self, at: Checkpoint) -> Checkpoint:
         """Return the checkpoint with a row for the present state."""

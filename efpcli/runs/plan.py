@@ -1,14 +1,12 @@
 """From a spec to one that can run: checked as a whole, with every default and `auto` resolved."""
 
-import math
 from typing import NamedTuple
 
 from efpcli.algorithms.base import Algorithm
-from efpcli.algorithms.start import generator, starting_points
+from efpcli.algorithms.start import starting_points
 from efpcli.algorithms.user import UserAlgorithm
 from efpcli.compiler.kernel import AllocatingKernel, prepare
 from efpcli.errors import SettingError
-from efpcli.estimates import stability
 from efpcli.estimates.bridge import has_gibbs_bound
 from efpcli.estimates.discrepancy import Discrepancy
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
@@ -20,25 +18,15 @@ from efpcli.kernels.cloud import BLOCK, block_count
 from efpcli.kernels.machine import require_memory
 from efpcli.kernels.neighbours import sweep
 from efpcli.kernels.threads import ThreadTeam, assist, lead
-from efpcli.optimum.cooling import KINETIC_STEP_SHARE, friction
 from efpcli.problems.problem import Problem
-from efpcli.samplers.base import inner_reach
 from efpcli.samplers.hmc import Hmc
 from efpcli.samplers.ula import Ula
 from efpcli.spec.names import ALGORITHMS, look_up
-from efpcli.spec.schedule import Schedule, check_annealing, longest_time, round_down, with_horizons
+from efpcli.spec.schedule import Schedule, check_annealing, longest_time, with_horizons
 from efpcli.spec.schema import InnerSpec, Spec
 
 _BYTES_PER_COORDINATE = 64
 """The clouds, their saved copies, and the float64 copies that diagnostics make."""
-_FASTEST_RATE = 0.2
-"""The paper's αΔt."""
-_USUAL_HORIZON = 300.0
-"""The default of `outer.horizon`, which the pilot assumes where that is auto."""
-_FOR_NO_NOISE = 1e-3
-"""The temperature whose friction `auto` takes at the temperature 0."""
-_MOST_AUTOMATIC_STEPS = 10
-"""In an epoch whose horizon is left out too, so that a stiff problem does not run for hours."""
 
 
 class Plan(NamedTuple):
@@ -47,10 +35,13 @@ class Plan(NamedTuple):
     algorithm: type[Algorithm]
     written: InnerSpec
     """Before its horizons were filled in."""
+    any_precision: bool = False
+    """Whether the spec left the precision to us. Until there is a reason, it is float32."""
 
     def automatic(self) -> list[str]:
-        keys = ("inner.friction", "inner.step", "outer.step") if self.algorithm.scheduled else ()
-        return [key for key in keys if self.spec.get(key) == "auto"]
+        """List the keys that a pilot run has still to choose."""
+        keys = ("inner.sampler", "inner.friction", "inner.step", "outer.step")
+        return [key for key in keys if self.algorithm.scheduled and self.spec.get(key) == "auto"]
 
 
 def algorithm_of(spec: Spec) -> type[Algorithm]:
@@ -78,17 +69,22 @@ def _check_extras(plan: Plan) -> None:
 def check(spec: Spec) -> Plan:
     """Check all that can be known without computing. Steps may still be `auto`."""
     check_annealing(spec)
+    algorithm, any_precision = algorithm_of(spec), spec.precision == "auto"
+    if spec.inner.sampler == "auto" and not (algorithm.scheduled and spec.inner.step == "auto"):
+        spec = spec.changed({"inner.sampler": "ula"})
+    if any_precision:
+        spec = spec.changed({"precision": "float32"})
     problem, written = Problem.build(spec.problem), spec.inner
     spec = with_horizons(spec).changed({"problem": problem.settings.model_dump()})
     size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
-    plan = Plan(spec, problem, algorithm_of(spec), written)
+    plan = Plan(spec, problem, algorithm, written, any_precision)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)
     if plan.algorithm.scheduled:
         shortest = min(spec.get("inner.horizon"), spec.get("inner.first_horizon"))
-        longest = {"inner.step": shortest, "outer.step": longest_time(spec), "inner.friction": 1}
-        Schedule.of(spec.changed({key: longest[key] for key in plan.automatic()}))
+        longest = {"inner.step": shortest, "outer.step": longest_time(spec)}
+        Schedule.of(spec.changed({k: v for k, v in longest.items() if k in plan.automatic()}))
     return plan
 
 
@@ -113,54 +109,3 @@ def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
         last = [(sweep, "float64")] * (problem.dimension <= NEIGHBOUR_DIMENSIONS)
     wanted += [*((kernel, "float64") for kernel in plain), *plan.algorithm.kernels(spec), *last]
     prepare(wanted, team.threads)
-
-
-def resolve(plan: Plan, team: ThreadTeam) -> Plan:
-    """Choose the steps that are `auto`. Numbers that the spec gives stay as they are."""
-    spec, problem, keys = plan.spec, plan.problem, plan.automatic()
-    kinetic = "inner.friction" in keys and plan.algorithm.is_kinetic(spec)
-    if "inner.friction" in keys:
-        # Under a target that stands still for an epoch, a low friction only overshoots.
-        low = friction(problem.settings.temperature or _FOR_NO_NOISE, problem.reference.std)
-        chosen = round_down(min(low, 1.0)) if kinetic else 1.0
-        spec = spec.changed({"inner.friction": chosen})
-        plan = plan._replace(
-            spec=spec, written=plan.written.model_copy(update={"friction": chosen})
-        )
-        keys.remove("inner.friction")
-    if not keys:
-        return plan
-    points = starting_points(spec, problem, stability.PROBE_PARTICLES)
-    field = stability.probe_field(problem, spec.precision, team)
-    horizon, alpha = spec.get("inner.horizon"), spec.outer.learning_rate
-    duration = (
-        10
-        * alpha
-        * (_USUAL_HORIZON if spec.outer.horizon == "auto" else spec.outer.horizon)
-        * horizon
-    )
-    found = stability.pilot(field, points, duration, generator(spec, "pilot"))
-    if not all(map(math.isfinite, found)):
-        raise SettingError(keys[0], "auto fails, as the gradient is not finite. Give a number")
-
-    if "inner.step" in keys:
-        longest = max(
-            min(
-                found.inner_step() * (KINETIC_STEP_SHARE if kinetic else 1),
-                spec.get("inner.first_horizon"),
-            ),
-            2e-15,
-        )
-        if plan.written.horizon is None:
-            horizon = min(horizon, round_down(_MOST_AUTOMATIC_STEPS * longest))
-        inner = {"step": horizon / math.ceil(horizon / longest), "horizon": horizon}
-        spec = with_horizons(spec.changed({"inner": plan.written.model_dump() | inner}))
-    if "outer.step" in keys:
-        reach = horizon if kinetic else inner_reach(spec, float(spec.inner.step))
-        rate = stability.calm_rate(reach, found.kappa)
-        step = round_down(min(rate, _FASTEST_RATE) / alpha)
-        step = min(max(step, 1 / (alpha * spec.particles)), longest_time(spec))
-        spec = spec.changed({"outer.step": step})
-    plan.algorithm.check(spec, problem)
-    Schedule.of(spec)
-    return plan._replace(spec=spec)

@@ -11,13 +11,16 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from efpcli.compiler.kernel import compile_seconds
-from efpcli.estimates.entropy import Entropy
+from efpcli.estimates.entropy import NEIGHBOURS, Entropy, neighbour_bias
 from efpcli.kernels.machine import cpu_name
 from efpcli.results.notices import Notice, noticed
-from efpcli.results.report import Environment, Seconds
+from efpcli.results.optimum import percent_of
+from efpcli.results.report import Environment, Seconds, is_bound
 from efpcli.results.run import Final, RunReport
 from efpcli.runs.measurement import OWN_NAMES, Measurement
-from efpcli.runs.verdicts.diagnosis import late, worse_than_trivial
+from efpcli.runs.verdicts.diagnosis import worse_than_trivial
+from efpcli.runs.verdicts.errors import error_bars, gap_of
+from efpcli.runs.verdicts.series import last_sixth
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.files import (
@@ -50,15 +53,16 @@ def with_gap(report: RunReport, directory: Path) -> RunReport:
     for kind in filter(lambda kind: exists(directory / names.REPORTS[kind]), names.MEASURES):
         solution, final = names.read_optimum(directory, kind), report["final"]
         best = solution["final"]
-        energy = math.nan if final["free_energy"] is None else final["free_energy"]
-        final["gap"] = energy - best["free_energy"]
-        final["gap_percent"] = 100 * final["gap"] / (abs(best["free_energy"]) or math.nan)
+        gap = gap_of(final["free_energy"], final.get("standard_error"), report, best)
+        percent = percent_of(gap["gap"], best, report.get("temperature", 0))
+        report["final"] = {**final, **gap, "gap_percent": percent}
+        if late := report.get("late"):
+            gap = gap_of(late["free_energy"], late["standard_error"], report, best)
+            report["late"] = {**late, **gap}
         if kind == "exact":
             report["exact"] = best
             continue
         report["optimum"] = best
-        final["gap_lower"] = None if best["upper"] is None else energy - best["upper"]
-        final["gap_upper"] = None if best["lower"] is None else energy - best["lower"]
         doubts = (one for one in solution["notices"] if one not in report["notices"])
         report = {**report, **noticed([*report["notices"], *doubts])}
     return report
@@ -75,7 +79,7 @@ class Reporter:
         self.earlier = Seconds(total=0.0, compile=0.0)
         self.threads, self.environment = threads, environment()
         self.signature = self.plan.problem.signature()
-        self.auto: dict[str, float] = {}
+        self.auto: dict[str, float | str] = {}
         known = self.algorithm.scheduled and self.plan.spec.outer.horizon != "auto"
         self.planned = self.algorithm.epochs if known else None
 
@@ -109,8 +113,9 @@ class Reporter:
             entropy=last["entropy"], free_energy=last["free_energy"],
             entropy_method=entropy.method, settled=verdict.settled,
         )  # fmt: skip
-        if entropy.standard_error is not None:
-            final["standard_error"] = spec.problem.temperature * entropy.standard_error
+        final["standard_error"], late = error_bars(
+            self.measurement, rows, entropy, bool(verdict.settled)
+        )
         final |= cast(Final, {key: last[key] for key in extras})
         scores, trivial = scored.scores(algorithm.cloud), scored.trivial_scores()
         notices = [*self.plan.problem.notices, *verdict.notices]
@@ -132,6 +137,9 @@ class Reporter:
                 "solve": at.solve_seconds,
             },
             "final": final,
+            "late": late,
+            "temperature": spec.problem.temperature,
+            "entropy_bias": self._entropy_bias(entropy, verdict),
             "metrics": extras,
             "scores": scores,
             "trivial_scores": trivial,
@@ -146,6 +154,13 @@ class Reporter:
         if self.signature:
             report["model_signature"] = self.signature
         if at.acceptance is not None:
-            tested = [row for row in rows if "acceptance" in row]
-            report["acceptance_rate"] = float(np.mean(late(tested, "acceptance")))
+            report["acceptance_rate"] = float(last_sixth(rows, "acceptance").mean())
         return report
+
+    def _entropy_bias(self, entropy: Entropy, verdict: Verdict) -> tuple[float, float | None]:
+        algorithm, problem = self.algorithm, self.plan.problem
+        if not problem.settings.temperature:
+            return 0.0, 0.0
+        if entropy.method == NEIGHBOURS and verdict.status != "running":
+            return neighbour_bias(algorithm.cloud.points(), algorithm.weights(), problem.domain)
+        return 0.0, None if is_bound(entropy.method) else 0.0

@@ -9,7 +9,8 @@ from efpcli.estimates.budget import tick
 from efpcli.fields.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.study import Trial
-from efpcli.runs.plan import Plan, check, resolve
+from efpcli.runs.automatic import resolve
+from efpcli.runs.plan import Plan, check
 from efpcli.spec.schedule import Schedule, round_down
 from efpcli.spec.schema import Spec
 

@@ -70,6 +70,8 @@ class Sampler:
     chains_class = Chains
     adjusted = False
     """Whether a Metropolis test follows each step. It needs all rows, and a target at rest."""
+    adapts = False
+    """Whether it tunes its own steps. The first step at each target then only evaluates it."""
     kinetic = False
     """Whether particles keep a momentum from step to step."""
     on_any_domain = False
@@ -82,7 +84,7 @@ class Sampler:
         self.field = field
         self.cloud = cloud
         self.address = self.kernel.address(field.precision)
-        work_size = PACKS * 3 * (cloud.dimension + 1)
+        work_size = PACKS * 4 * (cloud.dimension + 1)
         work = aligned_zeros((field.team.threads, work_size, LANES), field.precision)
         memory = cloud.zeros(self.memory_width(cloud.dimension))
         self.chains = self.chains_class(
@@ -165,8 +167,16 @@ class Sampler:
 
 
 def sampler_of(settings: InnerSpec) -> type[Sampler]:
-    sampler: type[Sampler] = look_up(SAMPLERS, settings.sampler)
+    """Return a spec's sampler. Until `auto` is resolved, `ula` stands for it."""
+    name = "ula" if settings.sampler == "auto" else settings.sampler
+    sampler: type[Sampler] = look_up(SAMPLERS, name)
     return sampler
+
+
+def can_test(spec: Spec) -> bool:
+    """Whether tested steps are possible: they need all the rows, and a Gibbs measure."""
+    temperatures = [temperature for _, temperature in spec.get("anneal.points") or []]
+    return min([spec.problem.temperature, *temperatures]) > 0 and not spec.inner.batch
 
 
 def inner_reach(spec: Spec, step: float) -> float:

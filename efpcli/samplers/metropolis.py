@@ -31,16 +31,26 @@ def half_square(values: Packs, count: int) -> Vector:
 
 
 @inline
+def remember(chains: Chains, block: int, worker: int) -> None:
+    """Keep the gradient and the energy that were just evaluated, as those of the particles."""
+    dimension = chains.target.space.rows.dimension
+    _, slope, energy, _ = proposal_of(chains, block, worker)
+    for pack in range(PACKS):
+        memory = chains.memory + (block * PACKS + pack) * (dimension + 2)
+        copy(memory, slope + pack * dimension, dimension)
+        memory[dimension] = energy[pack]
+
+
+@inline
 def begin(chains: Chains, block: int, worker: int) -> None:
     """If the target has changed, evaluate it at the particles, and start counting afresh."""
     if chains.clock[1] == chains.clock[0]:
         dimension, x, _, _ = block_of(chains, block, worker)
         _, slope, energy, _ = proposal_of(chains, block, worker)
         potential(chains.target, x, block, 0, worker, slope, energy)
+        remember(chains, block, worker)
         for pack in range(PACKS):
-            memory = chains.memory + (block * PACKS + pack) * (dimension + 2)
-            copy(memory, slope + pack * dimension, dimension)
-            memory[dimension], memory[dimension + 1] = energy[pack], 0.0
+            chains.memory[(block * PACKS + pack + 1) * (dimension + 2) - 1] = 0.0
 
 
 @inline

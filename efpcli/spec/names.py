@@ -14,6 +14,7 @@ SAMPLERS = {
     "mala": "samplers.mala:Mala",
     "hmc": "samplers.hmc:Hmc",
     "underdamped": "samplers.underdamped:Underdamped",
+    "adaptive": "samplers.adaptive:Adaptive",
 }
 MODELS = {
     "network": "problems.models.network:Network",

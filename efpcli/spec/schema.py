@@ -149,7 +149,7 @@ class OuterSpec(Section):
 
 
 class InnerSpec(Section):
-    sampler: Annotated[str, one_of(names.SAMPLERS)] = "ula"
+    sampler: Annotated[str, one_of(("auto", *names.SAMPLERS))] = "auto"
     step: Step = "auto"
     horizon: Positive | None = None
     first_horizon: Positive | None = None
@@ -179,7 +179,7 @@ class Spec(Section):
     particles: Annotated[Count, Field(le=MOST_PARTICLES)] = 1000
     initial_std: NonNegative = 1.0
     start_from: Path | None = None
-    precision: Annotated[str, one_of(("float32", "float64"))] = "float32"
+    precision: Annotated[str, one_of(("auto", "float32", "float64"))] = "auto"
     outer: OuterSpec = Field(default_factory=OuterSpec)
     inner: InnerSpec = Field(default_factory=InnerSpec)
     anneal: AnnealSpec | None = None

@@ -13,6 +13,7 @@ from efpcli.store import directory as names
 from efpcli.store.files import FORMAT, Damaged, Record, write_csv, write_json
 from efpcli.store.inputs import as_first_read
 from efpcli.store.lock import require_lock
+from efpcli.studies.pooling import indistinct, pooled
 
 DONE = ("finished", "diverged")
 
@@ -82,16 +83,16 @@ class Study:
     def report(self) -> StudyReport:
         """Return what `--json` prints."""
         groups = self.groups()
+        summary = [_summarise(label, group, self.directory) for label, group in groups.items()]
+        ranked = self.kind == "compare" and self.status == "finished"
         return {
             "format": FORMAT,
             "kind": self.kind,
             "name": self.name,
             "status": self.status,
             "directory": str(self.directory),
-            **noticed(self.notices),  # type: ignore[typeddict-item]
-            "summary": [
-                _summarise(label, group, self.directory) for label, group in groups.items()
-            ],
+            **noticed(self.notices + indistinct(summary) * ranked),  # type: ignore[typeddict-item]
+            "summary": summary,
             "failures": {cell.name: cell.error for cell in self.cells if cell.error},
             "runs": [result for group in groups.values() for _, result in group if result],
         }
@@ -118,7 +119,8 @@ def _row(cell: Cell, result: RunReport | None) -> Record:
     row |= {"algorithm": PureWindowsPath(cell.spec["algorithm"]).name, "seed": cell.spec["seed"]}
     row["status"] = status_of(cell, result)
     if result:
-        row |= result["scores"] | result["final"]
+        late = {f"late.{key}": value for key, value in result.get("late", {}).items()}
+        row |= result["scores"] | result["final"] | late
         row |= {"seconds": result["seconds"]["solve"]}
         row |= {"gradient_evaluations": result["gradient_evaluations"]}
     messages = [cell.error] if cell.error else result["warnings"] if result else []
@@ -156,7 +158,10 @@ def _summarise(label: str, group: list[tuple[Cell, RunReport | None]], directory
         metrics={name: spread(name) for result in results for name in result.get("metrics", [])},
         train_loss=spread("train_loss"),
         validation_loss=spread("validation_loss"),
+        late=pooled(results),
+        temperature=results[0].get("temperature") if results else None,
         free_energy=spread("free_energy"),
+        standard_error=spread("standard_error"),
         gap=spread("gap"),
         gap_percent=spread("gap_percent"),
         gap_lower=spread("gap_lower"),

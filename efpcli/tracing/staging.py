@@ -90,7 +90,8 @@ class Stages:
             self._weighted(), lambda n: n.depends == PARTICLE or n.op == "product"
         )
         varying = (node for node in reached(outputs) if node.args and node.depends)
-        if other and any(OPERATIONS[node.op].singular for node in varying):
+        self.singular = bool(other) and any(OPERATIONS[node.op].singular for node in varying)
+        if self.singular:
             self._spare_coincidence(other)
         self.energy = graph.lift(sum(r * output for output, r in self._weighted()))
         self.body = [self.energy, *self.adjoints.values()]
@@ -159,4 +160,10 @@ class Stages:
         roots = [node for group in groups for node in group]
         sizes = [len(product.of_row) for product in self.products]
         given = {*self.numbers, *self.per_row}
-        return [describe(roots, given), [*map(len, groups)], sizes, self.first_columns]
+        return [
+            describe(roots, given),
+            [*map(len, groups)],
+            sizes,
+            self.first_columns,
+            self.singular,
+        ]

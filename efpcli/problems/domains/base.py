@@ -15,6 +15,9 @@ from efpcli.compiler.kernel import Kernel
 from efpcli.errors import SettingError
 from efpcli.spec.schema import DomainSpec
 
+_UNEVEN = 3.0
+"""A ratio of widths at which the neighbours' entropy has little more bias than on a round cloud."""
+
 
 class Domain:
     confine: Kernel | None = None
@@ -80,6 +83,15 @@ class Domain:
         half = x.shape[1] / 2
         return indices, half * np.log(math.pi * radii**2) - math.lgamma(half + 1)
 
+    def evened(self, x: Array) -> tuple[Array, "Domain", float]:
+        """Shrink a cloud along its long axes, so that balls fit it.
+
+        Returns the points, their domain, and the log of the volume that was lost.
+        """
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
+        scales = shrinking(np.sqrt(np.abs(variances)))
+        return x @ (axes / scales), self, float(np.log(scales).sum())
+
     def marginals(self) -> list["Domain"]:
         """Return its factors, one for each coordinate, if it is compact and a product."""
         return []
@@ -99,6 +111,11 @@ def nearest(
 
     distances, indices = KDTree(x, boxsize=period).query(x, rank + 1, p=norm)
     return distances[:, -1], indices[:, 1:]
+
+
+def shrinking(widths: Array) -> Array:
+    """Return the divisors that leave no width more than `_UNEVEN` times the least."""
+    return np.asarray(np.maximum(widths / (_UNEVEN * (widths.min() or math.inf)), 1))
 
 
 def mesh(axes: Array) -> Array:

@@ -10,7 +10,7 @@ from efpcli.compiler.primitives import floor, maximum, minimum, splat, where
 from efpcli.compiler.signature import Doubles, Packs
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
-from efpcli.problems.domains.base import Domain, mesh, nearest
+from efpcli.problems.domains.base import Domain, mesh, nearest, shrinking
 from efpcli.spec.schema import DomainSpec
 
 
@@ -96,6 +96,12 @@ class Box(Domain):
         radii, indices = nearest(x, rank, math.inf)
         sides = np.minimum(x + radii[:, None], self.high) - np.maximum(x - radii[:, None], self.low)
         return indices, np.log(sides).sum(axis=1)
+
+    def evened(self, x: Array) -> tuple[Array, Domain, float]:
+        scales = shrinking(x.std(axis=0))
+        low, high = (self.low / scales).tolist(), (self.high / scales).tolist()
+        box = Box(DomainSpec(kind="box", low=low, high=high), self.dimension)
+        return x / scales, box, float(np.log(scales).sum())
 
     def marginals(self) -> list[Domain]:
         ends = zip(self.low, self.high, strict=True)

@@ -114,6 +114,10 @@ class Sphere(Domain):
         caps = betainc(self.freedom / 2, self.freedom / 2, np.minimum(chords**2 / 4, 1))
         return indices, self.log_volume + np.log(caps)
 
+    def evened(self, x: Array) -> tuple[Array, Domain, float]:
+        """Leave the cloud as it is: no linear map keeps a sphere."""
+        return x, self, 0.0
+
     def least_divergence(self, x: Array, weights: Array) -> float:
         """Return the relative entropy of the von Mises–Fisher law with the same mean."""
         from scipy.special import ive

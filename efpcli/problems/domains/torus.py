@@ -10,6 +10,7 @@ from efpcli.compiler.primitives import floor, where
 from efpcli.compiler.signature import Doubles, Packs
 from efpcli.kernels.cloud import PACKS
 from efpcli.problems.domains.base import Domain, mesh, nearest
+from efpcli.problems.domains.box import Box
 from efpcli.spec.schema import DomainSpec
 
 
@@ -59,6 +60,11 @@ class Torus(Domain):
     def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
         radii, indices = nearest(self.confined(x), rank, math.inf, self.period)
         return indices, x.shape[1] * np.log(2 * radii)
+
+    def evened(self, x: Array) -> tuple[Array, Domain, float]:
+        """Cut the torus open opposite the cloud's centre, and even the box that this makes."""
+        box = Box(DomainSpec(kind="box", low=[0], high=[self.period]), self.dimension)
+        return box.evened(self.offsets(x, x) + self.period / 2)
 
     def marginals(self) -> list[Domain]:
         return [Torus(DomainSpec(kind="torus", period=self.period), 1)] * self.dimension

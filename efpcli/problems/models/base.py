@@ -53,6 +53,10 @@ class GradientBlock(Block):
     energy: Packs
 
 
+class PairBlock(GradientBlock):
+    own: int  # the row of the block's first particle, if each is to skip its own; else far below 0
+
+
 class MeanBlock(Block):
     weights: Packs
     out: Doubles

@@ -19,7 +19,7 @@ from efpcli.compiler.kernel import Native
 from efpcli.compiler.lanes import Function, Lanes, Variable
 from efpcli.compiler.signature import LANES, Packs, Reals, Struct
 from efpcli.kernels.cloud import PACKS
-from efpcli.problems.models.base import TILE, Block, GradientBlock, MeanBlock, Rows
+from efpcli.problems.models.base import TILE, Block, GradientBlock, MeanBlock, PairBlock, Rows
 from efpcli.tracing.graph import Node, reached
 from efpcli.tracing.staging import Stages
 
@@ -149,11 +149,14 @@ def _add_tile(writer: _Writer, pack: Any, start: Any, count: Any, known: Node | 
     for total in totals.values():
         total.set(0)
     residual = code.field(writer.block, GradientBlock, "residual")
+    own = code.field(writer.block, PairBlock, "own") if stages.singular else None
     with writer.rows(stages.body, pack, start, count, known) as (ks, given):
         for output, node in enumerate(stages.residuals):
             parts = []
             for ahead, k in enumerate(ks):
                 r = code.splat(code.at(residual, code.real, (start, outputs), (k, outputs)), output)
+                if stages.singular:
+                    r = code.lane_is(code.index(start, k, (own, -1), (pack, -LANES))).select(0, r)
                 real = code.builder.icmp_signed("<", code.index(ks[0], ahead), count)
                 parts.append(
                     r.new(code.builder.select(real, r.value, code.zero.value)) if ahead else r

@@ -1,14 +1,17 @@
 """Warnings about a finished or diverged run. Each names the setting to change."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
-from efpcli.estimates import stability
 from efpcli.results.notices import Code, Notice, warning
 from efpcli.runs.plan import Plan
+from efpcli.runs.verdicts.series import Rows, last_sixth
+from efpcli.runs.verdicts.settling import energy_unit
 from efpcli.samplers import rare_jumps
+from efpcli.samplers.base import sampler_of
 
 LOW_ACCEPTANCE = 0.3
 """About half the 0.57 at which Langevin proposals are most efficient."""
@@ -18,12 +21,8 @@ OUTSIDE = (
     "Particles lie where the reference is infinite, and its gradient cannot hold them "
     "back. For walls, set problem.domain to {kind: box, low: A, high: B}."
 )
-Rows = list[dict[str, float]]
-
-
-def late(rows: Rows, column: str) -> list[float]:
-    """Return a column over the last sixth of the epochs."""
-    return [row[column] for row in rows if 6 * row["epoch"] >= 5 * rows[-1]["epoch"]]
+_SWING = 0.01
+"""Of all that the loss has travelled from its start. At a low temperature, noise reaches λH."""
 
 
 def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows) -> list[Notice]:
@@ -34,30 +33,40 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows) -> list[Notice]:
     return found
 
 
+def _ended_worse(plan: Plan, rows: Rows) -> bool:
+    """Whether V^σ rose from the start, by more than λ(1 + H) and than the noise of N particles."""
+    first, last, problem = rows[0], rows[-1], plan.problem
+    noise = problem.settings.temperature * math.sqrt(problem.dimension / plan.spec.particles)
+    scatter = float(last_sixth(rows, "train_loss").std())
+    return last["free_energy"] - first["free_energy"] > max(
+        energy_unit(plan, rows[:1]) + 6 * noise, 2 * scatter, 1e-6 * abs(first["free_energy"])
+    )
+
+
 def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Code, str]]:
-    spec, first, last, losses = plan.spec, rows[0], rows[-1], np.array(late(rows, "train_loss"))
-    swing, temperature = stability.swing(losses), spec.problem.temperature
-    worse = last["train_loss"] - first["train_loss"] > abs(first["train_loss"]) / 2
-    worse |= last["free_energy"] > 100 * (abs(first["free_energy"]) + temperature)
+    spec, first, last = plan.spec, rows[0], rows[-1]
+    losses, temperature = last_sixth(rows, "train_loss"), spec.problem.temperature
+    low, high = np.percentile(losses, [10, 90])
+    matters = max(energy_unit(plan, rows), _SWING * abs(first["train_loss"] - low))
     # A loss that only falls has a large swing too, but travels no further than its ends lie apart.
-    if swing > stability.SWINGING and np.abs(np.diff(losses)).sum() > 2 * (losses[0] - losses[-1]):
+    if high - low > matters and np.abs(np.diff(losses)).sum() > 2 * abs(losses[0] - losses[-1]):
         text = (
-            f"its training loss swings by a factor of {swing:.2g} in the last sixth of the epochs"
+            f"its training loss swings from {low:.4g} to {high:.4g} in the last sixth of the epochs"
         )
         yield "oscillates", f"The run oscillates: {text}. {algorithm.calming()}"
-    elif worse and last["free_energy"] > first["free_energy"]:
-        yield (
-            "unstable",
-            f"The run is unstable: it ended worse than it began. {algorithm.calming()}",
-        )
-    if "acceptance" in last and (rate := np.mean(late(rows, "acceptance"))) < LOW_ACCEPTANCE:
-        text = (
-            f"The acceptance rate is low: {spec.inner.sampler} took {rate:.0%} of its proposals, "
-            f"so the particles barely move. Lower inner.step from {spec.inner.step:g}."
-        )
-        yield "low_acceptance", text
+    elif _ended_worse(plan, rows):
+        text = "The run is unstable: it ended worse than it began."
+        yield "unstable", f"{text} {algorithm.calming()}"
+    if "acceptance" in last and (rate := last_sixth(rows, "acceptance").mean()) < LOW_ACCEPTANCE:
+        text = f"The acceptance rate is low: {spec.inner.sampler} took {rate:.0%} of its proposals"
+        remedy = f"Lower inner.step from {spec.inner.step:g}."
+        if sampler_of(spec.inner).adapts:
+            remedy = (
+                "Set precision to float64, or check that F is finite where the particles start."
+            )
+        yield "low_acceptance", f"{text}, so the particles barely move. {remedy}"
     if spec.inner.batch and temperature and "_heat" in last:
-        heat = np.mean(late([row for row in rows if "_heat" in row], "_heat")) / temperature
+        heat = last_sixth(rows, "_heat").mean() / temperature
         if heat > OVERHEATED:
             text = (
                 f"The noise of the batches heats the particles to {heat:.2g} times the temperature."

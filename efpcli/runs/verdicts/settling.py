@@ -5,94 +5,82 @@ than noise could make it, and large enough to matter.
 """
 
 import math
-from collections.abc import Sequence
+import re
 from pathlib import Path
 
-import numpy as np
-
 from efpcli import system
-from efpcli.aliases import Array
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.plan import Plan
-from efpcli.samplers.base import inner_reach
+from efpcli.runs.verdicts import series
+from efpcli.runs.verdicts.series import FEWEST_ROWS, Rows
+from efpcli.samplers.base import inner_reach, sampler_of
 from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
 
-Row = dict[str, float]
-_FEWEST_ROWS = 6
-"""With fewer, a line and its noise cannot be told apart."""
 _STANDARD_ERRORS = 3.0
 """Noise alone then makes a drift in about one run of 400."""
-_LOSS_SHARE, _SPREAD_SHARE = 0.03, 0.05
-"""Of V^σ, and of the spread itself."""
+_AMONG_MANY = 4.0
+"""The same, where each of up to 64 coordinates has a chance."""
+_SHARE = 0.05
+"""Of λ(1 + H), for the loss, and of a variance itself: what counts as wrong."""
+_OF_FALL = 5e-4
+"""Of all that the loss has fallen: at the temperature 0 there is no other unit."""
 _FEWEST_EPOCHS = 100
 """Before `outer.horizon: auto` may stop."""
 
 
-def _rise(epochs: Array, values: Array) -> tuple[float, float]:
-    """Return the rise of the fitted line from end to end, and its standard error if the noise is
-    AR(1).
-    """
-    x, y = (epochs - epochs.mean()) / np.ptp(epochs), values - values.mean()
-    rise = float(x @ y / (x @ x))
-    rest = y - rise * x
-    if not (square := float(rest @ rest)):
-        return rise, 0.0
-    memory = min(max(float(rest[1:] @ rest[:-1]) / square + 3 / len(x), 0.0), 0.8)
-    return rise, math.sqrt(square / (len(x) - 2) / (x @ x) * (1 + memory) / (1 - memory))
+def energy_unit(plan: Plan, rows: Rows) -> float:
+    """Return λ(1 + H): the part of V^σ that no constant in F can change, and at least λ."""
+    entropy = rows[-1]["entropy"]
+    return plan.spec.problem.temperature * (1 + (entropy if 0 < entropy < math.inf else 0))
 
 
 def _age(plan: Plan, epochs: float) -> float:
-    """Return the run's age, in units of the time in which the reference pulls a particle back, and
-    at most 1.
+    """Return the run's age, in times that the reference takes to pull a particle back, up to 1.
+
+    Steps that adapt have no common clock, and reach as far as the cloud is wide.
     """
     spec = plan.spec
     rate = spec.problem.temperature / plan.problem.reference.std**2
-    return min(epochs * inner_reach(spec, float(spec.inner.step)) * rate, 1) if rate else 1
+    if not rate or sampler_of(spec.inner).adapts:
+        return 1
+    return min(epochs * inner_reach(spec, float(spec.inner.step)) * rate, 1)
 
 
-def _series(rows: Sequence[Row], key: str, first: float, last: float) -> Array:
-    return np.array(
-        [(row["epoch"], row[key]) for row in rows if key in row and first <= row["epoch"] <= last]
-    )
-
-
-def drift(plan: Plan, rows: Sequence[Row], strictness: float = 1.0) -> str | None:
-    """Return what is still changing, in words, or None if nothing is."""
-    first, last, temperature = rows[0], rows[-1], plan.spec.problem.temperature
-    end, rows = last["epoch"], [row for row in rows if row["time"] >= cooling_time(plan.spec)]
-    if len(_series(rows, "epoch", end / 2, end)) < _FEWEST_ROWS:
-        return "it has too few epochs at its last temperature to tell"
-    size = abs(last["train_loss"]) + temperature * np.nan_to_num(max(last["entropy"], 0))
-    if not temperature:  # a loss on its way to 0 never stops halving
-        size = max(size, 1e-4 * abs(first["train_loss"] - last["train_loss"]))
-    spread = max(last.get("_spread", 0), 1e-6 * first.get("_spread", 0))
+def _spread_drift(plan: Plan, rows: Rows, late: Rows, key: str, strictness: float) -> float:
+    """Return the share by which a variance still changes, or 0 if that does not matter."""
+    if len(values := series.column(late, key)) < FEWEST_ROWS:
+        return 0.0
+    last, end, (rise, error) = rows[-1], rows[-1]["epoch"], series.rise(late, key)
     # Another sample of as many particles would differ by its sampling error.
-    spread_matters = max(_SPREAD_SHARE * spread, 2 * last.get("_spread_error", 0))
-    for name, key, matters in (
-        ("loss", "train_loss", _LOSS_SHARE * size),
-        ("spread", "_spread", spread_matters),
-    ):
-        late, before = _series(rows, key, end / 2, end), _series(rows, key, end / 4, end / 2)
-        if len(late) < _FEWEST_ROWS:
-            continue
-        rise, error = _rise(*late.T)
-        # A young run drifts little for want of time. If the drift keeps its pace, it will add up.
-        if (
-            name == "spread"
-            and len(before) > 2
-            and 0 < rise * (earlier := _rise(*before.T)[0]) > earlier**2
-        ):
-            matters *= _age(plan, end)
-        if abs(rise) > max(_STANDARD_ERRORS * error, matters / strictness):
-            part = min(abs(rise) / max(abs(late[:, 1]).max(), 1e-300), 0.99)
-            return (
-                f"its {name} still {'rose' if rise > 0 else 'fell'} by {100 * part:.2g}% in "
-                f"its second half"
-            )
+    matters = max(_SHARE * max(last[key], 1e-6 * rows[0].get(key, 0)), 2 * last[f"{key}_error"])
+    before = [row for row in rows if end / 4 <= row["epoch"] <= end / 2 and key in row]
+    # A young run drifts little for want of time. If the drift keeps its pace, it will add up.
+    if len(before) > 2 and 0 < rise * (earlier := series.rise(before, key).value) > earlier**2:
+        matters *= _age(plan, end)
+    errors = _STANDARD_ERRORS if key == "_spread" else _AMONG_MANY
+    return rise / values.max() if abs(rise) > max(errors * error, matters / strictness) else 0.0
+
+
+def drift(plan: Plan, rows: Rows, strictness: float = 1.0) -> str | None:
+    """Return what is still changing, in words, or None if nothing is."""
+    late, temperature = series.late_rows(plan.spec, rows), plan.spec.problem.temperature
+    if len(late) < FEWEST_ROWS:
+        return "it has too few epochs at its last temperature to tell"
+    fall = abs(rows[0]["train_loss"] - rows[-1]["train_loss"])
+    matters = _SHARE * energy_unit(plan, rows) if temperature else _OF_FALL * fall
+    rise, error = series.rise(late, "train_loss")
+    if abs(rise) > max(_STANDARD_ERRORS * error, matters / strictness):
+        size = f"{abs(rise) / temperature:.2g} λ" if temperature else f"{abs(rise):.2g}"
+        return f"its loss still {'rose' if rise > 0 else 'fell'} by {size} in its second half"
+    for key in filter(re.compile(r"_spread\d*").fullmatch, rows[-1]):
+        if share := _spread_drift(plan, rows, late, key, strictness):
+            name = "its spread" if key == "_spread" else "the spread of one coordinate"
+            change = f"{'rose' if share > 0 else 'fell'} by {100 * min(abs(share), 0.99):.2g}%"
+            return f"{name} still {change} in its second half"
     return None
 
 
-def may_stop(plan: Plan, rows: Sequence[Row]) -> bool:
+def may_stop(plan: Plan, rows: Rows) -> bool:
     """Whether `outer.horizon: auto` may stop here.
 
     Stricter than the verdict at the end, and the more so the younger the run is.

@@ -1,0 +1,158 @@
+"""Resolving `auto` by a short pilot run: the sampler, the steps, the friction, the precision."""
+
+import math
+
+import numpy as np
+
+from efpcli.algorithms.start import generator, starting_points
+from efpcli.aliases import Array
+from efpcli.errors import SettingError
+from efpcli.estimates import accuracy, stability
+from efpcli.estimates.stability import Curvature
+from efpcli.fields.field import Field
+from efpcli.kernels.cloud import Cloud
+from efpcli.kernels.threads import ThreadTeam
+from efpcli.optimum.cooling import KINETIC_STEP_SHARE, friction
+from efpcli.runs.plan import Plan
+from efpcli.samplers.base import can_test, inner_reach, sampler_of
+from efpcli.spec.schedule import (
+    USUAL_INNER_HORIZON,
+    Schedule,
+    longest_time,
+    round_down,
+    with_horizons,
+)
+from efpcli.spec.schema import Spec
+
+_FASTEST_RATE = 0.2
+"""The paper's αΔt."""
+_USUAL_HORIZON = 300.0
+"""The default of `outer.horizon`, which the pilot assumes where that is auto."""
+_FOR_NO_NOISE = 1e-3
+"""The temperature whose friction `auto` takes at the temperature 0."""
+_USUAL_STEPS = 10
+"""The most in an epoch whose horizon is left out too, so that a stiff problem ends soon."""
+_MOST_ADAPTIVE_STEPS = 50
+"""In an epoch. They tune their own length, so a pilot's tiny step must not multiply them."""
+_ACCURATE = 0.025
+"""The bias in a variance up to which Euler–Maruyama is kept: half of what counts as wrong."""
+_ROUNDING = 0.01
+"""Of λ. A Metropolis test whose energies are rounded by more is no longer exact."""
+
+
+LOST_PILOT = (
+    "auto fails, as untested steps meet a gradient that is not finite: a singular pair, or a wall. "
+    "Give a number, or let inner.sampler be auto, at a temperature above 0 and without batches"
+)
+
+
+def _usual_horizon(plan: Plan) -> float:
+    """Return the inner horizon for a spec that leaves it out, before the limit on its steps.
+
+    A fixed time suits a loss on scaled data. A user's own F has no units that we could know.
+    """
+    problem = plan.problem
+    if plan.spec.inner.sampler not in ("auto", "adaptive") or not (
+        problem.code and can_test(plan.spec)
+    ):
+        return USUAL_INNER_HORIZON
+    own_units = problem.potential or problem.coupling or problem.defines("loss")
+    return 1e30 if own_units else USUAL_INNER_HORIZON * problem.reference.std**2
+
+
+def _plain_steps_serve(
+    field: Field, points: Array, found: Curvature, step: float, most: float
+) -> bool:
+    """Whether Euler–Maruyama is accurate at this step, and no stiffness of W holds the step back.
+
+    `most` is the step that the spec's horizons allow.
+    """
+    if field.problem.loss.steep or not all(map(math.isfinite, found)):
+        return False
+    free = min(1 / max(found.kappa, 1e-100), most)
+    singular = field.problem.interaction and field.problem.interaction.stages.singular
+    if found.inner_step() < free / 2 or (singular and found.inner_step() < most):
+        return False
+    field.follow(Cloud.of(points, field.precision))
+    return (
+        accuracy.step_bias(field, points, step) <= _ACCURATE
+        and not accuracy.largest_jump(field, points) > _ACCURATE
+    )
+
+
+def _with_friction(plan: Plan) -> Plan:
+    """Choose the friction. Under a target that stands still for an epoch, a low one overshoots."""
+    problem = plan.problem
+    low = friction(problem.settings.temperature or _FOR_NO_NOISE, problem.reference.std)
+    chosen = round_down(min(low, 1.0)) if plan.algorithm.is_kinetic(plan.spec) else 1.0
+    return plan._replace(
+        spec=plan.spec.changed({"inner.friction": chosen}),
+        written=plan.written.model_copy(update={"friction": chosen}),
+    )
+
+
+def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: bool) -> Spec:
+    """Return the spec with its inner step, its sampler and its horizons chosen."""
+    spec, written = plan.spec, plan.written
+    horizon = written.horizon or _usual_horizon(plan)
+    most = written.first_horizon or horizon
+    longest = max(min(found.inner_step() * (KINETIC_STEP_SHARE if kinetic else 1), most), 2e-15)
+    if written.horizon is None:
+        horizon = min(horizon, round_down(_USUAL_STEPS * longest))
+    count, sampler = math.ceil(horizon / longest), spec.inner.sampler
+    if sampler == "auto":
+        tests = can_test(spec) and plan.algorithm.reads(spec, "inner.sampler")
+        plain = not tests or _plain_steps_serve(
+            field, points, found, horizon / count, min(most, horizon)
+        )
+        sampler = "ula" if plain else "adaptive"
+    if sampler == "adaptive":
+        count = max(min(count, _MOST_ADAPTIVE_STEPS), math.ceil(2 * horizon / min(most, horizon)))
+    inner = {"sampler": sampler, "step": horizon / count, "horizon": horizon}
+    return with_horizons(spec.changed({"inner": written.model_dump() | inner}))
+
+
+def resolve(plan: Plan, team: ThreadTeam) -> Plan:
+    """Choose all that is `auto`. What the spec gives stays as it is."""
+    kinetic = plan.spec.inner.friction == "auto" and plan.algorithm.is_kinetic(plan.spec)
+    if "inner.friction" in plan.automatic():
+        plan = _with_friction(plan)
+    spec, problem, keys = plan.spec, plan.problem, plan.automatic()
+    if not keys:
+        return plan
+    field = stability.probe_field(problem, spec.precision, team)
+    alpha, horizon = spec.outer.learning_rate, spec.get("inner.horizon")
+    if "inner.step" in keys:
+        horizon = plan.written.horizon or _usual_horizon(plan)
+    time = _USUAL_HORIZON if spec.outer.horizon == "auto" else spec.outer.horizon
+    start = starting_points(spec, problem, stability.PROBE_PARTICLES)
+    with np.errstate(all="ignore"):
+        found, points = stability.pilot(
+            field, start, 10 * alpha * time * horizon, generator(spec, "pilot")
+        )
+    if not all(map(math.isfinite, found)):
+        if spec.inner.sampler not in ("auto", "adaptive") or not can_test(spec):
+            key = next(key for key in keys if key.endswith("step"))
+            raise SettingError(key, LOST_PILOT)
+        # Tested steps need no curvature, so the reference's own will do for counting them.
+        pull = problem.settings.temperature / problem.reference.std**2
+        found = Curvature(4 * pull * problem.has_field, pull)
+        tests = plan.algorithm.reads(spec, "inner.sampler")
+        spec = spec.changed({"inner.sampler": "adaptive" if tests else "ula"})
+    if "inner.step" in keys:
+        spec = _inner(plan._replace(spec=spec), found, field, points, kinetic)
+    if "outer.step" in keys:
+        reach = spec.get("inner.horizon") if kinetic else inner_reach(spec, float(spec.inner.step))
+        kappa = found.kappa
+        if sampler_of(spec.inner).adapts:  # it shortens its steps to what this rate allows
+            kappa = min(kappa, _USUAL_STEPS / reach)
+        step = round_down(min(stability.calm_rate(reach, kappa), _FASTEST_RATE) / alpha)
+        step = min(max(step, 1 / (alpha * spec.particles)), longest_time(spec))
+        spec = spec.changed({"outer.step": step})
+    if plan.any_precision and "inner.step" in keys and problem.code and spec.problem.temperature:
+        field.follow(Cloud.of(points, field.precision))
+        if accuracy.rounding(field, points) > _ROUNDING:
+            spec = spec.changed({"precision": "float64"})
+    plan.algorithm.check(spec, problem)
+    Schedule.of(spec)
+    return plan._replace(spec=spec)

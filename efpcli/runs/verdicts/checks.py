@@ -1,0 +1,99 @@
+"""A finished run's checks of its own steps: did they move it, were they accurate, is it at rest?
+
+Each compares the particles with F itself, so it holds for a step of the user's as for `auto`.
+"""
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.estimates import accuracy
+from efpcli.fields.field import Field
+from efpcli.kernels.cloud import Cloud
+from efpcli.results.notices import Notice, warning
+from efpcli.runs.measurement import Measurement
+from efpcli.runs.plan import Plan
+from efpcli.runs.verdicts import series
+from efpcli.runs.verdicts.series import Rows
+from efpcli.samplers.base import can_test, inner_reach, sampler_of
+
+_MOVED = 0.01
+"""Of each variance: a mean square of the particles' moves that leaves the start as it was."""
+_BIASED = 0.04
+"""The estimated bias of a variance. A little under the 5% that is wrong, as it is first order."""
+_JUMP, _ROUNDED = 0.05, 0.1
+"""In λ. A jump of this height moves a mass by 5%."""
+_IMBALANCE, _ERRORS = 0.05, 4.0
+"""The virial may be off by this, and so many standard errors."""
+_OWN_FIELD = 0.5
+"""More of that, where each particle feels its own part of the field: the identity is that of
+infinitely many."""
+
+
+def _frozen(plan: Plan, field: Field, start: Array, points: Array, epochs: float) -> list[Notice]:
+    spec, embedded = plan.spec, plan.problem.domain.embedded
+    if sampler_of(spec.inner).adapts or spec.start_from or start.shape != points.shape:
+        return []
+    moved = np.mean((embedded(points) - embedded(start)) ** 2, axis=0)
+    spreads, temperature = embedded(start).var(axis=0), spec.problem.temperature
+    if temperature:
+        # A start that is right already may hold the particles, however long the noise shakes them.
+        shaken = 2 * temperature * epochs * inner_reach(spec, float(spec.inner.step))
+        stuck = shaken < spreads.mean() and np.all(moved <= _MOVED * spreads)
+    else:
+        stuck = not moved.any() and field.slopes(Cloud.of(points, field.precision)).any()
+    if not stuck:
+        return []
+    text = "The particles have hardly moved from their start, so it is the start that is reported."
+    return [warning("frozen", f"{text} {plan.algorithm.sound_steps(spec, 100)}")]
+
+
+def _inaccurate(plan: Plan, field: Field, points: Array, jump: float) -> list[Notice]:
+    spec, sampler = plan.spec, sampler_of(plan.spec.inner)
+    own_single = spec.precision == "float32" and plan.problem.code
+    if own_single and (coarse := accuracy.rounding(field, points)) > _ROUNDED:
+        text = f"float32 holds a particle's energy only to {coarse:.2g} λ."
+        return [warning("rounding", f"{text} Set precision to float64.")]
+    if sampler.adjusted:
+        return []
+    if jump > _JUMP:
+        text = f"F has a jump of about {jump:.2g} λ, which {spec.inner.sampler} cannot feel:"
+        remedy = plan.algorithm.sound_steps(spec, 1) if can_test(spec) else "Leave out inner.batch."
+        return [warning("unfelt_jump", f"{text} it sees only the gradient. {remedy}")]
+    bias = 0 if sampler.kinetic else accuracy.step_bias(field, points, float(spec.inner.step))
+    if bias > _BIASED:
+        size = f"by about {bias / (1 - bias):.0%}" if bias < 0.3 else "by a half or more"
+        text = (
+            f"Steps of {spec.inner.step:g} are too long for this F: they inflate a variance {size}."
+        )
+        remedy = plan.algorithm.sound_steps(spec, _BIASED / 2 / bias)
+        return [warning("step_bias", f"{text} {remedy}")]
+    return []
+
+
+def _unbalanced(plan: Plan, rows: Rows) -> list[Notice]:
+    virial, error = series.mean(series.column(series.late_rows(plan.spec, rows), "_virial"))
+    allowed = _IMBALANCE + _OWN_FIELD * plan.problem.has_field + _ERRORS * error
+    if not abs(virial - 1) > allowed:
+        return []
+    text = f"The cloud is not at equilibrium: its virial is {virial:.3g} ± {error:.2g}, not 1."
+    remedy = plan.algorithm.sound_steps(plan.spec, 1 / 4)
+    if sampler_of(plan.spec.inner).adapts:
+        remedy = "Raise outer.horizon, or set initial_std near the width that you expect."
+    return [warning("off_equilibrium", f"{text} {remedy}")]
+
+
+def check_steps(measurement: Measurement, rows: Rows, start: Array, drifts: bool) -> list[Notice]:
+    """Return the first fault that is found in a run's steps, as the later ones follow from it.
+
+    `start` is the first particles. A run that `drifts` is known not to be at equilibrium.
+    """
+    plan, points = measurement.plan, measurement.algorithm.cloud.points().astype(float)
+    field = measurement.followed()
+    found = _frozen(plan, field, start, points, rows[-1]["epoch"])
+    if found or not plan.spec.problem.temperature:
+        return found
+    own = plan.problem.code or not plan.problem.reference.gaussian
+    jump = accuracy.largest_jump(field, points) if own else 0.0
+    found = _inaccurate(plan, field, points, jump)
+    # Across a jump the virial's identity does not hold.
+    return found or ([] if drifts or jump > _JUMP / 5 else _unbalanced(plan, rows))

@@ -1,0 +1,66 @@
+"""A run's error bars: that of its last V^σ, the late average with its own, and the gap's."""
+
+import math
+
+import numpy as np
+
+from efpcli.estimates import equilibrium
+from efpcli.estimates.entropy import NEIGHBOURS, Entropy
+from efpcli.results.optimum import OptimumFinal, ends_of
+from efpcli.results.run import ERRORS, Gap, Late, RunReport
+from efpcli.runs.measurement import Measurement
+from efpcli.runs.verdicts import series
+from efpcli.runs.verdicts.series import Rows
+
+_NEIGHBOUR_VARIANCE = 2.0
+"""Over N: what Kozachenko and Leonenko's estimate adds to the variance of log m, in any dimension
+from 1 (2.14) up (1.64)."""
+
+
+def error_bars(
+    measurement: Measurement, rows: Rows, entropy: Entropy, settled: bool
+) -> tuple[float, Late]:
+    """Return the standard error of the last V^σ, and the late averages.
+
+    A settled run shows its own scatter. For any other, F's and H's errors are added as if they were
+    independent.
+    """
+    plan, algorithm = measurement.plan, measurement.algorithm
+    temperature, count = plan.spec.problem.temperature, algorithm.cloud.count
+    late = series.late_rows(plan.spec, rows) if algorithm.scheduled else rows[-1:]
+    values, virials = series.column(late, "free_energy"), series.column(late, "_virial")
+    # The error of a bound's log Z is the same in every row.
+    shared = temperature * (entropy.standard_error or 0)
+    by_neighbours = entropy.method == NEIGHBOURS
+    least = temperature * math.sqrt(_NEIGHBOUR_VARIANCE / count) * by_neighbours
+    average = series.mean(values)
+    scatter = float(values.std(ddof=1)) if math.isfinite(average.error) else 0.0
+    if not algorithm.scheduled and entropy.standard_error is not None:
+        one = 0.0
+    elif settled and math.isfinite(average.error):
+        one = max(scatter, least)
+    else:
+        of_entropy = temperature * math.sqrt(plan.problem.domain.freedom / 2 / count)
+        of_loss = equilibrium.loss_scatter(measurement.followed(), algorithm.cloud)
+        one = math.hypot(of_loss, of_entropy, least)
+    # Noise that the particles are too slow to show cannot be averaged out either.
+    lasting = math.sqrt(max(least**2 / 2 - scatter**2, 0))
+    many = math.hypot(average.error, lasting) if math.isfinite(average.error) else one
+    return math.hypot(one, shared), Late(
+        free_energy=average.value,
+        standard_error=math.hypot(many, shared),
+        virial=series.mean(virials).value,
+    )
+
+
+def gap_of(energy: float | None, error: float | None, report: RunReport, best: OptimumFinal) -> Gap:
+    """Return a V^σ's gap. Its interval holds the noise, the entropy's bias and the doubt on V*."""
+    energy, noise = math.nan if energy is None else energy, ERRORS * (error or 0)
+    temperature, (lower, upper) = report.get("temperature", 0), ends_of(best)
+    below, above = (
+        math.inf if nats is None else temperature * nats
+        for nats in report.get("entropy_bias", (0, 0))
+    )
+    ends = np.array([energy - noise - below - upper, energy + noise + above - lower])
+    first, last = (end if math.isfinite(end) else None for end in ends.tolist())
+    return Gap(gap=energy - best["free_energy"], gap_lower=first, gap_upper=last)
