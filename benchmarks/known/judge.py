@@ -7,6 +7,7 @@ import tempfile
 import numpy as np
 
 import efpcli
+from efpcli.runs.verdicts.errors import gap_of
 
 _BATCHES, _ERRORS = 6, 3.5
 
@@ -42,3 +43,11 @@ def faults(known, run):
     if not excess < 0.05 * known.dimension + _ERRORS * error / known.temperature:
         found.append(f"V^σ is {excess:.3g} λ above V*")
     return found
+
+
+def holds(known, run, key):
+    """Whether the interval of `final` or `late` holds a gap of 0, against the true V*."""
+    figures, best = run.report[key], {"free_energy": known.optimum}
+    gap = gap_of(figures["free_energy"], figures["standard_error"], run.report, best)
+    upper = np.inf if gap["gap_upper"] is None else gap["gap_upper"]
+    return gap["gap_lower"] is not None and gap["gap_lower"] <= 0 <= upper

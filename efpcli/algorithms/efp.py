@@ -78,7 +78,7 @@ class FictitiousPlay(Langevin):
 
     def calming(self) -> str:
         if self.sampler.adapts:
-            return f"Raise particles from {self.spec.particles}, or set algorithm to mfl."
+            return self.calming_tested()
         spec, kappa, step = self.spec, self.kappa(), self.schedule.outer_step
         reach = inner_reach(spec, self.schedule.inner_step)
         number = stability.stability_number(self.schedule.rate, reach, kappa)

@@ -18,6 +18,11 @@ from efpcli.spec.schedule import MILESTONES, cooling_time, milestone_after, whol
 from efpcli.spec.schema import Spec
 
 _TESTED = "inner.sampler to adaptive and inner.step to auto"
+_ARRIVAL = 200
+"""Epochs: forty renewals of the cloud, at the paper's rate."""
+_QUIET, _STIFF = 0.015, 5
+"""The noise that is allowed, in λ a coordinate; and the stiff directions of a small fit. An
+interaction is taken to have one for each coordinate."""
 
 
 class Langevin(Scheduled):
@@ -46,19 +51,28 @@ class Langevin(Scheduled):
             self._probe.skip_own_pairs()
             self.field.target.temperature = self.schedule.temperature(0)
             self.field.follow(self.cloud)  # before the stages, whose tables it would replace
-            self._tune()
+            self._tune(0)
         self.program = Program(self.stages(), self.field.team)
 
-    def _tune(self) -> None:
-        """Fit an adaptive sampler to its particles, with steps that keep the mean field calm."""
+    def _tune(self, epoch: int) -> None:
+        """Fit an adaptive sampler to its particles, with steps that keep the mean field calm.
+
+        A field that lags adds a noise of about Sκ/aN to V^σ/λ, for each stiff direction. So once
+        the run has had time to arrive, the steps shorten until that is small.
+        """
         if not isinstance(sampler := self.sampler, Adaptive):
             return
         shape, kappa, schedule = sampler.survey(), 0.0, self.schedule
         if self.problem.has_field:
             self._probe.target.temperature = self.field.target.temperature
             kappa = stability.restoring(self._probe, sampler.cloud.points(), shape)
-        reach = stability.calm_reach(schedule.rate) / (schedule.later_steps - 1)
-        sampler.tune(shape, (1 if self.round_is_step else reach) / max(kappa, 1e-100))
+        reach = stability.calm_reach(schedule.rate)
+        if epoch > _ARRIVAL:
+            share = self.problem.dimension / _STIFF if self.problem.model.predicts else 1
+            quiet = _QUIET * share * schedule.rate * self.spec.particles
+            reach = min(reach, max(quiet, reach * (_ARRIVAL / epoch) ** 1.5))
+        reach = 1 if self.round_is_step else reach / (schedule.later_steps - 1)
+        sampler.tune(shape, reach / max(kappa, 1e-100))
 
     def stages(self) -> list[Stage]:
         raise NotImplementedError
@@ -148,6 +162,15 @@ class Langevin(Scheduled):
             return super().sound_steps(spec, factor)
         return f"Set {_TESTED}, so that each step is tested."
 
+    def calming_tested(self) -> str:
+        """Advise on a run that swings although its steps are tested, and tuned to be calm."""
+        if self.problem.interaction and self.problem.interaction.stages.singular:
+            return (
+                "The interaction is singular, and particles that move at once can land on each "
+                "other. Soften it at short range: if it has no finite mean, neither has F."
+            )
+        return f"Raise particles from {self.spec.particles}, or problem.temperature."
+
     def readings(self) -> dict[str, float]:
         return self.sampler.readings()
 
@@ -187,5 +210,5 @@ class Langevin(Scheduled):
             evaluations += (end - first) * effort.evaluations
             self.pass_milestone(first := end)
             if end in MILESTONES:
-                self._tune()
+                self._tune(end)
         return StepInfo(evaluations, effort.acceptance)

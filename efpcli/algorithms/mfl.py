@@ -33,7 +33,7 @@ class MeanFieldLangevin(Langevin):
 
     def calming(self) -> str:
         if self.sampler.adapts:
-            return f"Raise particles from {self.spec.particles}, or problem.temperature."
+            return self.calming_tested()
         step = self.schedule.inner_step
         return f"Lower inner.step, now {step:g} (the curvature κ is {self.kappa():.2g})."
 

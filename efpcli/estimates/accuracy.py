@@ -9,6 +9,8 @@ from efpcli.samplers.metric import MOST_DENSE
 
 _HALVINGS = 14
 """A kink's error is then under a ten-thousandth of its first, and a jump's is still whole."""
+_EDGE = 0.01
+"""In λ: a jump that is too low to move the virial."""
 _MOST_POINTS = 2048
 """They give a mean curvature to a few per cent, even where only a kink has any."""
 _SEGMENTS, _FEWEST_JUMPS = 256, 3
@@ -54,7 +56,7 @@ def largest_jump(field: Field, points: Array) -> float:
         """Return a row for each point: W, the point itself, and the gradient."""
         cloud = Cloud.of(x := domain.confined(x), precision)
         energy, slope = (from_packs(one, len(x)) for one in field.potential(cloud))
-        return np.hstack([energy, x, slope])
+        return np.hstack([np.where(np.isnan(energy), np.inf, energy), x, np.nan_to_num(slope)])
 
     def error(a: Array, b: Array) -> Array:
         work = np.einsum("ij,ij->i", (b - a)[:, place], (a + b)[:, place.stop :]) / 2
@@ -74,6 +76,12 @@ def largest_jump(field: Field, points: Array) -> float:
         steady = np.abs(errors - earlier) <= 0.05 * errors
     jumps = np.sort(np.where(steady & (errors > rounding), errors, 0))
     return float(jumps[-min(_FEWEST_JUMPS, len(jumps))]) / field.target.temperature
+
+
+def has_edges(field: Field, points: Array) -> bool:
+    """Whether W jumps among the points, or just beyond them, as at a wall that none has crossed."""
+    beyond = field.problem.domain.confined(2 * points - np.roll(points, 7, axis=0))
+    return largest_jump(field, beyond) > _EDGE
 
 
 def rounding(field: Field, points: Array) -> float:

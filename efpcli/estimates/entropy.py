@@ -20,9 +20,13 @@ _WEIGHTED_RANK = 6
 """Neighbours whose weights are averaged: more would smooth the density too."""
 
 
-_BIAS_PARTICLES, _BIAS_REPEATS, _BIAS_MARGIN = 2048, 3, 1.5
+_BIAS_PARTICLES, _BIAS_REPEATS, _BIAS_MARGIN = 2048, 3, 1.8
 """They give the bias's trend to 0.02 nats, in a few hundredths of a second. The margin is for a
 bias that falls more slowly than the power says."""
+_WORTH_EVENING = 0.5
+"""The log of a volume. Shrinking a cloud by less changes the estimate by less than its noise."""
+_MOST_CORRELATED = 64
+"""Coordinates. With more, their matrix would cost more than the rest of a row."""
 NEIGHBOURS = "nearest_neighbour"
 
 
@@ -80,9 +84,9 @@ def _by_neighbours(points: Array, masses: Array, domain: Domain) -> float:
         return nearest_neighbour(x) if plain else weighted_neighbours(x, masses, space)
 
     found = estimate(points, domain)
-    if math.isfinite(found):
+    if math.isfinite(found) and domain.freedom > 1:
         even, space, log_volume = domain.evened(points)
-        if log_volume:
+        if log_volume > _WORTH_EVENING:
             found = min(found, estimate(even, space) + log_volume)
     return found
 
@@ -91,7 +95,7 @@ def neighbour_bias(points: Array, weights: Array, domain: Domain) -> tuple[float
     """Estimate how far H may lie below and above the neighbours' estimate, apart from noise.
 
     The bias falls as a power of the particles. So its change from sixteenths of the cloud to
-    quarters is carried on to the whole. `benchmarks/entropy.py` tests this on known laws.
+    quarters is carried on to the whole. `benchmarks/trust.py` tests the intervals that result.
     """
     points, weights = points[weights > 0].astype(float), weights[weights > 0]
     rng, count, dimension = np.random.default_rng(0), len(points), domain.freedom
@@ -103,12 +107,14 @@ def neighbour_bias(points: Array, weights: Array, domain: Domain) -> tuple[float
         return float(np.mean([_by_neighbours(points[i], weights[i], domain) for i in subsets]))
 
     power = min(1.0, 1.5 / dimension)
-    least = (0.0015 * dimension**2 + 0.002) * (1000 / count) ** power
+    # What smooth tails add, and what edges take away, at a thousand particles.
+    shrunk = (1000 / count) ** (2 * power / 3)
+    below, above = (0.016 * dimension - 0.013) * shrunk, (0.0015 * dimension**2 + 0.002) * shrunk
     if some < 16 * _FEWEST_FOR_NEIGHBOURS:
-        return 3 * least, 3 * least
+        return below, 5 * above
     change = np.nan_to_num(of_parts(16) - of_parts(4))
     excess = float(_BIAS_MARGIN * change / (4**power - 1) * (some / 4 / count) ** power)
-    return least + max(-excess, 0), least + max(excess, 0)
+    return max(below, -excess), above + max(excess, 0)
 
 
 def gaussian_ceiling(points: Array, weights: Array | None = None) -> float:
@@ -127,6 +133,17 @@ def gaussian_ceiling(points: Array, weights: Array | None = None) -> float:
     if not variances.all():
         return math.nan
     return float(np.log(2 * math.pi * math.e * variances).sum() + dimension / (size - 1)) / 2
+
+
+def _correlation_deficit(points: Array) -> float:
+    """Return by how much the correlations lower that bound, less what they would by chance."""
+    count, dimension = points.shape
+    if dimension > min(_MOST_CORRELATED, count / 8) or not points.std(axis=0).all():
+        return 0.0
+    sign, log_determinant = np.linalg.slogdet(np.corrcoef(points.T, dtype=float))
+    chance = np.log((count - 2 - np.arange(dimension)) / (count - 2)).sum()
+    noise = 2 * dimension / count  # four of its standard deviations
+    return max(float(chance - log_determinant) / 2 - noise, 0.0) if sign > 0 else 0.0
 
 
 def _compact_ceiling(points: Array, weights: Array, domain: Domain) -> float:
@@ -161,4 +178,7 @@ def estimate_entropy(points: Array, problem: Problem, weights: Array | None = No
         return Entropy(
             energy - _compact_ceiling(some, masses / masses.sum(), domain), "marginal_lower_bound"
         )
-    return Entropy(energy - gaussian_ceiling(points, weights), "gaussian_lower_bound")
+    ceiling = gaussian_ceiling(points, weights)
+    if weights is None and not problem.model.predicts:  # a fit has a tighter bound of its own
+        ceiling -= _correlation_deficit(points)
+    return Entropy(energy - ceiling, "gaussian_lower_bound")

@@ -22,6 +22,7 @@ class Late(Gap):
     free_energy: float
     standard_error: float
     virial: float | None
+    virial_error: NotRequired[float | None]
 
 
 class Final(Figures, Gap, total=False):
@@ -64,5 +65,7 @@ def optimum_of(report: RunReport) -> OptimumFinal | None:
 
 
 def chosen(auto: Mapping[str, float | str]) -> str:
-    """Put what `auto` chose into words."""
+    """Put what `auto` chose into words. Adaptive steps find their own length."""
+    if auto.get("inner.sampler") == "adaptive":
+        auto = {key: value for key, value in auto.items() if key != "inner.step"}
     return ", ".join(f"{k} {v if isinstance(v, str) else f'{v:.4g}'}" for k, v in auto.items())

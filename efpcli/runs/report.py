@@ -163,4 +163,7 @@ class Reporter:
             return 0.0, 0.0
         if entropy.method == NEIGHBOURS and verdict.status != "running":
             return neighbour_bias(algorithm.cloud.points(), algorithm.weights(), problem.domain)
-        return 0.0, None if is_bound(entropy.method) else 0.0
+        if is_bound(entropy.method):
+            # The greater of two noisy bounds leans upward, by the order of their own bias.
+            return problem.dimension / algorithm.cloud.count / 2, None
+        return 0.0, 0.0

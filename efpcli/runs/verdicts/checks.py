@@ -47,7 +47,7 @@ def _frozen(plan: Plan, field: Field, start: Array, points: Array, epochs: float
     return [warning("frozen", f"{text} {plan.algorithm.sound_steps(spec, 100)}")]
 
 
-def _inaccurate(plan: Plan, field: Field, points: Array, jump: float) -> list[Notice]:
+def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
     spec, sampler = plan.spec, sampler_of(plan.spec.inner)
     own_single = spec.precision == "float32" and plan.problem.code
     if own_single and (coarse := accuracy.rounding(field, points)) > _ROUNDED:
@@ -55,8 +55,10 @@ def _inaccurate(plan: Plan, field: Field, points: Array, jump: float) -> list[No
         return [warning("rounding", f"{text} Set precision to float64.")]
     if sampler.adjusted:
         return []
-    if jump > _JUMP:
-        text = f"F has a jump of about {jump:.2g} λ, which {spec.inner.sampler} cannot feel:"
+    if plan.problem.code and (jump := accuracy.largest_jump(field, points)) > _JUMP:
+        text = (
+            f"F has a jump of {min(jump, 1e3):.2g} λ or so, which {spec.inner.sampler} cannot feel:"
+        )
         remedy = plan.algorithm.sound_steps(spec, 1) if can_test(spec) else "Leave out inner.batch."
         return [warning("unfelt_jump", f"{text} it sees only the gradient. {remedy}")]
     bias = 0 if sampler.kinetic else accuracy.step_bias(field, points, float(spec.inner.step))
@@ -70,10 +72,11 @@ def _inaccurate(plan: Plan, field: Field, points: Array, jump: float) -> list[No
     return []
 
 
-def _unbalanced(plan: Plan, rows: Rows) -> list[Notice]:
+def _unbalanced(plan: Plan, field: Field, points: Array, rows: Rows) -> list[Notice]:
     virial, error = series.mean(series.column(series.late_rows(plan.spec, rows), "_virial"))
     allowed = _IMBALANCE + _OWN_FIELD * plan.problem.has_field + _ERRORS * error
-    if not abs(virial - 1) > allowed:
+    # Across a jump the virial's identity does not hold.
+    if not abs(virial - 1) > allowed or accuracy.has_edges(field, points):
         return []
     text = f"The cloud is not at equilibrium: its virial is {virial:.3g} ± {error:.2g}, not 1."
     remedy = plan.algorithm.sound_steps(plan.spec, 1 / 4)
@@ -92,8 +95,6 @@ def check_steps(measurement: Measurement, rows: Rows, start: Array, drifts: bool
     found = _frozen(plan, field, start, points, rows[-1]["epoch"])
     if found or not plan.spec.problem.temperature:
         return found
-    own = plan.problem.code or not plan.problem.reference.gaussian
-    jump = accuracy.largest_jump(field, points) if own else 0.0
-    found = _inaccurate(plan, field, points, jump)
-    # Across a jump the virial's identity does not hold.
-    return found or ([] if drifts or jump > _JUMP / 5 else _unbalanced(plan, rows))
+    return _inaccurate(plan, field, points) or (
+        [] if drifts else _unbalanced(plan, field, points, rows)
+    )

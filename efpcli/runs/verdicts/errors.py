@@ -28,7 +28,7 @@ def error_bars(
     plan, algorithm = measurement.plan, measurement.algorithm
     temperature, count = plan.spec.problem.temperature, algorithm.cloud.count
     late = series.late_rows(plan.spec, rows) if algorithm.scheduled else rows[-1:]
-    values, virials = series.column(late, "free_energy"), series.column(late, "_virial")
+    values, virial = series.column(late, "free_energy"), series.mean(series.column(late, "_virial"))
     # The error of a bound's log Z is the same in every row.
     shared = temperature * (entropy.standard_error or 0)
     by_neighbours = entropy.method == NEIGHBOURS
@@ -49,7 +49,8 @@ def error_bars(
     return math.hypot(one, shared), Late(
         free_energy=average.value,
         standard_error=math.hypot(many, shared),
-        virial=series.mean(virials).value,
+        virial=virial.value,
+        virial_error=virial.error,
     )
 
 
