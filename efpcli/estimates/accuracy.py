@@ -13,6 +13,8 @@ _EDGE = 0.01
 """In λ: a jump that is too low to move the virial."""
 _MOST_POINTS = 2048
 """They give a mean curvature to a few per cent, even where only a kink has any."""
+_MILD, _LEAST_SHARE = 0.15, 0.25
+"""A bias that is still of first order; and the share of it by which the modes' masses then move."""
 _SEGMENTS, _FEWEST_JUMPS = 256, 3
 """Fewer may have met a singular pair, which is no edge."""
 
@@ -37,7 +39,12 @@ def step_bias(field: Field, points: Array, step: float) -> float:
     else:
         hessian = np.linalg.solve(noise.T @ noise, noise.T @ change)
         bends = np.linalg.eigvalsh(hessian + hessian.T) / 2
-    return step * max(float(bends.max()), 0.0) / 2
+    bend, narrowest = max(float(bends.max()), 1e-300), points.var(axis=0).min()
+    bias = step * bend / 2
+    if field.problem.model.predicts and bias < _MILD and narrowest:
+        # A fit's particles lie in thin sheets, whose thickness is a small part of any variance.
+        bias *= np.clip(field.target.temperature / bend / narrowest, _LEAST_SHARE, 1)
+    return float(bias)
 
 
 def largest_jump(field: Field, points: Array) -> float:

@@ -32,8 +32,9 @@ _FOR_NO_NOISE = 1e-3
 """The temperature whose friction `auto` takes at the temperature 0."""
 _USUAL_STEPS = 10
 """The most in an epoch whose horizon is left out too, so that a stiff problem ends soon."""
-_MOST_ADAPTIVE_STEPS = 50
-"""In an epoch. They tune their own length, so a pilot's tiny step must not multiply them."""
+_ADAPTIVE_STEPS = 4, 50
+"""The fewest in an epoch, as the first does not move; and the most, as they tune their own length
+and a pilot's tiny step must not multiply them."""
 _ACCURATE = 0.025
 """The bias in a variance up to which Euler–Maruyama is kept: half of what counts as wrong."""
 _ROUNDING = 0.01
@@ -107,7 +108,8 @@ def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: b
         )
         sampler = "ula" if plain else "adaptive"
     if sampler == "adaptive":
-        count = max(min(count, _MOST_ADAPTIVE_STEPS), math.ceil(2 * horizon / min(most, horizon)))
+        count = int(np.clip(count, *_ADAPTIVE_STEPS))
+        count = max(count, math.ceil(2 * horizon / min(most, horizon)))
     inner = {"sampler": sampler, "step": horizon / count, "horizon": horizon}
     return with_horizons(spec.changed({"inner": written.model_dump() | inner}))
 

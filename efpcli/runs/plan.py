@@ -19,6 +19,7 @@ from efpcli.kernels.machine import require_memory
 from efpcli.kernels.neighbours import sweep
 from efpcli.kernels.threads import ThreadTeam, assist, lead
 from efpcli.problems.problem import Problem
+from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.hmc import Hmc
 from efpcli.samplers.ula import Ula
 from efpcli.spec.names import ALGORITHMS, look_up
@@ -103,6 +104,8 @@ def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
         (kernel, spec.precision) for kernel in kernels if not isinstance(kernel, AllocatingKernel)
     ]
     plain = [problem.loss.derivative, lead, *[assist] * (team.threads > 1)]
+    if spec.inner.sampler == "auto" and (problem.code or problem.loss.steep):
+        wanted.append((Adaptive.kernel, spec.precision))
     if has_gibbs_bound(problem) and plan.algorithm.scheduled:
         last = [(tally, "float64"), (Hmc.kernel, spec.precision)]
     else:
