@@ -114,7 +114,8 @@ def neighbour_bias(points: Array, weights: Array, domain: Domain) -> tuple[float
         return below, 5 * above
     change = np.nan_to_num(of_parts(16) - of_parts(4))
     excess = float(_BIAS_MARGIN * change / (4**power - 1) * (some / 4 / count) ** power)
-    return max(below, -excess), above + max(excess, 0)
+    noise = 0.6 / math.sqrt(some)  # a standard deviation and a half of that change
+    return max(below, -excess - noise), above + max(excess, 0)
 
 
 def gaussian_ceiling(points: Array, weights: Array | None = None) -> float:

@@ -127,6 +127,11 @@ class FeatureMean:
         predict = (self.shortcut or model).predict.address(precision)
         self.sums = Sums(space, predict, f, expand, whole, whole.size)
         self._slicer = TimeSlicer()
+        self._parts: dict[tuple[int, int], Array] = {}
+
+    def share_parts(self, other: "FeatureMean") -> None:
+        """Use the other's room for partial sums. The two must never predict at once."""
+        self._parts = other._parts
 
     def aim(self, cloud: Cloud) -> None:
         sums = self.sums
@@ -135,7 +140,11 @@ class FeatureMean:
             # A shortcut's blocks are so quick that adding up their parts would cost as much.
             wanted = cloud.blocks // 4 if self.shortcut else cloud.blocks
             sums.groups = max(1, min(wanted, _MOST_GROUPS, _MOST_SUMS // (sums.size + 1)))
-            sums.parts = np.zeros((sums.groups, sums.size))
+            shape = sums.groups, sums.size
+            if shape not in self._parts:
+                self._parts.clear()
+                self._parts[shape] = np.zeros(shape)
+            sums.parts = self._parts[shape]
         sums.x, sums.weights = cloud.packs, cloud.weights
 
     def update(self, cloud: Cloud) -> None:

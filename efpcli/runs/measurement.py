@@ -45,6 +45,7 @@ class Measurement:
         self.inputs = probe
         self.probe = FeatureMean(problem.model, probe, precision, team) if len(probe) else None
         self._field = Field(problem, precision, team)
+        self._field.mean.share_parts(self.train.mean)
         self._field.skip_own_pairs()
         self.discrepancy = Discrepancy(problem, precision, team) if plan.spec.record.kgd else None
 

@@ -131,7 +131,7 @@ def test_batches_reach_the_optimum_of_all_rows(algorithm):
     ("changes", "reason"),
     [
         ({"algorithm": "mfl", "inner.sampler": "mala"}, "target moves"),
-        ({"algorithm": "mfl", "inner.sampler": "hmc"}, "Use ula or underdamped"),
+        ({"algorithm": "mfl", "inner.sampler": "hmc"}, "Use adaptive, ula or underdamped"),
         ({"inner.sampler": "mala", "inner.batch": 10}, "cannot use batches"),
         ({"anneal.start": 1e-4}, "below problem.temperature"),
         ({"anneal.start": 1, "anneal.horizon": 50}, "would end hot"),

@@ -57,7 +57,7 @@ def test_it_runs_or_is_refused(model, loss):
         if task == "density" and model in ("network", "linear"):
             with pytest.raises(InputError, match="is no density"):
                 run({"problem": problem}, changes)
-        elif algorithm == "mfl" and look_up(SAMPLERS, sampler).adjusted:
+        elif algorithm == "mfl" and sampler in ("mala", "hmc"):
             with pytest.raises(InputError, match="target moves"):
                 run({"problem": problem}, changes)
         elif algorithm != "newton" or sampler == "hmc":  # it has its own moves

@@ -231,8 +231,8 @@ def test_a_stiff_problem_keeps_the_default_budget():
 def test_a_far_row_of_a_density_names_the_methods_that_withstand_it():
     x = np.append(np.random.default_rng(0).normal(size=300), 6)
     spec = {"problem": {"data": {"validation": 0}, "model": "mixture"}, "outer": {"horizon": 20}}
-    assert "inner.sampler: mala" in run(spec, data=x).warnings[0]
-    for changes in ({"inner.sampler": "mala"}, {"algorithm": "mfl"}):
+    assert "inner.sampler to adaptive" in run(spec, {"inner.sampler": "ula"}, data=x).warnings[0]
+    for changes in ({}, {"inner.sampler": "mala"}, {"algorithm": "mfl"}):
         result = run(spec, changes, data=x)
         assert result.status == "finished"
         assert result.final["train_loss"] < result.metrics["train_loss"][0]

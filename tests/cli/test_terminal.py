@@ -32,7 +32,7 @@ def test_tables_and_paths_survive_80_columns(efp, monkeypatch):
     lines = shown.out.splitlines()
     assert entry in shown.out and f"Next: efp plot {out}" in lines and "mfl is done" in shown.err
     assert max(len(line) for line in lines if out not in line) <= 80
-    assert f"{load(out).report['summary'][1]['free_energy']['median']:.3g}" in shown.out
+    assert f"{load(out).report['summary'][1]['validation_loss']['median']:.3g}" in shown.out
 
 
 def test_predict_reads_and_writes_the_standard_streams(efp):

@@ -47,7 +47,7 @@ def test_the_interval_holds_the_known_optimum_and_a_settled_run_finds_it(efp, y,
         result.final["entropy_method"] == "donsker_varadhan_lower_bound" and result.final["settled"]
     )
     assert result.final["free_energy"] == pytest.approx(best, rel=0.05)
-    assert result.final["gap_lower"] < result.final["gap"] < result.final["gap_upper"]
+    assert result.final["gap_lower"] < result.final["gap"] and result.final["gap_upper"] is None
     assert np.ptp(result.metrics["free_energy"][-30:]) < 0.1 * best
     assert result.plot()["gap"].axes[0].get_yscale() == "log"
 
@@ -98,7 +98,7 @@ def test_a_study_finds_each_optimum_once(efp, monkeypatch):
     )
     varied = ["--vary=problem.temperature=0.1,0.2", "--vary=particles=40,80", "--workers=1"]
     out = efp("sweep", "sine", *sets(TINY), *varied, "--gap", "--out=study").out
-    assert len(calls) == 2 and "gap to V*" in out and "%" in out
+    assert len(calls) == 2 and "gap to V*" in out and " λ" in out
     assert all(row["gap_lower"] < row["gap_upper"] for row in load("study").table)
     assert "gap" in load("study").plot()
 

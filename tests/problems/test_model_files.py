@@ -257,9 +257,12 @@ def test_a_functional_is_asked_once_for_the_cloud_and_only_for_what_is_needed(ca
             return np.cosh(x) ** -2
     """
     spec, stdout = own_spec(text, **BRIEF | {"particles": 200}), sys.stdout
-    run(spec)
-    out, err = capsys.readouterr()
-    assert (out, err.count("slope 200"), err.count("value 200")) == ("", 15, 0)
+    counts = []
+    for steps in (3, 6):
+        run(spec, {"inner.horizon": steps * spec["inner"]["step"]})
+        out, err = capsys.readouterr()
+        counts.append([len(out), err.count("slope 200"), err.count("value 200")])
+    assert np.diff(counts, axis=0).tolist() == [[0, 15, 0]] and not out
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(lambda _: run(spec), range(3)))
     assert sys.stdout is stdout and len({one.final["train_loss"] for one in results}) == 1

@@ -40,6 +40,8 @@ def sample(team, name, height, step, count=40_000, horizon=80):
     sampler = kind(InnerSpec(), field, cloud, new_streams(rng, count))
     if name == "jumps":
         sampler.survey(cloud.points())
+    if name == "adaptive":
+        sampler.tune(sampler.survey(), np.inf)
     sampler.chains.step = step
     effort = sampler.move(0, round(horizon / step))
     return moments(cloud.points()[:, 0].astype(float)), effort

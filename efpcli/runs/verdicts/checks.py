@@ -18,6 +18,8 @@ from efpcli.samplers.base import can_test, inner_reach, sampler_of
 
 _MOVED = 0.01
 """Of each variance: a mean square of the particles' moves that leaves the start as it was."""
+_BRIEF = 50
+"""Epochs. A run that has had fewer is not frozen, only short."""
 _BIASED = 0.04
 """The estimated bias of a variance. A little under the 5% that is wrong, as it is first order."""
 _JUMP, _ROUNDED = 0.05, 0.1
@@ -92,7 +94,8 @@ def check_steps(measurement: Measurement, rows: Rows, start: Array, drifts: bool
     """
     plan, points = measurement.plan, measurement.algorithm.cloud.points().astype(float)
     field = measurement.followed()
-    found = _frozen(plan, field, start, points, rows[-1]["epoch"])
+    epochs = rows[-1]["epoch"]
+    found = [] if drifts and epochs < _BRIEF else _frozen(plan, field, start, points, epochs)
     if found or not plan.spec.problem.temperature:
         return found
     return _inaccurate(plan, field, points) or (
