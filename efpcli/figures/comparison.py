@@ -39,10 +39,7 @@ def _curves(runs: list[dict[str, Array]], cost: str, key: str) -> tuple[Array, A
 
 
 def _paint(axes: Axes, curves: dict[str, list[dict[str, Array]]], cost: str, key: str) -> Array:
-    """Draw the curves, with the widest band at the back, and return all that is drawn.
-
-    Returns all that is drawn.
-    """
+    """Draw the curves, with the widest band at the back, and return all that is drawn."""
     drawn = {label: _curves(runs, cost, key) for label, runs in curves.items()}
     widths = {
         label: np.nan_to_num(np.mean(np.ptp(y, axis=0) / np.abs(y).max(axis=0)))

@@ -162,6 +162,9 @@ def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal, error: float | None) -> 
     for line in axes.lines:
         if line.get_transform() == axes.transData:
             line.set_ydata(np.maximum(np.asarray(line.get_ydata(), float), floor))
+    for path in (path for band in axes.collections for path in band.get_paths()):
+        corners = np.asarray(path.vertices)
+        corners[:, 1] = np.maximum(corners[:, 1], floor)
     axes.set_yscale("log", nonpositive="clip")
     bottom = max(floor, known[known > 0].min(initial=top) / 10 * (known > floor).all()) / 3
     axes.set_ylim(bottom, max(2 * top, 10 * floor))
