@@ -212,11 +212,39 @@ def _scaled_erfc(u: Any) -> Any:
     return erfcx(x) * (1 + 2 * x)
 
 
+def _scaled_tail(size: Lanes) -> Lanes:
+    """Return (1 + 2x) erfcx x for x ≥ 0, in Shepherd and Laframboise's variable."""
+    return _polynomial((size - 3) / (size + 3), _fit(_scaled_erfc, 24 if size.is_double else 10))
+
+
 def _tail(x: Lanes) -> Lanes:
-    """Return erfc |x|, in Shepherd and Laframboise's variable."""
+    """Return erfc |x|."""
     size = _clip(abs(x), 0, 30)
-    series = _polynomial((size - 3) / (size + 3), _fit(_scaled_erfc, 24 if x.is_double else 10))
-    return exp(-size * size) * series / (1 + 2 * size)
+    return exp(-size * size) * _scaled_tail(size) / (1 + 2 * size)
+
+
+def erfcx(x: Lanes) -> Lanes:
+    right = _scaled_tail(_clip(abs(x), 0, 1e30)) * 0.5 / (0.5 + abs(x))
+    return (x < 0).select(2 * exp(x * x) - right, right)
+
+
+def _scaled_bessel(order: int, x: Lanes) -> Lanes:
+    """Return e^(−|x|) I(x), of the order 0 or 1.
+
+    Without its leading terms at 0 and at infinity, it is a Chebyshev series in (x − 6)/(x + 6).
+    """
+    from scipy.special import ive
+
+    u = np.polynomial.chebyshev.chebpts1(48 if x.is_double else 17)
+    at = 6 * (1 + u) / (1 - u)
+    smooth = ive(order, at) * np.sqrt(1 + 6 * at) * ((1 + 6 * at) / at) ** order
+    size, terms = _clip(abs(x), 0, 1e30), np.polynomial.chebyshev.chebfit(u, smooth, len(u) - 1)
+    twice, value, before = (size - 6) / (size + 6) * 2, x.like(0), x.like(0)
+    for term in terms[:0:-1].tolist():
+        value, before = twice * value + (term - before), value
+    value = twice * 0.5 * value + (float(terms[0]) - before)
+    value = value * 6**-0.5 / (abs(x) + 1 / 6).intrinsic("sqrt")
+    return (value * (size / (1 + 6 * size))).intrinsic("copysign", x) if order else value
 
 
 def erfc(x: Lanes) -> Lanes:
@@ -246,6 +274,10 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "less_equal": _as_number(operator.le),
     "equal": _as_number(Lanes.equals),
     "where": lambda condition, yes, no: condition.equals(0).select(no, yes),
+    "larger": lambda a, b: (a < b).select(b, a),
+    "smaller": lambda a, b: (b < a).select(b, a),
+    "i0e": functools.partial(_scaled_bessel, 0),
+    "i1e": functools.partial(_scaled_bessel, 1),
     "tan": lambda x: sin(x) / cos(x),
     "arctan": lambda x: arctan2(x, x.like(1)),
     "arcsin": lambda x: arctan2(x, _cosine_of(x)),
@@ -256,7 +288,7 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
         function.__name__: function
         for function in (
             exp, expm1, log, log1p, power, sin, cos, arctan2, sinh, cosh, tanh, arcsinh, arccosh,
-            erf, erfc, expit,
+            erf, erfc, erfcx, expit,
         )
     },
 }  # fmt: skip

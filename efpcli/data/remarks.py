@@ -92,3 +92,23 @@ def shortened(notes: list[Notice]) -> list[Notice]:
     if more := len(notes) - len(kept):
         kept.append(note("more_notes", f"… and {counted(more, 'more note')} of these kinds"))
     return kept
+
+
+def scaling(encoding: Encoding, rows: Data, reader: str) -> list[Notice]:
+    """Tell that the user's function `reader` gets scaled values, and warn if they were counts."""
+    columns = [*encoding.features, *encoding.targets]
+    if all(one.centre == 0 and one.scale == 1 for one in columns):
+        return []
+    remedy = "For the table's own values, set problem.data.standardize: false"
+    # Whole numbers among the inputs of a regression are mostly ages or years, and scale harmlessly.
+    outcomes, values = (
+        (encoding.targets, rows.y) if encoding.targets else (encoding.features, rows.z)
+    )
+    for column, scaled in zip(outcomes, values.T, strict=False):
+        own = scaled * column.scale + column.centre
+        if column.centre and own.min() > -0.5 and np.allclose(own, np.rint(own), 0, 1e-6):
+            text = (
+                f"'{column.name}' holds counts, which reach {reader} centred, so many are negative"
+            )
+            return [warning("scaled_counts", f"{text}. {remedy}.")]
+    return [note("scaled_data", f"{reader} gets the data centred and scaled. {remedy}")]

@@ -63,7 +63,7 @@ class Bridge:
         problem = field.problem
         self.field, self.rng, self.temperature = field, rng, problem.settings.temperature
         self.f = f
-        self.theta = problem.loss.residual(f, field.response.y) / self.temperature
+        self.theta = problem.loss.residual(f, field.problem.data.train.y) / self.temperature
         sampler = self.sampler(problem.reference.sample(rng, _PILOT_PARTICLES))
         share, length, step = 0.0, 0.0, 0.1 * problem.reference.std**2
         path = [(length, share, step)]
@@ -148,13 +148,13 @@ class Bridge:
         return self._cross(points[chosen], stages, backward=True)
 
     def dual(self, log_z: float) -> float:
-        loss = float(self.field.problem.loss.value(self.f, self.field.response.y).mean())
+        loss = float(self.field.problem.loss.value(self.f, self.field.problem.data.train.y).mean())
         return loss - self.temperature * (float(np.vdot(self.theta, self.f)) / len(self.f) + log_z)
 
     def entropy_bound(self, f: Array, objective: float, log_z: float) -> float:
         """Bound the entropy for a measure with these predictions and this F."""
         potential = objective - float(
-            self.field.problem.loss.value(f, self.field.response.y).mean()
+            self.field.problem.loss.value(f, self.field.problem.data.train.y).mean()
         )
         potential *= self.field.problem.potential is not None
         return -float(np.vdot(self.theta, f)) / len(f) - potential / self.temperature - log_z

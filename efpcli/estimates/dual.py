@@ -65,7 +65,7 @@ class GibbsFamily:
 
     def __post_init__(self) -> None:
         self.loss = self.features.field.problem.loss
-        self.y = self.features.field.response.y
+        self.y = self.features.field.problem.data.train.y
 
     def log_weights(self, theta: Array) -> Array:
         logs = np.multiply.outer(-self.features.energies(theta - self.origin), self.amplitudes)
@@ -101,7 +101,7 @@ class GibbsFamily:
         """Return the top eigenvalue of HC / K, by power iteration."""
         root, u = self._root(gibbs.f), np.random.default_rng(0).normal(size=self.y.size)
         for _ in range(20):
-            u = self._curved(gibbs, root, u / max(np.linalg.norm(u), 1e-300))
+            u = self._curved(gibbs, root, u / max(float(np.linalg.norm(u)), 1e-300))
         return float(np.linalg.norm(u))
 
     def step(self, gibbs: Gibbs, centre: Array, root: Array, temperature: float) -> Array:

@@ -58,10 +58,10 @@ class FeatureMatrix:
     def __init__(self, field: Field, cloud: Cloud, hold: bool = True) -> None:
         self.field = field
         self.cloud = cloud
-        self.shape = field.response.y.shape
+        self.shape = field.problem.data.train.y.shape
         self.matrix: Array | None = None
         self.passes = 0
-        columns = field.response.y.size
+        columns = field.problem.data.train.y.size
         if hold and columns <= _MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES:
             identity = np.eye(self.shape[1], dtype=field.precision)
             spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))

@@ -63,7 +63,7 @@ class Field:
         )  # fmt: skip
         self.response = Response(
             self.target, problem.loss.derivative.address(), problem.loss.numbers,
-            self.f, np.ascontiguousarray(y), np.zeros_like(self.f),
+            self.f, table := problem.loss.table(y), table.shape[1], np.zeros_like(self.f),
             shortcut.condense.address(precision) if shortcut else 0,
         )  # fmt: skip
         self._given = replace(self.response, derivative=0)

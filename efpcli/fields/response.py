@@ -16,7 +16,8 @@ class Response(Struct):
     derivative: int  # the loss's, or 0 if r is given
     numbers: Doubles
     f: Doubles
-    y: Doubles
+    y: Doubles  # the loss's table, with so many columns
+    columns: int
     r: Doubles
     condense: int  # a shortcut's, or 0
 
@@ -28,7 +29,15 @@ def respond(job: Response, task: int, worker: int) -> None:
     start, rows = window[0] * outputs, window[1] - window[0]
     r, residual = job.r + start, job.target.residual + start
     if job.derivative:
-        call(job.derivative, job.f + start, job.y + start, r, rows, outputs, job.numbers)
+        call(
+            job.derivative,
+            job.f + start,
+            job.y + window[0] * job.columns,
+            r,
+            rows,
+            outputs,
+            job.numbers,
+        )
     if job.condense:
         call(job.condense, job.target.space.rows, r, residual)
     else:

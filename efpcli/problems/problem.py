@@ -12,6 +12,7 @@ from efpcli.aliases import Array
 from efpcli.data.dataset import Data, Dataset
 from efpcli.data.encoding import Column
 from efpcli.data.load import load_data
+from efpcli.data.remarks import scaling
 from efpcli.errors import SettingError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.losses.base import Loss
@@ -86,6 +87,11 @@ class Problem:
         code = UserModel(settings, data.encoding.inputs, data.encoding.outputs)
         model, potential, interaction = code.feature, code.potential, code.interaction
         loss: Loss = NoLoss(settings)
+        readers = ["potential"] * bool(potential and potential.inputs) + ["loss"] * (
+            "loss" in code.names
+        )
+        if readers or (model.predicts and data.encoding.task == "density"):
+            code.notices += scaling(data.encoding, data.train, " and ".join(readers) or "feature")
         if "loss" in code.names:
             assert isinstance(model, TracedModel)
             loss = UserLoss(settings, code.file, model.shape, data.train.y)
@@ -96,7 +102,9 @@ class Problem:
         reference = _usual_reference(settings, code.domain)
         if "reference" in code.names or code.file.has("reference_gradient"):
             code.file.require("reference")
-            reference = UserReference(code.file, code.domain)
+            hints = code.initial(np.random.default_rng(0), 256) if "initial" in code.names else None
+            reference = UserReference(code.file, code.domain, hints)
+            code.notices += reference.notices
         listed = settings.model.files
         read = [path for path in code.file.data_files if not any(map(path.is_relative_to, listed))]
         files = settings.model.model_copy(update={"files": [*listed, *read]})
@@ -199,6 +207,13 @@ def changed_functions(then: dict[str, list[float]], now: dict[str, list[float]])
 
     Another machine may round differently.
     """
+    if "reference" in then and len(then["reference"]) == len(now.get("reference", [])):
+        # Its constant is our estimate, and no part of the user's code.
+        now = now | {
+            "reference": list(
+                np.add(now["reference"], min(then["reference"]) - min(now["reference"]))
+            )
+        }
     with np.errstate(all="ignore"):
         return [
             name

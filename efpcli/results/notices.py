@@ -10,7 +10,8 @@ Code = Literal[
     "other_sheets", "missing_target", "missing_values", "unseen_labels", "columns_left_out",
     "constant_column", "suspect_value", "similar_labels", "absent_class", "more_notes",
     # The model.
-    "helper_function", "not_traced", "model_changed",
+    "helper_function", "not_traced", "model_changed", "formula_differs", "scaled_data",
+    "scaled_counts", "reference_constant",
     # A run.
     "diverged", "oscillates", "unstable", "not_settled", "low_acceptance", "overheated",
     "frozen", "step_bias", "unfelt_jump", "rounding", "off_equilibrium",

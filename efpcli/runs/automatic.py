@@ -14,6 +14,7 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum.cooling import KINETIC_STEP_SHARE, friction
 from efpcli.runs.plan import Plan
+from efpcli.runs.verdicts.formulas import needs_float64
 from efpcli.samplers.base import can_test, inner_reach, sampler_of
 from efpcli.spec.schedule import (
     USUAL_INNER_HORIZON,
@@ -153,7 +154,10 @@ def resolve(plan: Plan, team: ThreadTeam) -> Plan:
         spec = spec.changed({"outer.step": step})
     if plan.any_precision and "inner.step" in keys and problem.code and spec.problem.temperature:
         field.follow(Cloud.of(points, field.precision))
-        if accuracy.rounding(field, points) > _ROUNDING:
+        coarse = spec.precision == "float32" and accuracy.rounding(field, points) > _ROUNDING
+        if coarse or (
+            spec.precision == "float32" and needs_float64(problem, points, "float32", True, team)
+        ):
             spec = spec.changed({"precision": "float64"})
     plan.algorithm.check(spec, problem)
     Schedule.of(spec)

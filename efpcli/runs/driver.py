@@ -22,6 +22,7 @@ from efpcli.runs.verdicts import settling
 from efpcli.runs.verdicts.checks import check_steps
 from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence
 from efpcli.runs.verdicts.entropy_bound import tightened
+from efpcli.runs.verdicts.formulas import check_again
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.lock import require_lock
 
@@ -81,7 +82,10 @@ class Driver:
                 self._save(Verdict("interrupted"))
         except Diverged as cause:
             self.restore(self.at)
-            self._save(Verdict("diverged", [divergence(self.plan, self.at.epoch + 1, str(cause))]))
+            plan, points = self.plan, self.algorithm.moving()[-1].points()
+            found = check_again(plan.problem, points, plan.spec.precision, self.team)
+            reason = str(cause) or "".join(one["text"] for one in found)
+            self._save(Verdict("diverged", [divergence(plan, self.at.epoch + 1, reason)]))
         except (Stopped, KeyboardInterrupt):
             with signals.unheeded():
                 self.restore(self.at)
@@ -116,6 +120,10 @@ class Driver:
             if what and not frozen:
                 notices.append(settling.advice(plan, what, self.reporter.directory))
             settled = not (what or frozen)
+        points = algorithm.cloud.points()
+        told = {one["code"] for one in notices}
+        found = check_again(plan.problem, points, plan.spec.precision, self.team)
+        notices += [one for one in found if one["code"] not in told]
         at, entropy = tightened(plan, algorithm, at, self.team)
         require_lock(self.reporter.directory)
         self.reporter.publish(at, Verdict("finished", notices, settled, entropy))

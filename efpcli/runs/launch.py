@@ -6,13 +6,16 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from efpcli.algorithms.start import starting_points
 from efpcli.errors import InputError, SettingError
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import CHANGED, changed_functions
 from efpcli.results.run import RunReport, chosen
 from efpcli.runs.automatic import resolve
 from efpcli.runs.driver import Driver
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead
+from efpcli.runs.verdicts import formulas
 from efpcli.runs.verdicts.diagnosis import OUTSIDE
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
@@ -37,6 +40,21 @@ def checked(source: SpecSource, options: Options) -> Plan:
     return plan
 
 
+def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
+    """Compile the plan, check the user's formulas at the start, and give them enough precision."""
+    spec, problem = plan.spec, plan.problem
+    if not problem.code:
+        compile_ahead(plan, team)
+        return plan
+    points = starting_points(spec, problem, spec.particles)
+    formulas.require_same(problem, points)
+    compile_ahead(plan, team)
+    if formulas.needs_float64(problem, points, spec.precision, plan.any_precision, team):
+        plan = plan._replace(spec=spec.changed({"precision": "float64"}))
+        compile_ahead(plan, team)
+    return plan
+
+
 def _describe(driver: Driver, directory: Path) -> None:
     """Write the files that never change during a run. With the last, it can be resumed."""
     driver.measurement.fit_data.save(directory)
@@ -51,9 +69,8 @@ def start(source: SpecSource, options: Options) -> RunReport:
     with engine(options) as team:
         plan = checked(source, options)
         keys, precision = plan.automatic(), plan.spec.precision
-        compile_ahead(plan, team)
         with source.located():
-            plan = resolve(plan, team)
+            plan = resolve(_with_sound_formulas(plan, team), team)
         keys += ["precision"] * (plan.spec.precision != precision)
         if auto := {key: plan.spec.get(key) for key in keys}:
             options.observer.say(f"auto chose {chosen(auto)}")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from efpcli import signals
+from efpcli.algorithms.start import starting_points
 from efpcli.aliases import Array
 from efpcli.compiler import cache
 from efpcli.compiler.fingerprint import digest, of_sources
@@ -26,6 +27,7 @@ from efpcli.results.optimum import Optimum, OptimumReport
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
 from efpcli.runs.report import environment
+from efpcli.runs.verdicts.formulas import require_same
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
@@ -88,7 +90,8 @@ def find_optimum(
             with signals.postponed():
                 np.savez(content := io.BytesIO(), **record)
             cache.write(name, content.getvalue())
-    notes = (one for one in problem.notices if one["level"] == "note")
+    # A warning about the split says nothing of V*.
+    notes = (one for one in problem.notices if one["code"] != "absent_class")
     report: OptimumReport = {
         "format": FORMAT,
         "status": "finished",
@@ -123,6 +126,7 @@ def into_directory(
     names.check_free(options.out, options.overwrite)
     with source.located():
         problem = Problem.build(spec.problem)
+        require_same(problem, starting_points(spec, problem, spec.particles))
         if kind == "exact":
             exact.check_reach(problem, on_grid=with_flow)
         else:

@@ -50,10 +50,16 @@ class SpecSource:
 
     @classmethod
     def read(cls, spec: str | os.PathLike[str] | Mapping[str, Any]) -> Self:
-        """Read a spec from a file, the name of a bundled experiment, or a mapping."""
+        """Read a spec from a file, the name of a bundled experiment, or a mapping.
+
+        A Python file stands for a spec that has only that model.
+        """
         if isinstance(spec, Mapping):
             return cls(dict(spec))
         path = _find(spec)
+        if path.suffix.lower() == ".py":
+            problem = {"model": {"kind": "python", "path": path.name}}
+            return cls({"name": path.stem, "problem": problem}, str(path), path.absolute().parent)
         tree = YamlTree(patiently(lambda: _text(path)), str(path))
         if not isinstance(tree.value, dict):
             raise InputError(

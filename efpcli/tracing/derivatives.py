@@ -7,8 +7,8 @@ from efpcli.tracing.operations import OPERATIONS
 
 
 def _passed_back(node: Node, adjoint: Node, may_vanish: bool) -> Sequence[Node | None]:
-    if node.op == "where":
-        return None, node.args[0].where(adjoint, 0), node.args[0].where(0, adjoint)
+    if routes := OPERATIONS[node.op].routes:
+        return routes(adjoint, *node.args)
     if (slopes := OPERATIONS[node.op].slopes) is None:
         return [None] * len(node.args)
     if (
@@ -51,7 +51,7 @@ def pull_back(
             for arg, part in zip(node.args, parts, strict=True):
                 if part is not None and arg in active:
                     adjoints[arg] = adjoints.get(arg, 0) + part
-                    if node in branched or node.op == "where":
+                    if node in branched or OPERATIONS[node.op].routes:
                         branched.add(arg)
     return {node: adjoints[node] for node in nodes if node in adjoints and is_source(node)}
 

@@ -18,6 +18,14 @@ MOST_NODES = 20_000
 """Of the formula as it is written. Its derivatives come on top."""
 PARTICLE, ROW = 1, 2
 BOTH = PARTICLE | ROW
+NUMPY = "numpy"
+"""The operation of a node that only NumPy ever computes. Its label is the function that does."""
+_MOST_CHOICES = 64
+"""Of Python's `if`, in one call. A loop that makes more has no fixed length."""
+BRANCHES = (
+    "Python's if, while, and, or and sorting can only choose among a few ways. Choose between "
+    "values with np.where(condition, a, b), and give loops a fixed length"
+)
 
 
 class Untraceable(Exception):
@@ -28,9 +36,19 @@ class Untraceable(Exception):
 
 
 class Graph:
-    def __init__(self) -> None:
+    def __init__(self, compiled: int = PARTICLE) -> None:
+        """Begin a graph. Kernels compute what depends on `compiled`, and NumPy the rest."""
         self._nodes: dict[tuple[Any, ...], Node] = {}
         self.limit: float = MOST_NODES
+        self.compiled = compiled
+        self.choices: dict[Node, bool] | None = None
+        """How the present call has answered each `if`, where it may be asked: see `branches.py`."""
+
+    def decide(self, condition: "Node") -> bool:
+        """Answer an `if`: as before in this call, or else with yes."""
+        if self.choices is None or len(self.choices) > _MOST_CHOICES:
+            raise Untraceable(BRANCHES)
+        return self.choices.setdefault(condition, True)
 
     def node(
         self, op: str, args: tuple["Node", ...] = (), label: Any = None, depends: int = 0
@@ -61,7 +79,10 @@ class Graph:
         if None not in known:
             with np.errstate(all="ignore"):
                 return self.lift(numpy_function(op)(*map(np.float64, known)))
-        simpler = _simplify(op, args, known)
+        # On the row alone a rounding would show: 49 × (1/49) is below 1.
+        exact = op in ("multiply", "divide") and not {0, 1} & set(known)
+        exact &= not any(arg.depends & self.compiled for arg in args)
+        simpler = None if exact else _simplify(op, args, known)
         return self.node(op, args) if simpler is None else self.lift(simpler)
 
 
@@ -123,7 +144,9 @@ class Node:
         self.finite: bool = (
             math.isfinite(label)
             if op == "constant"
-            else (not args or OPERATIONS[op].finite) and all(arg.finite for arg in args)
+            else op != NUMPY
+            and (not args or OPERATIONS[op].finite)
+            and all(arg.finite for arg in args)
         )
         """Whether it is finite wherever the inputs are, overflow of products aside."""
 
@@ -142,12 +165,10 @@ class Node:
         return self.call("absolute")
 
     def __bool__(self) -> bool:
-        if self.depends:
-            raise Untraceable(
-                "Python's if, while, and, or and sorting cannot depend on the particle or the "
-                "row. Choose between values with np.where(condition, a, b)"
-            )
-        return bool(float(self))
+        return self.graph.decide(self) if self.depends else bool(float(self))
+
+    def __int__(self) -> int:
+        return int(float(self))
 
     def __float__(self) -> float:
         """Return the value of a node that needs no particle and no row.
@@ -156,8 +177,8 @@ class Node:
         """
         if self.depends:
             raise Untraceable(
-                "this needs a plain number, as most of SciPy, a solver or an index does. "
-                "Write it with NumPy's arithmetic and elementary functions"
+                "this needs a plain number, as a solver or another library does. An array that "
+                "is to be written into must be made in the function, as by np.array(constants)"
             )
         return float(evaluate([self], {})[0])
 
@@ -207,7 +228,8 @@ def evaluate(roots: Sequence[Node], inputs: dict[str, Array]) -> list[Any]:
     with np.errstate(all="ignore"):
         for node, spent in _schedule(tuple(roots)):
             if node.args:
-                values[node] = numpy_function(node.op)(*map(values.__getitem__, node.args))
+                function = node.label if node.op == NUMPY else numpy_function(node.op)
+                values[node] = function(*map(values.__getitem__, node.args))
                 for arg in spent:
                     del values[arg]
             elif node.depends:
@@ -234,5 +256,6 @@ def describe(roots: Sequence[Node], given: Collection[Node] = ()) -> list[Any]:
     for node in reached(roots, given.__contains__):
         places[node] = len(places)
         label = node.label[0] if node.op == "parameter" else node.label
+        label = None if node.op == NUMPY else label
         lines.append(None if node in given else (node.op, label, [places[a] for a in node.args]))
     return [*lines, [places[root] for root in roots]]

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from efpcli.tracing import special
+
 if TYPE_CHECKING:
     from efpcli.tracing.graph import Node
 
@@ -33,7 +35,9 @@ class Operation(NamedTuple):
     """On arrays, where that is not the function of this name in NumPy or SciPy."""
     rule: Rule | None = None
     spellings: str = ""
-    """Its other names in NumPy, and in `math`."""
+    """Its other names in NumPy or SciPy."""
+    routes: Callable[..., Sequence[Any]] | None = None
+    """In place of `slopes`, for a choice: each argument's part of the adjoint, given first."""
 
 
 def _power_slopes(y: "Node", a: "Node", b: "Node") -> tuple["Node", "Node"]:
@@ -43,7 +47,44 @@ def _power_slopes(y: "Node", a: "Node", b: "Node") -> tuple["Node", "Node"]:
 
 def _log_add_exp(a: "Node", b: "Node") -> "Node":
     larger, gap = (a < b).where(b, a), (a < b).where(a - b, b - a)
+    if not (a.finite or b.finite):
+        gap = (abs(larger) < math.inf).where(gap, (a < b).where(0, (b <= a).where(0, math.nan)))
     return larger + gap.call("exp").call("log1p")
+
+
+def _shared_at_a_tie(adjoint: "Node", low: "Node", high: "Node") -> tuple["Node", "Node"]:
+    """Give the adjoint to the second argument if low < high, to the first if high < low, and else
+    half to each. Then the kinks of max(f, 0) and |f| cancel where they should.
+    """
+    half = adjoint * 0.5
+    return (
+        (low < high).where(0, (high < low).where(adjoint, half)),
+        (high < low).where(0, (low < high).where(adjoint, half)),
+    )
+
+
+def _extreme(op: str) -> Rule:
+    """Return NumPy's maximum or minimum, which are NaN if either argument is."""
+
+    def rule(a: "Node", b: "Node") -> "Node":
+        if b.finite or a.finite:
+            return a.call(op, b) if b.finite else b.call(op, a)
+        return b.equals(b).where(a.call(op, b), b)
+
+    return rule
+
+
+def _ignoring_nan(op: str) -> Rule:
+    return lambda a, b: a.equals(a).where(a.call(op, b), b)
+
+
+def _arcsine_slope(a: "Node") -> "Node":
+    """Return it, with 0 at ±1, so that an angle has a gradient where it vanishes."""
+    return abs(a).equals(1).where(0, (1 - a * a) ** -0.5)
+
+
+def _truncated(a: "Node") -> "Node":
+    return (a < 0).where(-(-a).call("floor"), a.call("floor"))
 
 
 def _sign(a: "Node") -> "Node":
@@ -64,13 +105,23 @@ OPERATIONS = {
     "subtract": Operation(lambda y, a, b: (1, -1), CHEAP, finite=True),
     "multiply": Operation(lambda y, a, b: (b, a), CHEAP, finite=True),
     "divide": Operation(lambda y, a, b: (1 / b, -y * (1 / b)), singular=True),
-    "power": Operation(_power_slopes, singular=True, spellings="float_power pow"),
+    "power": Operation(_power_slopes, singular=True, spellings="float_power"),
     "negative": Operation(lambda y, a: [-1], CHEAP, finite=True),
     "absolute": Operation(lambda y, a: [_sign(a)], CHEAP, finite=True, spellings="fabs"),
     "less": _comparison(np.less, CHEAP),
     "less_equal": _comparison(np.less_equal),
     "equal": _comparison(np.equal),
-    "where": Operation(None, CHEAP, finite=True),
+    "where": Operation(
+        None, CHEAP, finite=True, routes=lambda r, c, a, b: (None, c.where(r, 0), c.where(0, r))
+    ),
+    # These two are NaN only if their first argument is.
+    "larger": Operation(
+        None, CHEAP, True, value=lambda a, b: np.where(a < b, b, a), routes=_shared_at_a_tie
+    ),
+    "smaller": Operation(
+        None, CHEAP, True, value=lambda a, b: np.where(b < a, b, a),
+        routes=lambda r, a, b: _shared_at_a_tie(r, b, a),
+    ),
     "floor": Operation(finite=True),
     "rint": Operation(finite=True),
     # The slope of a root at 0 counts as 0, so that a distance has a gradient where it vanishes.
@@ -82,23 +133,40 @@ OPERATIONS = {
     "sin": Operation(lambda y, a: [a.call("cos")], finite=True),
     "cos": Operation(lambda y, a: [-a.call("sin")], finite=True),
     "tan": Operation(lambda y, a: [1 + y * y], singular=True),
-    "arcsin": Operation(lambda y, a: [(1 - a * a) ** -0.5], spellings="asin"),
-    "arccos": Operation(lambda y, a: [-((1 - a * a) ** -0.5)], spellings="acos"),
-    "arctan": Operation(lambda y, a: [1 / (1 + a * a)], finite=True, spellings="atan"),
+    "arcsin": Operation(lambda y, a: [_arcsine_slope(a)], singular=True),
+    "arccos": Operation(lambda y, a: [-_arcsine_slope(a)], singular=True),
+    "arctan": Operation(lambda y, a: [1 / (1 + a * a)], finite=True),
     "arctan2": Operation(
         lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
         singular=True,
-        spellings="atan2",
     ),
     "sinh": Operation(lambda y, a: [a.call("cosh")]),
     "cosh": Operation(lambda y, a: [a.call("sinh")]),
     "tanh": Operation(lambda y, a: [1 - y * y], finite=True),
-    "arcsinh": Operation(lambda y, a: [(a * a + 1) ** -0.5], spellings="asinh"),
-    "arccosh": Operation(lambda y, a: [(a * a - 1) ** -0.5], spellings="acosh"),
-    "arctanh": Operation(lambda y, a: [1 / (1 - a * a)], singular=True, spellings="atanh"),
+    "arcsinh": Operation(lambda y, a: [(a * a + 1) ** -0.5]),
+    "arccosh": Operation(lambda y, a: [(a * a - 1) ** -0.5]),
+    "arctanh": Operation(lambda y, a: [1 / (1 - a * a)], singular=True),
     "erf": Operation(lambda y, a: [_ERF_SLOPE * (-a * a).call("exp")], finite=True),
     "erfc": Operation(lambda y, a: [-_ERF_SLOPE * (-a * a).call("exp")], finite=True),
     "expit": Operation(lambda y, a: [y - y * y], finite=True, value=lambda a: 1 / (1 + np.exp(-a))),
+    "erfcx": Operation(lambda y, a: [2 * a * y - _ERF_SLOPE]),
+    "i0e": Operation(lambda y, a: [a.call("i1e") - _sign(a) * y], finite=True),
+    "i1e": Operation(
+        lambda y, a: [a.call("i0e") - _sign(a) * y - a.equals(0).where(0.5, y / a)], finite=True
+    ),
+    "i0": _spelt(functools.partial(special.bessel, "i0e")),
+    "i1": _spelt(functools.partial(special.bessel, "i1e")),
+    "gammaln": _spelt(special.log_gamma),
+    "gamma": _spelt(special.gamma),
+    "digamma": _spelt(special.digamma, "psi"),
+    "betaln": _spelt(special.log_beta),
+    "log_ndtr": _spelt(special.log_normal_cdf),
+    "sinc": _spelt(special.sinc),
+    "exprel": _spelt(special.exp_ratio),
+    "xlog1py": _spelt(functools.partial(special.times_log, log="log1p")),
+    "entr": _spelt(special.entropy_term),
+    "rel_entr": _spelt(special.relative_entropy_term),
+    "huber": _spelt(special.huber),
     "greater": _spelt(operator.gt),
     "greater_equal": _spelt(operator.ge),
     "not_equal": _spelt(lambda a, b: a.equals(b).where(0, 1)),
@@ -114,26 +182,30 @@ OPERATIONS = {
     "logaddexp2": _spelt(lambda a, b: _log_add_exp(a * _LOG_2, b * _LOG_2).call("divide", _LOG_2)),
     "log_expit": _spelt(lambda a: -_log_add_exp(a.graph.lift(0), -a)),
     "logit": _spelt(lambda a: (a / (1 - a)).call("log")),
-    "ndtr": _spelt(lambda a: (a * -math.sqrt(0.5)).call("erfc") / 2),
-    "xlogy": _spelt(lambda a, b: a.equals(0).where(0, a * b.call("log"))),
-    "sign": _spelt(_sign),
+    "ndtr": _spelt(special.normal_cdf),
+    "xlogy": _spelt(special.times_log),
+    "sign": _spelt(lambda a: _sign(a) if a.finite else a.equals(a).where(_sign(a), a)),
     "copysign": _spelt(lambda a, b: (b < 0).where(-abs(a), abs(a))),
-    "heaviside": _spelt(lambda a, b: a.equals(0).where(b, a > 0)),
+    "heaviside": _spelt(lambda a, b: (a < 0).where(0, (a > 0).where(1, a.equals(0).where(b, a)))),
     "ceil": _spelt(lambda a: -(-a).call("floor")),
-    "trunc": _spelt(lambda a: _sign(a) * abs(a).call("floor")),
+    "trunc": _spelt(_truncated),
+    "fmod": _spelt(lambda a, b: a - b * _truncated(a / b)),
+    "isinf": _spelt(lambda a: abs(a).equals(math.inf)),
     "floor_divide": _spelt(lambda a, b: (a / b).call("floor")),
     "remainder": _spelt(lambda a, b: a - b * (a / b).call("floor")),
     "isnan": _spelt(lambda a: a.equals(a).where(0, 1)),
     "isfinite": _spelt(lambda a: abs(a) < math.inf),
-    "maximum": _spelt(lambda a, b: (a < b).where(b, a), "fmax"),
-    "minimum": _spelt(lambda a, b: (b < a).where(b, a), "fmin"),
+    "maximum": _spelt(_extreme("larger")),
+    "minimum": _spelt(_extreme("smaller")),
+    "fmax": _spelt(_ignoring_nan("larger")),
+    "fmin": _spelt(_ignoring_nan("smaller")),
     "radians": _spelt(lambda a: a * (math.pi / 180), "deg2rad"),
     "degrees": _spelt(lambda a: a * (180 / math.pi), "rad2deg"),
     "logical_and": _spelt(lambda a, b: a.where(b.where(1, 0), 0), "bitwise_and"),
     "logical_or": _spelt(lambda a, b: a.where(1, b.where(1, 0)), "bitwise_or"),
     "logical_xor": _spelt(lambda a, b: a.where(b.where(0, 1), b.where(1, 0)), "bitwise_xor"),
     "logical_not": _spelt(lambda a: a.where(0, 1), "invert"),
-}
+}  # fmt: skip
 
 
 def _rule(name: str) -> Rule:

@@ -8,11 +8,15 @@ rows. Long inner products of the two become matrix products. The rest is the bod
 import collections
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from efpcli.aliases import Array
 from efpcli.tracing.derivatives import pull_back
-from efpcli.tracing.graph import BOTH, PARTICLE, ROW, Node, describe, numbers_of, reached
+from efpcli.tracing.graph import BOTH, PARTICLE, ROW, Node, describe, numbers_of, reached, tabulate
 from efpcli.tracing.operations import CHEAP, OPERATIONS
 
 _LONG_SUM = 8
@@ -57,7 +61,7 @@ def _regrouped(roots: Sequence[Node]) -> tuple[list[Node], list[InnerProduct]]:
         terms = _terms(node, inner) if node in sums and node not in inner else []
         if len(terms) < _LONG_SUM:
             args = tuple(new[arg] for arg in node.args)
-            new[node] = graph.node(node.op, args) if args else node
+            new[node] = graph.node(node.op, args, node.label) if args else node
             continue
         pairs = [factors for term in terms if (factors := _factors(term))]
         if len(pairs) >= _LONG_SUM:
@@ -76,23 +80,28 @@ def _is_outside(node: Node) -> bool:
 
 
 class Stages:
-    def __init__(self, outputs: Sequence[Node], x: Sequence[Node], other: Sequence[Node]) -> None:
+    def __init__(
+        self, outputs: Sequence[Node], x: Sequence[Node], other: Sequence[Node] = (),
+        points: Array | None = None,
+    ) -> None:  # fmt: skip
         """Split a formula into its stages.
 
-        `other` is given for a pair of particles: at x = other, what is not finite is 0.
+        A pair of particles gives `other`, and some `points` at which to try a pair with itself.
         """
         graph = outputs[0].graph
         graph.limit = math.inf
-        self.x = x
+        self.x, self._whole = x, outputs
         self.outputs, self.products = _regrouped(outputs)
         self.residuals = graph.leaves("residual", len(outputs), BOTH)
         self.adjoints = pull_back(
             self._weighted(), lambda n: n.depends == PARTICLE or n.op == "product"
         )
-        varying = (node for node in reached(outputs) if node.args and node.depends)
+        varying = (node for node in reached(outputs) if node.args and node.depends & graph.compiled)
         self.singular = bool(other) and any(OPERATIONS[node.op].singular for node in varying)
-        if self.singular:
-            self._spare_coincidence(other)
+        self.singular_self = False
+        """Whether the value of a particle's pair with itself is not finite."""
+        if self.singular and points is not None:
+            self._spare_coincidence(other, points)
         self.energy = graph.lift(sum(r * output for output, r in self._weighted()))
         self.body = [self.energy, *self.adjoints.values()]
 
@@ -125,14 +134,35 @@ class Stages:
     def _weighted(self) -> list[tuple[Node, Node]]:
         return list(zip(self.outputs, self.residuals, strict=True))
 
-    def _spare_coincidence(self, other: Sequence[Node]) -> None:
+    def _spare_coincidence(self, other: Sequence[Node], points: Array) -> None:
+        """Count a particle's pair with itself as 0, where that is not finite.
+
+        The pair is known by its equal coordinates. What is singular for any of the points counts
+        as 0 for all, since on a sphere rounding makes most such values merely huge.
+        """
         apart = self.x[0].graph.lift(sum(abs(a - b) for a, b in zip(self.x, other, strict=True)))
+        inner = [
+            np.sum(tabulate([*map(operator.mul, a, b)], len(points), x=points, z=points), axis=1)
+            for _, a, b in self.products
+        ]
+        roots = [*self.outputs, *self.adjoints.values()]
+        table = tabulate(
+            roots, len(points), x=points, z=points, product=np.transpose(inner),
+            residual=np.ones((len(points), 1)),
+        )  # fmt: skip
+        # Where a point lies outside the formula's range, its pair with another fails too.
+        lost = (~np.isfinite(table[self._within_range(points)])).sum(axis=0)
+        self.singular_self = bool(lost[0])
+        spared = {
+            node: apart.where(node, 0 if is_lost else (abs(node) < math.inf).where(node, 0))
+            for node, is_lost in zip(roots, lost, strict=True)
+        }
+        self.outputs = [spared[node] for node in self.outputs]
+        self.adjoints = {source: spared[adjoint] for source, adjoint in self.adjoints.items()}
 
-        def spared(node: Node) -> Node:
-            return apart.where(node, (abs(node) < math.inf).where(node, 0))
-
-        self.outputs = [*map(spared, self.outputs)]
-        self.adjoints = {source: spared(adjoint) for source, adjoint in self.adjoints.items()}
+    def _within_range(self, points: Array) -> Array:
+        values = tabulate(self._whole, len(points), x=points, z=np.roll(points, 1, axis=0))
+        return np.isfinite(values[:, 0])
 
     def _worth_keeping(self) -> Node | None:
         """Choose the value that saves the gradient most, if a prediction leaves it behind."""

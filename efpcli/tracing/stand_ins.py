@@ -1,13 +1,13 @@
 """Stand-ins for the names in a traced function's module that would insist on plain numbers.
 
-`np.zeros(3)` cannot hold a symbol, and `math.sin`, `max` and `float` cannot take one. For the
-length of a trace they are replaced, in the user's modules only.
+`np.zeros(3)` cannot hold a symbol, and `math.sin`, `scipy.stats` and `float` cannot take one. For
+the length of a trace they are replaced, in the user's modules only.
 """
 
 import builtins
 import contextlib
 import functools
-import math
+import inspect
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
@@ -15,139 +15,198 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.tracing.graph import Graph
-from efpcli.tracing.operations import RULES
-from efpcli.tracing.symbols import Traced, traced_among
+from efpcli.tracing.calls import call, writable
+from efpcli.tracing.deferred import row_by_row
+from efpcli.tracing.graph import Graph, Untraceable
+from efpcli.tracing.symbols import Traced, cast, symbols, traced_among, whole
 
-_MAKERS = ("zeros", "ones", "empty", "full", "array", "asarray", "float64", "float32")
-_OF_ONE_ARRAY = (
-    "sum",
-    "mean",
-    "prod",
-    "max",
-    "min",
-    "dot",
-    "outer",
-    "norm",
-    "cumsum",
-    "var",
-    "std",
-)
+_LIBRARIES = ("numpy", "scipy", "math")
+_LEFT_ALONE = ("numpy.random", "numpy.testing", "numpy.typing")
 
 
-class _Float(float):
-    dtype = np.dtype(float)
-
-    def __new__(cls, value: Any = 0.0) -> Any:
-        return value if isinstance(value, Traced) else float(value)
+def _real(value: Any) -> Any:
+    """Return what a stand-in stands for."""
+    return value.real_one if isinstance(value, _StandIn) else value
 
 
-def _log_sum_exp(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    top = np.max(a, axis=axis, keepdims=True)
-    whole = top + np.log(np.sum(np.exp(a - top), axis=axis, keepdims=True))
-    return whole if keepdims else np.squeeze(whole, axis)
+class _StandIn:
+    """A library's module, function, class or law. Its calls go through `calls.py`."""
+
+    def __init__(self, real: Any) -> None:
+        self.real_one = real
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "dtype" and isinstance(self.real_one, type):
+            return np.dtype(self.real_one)
+        return stand_in(getattr(self.real_one, name))
+
+    def __call__(self, *values: Any, **options: Any) -> Any:
+        real, values = self.real_one, tuple(map(_real, values))
+        options = {key: _real(value) for key, value in options.items()}
+        arrays = traced_among((values, options))
+        if isinstance(real, type) and issubclass(real, np.generic | float | int) and arrays:
+            return _converted(real, *values)
+        if real is np.vectorize:
+            return _vectorised(*values)
+        if hasattr(real, "logpdf") or hasattr(real, "logpmf"):
+            return _Frozen(real, values, options)
+        return stand_in(call(real, values, options))
+
+    def __getitem__(self, index: Any) -> Any:
+        parts = index if isinstance(index, tuple) else (index,)
+        if traced_among(parts) and self.real_one in (np.r_, np.c_):
+            return (np.hstack if self.real_one is np.r_ else np.column_stack)(
+                [*map(symbols, parts)]
+            )
+        return writable(self.real_one[index])
+
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(
+            value.example() if isinstance(value, Traced) else _real(value), self.real_one
+        )
+
+    def __or__(self, other: Any) -> tuple[Any, ...]:
+        return self, other
+
+    __ror__ = __or__
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self.real_one == _real(other))
+
+    def __hash__(self) -> int:
+        return hash(self.real_one)
 
 
-def _log_softmax(a: Any, axis: Any = None) -> Any:
-    return a - _log_sum_exp(a, axis, True)
+class _Frozen:
+    """A law of `scipy.stats` with its parameters, which may be symbols."""
+
+    def __init__(self, law: Any, values: tuple[Any, ...], options: dict[str, Any]) -> None:
+        self._law, self._values, self._options = law, values, options
+
+    def __getattr__(self, name: str) -> Any:
+        if not any(array.graph for array in traced_among((self._values, self._options))):
+            return getattr(stand_in(call(self._law, self._values, self._options)), name)
+        return lambda *x: call(getattr(self._law, name), (*x, *self._values), self._options)
 
 
-def _softmax(a: Any, axis: Any = None) -> Any:
-    return np.exp(_log_softmax(a, axis))
-
-
-def _extreme(pair: Any) -> Callable[..., Any]:
-    return lambda *values: functools.reduce(pair, values if len(values) > 1 else values[0])
-
-
-_REWRITTEN: dict[str, Callable[..., Any]] = {
-    "logsumexp": _log_sum_exp,
-    "softmax": _softmax,
-    "log_softmax": _log_softmax,
-    "softplus": lambda a: np.logaddexp(0, a),
-}
-
-
-def _when_traced(function: Any, otherwise: Any) -> Callable[..., Any]:
-    return lambda *values, **options: (function if traced_among(values) else otherwise)(
-        *values, **options
+def _converted(kind: type, value: Any) -> Any:
+    if kind is int:
+        return whole(value)
+    made = cast(value, kind)
+    return (
+        Traced(made.nodes.reshape(()), kind, True)
+        if kind in (float, bool) and isinstance(made, Traced)
+        else made
     )
 
 
-class _TakingLists:
-    """A function that also takes lists of symbols.
+def _vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+    def each(*values: Any) -> Any:
+        arrays = np.broadcast_arrays(*map(symbols, values))
+        entries = zip(*(np.ravel(array) for array in arrays), strict=True)
+        return np.reshape(symbols([function(*entry) for entry in entries]), arrays[0].shape)
 
-    NumPy looks for symbols among a function's arguments, but not inside a list of them.
-    """
+    return each
 
-    def __init__(self, graph: Graph, function: Any) -> None:
-        self._graph, self._function = graph, function
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._function, name)
-
-    def __call__(self, *values: Any, **options: Any) -> Any:
-        joined = (
-            Traced(self._graph, one) if isinstance(one, list | tuple) and traced_among(one) else one
-            for one in values
+def stand_in(value: Any) -> Any:
+    """Return the stand-in, or the value itself."""
+    if isinstance(value, types.ModuleType):
+        module = np if value is sys.modules.get("jax.numpy") else value
+        ours = (
+            module.__name__.partition(".")[0] in _LIBRARIES and module.__name__ not in _LEFT_ALONE
         )
-        return self._function(*joined, **options)
+        return _StandIn(module) if ours else value
+    if isinstance(value, np.vectorize):
+        return _vectorised(value.pyfunc)
+    if isinstance(value, np.ufunc) or value is np.r_ or value is np.c_:
+        return _StandIn(value)
+    if isinstance(value, Traced | _StandIn | _Frozen):
+        return value
+    home = str(
+        getattr(value, "__module__", None) or type(getattr(value, "__self__", value)).__module__
+    )
+    if isinstance(value, type):
+        wanted = (
+            home.startswith("scipy")
+            or value in (np.ndarray, np.vectorize)
+            or issubclass(value, np.generic)
+        )
+        return _StandIn(value) if wanted and not issubclass(value, BaseException) else value
+    routine = inspect.isroutine(value) or isinstance(value, type(np.sum))
+    if (
+        home.partition(".")[0] in _LIBRARIES
+        and not home.startswith(_LEFT_ALONE)
+        and (routine or (home.startswith("scipy") and (callable(value) or hasattr(value, "cdf"))))
+    ):
+        return _StandIn(value)
+    return writable(value)
 
 
-class _StandIns:
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+def _helper(graph: Graph, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a function of the user's. If it needs no particle and is no formula, NumPy calls it."""
 
-    def _maker(self, function: Any) -> Callable[..., Any]:
-        def make(*values: Any, **options: Any) -> Any:
-            if not traced_among(values):
-                made = (np.zeros if function is np.empty else function)(*values, **options)
-                small = made.dtype.kind == "f" and made.ndim > 0 and made.size <= 1000
-                return Traced(self.graph, made) if small else made
-            if function is np.full:
-                return Traced(self.graph, np.zeros(values[0])) + values[1]
-            made = Traced(self.graph, values[0])
-            return made if function is np.asarray else made.copy()
+    @functools.wraps(function)
+    def helper(*values: Any, **options: Any) -> Any:
+        arrays = traced_among((values, options))
+        if any(array.is_compiled for array in arrays) or not any(array.graph for array in arrays):
+            return function(*values, **options)
+        choices, graph.choices = graph.choices, None
+        try:
+            return function(*values, **options)
+        except (Untraceable, TypeError, ValueError):
+            with contextlib.suppress(Untraceable):
+                return row_by_row(function, function.__name__, values, options)
+        finally:
+            graph.choices = choices
+        return function(*values, **options)
 
-        return make
+    return helper
 
-    def of(self, value: Any) -> Any:
-        """Return the stand-in, or the value itself."""
-        if isinstance(value, types.ModuleType):
-            module = np if value is sys.modules.get("jax.numpy") else value
-            if module.__name__ not in ("numpy", "numpy.linalg", "math", "scipy", "scipy.special"):
-                return value
-            stand_in = types.ModuleType(module.__name__)
-            vars(stand_in)["__getattr__"] = lambda name: self.of(getattr(module, name))
-            return stand_in
-        if not callable(value):
-            return value
-        name, home = getattr(value, "__name__", ""), str(getattr(value, "__module__", ""))
-        if name in _MAKERS and value is getattr(np, name):
-            maker = self._maker(value)
-            vars(maker)["dtype"] = np.dtype(value if isinstance(value, type) else float)
-            return maker
-        if value is getattr(math, name, None) and (rule := RULES.get(name)):
-            return _when_traced(lambda *xs: traced_among(xs)[0].elementwise(rule, *xs), value)
-        if name in _REWRITTEN and home.startswith("scipy"):
-            return _TakingLists(self.graph, _when_traced(_REWRITTEN[name], value))
-        if isinstance(value, np.ufunc) or (home.startswith("numpy") and name in _OF_ONE_ARRAY):
-            return _TakingLists(self.graph, value)
-        return getattr(value, "py_func", value)  # a function that Numba has wrapped
+
+def _extreme(pair: np.ufunc, plain: Callable[..., Any]) -> Callable[..., Any]:
+    def extreme(*values: Any, **options: Any) -> Any:
+        items = values if len(values) > 1 else list(values[0])
+        if options or not all(isinstance(one, Traced | int | float | np.number) for one in items):
+            return plain(items, **options)
+        return functools.reduce(pair, items) if traced_among(items) else plain(items)
+
+    return extreme
+
+
+_BUILT_IN = {
+    "float": _StandIn(float),
+    "int": _StandIn(int),
+    "bool": _StandIn(bool),
+    "max": _extreme(np.maximum, builtins.max),
+    "min": _extreme(np.minimum, builtins.min),
+}
 
 
 @contextlib.contextmanager
 def standing_in(graph: Graph, namespaces: Iterable[dict[str, Any]]) -> Iterator[None]:
-    stand_ins, undo = _StandIns(graph), []
-    built_in = {
-        "float": _Float,
-        "max": _when_traced(_extreme(np.maximum), builtins.max),
-        "min": _when_traced(_extreme(np.minimum), builtins.min),
-    }
-    for namespace in namespaces:
-        undo.append((namespace, dict(namespace)))
-        namespace |= built_in | {name: stand_ins.of(value) for name, value in namespace.items()}
+    """Replace the names of some modules, and what their functions import, for a while."""
+    namespaces = list(namespaces)
+    own = {namespace["__name__"] for namespace in namespaces}
+
+    def replaced(value: Any) -> Any:
+        if isinstance(value, np.vectorize | types.ModuleType):
+            return stand_in(value)
+        value = getattr(value, "py_func", value)  # a function that Numba has wrapped
+        if isinstance(value, functools._lru_cache_wrapper):  # which must keep no symbol
+            value = value.__wrapped__
+        ours = inspect.isfunction(value) and value.__module__ in own
+        return _helper(graph, value) if ours else stand_in(value)
+
+    built_in = namespaces[0]["__builtins__"]
+    undo, load = [(one, dict(one)) for one in (*namespaces, built_in)], built_in["__import__"]
     try:
+        # A module that is being loaded passes its locals, and must keep the real thing.
+        built_in["__import__"] = lambda *given: (stand_in if given[2] is None else _real)(
+            load(*given)
+        )
+        for namespace in namespaces:
+            namespace |= _BUILT_IN | {name: replaced(value) for name, value in namespace.items()}
         yield
     finally:
         for namespace, before in undo:

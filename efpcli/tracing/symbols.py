@@ -1,145 +1,239 @@
 """Arrays of symbolic numbers. NumPy code that is given them builds a graph of what it computes.
 
-NumPy itself does the slicing, broadcasting and products, on arrays of objects. Only what compares
-numbers, or calls a compiled loop, is spelt out here.
+An array holds nodes and plain numbers, and has NumPy's type: boolean, integer or real. NumPy itself
+does the slicing and broadcasting. Every function goes through `calls.py`, which knows it or
+refuses it.
 """
 
 import functools
-import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from efpcli.aliases import Array
-from efpcli.tracing.graph import Graph, Node, Untraceable
-from efpcli.tracing.operations import RULES
+from efpcli.tracing.graph import MOST_NODES, Graph, Node, Untraceable
+
+_MOST_PLACES = 32
+"""Of a Python list that the row indexes, or of a loop whose length it gives."""
 
 
-def nodes_of(graph: Graph, value: Any) -> Array:
-    """Return anything that is like an array of real numbers, as an array of nodes."""
-    if isinstance(value, Traced):
-        return value.nodes
-    if isinstance(value, list | tuple) and value:
-        return np.stack([nodes_of(graph, item) for item in value])
-
-    def lift(item: Any) -> Node:
-        if isinstance(item, complex):
-            raise Untraceable("complex numbers cannot be compiled. Write them with cos and sin")
-        return graph.lift(item.nodes.item() if isinstance(item, Traced) else item)
-
-    array = np.asarray(value)
-    if array.size > graph.limit:
-        raise Untraceable(f"an array of {array.size:,} numbers passes the limit of {graph.limit:,}")
-    return np.asarray(np.frompyfunc(lift, 1, 1)(array), object)
-
-
-def _mapped(value: Any, change: Callable[["Traced"], Any]) -> Any:
+def mapped(value: Any, change: Callable[["Traced"], Any]) -> Any:
+    """Change the symbols in some nested arguments."""
     if isinstance(value, list | tuple):
-        return type(value)(_mapped(item, change) for item in value)
+        items = [mapped(item, change) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
     if isinstance(value, dict):
-        return {key: _mapped(item, change) for key, item in value.items()}
+        return {key: mapped(item, change) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == object and traced_among(value.tolist()):
+        return change(symbols(value))
     return change(value) if isinstance(value, Traced) else value
 
 
 def traced_among(values: Any) -> list["Traced"]:
     found: list[Traced] = []
-    _mapped(values, found.append)
+    mapped(values, found.append)
     return found
+
+
+def symbols(value: Any) -> Any:
+    """Return anything that is like an array of real numbers, as an array of symbols."""
+    if isinstance(value, Traced):
+        return value
+    if isinstance(value, Node):
+        return Traced(np.array(value, object))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+        return symbols(value) if isinstance(value, list | Traced) else symbols(float(value))
+    if isinstance(value, list | tuple) and not all(isinstance(one, int | float) for one in value):
+        items = [*map(symbols, value)]
+        return Traced(np.stack([i.nodes for i in items]), np.result_type(*(i.dtype for i in items)))
+    array = np.asarray(value)
+    if array.dtype.kind == "c":
+        raise Untraceable("complex numbers cannot be compiled. Write them with cos and sin")
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{value!r:.40} is not a number")
+    if array.size > 10 * MOST_NODES:
+        raise Untraceable(f"an array of {array.size:,} numbers passes the limit of {MOST_NODES:,}")
+    return Traced(
+        array.astype(float).astype(object), array.dtype, type(value) in (bool, int, float)
+    )
+
+
+def nodes_of(graph: Graph, value: Any) -> Array:
+    """Return anything that is like an array of real numbers, as an array of nodes."""
+    return np.asarray(np.frompyfunc(graph.lift, 1, 1)(symbols(value).nodes), object)
+
+
+def wrapped(entries: Any, dtype: Any = float, python: bool = False) -> Any:
+    """Return entries as symbols. A single constant is a plain number, which goes anywhere."""
+    if isinstance(entries, np.ndarray) and entries.ndim:
+        return Traced(entries.astype(object, copy=False), dtype)
+    entry = entries.item() if isinstance(entries, np.ndarray) else entries
+    if isinstance(entry, Node) and entry.op != "constant":
+        return Traced(np.array(entry, object), dtype, python)
+    return np.dtype(dtype).type(float(entry))
+
+
+def elementwise(rule: Callable[..., Node], *values: Any, dtype: Any = float) -> Any:
+    """Apply a rule on nodes to each entry of some arrays."""
+    arrays = [*map(symbols, values)]
+    graph = next(filter(None, (array.graph for array in arrays)), None) or Graph()
+
+    def one(*entries: Any) -> Any:
+        node = graph.lift(rule(*map(graph.lift, entries)))
+        return node.label if node.op == "constant" else node
+
+    return wrapped(np.frompyfunc(one, len(arrays), 1)(*(a.nodes for a in arrays)), dtype)
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """Return the value in another type, by NumPy's rules. Reals keep their precision."""
+    array, dtype = symbols(value), np.dtype(dtype)
+    if array.graph is None:
+        made = symbols(np.asarray(array.concrete()).astype(dtype))
+        return wrapped(made.nodes, dtype)
+    if dtype.kind == "b" and array.dtype.kind != "b":
+        return array != 0
+    if dtype.kind in "iu" and array.dtype.kind == "f":
+        array = np.trunc(array)
+    if dtype.kind not in "biuf" or dtype == np.float16:
+        raise Untraceable(f"the type {dtype} cannot be compiled")
+    return wrapped(array.nodes.copy(), dtype)
+
+
+def _calls() -> Any:
+    from efpcli.tracing import calls  # which is written with these symbols
+
+    return calls
 
 
 class Traced(NDArrayOperatorsMixin):
     """An array of symbols. Without axes, it is a single number."""
 
-    dtype = np.dtype(float)
+    def __init__(self, nodes: Array, dtype: Any = float, python: bool = False) -> None:
+        """`python` marks a number of Python's own, whose True + True is 2."""
+        self.nodes = nodes
+        self.dtype = np.dtype(dtype)
+        self.python = python
 
-    def __init__(self, graph: Graph, value: Any) -> None:
-        self.graph = graph
-        self.nodes: Array = nodes_of(graph, value)
+    @property
+    def graph(self) -> Graph | None:
+        """Its graph. An array of constants has none, and so may outlive a trace."""
+        nodes = (one for one in self.nodes.flat if isinstance(one, Node) and one.op != "constant")
+        return next((node.graph for node in nodes), None)
 
-    def _wrapped(self, result: Any) -> Any:
-        if isinstance(result, list | tuple):
-            return type(result)(map(self._wrapped, result))
-        if isinstance(result, np.ndarray) and all(isinstance(one, Node) for one in result.flat):
-            view = Traced(self.graph, self)
-            view.nodes = result
-            return view
-        return Traced(self.graph, result) if isinstance(result, Node | np.ndarray) else result
+    @property
+    def depends(self) -> int:
+        return functools.reduce(
+            operator.or_, (getattr(n, "depends", 0) for n in self.nodes.flat), 0
+        )
 
-    def elementwise(self, rule: Callable[..., Node], *values: Any) -> Any:
-        arrays = (nodes_of(self.graph, value) for value in values)
-        return self._wrapped(np.frompyfunc(rule, len(values), 1)(*arrays))
+    @property
+    def is_compiled(self) -> bool:
+        """Whether a kernel must compute it, as it depends on the particle."""
+        return (graph := self.graph) is not None and bool(self.depends & graph.compiled)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *values: Any, **options: Any) -> Any:
-        name, (out, *_) = ufunc.__name__, options.pop("out", [None])
-        if name in ("matmul", "vecdot"):
-            a, b = (nodes_of(self.graph, value) for value in values)
-            result = self._wrapped(a @ b if name == "matmul" else np.sum(a * b, axis=-1))
-        elif name not in RULES:
-            try:
-                return getattr(ufunc, method)(*_mapped(values, Traced.concrete), **options)
-            except Untraceable:
-                raise Untraceable(f"{name} is not among the functions that are compiled") from None
-        elif method == "reduce":
-            result = _reduce(name, self, options.get("axis", 0), options.get("keepdims", False))
-        else:
-            loop = getattr(np.frompyfunc(RULES[name], ufunc.nin, 1), method)
-            options.pop("dtype", None)
-            result = self._wrapped(loop(*(nodes_of(self.graph, v) for v in values), **options))
-        # `a += b` changes an array in place, and makes a new number.
-        if out is None or not out.ndim:
-            return result
-        out[...] = result
-        return out
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function.__name__ in _FUNCTIONS:
-            return _FUNCTIONS[function.__name__](*arguments, **options)
-        if function.__module__ == "numpy.linalg":
-            return function(*_mapped(arguments, Traced.concrete), **options)
-        options = {key: value for key, value in options.items() if key != "dtype"}
-        arguments, options = _mapped((arguments, options), lambda traced: traced.nodes)
-        return self._wrapped(function(*arguments, **options))
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        symbolic = any(node.depends for node in self.nodes.flat)
-        return self.nodes if symbolic and dtype in (None, object) else np.asarray(self.concrete())
+    def copy_of(self) -> "Traced":
+        return Traced(self.nodes.copy(), self.dtype, self.python)
 
     def concrete(self) -> Any:
         """Return its values, if it depends on parameters alone."""
-        return np.array([*map(float, self.nodes.flat)]).reshape(self.nodes.shape)[()]
+        return self.typed(np.array([*map(float, self.nodes.flat)]))
+
+    def typed(self, values: Array) -> Any:
+        """Return flat numbers with its shape and type."""
+        array = values.reshape(self.nodes.shape).astype(self.dtype)
+        return array.item() if self.python else array[()]
+
+    def example(self) -> Any:
+        """Return numbers of its shape and type, on which NumPy tells those of a result."""
+        return self.concrete() if self.graph is None else self.typed(np.ones(self.nodes.size))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *values: Any, **options: Any) -> Any:
+        return _calls().call(
+            ufunc if method == "__call__" else getattr(ufunc, method), values, options
+        )
+
+    def __array_function__(self, function: Any, types: Any, values: Any, options: Any) -> Any:
+        return _calls().call(function, values, options)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Return its values. The method `dot` of a plain array gets an array of single symbols."""
+        if not self.depends or dtype not in (None, object):
+            return np.asarray(self.concrete(), dtype)
+        entries = np.empty(self.nodes.size, object)
+        for place, entry in enumerate(self.nodes.flat):
+            entries[place] = wrapped(entry, self.dtype)
+        return entries.reshape(self.nodes.shape)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "ndim", "size", "T"):
-            found = getattr(self.nodes, name)
-            return self._wrapped(found) if name == "T" else found
-        if name in ("reshape", "transpose", "flatten", "copy"):
-            return lambda *shape: self._wrapped(getattr(self.nodes, name)(*shape))
-        if name in ("astype", "item"):
-            return lambda kind=float: np.trunc(self) if np.dtype(kind).kind in "iu" else self.copy()
-        if not name.startswith("_") and hasattr(np.ndarray, name) and hasattr(np, name):
-            return functools.partial(getattr(np, name), self)
-        raise AttributeError(f"an array in a formula has no attribute '{name}'")
+        if name in ("shape", "ndim", "size"):
+            return getattr(self.nodes, name)
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"an array has no attribute '{name}'")
+        return _calls().attribute(self, name)
 
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __iter__(self) -> Any:
-        return map(self._wrapped, self.nodes)
+    def __iter__(self) -> Iterator[Any]:
+        return (wrapped(entries, self.dtype) for entries in self.nodes)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._wrapped(self.nodes[_mapped(index, _position)])
+        parts = index if isinstance(index, tuple) else (index,)
+        if (place := _varying(parts)) is None:
+            return wrapped(self.nodes[_plain(index)], self.dtype)
+        position = symbols(parts[place])
+        if self.graph is None and not any(one.is_compiled for one in traced_among(parts)):
+            return _calls().call(operator.getitem, (self, index), {})
+        if position.ndim:
+            if len(parts) > 1:
+                raise Untraceable("an array of indices that vary must be the only index")
+            return symbols([self[one] for one in position])
+        options = [(chosen, self[plain]) for chosen, plain in self._options(parts, place)]
+        nowhere = np.where(sum(chosen for chosen, _ in options), 0.0, np.nan)
+        entries = (entry for _, one in options for entry in symbols(one).nodes.flat)
+        if all(
+            entry.finite if isinstance(entry, Node) else np.isfinite(entry) for entry in entries
+        ):
+            # As a sum of products, a long one becomes a matrix product.
+            found = sum(cast(one, float) * chosen for chosen, one in options) + nowhere
+        else:
+            found = functools.reduce(
+                lambda rest, one: np.where(one[0], one[1], rest), options, nowhere
+            )
+        return wrapped(symbols(found).nodes, self.dtype)
+
+    def _options(self, parts: tuple[Any, ...], place: int) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+        """Yield for each value of a varying index whether it has it, and the whole index."""
+        used = [part for part in parts if part is not None]
+        axis = sum(part is not None for part in parts[:place])
+        axis -= len(used) if any(part is ... for part in parts[:place]) else 0
+        position, size = parts[place], self.nodes.shape[axis]
+        position = np.where(position < 0, position + size, position)
+        for k in range(size):
+            yield position == k, (*parts[:place], k, *parts[place + 1 :])
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        nodes = nodes_of(self.graph, value)[()]
-        if isinstance(index, Traced) and index.shape == self.shape:
-            self.nodes[...] = _where(index, value, self).nodes
+        parts = index if isinstance(index, tuple) else (index,)
+        value = symbols(cast(value, self.dtype))
+        mask = isinstance(index, Traced) and index.dtype == bool and index.shape == self.shape
+        if mask and not value.ndim:
+            self[...] = np.where(index, value, self)
+        elif (place := _varying(parts)) is None:
+            self.nodes[_plain(index)] = value.nodes[()]
+        elif symbols(parts[place]).ndim:
+            raise Untraceable("an array of indices that vary cannot be written to. Use np.where")
         else:
-            self.nodes[_mapped(index, _position)] = nodes
+            for chosen, plain in self._options(parts, place):
+                self[plain] = np.where(chosen, value, self[plain])
 
     def __bool__(self) -> bool:
+        if self.size != 1:
+            return bool(self.example())  # NumPy's own complaint
         return bool(self.nodes.item())
 
     def __float__(self) -> float:
@@ -149,69 +243,50 @@ class Traced(NDArrayOperatorsMixin):
         return int(float(self))
 
     def __index__(self) -> int:
-        if float(self) % 1:
-            raise TypeError(f"{float(self)} is not a whole number")
-        return int(self)
+        if self.ndim:
+            raise TypeError("only a single whole number can be an index")
+        if not self.depends and not float(self) % 1:
+            return int(self)
+        if self.dtype.kind not in "iu":
+            raise TypeError("a real number cannot be an index. Use int()")
+        if self.is_compiled:
+            raise Untraceable("only an array can take an index that depends on the particle")
+        for k in range(_MOST_PLACES):
+            if self == k:
+                return k
+        raise IndexError(f"an index that the row gives must lie below {_MOST_PLACES}")
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return whole(np.rint(self)) if digits is None else np.round(self, digits)
+
+    def __hash__(self) -> int:
+        if self.depends or self.ndim:
+            raise Untraceable("a key of a dict or a set cannot vary. Index an array instead")
+        return hash(float(self))
+
+    def __format__(self, form: str) -> str:
+        return "a symbol" if self.depends else format(self.concrete(), form)
 
 
-def _position(index: Traced) -> int:
-    if index.ndim:
-        raise Untraceable("a mask cannot select entries. Use np.where(mask, a, b)")
-    return operator.index(index)
+def whole(value: Any) -> Any:
+    """Return Python's `int` of a symbol. That of a parameter may be a size, so it is a number."""
+    return Traced(cast(value, int).nodes.reshape(()), int, True) if value.depends else int(value)
 
 
-def _reduce(name: str, a: Traced, axis: Any = None, keepdims: bool = False) -> Any:
-    axes = range(a.ndim) if axis is None else np.atleast_1d(axis).tolist()
-    nodes = a.nodes
-    for one in axes:
-        nodes = np.frompyfunc(RULES[name], 2, 1).reduce(nodes, one, keepdims=True)
-    return Traced(a.graph, nodes if keepdims else nodes.squeeze(tuple(axes)))
+def _varying(parts: tuple[Any, ...]) -> int | None:
+    """Return the place of the first whole-numbered index that varies."""
+    for place, part in enumerate(parts):
+        if any(one.depends and one.dtype.kind in "iu" for one in traced_among(part)):
+            return place
+    return None
 
 
-def _where(condition: Any, yes: Any, no: Any) -> Any:
-    return traced_among([condition, yes, no])[0].elementwise(Node.where, condition, yes, no)
+def _plain(index: Any) -> Any:
+    """Return an index as numbers. A mask that varies is a series of `if`s."""
 
+    def plain(part: Traced) -> Any:
+        if part.dtype == bool:
+            return np.array([*map(bool, part.nodes.flat)]).reshape(part.shape)
+        return part.concrete() if part.ndim else operator.index(part)
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
-    low, high = min if a_min is None else a_min, max if a_max is None else a_max
-    a = a if low is None else np.maximum(a, low)
-    return a if high is None else np.minimum(a, high)
-
-
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    if ord in (None, "fro") or (ord == 2 and (x.ndim == 1 or isinstance(axis, int))):
-        return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
-    if x.ndim > 1 and not isinstance(axis, int):
-        raise Untraceable("of the norms of a matrix, only Frobenius's is compiled")
-    if ord in (math.inf, -math.inf):
-        return (np.max if ord > 0 else np.min)(abs(x), axis=axis, keepdims=keepdims)
-    return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
-
-
-def _var(a: Any, axis: Any = None, ddof: int = 0, keepdims: bool = False) -> Any:
-    squares = np.sum((a - np.mean(a, axis=axis, keepdims=True)) ** 2, axis=axis, keepdims=keepdims)
-    return squares / (a.size // squares.size - ddof)
-
-
-def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
-    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
-        default = np.where(condition, choice, default)
-    return default
-
-
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "where": _where,
-    "clip": _clip,
-    "norm": _norm,
-    "var": _var,
-    "std": lambda *arguments, **options: np.sqrt(_var(*arguments, **options)),
-    "select": _select,
-    "sinc": lambda x: np.where(x == 0, 1, np.sin(np.pi * x) / (np.pi * x)),
-    "round": lambda a, decimals=0: np.rint(a * 10**decimals) / 10**decimals,
-    "vdot": lambda a, b: np.sum(np.ravel(a) * np.ravel(b)),
-    "shape": lambda a: a.shape,
-    **dict.fromkeys(("max", "amax"), functools.partial(_reduce, "maximum")),
-    **dict.fromkeys(("min", "amin"), functools.partial(_reduce, "minimum")),
-    "all": functools.partial(_reduce, "logical_and"),
-    "any": functools.partial(_reduce, "logical_or"),
-}
+    return mapped(index, plain)

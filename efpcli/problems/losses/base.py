@@ -44,8 +44,12 @@ class Loss:
         """
         return None
 
+    def table(self, y: Array) -> Array:
+        """Return what the kernel takes for y: the targets, and what else it needs of a row."""
+        return np.ascontiguousarray(y, float)
+
     def residual(self, f: Array, y: Array) -> Array:
-        f, y, r = np.ascontiguousarray(f, float), np.ascontiguousarray(y, float), np.empty(f.shape)
+        f, y, r = np.ascontiguousarray(f, float), self.table(y), np.empty(f.shape)
         arrays = (f.ctypes.data, y.ctypes.data, r.ctypes.data)
         _DERIVATIVE(self.derivative.address())(*arrays, *f.shape, self.numbers.ctypes.data)
         return r

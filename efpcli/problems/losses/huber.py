@@ -6,10 +6,10 @@ import numpy as np
 
 from efpcli.problems.losses.traced import TracedLoss
 from efpcli.tracing.graph import Graph
-from efpcli.tracing.symbols import Traced
+from efpcli.tracing.symbols import symbols
 
 
 class Huber(TracedLoss):
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
-        error, delta = f - y, Traced(graph, graph.parameter("delta", self.settings.huber_delta))
+        error, delta = f - y, symbols(graph.parameter("delta", self.settings.huber_delta))
         return np.where(abs(error) <= delta, error**2 / 2, delta * (abs(error) - delta / 2))

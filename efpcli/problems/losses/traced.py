@@ -13,21 +13,31 @@ from efpcli.problems.losses.base import Loss, diagonal
 from efpcli.problems.models.traced_kernels import TracedKernel, loaders
 from efpcli.spec.schema import ProblemSpec
 from efpcli.tracing.derivatives import gradient
-from efpcli.tracing.graph import ROW, Graph, Node, describe, numbers_of, tabulate
-from efpcli.tracing.symbols import Traced, nodes_of
+from efpcli.tracing.graph import (
+    NUMPY,
+    PARTICLE,
+    ROW,
+    Graph,
+    Node,
+    describe,
+    reached,
+    tabulate,
+)
+from efpcli.tracing.symbols import nodes_of, symbols
 
 
 def _write_derivative(
-    leaves: dict[str, list[Node]], slopes: list[Node], symbol: str, precision: str
-) -> Function:
-    code = Function(symbol, 6, precision, lanes=1)
-    f, y, r, rows, outputs, numbers = code.arguments
-    with code.loop(0, code.builder.mul(rows, outputs), len(slopes)) as start:
-        given = loaders(leaves["f"], code.load, code.packs(f, start))
-        given |= loaders(leaves["y"], code.load, code.packs(y, start))
-        value = emit(slopes, given | loaders(numbers_of(slopes), code.splat, numbers), code.zero)
+    f_leaves: list[Node], columns: list[Node], numbers: list[Node], slopes: list[Node],
+    symbol: str, precision: str,
+) -> Function:  # fmt: skip
+    code, width = Function(symbol, 6, precision, lanes=1), len(slopes)
+    f, y, r, rows, outputs, values = code.arguments
+    with code.loop(0, code.builder.sdiv(code.builder.mul(rows, outputs), code.index(width))) as k:
+        given = loaders(f_leaves, code.load, code.packs(f, (k, width)))
+        given |= loaders(columns, code.load, code.packs(y, (k, len(columns))))
+        value = emit(slopes, given | loaders(numbers, code.splat, values), code.zero)
         for place, slope in enumerate(slopes):
-            code.store(value(slope), r, start, place)
+            code.store(value(slope), r, (k, width), place)
     return code
 
 
@@ -42,15 +52,29 @@ class TracedLoss(Loss):
     def __init__(self, settings: ProblemSpec) -> None:
         self.settings = settings
         graph = Graph()
-        self._leaves = {name: graph.leaves(name, self.width, ROW) for name in "fy"}
-        f, y = (Traced(graph, leaves) for leaves in self._leaves.values())
+        self._leaves = {
+            "f": graph.leaves("f", self.width, PARTICLE),
+            "y": graph.leaves("y", self.width, ROW),
+        }
+        f, y = map(symbols, self._leaves.values())
         self._value: Node = nodes_of(graph, self.formula(graph, f, y)).item()
         graph.limit = math.inf
         self._slopes = gradient(self._value, self._leaves["f"])
-        numbers = numbers_of(self._slopes)
-        write = functools.partial(_write_derivative, self._leaves, self._slopes)
-        self.derivative = TracedKernel("loss", write, describe(self._slopes, set(numbers)))
+        edge = reached(self._slopes, lambda node: not node.depends or node.op == NUMPY)
+        self._deferred = [node for node in edge if node.op == NUMPY and node.depends]
+        numbers = [node for node in edge if not node.depends and node.op != "constant"]
+        columns = [*self._leaves["y"], *self._deferred]
+        write = functools.partial(
+            _write_derivative, self._leaves["f"], columns, numbers, self._slopes
+        )
+        structure = describe([*self._slopes, *columns, *numbers], {*numbers, *self._deferred})
+        self.derivative = TracedKernel("loss", write, [structure, len(columns), len(numbers)])
         self.numbers = tabulate(numbers, 1)
+
+    def table(self, y: Array) -> Array:
+        if not self._deferred:
+            return super().table(y)
+        return self._at([*self._leaves["y"], *self._deferred], y, y).reshape(len(y), -1)
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         raise NotImplementedError

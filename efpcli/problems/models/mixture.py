@@ -10,7 +10,7 @@ from efpcli.problems.models.traced import TracedModel
 from efpcli.spec.schema import ModelSpec
 from efpcli.tables.table import numbered
 from efpcli.tracing.graph import Graph
-from efpcli.tracing.symbols import Traced
+from efpcli.tracing.symbols import symbols
 
 
 class Mixture(TracedModel):
@@ -22,7 +22,7 @@ class Mixture(TracedModel):
 
         def bump(graph: Graph, x: Any, z: Any) -> Any:
             graph.limit = math.inf
-            variance = Traced(graph, graph.parameter("bandwidth", settings.bandwidth)) ** 2
+            variance = symbols(graph.parameter("bandwidth", settings.bandwidth)) ** 2
             log_height = np.log(2 * np.pi * variance) * (-inputs / 2)
             return np.exp(np.sum((x - z) ** 2) * (-0.5 / variance) + log_height)
 

@@ -1,6 +1,7 @@
 """A model from a formula φ(x, z) in NumPy."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,7 @@ from efpcli.problems.models.traced_kernels import (
 from efpcli.tables.table import numbered
 from efpcli.tracing.derivatives import gradient
 from efpcli.tracing.graph import (
+    BOTH,
     PARTICLE,
     ROW,
     Graph,
@@ -32,13 +34,14 @@ from efpcli.tracing.graph import (
     tabulate,
 )
 from efpcli.tracing.staging import Stages
-from efpcli.tracing.symbols import Traced, nodes_of
+from efpcli.tracing.symbols import Traced, nodes_of, symbols
 
 
 class TracedModel(Model):
     """A model that is compiled from its formula.
 
-    `formula(graph, x, z)` is NumPy code. For a `pair`, z is another particle.
+    `formula(graph, x, z)` is NumPy code. For a pair, z is another particle, and `pair` has some
+    points of the domain.
     """
 
     def __init__(
@@ -46,22 +49,22 @@ class TracedModel(Model):
         formula: Callable[[Graph, Traced, Traced], Any],
         dimension: int,
         inputs: int,
-        pair: bool = False,
+        pair: Array | None = None,
     ) -> None:
-        graph = Graph()
+        graph = Graph(PARTICLE if pair is None else BOTH)
         x, z = graph.leaves("x", dimension, PARTICLE), graph.leaves("z", inputs, ROW)
-        result = nodes_of(graph, formula(graph, Traced(graph, x), Traced(graph, z)))
+        result = nodes_of(graph, formula(graph, symbols(x), symbols(z)))
         self.shape, self.inputs = result.shape, inputs
         self.formula: list[Node] = list(result.flat)
         self.outputs = len(self.formula)
         self.coordinates = numbered("x", dimension, " ")
-        self.stages = stages = Stages(self.formula, x, z if pair else ())
+        self.stages = stages = Stages(self.formula, x, () if pair is None else z, pair)
         structure = digest(stages.structure())
         self.gradient = TracedKernel(
             "gradient", functools.partial(write_gradient, stages), structure
         )
         self.predict = TracedKernel("predict", functools.partial(write_predict, stages), structure)
-        if pair:
+        if pair is not None:
             self._row_numbers = numbers_of(stages.per_row)
             write = functools.partial(write_tabulate, stages, z, self._row_numbers)
             layout = describe(stages.per_row, set(self._row_numbers)), inputs
@@ -71,10 +74,20 @@ class TracedModel(Model):
         self.keeps = stages.kept is not None
         self.slowness = max(1, len(reached(stages.body)) // (8 * (dimension + 4)))
 
+    @property
+    def blend(self) -> Array:
+        """Unequal weights for the outputs, so that one sum tests them all. The first is 1."""
+        return 1 + np.arange(self.outputs) / self.outputs
+
     @functools.cached_property
     def slopes(self) -> list[Node]:
-        """The gradient of the first output."""
-        return gradient(self.formula[0], self.stages.x)
+        """The gradient of the outputs' `blend`."""
+        total = functools.reduce(operator.add, map(operator.mul, self.formula, self.blend.tolist()))
+        return gradient(total, self.stages.x)
+
+    def gradients(self, x: Array, z: Array) -> Array:
+        """Evaluate `slopes` in NumPy, at pairs of a row of x and a row of z."""
+        return tabulate(self.slopes, len(x), x=np.asarray(x, float), z=z)
 
     def row_table(self, cloud: Cloud) -> RowTable:
         """Make the table of rows for a pair, whose rows are a cloud's particles."""

@@ -31,6 +31,8 @@ class UserFile:
         self.key = key
         self.parameters = parameters
         self._bound: dict[str, Callable[..., Any]] = {}
+        self.formulas: dict[str, Any] = {}
+        """The `Formula` of each function that has been traced."""
         with files_read(path.resolve().parent) as self.data_files, self.blamed():
             # A bare file name means the copy beside the code, wherever that has travelled.
             if any(one.suffix != ".py" for one in listed) and b"__file__" not in path.read_bytes():

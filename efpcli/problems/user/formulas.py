@@ -11,15 +11,20 @@ from efpcli.aliases import Array
 from efpcli.errors import EfpError, InputError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.models.traced import TracedModel
+from efpcli.problems.user.faithful import OTHER_VALUES, Formula
 from efpcli.problems.user.file import UserFile, described
-from efpcli.tracing.graph import Graph, Untraceable
+from efpcli.tracing.branches import every_way
+from efpcli.tracing.calls import writable
+from efpcli.tracing.graph import Graph, Untraceable, reached
 from efpcli.tracing.stand_ins import standing_in
-from efpcli.tracing.symbols import Traced
+from efpcli.tracing.symbols import Traced, mapped, symbols, wrapped
 
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""
 CASES = 8
 """In a signature. Stored runs hold so many values, so it cannot change."""
+_SELF_PAIRS = 64
+"""Rounding hides a singular pair for about half of a sphere's points, but never for so many."""
 _tracing = threading.Lock()
 
 
@@ -34,20 +39,27 @@ def _symbolic(graph: Graph, key: str, value: Any, default: Any) -> Any:
     """
     if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size <= 1000:
         nodes = [graph.parameter(f"{key}.{index}", one) for index, one in enumerate(value.flat)]
-        return Traced(graph, nodes).reshape(value.shape) if nodes else value
+        return symbols(nodes).reshape(value.shape) if nodes else value
     if isinstance(value, float) or (type(value) is int and type(default) is not int):
-        return Traced(graph, graph.parameter(key, value))
-    return value
+        return wrapped(graph.parameter(key, value), float, python=True)
+    return writable(value)
 
 
 def traced_call(file: UserFile, name: str, graph: Graph, *arguments: Any) -> Any:
-    defaults = file.defaults(name)
-    keywords = {
-        key: _symbolic(graph, f"{name}.{key}", value, defaults[key])
-        for key, value in file.keywords(name).items()
-    }
-    with _tracing, standing_in(graph, map(vars, list(file.modules.loaded.values()))):
-        result = getattr(file.module, name)(*arguments, **keywords)
+    defaults, function = file.defaults(name), getattr(file.module, name)
+    function = getattr(function, "py_func", function)  # if Numba has wrapped it
+
+    def call() -> Any:
+        keywords = {
+            key: _symbolic(graph, f"{name}.{key}", value, defaults[key])
+            for key, value in file.keywords(name).items()
+        }
+        with standing_in(graph, map(vars, list(file.modules.loaded.values()))):
+            return function(*mapped(arguments, Traced.copy_of), **keywords)
+
+    with _tracing:
+        # A gradient by hand says what is meant where an `if` turns.
+        result = call() if file.has(f"{name}_gradient") else every_way(graph, call)
     if result is None:
         raise file.error(name, "returns nothing")
     return result
@@ -69,31 +81,17 @@ def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
         causes = (one for one in (error, error.__cause__) if isinstance(one, Untraceable))
         if (cause := next(causes, None)) is None:
             file.result(name, *example)
-        reason = str(cause) if cause else f"it needs plain numbers ({described(error)})"
+        reason = str(cause) if cause else f"this line needs plain numbers ({described(error)})"
         raise NotTraced(
             f"{file.place_of(error) or file.path}: {name} cannot be compiled: {reason}"
         ) from None
 
 
-def require_faithful(file: UserFile, name: str, cases: list[tuple[Any, ...]], found: Array) -> None:
-    """Refuse a formula that differs from its function.
-
-    `found` has the formula's values, a row for each case of arguments.
-    """
-    for arguments, values in zip(cases, found, strict=True):
-        try:
-            direct = np.ravel(np.asarray(file.result(name, *arguments), float))
-        except InputError:
-            continue  # the case may lie outside the function's range
-        allowed = 1e-3 * (np.abs(direct) + np.abs(found[np.isfinite(found)]).max(initial=0))
-        with np.errstate(invalid="ignore"):
-            differs = direct.shape != values.shape or (np.abs(values - direct) > allowed).any()
-        if differs:
-            reason = (
-                "cannot be compiled: its formula gives other values than a call does. "
-                "It must not draw random numbers, keep a state, or test the type of its arguments"
-            )
-            raise NotTraced(str(file.error(name, reason)))
+def require_faithful(formula: Formula, x: Array, z: Array) -> None:
+    """Refuse a formula that differs from its function at some probes, which may be out of range."""
+    if difference := formula.difference(x, z, strict=False):
+        reason = f"cannot be compiled: {difference}. {OTHER_VALUES}"
+        raise NotTraced(str(formula.file.error(formula.name, reason)))
 
 
 def probes(domain: Domain, inputs: int) -> tuple[Array, Array]:
@@ -107,15 +105,18 @@ def trace(
 ) -> TracedModel:
     x, z = probes(domain, inputs)
     z = x[::-1] if pair else z
-    cases = [arguments(*case) for case in zip(x.copy(), z.copy(), strict=True)]
-    with tracing(file, name, *cases[0]):
+    with tracing(file, name, *arguments(x[0].copy(), z[0].copy())):
         model = TracedModel(
             lambda graph, *both: traced_call(file, name, graph, *arguments(*both)),
-            domain.dimension, inputs, pair,
+            domain.dimension, inputs,
+            domain.sample(np.random.default_rng(0), _SELF_PAIRS) if pair else None,
         )  # fmt: skip
     if name != "feature" and model.outputs != 1:
         raise file.error(name, f"must return one number, not shape {model.shape}. Use np.sum")
-    require_faithful(file, name, cases, model.values(x, z))
+    size = len(reached(model.formula))
+    formula = Formula(file, name, arguments, model.values, model.gradients, model.blend, size)
+    require_faithful(formula, x, z)
+    file.formulas[name] = formula
     if domain.name == "torus":
         require_periodic(file, name, domain, lambda at: model.values(at, z))
     return model

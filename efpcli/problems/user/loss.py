@@ -8,10 +8,11 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.problems.losses.traced import TracedLoss
+from efpcli.problems.user.faithful import Formula
 from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.formulas import CASES, require_faithful, traced_call, tracing
 from efpcli.spec.schema import ProblemSpec
-from efpcli.tracing.graph import Graph
+from efpcli.tracing.graph import Graph, reached
 from efpcli.tracing.symbols import nodes_of
 
 _CONVEXITY_PROBES = 2000
@@ -34,11 +35,14 @@ class UserLoss(TracedLoss):
         rng = np.random.default_rng(0)
         y = padded(y[rng.integers(len(y), size=_CONVEXITY_PROBES)], self.width)
         f = rng.normal(size=y.shape) * 10 ** rng.uniform(-2, 1.5, (len(y), 1))
-        cases = [self._arguments(*case) for case in zip(abs(f[:CASES]), y, strict=False)]
-        with tracing(file, "loss", *cases[0]):
+        with tracing(file, "loss", *self._arguments(abs(f[0]), y[0].copy())):
             super().__init__(settings)
-        require_faithful(file, "loss", cases, self.value(abs(f[:CASES]), y[:CASES])[:, None])
-        self._probes = f, y
+        formula = Formula(
+            file, "loss", self._arguments, lambda f, y: self.value(f, y)[:, None],
+            lambda f, y: self._at(self._slopes, f, y), np.ones(1), len(reached([self._value])),
+        )  # fmt: skip
+        require_faithful(formula, abs(f[:CASES]), y[:CASES])
+        self._probes, file.formulas["loss"] = (f, y), formula
 
     def _arguments(self, f: Any, y: Any) -> tuple[Any, Any]:
         scalar = self.targets == 1 and self.shape != (1,)

@@ -3,6 +3,9 @@
 `reference(x)` takes one particle. Beside a `reference_gradient`, both take a row for each.
 """
 
+import contextlib
+import math
+
 import numpy as np
 
 from efpcli.aliases import Array
@@ -12,10 +15,14 @@ from efpcli.problems.reference import Reference
 from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.finite_differences import PROBES, check_gradient
 from efpcli.problems.user.formulas import NotTraced, trace
+from efpcli.problems.user.modes import MOST_MODES, Sample, integrate, modes
+from efpcli.results.notices import Notice, warning
 from efpcli.tracing.graph import tabulate
 
 _DRAWS = 200_000
 """With even weights, they give the constant to about 0.002 nats."""
+_DOUBTFUL, _HOPELESS = 0.015, 0.1
+"""Standard errors of that constant. At the second, a hundred draws carry all the weight."""
 
 
 class UserReference(Reference):
@@ -26,7 +33,9 @@ class UserReference(Reference):
 
     gaussian = False
 
-    def __init__(self, file: UserFile, domain: Domain) -> None:
+    def __init__(self, file: UserFile, domain: Domain, hints: Array | None = None) -> None:
+        """`hints` are points near which the user expects mass."""
+        self.notices: list[Notice] = []
         self.file = file
         self.domain = domain
         self.dimension = domain.dimension
@@ -43,7 +52,8 @@ class UserReference(Reference):
             if not self._by_rows:
                 raise
             self.interpreted = True
-        self._draws, self._weights, self._log_mass = self._integrate()
+        with np.errstate(all="ignore"):
+            self._draws, self._weights, self._log_mass = self._integrate(hints)
         self.std = float(np.sqrt(self._weights @ np.mean(self._draws**2, axis=1)))
         if domain.compact:
             self.std = domain.length
@@ -59,19 +69,41 @@ class UserReference(Reference):
         assert self.formula
         return tabulate(self.formula.slopes, len(x), x=x.astype(float))
 
-    def _integrate(self) -> tuple[Array, Array, float]:
-        """Draws from a Student t, whose centre and widths are refitted to the weighted draws."""
+    def _integrate(self, hints: Array | None) -> Sample:
+        """Find the constant by importance sampling: from a mixture, if one simple law fails."""
+        found, count = self._simple_sample(), 1
+        if not self.domain.compact:
+            centre = found.weights @ found.points
+            width = float(np.sqrt(found.weights @ np.mean((found.points - centre) ** 2, axis=1)))
+            hints = centre[None] if hints is None else np.vstack([hints, centre])
+            centres = modes(self._raw, self.slopes, centre, width or 1.0, hints)
+            if (count := len(centres)) > 1 or (count and not found.error < _DOUBTFUL):
+                with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+                    mixed = integrate(self._raw, self.slopes, centres[:MOST_MODES], _DRAWS)
+                    more = mixed.log_mass - found.log_mass > 4 * math.hypot(
+                        found.error, mixed.error
+                    )
+                    found = mixed if more or (mixed.error < found.error > _DOUBTFUL) else found
+        if not found.error < _HOPELESS:
+            raise self.file.error("reference", "gives an exp(-U) whose integral cannot be found")
+        if found.error > _DOUBTFUL or count > MOST_MODES:
+            doubt = f"has over {MOST_MODES} modes" if count > MOST_MODES else "is hard to integrate"
+            text = (
+                f"The reference {doubt}, so its constant, and with it the entropy, may be off by "
+                f"{2 * found.error:.2f} or more. Move its rough part, times λ, into the potential."
+            )
+            self.notices.append(warning("reference_constant", text))
+        return found
+
+    def _simple_sample(self) -> Sample:
+        """Draw from a Student t, whose centre and widths are refitted to the weighted draws."""
         from scipy.stats import multivariate_t
 
         rng = np.random.default_rng(0)
         if self.domain.compact:
             x = self.domain.sample(rng, _DRAWS)
             weights, log_sum = normalised(self.domain.log_volume - self._raw(x))
-            if not np.sum(weights**2) <= 1e-3:
-                raise self.file.error(
-                    "reference", "gives an exp(-U) whose integral cannot be found"
-                )
-            return x, weights, log_sum - float(np.log(_DRAWS))
+            return Sample(x, weights, log_sum - float(np.log(_DRAWS)))
         centre, variances = np.zeros(self.dimension), np.ones(self.dimension)
         for count in [_DRAWS // 20] * 12 + [_DRAWS]:
             proposal = multivariate_t(centre, np.diag(variances), df=4, allow_singular=True)
@@ -83,9 +115,9 @@ class UserReference(Reference):
                 )
             centre = weights @ x
             variances = np.maximum(weights @ (x - centre) ** 2, variances / 10)
-        if np.sum(weights**2) > 1e-3 or variances.max() > 1e12:
+        if variances.max() > 1e12:
             raise self.file.error("reference", "gives an exp(-U) whose integral cannot be found")
-        return x, weights, log_sum - float(np.log(count))
+        return Sample(x, weights, log_sum - float(np.log(count)))
 
     def potential(self, x: Array) -> Array:
         return self._raw(x.astype(float)) + self._log_mass

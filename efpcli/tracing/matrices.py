@@ -1,0 +1,112 @@
+"""Linear algebra on small matrices of symbols. A matrix without the particle is left to NumPy."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from efpcli.tracing.arrays import spells, where
+from efpcli.tracing.graph import Untraceable
+from efpcli.tracing.symbols import Traced, cast, symbols
+
+
+def _square(a: Any, name: str) -> Any:
+    a = symbols(cast(a, float))
+    if a.ndim != 2 or len(a) != a.shape[1]:
+        raise Untraceable(f"{name} is only compiled for one square matrix at a time")
+    if not a.is_compiled:
+        raise Untraceable(f"{name} needs no particle")  # so NumPy will compute it
+    return a
+
+
+def _eliminated(rows: Any) -> tuple[list[Any], Any]:
+    """Return an upper triangle's rows, by Gauss with partial pivoting, and the exchanges' sign."""
+    lines, sign = list(rows), 1.0
+    for k in range(len(lines)):
+        for i in range(k + 1, len(lines)):
+            swap = abs(lines[i][0]) > abs(lines[k][0])
+            lines[k], lines[i] = where(swap, lines[i], lines[k]), where(swap, lines[k], lines[i])
+            sign = where(swap, -sign, sign)
+        for i in range(k + 1, len(lines)):
+            factor = where(lines[k][0] == 0, 0.0, lines[i][0] / lines[k][0])
+            lines[i] = lines[i][1:] - factor * lines[k][1:]
+    return lines, sign
+
+
+@spells("linalg.solve scipy.linalg.solve")
+def solve(a: Any, b: Any) -> Any:
+    a, b = symbols(cast(a, float)), symbols(cast(b, float))
+    if not a.is_compiled:
+        return np.linalg.inv(a) @ b
+    lines, _ = _eliminated(np.column_stack([_square(a, "solve"), b]))
+    found: list[Any] = []
+    for line in lines[::-1]:
+        rest = line[len(found) + 1 :] - sum(line[1 + j] * one for j, one in enumerate(found))
+        found.insert(0, rest / line[0])
+    return symbols(found).reshape(b.shape)
+
+
+@spells("linalg.inv scipy.linalg.inv")
+def inverse(a: Any) -> Any:
+    return solve(a := _square(a, "inv"), np.eye(len(a)))
+
+
+@spells("linalg.det scipy.linalg.det")
+def determinant(a: Any) -> Any:
+    if len(a := _square(a, "det")) == 2:  # without pivots, its slope is right where it is 0 too
+        return a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+    if len(a) == 3:
+        return a[0] @ np.cross(a[1], a[2])
+    lines, sign = _eliminated(a)
+    return sign * math.prod(line[0] for line in lines)
+
+
+@spells("linalg.slogdet")
+def log_determinant(a: Any) -> Any:
+    lines, sign = _eliminated(_square(a, "slogdet"))
+    pivots, result = symbols([line[0] for line in lines]), type(np.linalg.slogdet([[1.0]]))
+    return result(sign * np.prod(np.sign(pivots)), np.sum(np.log(abs(pivots))))
+
+
+@spells("linalg.cholesky")
+def cholesky(a: Any) -> Any:
+    a = _square(a, "cholesky")
+    root = symbols(np.zeros(a.shape))
+    for k in range(len(a)):
+        column = a[k:, k] - np.sum(root[k:, :k] * root[k, :k], 1)
+        root[k:, k] = column / np.sqrt(column[0])
+    return root
+
+
+@spells("scipy.linalg.cholesky")
+def either_cholesky(a: Any, lower: bool = False) -> Any:
+    return cholesky(a) if lower else cholesky(symbols(a).T).T
+
+
+@spells("scipy.linalg.solve_triangular")
+def solve_triangular(a: Any, b: Any, *, lower: bool = False) -> Any:
+    return solve((np.tril if lower else np.triu)(symbols(a)), b)
+
+
+@spells("scipy.linalg.cho_solve")
+def solve_by_root(c_and_lower: Any, b: Any) -> Any:
+    root, lower = c_and_lower
+    root = np.tril(symbols(root)) if lower else np.triu(symbols(root)).T
+    return solve(root.T, solve(root, b))
+
+
+@spells("linalg.norm scipy.linalg.norm")
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    x = symbols(cast(x, float))
+    of_vectors = np.size(axis) == 1 and (axis is not None or x.ndim == 1)
+    plain = None if isinstance(ord, Traced) and ord.graph else ord
+    if ord is None or plain == (2 if of_vectors else "fro"):
+        return np.sqrt(np.sum(x * x, axis, keepdims=keepdims))
+    if not of_vectors:
+        raise Untraceable("of the norms of a matrix, only Frobenius's is compiled")
+    size = float(ord) if plain is not None or not ord.depends else 1.0
+    if math.isinf(size):
+        return (np.max if size > 0 else np.min)(abs(x), axis, keepdims=keepdims)
+    if not size:
+        return np.sum(cast(x != 0, float), axis, keepdims=keepdims)
+    return np.sum(abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
