@@ -34,6 +34,8 @@ def step_bias(field: Field, points: Array, step: float) -> float:
         ends = (field.problem.domain.confined(points + way * noise / 2) for way in (1, -1))
         ahead, behind = (field.slopes(Cloud.of(end, field.precision)) for end in ends)
         change = np.nan_to_num(ahead - behind, posinf=0, neginf=0)
+        if field.problem.domain.tangent:  # what points off the sphere moves nothing
+            change -= points * np.sum(points * change, axis=1, keepdims=True)
     if dimension > min(MOST_DENSE, count / 8):
         bends = np.sum(change * noise, axis=0) / np.sum(noise**2, axis=0)
     else:

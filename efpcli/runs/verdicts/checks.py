@@ -3,6 +3,8 @@
 Each compares the particles with F itself, so it holds for a step of the user's as for `auto`.
 """
 
+import math
+
 import numpy as np
 
 from efpcli.aliases import Array
@@ -76,6 +78,9 @@ def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
 
 def _unbalanced(plan: Plan, field: Field, points: Array, rows: Rows) -> list[Notice]:
     virial, error = series.mean(series.column(series.late_rows(plan.spec, rows), "_virial"))
+    # A short run holds few independent clouds, and so cannot show how much they scatter.
+    clouds = max(rows[-1]["time"] * plan.spec.outer.learning_rate / 4, 1)
+    error = max(error, math.sqrt(2 / points.size / clouds))
     allowed = _IMBALANCE + _OWN_FIELD * plan.problem.has_field + _ERRORS * error
     # Across a jump the virial's identity does not hold.
     if not abs(virial - 1) > allowed or accuracy.has_edges(field, points):
