@@ -235,16 +235,16 @@ def _scaled_bessel(order: int, x: Lanes) -> Lanes:
     """
     from scipy.special import ive
 
-    u = np.polynomial.chebyshev.chebpts1(48 if x.is_double else 17)
+    u = np.polynomial.chebyshev.chebpts1(44 if x.is_double else 20)
     at = 6 * (1 + u) / (1 - u)
-    smooth = ive(order, at) * np.sqrt(1 + 6 * at) * ((1 + 6 * at) / at) ** order
+    smooth = ive(order, at) * np.sqrt(at + 6) * ((at + 6) / at) ** order
     size, terms = _clip(abs(x), 0, 1e30), np.polynomial.chebyshev.chebfit(u, smooth, len(u) - 1)
     twice, value, before = (size - 6) / (size + 6) * 2, x.like(0), x.like(0)
     for term in terms[:0:-1].tolist():
         value, before = twice * value + (term - before), value
     value = twice * 0.5 * value + (float(terms[0]) - before)
-    value = value * 6**-0.5 / (abs(x) + 1 / 6).intrinsic("sqrt")
-    return (value * (size / (1 + 6 * size))).intrinsic("copysign", x) if order else value
+    value = value / (abs(x) + 6).intrinsic("sqrt")
+    return (value * (size / (size + 6))).intrinsic("copysign", x) if order else value
 
 
 def erfc(x: Lanes) -> Lanes:

@@ -74,12 +74,13 @@ def piecewise(x: Any, condlist: Any, funclist: Any, *more: Any, **options: Any) 
 
 @spells("choose")
 def choose(a: Any, choices: Any) -> Any:
-    return select([symbols(a) == k for k in range(len(choices))], list(choices), math.nan)
+    found = select([symbols(a) == k for k in range(len(choices))], list(choices), math.nan)
+    return wrapped(symbols(found).nodes, _common_type(*choices))
 
 
 @spells("take")
 def take(a: Any, indices: Any, axis: int | None = None) -> Any:
-    a = symbols(a)
+    a, indices = symbols(a), cast(indices, int)
     return np.ravel(a)[indices] if axis is None else a[(*[slice(None)] * (axis % a.ndim), indices)]
 
 
@@ -110,6 +111,8 @@ def isin(element: Any, test_elements: Any, *, invert: bool = False) -> Any:
 @spells("round around")
 def round_(a: Any, decimals: int = 0) -> Any:
     a, unit = symbols(a), 10.0 ** operator.index(decimals)
+    if a.dtype == bool:
+        raise Untraceable("round is not compiled for booleans")
     return cast(np.rint(cast(a, float) * unit) / unit, a.dtype)
 
 
@@ -183,22 +186,31 @@ def _place_of(extreme: Callable[..., Any]) -> Callable[..., Any]:
     return rule
 
 
+def _rising(table: Any, x: Any, name: str) -> Any:
+    """Return a table in which x is looked up. One that the row gives is checked on real rows."""
+    table = symbols(cast(table, float))
+    if table.is_compiled or not (table.depends or np.all(np.diff(table.concrete()) >= 0)):
+        raise Untraceable(f"{name} is only compiled for a rising table without the particle")
+    if table.depends and not symbols(x).is_compiled:
+        raise Untraceable(f"{name} is not compiled for a table that the row gives")
+    return table
+
+
 @spells("searchsorted")
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
-    v, a = symbols(v)[..., None], symbols(a)
+    v, a = symbols(v)[..., None], _rising(a, v, "searchsorted")
     return np.sum(~(v <= a if side == "left" else v < a), -1)
 
 
 @spells("digitize")
 def digitize(x: Any, bins: Any, right: bool = False) -> Any:
-    if np.any(np.diff(symbols(bins).concrete()) < 0):
-        raise Untraceable("digitize is only compiled for bins that rise")
     return searchsorted(bins, x, "left" if right else "right")
 
 
 @spells("interp")
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, xp, fp = (symbols(cast(one, float)) for one in (x, xp, fp))
+    xp = _rising(xp, x, "interp")
     slopes, below = np.diff(fp) / np.diff(xp), [x < knot for knot in xp[1:-1]]
     start, height, slope = (
         select(below, list(one[:-1]), one[-1]) for one in (xp[:-1], fp[:-1], slopes)
@@ -207,10 +219,28 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
     return select([x < xp[0], x > xp[-1]], ends, height + slope * (x - start))
 
 
+def spline(curve: Any, x: Any) -> Any:
+    """Return the value of one of SciPy's piecewise polynomials, such as a `CubicSpline`."""
+    if curve.c.ndim != 2 or curve.extrapolate != 1 or curve.x[0] > curve.x[-1]:
+        raise Untraceable("only a spline of one number that extrapolates is compiled")
+    below = [symbols(x) < knot for knot in curve.x[1:-1]]
+    start, *terms = (select(below, list(one[:-1]), one[-1]) for one in (curve.x[:-1], *curve.c))
+    return functools.reduce(lambda value, term: value * (x - start) + term, terms)
+
+
+def orthogonal(series: Callable[..., Any], n: Any, x: Any) -> Any:
+    """Return the orthogonal polynomial of the degree n, from NumPy's series of that family."""
+    if symbols(n).depends or np.ndim(n) or n % 1 or n < 0:
+        raise Untraceable("it is only compiled for one whole degree")
+    return wrapped(series(symbols(cast(x, float)).nodes[()], np.eye(int(n) + 1)[-1]))
+
+
 @spells("linspace")
 def linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
     start, stop = symbols(cast(start, float)), symbols(cast(stop, float))
-    return start + np.multiply.outer(np.linspace(0, 1, operator.index(num), endpoint), stop - start)
+    shares = np.linspace(0, 1, operator.index(num), endpoint)
+    start, stop = np.broadcast_arrays(start, stop)
+    return symbols([stop if t == 1 else start + t * (stop - start) for t in shares])
 
 
 @spells("fill_diagonal")
@@ -319,6 +349,13 @@ SPELT |= {
         ("zeros_like", "empty_like"), lambda a, dtype=None, **more: full_like(a, 0, dtype, **more)
     ),
     "ones_like": lambda a, dtype=None, **more: full_like(a, 1, dtype, **more),
+    "diag_indices_from": lambda arr: np.diag_indices_from(symbols(arr).example()),
+    "tril_indices_from": lambda arr, k=0: np.tril_indices_from(symbols(arr).example(), k),
+    "triu_indices_from": lambda arr, k=0: np.triu_indices_from(symbols(arr).example(), k),
+    "eval_legendre": lambda n, x: orthogonal(np.polynomial.legendre.legval, n, x),
+    "eval_chebyt": lambda n, x: orthogonal(np.polynomial.chebyshev.chebval, n, x),
+    "eval_hermite": lambda n, x: orthogonal(np.polynomial.hermite.hermval, n, x),
+    "eval_hermitenorm": lambda n, x: orthogonal(np.polynomial.hermite_e.hermeval, n, x),
     "shape": lambda a: symbols(a).shape,
     "ndim": lambda a: symbols(a).ndim,
     "size": lambda a, axis=None: np.size(symbols(a).nodes, axis),

@@ -18,7 +18,9 @@ def _is_a_guard(error: Exception) -> bool:
     """Whether the function refused its arguments, by `raise`, `assert` or an index out of range."""
     last = traceback.extract_tb(error.__traceback__)[-1]
     own = (last.line or "").startswith(("raise", "assert")) and not error.__cause__
-    return isinstance(error, IndexError) or (own and isinstance(error, ValueError | AssertionError))
+    return isinstance(error, LookupError) or (
+        own and isinstance(error, ValueError | AssertionError)
+    )
 
 
 def every_way(graph: Graph, call: Callable[[], Any]) -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from efpcli.tracing import matrices, ufuncs
-from efpcli.tracing.arrays import MOVING, MULTIPLYING, SPELT, where
+from efpcli.tracing.arrays import MOVING, MULTIPLYING, SPELT, spline, where
 from efpcli.tracing.deferred import row_by_row
 from efpcli.tracing.graph import MOST_NODES, Untraceable
 from efpcli.tracing.operations import RULES
@@ -126,9 +126,13 @@ def _on_objects(function: Function, *values: Any, dtype: Any = None, **options: 
         symbols(one) if isinstance(one, np.ndarray) and name_of(function) in MULTIPLYING else one
         for one in values
     )
-    result = function(
-        *mapped(values[:1], nodes), *mapped(values[1:], sized), **mapped(options, sized)
-    )
+    if name_of(function) == "trapezoid" and symbols(values[0]).dtype == bool:
+        raise Untraceable("trapezoid is not compiled for booleans")
+    try:
+        first, rest = mapped(values[:1], nodes), mapped(values[1:], sized)
+        result = function(*first, *rest, **mapped(options, sized))
+    except (TypeError, IndexError):
+        raise Untraceable(f"{name_of(function)} is not compiled with a size that varies") from None
 
     def typed(entries: Any, like: Any) -> Any:
         if isinstance(like, list | tuple):
@@ -167,7 +171,11 @@ def _rule(function: Function, name: str) -> Function | None:
     owner = getattr(function, "__self__", None)
     if name in (*MOVING, *MULTIPLYING):
         return functools.partial(_on_objects, function)
-    if isinstance(function, np.ufunc) and name != "vecdot":
+    if name == "divmod":
+        return lambda a, b: (symbols(a) // b, symbols(a) % b)
+    if any(kind.__name__ == "PPoly" for kind in type(function).__mro__):
+        return functools.partial(spline, function)
+    if isinstance(function, np.ufunc) and name != "vecdot" and not name.startswith("eval_"):
         return functools.partial(ufuncs.apply, function)
     if isinstance(owner, np.ufunc):
         method = ufuncs.METHODS.get(function.__name__)
@@ -181,6 +189,19 @@ def _rule(function: Function, name: str) -> Function | None:
     return SPELT.get(name)
 
 
+def _bound(rule: Function, name: str) -> Function:
+    """Wrap a formula, so that an argument that it lacks is refused by name."""
+
+    def checked(*values: Any, **options: Any) -> Any:
+        try:
+            inspect.signature(rule).bind(*values, **options)
+        except TypeError as error:
+            raise Untraceable(f"{name} is not compiled with these arguments: {error}") from None
+        return rule(*values, **options)
+
+    return checked
+
+
 def call(function: Function, values: Sequence[Any], options: dict[str, Any]) -> Any:
     """Return `function(*values, **options)`, where the arguments may hold symbols."""
     options, name = dict(options), name_of(function)
@@ -188,6 +209,8 @@ def call(function: Function, values: Sequence[Any], options: dict[str, Any]) -> 
     if isinstance(function, np.ufunc):
         values, given = values[: function.nin], values[function.nin :]
         out, mask = given or out, options.pop("where", True)
+        if function.nout > 1 and out is not None:
+            raise Untraceable(f"{name} is not compiled with out=")
     out = out[0] if isinstance(out, tuple) else out
     result = _result(function, name, mapped(values, symbols), options)
     if mask is not True:
@@ -217,14 +240,11 @@ def _result(function: Function, name: str, values: Sequence[Any], options: dict[
             raise Untraceable(
                 f"{name} is not among the functions that are compiled. Write it with those that are"
             )
-        try:
-            inspect.signature(rule).bind(*values, **options) if options or name in SPELT else None
-        except TypeError as error:
-            raise Untraceable(f"{name} is not compiled with these arguments: {error}") from None
-        return rule(*values, **options)
-    except Untraceable:
+        return (_bound(rule, name) if options or name in SPELT else rule)(*values, **options)
+    except Untraceable as error:
         if compiled or constant:
-            raise
+            named = name.rpartition(".")[2] in str(error)
+            raise (error if named else Untraceable(f"in {name}, {error}")) from None
     return row_by_row(function, name, values, options)
 
 
@@ -248,7 +268,7 @@ _METHODS: dict[str, Function] = {
     "flatten": lambda a, order="C": np.copy(np.ravel(a, order)),
     "astype": lambda a, dtype, copy=True: cast(a, dtype),
     "fill": lambda a, value: operator.setitem(a, ..., value),
-    "conj": np.conjugate,
+    **dict.fromkeys(("conj", "conjugate"), lambda a: a),
     "sort": _sort,
     "item": _item,
     "tolist": _as_list,
@@ -262,7 +282,7 @@ def attribute(array: Traced, name: str) -> Any:
         views = {"T": np.transpose, "mT": np.matrix_transpose, "real": np.real, "flat": np.ravel}
         return views[name](array)  # type: ignore[operator]
     if name in _METHODS:
-        return functools.partial(_METHODS[name], array)
+        return functools.partial(_bound(_METHODS[name], f"an array's {name}"), array)
     if (
         callable(getattr(np.ndarray, name))
         and hasattr(np, name)

@@ -113,6 +113,7 @@ def _example(call: Callable[[Array], Any], inputs: Sequence[Node], name: str) ->
             reason = f"{type(error).__name__}: {error}"
     if not results:
         raise Untraceable(f"{name} cannot be computed for a row ({reason:.200})")
-    if len({tuple(part.shape for part in _parts(result)) for result in results}) > 1:
+    shapes = {tuple(part.shape for part in _parts(result)) for result in results}
+    if len(shapes) > 1 or not all(part.size for part in _parts(results[0])):
         raise Untraceable(f"{name} gives a shape that depends on the row. Use np.where")
     return results[0]

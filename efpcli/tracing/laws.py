@@ -134,7 +134,8 @@ def _inside(law: Law, method: str, x: Any, shapes: list[Any]) -> Any:
     cdf, log_sf, log_cdf = known
     if cdf is None:
         cdf = -np.expm1(log_sf) if log_cdf is None else np.exp(log_cdf)
-    log_sf = np.log1p(-cdf) if log_sf is None else log_sf
+    if log_sf is None:
+        log_sf = np.log1p(-cdf) if log_cdf is None else np.log(-np.expm1(log_cdf))
     log_cdf = np.log(cdf) if log_cdf is None else log_cdf
     return {"cdf": cdf, "logcdf": log_cdf, "sf": np.exp(log_sf), "logsf": log_sf}[method]
 

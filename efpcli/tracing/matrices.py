@@ -9,6 +9,9 @@ from efpcli.tracing.arrays import spells, where
 from efpcli.tracing.graph import Untraceable
 from efpcli.tracing.symbols import Traced, cast, symbols
 
+_SQUARINGS, _TERMS = 16, 7
+"""They give the exponential to rounding, for entries whose sizes add up to 3000."""
+
 
 def _square(a: Any, name: str) -> Any:
     a = symbols(cast(a, float))
@@ -81,6 +84,24 @@ def cholesky(a: Any) -> Any:
 @spells("scipy.linalg.cholesky")
 def either_cholesky(a: Any, lower: bool = False) -> Any:
     return cholesky(a) if lower else cholesky(symbols(a).T).T
+
+
+@spells("scipy.linalg.cho_factor")
+def factor(a: Any, lower: bool = False) -> Any:
+    kept = np.triu(symbols(a), 1) if lower else np.tril(symbols(a), -1)
+    return either_cholesky(a, lower) + kept, lower
+
+
+@spells("scipy.linalg.expm")
+def exponential(a: Any) -> Any:
+    """Return e^a, by squaring. It keeps e^a − 1, to lose no digits. Past its range it is NaN."""
+    a = _square(a, "expm")
+    small = grown = a / 2**_SQUARINGS
+    for order in range(_TERMS, 1, -1):
+        grown = small + small @ grown / order
+    for _ in range(_SQUARINGS):
+        grown = 2 * grown + grown @ grown
+    return where(np.sum(abs(small)) < 0.05, grown + np.eye(len(a)), math.nan)
 
 
 @spells("scipy.linalg.solve_triangular")

@@ -260,8 +260,10 @@ class Traced(NDArrayOperatorsMixin):
         return whole(np.rint(self)) if digits is None else np.round(self, digits)
 
     def __hash__(self) -> int:
+        if self.depends and self.dtype.kind == "i" and not self.ndim:
+            return hash(operator.index(self))
         if self.depends or self.ndim:
-            raise Untraceable("a key of a dict or a set cannot vary. Index an array instead")
+            raise Untraceable("a key of a dict or a set must be a whole number. Use int()")
         return hash(float(self))
 
     def __format__(self, form: str) -> str:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from helpers import own_spec, problem_of
+from scipy import special
 from transcription import differences
 
 from efpcli import InputError
@@ -81,6 +82,29 @@ def test_functions_of_two_arguments(precision):
     assert_right_to_rounding("power", precision, [a, b], 1 + abs(b * np.log(abs(a) + 1e-30)))
 
 
+SPELT = [
+    "gammaln", "gamma", "digamma", "log_ndtr", "ndtr", "log_expit", "logit", "i0", "i1", "sinc",
+    "exprel", "erfcx", "i0e", "i1e",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_special_function_is_right_to_its_stated_error(team, precision):
+    x = np.concatenate([POINTS[(POINTS > -1e3) & (POINTS < 1e18)], np.linspace(-12, 0, 997)])
+    x = x.astype(precision).astype(float)
+    limits = np.finfo(precision)
+    for name in SPELT:
+        text = f"from scipy import special\ndef potential(x): return special.{name}(x[0])"
+        with np.errstate(all="ignore"):
+            found = evaluated(team, precision, x[:, None], text, temperature=0)[0]
+            exact = getattr(special, name)(x)
+            # An exponential magnifies the rounding of its exponent.
+            size = np.maximum(abs(exact), 1)
+            allowed = 100 * limits.eps * size * (1 + np.log(size) * (name != "gammaln"))
+            wrong = (size < limits.max / 100) & ~(abs(found - exact) <= allowed)
+        assert not wrong.any(), (name, x[wrong][:4], found[wrong][:4], exact[wrong][:4])
+
+
 def evaluated(team, precision, x, text, **problem):
     """The compiled potential and its gradient."""
     built = problem_of(**own_spec(f"dimension = {x.shape[1]}\n{text}", problem)["problem"])
@@ -96,6 +120,10 @@ FORMS = [
     "({} + {})", "({} - {})", "({} * {})", "({} / (2 + np.cos({})))", "np.maximum({}, {})",
     "np.clip({}, -0.5, 0.8)", "np.where({} > 0.1, {}, {})", "np.logaddexp({}, {})",
     "(1.5 + np.sin({})) ** np.tanh({})", "np.hypot({}, 1 + abs({}))", "np.cosh(np.sin({}))",
+    "(1.0 * ((x[0] > {}) + (x[1] > {})))",
+    "((3 * np.float64({})).astype(int) % 2 - (z[0] > 0) // 1)",
+    "np.nan_to_num(np.log({} + 0.01), nan=0.3)", "np.fmax(np.sqrt({} + 0.01), 0.4)",
+    "(np.maximum(x[3], x[3] * 1.0 + 0 * z[0]) + {})", "({} if z[1] > 0 else {})",
 ]  # fmt: skip
 LEAVES = [
     "x[0]", "x[-1]", "z[2]", "0.7", "(x @ z)", "np.sum(x[::2] ** 2)", "np.linalg.norm(x - z)",
@@ -119,6 +147,7 @@ def test_a_random_expression_has_numpys_value_and_the_gradient_of_finite_differe
     data = {"kind": "teacher", "inputs": 9, "train": 7}
     energy, slope, problem = evaluated(team, precision, x, text, data=data)
 
+    @np.errstate(invalid="ignore")
     def direct(points):
         function = problem.code.file.module.potential
         return np.array(
@@ -179,15 +208,16 @@ def test_a_pair_at_distance_zero_counts_as_zero(team, formula, value, slope):
 @pytest.mark.parametrize(
     ("body", "words"),
     [
-        ("return x[0] if x[0] > 0 else 0.0", "line 5: potential cannot be compiled.*np.where"),
-        ("return special.gammaln(x[0])", "line 5.*gammaln is not among.*functional"),
-        ("return np.linalg.solve(np.outer(x, x) + np.eye(2), x)[0]", "line 5.*solver"),
+        ("while x[0] > 1: x = x / 2", "line 5: potential cannot be compiled.*np.where"),
+        ("return special.ndtri(x[0])", "line 5.*ndtri is not among.*functional"),
+        ("return np.linalg.eigvalsh(np.outer(x, x))[0]", "line 5.*eigvalsh is not among"),
+        ("return np.nan_to_num(x, copy=False)[0]", "line 5.*nan_to_num.*copy"),
         ("return x[0] * np.random.rand()", "other values than a call"),
         ("return x**2", "one number, not shape"),
         ("return x[7]", "line 5: IndexError"),
         ("return sum(np.sin(k * x[0]) for k in range(10**8))", "limit of 20,000 operations"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_cannot_be_traced_is_named(body, words):
     spec = own_spec(f"from scipy import special\ndimension = 2\ndef potential(x):\n    {body}")
