@@ -97,7 +97,8 @@ def neighbour_bias(points: Array, weights: Array, domain: Domain) -> tuple[float
     The bias falls as a power of the particles. So its change from sixteenths of the cloud to
     quarters is carried on to the whole. `benchmarks/trust.py` tests the intervals that result.
     """
-    points, weights = points[weights > 0].astype(float), weights[weights > 0]
+    points, weights = points[weights > 0], weights[weights > 0]
+    points = points.astype(float) if np.ptp(weights) else _unrounded(points)
     rng, count, dimension = np.random.default_rng(0), len(points), domain.freedom
     some = min(count, _BIAS_PARTICLES)
 
@@ -160,6 +161,19 @@ def _compact_ceiling(points: Array, weights: Array, domain: Domain) -> float:
     return min(sum(parts), domain.log_volume)
 
 
+def _unrounded(points: Array) -> Array:
+    """Return the points in float64, spread within their rounding where that is not negligible.
+
+    In a narrow cloud far from 0, neighbours would otherwise lie a whole spacing apart, or coincide.
+    """
+    wide, spacing = points.astype(float), np.spacing(np.abs(points)).astype(float)
+    spread = np.abs(wide - wide[0]).mean(axis=0)
+    apart = spread / len(points) ** (1 / points.shape[1])
+    if not (spread.all() and np.any(spacing.mean(axis=0) > 1e-3 * apart)):
+        return wide
+    return np.asarray(wide + spacing * np.random.default_rng(0).uniform(-0.5, 0.5, points.shape))
+
+
 def estimate_entropy(points: Array, problem: Problem, weights: Array | None = None) -> Entropy:
     """Return H(m|g): an estimate in few dimensions, and a lower bound in many.
 
@@ -171,7 +185,8 @@ def estimate_entropy(points: Array, problem: Problem, weights: Array | None = No
         energy = float(weights @ problem.reference.potential(points))
     else:
         weights, energy = None, float(problem.reference.potential(points).mean())
-    some = points[:NEIGHBOUR_PARTICLES].astype(float)
+    some = points[:NEIGHBOUR_PARTICLES]
+    some = _unrounded(some) if weights is None else some.astype(float)
     masses = np.full(len(some), 1 / len(some)) if weights is None else weights[: len(some)]
     if domain.freedom <= NEIGHBOUR_DIMENSIONS and count >= _FEWEST_FOR_NEIGHBOURS:
         return Entropy(energy - _by_neighbours(some, masses, domain), NEIGHBOURS)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import problem_of, standard_errors, write
+from helpers import own_spec, problem_of, standard_errors, write
 from scipy import stats
 from transcription import differences, features
 
@@ -92,3 +92,14 @@ def test_the_curvature_sees_features_far_finer_than_the_reference(team, frequenc
     assert found.own == pytest.approx(
         frequency**2 * np.median(abs(np.cos(frequency * x))), rel=0.25
     )
+
+
+def test_the_entropy_of_a_narrow_cloud_far_out_is_not_raised_by_rounding():
+    problem = problem_of(**own_spec("dimension = 1\ndef potential(x): return x[0]")["problem"])
+    clouds = 1 + 1e-4 * np.random.default_rng(0).normal(size=(40, 1000, 1))
+    errors = [
+        estimate_entropy(one.astype(np.float32), problem).value
+        - estimate_entropy(one, problem).value
+        for one in clouds
+    ]
+    assert standard_errors(errors, 0) < 4
