@@ -13,7 +13,8 @@ BENCHMARKS = {
         kernels.sine, kernels.wide, commands.processes, commands.scaling, commands.checkpoints,
         commands.sweep, accuracy.race, accuracy.convergence, accuracy.automatic, accuracy.exact,
         accuracy.newton, accuracy.teacher, entropy.entropy, tables.tables, tables.million,
-        own.features, own.pairs, own.functional, own.compiling, own.algorithm, optimum.interval,
+        own.features, own.separable, own.pairs, own.functional,
+        own.compiling, own.algorithm, optimum.interval,
         optimum.far_modes, optimum.settled, optimum.quiet, optimum.jumps, optimum.kinetic,
         optimum.bound, commands.release, resilience.faults, resilience.cluster,
     )

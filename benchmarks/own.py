@@ -109,6 +109,62 @@ def features() -> None:
         )
 
 
+def _rods(x):
+    return -2 * (x @ x.T / x.shape[1]) @ x
+
+
+def _quartic(x):
+    """The gradient of the mean of |x − x′|⁴ / 40, about the cloud's own mean."""
+    u = x - x.mean(axis=1, keepdims=True)
+    squares = jnp.sum(u * u, axis=0)
+    third = jnp.mean(squares * u, axis=1, keepdims=True)
+    return ((squares + squares.mean()) * u + 2 * (u @ u.T / u.shape[1]) @ u - third) / 10
+
+
+SEPARABLE = {
+    "the README's well": (
+        1, "np.sum((x - other) ** 2) / 2", lambda x: x - x.mean(axis=1, keepdims=True),
+    ),
+    "Kuramoto": (
+        1, "-np.cos(x[0] - other[0])",
+        lambda x: jnp.sin(x) * jnp.cos(x).mean() - jnp.cos(x) * jnp.sin(x).mean(),
+    ),
+    "rods": (3, "-((x @ other) ** 2) / 10", lambda x: _rods(x) / 10),
+    "a quartic": (3, "np.sum((x - other) ** 2) ** 2 / 40", _quartic),
+}  # fmt: skip
+"""The coordinates, the formula, and its force by means, with a column for each particle."""
+
+
+def separable() -> None:
+    """Interactions that separate, in a double well, against JAX that is written with means."""
+    for name, (dimension, formula, force) in SEPARABLE.items():
+        text = "def potential(x):\n    return np.sum(x**4 / 4 - x**2 / 2)\n"
+        text += f"dimension = {dimension}\ndef interaction(x, other):\n    return {formula}\n"
+        for count, steps in ((COUNT, 8000), (16 * COUNT, 1000)):
+            peer = own_peers.langevin(
+                lambda x, force=force: x**3 - x + force(x),
+                (dimension, count),
+                steps,
+                STEP / 2,
+                TEMPERATURE,
+            )
+            inner = {"step": STEP / 2, "horizon": 10 * STEP}
+            ours = _solver(_file("separable", text), steps, particles=count, inner=inner)
+            times = _race({"efp": ours}, {"JAX": peer}, steps)
+            ratio = times["JAX"] / times["efp"]
+            print(
+                f"{name}, {count:,} particles: {1000 * times['efp']:.3g} µs; JAX takes {ratio:.1f} times"
+            )
+    flags = ["algorithm=mfl", "outer={step: 1, horizon: 5}", "inner={step: 0.01, horizon: 0.2}"]
+    for count in (10**4, 10**5, 10**6):
+        out, flags[3:] = tempfile.mkdtemp(dir=SCRATCH), [f"particles={count}"]
+        _, peak = process(
+            "run", SCRATCH / "separable.py", f"--out={out}", *(f"--set={one}" for one in flags)
+        )
+        solve = efpcli.load(out).report["seconds"]["solve"]
+        print(f"{count:,} particles: {10 * solve:.3g} ms a step, {peak:.0f} MB")
+
+
 def pairs() -> None:
     """A Gaussian interaction, against the faster of two layouts in JAX; and its memory."""
     for dimension in (2, 3, 5):
@@ -116,7 +172,7 @@ def pairs() -> None:
         peers = own_peers.pair_layouts(dimension, COUNT, 400, STEP, TEMPERATURE)
         times = _race({"efp": _solver(path, 400)}, peers, 400)
         print(f"{dimension} dimensions: {times['efp']:.3g} ms;", end=" ")
-        for kind, target in (("autodiff", 5), ("by hand", 2)):
+        for kind, target in (("autodiff", 4), ("by hand", 2)):
             best = min(time for name, time in times.items() if name.startswith(kind))
             print(
                 f"JAX {kind} {best:.3g} ms, {best / times['efp']:.1f} times (target {target});",

@@ -71,6 +71,11 @@ class Algorithm:
         return cls.scheduled and (key not in optional or key in cls.keys)
 
     @classmethod
+    def needs_residual(cls, spec: Spec) -> bool:
+        """Whether it works on a residual for each row, which a sum over pairs lacks."""
+        return bool(spec.outer.jumps)
+
+    @classmethod
     def is_kinetic(cls, spec: Spec) -> bool:
         """Whether particles with a momentum feel a field that follows them at every step."""
         return False

@@ -76,6 +76,10 @@ class FictitiousPlay(Langevin):
                 f"Raise it to {1 / spec.particles:.3g}, or use more particles",
             )
 
+    @classmethod
+    def needs_residual(cls, spec: Spec) -> bool:
+        return spec.outer.update == "average" or super().needs_residual(spec)
+
     def calming(self) -> str:
         if self.sampler.adapts:
             return self.calming_tested()

@@ -68,7 +68,7 @@ class Langevin(Scheduled):
             kappa = stability.restoring(self._probe, sampler.cloud.points(), shape)
         reach = stability.calm_reach(schedule.rate)
         if epoch > _ARRIVAL:
-            share = self.problem.dimension / _STIFF if self.problem.model.predicts else 1
+            share = self.problem.dimension / _STIFF if self.problem.fits else 1
             quiet = _QUIET * share * schedule.rate * self.spec.particles
             reach = min(reach, max(quiet, reach * (_ARRIVAL / epoch) ** 1.5))
         reach = 1 if self.round_is_step else reach / (schedule.later_steps - 1)

@@ -29,6 +29,7 @@ class MeanFieldLangevin(Langevin):
     def stages(self) -> list[Stage]:
         if not self.sampler.adjusted:
             self.field.keep_features(self.cloud)
+            self.field.visit_pairs_once(self.cloud)
         return [*self.field.following(self.cloud, batches=1), *self.sampling()]
 
     def calming(self) -> str:

@@ -93,9 +93,13 @@ class DualNewton(Algorithm):
             )
             raise SettingError("algorithm", reason)
         if not problem.loss.convex:
-            raise SettingError("algorithm", "newton works on the dual, which needs a convex loss")
+            raise SettingError("algorithm", "newton works on the dual, which needs a convex F")
         if spec.particles < FEWEST_PARTICLES:
             raise SettingError("particles", f"newton needs at least {FEWEST_PARTICLES}")
+
+    @classmethod
+    def needs_residual(cls, spec: Spec) -> bool:
+        return True
 
     def state(self) -> dict[str, Array]:
         return self.population.sampler.state() | {

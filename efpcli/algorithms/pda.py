@@ -40,6 +40,10 @@ class DualAveraging(Langevin):
         super().check(spec, problem)
         require_finite_sum(problem, "algorithm", "pda")
 
+    @classmethod
+    def needs_residual(cls, spec: Spec) -> bool:
+        return True
+
     def calming(self) -> str:
         """Advise more particles: its weights, not its steps, set its damping."""
         advice = f"Raise particles, or shorten inner.horizon, now {self.spec.inner.horizon:g}."

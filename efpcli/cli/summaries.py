@@ -195,6 +195,7 @@ def run(report: RunReport) -> None:
     lines["settled"] = {True: yes, False: "no", None: None}.get(report["final"].get("settled"))
     if "acceptance_rate" in report:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"
+    lines["interaction"] = "interaction" in report and f"computed by {report['interaction']}"
     lines["cost"] = (
         f"{_number(report['gradient_evaluations'], 3)} gradient evaluations in "
         f"{seconds['solve']:.2f} s ({seconds['total']:.1f} s in all)"

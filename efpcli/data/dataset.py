@@ -40,6 +40,8 @@ class Dataset:
     """The function or density behind generated data."""
     recipe: str | None = None
     """The settings that generated them."""
+    source: "Dataset | None" = None
+    """The same rows, before their targets were padded for a separated interaction."""
 
     @property
     def from_user(self) -> bool:
@@ -51,6 +53,8 @@ class Dataset:
 
         Generated values can differ in their last bit between CPUs, so their recipe stands for them.
         """
+        if self.source:
+            return self.source.digest
         if self.recipe:
             return hashlib.sha256(self.recipe.encode()).hexdigest()
         digest = hashlib.sha256()

@@ -195,6 +195,6 @@ def estimate_entropy(points: Array, problem: Problem, weights: Array | None = No
             energy - _compact_ceiling(some, masses / masses.sum(), domain), "marginal_lower_bound"
         )
     ceiling = gaussian_ceiling(points, weights)
-    if weights is None and not problem.model.predicts:  # a fit has a tighter bound of its own
+    if weights is None and not problem.fits:  # a fit has a tighter bound of its own
         ceiling -= _correlation_deficit(points)
     return Entropy(energy - ceiling, "gaussian_lower_bound")

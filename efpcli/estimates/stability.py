@@ -126,7 +126,7 @@ def curvature(field: Field, points: Array) -> Curvature:
             problem.domain.curvature(force, temperature)
             + 10 * temperature / problem.domain.length**2
         )
-    elif problem.potential or problem.coupling or not problem.reference.gaussian:
+    elif problem.potential or problem.as_written.coupling or not problem.reference.gaussian:
         # Where W grows like x⁴, the particle furthest out is the one that a step throws away.
         apart = np.linalg.norm(points - points.mean(axis=0), axis=1)
         forces = np.linalg.norm(slopes(points, points), axis=1)

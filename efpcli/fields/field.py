@@ -11,14 +11,17 @@ from efpcli.compiler.signature import LANES, Packs, Struct, aligned_zeros
 from efpcli.fields.mean import FeatureMean
 from efpcli.fields.response import Response, Tally, Window, choose_rows, respond, tally
 from efpcli.fields.target import OF_F, OF_REFERENCE, WEIGHED, Target, part_count, potential
-from efpcli.fields.terms import InterpretedTerms, add_answer, add_traced, traced_term
+from efpcli.fields.terms import InterpretedTerms, add_answer, add_pair_sums, add_traced, traced_term
 from efpcli.kernels.cloud import BLOCK, PACKS, Cloud, from_packs
 from efpcli.kernels.program import Program, Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer
+from efpcli.problems.models.symmetric import PairSums, SymmetricForces
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
 
 NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
+_MOST_PAIR_BLOCKS, _MOST_PAIR_GROUPS = 1024, 16
+"""With more blocks a group's task would keep a signal waiting; each group has forces for all."""
 _KEPT_BYTES = 2**21
 """Features are kept between a prediction and the gradient if they fit in this much cache."""
 
@@ -69,6 +72,7 @@ class Field:
         self._given = replace(self.response, derivative=0)
         self.respond = respond.address(precision)
         self._slicer = TimeSlicer()
+        self._once: Stage | None = None
 
     def _terms(self) -> list[tuple[int, int, int]]:
         problem, no_rows = self.problem, np.zeros((1, 0))
@@ -119,7 +123,9 @@ class Field:
 
     def _following_particles(self, cloud: Cloud) -> list[Stage]:
         stages = []
-        if model := self.problem.interaction:
+        if self._once:
+            stages.append(self._once)
+        elif model := self.problem.interaction:
             term, job = self._traced["interaction"], model.row_table(cloud)
             term.space.rows.z, term.masses, term.space.window[1] = (
                 job.table,
@@ -201,6 +207,21 @@ class Field:
         ):
             self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
             self.space.kept_size = rows * PACKS
+
+    def visit_pairs_once(self, cloud: Cloud) -> None:
+        """Find both forces of a pair at once, for a caller who wants only this cloud's forces."""
+        if not (self.problem.interaction and 4 <= cloud.blocks <= _MOST_PAIR_BLOCKS):
+            return
+        if (pairs := SymmetricForces(self.problem.interaction)).serves:
+            groups = min(cloud.blocks // 2, _MOST_PAIR_GROUPS)
+            job = PairSums(
+                cloud.packs, cloud.weights, pairs.values(self.precision),
+                aligned_zeros((groups, *cloud.packs.shape), self.precision), cloud.blocks, groups,
+                cloud.dimension,
+            )  # fmt: skip
+            self._once = Stage(pairs.kernel.address(self.precision), job, groups)
+            place = list(self._traced).index("interaction")
+            self.target.terms[place, :2] = add_pair_sums.address(self.precision), job.address
 
 
 def make_field(

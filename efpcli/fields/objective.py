@@ -55,20 +55,21 @@ class Objective:
 
     def scores(self, cloud: Cloud) -> dict[str, float]:
         encoding = self.problem.data.encoding
-        if not self.problem.model.predicts or encoding.task == "raw":
+        if not self.problem.fits or encoding.task == "raw":
             return {}
-        answers = encoding.in_units(self.mean(cloud))
-        return scores(encoding.task, answers, encoding.truth_in_units(self.data.y))
+        answers = encoding.in_units(self.mean(cloud)[:, : encoding.outputs])
+        truth = encoding.truth_in_units(self.data.y[:, : encoding.outputs])
+        return scores(encoding.task, answers, truth)
 
     def trivial_scores(self) -> dict[str, float]:
         """Return the scores of always answering with the training rows' mean, or their commonest
         class.
         """
         encoding = self.problem.data.encoding
-        if not self.problem.model.predicts or encoding.task in ("raw", "density"):
+        if not self.problem.fits or encoding.task in ("raw", "density"):
             return {}
-        truth = encoding.truth_in_units(self.data.y)
-        usual = encoding.truth_in_units(self.problem.data.train.y).mean(axis=0)
+        truth = encoding.truth_in_units(self.data.y[:, : encoding.outputs])
+        usual = encoding.truth_in_units(self.problem.as_written.data.train.y).mean(axis=0)
         found = scores(encoding.task, np.broadcast_to(usual, truth.shape), truth)
         return {
             key: value if abs(value) > 1e-12 or key != "r2" else 0.0 for key, value in found.items()

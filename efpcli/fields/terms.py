@@ -20,6 +20,7 @@ from efpcli.fields.target import Target
 from efpcli.kernels.cloud import BLOCK, PACKS, Cloud, from_packs, to_packs
 from efpcli.kernels.matmul import copy
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.problems.models.symmetric import PairSums
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
 
@@ -58,6 +59,19 @@ def traced_term(model: TracedModel, rows: Array, precision: str, team: ThreadTea
     space = workspace(model, rows, precision, team, PACKS * (len(model.coordinates) + 1))
     masses = np.ones(len(rows), precision)
     return TracedTerm(space, model.gradient.address(precision), masses, len(rows) > 1)
+
+
+@Kernel
+def add_pair_sums(
+    term: PairSums, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
+    slope: Packs, energy: Packs,
+) -> None:  # fmt: skip
+    """Add the forces that were found for the followed cloud itself. They come without energies."""
+    size, factor = PACKS * term.dimension, splat(weight, x[0])
+    for group in range(term.groups):
+        forces = term.forces + (group * term.blocks + block) * size
+        for index in range(size):
+            slope[index] += factor * forces[index]
 
 
 @dataclass

@@ -52,6 +52,8 @@ class Problem:
     interaction: TracedModel | None = None
     functional: Functional | None = None
     code: UserModel | None = None
+    written: "Problem | None" = None
+    """The problem as the user gave it, if `separated.py` has rewritten it."""
 
     @classmethod
     def build(cls, settings: ProblemSpec) -> Self:
@@ -118,6 +120,21 @@ class Problem:
         return len(self.model.coordinates)
 
     @property
+    def as_written(self) -> "Problem":
+        return self.written or self
+
+    @property
+    def fits(self) -> bool:
+        """Whether the user's model has a feature."""
+        return self.as_written.model.predicts
+
+    @property
+    def pairing(self) -> str | None:
+        """How the interaction is computed, if there is one."""
+        ways = ["means"] * bool(self.written) + ["pairs"] * bool(self.interaction)
+        return " and ".join(ways) or None
+
+    @property
     def rows(self) -> int:
         return len(self.data.train.z)
 
@@ -130,7 +147,7 @@ class Problem:
         """Return what ties the particles together other than through the rows, if anything does."""
         if self.functional:
             return "a general functional"
-        return "an interaction" if self.interaction else ""
+        return "an interaction that does not separate" if self.interaction else ""
 
     @property
     def has_field(self) -> bool:
@@ -142,7 +159,8 @@ class Problem:
 
     def shown(self, data: Data) -> Data | None:
         """Return the rows as the user's functions get them."""
-        return None if self.settings.data.kind == "none" else data
+        width = self.as_written.data.train.y.shape[1]
+        return None if self.settings.data.kind == "none" else Data(data.z, data.y[:, :width])
 
     def potential_rows(self, data: Data) -> Array:
         """Return the potential's rows: one empty row, unless the potential is a mean over the
@@ -174,8 +192,8 @@ class Problem:
         """Return values of the user's functions at fixed points: an edit to what they read shows
         here.
         """
-        if self.code is None:
-            return {}
+        if self.written or self.code is None:
+            return self.written.signature() if self.written else {}
         x = probes(self.domain, 0)[0]
         values: dict[str, Any] = {"feature": self.code.feature_signature()}
         if self.potential:

@@ -50,6 +50,7 @@ class RunReport(Report):
     relative_paths: dict[str, str]
     model_signature: NotRequired[dict[str, list[float]]]
     acceptance_rate: NotRequired[float]
+    interaction: NotRequired[str]
     exact: NotRequired[OptimumFinal]
     optimum: NotRequired[OptimumFinal]
 

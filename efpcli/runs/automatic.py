@@ -13,6 +13,7 @@ from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum.cooling import KINETIC_STEP_SHARE, friction
+from efpcli.problems.separated import is_accurate
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.formulas import needs_float64
 from efpcli.samplers.base import can_test, inner_reach, sampler_of
@@ -58,7 +59,7 @@ def _usual_horizon(plan: Plan) -> float:
         problem.code and can_test(plan.spec)
     ):
         return USUAL_INNER_HORIZON
-    own_units = problem.potential or problem.coupling or problem.defines("loss")
+    own_units = problem.potential or problem.as_written.coupling or problem.defines("loss")
     return 1e30 if own_units else USUAL_INNER_HORIZON * problem.reference.std**2
 
 
@@ -155,6 +156,7 @@ def resolve(plan: Plan, team: ThreadTeam) -> Plan:
     if plan.any_precision and "inner.step" in keys and problem.code and spec.problem.temperature:
         field.follow(Cloud.of(points, field.precision))
         coarse = spec.precision == "float32" and accuracy.rounding(field, points) > _ROUNDING
+        coarse |= not is_accurate(problem, points, spec.precision)
         if coarse or (
             spec.precision == "float32" and needs_float64(problem, points, "float32", True, team)
         ):

@@ -36,7 +36,7 @@ def checked(source: SpecSource, options: Options) -> Plan:
         if options.exact or options.gap:
             from efpcli.runs import optimum  # most runs need none of it, and start sooner
 
-            optimum.check(plan.problem, options)
+            optimum.check(plan.problem.as_written, options)
     return plan
 
 
@@ -47,7 +47,7 @@ def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
         compile_ahead(plan, team)
         return plan
     points = starting_points(spec, problem, spec.particles)
-    formulas.require_same(problem, points)
+    formulas.require_same(problem.as_written, points)
     compile_ahead(plan, team)
     if formulas.needs_float64(problem, points, spec.precision, plan.any_precision, team):
         plan = plan._replace(spec=spec.changed({"precision": "float64"}))
@@ -68,10 +68,10 @@ def start(source: SpecSource, options: Options) -> RunReport:
     names.check_free(options.out, options.overwrite)
     with engine(options) as team:
         plan = checked(source, options)
-        keys, precision = plan.automatic(), plan.spec.precision
+        keys = plan.automatic()
         with source.located():
             plan = resolve(_with_sound_formulas(plan, team), team)
-        keys += ["precision"] * (plan.spec.precision != precision)
+        keys += ["precision"] * (plan.any_precision and plan.spec.precision == "float64")
         if auto := {key: plan.spec.get(key) for key in keys}:
             options.observer.say(f"auto chose {chosen(auto)}")
         driver, inputs = Driver(plan, team, options, began), InputFiles(plan.spec)
@@ -83,7 +83,9 @@ def start(source: SpecSource, options: Options) -> RunReport:
         for kind in filter(None, ("exact" * options.exact, "optimum" * options.gap)):
             from efpcli.runs import optimum
 
-            optima[kind] = optimum.find_optimum(kind, plan.problem, driver.measurement.inputs, team)
+            optima[kind] = optimum.find_optimum(
+                kind, plan.problem.as_written, driver.measurement.inputs, team
+            )
         with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
             inputs.save(directory)
             for kind, found in optima.items():

@@ -41,9 +41,11 @@ class Measurement:
         problem, precision = plan.problem, plan.spec.precision
         self.train = Objective(problem, problem.data.train, precision, team)
         self.validation = Objective(problem, problem.data.validation, precision, team)
-        self.fit_data, probe = make_fit_data(problem)
+        self.fit_data, probe = make_fit_data(problem.as_written)
         self.inputs = probe
-        self.probe = FeatureMean(problem.model, probe, precision, team) if len(probe) else None
+        self.probe = (
+            FeatureMean(problem.as_written.model, probe, precision, team) if len(probe) else None
+        )
         self._field = Field(problem, precision, team)
         self._field.mean.share_parts(self.train.mean)
         self._field.skip_own_pairs()
@@ -89,7 +91,7 @@ class Measurement:
         embedded = self.plan.problem.domain.embedded(points)
         centred = embedded - weights @ embedded
         squares = {"_spread": np.einsum("ij,ij->i", centred, centred)}
-        if not self.plan.problem.model.predicts and 1 < centred.shape[1] <= _MOST_SPREADS:
+        if not self.plan.problem.fits and 1 < centred.shape[1] <= _MOST_SPREADS:
             squares |= {f"_spread{j}": one for j, one in enumerate(centred.T**2)}
         found = {}
         for key, square in squares.items():

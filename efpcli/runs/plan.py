@@ -1,5 +1,6 @@
 """From a spec to one that can run: checked as a whole, with every default and `auto` resolved."""
 
+import math
 from typing import NamedTuple
 
 from efpcli.algorithms.base import Algorithm
@@ -19,6 +20,7 @@ from efpcli.kernels.machine import require_memory
 from efpcli.kernels.neighbours import sweep
 from efpcli.kernels.threads import ThreadTeam, assist, lead
 from efpcli.problems.problem import Problem
+from efpcli.problems.separated import is_accurate, separated
 from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.hmc import Hmc
 from efpcli.samplers.ula import Ula
@@ -37,7 +39,7 @@ class Plan(NamedTuple):
     written: InnerSpec
     """Before its horizons were filled in."""
     any_precision: bool = False
-    """Whether the spec left the precision to us. Until there is a reason, it is float32."""
+    """Whether the spec left the precision to us. Unless there is a reason, it is float32."""
 
     def automatic(self) -> list[str]:
         """List the keys that a pilot run has still to choose."""
@@ -67,6 +69,22 @@ def _check_extras(plan: Plan) -> None:
         starting_points(spec, plan.problem, spec.particles)
 
 
+def _by_means(
+    spec: Spec, problem: Problem, algorithm: type[Algorithm], any_precision: bool
+) -> tuple[Spec, Problem]:
+    """Separate the interaction, where that is cheaper or needed, and stays accurate."""
+    particles = math.inf if algorithm.needs_residual(spec) else spec.particles
+    rewritten, clouds = separated(
+        problem, starting_points(spec, problem, spec.particles), particles
+    )
+    for precision in (spec.precision, *["float64"] * any_precision):
+        if all(is_accurate(rewritten, cloud, precision) for cloud in clouds):
+            return spec.changed({"precision": precision}), rewritten
+    if algorithm.needs_residual(spec) and spec.precision == "float32":
+        raise SettingError("precision", "this interaction separates only in float64, so far from 0")
+    return spec, problem
+
+
 def check(spec: Spec) -> Plan:
     """Check all that can be known without computing. Steps may still be `auto`."""
     check_annealing(spec)
@@ -79,6 +97,8 @@ def check(spec: Spec) -> Plan:
     spec = with_horizons(spec).changed({"problem": problem.settings.model_dump()})
     size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
+    if problem.interaction:
+        spec, problem = _by_means(spec, problem, algorithm, any_precision)
     plan = Plan(spec, problem, algorithm, written, any_precision)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)
@@ -103,7 +123,12 @@ def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
     wanted = [
         (kernel, spec.precision) for kernel in kernels if not isinstance(kernel, AllocatingKernel)
     ]
-    plain = [problem.loss.derivative, lead, *[assist] * (team.threads > 1)]
+    plain = [
+        problem.as_written.loss.derivative,
+        problem.loss.derivative,
+        lead,
+        *[assist] * (team.threads > 1),
+    ]
     if spec.inner.sampler == "auto" and (problem.code or problem.loss.steep):
         wanted.append((Adaptive.kernel, spec.precision))
     if has_gibbs_bound(problem) and plan.algorithm.scheduled:

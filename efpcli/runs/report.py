@@ -151,6 +151,8 @@ class Reporter:
             "auto": self.auto,
             "relative_paths": relative_paths(spec, self.directory),
         }
+        if pairing := self.plan.problem.pairing:
+            report["interaction"] = pairing
         if self.signature:
             report["model_signature"] = self.signature
         if at.acceptance is not None:

@@ -51,8 +51,8 @@ def _ignores(plan: Plan, key: str) -> bool:
     return not {
         "problem.model.activation": kind == "network",
         "problem.model.bandwidth": kind == "mixture",
-        "problem.loss": problem.model.predicts and not problem.defines("loss"),
-        "problem.huber_delta": isinstance(problem.loss, Huber),
+        "problem.loss": problem.fits and not problem.defines("loss"),
+        "problem.huber_delta": isinstance(problem.as_written.loss, Huber),
         "problem.reference_std": problem.reference.gaussian,
         "initial_std": plan.algorithm.scheduled and not (given or problem.domain.compact),
     }.get(key, True)
@@ -88,7 +88,10 @@ def _study(
         spec = (
             source.spec().changed({SIDE_FILES: plan.spec.get(SIDE_FILES)}).model_dump(mode="json")
         )
-        digest, problem = fingerprint(plan), problem_key(plan.problem) if options.gap else None
+        digest, problem = (
+            fingerprint(plan),
+            problem_key(plan.problem.as_written) if options.gap else None,
+        )
         for seed in range(plan.spec.seed, plan.spec.seed + seeds):
             name = f"{number:02}-{safe_name(label)}-seed={seed}"
             cells.append(Cell(name, label, values, spec | {"seed": seed}, digest, problem=problem))

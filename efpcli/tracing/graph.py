@@ -6,7 +6,7 @@ alone, or on the row alone, can be taken out of the loop over both.
 
 import functools
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -209,6 +209,24 @@ def numbers_of(roots: Iterable[Node]) -> list[Node]:
     """Return what the roots need that depends on parameters alone. A kernel is handed these."""
     edge = reached(roots, lambda node: not node.depends)
     return [node for node in edge if not node.depends and node.op != "constant"]
+
+
+def rebuilt(roots: Sequence[Node], graph: Graph, leaves: Mapping[str, Sequence[Any]]) -> list[Node]:
+    """Return the roots in a graph, with other nodes for the inputs of these names."""
+    new: dict[Node, Node] = {}
+    for node in reached(roots):
+        if node.op in leaves:
+            new[node] = leaves[node.op][node.label]
+        else:
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = graph.node(node.op, args, node.label, 0 if args else node.depends)
+    return [new[root] for root in roots]
+
+
+def cost_of(roots: Iterable[Node], counted: Callable[[Node], bool]) -> int:
+    """Return the cost, in additions, of the operations that count."""
+    nodes = reached(roots, lambda node: not counted(node))
+    return sum(OPERATIONS[node.op].cost for node in nodes if node.args and counted(node))
 
 
 @functools.lru_cache(maxsize=16)

@@ -90,7 +90,7 @@ class Stages:
         """
         graph = outputs[0].graph
         graph.limit = math.inf
-        self.x, self._whole = x, outputs
+        self.x, self._whole, self._points = x, outputs, points
         self.outputs, self.products = _regrouped(outputs)
         self.residuals = graph.leaves("residual", len(outputs), BOTH)
         self.adjoints = pull_back(
@@ -101,7 +101,7 @@ class Stages:
         self.singular_self = False
         """Whether the value of a particle's pair with itself is not finite."""
         if self.singular and points is not None:
-            self._spare_coincidence(other, points)
+            self._spare_coincidence(other)
         self.energy = graph.lift(sum(r * output for output, r in self._weighted()))
         self.body = [self.energy, *self.adjoints.values()]
 
@@ -134,35 +134,40 @@ class Stages:
     def _weighted(self) -> list[tuple[Node, Node]]:
         return list(zip(self.outputs, self.residuals, strict=True))
 
-    def _spare_coincidence(self, other: Sequence[Node], points: Array) -> None:
+    def _spare_coincidence(self, other: Sequence[Node]) -> None:
+        roots = [*self.outputs, *self.adjoints.values()]
+        self.singular_self = bool(self._lost(roots[:1])[0])
+        output, *adjoints = self.spared(roots, other)
+        self.outputs, self.adjoints = [output], dict(zip(self.adjoints, adjoints, strict=True))
+
+    def spared(self, roots: Sequence[Node], other: Sequence[Node]) -> list[Node]:
         """Count a particle's pair with itself as 0, where that is not finite.
 
         The pair is known by its equal coordinates. What is singular for any of the points counts
         as 0 for all, since on a sphere rounding makes most such values merely huge.
         """
         apart = self.x[0].graph.lift(sum(abs(a - b) for a, b in zip(self.x, other, strict=True)))
+        return [
+            apart.where(node, 0 if lost else (abs(node) < math.inf).where(node, 0))
+            for node, lost in zip(roots, self._lost(roots), strict=True)
+        ]
+
+    def _lost(self, roots: Sequence[Node]) -> Array:
+        """Count for each root the points at whose pair with itself it is not finite."""
+        points = np.asarray(self._points)
+        # Where a point lies outside the formula's range, its pair with another fails too.
+        apart = tabulate(self._whole, len(points), x=points, z=np.roll(points, 1, axis=0))
+        points = points[np.isfinite(apart[:, 0])]
         inner = [
             np.sum(tabulate([*map(operator.mul, a, b)], len(points), x=points, z=points), axis=1)
             for _, a, b in self.products
         ]
-        roots = [*self.outputs, *self.adjoints.values()]
+        ones = np.ones((len(points), 2))
         table = tabulate(
-            roots, len(points), x=points, z=points, product=np.transpose(inner),
-            residual=np.ones((len(points), 1)),
+            roots, len(points), x=points, z=points, product=np.transpose(inner), residual=ones,
+            weight=ones,
         )  # fmt: skip
-        # Where a point lies outside the formula's range, its pair with another fails too.
-        lost = (~np.isfinite(table[self._within_range(points)])).sum(axis=0)
-        self.singular_self = bool(lost[0])
-        spared = {
-            node: apart.where(node, 0 if is_lost else (abs(node) < math.inf).where(node, 0))
-            for node, is_lost in zip(roots, lost, strict=True)
-        }
-        self.outputs = [spared[node] for node in self.outputs]
-        self.adjoints = {source: spared[adjoint] for source, adjoint in self.adjoints.items()}
-
-    def _within_range(self, points: Array) -> Array:
-        values = tabulate(self._whole, len(points), x=points, z=np.roll(points, 1, axis=0))
-        return np.isfinite(values[:, 0])
+        return np.asarray((~np.isfinite(table)).sum(axis=0))
 
     def _worth_keeping(self) -> Node | None:
         """Choose the value that saves the gradient most, if a prediction leaves it behind."""

@@ -30,11 +30,13 @@ class Sample(NamedTuple):
         return float(np.sqrt(np.sum(self.weights**2)))
 
 
-def _descended(energy: Function, slopes: Function, x: Array) -> tuple[Array, Array]:
+def descended(
+    energy: Function, slopes: Function, x: Array, steps: int = _DESCENT
+) -> tuple[Array, Array]:
     """Descend from each point, by Barzilai and Borwein's steps where those lower U."""
     u, g = energy(x), np.nan_to_num(slopes(x))
     step = 0.1 * np.linalg.norm(x, axis=1) / (np.linalg.norm(g, axis=1) + 1e-300)
-    for _ in range(_DESCENT):
+    for _ in range(steps):
         move = -np.minimum(step, 1e30)[:, None] * g
         v, h = energy(x + move), np.nan_to_num(slopes(x + move))
         bend, lower = np.sum(move * (h - g), axis=1), v < u
@@ -55,7 +57,7 @@ def modes(energy: Function, slopes: Function, centre: Array, width: float, hints
     reach = np.geomspace(0.1, 1000, _SCOUTS // 2)[:, None] * rng.normal(
         size=(_SCOUTS // 2, len(centre))
     )
-    x, u = _descended(energy, slopes, np.vstack([centre + width * reach, -reach, hints]))
+    x, u = descended(energy, slopes, np.vstack([centre + width * reach, -reach, hints]))
     order = np.argsort(u)[: np.sum(u < np.nanmin(u, initial=np.inf) + _NEGLIGIBLE)]
     x, u, found = x[order], u[order], list[Array]()
     while len(x) and len(found) <= MOST_MODES:

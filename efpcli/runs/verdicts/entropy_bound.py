@@ -16,6 +16,7 @@ from efpcli.estimates.budget import tick
 from efpcli.estimates.entropy import Entropy
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import BLOCK
+from efpcli.kernels.matmul import copy
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import Plan
 from efpcli.store.checkpoint import Checkpoint
@@ -52,14 +53,24 @@ def tightened(
     tick("bounding the entropy")
     field = Field(plan.problem, plan.spec.precision, team)
     way = bridge.Bridge(field, f, generator(plan.spec, "entropy"))
+
+    def bound(row: dict[str, float], log_z: float) -> float:
+        f = at.predictions[int(row["epoch"])].astype(float)
+        return way.entropy_bound(f, row["train_loss"], log_z)
+
+    # A quick pass puts log Z too low, so the bound too high. Often the Gaussian's beats even that.
+    rough = copy.copy(way)
+    rough.rng = generator(plan.spec, "rough entropy")
+    least = rough.forward(2 * BLOCK, _FEWEST_STAGES)
+    if all(row["entropy"] >= bound(row, least.value - 2 * least.error) for row in at.rows[1:]):
+        return at, None
     back = way.backward(algorithm.cloud.points(), algorithm.weights(), count, stages)
     passes = way.forward(count, stages), back
     if not np.isfinite(passes).all():
         return at, None
     log_z, rows = max(passes), []
     for row in at.rows:
-        f = at.predictions[int(row["epoch"])].astype(float)
-        entropy = way.entropy_bound(f, row["train_loss"], log_z.value)
+        entropy = bound(row, log_z.value)
         better = {"entropy": entropy, "free_energy": row["train_loss"] + way.temperature * entropy}
         rows.append(row if row["entropy"] >= entropy else row | better)
     last = Entropy(rows[-1]["entropy"], METHOD, log_z.error)

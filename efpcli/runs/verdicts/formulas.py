@@ -10,6 +10,7 @@ from efpcli.estimates.compiled import kernel_fault
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
+from efpcli.problems.separated import is_accurate
 from efpcli.problems.user.faithful import OTHER_VALUES, Formula, telling_rows
 from efpcli.results.notices import Notice, note, warning
 
@@ -87,7 +88,11 @@ def check_again(problem: Problem, points: Array, precision: str, team: ThreadTea
     """Return the warnings that a run's last particles call for."""
     if not problem.code:
         return []
-    for formula, x, z in _cases(problem, points):
+    if not is_accurate(problem, points, precision):
+        text = "The cloud has gone so far that the means of its interaction have lost their digits."
+        remedy = "Set precision to float64." if precision == "float32" else "Start it nearer."
+        return [warning("rounding", f"{text} {remedy}")]
+    for formula, x, z in _cases(problem.as_written, points):
         if difference := formula.difference(x, z):
             error = formula.file.error(formula.name, f"was not compiled faithfully: {difference}")
             return [warning("formula_differs", f"{error}. {OTHER_VALUES}.")]
