@@ -7,6 +7,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
+from efpcli.problems.problem import Problem
 
 _MOST_POINTS, _MOST_WITH_ROWS = 1024, 256
 """The late epochs are averaged, so one need not be precise. A gradient over rows is dear."""
@@ -43,3 +44,22 @@ def loss_scatter(field: Field, cloud: Cloud) -> float:
     """
     with np.errstate(all="ignore"):
         return float(field.energies(_sample(field, cloud)).std()) / math.sqrt(cloud.count)
+
+
+def closest_pairs(problem: Problem, points: Array) -> float:
+    """Estimate by how many λ a singular interaction puts the V^σ of N particles below a measure's.
+
+    Each particle keeps the others out of its own cell, and does not meet itself there. That pair
+    would be worth about as much as its nearest one.
+    """
+    if not (problem.interaction and problem.interaction.stages.singular_self):
+        return 0.0
+    x = points[: 16 * _MOST_POINTS].astype(float)
+    some = x[: _MOST_WITH_ROWS // 4]
+    values = problem.interaction.values(np.repeat(some, len(x), 0), np.tile(x, (len(some), 1)))
+    values = np.where(np.isfinite(values), values, np.nan).reshape(len(some), -1)
+    values[np.arange(len(some)), np.arange(len(some))] = np.nan
+    nearest = np.abs(values - np.nanmean(values) if np.isfinite(values).any() else values)
+    return float(np.median(np.nan_to_num(nearest).max(axis=1))) / (
+        2 * len(points) * problem.settings.temperature
+    )

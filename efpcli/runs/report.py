@@ -12,6 +12,7 @@ import numpy as np
 
 from efpcli.compiler.kernel import compile_seconds
 from efpcli.estimates.entropy import NEIGHBOURS, Entropy, neighbour_bias
+from efpcli.estimates.equilibrium import closest_pairs
 from efpcli.kernels.machine import cpu_name
 from efpcli.results.notices import Notice, noticed
 from efpcli.results.optimum import percent_of
@@ -164,7 +165,9 @@ class Reporter:
         if not problem.settings.temperature:
             return 0.0, 0.0
         if entropy.method == NEIGHBOURS and verdict.status != "running":
-            return neighbour_bias(algorithm.cloud.points(), algorithm.weights(), problem.domain)
+            points = algorithm.cloud.points()
+            below, above = neighbour_bias(points, algorithm.weights(), problem.domain)
+            return below, above + closest_pairs(problem, points)
         if is_bound(entropy.method):
             # The greater of two noisy bounds leans upward, by the order of their own bias.
             return problem.dimension / algorithm.cloud.count / 2, None
