@@ -152,9 +152,7 @@ def separable() -> None:
             ours = _solver(_file("separable", text), steps, particles=count, inner=inner)
             times = _race({"efp": ours}, {"JAX": peer}, steps)
             ratio = times["JAX"] / times["efp"]
-            print(
-                f"{name}, {count:,} particles: {1000 * times['efp']:.3g} µs; JAX takes {ratio:.1f} times"
-            )
+            print(f"{name}, {count:,} particles: {1000 * times['efp']:.3g} µs; JAX: {ratio:.1f}×")
     flags = ["algorithm=mfl", "outer={step: 1, horizon: 5}", "inner={step: 0.01, horizon: 0.2}"]
     for count in (10**4, 10**5, 10**6):
         out, flags[3:] = tempfile.mkdtemp(dir=SCRATCH), [f"particles={count}"]

@@ -15,6 +15,7 @@ from efpcli.estimates.budget import tick
 from efpcli.fields.field import Field, make_field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
+from efpcli.kernels.program import Program
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.samplers.metric import Metric
@@ -155,10 +156,11 @@ def pilot(
         points = cloud.points()
         sampler.chains.step = min(found[-1].inner_step() / 2, duration / _STAGES)
         steps = min(most, math.ceil(duration / _STAGES / sampler.chains.step))
-        stride = 1 if problem.has_field else steps
-        for step in range(0, steps, stride):
-            field.follow(cloud)
-            sampler.move(step, stride)
+        field.keep_features(cloud)
+        Program([*field.following(cloud), *sampler.stages()], field.team).run(
+            0, steps, sampler.is_quick(1)
+        )
+        field.space.kept_size = 0
         found.append(curvature(field, cloud.points()))
     kappa, _, outermost = np.max(found, axis=0).tolist()
     sound = all(map(math.isfinite, found[-1]))

@@ -5,6 +5,7 @@ the Gibbs measure of the run's late mean predictions. One θ serves every row, s
 jump. The effort is counted in evaluations, and not by the clock, so the result is reproducible.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,6 @@ from efpcli.estimates.budget import tick
 from efpcli.estimates.entropy import Entropy
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import BLOCK
-from efpcli.kernels.matmul import copy
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import Plan
 from efpcli.store.checkpoint import Checkpoint
@@ -61,9 +61,13 @@ def tightened(
     # A quick pass puts log Z too low, so the bound too high. Often the Gaussian's beats even that.
     rough = copy.copy(way)
     rough.rng = generator(plan.spec, "rough entropy")
-    least = rough.forward(2 * BLOCK, _FEWEST_STAGES)
-    if all(row["entropy"] >= bound(row, least.value - 2 * least.error) for row in at.rows[1:]):
-        return at, None
+    for few in (_FEWEST_STAGES, 3 * _FEWEST_STAGES)[: 1 + (stages > 6 * _FEWEST_STAGES)]:
+        least = rough.forward(2 * BLOCK, few)
+        excess = bound(at.rows[-1], least.value - least.error) - at.rows[-1]["entropy"]
+        if excess <= 0:
+            return at, None
+        if excess > 4 * least.error:
+            break
     back = way.backward(algorithm.cloud.points(), algorithm.weights(), count, stages)
     passes = way.forward(count, stages), back
     if not np.isfinite(passes).all():
