@@ -38,7 +38,7 @@ OF_THE_RUNTIME = {
 def every_function(graph, x, z):
     total = (x @ z).nodes.item()
     return sum(
-        total.call(name, *[total] * (name in ("power", "arctan2")))
+        total.call(name, *[total] * (name in ("power", "arctan2", "larger", "smaller")))
         for name in elementary.FUNCTIONS
         if name
         not in ("add", "subtract", "multiply", "divide", "less", "less_equal", "equal", "where")
