@@ -136,17 +136,22 @@ def test_an_own_loss_may_take_more_outputs_than_there_are_targets():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"algorithm": "pda"}, "which an interaction does not have"),
-        ({"algorithm": "newton"}, "which an interaction does not have"),
+        ({"algorithm": "newton"}, "needs a convex F"),
         ({"problem.model.parameters.c": 1}, "parameters.c: no function.*a, b"),
         ({"problem.model.parameters.a": "much"}, "must be a number"),
         ({"inner.sampler": "mala", "problem.temperature": 0}, "temperature above 0"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_what_cannot_work_is_refused_with_the_reason(changes, words):
     with pytest.raises(InputError, match=words):
         run(own_spec(QUADRATIC), changes)
+
+
+def test_pda_refuses_pairs_that_do_not_separate():
+    text = "dimension = 1\ndef interaction(x, other): return np.exp(-(x[0] - other[0]) ** 4)"
+    with pytest.raises(InputError, match="does not separate"):
+        run(own_spec(text, algorithm="pda"))
 
 
 def test_an_interaction_must_be_symmetric():
