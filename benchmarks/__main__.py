@@ -9,7 +9,7 @@ from efpcli.kernels.machine import available_cores, cpu_name
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        trust.defaults,
+        trust.defaults, trust.certificates,
         kernels.sine, kernels.wide, commands.processes, commands.scaling, commands.checkpoints,
         commands.sweep, accuracy.race, accuracy.convergence, accuracy.automatic, accuracy.exact,
         accuracy.newton, accuracy.teacher, entropy.entropy, tables.tables, tables.million,

@@ -2,16 +2,33 @@
 
 import collections
 import os
+import resource
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import NamedTuple
 
-from benchmarks.known import families, judge
-from efpcli.kernels.machine import available_cores
+import numpy as np
 
-FIRST_SEED, PROBLEMS = 1000, 216
-"""The defaults were developed on the seeds below 100."""
+import efpcli
+from benchmarks.common import spread
+from benchmarks.known import families, judge
+from efpcli.compiler.kernel import compile_seconds
+from efpcli.kernels.machine import available_cores
+from efpcli.results.optimum import ends_of
+
+FIRST_SEED, PROBLEMS = 2000, 216
+"""The defaults and the search were developed on earlier seeds."""
+
+
+SLACK = 2e-4
+"""In λ."""
+
+
+def _over_seeds(judge_one):
+    first, count = map(int, os.environ.get("SEEDS", f"{FIRST_SEED},{PROBLEMS}").split(","))
+    with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
+        yield from pool.map(judge_one, range(first, first + count))
 
 
 class Verdict(NamedTuple):
@@ -49,15 +66,94 @@ def verdict(seed):
 
 def defaults():
     """Runs with untouched defaults on drawn problems. SEEDS=FIRST,COUNT draws others."""
-    first, count = map(int, os.environ.get("SEEDS", f"{FIRST_SEED},{PROBLEMS}").split(","))
     verdicts = []
-    with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
-        for one in pool.map(verdict, range(first, first + count)):
-            verdicts.append(one)
-            if one.outcome != "right" or not all(one.covered):
-                print(f"  {one.outcome}, intervals hold: {one.covered}: {one.remark}")
+    for one in _over_seeds(verdict):
+        verdicts.append(one)
+        if one.outcome != "right" or not all(one.covered):
+            print(f"  {one.outcome}, intervals hold: {one.covered}: {one.remark}")
     for outcome, number in collections.Counter(one.outcome for one in verdicts).most_common():
-        print(f"  {outcome}: {number} of {count}")
+        print(f"  {outcome}: {number} of {len(verdicts)}")
     covered = [one.covered for one in verdicts if one.covered]
     for key, holds in zip(("final", "late"), zip(*covered, strict=True), strict=True):
         print(f"  the interval of {key} holds the gap in {sum(holds)} of {len(holds)} right runs")
+
+
+class Finding(NamedTuple):
+    name: str
+    method: str
+    dimension: int
+    convex: bool
+    ends: tuple[float, float, float]
+    """The lower end, the estimate and the upper end, less V*, in λ."""
+    size: float
+    """|V*| in λ."""
+    seconds: float
+    warned: list[str]
+
+    @property
+    def holds(self):
+        # The known answers are themselves quadratures.
+        return self.ends[0] - SLACK <= 0 <= self.ends[2] + SLACK
+
+    @property
+    def is_off(self):
+        return abs(self.ends[1]) > 0.05 * self.dimension
+
+    @property
+    def width(self):
+        return self.ends[2] - self.ends[0]
+
+
+def finding(seed):
+    """Search for the optimum of this seed's problem. Odd seeds have an interaction."""
+    known = families.draw(seed // 2, families.INTERACTING if seed % 2 else families.ALONE)
+    with tempfile.TemporaryDirectory() as folder:
+        spent = compile_seconds()
+        found = efpcli.optimum(
+            known.spec(folder), data=known.data, out=f"{folder}/best", progress=False, threads=1
+        )
+    lower, upper = ends_of(final := found.final)
+    ends = (np.array([lower, final["free_energy"], upper]) - known.optimum) / known.temperature
+    return Finding(
+        f"seed {seed}, {known.name}, d = {known.dimension}, λ = {known.temperature:.2g}",
+        final["method"], known.dimension, known.convex, tuple(ends.tolist()),
+        abs(known.optimum) / known.temperature,
+        found.report["seconds"]["total"] - (compile_seconds() - spent),
+        [one["code"] for one in found.report["notices"] if one["level"] == "warning"],
+    )  # fmt: skip
+
+
+def certificates():
+    """`efp optimum` on drawn problems, half with an interaction. SEEDS=FIRST,COUNT draws others."""
+    found = []
+    for one in _over_seeds(finding):
+        found.append(one)
+        slow = one.dimension < 3 and one.seconds > 2
+        if one.warned or one.is_off or slow or not one.holds or os.environ.get("EACH"):
+            ends = ", ".join(f"{end:+.2g}" for end in one.ends)
+            mark = "" if one.holds else "MISS "
+            print(
+                f"  {mark}{one.name}: {one.method}, {ends} λ, {one.seconds:.1f} s",
+                *one.warned,
+                flush=True,
+            )
+    counts = {
+        "the interval holds V*": lambda one: one.holds,
+        "misses without a warning": lambda one: not (one.holds or one.warned),
+        "off by over 0.05 λ a coordinate without a warning": lambda one: (
+            one.is_off and not one.warned
+        ),
+        "warnings": lambda one: bool(one.warned),
+        "convex, and an end is missing": lambda one: one.convex and not np.isfinite(one.width),
+    }
+    for name, test in counts.items():
+        print(f"  {name}: {sum(map(test, found))} of {len(found)}")
+    grids = [one for one in found if one.method == "quadrature"]
+    rest = [one.width / one.dimension for one in found if one not in grids and one.dimension <= 20]
+    widths = spread(one.width / max(one.size, 1) for one in grids)
+    print(f"  widths on a grid, in max(|V*|, λ): {widths}")
+    print(f"  other widths up to 20 coordinates, in λ a coordinate: {spread(rest)}")
+    times = spread(one.seconds for one in found if one.dimension < 3)
+    print(f"  seconds on one core in 1 or 2 coordinates: {times}")
+    print(f"  in more: {spread(one.seconds for one in found if one.dimension > 2)}")
+    print(f"  peak memory: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024:.0f} MB")

@@ -17,10 +17,11 @@ from efpcli.algorithms.base import Algorithm, require_finite_sum, require_temper
 from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
 from efpcli.errors import SettingError
+from efpcli.estimates.annealing import aim
 from efpcli.estimates.dual import GibbsFamily
 from efpcli.estimates.entropy import Entropy
 from efpcli.estimates.guards import Guards
-from efpcli.estimates.normaliser import AnnealingPass, SmcParticles, aim, annealing_pass
+from efpcli.estimates.normaliser import AnnealingPass, SmcParticles, annealing_pass
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field
 from efpcli.fields.objective import Objective

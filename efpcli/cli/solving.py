@@ -128,7 +128,7 @@ def sweep(
 def optimum(
     spec: flags.SpecName,
     seconds: Annotated[
-        float | None, Option(metavar="S", help="The most time, compiling aside; by default 14.")
+        float | None, Option(metavar="S", help="The effort, usually 14, and a cap on the time.")
     ] = None,
     out: flags.Out = None, changes: flags.Set = None, seed: flags.Seed = None,
     threads: flags.Threads = None, overwrite: flags.Overwrite = False, as_json: flags.Json = False,

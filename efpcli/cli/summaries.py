@@ -28,7 +28,7 @@ _SCORES = {
 _METHODS = {
     "donsker_varadhan_lower_bound": "Donsker–Varadhan lower bound",
     "gaussian_lower_bound": "Gaussian lower bound",
-    "cooling_and_dual": "cooling, and the dual",
+    "cooling_and_dual": "cooling, and the tangent",
 }
 _NAME_WIDTH = 18
 
@@ -181,7 +181,9 @@ def _gap(report: RunReport) -> dict[str, str]:
     if "gap_lower" in found:
         ends = (_in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
         lines["its interval"] = f"{' to '.join(ends)}, with the run's noise and the doubt on V*"
-    lines["V*"] = _number(best["free_energy"], 5)
+    lines["V*"] = "at most about " * (best.get("lower", 0) is None) + _number(
+        best["free_energy"], 5
+    )
     if "lower" in best:
         lines["V*"] += f", from {_interval(best)} ({_method(best['method'])})"
     return lines
@@ -213,6 +215,19 @@ def run(report: RunReport) -> None:
     )
 
 
+def _vector(values: list[float]) -> str:
+    shown = ", ".join(_number(value, 4) for value in values[:6]) + ", …" * (len(values) > 6)
+    return shown if len(values) == 1 else f"({shown})"
+
+
+def _phases(report: OptimumReport) -> dict[str, str]:
+    phases = report.get("phases", [])
+    return {
+        f"phase {number}": f"V^σ {_number(one['free_energy'], 6)}, mean {_vector(one['mean'])}"
+        for number, one in enumerate(phases if len(phases) > 1 else (), 1)
+    }
+
+
 def optimum(report: OptimumReport) -> None:
     final, figures = report["final"], _figures(report)
     lines = {
@@ -221,6 +236,7 @@ def optimum(report: OptimumReport) -> None:
         "lower end": final["lower_basis"],
         "upper end": final["upper_basis"],
     } | {key: text for key, text in figures.items() if key.endswith(("loss", "score"))}
+    lines |= _phases(report)
     lines["cost"] = f"{report['seconds']['total']:.1f} s"
     _print(f"{report['name']}: the optimum", lines.items(), "plot", report["directory"])
 
@@ -229,6 +245,7 @@ def exact(report: OptimumReport) -> None:
     lines = _figures(report) | {
         "error in V*": f"{_number(report['final']['error_estimate'], 2)} (estimate)"
     }
+    lines |= _phases(report)
     if flow := report.get("flow"):
         lines["the flow's gap"] = (
             f"falls at rate {flow['fitted_rate']:.3g} (α is {flow['learning_rate']:g}), and "

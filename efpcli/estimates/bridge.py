@@ -1,45 +1,43 @@
-"""log Z of μ ∝ g exp(−E), with E = Φθ / K + potential / λ, in any dimension.
+"""log Z of a Gibbs measure in any dimension, from both sides.
 
-Hamiltonian Monte Carlo carries weighted particles along g exp(−sE). Going from g to μ puts log Z
-too low on average, and going back from particles of μ puts it too high. The larger is the safe
-one for a lower bound on V^σ. For any θ, Donsker and Varadhan's inequality then gives
-
-    H(m|g) ≥ −E_m E − log Z,    V* ≥ D = F(f) − λ θ·f / K − λ log Z   where λθ = ℓ'(f).
+A pilot pass of `annealing.py` spaces the stages and tunes their steps. Later passes keep to those,
+so going forward puts log Z too low on average, and going back from draws of μ puts it too high.
 """
 
-import itertools
+import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.estimates.budget import tick
+from efpcli.estimates.annealing import aim, anneal, start_of
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.resample import normalised, systematic
 from efpcli.problems.problem import Problem
+from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.hmc import Hmc
 from efpcli.spec.schema import InnerSpec
 
 MOST_PREDICTIONS = 20_000
 """A run keeps its predictions at every recorded epoch, to draw the bound's whole curve."""
-GROUPS = 8
+GROUPS = 16
 """Of particles that are resampled apart, whose spread gives the standard error."""
-LEAPFROG = 4
-"""Gradients in a step: enough to cross a well that the step just resolves."""
-EVALUATIONS = LEAPFROG + 2
-"""Of a particle in a stage."""
-_PILOT_PARTICLES, _PILOT_STRIDE, _MOST_PILOT_STAGES = 128, 0.4, 150
-"""A pilot stage changes the log weights by so many standard deviations, which keeps them even."""
+_LEAPFROG = 4
+"""Gradients in a Hamiltonian step: enough to cross a well that the step just resolves."""
 _ACCEPTANCE = 0.75
 """A little above the 0.65 at which Hamiltonian steps are most efficient, for safety."""
+_PILOT_EVENNESS = 0.85
+"""Of the weights after a pilot's stage: their logarithms then scatter by 0.4."""
+_PILOT_STAGES = {True: 150, False: 1000}
+"""At most, for a network and for the rest. Past them a pilot hurries."""
 
 
 def has_gibbs_bound(problem: Problem) -> bool:
-    """Whether a run's entropy is bounded in this way."""
+    """Whether a run's entropy is bounded by way of log Z."""
     return (
         problem.dimension > NEIGHBOUR_DIMENSIONS
         and problem.settings.temperature > 0
@@ -48,113 +46,128 @@ def has_gibbs_bound(problem: Problem) -> bool:
     )
 
 
+def is_network(problem: Problem) -> bool:
+    """Whether F is a mild loss of features alone, for which steps of one length serve."""
+    others = problem.potential or problem.as_written.coupling or problem.loss.steep
+    return problem.fits and problem.reference.gaussian and not others
+
+
+def evaluations_per_stage(problem: Problem) -> int:
+    """Count a particle's gradients in one stage. Tested steps need a few for each coordinate."""
+    return _LEAPFROG + 2 if is_network(problem) else min(8 + problem.dimension // 2, 32)
+
+
 class LogZ(NamedTuple):
     value: float
     error: float
     """Its standard error."""
 
 
-class Bridge:
-    def __init__(self, field: Field, f: Array, rng: np.random.Generator) -> None:
-        """Prepare a path from g to a Gibbs measure.
+class Walkers:
+    """Particles on the path to a Gibbs measure, with the steps that suit the problem."""
 
-        θ is that of the predictions f. A pilot pass spaces the stages, and tunes their steps.
-        """
-        problem = field.problem
-        self.field, self.rng, self.temperature = field, rng, problem.settings.temperature
-        self.f = f
-        self.theta = problem.loss.residual(f, field.problem.data.train.y) / self.temperature
-        sampler = self.sampler(problem.reference.sample(rng, _PILOT_PARTICLES))
-        share, length, step = 0.0, 0.0, 0.1 * problem.reference.std**2
-        path = [(length, share, step)]
-        for stage in range(_MOST_PILOT_STAGES, 0, -1):
-            spread = float(np.nan_to_num(self.energies(sampler.cloud).std())) + 1e-9
-            rise = min(
-                1 - share,
-                max(
-                    min(_PILOT_STRIDE / spread, 0.1),
-                    share * (share ** (-1 / stage) - 1) if share else 0,
-                ),
-            )
-            share, length = share + rise, length + rise * spread
-            for _ in range(4):
-                acceptance = self.move(sampler, share, step)
-                step *= math.exp(2 * (acceptance - _ACCEPTANCE))
-                if acceptance > 0.5:
-                    break
-            path.append((length, share, step))
-            if share >= 1 - 1e-12:
+    def __init__(
+        self, field: Field, theta: Array, width: float, points: Array, rng: np.random.Generator
+    ) -> None:
+        self.field, self.theta, self.width = field, theta, width
+        self.cloud, self._steps = Cloud.of(points, field.precision), 0
+        kind = Hmc if is_network(field.problem) else Adaptive
+        streams = new_streams(rng, self.cloud.count)
+        self.sampler = kind(InnerSpec(leapfrog=_LEAPFROG), field, self.cloud, streams)
+        self.sampler.chains.step = 0.1 * width**2
+        field.skip_own_pairs(False)
+
+    def excess(self) -> Array:
+        """Return log(start / μ) at each particle, but for log Z."""
+        problem = self.field.problem
+        aim(self.field, self.theta)
+        energies = self.field.energies(self.cloud)
+        if problem.reference.gaussian and self.width == problem.reference.std:
+            return energies
+        points = self.cloud.points()
+        with np.errstate(all="ignore"):
+            energies += problem.reference.potential(points)
+            return np.asarray(energies - start_of(problem, self.width).potential(points))
+
+    def move(self, share: float) -> float:
+        """Take a stage's steps, and return the acceptance rate."""
+        aim(self.field, self.theta, share, self.width)
+        steps = evaluations_per_stage(self.field.problem) - 1 if self.sampler.adapts else 1
+        self._steps += steps
+        return self.sampler.move(self._steps, steps).acceptance or 0.0
+
+    def tune_and_move(self, share: float) -> None:
+        sampler = self.sampler
+        for _ in range(4):
+            if isinstance(sampler, Adaptive):
+                aim(self.field, self.theta, share, self.width)
+                sampler.tune(sampler.survey(), math.inf)
+            acceptance = self.move(share)
+            sampler.chains.step *= math.exp(2 * (acceptance - _ACCEPTANCE))
+            if acceptance > (0.3 if sampler.adapts else 0.5):
                 break
-        self.lengths, self.shares, self.steps = np.array(path).T
 
-    def sampler(self, points: Array) -> Hmc:
-        cloud = Cloud.of(points, self.field.precision)
-        return Hmc(
-            InnerSpec(leapfrog=LEAPFROG), self.field, cloud, new_streams(self.rng, cloud.count)
-        )
+    def tuning(self) -> dict[str, Any]:
+        """Return a copy of what `tune_and_move` has chosen."""
+        keys = ("tuning", "root", "hops") if self.sampler.adapts else ("step",)
+        return {key: copy.copy(getattr(self.sampler.chains, key)) for key in keys}
 
-    def aim(self, share: float, temperature: float = 1.0) -> None:
-        """Aim the field at (g exp(−share E))^(1 / temperature)."""
-        field, reference = self.field, self.field.problem.reference
-        field.set_residual(share * self.theta)
-        field.target.term_weight, field.target.temperature = share / self.temperature, temperature
-        field.target.reference_weight = 1 / temperature
-        field.target.stiffness = reference.gaussian / reference.std**2 / temperature
 
-    def energies(self, cloud: Cloud) -> Array:
-        self.aim(1.0)
-        return self.field.energies(cloud)
+class Bridge:
+    def __init__(
+        self, field: Field, theta: Array, rng: np.random.Generator, width: float | None = None
+    ) -> None:
+        """Lay a path to the Gibbs measure of θ, from a start as wide as g unless told."""
+        problem = field.problem
+        self.field, self.theta, self.rng = field, theta, rng
+        self.width = width or problem.reference.std
+        count = 128 if is_network(problem) else min(max(512, 32 * problem.dimension), 2048)
+        pilot = self._walkers(start_of(problem, self.width).sample(rng, count))
+        self._log_support = math.log(np.isfinite(pilot.excess()).mean() or math.nan)
+        shares, self._tunings = [0.0], [pilot.tuning()]
 
-    def move(self, sampler: Hmc, share: float, step: float, temperature: float = 1.0) -> float:
-        """Take one step at a point of the path, and return the acceptance rate."""
-        tick()
-        self.aim(share, temperature)
-        sampler.chains.step = step
-        return sampler.move(0, 1).acceptance or 0.0
+        def move(share: float) -> None:
+            pilot.tune_and_move(share)
+            shares.append(share)
+            self._tunings.append(pilot.tuning())
 
-    def _cross(self, points: Array, stages: int, backward: bool) -> LogZ:
-        """Return the ratio of the normalisers at the two ends."""
-        places = np.linspace(0, self.lengths[-1], stages + 1)[:: -1 if backward else 1]
-        shares, steps = (np.interp(places, self.lengths, one) for one in (self.shares, self.steps))
-        sampler, size = self.sampler(points), len(points) // GROUPS
-        for _ in range(stages // 10 * backward):
-            self.move(sampler, 1.0, steps[0])
-        logs = np.zeros((GROUPS, size))
-        for (before, share), step in zip(itertools.pairwise(shares), steps[1:], strict=True):
-            logs -= (share - before) * self.energies(sampler.cloud).reshape(logs.shape)
-            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-            uneven = np.flatnonzero(
-                weights.sum(axis=1) ** 2 < 0.5 * size * (weights**2).sum(axis=1)
-            )
-            if len(uneven):
-                groups = sampler.cloud.points().reshape(GROUPS, size, -1)
-                for index in uneven:
-                    masses, total = normalised(logs[index])
-                    groups[index] = groups[index][systematic(masses, size, self.rng)]
-                    logs[index] = total - math.log(size)
-                sampler.cloud.place(groups.reshape(len(points), -1))
-            self.move(sampler, share, step)
-        each = np.array([normalised(group)[1] for group in logs]) - math.log(size)
+        most = _PILOT_STAGES[is_network(problem)]
+        anneal(pilot.cloud, pilot.excess, move, rng, most_stages=most, evenness=_PILOT_EVENNESS)
+        move(1.0)
+        self._tunings[0], self.shares = self._tunings[1], np.array(shares)
+        self.draws = pilot.cloud.points()
+        """From μ, by the pilot or the last pass forward."""
+
+    def _walkers(self, points: Array) -> Walkers:
+        return Walkers(self.field, self.theta, self.width, points, self.rng)
+
+    def _cross(self, points: Array, stages: int, backward: bool) -> tuple[LogZ, Array]:
+        knots = np.arange(len(self.shares))
+        places = np.linspace(0, knots[-1], stages + 1)[:: -1 if backward else 1]
+        logs = np.interp(places, knots[1:], np.log(self.shares[1:]))
+        shares, walkers = np.exp(logs) * np.minimum(places, 1), self._walkers(points)
+        warm_up = stages // 10 * backward
+        tunings = (self._tunings[round(place)] for place in [*[places[0]] * warm_up, *places[1:]])
+
+        def move(share: float) -> None:
+            for key, value in next(tunings).items():
+                setattr(walkers.sampler.chains, key, value)
+            walkers.move(share)
+
+        for _ in range(warm_up):
+            move(1.0)
+        each = anneal(walkers.cloud, walkers.excess, move, self.rng, shares, GROUPS)
         value = normalised(each)[1] - math.log(GROUPS)
-        return LogZ(-value if backward else value, float(each.std(ddof=1)) / math.sqrt(GROUPS))
+        # On the way back, the part of the start where the energy overflows is never met.
+        value = self._log_support - value if backward else value
+        return LogZ(value, float(each.std(ddof=1)) / math.sqrt(GROUPS)), walkers.cloud.points()
 
     def forward(self, count: int, stages: int) -> LogZ:
-        points = self.field.problem.reference.sample(self.rng, count)
-        return self._cross(self.rng.permutation(points), stages, backward=False)
+        points = start_of(self.field.problem, self.width).sample(self.rng, count)
+        found, self.draws = self._cross(points, stages, backward=False)
+        return found
 
     def backward(self, points: Array, weights: Array, count: int, stages: int) -> LogZ:
         """Estimate log Z backward, from particles that are taken for draws from μ."""
         chosen = self.rng.permutation(systematic(weights, count, self.rng))
-        return self._cross(points[chosen], stages, backward=True)
-
-    def dual(self, log_z: float) -> float:
-        loss = float(self.field.problem.loss.value(self.f, self.field.problem.data.train.y).mean())
-        return loss - self.temperature * (float(np.vdot(self.theta, self.f)) / len(self.f) + log_z)
-
-    def entropy_bound(self, f: Array, objective: float, log_z: float) -> float:
-        """Bound the entropy for a measure with these predictions and this F."""
-        potential = objective - float(
-            self.field.problem.loss.value(f, self.field.problem.data.train.y).mean()
-        )
-        potential *= self.field.problem.potential is not None
-        return -float(np.vdot(self.theta, f)) / len(f) - potential / self.temperature - log_z
+        return self._cross(points[chosen], stages, backward=True)[0]

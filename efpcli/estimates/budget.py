@@ -1,7 +1,6 @@
-"""The time that a search may take, and telling the user how it goes."""
+"""Telling the user how long work goes, and ending it when its time is up."""
 
 import contextlib
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -26,19 +25,25 @@ def tick(detail: str = "") -> None:
         listener(detail)
 
 
-class Budget:
-    """The seconds that some work may take. Compiling does not count."""
+class OutOfTime(Exception):
+    """The work under `capped` has used up its seconds."""
 
-    def __init__(self, seconds: float = math.inf) -> None:
-        self.seconds = seconds
-        self._start = time.perf_counter() - compile_seconds()
 
-    def spent(self) -> float:
-        return time.perf_counter() - compile_seconds() - self._start
+def stopwatch() -> float:
+    """Return a time in seconds, in which compiling does not count."""
+    return time.perf_counter() - compile_seconds()
 
-    def left(self) -> float:
-        return self.seconds - self.spent()
 
-    def part(self, share: float) -> "Budget":
-        """Return a budget with this share of the time that is left."""
-        return Budget(max(share * self.left(), 1e-3))
+@contextlib.contextmanager
+def capped(deadline: float) -> Iterator[None]:
+    """Make `tick` raise `OutOfTime` once the stopwatch has passed a deadline."""
+    outer = _listener.get()
+
+    def listener(detail: str) -> None:
+        if stopwatch() > deadline:
+            raise OutOfTime
+        if outer:
+            outer(detail)
+
+    with listening(listener):
+        yield

@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo for μ ∝ g exp(−Φθ / K): its moves, and fresh estimates of log Z."""
+"""The particles of `newton`, which follow μ ∝ g exp(−Φθ / K), and its fresh estimates of log Z."""
 
 import math
 from typing import NamedTuple
@@ -6,24 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.estimates.budget import tick
+from efpcli.estimates.annealing import aim, anneal, start_of
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, to_packs
 from efpcli.kernels.noise import new_streams
-from efpcli.kernels.resample import effective_share, normalised, systematic
-from efpcli.problems.reference import Reference
+from efpcli.kernels.resample import systematic
 from efpcli.samplers.jumps import Jumps
 from efpcli.spec.schema import InnerSpec
 
 _ACCEPTANCE = 0.7
 """Above the 0.57 that is best for one Langevin step size, as most of these steps are shorter."""
-_PASS_SHARE = 0.9
-"""The effective sample size that a stage leaves. Near 1, log Z has little bias."""
+
 _PASS_MOVES = 24
 """In a stage: half a round's, as the stages lie closer together."""
-_MOST_STAGES = 2000
-"""A pass that needs more has lost its way, and gives NaN."""
 
 
 class SmcParticles:
@@ -47,22 +43,17 @@ class SmcParticles:
         if fresh_draws is not None:
             chosen[rng.choice(len(chosen), len(fresh_draws), replace=False)] = fresh_draws
         self.cloud.packs[:] = to_packs(chosen, self.field.precision)
-        self.sampler.survey(chosen)
+        return self.move(moves)
+
+    def move(self, moves: int) -> float:
+        """Take steps toward the field's target, and return the acceptance rate."""
+        self.sampler.survey(self.cloud.points())
         self.sampler.chains.step = float(self.step[0])
         evaluations, acceptance = self.sampler.move(0, moves)
         assert acceptance is not None
         self.evaluations += evaluations
         self.step *= math.exp(4 * (acceptance - _ACCEPTANCE))
         return acceptance
-
-
-def aim(field: Field, theta: Array, share: float = 1.0, width: float = 1.0) -> None:
-    """Aim the field at μ^share × N(0, width² I)^(1 − share)."""
-    reference, target = field.problem.reference, field.target
-    field.set_residual(share * theta)
-    target.temperature, target.reference_weight = 1.0, share
-    target.term_weight = share / field.problem.settings.temperature
-    target.stiffness = share * reference.gaussian / reference.std**2 + (1 - share) / width**2
 
 
 class AnnealingPass(NamedTuple):
@@ -75,31 +66,22 @@ class AnnealingPass(NamedTuple):
 def annealing_pass(
     field: Field, theta: Array, width: float, count: int, rng: np.random.Generator
 ) -> AnnealingPass:
-    """Make one estimate of log Z(θ).
-
-    It starts from N(0, width² I), not from g: the optimum's far modes have almost no mass under
-    g, and would appear only at the very end of a path from there.
-    """
+    """Make one estimate of log Z(θ), from N(0, width² I)."""
     problem = field.problem
-    start = Reference(width, problem.dimension)
+    start = start_of(problem, width)
     population = SmcParticles(field, start.sample(rng, count), rng)
-    features = FeatureMatrix(field, population.cloud, hold=False)
-    share = log_z = 0.0
-    for _ in range(_MOST_STAGES):
-        tick()
-        points = population.cloud.points()
-        excess = features.energies(theta) + problem.reference.potential(points)
-        excess += field.tilt(population.cloud) - start.potential(points)
-        rise = min(1 - share, 2 / max(float(excess.std()), 1e-9))
-        while effective_share((tilted := normalised(-rise * excess))[0]) < _PASS_SHARE:
-            rise *= 0.8
-        log_z += tilted[1] - math.log(count)
-        share += rise
-        if not share < 1 - 1e-12:
-            break
+    cloud = population.cloud
+    features = FeatureMatrix(field, cloud, hold=False)
+
+    def excess() -> Array:
+        points = cloud.points()
+        found = features.energies(theta) + problem.reference.potential(points)
+        return np.asarray(found + (field.tilt(cloud) - start.potential(points)))
+
+    def move(share: float) -> None:
         aim(field, theta, share, width)
-        population.renew(tilted[0], _PASS_MOVES, rng)
-    else:
-        log_z = math.nan
-    draws = points[rng.permutation(systematic(tilted[0], count, rng))]
+        population.move(_PASS_MOVES)
+
+    log_z = float(anneal(cloud, excess, move, rng)[0])
+    draws = rng.permutation(cloud.points())
     return AnnealingPass(log_z, population.evaluations + count * features.passes, draws)

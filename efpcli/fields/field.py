@@ -113,13 +113,13 @@ class Field:
         if stages := self._following_particles(cloud):
             Program(stages, self.team).run(0, 1)
 
-    def skip_own_pairs(self) -> None:
+    def skip_own_pairs(self, skip: bool = True) -> None:
         """Let no particle feel the one of its own index, where pairs can be singular.
 
         That is its own former self, which would hold it in place or fling it away.
         """
         if self.problem.interaction:
-            self._traced["interaction"].skips_own = 1
+            self._traced["interaction"].skips_own = int(skip)
 
     def _following_particles(self, cloud: Cloud) -> list[Stage]:
         stages = []

@@ -7,19 +7,23 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.errors import SettingError
-from efpcli.estimates.budget import Budget, tick
+from efpcli.estimates.annealing import aim
+from efpcli.estimates.budget import tick
 from efpcli.estimates.dual import Gibbs
 from efpcli.fields.field import Field
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum.grid import MOST_COORDINATES, Grid, axis_count
+from efpcli.optimum.phases import find_phases
+from efpcli.optimum.scouts import Landscape, require_numbers
 from efpcli.problems.problem import Problem
+from efpcli.problems.separated import is_accurate, separated
 from efpcli.results.notices import warning
-from efpcli.results.optimum import Optimum, OptimumFinal
+from efpcli.results.optimum import Optimum, OptimumFinal, PhaseRecord
 
 MOST_ROWS = 20_000
 """With more, the limit on features leaves too coarse a grid."""
 TOLERANCE = 3e-4
-"""Of V*: a third of the 0.1% that the manual promises."""
+"""Of λ (1 + H), which for a loss that is never negative is about V* or less."""
 _FIRST_COUNT = {1: 256, 2: 80, 3: 24}
 _MOST_NODES = 300_000
 """This and the next keep a grid to seconds, and under a gigabyte."""
@@ -33,31 +37,91 @@ def has_closed_form(problem: Problem) -> bool:
     return problem.model.affine and not problem.domain.compact
 
 
-def check_reach(problem: Problem, on_grid: bool = False) -> None:
+def by_its_means(problem: Problem) -> Problem:
+    """Return the problem with its interaction separated, if all of it separates."""
+    points = problem.reference.sample(np.random.default_rng(0), 64)
+    rewritten, clouds = separated(problem, points, math.inf)
+    accurate = all(is_accurate(rewritten, cloud, "float64") for cloud in clouds)
+    return rewritten if accurate and not rewritten.interaction else problem
+
+
+def _has_dual(problem: Problem) -> bool:
+    """Whether F is a convex loss of features, with at most a potential beside it."""
+    return problem.fits and problem.loss.convex and not problem.coupling
+
+
+def check_reach(problem: Problem, with_flow: bool = False) -> None:
     if problem.settings.temperature == 0:
         raise SettingError(
             "problem.temperature", "the optimum is found as a Gibbs measure, which needs it above 0"
         )
-    if problem.coupling:
-        reason = f"the exact optimum needs a finite sum, not {problem.coupling}. {_ADVICE}"
+    if with_flow and (problem.coupling or not problem.loss.convex):
+        reason = f"the exact flow needs a convex finite sum, not {problem.coupling or 'this loss'}"
         raise SettingError("problem.model", reason)
-    if not problem.loss.convex:
-        raise SettingError("problem.model", f"the exact optimum needs a convex loss. {_ADVICE}")
-    if has_closed_form(problem) and not on_grid:
+    if has_closed_form(problem) and not with_flow:
         return
     if problem.dimension > MOST_COORDINATES:
         reach = f"a grid reaches {MOST_COORDINATES} coordinates, and a particle here has"
         raise SettingError("problem.model", f"{reach} {problem.dimension}. {_ADVICE}")
+    if problem.domain.freedom > 2 and (coupling := by_its_means(problem).coupling):
+        raise SettingError("problem.model", f"a grid takes {coupling} in 2 coordinates. {_ADVICE}")
     if problem.rows > MOST_ROWS:
         reach = f"a grid reaches {MOST_ROWS:,} rows, and there are {problem.rows:,}"
         raise SettingError("problem.data", f"{reach}. {_ADVICE}")
 
 
-def solve(problem: Problem, team: ThreadTeam, budget: Budget | None = None) -> Optimum:
-    check_reach(problem)
+def reaches(problem: Problem) -> bool:
+    try:
+        check_reach(problem)
+    except SettingError:
+        return False
+    return True
+
+
+def solve(problem: Problem, team: ThreadTeam, with_flow: bool = False) -> Optimum:
+    check_reach(problem, with_flow)
+    require_numbers(problem)
     if has_closed_form(problem):
         return _closed_form(problem)
-    return _quadrature(Field(problem, "float64", team), budget or Budget())
+    if _has_dual(problem) or with_flow:
+        best = _quadrature(Field(problem, "float64", team))
+    else:
+        best = _with_phases(by_its_means(problem), team)
+    final, temperature = best.final, problem.settings.temperature
+    error, scale = final["error_estimate"], temperature * (1 + abs(final["entropy"]))
+    if not error <= 10 * TOLERANCE * scale:
+        text = f"The finest grid still moved V* by {error:.2g}. A higher problem.temperature"
+        best.notices.append(warning("coarse_grid", f"{text} gives a smoother optimum."))
+    return best
+
+
+def _with_phases(problem: Problem, team: ThreadTeam) -> Optimum:
+    phases, convex = find_phases(problem, team)
+    best, points = phases[0], phases[0].nodes.points
+    entropy = (best.value - best.loss) / problem.settings.temperature
+    heavy = best.state.masses > 1e-16
+    found = Optimum(
+        _final(problem, "quadrature", best.loss, entropy, best.error),
+        best.density(),
+        (points[heavy], best.state.masses[heavy]),
+    )
+    for index, phase in enumerate(() if convex else phases):
+        mean = phase.moments()[0].tolist()
+        found.phases.append(PhaseRecord(free_energy=phase.value, mean=mean))
+        found.arrays |= {f"phase{index}_{key}": one for key, one in phase.density().items()}
+    return found
+
+
+def _scouted_radius(field: Field, gibbs: Gibbs, radius: float) -> float:
+    """Return a radius that holds the deepest mode which scouts find, if it could matter."""
+    problem = field.problem
+    if problem.domain.compact:
+        return radius
+    aim(field, gibbs.theta)
+    ends, depths = Landscape(field).scouted(256, np.random.default_rng(0))
+    reach = np.abs(ends[:, -axis_count(problem) :]).max(axis=1)
+    inner = depths[reach < radius].min(initial=math.inf)
+    return float(1.2 * reach[depths < inner + 5].max(initial=radius / 1.2).clip(radius / 1.2))
 
 
 def _closed_form(problem: Problem) -> Optimum:
@@ -125,7 +189,8 @@ def continuation(grid: Grid, temperature: float, most_at_edge: float = math.inf)
     return family.descend(gibbs, temperature, 100, 1e-9).gibbs
 
 
-def _quadrature(field: Field, budget: Budget) -> Optimum:
+def _quadrature(field: Field) -> Optimum:
+    """Maximise the dual on even grids, which are widened and refined until V* stands still."""
     problem = field.problem
     temperature, axes = problem.settings.temperature, axis_count(problem)
     radius, count = 7 * problem.reference.std, _FIRST_COUNT[axes]
@@ -136,18 +201,23 @@ def _quadrature(field: Field, budget: Budget) -> Optimum:
     gibbs = continuation(grid, temperature, _CROWDED_EDGE)
     changes: list[float] = []
     error = math.inf
-    cost = 0.0
     for _ in range(30):
-        before, began = gibbs.free_energy(temperature), budget.spent()
+        before = gibbs.free_energy(temperature)
         tick(f"a grid of {count**axes:,} points")
-        if not budget.left() > 1.5**axes * cost:
-            break
-        if grid.edge_mass(gibbs.weights) > _EDGE_MASS:
-            radius, changes, error = 1.4 * radius, [], math.inf
+        crowded = grid.edge_mass(gibbs.weights) > _EDGE_MASS
+        wanted = (
+            1.4 * radius
+            if crowded
+            else radius
+            if changes
+            else _scouted_radius(field, gibbs, radius)
+        )
+        if wanted > 1.001 * radius:
+            radius, changes, error = wanted, [], math.inf
             grid = Grid.build(field, radius, count)
             gibbs = continuation(grid, temperature, _CROWDED_EDGE)
             continue
-        settled = len(changes) > 1 and error <= TOLERANCE * abs(before)
+        settled = len(changes) > 1 and error <= TOLERANCE * temperature * (1 + gibbs.entropy)
         if settled or (changes and (1.5 * count) ** axes > most):
             break
         count = int(1.5 * count)
@@ -155,7 +225,7 @@ def _quadrature(field: Field, budget: Budget) -> Optimum:
         gibbs = grid.family.descend(grid.family.at(gibbs.theta), temperature, 100, 1e-9).gibbs
         # With kinks in the features, two grids can agree by chance.
         changes.append(abs(gibbs.free_energy(temperature) - before))
-        error, cost = max(changes[-2:]), budget.spent() - began
+        error = max(changes[-2:])
 
     heavy = gibbs.weights > 1e-16
     mass = gibbs.weights.reshape([count] * axes)
@@ -164,12 +234,8 @@ def _quadrature(field: Field, budget: Budget) -> Optimum:
     cells = functools.reduce(np.multiply.outer, np.gradient(shown, axis=1))
     # The fastest rate of the exact flow near the optimum, as a multiple of α.
     stiffness = np.array(1 + grid.family.top_eigenvalue(gibbs) / temperature)
-    best = Optimum(
+    return Optimum(
         _final(problem, "quadrature", gibbs.loss + temperature * tilt, gibbs.entropy - tilt, error),
         {"axes": shown, "density": mass / cells, "stiffness": stiffness},
         (grid.family.features.cloud.points()[heavy], gibbs.first[heavy]),
     )
-    if not error <= 10 * TOLERANCE * abs(gibbs.free_energy(temperature)):
-        text = f"The finest grid still moved V* by {error:.2g}. A higher problem.temperature"
-        best.notices.append(warning("coarse_grid", f"{text} gives a smoother optimum."))
-    return best

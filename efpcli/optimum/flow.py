@@ -61,7 +61,7 @@ def integrate(
 
     `reach` and `stiffness` are the radius of the optimum's grid, and the flow's fastest rate there.
     """
-    check_reach(problem, on_grid=True)
+    check_reach(problem, with_flow=True)
     if problem.domain.compact:
         raise SettingError(
             "problem.domain", "the flow starts from a Gaussian, which needs euclidean"

@@ -1,47 +1,102 @@
-"""A search for modes of a Gibbs measure that lie far from g, where no annealing path leads.
-
-Particles start far out and descend. Importance sampling around the deepest of them estimates a
-part of Z, so where that exceeds the whole as a pass measured it, the pass has missed a mode.
-"""
+"""A search for modes of a Gibbs measure that lie where no grid or annealing path has been."""
 
 import math
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.estimates.bridge import Bridge
-from efpcli.estimates.budget import Budget
-from efpcli.kernels.cloud import Cloud
+from efpcli.errors import SettingError
+from efpcli.estimates.budget import tick
+from efpcli.fields.field import Field
+from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.resample import normalised
+from efpcli.problems.problem import Problem
 from efpcli.problems.reference import Reference
+from efpcli.problems.user.modes import descended
 
+_WIDTHS = (0.5, 1, 2, 4, 8, 16, 64)
+"""Of the starts, in units of the reference's."""
 _SCOUTS, _CENTRES, _DRAWS = 1024, 16, 4096
-_WIDTHS = (2, 4, 8, 16)
-"""Of the start, in units of the reference's."""
-_MOST_MOVES = 150
-"""Enough to descend from the widest start, as a Hamiltonian step halves the distance or so."""
+"""The last two are of the importance sample, which need only be right to a factor of e."""
+_PROBES = 2048
+"""Draws from g, which meet any region that holds a hundredth of it."""
 
 
-def scouted_log_z(bridge: Bridge, budget: Budget) -> float:
-    problem, rng, precision = bridge.field.problem, bridge.rng, bridge.field.precision
-    reference, dimension = problem.reference, problem.dimension
+class Landscape:
+    """The energy W of a field's present target, as a function of points."""
 
-    def depth(points: Array) -> Array:
-        total = bridge.energies(Cloud.of(points, precision)) + reference.potential(points)
-        return np.where(np.isnan(total), -np.inf, -total)
+    def __init__(self, field: Field) -> None:
+        self.field, self.domain = field, field.problem.domain
+        self._slopes = np.zeros(0)
 
-    widths = reference.std * np.resize(_WIDTHS, _SCOUTS)[:, None]
-    sampler = bridge.sampler(widths * rng.standard_normal((_SCOUTS, dimension)))
-    longest = min(float(bridge.steps[-1]), 0.05 * reference.std**2)
-    for move in range(_MOST_MOVES):
-        # Far modes are narrower than those on which the step was tuned.
-        bridge.move(sampler, 1.0, longest / 4 ** (move % 3), 1 / dimension)
-        if budget.left() < 0:
-            break
-    points = sampler.cloud.points().astype(float)
-    centres = points[np.argsort(-depth(points))[:_CENTRES]]
-    draws = np.repeat(centres, _DRAWS // _CENTRES, axis=0)
-    draws += reference.std * rng.standard_normal(draws.shape)
-    bell = Reference(reference.std, dimension)
-    proposal = np.logaddexp.reduce([-bell.potential(draws - centre) for centre in centres])
-    return normalised(depth(draws) - proposal)[1] - math.log(_DRAWS / _CENTRES)
+    def __call__(self, x: Array) -> Array:
+        """Return W, which is infinite where it is not a number."""
+        with np.errstate(all="ignore"):
+            energy, slope = self.field.potential(Cloud.of(x, self.field.precision))
+            self._slopes = from_packs(slope, len(x)).astype(float)
+            if self.domain.tangent:
+                self._slopes -= x * np.sum(x * self._slopes, axis=1, keepdims=True)
+        values = from_packs(energy, len(x))[:, 0].astype(float)
+        return np.where(np.isnan(values), np.inf, values)
+
+    def descended(self, x: Array, steps: int = 60) -> tuple[Array, Array]:
+        """Descend from each point. Returns the ends and W there, deepest first."""
+        tick("scouting")
+        with np.errstate(all="ignore"):
+            # The gradient is always asked for where the energy just was.
+            x, depths = descended(self, lambda x: self._slopes, x, steps, self.domain.confined)
+        order = np.argsort(depths)
+        return x[order], depths[order]
+
+    def scouted(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Descend from so many points near and far."""
+        x = self.domain.sample(rng, count)
+        if not self.domain.compact:
+            x *= self.field.problem.reference.std * np.resize(_WIDTHS, count)[:, None]
+        return self.descended(x)
+
+
+def scouted_log_z(field: Field, draws: Array, rng: np.random.Generator) -> tuple[float, Array]:
+    """Estimate the log of the mass around the deepest points that scouts find, and return those.
+
+    It is a part of Z, so where it exceeds the whole as a pass measured it, the pass has missed a
+    mode. The field must aim at the Gibbs measure, of which `draws` are some.
+    """
+    reference, dimension = field.problem.reference, field.problem.dimension
+    centres = Landscape(field).scouted(_SCOUTS, rng)[0][:_CENTRES]
+    if field.problem.domain.compact:
+        return -math.inf, centres
+    # One proposal is as wide as g, and one is shaped as the draws are.
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+    roots = [reference.std * np.eye(dimension), axes * np.sqrt(np.abs(variances))]
+    bell, count, found = Reference(1.0, dimension), _DRAWS // _CENTRES, [-math.inf]
+    for root in roots[: 1 + (variances[0] > 1e-20 * variances[-1])]:
+        x = np.repeat(centres, count, axis=0) + bell.sample(rng, _DRAWS) @ root.T
+        white, around = (np.linalg.solve(root, one.T).T for one in (x, centres))
+        with np.errstate(all="ignore"):
+            logs = -field.energies(Cloud.of(x, field.precision)) - reference.potential(x)
+            logs -= np.logaddexp.reduce([-bell.potential(white - centre) for centre in around])
+        # The largest weight is left out: one lucky draw is no evidence of a mode.
+        logs = np.sort(np.where(np.isfinite(logs), logs, -1e300))[:-1]
+        found.append(normalised(logs)[1] + np.linalg.slogdet(root)[1] - math.log(count))
+    return max(found), centres
+
+
+def require_numbers(problem: Problem) -> None:
+    """Refuse a potential that is NaN where the reference has mass."""
+    if not problem.potential:
+        return
+    x = problem.reference.sample(np.random.default_rng(0), _PROBES)
+    rows = problem.potential_rows(problem.data.train)
+    with np.errstate(all="ignore"):
+        values = problem.potential.values(x, rows[np.arange(_PROBES) % len(rows)])[:, 0]
+    if len(bad := x[np.isnan(values)]):
+        where = ", ".join(
+            f"{one:.3g}" for one in bad[np.abs(bad).sum(axis=1).argsort()[len(bad) // 2]][:8]
+        )
+        raise SettingError(
+            "problem.domain",
+            f"the potential is NaN at x = ({where}), and on {len(bad) / _PROBES:.0%} of the "
+            "reference's mass. Keep to where it is defined with a box, such as "
+            "{kind: box, low: 0, high: 10}",
+        )

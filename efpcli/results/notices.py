@@ -17,7 +17,8 @@ Code = Literal[
     "frozen", "step_bias", "unfelt_jump", "rounding", "off_equilibrium",
     "no_jumps", "no_entropy", "sample_collapsed", "passes_disagree", "worse_than_trivial",
     # The optimum.
-    "coarse_grid", "short_search", "ends_disagree",
+    "coarse_grid", "short_search", "ends_disagree", "unsound_search", "upper_end_only",
+    "below_optimum",
     # A study, and a directory from before there were codes.
     "ignored_key", "indistinct", "uncoded",
 ]  # fmt: skip

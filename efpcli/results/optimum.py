@@ -46,6 +46,13 @@ def percent_of(gap: float | None, best: OptimumFinal, temperature: float) -> flo
     return 100 * gap / abs(value)
 
 
+class PhaseRecord(TypedDict):
+    """A stationary measure. On a torus its mean is that of the cosines, and then of the sines."""
+
+    free_energy: float
+    mean: list[float]
+
+
 @dataclass
 class Optimum:
     final: OptimumFinal
@@ -55,6 +62,8 @@ class Optimum:
     """Points and signed weights that predict as it does. They are dropped once it is scored."""
     notices: list[Notice] = field(default_factory=list)
     scores: dict[str, float] = field(default_factory=dict)
+    phases: list[PhaseRecord] = field(default_factory=list)
+    """Best first, where F is not convex."""
 
 
 class FlowReport(TypedDict):
@@ -67,3 +76,4 @@ class FlowReport(TypedDict):
 class OptimumReport(Report):
     final: OptimumFinal
     flow: NotRequired[FlowReport]
+    phases: NotRequired[list[PhaseRecord]]

@@ -124,7 +124,7 @@ class Driver:
         told = {one["code"] for one in notices}
         found = check_again(plan.problem, points, plan.spec.precision, self.team)
         notices += [one for one in found if one["code"] not in told]
-        at, entropy = tightened(plan, algorithm, at, self.team)
+        at, entropy = tightened(plan, algorithm, at, self.team, self.reporter.directory)
         require_lock(self.reporter.directory)
         self.reporter.publish(at, Verdict("finished", notices, settled, entropy))
 

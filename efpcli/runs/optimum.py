@@ -20,10 +20,11 @@ from efpcli.fields.objective import Objective
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum import exact, flow
-from efpcli.optimum.search import USUAL_SECONDS, check_searchable, search
+from efpcli.optimum.scouts import require_numbers
+from efpcli.optimum.search import USUAL_SECONDS, check_searchable, is_warned, search
 from efpcli.problems.problem import Problem
 from efpcli.results.notices import noticed
-from efpcli.results.optimum import Optimum, OptimumReport
+from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
 from efpcli.runs.report import environment
@@ -59,32 +60,36 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
     assert best.measure
     (points, weights), data, best.measure = best.measure, problem.data, None
     cloud, precision = Cloud.of(points, points.dtype, weights), points.dtype.name
+    mean = (weights @ problem.domain.embedded(points)).tolist()
+    best.phases = best.phases or [PhaseRecord(free_energy=best.final["free_energy"], mean=mean)]
     validation = Objective(problem, data.validation, precision, team)
     best.final["validation_loss"] = validation(cloud)
     best.scores = validation.scores(cloud) if len(data.validation.z) else {}
-    mean = FeatureMean(problem.model, probe, precision, team)
-    best.arrays["prediction"] = data.encoding.in_units(mean(cloud))
+    predict = FeatureMean(problem.model, probe, precision, team)
+    best.arrays["prediction"] = data.encoding.in_units(predict(cloud))
 
 
 def find_optimum(
     kind: str, problem: Problem, probe: Array, team: ThreadTeam, seconds: float | None = None,
-    seed: int = 0,
+    seed: int = 0, afresh: bool = False, with_flow: bool = False,
 ) -> tuple[OptimumReport, Optimum]:  # fmt: skip
     """Solve or search for the optimum, unless the cache has it, and report on it.
 
-    With `seconds` it searches afresh. The cache takes what is no worse than the usual search.
+    With `afresh` the cache is not read. It takes what is no worse than the usual search.
     """
     name, start = f"{kind}-{digest(problem_key(problem), of_sources())}.npz", time.perf_counter()
-    if seconds is None and (kept := cache.read(name)):
+    if (kept := cache.read(name)) and not (afresh or with_flow):
         arrays = dict(np.load(io.BytesIO(kept)))
         best = Optimum(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
     else:
-        seconds = seconds or USUAL_SECONDS
-        best = (
-            exact.solve(problem, team) if kind == "exact" else search(problem, team, seconds, seed)
-        )
+        if kind == "exact":
+            best = exact.solve(problem, team, with_flow)
+        else:
+            best = search(problem, team, seconds, seed)
         _score(best, problem, probe, team)
-        if seconds >= USUAL_SECONDS:
+        is_cut = any(one["code"] == "short_search" for one in best.notices)
+        is_usual = not is_cut and (seconds or USUAL_SECONDS) >= USUAL_SECONDS
+        if is_usual and not (kept and is_warned(best) and not seconds):
             record: dict[str, Any] = {"record": json.dumps(vars(best) | {"arrays": None})}
             record.update(best.arrays)
             with signals.postponed():
@@ -98,6 +103,7 @@ def find_optimum(
         "directory": "",
         "name": kind,
         "final": best.final,
+        "phases": best.phases,
         "scores": best.scores,
         "scored_on": "validation",
         "data_hash": problem.data.digest,
@@ -113,6 +119,7 @@ def check(problem: Problem, options: Options) -> None:
         exact.check_reach(problem)
     if options.gap:
         check_searchable(problem)
+        require_numbers(problem)
 
 
 def into_directory(
@@ -128,13 +135,14 @@ def into_directory(
         problem = Problem.build(spec.problem)
         require_same(problem, starting_points(spec, problem, spec.particles))
         if kind == "exact":
-            exact.check_reach(problem, on_grid=with_flow)
+            exact.check_reach(problem, with_flow)
         else:
             check_searchable(problem)
-            seconds = seconds or USUAL_SECONDS
         view, probe = make_fit_data(problem)
         with engine(options) as team:
-            report, best = find_optimum(kind, problem, probe, team, seconds, spec.seed)
+            report, best = find_optimum(
+                kind, problem, probe, team, seconds, spec.seed, kind == "optimum", with_flow
+            )
             if with_flow:
                 reach, stiffness = np.abs(best.arrays["axes"]).max(), best.arrays["stiffness"]
                 path, report["flow"] = flow.integrate(

@@ -20,7 +20,7 @@ from efpcli.results.report import Environment, Seconds, is_bound
 from efpcli.results.run import Final, RunReport
 from efpcli.runs.measurement import OWN_NAMES, Measurement
 from efpcli.runs.verdicts.diagnosis import worse_than_trivial
-from efpcli.runs.verdicts.errors import error_bars, gap_of
+from efpcli.runs.verdicts.errors import below_optimum, error_bars, gap_of
 from efpcli.runs.verdicts.series import last_sixth
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
@@ -64,7 +64,8 @@ def with_gap(report: RunReport, directory: Path) -> RunReport:
             report["exact"] = best
             continue
         report["optimum"] = best
-        doubts = (one for one in solution["notices"] if one not in report["notices"])
+        doubts = [one for one in solution["notices"] if one not in report["notices"]]
+        doubts += below_optimum(report)
         report = {**report, **noticed([*report["notices"], *doubts])}
     return report
 

@@ -77,6 +77,18 @@ class Domain:
         """
         raise NotImplementedError
 
+    def chart(self) -> Array:
+        """Return the two ends of each coordinate of a map of the domain that keeps volumes."""
+        return np.tile([-math.inf, math.inf], (self.freedom, 1))
+
+    def placed(self, coordinates: Array) -> Array:
+        """Return the points that have these coordinates in the chart."""
+        return self.confined(coordinates)
+
+    def charted(self, x: Array) -> Array:
+        """Return the points' coordinates in the chart."""
+        return x
+
     def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
         """Return each point's nearest others, and the log volume of the ball that reaches them."""
         radii, indices = nearest(x, rank)

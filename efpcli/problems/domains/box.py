@@ -88,6 +88,9 @@ class Box(Domain):
         axes = self.low[:, None] + self.sides[:, None] * (unit + 1) / 2
         return axes, mesh(axes), mesh(np.tile(masses, (self.dimension, 1))).prod(axis=1)
 
+    def chart(self) -> Array:
+        return np.column_stack([self.low, self.high])
+
     def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
         """Find each point's neighbours, and the log volume of their ball.
 

@@ -96,16 +96,24 @@ class Sphere(Domain):
         return 10 * force
 
     def nodes(self, count: int) -> tuple[Array, Array, Array]:
-        """Return a grid by the angle, and in three coordinates by the height too."""
         angles = (np.arange(count) + 0.5) * 2 * math.pi / count - math.pi
         if self.dimension == 2:
-            return angles[None], np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(count)
+            return angles[None], self.placed(angles[:, None]), np.ones(count)
         heights, masses = np.polynomial.legendre.leggauss(count)
         axes = np.array([angles, heights])
-        angle, height = mesh(axes).T
-        radius = np.sqrt(1 - height**2)
-        points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
-        return axes, points, np.tile(masses, count)
+        return axes, self.placed(mesh(axes)), np.tile(masses, count)
+
+    def chart(self) -> Array:
+        """Chart the circle by its angle, and the sphere in three coordinates by the height too."""
+        return np.array([[-math.pi, math.pi], [-1, 1]])[: self.freedom]
+
+    def placed(self, coordinates: Array) -> Array:
+        angle, height = coordinates[:, 0], np.clip(coordinates[:, 1:], -1, 1)
+        radius = np.sqrt(1 - np.sum(height**2, axis=1))
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
+
+    def charted(self, x: Array) -> Array:
+        return np.column_stack([np.arctan2(x[:, 1], x[:, 0]), x[:, 2:]])
 
     def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
         from scipy.special import betainc

@@ -57,6 +57,9 @@ class Torus(Domain):
         axes = np.tile((np.arange(count) + 0.5) * self.period / count, (self.dimension, 1))
         return axes, mesh(axes), np.ones(count**self.dimension)
 
+    def chart(self) -> Array:
+        return np.tile([0, self.period], (self.dimension, 1))
+
     def neighbours(self, x: Array, rank: int) -> tuple[Array, Array]:
         radii, indices = nearest(self.confined(x), rank, math.inf, self.period)
         return indices, x.shape[1] * np.log(2 * radii)

@@ -31,20 +31,21 @@ class Sample(NamedTuple):
 
 
 def descended(
-    energy: Function, slopes: Function, x: Array, steps: int = _DESCENT
-) -> tuple[Array, Array]:
+    energy: Function, slopes: Function, x: Array, steps: int = _DESCENT,
+    confined: Function = lambda x: x,
+) -> tuple[Array, Array]:  # fmt: skip
     """Descend from each point, by Barzilai and Borwein's steps where those lower U."""
     u, g = energy(x), np.nan_to_num(slopes(x))
     step = 0.1 * np.linalg.norm(x, axis=1) / (np.linalg.norm(g, axis=1) + 1e-300)
     for _ in range(steps):
         move = -np.minimum(step, 1e30)[:, None] * g
-        v, h = energy(x + move), np.nan_to_num(slopes(x + move))
+        v, h = energy(ahead := confined(x + move)), np.nan_to_num(slopes(ahead))
         bend, lower = np.sum(move * (h - g), axis=1), v < u
         step = np.where(
             lower, np.where(bend > 0, np.sum(move**2, axis=1) / bend, 3 * step), step / 3
         )
         x, g, u = (
-            np.where(lower[:, None], x + move, x),
+            np.where(lower[:, None], ahead, x),
             np.where(lower[:, None], h, g),
             np.where(lower, v, u),
         )

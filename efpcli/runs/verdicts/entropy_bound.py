@@ -1,25 +1,32 @@
 """Past 6 coordinates, a finished run's entropy is the greater of two lower bounds.
 
 One is that of a Gaussian with the particles' variances. The other is Donsker and Varadhan's, for
-the Gibbs measure of the run's late mean predictions. One θ serves every row, so the curve has no
-jump. The effort is counted in evaluations, and not by the clock, so the result is reproducible.
+the Gibbs measure of the run's late mean predictions or, with --gap, of the optimum's. One θ serves
+every row, so the curve has no jump. The effort is counted, so the result is reproducible.
 """
 
 import copy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
 from efpcli.algorithms.start import generator
+from efpcli.aliases import Array
 from efpcli.estimates import bridge
 from efpcli.estimates.budget import tick
 from efpcli.estimates.entropy import Entropy
+from efpcli.estimates.tangent import loss_excess, tangent_at
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import BLOCK
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.problems.problem import Problem
+from efpcli.results.report import is_bound
 from efpcli.runs.plan import Plan
+from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
+from efpcli.store.files import exists, read_arrays
 
 METHOD = "donsker_varadhan_lower_bound"
 _SHARE_OF_RUN = 0.2
@@ -35,47 +42,76 @@ _PILOT_EVALUATIONS = 30_000
 def _effort(plan: Plan, at: Checkpoint) -> tuple[int, int]:
     """Return the particles, and the stages of each of the two passes."""
     evaluations = max(_SHARE_OF_RUN * at.evaluations, _NANOSECONDS / plan.problem.nanoseconds(0))
-    moves = (evaluations - _PILOT_EVALUATIONS) / bridge.EVALUATIONS / 2.1
+    moves = (evaluations - _PILOT_EVALUATIONS) / bridge.evaluations_per_stage(plan.problem) / 2.1
     count = BLOCK * int(np.clip(moves / _MOST_STAGES / BLOCK, 2, 16))
     return count, int(min(moves / count, _MOST_STAGES))
 
 
-def tightened(
+def _raised(
+    problem: Problem, at: Checkpoint, touched: Array | None, bound: float
+) -> list[dict[str, float]]:
+    """Return the rows, with V^σ raised to a tangent's bound and the loss's excess over it."""
+    rows = []
+    for row in at.rows:
+        f, energy = at.predictions.get(int(row["epoch"])), bound
+        if f is not None and touched is not None:
+            energy += loss_excess(problem, f.astype(float), touched)
+        entropy = (energy - row["train_loss"]) / problem.settings.temperature
+        better = {"entropy": entropy, "free_energy": energy}
+        rows.append(row | better if entropy > row["entropy"] else row)
+    return rows
+
+
+def _own_bound(
     plan: Plan, algorithm: Algorithm, at: Checkpoint, team: ThreadTeam
-) -> tuple[Checkpoint, Entropy | None]:
-    """Return the rows with the better bound, and the last row's entropy if that is not the
-    Gaussian's.
-    """
+) -> tuple[Array, float, float] | None:
+    """Return the run's late predictions, the bound of their tangent, and its error in λ."""
     f, (count, stages) = algorithm.late_predictions(), _effort(plan, at)
     whole = all(row["epoch"] in at.predictions for row in at.rows)
     if f is None or not whole or stages < _FEWEST_STAGES:
-        return at, None
+        return None
     tick("bounding the entropy")
-    field = Field(plan.problem, plan.spec.precision, team)
-    way = bridge.Bridge(field, f, generator(plan.spec, "entropy"))
-
-    def bound(row: dict[str, float], log_z: float) -> float:
-        f = at.predictions[int(row["epoch"])].astype(float)
-        return way.entropy_bound(f, row["train_loss"], log_z)
-
+    problem, last = plan.problem, at.rows[-1]
+    tangent = tangent_at(Field(problem, plan.spec.precision, team), f)
+    way = bridge.Bridge(tangent.field, tangent.theta, generator(plan.spec, "entropy"))
+    excess = loss_excess(problem, at.predictions[int(last["epoch"])].astype(float), f)
     # A quick pass puts log Z too low, so the bound too high. Often the Gaussian's beats even that.
     rough = copy.copy(way)
     rough.rng = generator(plan.spec, "rough entropy")
     for few in (_FEWEST_STAGES, 3 * _FEWEST_STAGES)[: 1 + (stages > 6 * _FEWEST_STAGES)]:
         least = rough.forward(2 * BLOCK, few)
-        excess = bound(at.rows[-1], least.value - least.error) - at.rows[-1]["entropy"]
-        if excess <= 0:
-            return at, None
-        if excess > 4 * least.error:
+        gain = tangent.bound(least.value - least.error) + excess - last["free_energy"]
+        if gain <= 0:
+            return None
+        if gain > 4 * least.error * problem.settings.temperature:
             break
     back = way.backward(algorithm.cloud.points(), algorithm.weights(), count, stages)
     passes = way.forward(count, stages), back
     if not np.isfinite(passes).all():
-        return at, None
-    log_z, rows = max(passes), []
-    for row in at.rows:
-        entropy = bound(row, log_z.value)
-        better = {"entropy": entropy, "free_energy": row["train_loss"] + way.temperature * entropy}
-        rows.append(row if row["entropy"] >= entropy else row | better)
-    last = Entropy(rows[-1]["entropy"], METHOD, log_z.error)
-    return replace(at, rows=rows), None if rows[-1] is at.rows[-1] else last
+        return None
+    return f, tangent.bound(max(passes).value), max(passes).error
+
+
+def _optimums_bound(plan: Plan, directory: Path) -> tuple[Array | None, float, float] | None:
+    """Return the same of the optimum that --gap has put beside the run, if it has a tangent."""
+    path = directory / names.MEASURES["optimum"]
+    if not (exists(path) and "tangent_bound" in (arrays := read_arrays(path))):
+        return None
+    alike = arrays["tangent"].shape == plan.problem.data.train.y.shape and not plan.problem.written
+    bound, error = arrays["tangent_bound"].tolist()
+    return arrays["tangent"] if alike else None, bound, error
+
+
+def tightened(
+    plan: Plan, algorithm: Algorithm, at: Checkpoint, team: ThreadTeam, directory: Path
+) -> tuple[Checkpoint, Entropy | None]:
+    """Return the rows with the best bound, and the last row's entropy if that has changed."""
+    entropy, bounds = None, [_own_bound(plan, algorithm, at, team)]
+    is_raisable = is_bound(algorithm.entropy().method) and plan.spec.problem.temperature > 0
+    for found in (*bounds, _optimums_bound(plan, directory) if is_raisable else None):
+        if found:
+            rows = _raised(plan.problem, at, *found[:2])
+            if rows[-1] is not at.rows[-1]:
+                entropy = Entropy(rows[-1]["entropy"], METHOD, found[2])
+            at = replace(at, rows=rows)
+    return at, entropy

@@ -6,6 +6,7 @@ import numpy as np
 
 from efpcli.estimates import equilibrium
 from efpcli.estimates.entropy import NEIGHBOURS, Entropy
+from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import OptimumFinal, ends_of
 from efpcli.results.run import ERRORS, Gap, Late, RunReport
 from efpcli.runs.measurement import Measurement
@@ -15,6 +16,10 @@ from efpcli.runs.verdicts.series import Rows
 _NEIGHBOUR_VARIANCE = 2.0
 """Over N: what Kozachenko and Leonenko's estimate adds to the variance of log m, in any dimension
 from 1 (2.14) up (1.64)."""
+
+
+_BELOW = 0.1
+"""In λ: more than an entropy's estimate is known to be off, beyond its allowance."""
 
 
 def error_bars(
@@ -64,4 +69,24 @@ def gap_of(energy: float | None, error: float | None, report: RunReport, best: O
     )
     ends = np.array([energy - noise - below - upper, energy + noise + above - lower])
     first, last = (end if math.isfinite(end) else None for end in ends.tolist())
-    return Gap(gap=energy - best["free_energy"], gap_lower=first, gap_upper=last)
+    gap = (
+        0.0
+        if math.isclose(energy, best["free_energy"], rel_tol=1e-12)
+        else energy - best["free_energy"]
+    )
+    return Gap(gap=gap, gap_lower=first, gap_upper=last)
+
+
+def below_optimum(report: RunReport) -> list[Notice]:
+    """Warn of a finished run that lies clearly below the lower end of V*, which none can."""
+    late, temperature = report.get("late"), report.get("temperature", 0)
+    if not late or (most := late.get("gap_upper")) is None or report["status"] != "finished":
+        return []
+    if not most + ERRORS * (late["standard_error"] or 0) < -_BELOW * temperature:
+        return []
+    text = (
+        "The run's V^σ lies below the lower end of V*, beyond its error, so one of them is wrong."
+        " If more particles do not mend it, the search has missed a mode: try `efp optimum` with"
+        " more --seconds."
+    )
+    return [warning("below_optimum", text)]

@@ -1,0 +1,161 @@
+"""The two ends of V* from a tangent, and the checks of what any search has found."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.estimates.annealing import aim
+from efpcli.estimates.bridge import GROUPS, Bridge, LogZ, evaluations_per_stage, is_network
+from efpcli.estimates.budget import tick
+from efpcli.estimates.tangent import Tangent
+from efpcli.fields.field import Field
+from efpcli.kernels.cloud import BLOCK
+from efpcli.optimum.scouts import scouted_log_z
+from efpcli.problems.problem import Problem
+from efpcli.results.notices import Notice, warning
+from efpcli.results.optimum import Optimum, OptimumFinal, ends_of
+
+ERRORS = 3.5
+"""Standard errors that are added to each end. They are known only from sixteen groups."""
+_WIDER = 3.0
+"""Than g: the start of a path, which then meets modes that are ten of g's widths away."""
+_WIDE, _TIGHT = 0.1, 0.012
+"""In λ a coordinate: widths of an interval that draw a warning, and that end the search."""
+_MOST_VALUES = 2**22
+"""In a cloud, which with a sampler's memory then takes 150 MB."""
+_MOST_STAGES = 1200
+"""Past these, the passes' error is small beside the cooling's."""
+MISSED = "so modes may have been missed, or the search was too short. Try more --seconds"
+
+
+def figures(
+    problem: Problem, method: str, value: float, loss: float, margin: float, basis: str
+) -> OptimumFinal:
+    """Gather the figures of a search whose ends lie a margin from its estimate, if it has any."""
+    known = math.isfinite(margin)
+    return OptimumFinal(
+        free_energy=value, method=method, lower=value - margin if known else None,
+        upper=value + margin if known else None, lower_basis=basis, upper_basis=basis,
+        train_loss=loss, entropy=(value - loss) / problem.settings.temperature,
+        entropy_method=method,
+    )  # fmt: skip
+
+
+def of_cloud(final: OptimumFinal, points: Array, weights: Array | None = None) -> Optimum:
+    weights = np.full(len(points), 1 / len(points)) if weights is None else weights
+    return Optimum(final, {"particles": points, "weights": weights}, (points, weights))
+
+
+def tight(problem: Problem) -> float:
+    """Return the width of an interval that needs no more work."""
+    return _TIGHT * problem.settings.temperature * min(problem.domain.freedom, 20)
+
+
+def wide(problem: Problem) -> float:
+    """Return the width of an interval whose middle may be off by too much."""
+    return _WIDE * problem.settings.temperature * problem.domain.freedom
+
+
+def nanoseconds(field: Field, others: int = 0) -> float:
+    """Return the rough cost of one particle's step on one core, among so many others."""
+    problem, dimension = field.problem, field.problem.dimension
+    gradient = problem.nanoseconds(others) * (2.5 if field.precision == "float64" else 1)
+    return gradient + (0 if is_network(problem) else 4 * dimension + dimension**2 / 8)
+
+
+def first_width(problem: Problem) -> float:
+    return problem.reference.std * (1 if is_network(problem) else _WIDER)
+
+
+class Normaliser(NamedTuple):
+    forward: LogZ
+    backward: LogZ
+    scouted: float
+    draws: Array
+
+    @property
+    def missed(self) -> bool:
+        """Whether scouts found more mass than the passes did."""
+        return self.scouted > self._most + 1
+
+    @property
+    def _most(self) -> float:
+        return max(one.value + ERRORS * one.error for one in (self.forward, self.backward))
+
+    @property
+    def most(self) -> float:
+        return self.scouted + 1 if self.missed else self._most
+
+    @property
+    def least(self) -> float:
+        return min(self.forward.value, self.backward.value) - ERRORS * self.forward.error
+
+    @property
+    def middle(self) -> LogZ:
+        one, other = self.forward, self.backward
+        error = math.hypot(one.error, other.error, one.value - other.value) / 2
+        return LogZ((one.value + other.value) / 2, error)
+
+
+def measure_normaliser(
+    tangent: Tangent, work: float, rng: np.random.Generator, others: int = 0,
+    draws: Array | None = None,
+) -> Normaliser:  # fmt: skip
+    """Measure a tangent's log Z, with ever more care until it is tight or the work is done.
+
+    `work` is in nanoseconds. `draws` are roughly from the Gibbs measure, if some are at hand.
+    """
+    field, theta, problem = tangent.field, tangent.theta, tangent.field.problem
+    tick("measuring the lower end")
+    way = Bridge(field, theta, rng, first_width(problem))
+    aim(field, theta)
+    scouted, centres = scouted_log_z(field, way.draws.astype(float), rng)
+    cost = 2.1 * nanoseconds(field, others) * evaluations_per_stage(problem)
+    count, stages, widened = 4 * GROUPS * BLOCK // 4, len(way.shares), False
+    if is_network(problem):  # its cooling is the looser end, so one long pass is best
+        count = GROUPS * int(np.clip(work / cost / _MOST_STAGES / GROUPS, 16, 128))
+        stages = int(np.clip(work / cost / count, 30, _MOST_STAGES))
+    count = min(count, GROUPS * max(16, int(work / cost / stages / GROUPS)))
+    while True:
+        forward = way.forward(count, stages)
+        ends = way.draws if draws is None else draws
+        backward = way.backward(ends, np.full(len(ends), 1 / len(ends)), count, stages)
+        found, work = (
+            Normaliser(forward, backward, scouted, way.draws),
+            work - cost * count * stages,
+        )
+        reach = float(np.abs(centres[0]).max())
+        if found.missed and not (widened or is_network(problem)) and reach > way.width:
+            way, widened = Bridge(field, theta, rng, reach), True
+            stages = max(stages, len(way.shares))
+            continue
+        excess = (found.most - found.least) * problem.settings.temperature / tight(problem)
+        more = min(1.5 * excess**2, work / (cost * count * stages), 30)
+        if not (excess > 1 and more > 2):
+            return found
+        # More stages mend a lag, and more particles a noise.
+        room = max(_MOST_VALUES / problem.dimension / count, 1)
+        count, before = GROUPS * int(count * min(math.sqrt(more), room) / GROUPS), count
+        stages = int(stages * more * before / count)
+
+
+def keep_tangent(found: Optimum, tangent: Tangent, log_z: Normaliser) -> None:
+    """Leave with a convex optimum what lets --gap tighten a run's V^σ."""
+    if not log_z.missed:
+        middle = log_z.middle
+        bound = np.array([tangent.bound(middle.value), middle.error])
+        found.arrays |= {"tangent": tangent.f, "tangent_bound": bound}
+
+
+def doubts(problem: Problem, final: OptimumFinal) -> list[Notice]:
+    """Check a finding against itself."""
+    (lower, upper), temperature = ends_of(final), problem.settings.temperature
+    if final["entropy"] * temperature < -wide(problem):
+        text = f"The search ends with a negative entropy, {final['entropy']:.3g}, so it has failed."
+        return [warning("unsound_search", f"{text} Try more --seconds.")]
+    if math.isfinite(lower) and not upper - lower <= wide(problem):
+        text = f"The ends of the interval for V* are {(upper - lower) / temperature:.2g} λ apart"
+        return [warning("ends_disagree", f"{text}, {MISSED}.")]
+    return []
