@@ -12,6 +12,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.estimates.annealing import aim, anneal, start_of
+from efpcli.estimates.budget import tick
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
@@ -112,6 +113,10 @@ class Walkers:
         keys = ("tuning", "root", "hops") if self.sampler.adapts else ("step",)
         return {key: copy.copy(getattr(self.sampler.chains, key)) for key in keys}
 
+    def take(self, tuning: dict[str, Any]) -> None:
+        for key, value in tuning.items():
+            setattr(self.sampler.chains, key, value)
+
 
 class Bridge:
     def __init__(
@@ -150,8 +155,7 @@ class Bridge:
         tunings = (self._tunings[round(place)] for place in [*[places[0]] * warm_up, *places[1:]])
 
         def move(share: float) -> None:
-            for key, value in next(tunings).items():
-                setattr(walkers.sampler.chains, key, value)
+            walkers.take(next(tunings))
             walkers.move(share)
 
         for _ in range(warm_up):
@@ -171,3 +175,13 @@ class Bridge:
         """Estimate log Z backward, from particles that are taken for draws from μ."""
         chosen = self.rng.permutation(systematic(weights, count, self.rng))
         return self._cross(points[chosen], stages, backward=True)[0]
+
+    def walked(self, count: int) -> Array:
+        """Return about so many draws from μ, by walking on from the last. A row is one chain."""
+        walkers, clouds = self._walkers(self.draws[:count]), [self.draws[:count]]
+        walkers.take(self._tunings[-1])
+        while len(clouds) * walkers.cloud.count < count:
+            tick()
+            walkers.move(1.0)
+            clouds.append(walkers.cloud.points())
+        return np.stack(clouds, axis=1)

@@ -13,7 +13,7 @@ from efpcli.fields.mean import Workspace, workspace
 from efpcli.kernels.cloud import PACKS, Cloud, from_packs
 from efpcli.kernels.threads import TimeSlicer
 
-_MOST_COLUMNS = 400
+MOST_COLUMNS = 400
 """Past this, solving with the matrix costs more than conjugate gradients without it."""
 _MOST_ENTRIES = 3 * 10**7
 """240 MB in float64."""
@@ -62,7 +62,7 @@ class FeatureMatrix:
         self.matrix: Array | None = None
         self.passes = 0
         columns = field.problem.data.train.y.size
-        if hold and columns <= _MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES:
+        if hold and columns <= MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES:
             identity = np.eye(self.shape[1], dtype=field.precision)
             spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))
             model, z = field.problem.model, field.problem.data.train.z

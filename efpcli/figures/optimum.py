@@ -6,12 +6,15 @@ from matplotlib.figure import Figure
 
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
-from efpcli.figures.particles import Arrays, measure_figure
-from efpcli.results.optimum import OptimumFinal
+from efpcli.figures.particles import Arrays, MeasurePainter, measure_figure
+from efpcli.results.optimum import OptimumFinal, PhaseRecord
+from efpcli.spec.schema import DomainSpec
 from efpcli.store import directory as names
 from efpcli.store.files import read_arrays, read_columns
 from efpcli.store.fit_data import FitData
 from efpcli.store.inputs import saved_spec
+
+_MOST_PHASES = 4
 
 
 def _flow(columns: Arrays) -> Figure:
@@ -53,6 +56,31 @@ def _cooling(optimum: Arrays, final: OptimumFinal) -> Figure:
     return figure
 
 
+def _phases(
+    view: FitData, domain: DomainSpec, optimum: Arrays, phases: list[PhaseRecord]
+) -> Figure:
+    """Draw each phase's density: as curves in one panel, or else as a panel each."""
+    shown = [
+        {key: optimum[f"phase{index}_{key}"] for key in ("axes", "density")}
+        for index in range(min(len(phases), _MOST_PHASES))
+    ]
+    labels = [f"{style.FREE_ENERGY} = {one['free_energy']:.5g}" for one in phases]
+    if len(shown[0]["axes"]) == 1:
+        figure, (axes,) = style.panels()
+        for index, one in enumerate(shown):
+            axes.plot(one["axes"][0], one["density"], label=labels[index], **style.series(index))
+        name = "angle" if domain.kind == "sphere" else view.coordinates[0]
+        axes.set(xlabel=name, ylabel="density", title="The phases")
+        style.legend(figure, axes)
+        return figure
+    figure = style.blank(len(shown))
+    for index, one in enumerate(shown):
+        painter = MeasurePainter(view, domain, [], one)
+        painter.paint(axes := painter.add_axes(figure, (1, len(shown), index + 1)), None)
+        axes.set_title(labels[index])
+    return figure
+
+
 def optimum_figures(directory: Path, kind: str) -> style.Figures:
     view, optimum = FitData.load(directory), read_arrays(directory / names.MEASURES[kind])
     domain, on_grid = saved_spec(directory).problem.domain, "density" in optimum
@@ -62,6 +90,11 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
         "density" if on_grid else "particles",
         measure_figure(view, domain, None if on_grid else optimum, optimum),
     )
+    if "phase1_axes" in optimum:
+        yield (
+            "phases",
+            _phases(view, domain, optimum, names.read_optimum(directory, kind)["phases"]),
+        )
     if "losses" in optimum:
         yield "cooling", _cooling(optimum, names.read_optimum(directory, kind)["final"])
     if (directory / names.FLOW).exists():

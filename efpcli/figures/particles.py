@@ -74,9 +74,9 @@ class MeasurePainter:
         curves = [(np.repeat(edges, 2)[1:-1], np.repeat(48 * masses, 2))] * bool(len(x))
         if self.optimum:
             grid, density = self.optimum["axes"][0] * turn, self.optimum["density"]
-            curves.append(
-                (np.append(grid, grid[0]), np.append(density, density[0]) / density.mean())
-            )
+            whole = np.linspace(0, 2 * math.pi, 721)  # the grid may cover only a part of the circle
+            heights = np.interp(whole, grid, density, period=2 * math.pi)
+            curves.append((whole, heights / heights.mean()))
         scale = 0.8 / max(3.0, *(heights.max() for _, heights in curves))
         for index, (at, heights) in enumerate(curves):
             outline = (1 + scale * heights) * np.array([np.cos(at), np.sin(at)])

@@ -12,6 +12,7 @@ from efpcli.kernels.cloud import BLOCK, Cloud
 from efpcli.optimum.cooling import STAGE_STEPS, Thermostat
 from efpcli.optimum.ends import (
     ERRORS,
+    GIBBS,
     MISSED,
     Normaliser,
     figures,
@@ -19,17 +20,18 @@ from efpcli.optimum.ends import (
     measure_normaliser,
     nanoseconds,
     of_cloud,
+    reweighted,
     wide,
 )
 from efpcli.optimum.pairs import is_convex
 from efpcli.results.notices import note, warning
-from efpcli.results.optimum import Optimum
+from efpcli.results.optimum import Optimum, OptimumFinal, ends_of, is_warned
 
-_STAGES = (300, 6000)
+_STAGES = (300, 3000)
 """At least and at most. The bound's excess falls as their inverse, to below its noise."""
 _MOST_BLOCKS = 32
 """Past these, the noise of F is small beside that excess."""
-_POOL = 4096
+_POOL = 3072
 """Points of the tangent of an interaction. Its bound then falls short by hundredths of λ."""
 _CLOSEST_PAIRS = 6
 """Times `closest_pairs`: a Coulomb crystal, which gains the most, gains about four times that."""
@@ -45,7 +47,7 @@ def _effort(field: Field, work: float) -> tuple[int, int]:
     def stages(blocks: int) -> float:
         return work / (steps * BLOCK * blocks * nanoseconds(field, BLOCK * blocks))
 
-    wanted = _STAGES[1] / (6 if pairs else 1)
+    wanted = _STAGES[1] / (3 if pairs else 1)
     blocks = max((one for one in range(2, _MOST_BLOCKS + 1, 2) if stages(one) >= wanted), default=2)
     return BLOCK * blocks, int(np.clip(stages(blocks), *_STAGES))
 
@@ -62,7 +64,10 @@ def _few_particles(thermostat: Thermostat, convex: bool) -> float:
 
 
 def by_cooling(field: Field, work: float, rng: np.random.Generator, kinetic: bool) -> Optimum:
-    problem, (count, stages) = field.problem, _effort(field, 0.55 * work)
+    problem, (count, stages) = (
+        field.problem,
+        _effort(field, (0.55 if field.problem.coupling else 0.22) * work),
+    )
     thermostat = Thermostat(field, count, kinetic, rng)
     cooling = thermostat.sweep(stages)
     final = figures(problem, "cooling", cooling.value, math.nan, math.inf, "none: F is not convex")
@@ -84,8 +89,11 @@ def by_cooling(field: Field, work: float, rng: np.random.Generator, kinetic: boo
     if convex:
         own = Field(problem, field.precision, field.team)
         tangent = tangent_at(own, f, Cloud.of(pool, field.precision))
-        log_z = measure_normaliser(tangent, 0.35 * work, rng, len(pool), pool)
+        share = 0.24 if is_network(problem) else 0.35
+        log_z = measure_normaliser(tangent, share * work, rng, len(pool), pool)
         _add_lower_end(found, tangent, log_z, upper)
+        if not (problem.coupling or is_warned(found)):
+            _tighten(final, tangent, log_z, 0.15 * work)
     elif abs(cooling.value - (heating := thermostat.sweep(stages, True).value)) < wide(problem):
         final["free_energy"] = min(cooling.value, (cooling.value + heating) / 2)
         text = "F is not convex, so V* has no lower end. Its estimate is that of the phase which"
@@ -111,10 +119,9 @@ def _add_lower_end(found: Optimum, tangent: Tangent, log_z: Normaliser, upper: f
     final["lower_basis"] = (
         f"the tangent of a convex F{tested}, if the annealing and scouts missed no mode"
     )
-    if log_z.missed:
-        text = f"Scouts found mass that the cooling did not, {MISSED}."
-        text += " The estimate is only an upper end."
-        found.notices.append(warning("ends_disagree", text))
+    if log_z.missed or upper - lower > 3 * wide(problem):
+        text = f"The tangent's bound lies far below the cooling, {MISSED}."
+        found.notices.append(warning("ends_disagree", f"{text} The estimate is only an upper end."))
         return
     # The tangent errs in the second order of its field, and the cooling in the first of its pace.
     # Where pairs are singular, N particles gain too much for the cooling to count.
@@ -123,3 +130,12 @@ def _add_lower_end(found: Optimum, tangent: Tangent, log_z: Normaliser, upper: f
     blend = share * tangent.bound(log_z.middle.value) + (1 - share) * cooled
     final["free_energy"] = min(max(blend, lower), upper)
     keep_tangent(found, tangent, log_z)
+
+
+def _tighten(final: OptimumFinal, tangent: Tangent, log_z: Normaliser, work: float) -> None:
+    """Take the tangent's Gibbs measure, reweighted, where it is better than the cooled cloud."""
+    best = reweighted(tangent, log_z.way, work)
+    lower, cooled = ends_of(final)
+    if best and lower < (upper := tangent.bound(log_z.least) + best.gain + best.fitting) < cooled:
+        final["upper"], final["upper_basis"] = upper, GIBBS
+        final["free_energy"] = tangent.bound(log_z.middle.value) + best.gain + best.fitting / 3

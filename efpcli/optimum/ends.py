@@ -1,6 +1,7 @@
 """The two ends of V* from a tangent, and the checks of what any search has found."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,16 @@ from efpcli.estimates.annealing import aim
 from efpcli.estimates.bridge import GROUPS, Bridge, LogZ, evaluations_per_stage, is_network
 from efpcli.estimates.budget import tick
 from efpcli.estimates.tangent import Tangent
+from efpcli.fields.features import MOST_COLUMNS
 from efpcli.fields.field import Field
-from efpcli.kernels.cloud import BLOCK
+from efpcli.kernels.cloud import BLOCK, Cloud
+from efpcli.kernels.resample import effective_share
 from efpcli.optimum.scouts import scouted_log_z
+from efpcli.optimum.stationary import Nodes, State
 from efpcli.problems.problem import Problem
 from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import Optimum, OptimumFinal, ends_of
+from efpcli.tracing.graph import reached
 
 ERRORS = 3.5
 """Standard errors that are added to each end. They are known only from sixteen groups."""
@@ -25,8 +30,13 @@ _WIDE, _TIGHT = 0.1, 0.012
 """In λ a coordinate: widths of an interval that draw a warning, and that end the search."""
 _MOST_VALUES = 2**22
 """In a cloud, which with a sampler's memory then takes 150 MB."""
-_MOST_STAGES = 1200
-"""Past these, the passes' error is small beside the cooling's."""
+_MOST_STAGES = 500
+"""For a network. Past these its passes have no lag, and more particles serve better."""
+_MOST_DRAWS, _PARTS = 2**15, 4
+"""That are reweighted. Their noise then costs a few thousandths of λ."""
+_PASSES = 1000
+"""Over those draws, roughly, where their features are too many to hold."""
+GIBBS = "a Gibbs measure, whose normaliser annealing has measured"
 MISSED = "so modes may have been missed, or the search was too short. Try more --seconds"
 
 
@@ -44,8 +54,11 @@ def figures(
 
 
 def of_cloud(final: OptimumFinal, points: Array, weights: Array | None = None) -> Optimum:
+    """Make an optimum of a cloud, of which the figures get a few thousand particles."""
     weights = np.full(len(points), 1 / len(points)) if weights is None else weights
-    return Optimum(final, {"particles": points, "weights": weights}, (points, weights))
+    every = slice(None, None, 1 + len(points) // 4097)
+    shown = {"particles": points[every], "weights": weights[every] / weights[every].sum()}
+    return Optimum(final, shown, (points, weights))
 
 
 def tight(problem: Problem) -> float:
@@ -61,8 +74,12 @@ def wide(problem: Problem) -> float:
 def nanoseconds(field: Field, others: int = 0) -> float:
     """Return the rough cost of one particle's step on one core, among so many others."""
     problem, dimension = field.problem, field.problem.dimension
-    gradient = problem.nanoseconds(others) * (2.5 if field.precision == "float64" else 1)
-    return gradient + (0 if is_network(problem) else 4 * dimension + dimension**2 / 8)
+    gradient = replace(problem, functional=None).nanoseconds(2 * others)
+    gradient *= 2.5 if field.precision == "float64" else 1
+    gradient += 20 * max(problem.rows, 100) * bool(problem.functional)
+    if problem.potential and not problem.potential.inputs:
+        gradient += 0.5 * len(reached(problem.potential.formula))
+    return gradient + (0 if is_network(problem) else 6 * dimension + dimension**2 / 6)
 
 
 def first_width(problem: Problem) -> float:
@@ -73,7 +90,7 @@ class Normaliser(NamedTuple):
     forward: LogZ
     backward: LogZ
     scouted: float
-    draws: Array
+    way: Bridge
 
     @property
     def missed(self) -> bool:
@@ -82,7 +99,8 @@ class Normaliser(NamedTuple):
 
     @property
     def _most(self) -> float:
-        return max(one.value + ERRORS * one.error for one in (self.forward, self.backward))
+        # Each pass bounds log Z from its own side, unless the other shows it to be wrong.
+        return max(self.backward.value + ERRORS * self.backward.error, sum(self.forward))
 
     @property
     def most(self) -> float:
@@ -90,7 +108,8 @@ class Normaliser(NamedTuple):
 
     @property
     def least(self) -> float:
-        return min(self.forward.value, self.backward.value) - ERRORS * self.forward.error
+        forward, backward = self.forward, self.backward
+        return min(forward.value - ERRORS * forward.error, backward.value - backward.error)
 
     @property
     def middle(self) -> LogZ:
@@ -113,8 +132,8 @@ def measure_normaliser(
     aim(field, theta)
     scouted, centres = scouted_log_z(field, way.draws.astype(float), rng)
     cost = 2.1 * nanoseconds(field, others) * evaluations_per_stage(problem)
-    count, stages, widened = 4 * GROUPS * BLOCK // 4, len(way.shares), False
-    if is_network(problem):  # its cooling is the looser end, so one long pass is best
+    count, stages, widened = GROUPS * BLOCK, len(way.shares), False
+    if is_network(problem):
         count = GROUPS * int(np.clip(work / cost / _MOST_STAGES / GROUPS, 16, 128))
         stages = int(np.clip(work / cost / count, 30, _MOST_STAGES))
     count = min(count, GROUPS * max(16, int(work / cost / stages / GROUPS)))
@@ -123,7 +142,7 @@ def measure_normaliser(
         ends = way.draws if draws is None else draws
         backward = way.backward(ends, np.full(len(ends), 1 / len(ends)), count, stages)
         found, work = (
-            Normaliser(forward, backward, scouted, way.draws),
+            Normaliser(forward, backward, scouted, way),
             work - cost * count * stages,
         )
         reach = float(np.abs(centres[0]).max())
@@ -139,6 +158,42 @@ def measure_normaliser(
         room = max(_MOST_VALUES / problem.dimension / count, 1)
         count, before = GROUPS * int(count * min(math.sqrt(more), room) / GROUPS), count
         stages = int(stages * more * before / count)
+
+
+class Reweighted(NamedTuple):
+    """Draws of a tangent's Gibbs measure, with the weights that give them the least V^σ."""
+
+    gain: float
+    """By how much that V^σ exceeds the tangent's bound."""
+    fitting: float
+    """Three times what weights gain by being fitted to the very draws that judge them."""
+    points: Array
+    state: State
+
+
+def reweighted(tangent: Tangent, way: Bridge, work: float) -> Reweighted | None:
+    """Take Newton's steps on draws, unless the work is too little for enough of them."""
+    field, problem = tangent.field, tangent.field.problem
+    count = min(_MOST_DRAWS, _MOST_VALUES // problem.dimension)
+    if tangent.f.size > MOST_COLUMNS:
+        count = min(count, int(work / (_PASSES * nanoseconds(field))))
+    if count < 1024:
+        return None
+    temperature, chains = problem.settings.temperature, way.walked(count)
+
+    def solved(chains: Array) -> tuple[Array, State]:
+        points = chains.reshape(-1, problem.dimension)
+        nodes = Nodes(field, Cloud.of(points, field.precision), problem)
+        assert nodes.features
+        own = temperature * nodes.features.energies(tangent.theta)
+        base = own / temperature - math.log(len(points))
+        return points, nodes.settle(base, own, temperature, 8, lambda m: effective_share(m) > 0.1)
+
+    points, whole = solved(chains)
+    parts = np.mean([solved(part)[1].value for part in np.array_split(chains, _PARTS)])
+    return Reweighted(
+        whole.value - tangent.intercept, abs(whole.value - float(parts)), points, whole
+    )
 
 
 def keep_tangent(found: Optimum, tangent: Tangent, log_z: Normaliser) -> None:

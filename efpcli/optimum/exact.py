@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.errors import SettingError
+from efpcli.errors import EfpError, SettingError
 from efpcli.estimates.annealing import aim
 from efpcli.estimates.budget import tick
 from efpcli.estimates.dual import Gibbs
@@ -31,6 +31,10 @@ _MOST_FEATURES = 2 * 10**8
 _EDGE_MASS, _CROWDED_EDGE = 1e-7, 1e-3
 """At the first, the edge cannot move V* by the tolerance; at the second, solving is wasted."""
 _ADVICE = "`efp optimum` and --gap estimate it on any problem"
+
+
+class GridLost(EfpError):
+    """The measure ran off the grid, or shrank below its rounding."""
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -98,6 +102,8 @@ def solve(problem: Problem, team: ThreadTeam, with_flow: bool = False) -> Optimu
 def _with_phases(problem: Problem, team: ThreadTeam) -> Optimum:
     phases, convex = find_phases(problem, team)
     best, points = phases[0], phases[0].nodes.points
+    if not math.isfinite(best.value):
+        raise GridLost("no grid could hold the optimum. Is F bounded below?")
     entropy = (best.value - best.loss) / problem.settings.temperature
     heavy = best.state.masses > 1e-16
     found = Optimum(
@@ -106,7 +112,8 @@ def _with_phases(problem: Problem, team: ThreadTeam) -> Optimum:
         (points[heavy], best.state.masses[heavy]),
     )
     for index, phase in enumerate(() if convex else phases):
-        mean = phase.moments()[0].tolist()
+        mean, spread = phase.moments()
+        mean = np.where(abs(mean) < 1e-9 * spread, 0, mean).tolist()
         found.phases.append(PhaseRecord(free_energy=phase.value, mean=mean))
         found.arrays |= {f"phase{index}_{key}": one for key, one in phase.density().items()}
     return found

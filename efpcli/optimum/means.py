@@ -12,21 +12,21 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.estimates.annealing import even_rise, start_of
-from efpcli.estimates.bridge import Walkers
+from efpcli.estimates.bridge import Bridge, Walkers
 from efpcli.estimates.budget import tick
-from efpcli.estimates.tangent import Tangent, tangent_at
+from efpcli.estimates.tangent import tangent_at
 from efpcli.fields.field import Field
 from efpcli.fields.objective import Objective
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.resample import effective_share, normalised, systematic
 from efpcli.optimum.ends import (
-    ERRORS,
-    Normaliser,
+    GIBBS,
     figures,
     first_width,
     keep_tangent,
     measure_normaliser,
     of_cloud,
+    reweighted,
 )
 from efpcli.optimum.phases import distinct
 from efpcli.optimum.stationary import Nodes, State
@@ -39,10 +39,10 @@ _PARTICLES, _LEAST_SHARE = 2048, 0.5
 """Of a cooling; and the effective sample size that Newton's steps must leave."""
 _MOST_ROUNDS, _SETTLING = 1500, 6
 """Of a cooling; and those at the last temperature in which no step was held back."""
+_FARTHEST = 1e4
+"""In widths of the start: particles that come so far have run away."""
 _HELD = (0.4, 0.5, 0.6, 0.7)
 """The shares of a cooling for which other starts are held. Sooner, all lead to one phase."""
-_MOST_SOLVED = 2**15
-"""Draws on which the last steps are taken. Their noise then costs a few thousandths of λ."""
 
 
 class Cooled(NamedTuple):
@@ -84,18 +84,21 @@ def _cool(field: Field, rng: np.random.Generator, held: int = 0) -> Cooled:
             nodes, heat = Nodes(field, cloud, problem), temperature / share
             assert nodes.features
             own = temperature * nodes.features.energies(walkers.theta)
-            state, free = nodes.settle(
+            state = nodes.settle(
                 logs + own / heat, own, heat, 8, lambda m: effective_share(m) > _LEAST_SHARE
             )
-            free = free or effective_share(state.masses) > 0.7
+            free = state.stationary or effective_share(state.masses) > 0.7
             walkers.theta, masses = _theta_of(nodes, state, temperature), state.masses
             f = nodes.features.mean(masses)
             moved = temperature * nodes.features.energies(walkers.theta) - own
             log_z = normalised(logs - moved / heat)[1]
-            settled = settled + 1 if free and share == 1 else 0
+            settled = settled + 1 if state.stationary and share == 1 else 0
             values.append(state.value)
         cloud.place(cloud.points()[systematic(masses, cloud.count, rng)])
-        if settled == _SETTLING or not math.isfinite(log_z):
+        if not (math.isfinite(log_z) and abs(cloud.packs).max() < _FARTHEST * width):
+            values, settled = [], 0
+            break
+        if settled == _SETTLING:
             break
         walkers.tune_and_move(share)
     x = problem.domain.embedded(cloud.points())
@@ -105,7 +108,7 @@ def _cool(field: Field, rng: np.random.Generator, held: int = 0) -> Cooled:
 
 def _phases(field: Field, rng: np.random.Generator) -> list[Cooled]:
     found = [first := _cool(field, rng)]
-    if not field.problem.loss.convex:
+    if not field.problem.loss.convex and math.isfinite(first.value):
         found += [_cool(field, rng, int(share * first.rounds)) for share in _HELD]
     found = [one for one in found if one.settled and math.isfinite(one.value)] or [first]
     values, moments = [one.value for one in found], [one.moments for one in found]
@@ -114,31 +117,32 @@ def _phases(field: Field, rng: np.random.Generator) -> list[Cooled]:
     ] or found
 
 
-def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum:
-    problem, temperature = field.problem, field.problem.settings.temperature
+def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | None:
+    """Find the optimum, or return None if the cooling diverges."""
+    problem = field.problem
     phases = _phases(field, rng) if problem.written else []
+    if phases and not math.isfinite(phases[0].value):
+        return None
     tangent = tangent_at(field, phases[0].f if phases else 0 * field.f)
     if phases:  # the means of a cooling are noisy, and a stiff F magnifies that
-        tangent = tangent_at(field, _solved(tangent, measure_normaliser(tangent, work / 8, rng))[1])
+        way = Bridge(field, tangent.theta, rng, first_width(problem))
+        better = reweighted(tangent, way, work)
+        assert better and better.state.f is not None
+        tangent = tangent_at(field, better.state.f) if better.state.stationary else tangent
     log_z = measure_normaliser(tangent, work, rng)
-    points, masses = log_z.draws[:: 1 + len(log_z.draws) // _MOST_SOLVED], None
-    lower, value = tangent.bound(log_z.most), tangent.bound(log_z.middle.value)
-    upper = tangent.bound(log_z.least)
-    if phases:
-        gain, _, masses = _solved(tangent, log_z)
-        # Steps that are fitted to N draws gain about λ / 2N for each number that they fit.
-        fitting = temperature * ERRORS * tangent.f.size / len(points)
-        lower, value, upper = lower + min(gain, 0) - fitting, value + gain, upper + gain + fitting
+    points, masses = log_z.way.draws, None
+    lower, value, upper = map(tangent.bound, (log_z.most, log_z.middle.value, log_z.least))
+    if phases and (best := reweighted(tangent, log_z.way, work)):
+        points, masses = best.points, best.state.masses
+        lower += 0 if problem.loss.convex else min(best.gain, 0) - best.fitting
+        value, upper = value + best.gain, upper + best.gain + best.fitting
     objective = Objective(problem, problem.data.train, field.precision, field.team)
     loss = objective(Cloud.of(points, field.precision, masses))
-    basis = "a Gibbs measure, whose normaliser annealing has measured"
-    final = figures(problem, "annealing", min(max(value, lower), upper), loss, math.inf, basis)
+
+    final = figures(problem, "annealing", min(max(value, lower), upper), loss, math.inf, GIBBS)
     final["lower"], final["upper"] = lower, upper
     final["lower_basis"] = "the tangent of a convex F, if the annealing and scouts missed no mode"
-    found = of_cloud(
-        final, points[:4096], None if masses is None else masses[:4096] / masses[:4096].sum()
-    )
-    found.measure = points, np.full(len(points), 1 / len(points)) if masses is None else masses
+    found = of_cloud(final, points, masses)
     if problem.loss.convex:
         keep_tangent(found, tangent, log_z)
     else:
@@ -155,19 +159,3 @@ def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum:
         text = "The means of the interaction did not come to rest, so V* may lie well below the"
         found.notices.append(warning("unsound_search", f"{text} estimate. Is F bounded below?"))
     return found
-
-
-def _solved(tangent: Tangent, log_z: Normaliser) -> tuple[float, Array, Array]:
-    """Reweight draws of a tangent's Gibbs measure until they are stationary.
-
-    Returns by how much their V^σ then exceeds the tangent's bound, their means, and the weights.
-    """
-    field, temperature = tangent.field, tangent.field.problem.settings.temperature
-    points = log_z.draws[:: 1 + len(log_z.draws) // _MOST_SOLVED]
-    nodes = Nodes(field, Cloud.of(points, field.precision), field.problem)
-    assert nodes.features
-    own = temperature * nodes.features.energies(tangent.theta)
-    base = own / temperature - math.log(len(points))
-    state, stationary = nodes.settle(base, own, temperature, 50, lambda m: effective_share(m) > 0.1)
-    assert state.f is not None
-    return state.value - tangent.intercept, state.f if stationary else tangent.f, state.masses

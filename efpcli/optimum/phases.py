@@ -41,7 +41,7 @@ class Phase:
     axes: list[Axis]
     nodes: Nodes
     state: State
-    stationary: bool
+
     potential: Array
     """The user's, at each node."""
     error: float = math.inf
@@ -113,13 +113,13 @@ class Solver:
             if start is not None:
                 masses = np.eye(1, len(x), np.sum((x - start) ** 2, axis=1).argmin())[0]
                 field = nodes.evaluate(masses)[1]
-            state, stationary = nodes.settle(
-                log_base, 0 * x[:, 0] if field is None else field, temperature
-            )
-        return Phase(axes, nodes, state, stationary, temperature * tilt)
+            state = nodes.settle(log_base, 0 * x[:, 0] if field is None else field, temperature)
+        return Phase(axes, nodes, state, temperature * tilt)
 
     def refitted(self, phase: Phase, count: int) -> Phase:
         tick(f"a grid of {count ** len(phase.axes):,} points")
+        if any(axis.widths.min() < 1e-12 * abs(axis.edges).max() for axis in phase.axes):
+            return replace(phase, state=phase.state._replace(value=math.nan))  # rounding has won
         axes = [
             axis.refitted(phase.marginal(index), count, self.ends[index], _LEAST_MASS)
             for index, axis in enumerate(phase.axes)
@@ -186,7 +186,7 @@ class Solver:
         count, changes = self.counts[1], [math.inf]
         while math.isfinite(phase.value):
             phase, before = self.refitted(phase, count), phase.value
-            sound = phase.stationary and not self._is_cramped(phase)
+            sound = phase.state.stationary and not self._is_cramped(phase)
             changes.append(abs(phase.value - before) if sound else math.inf)
             # The earlier change was on a coarser grid, so it counts for less.
             phase.error = max(changes[-1], changes[-2] / 2)

@@ -10,6 +10,7 @@ from efpcli.estimates.budget import tick
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.resample import normalised
+from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.problems.reference import Reference
 from efpcli.problems.user.modes import descended
@@ -18,6 +19,8 @@ _WIDTHS = (0.5, 1, 2, 4, 8, 16, 64)
 """Of the starts, in units of the reference's."""
 _SCOUTS, _CENTRES, _DRAWS = 1024, 16, 4096
 """The last two are of the importance sample, which need only be right to a factor of e."""
+_ENDLESS = 1e12
+"""In widths of the reference: a scout that has come so far, and is the deepest, has run away."""
 _PROBES = 2048
 """Draws from g, which meet any region that holds a hundredth of it."""
 
@@ -83,7 +86,7 @@ def scouted_log_z(field: Field, draws: Array, rng: np.random.Generator) -> tuple
 
 
 def require_numbers(problem: Problem) -> None:
-    """Refuse a potential that is NaN where the reference has mass."""
+    """Refuse a potential that is NaN where the reference has mass, or falls without end."""
     if not problem.potential:
         return
     x = problem.reference.sample(np.random.default_rng(0), _PROBES)
@@ -100,3 +103,12 @@ def require_numbers(problem: Problem) -> None:
             "reference's mass. Keep to where it is defined with a box, such as "
             "{kind: box, low: 0, high: 10}",
         )
+    if not (problem.has_field or problem.domain.compact):
+        field = Field(problem, "float64", ThreadTeam(1))
+        ends, depths = Landscape(field).scouted(64, np.random.default_rng(0))
+        if depths[0] == -math.inf or abs(ends[0]).max() > _ENDLESS * problem.reference.std:
+            raise SettingError(
+                "problem.model",
+                "F has no least value: far out, the potential falls faster than the reference "
+                "rises. Give it a term that grows, or keep to a box with problem.domain",
+            )

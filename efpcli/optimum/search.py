@@ -17,6 +17,7 @@ from efpcli.estimates.budget import OutOfTime, capped, stopwatch, tick
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import Field
 from efpcli.fields.objective import Objective
+from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum import exact
 from efpcli.optimum.cooled import by_cooling
@@ -25,7 +26,7 @@ from efpcli.optimum.means import MOST_FEATURES, by_means
 from efpcli.optimum.scouts import require_numbers
 from efpcli.problems.problem import Problem
 from efpcli.results.notices import note, warning
-from efpcli.results.optimum import Optimum, ends_of
+from efpcli.results.optimum import Optimum, ends_of, is_warned
 from efpcli.spec.schema import Spec
 
 USUAL_SECONDS = 14.0
@@ -47,15 +48,19 @@ def check_searchable(problem: Problem) -> None:
         exact.check_reach(problem)
 
 
-def _on_grid(problem: Problem, team: ThreadTeam) -> Optimum:
-    best = exact.solve(problem, team)
+def _on_grid(problem: Problem, team: ThreadTeam) -> Optimum | None:
+    try:
+        best = exact.solve(problem, team)
+    except exact.GridLost:
+        return None
     value, method = best.final["free_energy"], best.final["entropy_method"]
     loss, temperature = best.final["train_loss"], problem.settings.temperature
     margin = _ERRORS * best.final["error_estimate"] + 1e-9 * abs(value)
     basis = "the closed form"
     if method != "closed_form":
-        margin = max(margin, 1e-6 * temperature)  # the mass that was cut off at the edges
-        basis = "three times the change at the last refinements of a grid"
+        # At a pole or a jump the changes shrink slowly, and the edges cut off a little mass.
+        margin += min(3 * margin, 3e-4 * temperature) + 1e-6 * temperature
+        basis = "the change at the last refinements of a grid, with a margin"
     best.final = figures(problem, method, value, loss, margin, basis)
     if best.phases:
         best.final["lower_basis"] += ", if its starts led to every phase, as F is not convex"
@@ -94,6 +99,18 @@ def _by_newton(problem: Problem, team: ThreadTeam, seed: int) -> Optimum | None:
     return of_cloud(final, run.cloud.points(), run.cloud.masses())
 
 
+def _enough_precision(problem: Problem, team: ThreadTeam) -> str:
+    """Choose float32, which is three times as fast, where it holds energies to a hundredth of λ."""
+    field, points = (
+        Field(problem, "float64", team),
+        problem.reference.sample(np.random.default_rng(0), 256),
+    )
+    field.follow(cloud := Cloud.of(points, "float64"))
+    rounding = np.finfo("float32").eps * np.quantile(abs(field.energies(cloud)), 0.9)
+    sharp = rounding < problem.settings.temperature / 100 and not problem.loss.steep
+    return "float32" if sharp and not (problem.functional or problem.written) else "float64"
+
+
 def _ways(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Iterator[Way]:
     """List the ways that use particles, in the order in which they are tried."""
     rng, network = np.random.default_rng(seed), is_network(problem)
@@ -107,7 +124,7 @@ def _ways(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Iterato
     if not (plain.fits or plain.coupling) and plain.data.train.y.size <= MOST_FEATURES:
         yield lambda: by_means(Field(plain, "float64", team), work, rng)
     else:
-        precision = "float32" if network else "float64"
+        precision = "float32" if network else _enough_precision(plain, team)
         yield lambda: by_cooling(Field(plain, precision, team), work, rng, kinetic=False)
 
 
@@ -126,10 +143,6 @@ def _better(one: Optimum | None, other: Optimum, margin: float) -> Optimum:
     return min(one, other, key=lambda found: (is_warned(found), _width(found)))
 
 
-def is_warned(found: Optimum) -> bool:
-    return any(one["level"] == "warning" for one in found.notices)
-
-
 def search(problem: Problem, team: ThreadTeam, seconds: float | None, seed: int) -> Optimum:
     """Search with the effort of so many seconds, and within them. The usual effort has no cap."""
     require_numbers(problem)
@@ -141,7 +154,7 @@ def search(problem: Problem, team: ThreadTeam, seconds: float | None, seed: int)
         for way in ways:
             with capped(math.inf if best is None else deadline), np.errstate(all="ignore"):
                 found = way()
-            if found and math.isfinite(found.final["free_energy"]):
+            if found and math.isfinite(found.final["free_energy"] + (found.final["upper"] or 0)):
                 if not is_warned(found):
                     found.notices += doubts(problem, found.final)
                 if not is_warned(best := _better(best, found, wide(problem))):

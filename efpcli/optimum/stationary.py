@@ -36,6 +36,7 @@ class State(NamedTuple):
     pull: Array
     """δF/δm − w, less its mean."""
     f: Array | None
+    stationary: bool = False
 
 
 class Nodes:
@@ -112,15 +113,15 @@ class Nodes:
     def settle(
         self, log_base: Array, field: Array, temperature: float, steps: int = 200,
         allowed: Callable[[Array], bool] = lambda masses: True,
-    ) -> tuple[State, bool]:  # fmt: skip
-        """Descend, among masses that are `allowed`. Also returns whether it became stationary."""
+    ) -> State:  # fmt: skip
+        """Descend until the measure is stationary, among masses that are `allowed`."""
         state = self.at(log_base, field, temperature)
         for _ in range(steps):
             tick()
             logs = log_base - state.field / temperature
             gap = normalised(logs - state.pull / temperature)[1] - normalised(logs)[1]
             if not gap > _TOLERANCE:
-                return state, math.isfinite(gap)
+                return state._replace(stationary=math.isfinite(gap))
             slack = 1e-14 * (abs(state.loss) + float(abs(state.field) @ state.masses))
             ways, held = (self._step(state, temperature), state.pull), False
             for way, halvings in itertools.product(ways, range(40)):
@@ -130,8 +131,8 @@ class Nodes:
                 elif (trial := self.at(log_base, ahead, temperature)).value <= state.value + slack:
                     break
             else:
-                return state, gap < 1e4 * _TOLERANCE
+                return state._replace(stationary=gap < 1e4 * _TOLERANCE)
             state, fall = trial, state.value - trial.value
             if held or (fall < _TOLERANCE * temperature and gap < 1e4 * _TOLERANCE):
-                return state, not held
-        return state, False
+                return state._replace(stationary=not held)
+        return state

@@ -66,6 +66,10 @@ class Optimum:
     """Best first, where F is not convex."""
 
 
+def is_warned(found: Optimum) -> bool:
+    return any(one["level"] == "warning" for one in found.notices)
+
+
 class FlowReport(TypedDict):
     learning_rate: float
     fitted_rate: float

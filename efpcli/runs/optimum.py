@@ -21,10 +21,10 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum import exact, flow
 from efpcli.optimum.scouts import require_numbers
-from efpcli.optimum.search import USUAL_SECONDS, check_searchable, is_warned, search
+from efpcli.optimum.search import USUAL_SECONDS, check_searchable, search
 from efpcli.problems.problem import Problem
 from efpcli.results.notices import noticed
-from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord
+from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
 from efpcli.runs.report import environment

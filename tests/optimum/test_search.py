@@ -1,15 +1,17 @@
 """V* and a run's V^σ in many coordinates, on problems whose answer is known."""
 
-import sys
-
 import numpy as np
 import pytest
 from helpers import OPTIMA, TINY, own_spec, run, sets
+from scipy import special
 
 import efpcli
-from efpcli import InputError, load
+from benchmarks.trust import finding
+from efpcli import load
 from efpcli.compiler import cache
+from efpcli.errors import EfpError
 from efpcli.optimum.search import search
+from efpcli.results.optimum import ends_of
 
 T = np.linspace(-1.5, 1.5, 40)
 LINE = {"data": {"validation": 0, "standardize": False}, "temperature": 0.01}
@@ -20,12 +22,6 @@ KINETIC = {"algorithm": "mfl", "inner.sampler": "underdamped", "inner.friction":
 def along_a_line(t, inputs):
     """The other directions of the weights stay Gaussian, so V* is that of one input."""
     return np.outer(t, np.ones(inputs) / inputs**0.5)
-
-
-@pytest.fixture(autouse=True)
-def _with_time_to_spare(monkeypatch):
-    """The search has its real counts. With no want of time, a busy machine gives the same."""
-    monkeypatch.setattr("efpcli.runs.optimum.USUAL_SECONDS", 1000.0)
 
 
 @pytest.mark.parametrize(
@@ -39,13 +35,14 @@ def test_the_interval_holds_the_known_optimum_and_a_settled_run_finds_it(efp, y,
     lower, upper = found.final["lower"], found.final["upper"]
     assert lower < best < upper < lower + 0.05 * best and not found.warnings
     assert found.final["free_energy"] == pytest.approx(best, rel=0.015)
-    assert "second law" in efp("show", found.directory).out and "cooling" in found.plot()
+    assert "tangent" in efp("show", found.directory).out and "cooling" in found.plot()
 
     result = run({"problem": LINE}, KINETIC, data=data, gap=True)
     assert result.report["optimum"] == found.final
     assert (
         result.final["entropy_method"] == "donsker_varadhan_lower_bound" and result.final["settled"]
     )
+    assert lower < result.metrics["free_energy"].min()
     assert result.final["free_energy"] == pytest.approx(best, rel=0.05)
     assert result.final["gap_lower"] < result.final["gap"] and result.final["gap_upper"] is None
     assert np.ptp(result.metrics["free_energy"][-30:]) < 0.1 * best
@@ -60,20 +57,82 @@ def test_modes_that_cooling_misses_widen_the_interval():
     assert "modes may have been missed" in found.warnings[0]
 
 
-def test_an_interaction_has_an_upper_end_only(monkeypatch):
-    # Pairs of 2048 particles would take minutes.
-    monkeypatch.setattr(sys.modules[search.__module__], "_MOST_BLOCKS", 6)
+QUADRATIC = """
+    dimension = {}
+    def potential(x):
+        return np.sum(x**2) / 2
+    def interaction(x, other):
+        return np.sum((x - other) ** 2)
+"""
+
+
+def test_an_interaction_that_separates_has_both_ends():
+    found = efpcli.optimum(own_spec(QUADRATIC.format(8), {"temperature": 0.5}), threads=1)
+    final, best = found.final, 8 * 0.5 / 2 * np.log((1 + 2 + 0.5) / 0.5)
+    assert final["lower"] < best < final["upper"] < final["lower"] + 0.02 * 0.5 * 8
+    assert "phase" in final["lower_basis"] and not found.warnings
+
+
+def test_one_seed_gives_one_result_for_any_threads_and_any_clock(monkeypatch):
+    spec = own_spec(QUADRATIC.format(4), {"temperature": 3})
+    first = efpcli.optimum(spec, threads=1).final
+    monkeypatch.setattr("efpcli.estimates.budget.stopwatch", lambda: 1e9)
+    assert efpcli.optimum(spec, threads=2).final == first
+
+
+def test_a_search_that_the_clock_cuts_short_says_so_and_is_not_kept(monkeypatch):
+    spec = own_spec("dimension = 5\ndef potential(x): return np.sum(np.abs(x - 0.25))")
+    with monkeypatch.context() as patch:
+        patch.setattr("efpcli.estimates.budget.stopwatch", lambda: 1e9)
+        patch.setattr("efpcli.runs.optimum.cache.write", lambda name, _: "npz" not in name or 1 / 0)
+        found = efpcli.optimum(spec, seconds=20)
+    assert "short_search" in [one["code"] for one in found.report["notices"]]
+
+
+@pytest.mark.parametrize(("height", "convex"), [(1.0, True), (-0.3, False)])
+def test_pairs_in_many_coordinates_agree_with_the_grid_of_the_one_that_they_use(height, convex):
+    text = f"def interaction(x, other): return {height} * np.exp(-(x[0] - other[0]) ** 2)"
+    best = efpcli.optimum(own_spec(f"dimension = 1\n{text}", {"temperature": 0.3})).final
+    found = efpcli.optimum(own_spec(f"dimension = 4\n{text}", {"temperature": 0.3}), seconds=6)
+    lower, upper = ends_of(found.final)
+    assert lower < best["free_energy"] < upper and np.isfinite(lower) == convex
+    assert found.final["free_energy"] == pytest.approx(best["free_energy"], abs=0.05 * 0.3)
+    assert convex or "upper_end_only" in [one["code"] for one in found.report["notices"]]
+
+
+def test_a_mode_that_no_path_from_g_meets_is_scouted():
     text = """
-        dimension = 8
+        dimension = 5
         def potential(x):
-            return np.sum(x**2) / 2
-        def interaction(x, other):
-            return np.sum((x - other) ** 2)
+            return -np.logaddexp(-x @ x / 2, -x @ x / 2 + 20 * x[0] - 190)
     """
-    final = efpcli.optimum(own_spec(text, {"temperature": 0.5}), threads=1).final
-    best = 8 * 0.5 / 2 * np.log((1 + 2 + 0.5) / 0.5)
-    assert final["lower"] is None and "interaction" in final["lower_basis"]
-    assert final["free_energy"] == pytest.approx(best, rel=0.015) and final["upper"] > 0.995 * best
+    x = np.linspace(-10, 40, 100_001)
+    first = special.logsumexp(10 * np.logaddexp(0, 20 * x - 190) - 11 * x**2 / 2)
+    best = -0.1 * (first + np.log((x[1] - x[0]) / np.sqrt(2 * np.pi)) - 2 * np.log(11))
+    lower, upper = ends_of(efpcli.optimum(own_spec(text, {"temperature": 0.1})).final)
+    assert lower < best < upper < lower + 0.05
+
+
+@pytest.mark.parametrize("seed", [18, 26, 63])
+def test_drawn_problems_in_a_box_on_the_sphere_and_with_a_stiff_mean(seed):
+    found = finding(seed)
+    assert found.method == "annealing" and found.holds and not found.warned
+    assert found.width < 0.03 * found.dimension
+
+
+def test_a_run_below_the_optimum_is_warned_of(monkeypatch):
+    def too_high(*arguments):
+        found = search(*arguments)
+        for key in ("lower", "free_energy", "upper"):
+            found.final[key] += 0.5
+        return found
+
+    monkeypatch.setattr("efpcli.runs.optimum.search", too_high)
+    monkeypatch.setattr("efpcli.runs.optimum.problem_key", lambda problem: "shifted")
+    result = run(
+        own_spec(QUADRATIC.format(1), {"temperature": 0.5}), {"outer.horizon": 30}, gap=True
+    )
+    assert "below_optimum" in [one["code"] for one in result.report["notices"]]
 
 
 def test_a_search_that_is_short_of_time_holds_the_optimum_or_warns():
@@ -103,11 +162,15 @@ def test_a_study_finds_each_optimum_once(efp, monkeypatch):
     assert "gap" in load("study").plot()
 
 
-def test_where_it_would_be_wrong_it_is_refused():
-    text = "dimension = 5\ndef potential(x): return x[0]"
-    for problem, words in (
-        ({"domain": "sphere"}, "only on a grid"),
-        ({"temperature": 0}, "above 0"),
-    ):
-        with pytest.raises(InputError, match=words):
-            efpcli.optimum(own_spec(text, problem))
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("def potential(x): return x[0] - 2 * np.log(x[0])", r"NaN at x = \(-.* box"),
+        ("def potential(x): return -x[0] ** 4", "no least value"),
+        ("def interaction(x, other): return -(x[0] - other[0]) ** 4", "bounded below"),
+    ],
+    ids=range(3),
+)
+def test_where_there_is_no_optimum_it_says_why(text, words):
+    with pytest.raises(EfpError, match=words):
+        efpcli.optimum(own_spec(f"dimension = 1\n{text}", {"temperature": 0.1}))
