@@ -127,6 +127,7 @@ class Solver:
         return self.solve(axes, carried(phase.state.field, phase.axes, axes))
 
     def _is_cramped(self, phase: Phase) -> bool:
+        """Whether mass presses on an edge of the grid that is no edge of the domain."""
         return any(
             axis.is_cramped(phase.marginal(index), self.ends[index], 100 * _LEAST_MASS).any()
             for index, axis in enumerate(phase.axes)
@@ -139,6 +140,9 @@ class Solver:
             phase, before = self.refitted(phase, self.counts[0]), phase.value
             if abs(phase.value - before) < 0.02 * self.temperature and not self._is_cramped(phase):
                 break
+        else:
+            if self._is_cramped(phase):  # it runs away as fast as the grid grows
+                return replace(phase, state=phase.state._replace(value=math.nan))
         return phase
 
     def _missed(self, phase: Phase) -> Array:
