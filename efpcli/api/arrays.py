@@ -13,7 +13,7 @@ from efpcli.store.files import write_arrays
 from efpcli.tables.frames import frame_of, to_arrays
 
 _KEPT = ("validation", "stratify", "standardize", "missing", "seed")
-_BY_NAME = ("target", "features", "categorical")
+_BY_NAME = ("target", "features", "categorical", "weight")
 
 
 def with_arrays(source: SpecSource, data: Any, folder: Path, target: Any = None) -> SpecSource:
@@ -38,7 +38,7 @@ def with_arrays(source: SpecSource, data: Any, folder: Path, target: Any = None)
     frames = {name: frame_of(name, values) for name, values in given.items() if values is not None}
     if "y" in frames and target is not None:
         raise InputError("give either a pair (x, y), or one table and its target")
-    for key in _BY_NAME if of_file else ():
+    for key in _BY_NAME[:-1] if of_file else ():  # lost weights would change the problem unseen
         # They name the columns of the file that the arrays replace.
         written = settings.get(key) or []
         if not set(map(str, written if isinstance(written, list) else [written])) <= set(

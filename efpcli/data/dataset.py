@@ -19,14 +19,52 @@ class Data(NamedTuple):
     z: Array
     y: Array
 
+    @property
+    def weights(self) -> Array | None:
+        """How many cases each row stands for, unless each stands for one."""
+        return None
+
+    @property
+    def shares(self) -> Array:
+        """The weights, scaled to the mean 1."""
+        weights = self.weights
+        return np.ones(len(self.z)) if weights is None else weights * (len(weights) / weights.sum())
+
+    def average(self, values: Array) -> Array:
+        """Return the weighted mean of some values, which have a row for each of ours."""
+        return np.asarray(np.average(values, axis=0, weights=self.weights))
+
+    def with_targets(self, y: Array) -> "Data":
+        return weighted(self.z, y, self.weights)
+
     def take(self, rows: Array | slice) -> "Data":
-        return Data(self.z[rows], self.y[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        return weighted(self.z[rows], self.y[rows], weights)
 
     def thinned(self, most: int) -> "Data":
         """Return at most so many rows, always the same ones."""
         if len(self.z) <= most:
             return self
         return self.take(np.random.default_rng(0).choice(len(self.z), most, replace=False))
+
+
+class _WeightedData(Data):
+    """Rows with weights. Users unpack a `Data` as a pair, so these are no third field."""
+
+    given: Array
+
+    @property
+    def weights(self) -> Array:
+        return self.given
+
+
+def weighted(z: Array, y: Array, weights: Array | None) -> Data:
+    """Make rows with positive weights, or none."""
+    if weights is None or (weights == 1).all():
+        return Data(z, y)
+    rows = _WeightedData(z, y)
+    rows.given = weights
+    return rows
 
 
 @dataclass
@@ -58,7 +96,8 @@ class Dataset:
         if self.recipe:
             return hashlib.sha256(self.recipe.encode()).hexdigest()
         digest = hashlib.sha256()
-        for array in (*self.train, *self.validation):
+        weights = (one for one in (self.train.weights, self.validation.weights) if one is not None)
+        for array in (*self.train, *self.validation, *weights):
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
         for column in (*self.encoding.features, *self.encoding.targets):

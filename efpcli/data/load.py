@@ -34,7 +34,8 @@ def _from_arrays(settings: ArraysData, task: str | None) -> Dataset:
         "the arrays", settings.target or ()
     )
     # Columns without names are matched by position later, so none of them is left out.
-    unnamed = None if x.named else [name for name in x.names if name not in (settings.target or ())]
+    taken = [*(settings.target or ()), settings.weight]
+    unnamed = None if x.named else [name for name in x.names if name not in taken]
     columns = {
         "kind": "csv",
         "features": settings.features or unnamed,
@@ -58,6 +59,7 @@ def _load(kind: type[DataSpec], text: str, task: str | None, stamps: object) -> 
     settings = kind.model_validate_json(text)
     if isinstance(settings, CsvData):
         wanted = [*(settings.target or []), *(settings.features or [])]
+        wanted += [settings.weight] if settings.weight else []
         return from_table(
             read_table(settings.path, Reading(wanted, settings.header, settings.rules)),
             settings,

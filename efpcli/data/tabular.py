@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.data.dataset import Data, Dataset
+from efpcli.data.dataset import Data, Dataset, weighted
 from efpcli.data.encoding import Column, Encoding
 from efpcli.data.remarks import absent_classes, listed, near_twins, shortened, suspects
 from efpcli.errors import InputError, SettingError
@@ -38,9 +38,25 @@ def _refuse_totals(table: Table) -> None:
 
 def _positions(table: Table, settings: CsvData, key: str) -> list[int]:
     try:
-        return list(dict.fromkeys(table.find(name) for name in getattr(settings, key) or []))
+        names = getattr(settings, key) or []
+        return list(dict.fromkeys(map(table.find, [names] if isinstance(names, str) else names)))
     except InputError as error:
         raise SettingError(f"problem.data.{key}", str(error)) from None
+
+
+def _weights(cells: ColumnReader, settings: CsvData) -> Array:
+    """Read the weight of each row, which is 1 where the spec names no column."""
+    table = cells.table
+    if not settings.weight:
+        return np.ones(len(table))
+    weights = cells.numbers(index := _positions(table, settings, "weight")[0])
+    if (bad := ~(weights >= 0)).any():
+        row = int(bad.argmax())
+        fault = "is missing" if np.isnan(weights[row]) else f"{weights[row]:g} is negative"
+        raise table.error(row, index, f"the weight {fault}. A weight of 0 leaves a row out")
+    if len(table) and not weights.any():
+        raise table.error(0, index, "the weight is 0, as is that of every other row")
+    return weights
 
 
 def _target(cells: ColumnReader, index: int, task: str) -> Column:
@@ -134,30 +150,33 @@ def _varies(values: Array, rules: int) -> bool:
     return high - low > (3e-7 if single else 4e-15) * max(abs(low), abs(high))
 
 
-def _fit(column: Column, values: Array, settings: CsvData) -> bool:
+def _fit(column: Column, values: Array, weights: Array, settings: CsvData) -> bool:
     """Set the scaling from the training rows, and say whether the column varies there."""
-    present = values[~np.isnan(values)]
+    present, weights = values[~np.isnan(values)], weights[~np.isnan(values)]
     varies = bool(len(present)) and _varies(present, settings.rules)
     if column.levels is None and len(present):
-        column.filler = float(present.mean())
+        column.filler = float(np.average(present, weights=weights))
         if settings.standardize:
-            column.centre, column.scale = column.filler, (varies and float(present.std())) or 1.0
+            spread = math.sqrt(np.average((present - column.filler) ** 2, weights=weights))
+            column.centre, column.scale = column.filler, (varies and spread) or 1.0
     return varies
 
 
-def _complete(targets: list[Array], rows: int, origin: str, notes: list[Notice]) -> Array:
-    """Return the rows that have their targets."""
-    gaps = np.isnan(targets).any(axis=0) if targets else np.zeros(rows, bool)
+def _complete(targets: list[Array], weights: Array, origin: str, notes: list[Notice]) -> Array:
+    """Return the rows that have their targets, and some weight."""
+    gaps = np.isnan(targets).any(axis=0) if targets else np.zeros(len(weights), bool)
     if gaps.any():
         text = f"{counted(int(gaps.sum()), 'row')} of the {origin} left out: missing target"
         notes.append(note("missing_target", text))
-    return np.flatnonzero(~gaps)
+    return np.flatnonzero(~gaps & (weights > 0))
 
 
-def _rows(encoding: Encoding, features: list[Array], targets: list[Array], rows: Array) -> Data:
+def _rows(
+    encoding: Encoding, features: list[Array], targets: list[Array], weights: Array, rows: Array
+) -> Data:
     require_memory(24 * len(rows) * encoding.inputs, "problem.data.features", "the encoded rows")
     z = encoding.z([values[rows] for values in features])
-    return Data(z, encoding.y([values[rows] for values in targets], len(rows)))
+    return weighted(z, encoding.y([values[rows] for values in targets], len(rows)), weights[rows])
 
 
 def _reader(table: Table, settings: CsvData, habit: str | None = None) -> ColumnReader:
@@ -175,6 +194,7 @@ def _categorical(table: Table, settings: CsvData) -> list[int]:
 
 def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[Notice]) -> Data:
     names = [column.name for column in (*encoding.features, *encoding.targets)]
+    names += [settings.weight] if settings.weight else []
     cells = _reader(
         read_table(path, Reading(names, settings.header, settings.rules)),
         settings,
@@ -187,9 +207,9 @@ def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[
     if encoding.classes and (unknown := targets[0] < 0).any():
         index = cells.table.find(encoding.targets[0].name)
         raise cells.table.error(int(unknown.argmax()), index, "the training file lacks this class")
-    rows = _complete(targets, len(cells.table), "validation file", notes)
+    rows = _complete(targets, weights := _weights(cells, settings), "validation file", notes)
     notes += encoding.gaps(features, "validation file, ")
-    return _rows(encoding, features, targets, rows)
+    return _rows(encoding, features, targets, weights, rows)
 
 
 def _roles(
@@ -200,6 +220,8 @@ def _roles(
     targets, chosen = _positions(table, settings, "target"), _positions(table, settings, "features")
     if set(targets) & set(chosen):
         raise SettingError("problem.data.features", "the target cannot be a feature too")
+    if set(_positions(table, settings, "weight")) & {*targets, *chosen}:
+        raise SettingError("problem.data.weight", "the weight cannot be a feature or a target too")
     if task == "density" or (task is None and not targets):
         if targets and chosen:
             raise SettingError("problem.data.target", "a density has features, and no target")
@@ -225,20 +247,20 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
     encoding.offered = [name for i, name in enumerate(table.names) if i not in target_places]
     encoding.by_position, notes = not table.named, list(table.notices)
     targets = [column.read(cells) for column in encoding.targets]
-    complete = _complete(targets, len(table), "table", notes)
+    complete = _complete(targets, weights := _weights(cells, settings), "table", notes)
     train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
     for column, values in zip(encoding.targets, targets, strict=True):
-        _fit(column, values[train], settings)
+        _fit(column, values[train], weights[train], settings)
 
-    features = []
+    features, taken = [], [*target_places, *_positions(table, settings, "weight")]
     left_out: dict[str, list[str]] = {}
-    for index in chosen or [i for i in range(len(table.names)) if i not in target_places]:
+    for index in chosen or [i for i in range(len(table.names)) if i not in taken]:
         found = _feature(cells, index, index in categorical, bool(chosen))
         if isinstance(found, Column) and task == "density" and found.levels is not None:
             found = "text, in a density"
         elif isinstance(found, Column):
             values = found.read(cells)
-            if (varies := _fit(found, values[train], settings)) or chosen:
+            if (varies := _fit(found, values[train], weights[train], settings)) or chosen:
                 if not varies and found.levels is None:
                     text = f"'{found.name}' is constant on the training rows, but for rounding"
                     notes.append(note("constant_column", text))
@@ -265,7 +287,7 @@ def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
     if isinstance(settings.validation, Path):
         validation = _second_file(settings.validation, encoding, settings, notes)
     else:
-        validation = _rows(encoding, features, targets, held)
-    rows = _rows(encoding, features, targets, train)
+        validation = _rows(encoding, features, targets, weights, held)
+    rows = _rows(encoding, features, targets, weights, train)
     warnings = absent_classes(encoding, rows, validation, settings.stratify or not len(held))
     return Dataset(rows, validation, encoding, [*shortened(notes), *warnings])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.data.dataset import Data
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.threads import ThreadTeam
@@ -51,7 +52,8 @@ def kernel_fault(problem: Problem, points: Array, precision: str, team: ThreadTe
     x = points[[*dict.fromkeys([*far[: count // 4], *range(min(len(points), count))])][:count]]
     x = x.astype(precision).astype(float)
     train, most = problem.data.train, int(np.clip(_WORK / size / count, _FEWEST_ROWS, _MOST_ROWS))
-    problem = replace(problem.on(train.take(telling_rows(np.hstack(train), most))), functional=None)
+    unweighted = Data(*train.take(telling_rows(np.hstack(train), most)))
+    problem = replace(problem.on(unweighted), functional=None)
     field, cloud = Field(problem, precision, team), Cloud.of(x, precision)
     field.follow(cloud)
     temperature, reference = problem.settings.temperature, problem.reference

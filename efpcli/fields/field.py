@@ -89,6 +89,8 @@ class Field:
             for name, (model, rows) in wanted.items()
             if model
         }
+        if problem.potential and problem.potential.inputs:
+            self._traced["potential"].masses[:] = problem.data.train.shares
         terms = [
             (
                 add_traced.address(self.precision),

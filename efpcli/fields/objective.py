@@ -10,6 +10,7 @@ from efpcli.data.dataset import Data
 from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.problems.losses.weighted import loss_on
 from efpcli.problems.problem import Problem
 
 _LEAST_DENSITY = 1e-37
@@ -19,7 +20,8 @@ _LEAST_DENSITY = 1e-37
 class Objective:
     def __init__(self, problem: Problem, data: Data, precision: str, team: ThreadTeam) -> None:
         self.problem = problem
-        self.data = data
+        self.data, self._loss = data, loss_on(problem.loss, data)
+        self._shown = problem.shown(data) if problem.functional else None
         self._mean_of = functools.partial(FeatureMean, precision=precision, team=team)
         self.mean = self._mean_of(problem.model, data.z)
         if problem.potential:
@@ -46,11 +48,12 @@ class Objective:
             return math.nan
         value = self.interaction(cloud) if interaction is None else interaction
         if problem.model.predicts:
-            value += float(problem.loss.value(self.mean(cloud), data.y).mean())
+            value += float(self._loss.value(self.mean(cloud), data.y).mean())
         if problem.potential:
-            value += float(self._potential(cloud).mean())
+            weights = data.weights if problem.potential.inputs else None
+            value += float(np.average(self._potential(cloud)[:, 0], weights=weights))
         if problem.functional:
-            value += problem.functional.value(cloud.points(), cloud.masses(), problem.shown(data))
+            value += problem.functional.value(cloud.points(), cloud.masses(), self._shown)
         return value
 
     def scores(self, cloud: Cloud) -> dict[str, float]:
@@ -59,7 +62,7 @@ class Objective:
             return {}
         answers = encoding.in_units(self.mean(cloud)[:, : encoding.outputs])
         truth = encoding.truth_in_units(self.data.y[:, : encoding.outputs])
-        return scores(encoding.task, answers, truth)
+        return scores(encoding.task, answers, truth, self.data.weights)
 
     def trivial_scores(self) -> dict[str, float]:
         """Return the scores of always answering with the training rows' mean, or their commonest
@@ -69,22 +72,27 @@ class Objective:
         if not self.problem.fits or encoding.task in ("raw", "density"):
             return {}
         truth = encoding.truth_in_units(self.data.y[:, : encoding.outputs])
-        usual = encoding.truth_in_units(self.problem.as_written.data.train.y).mean(axis=0)
-        found = scores(encoding.task, np.broadcast_to(usual, truth.shape), truth)
+        train = self.problem.as_written.data.train
+        usual = np.broadcast_to(train.average(encoding.truth_in_units(train.y)), truth.shape)
+        found = scores(encoding.task, usual, truth, self.data.weights)
         return {
             key: value if abs(value) > 1e-12 or key != "r2" else 0.0 for key, value in found.items()
         }
 
 
-def scores(task: str, answers: Array, truth: Array) -> dict[str, float]:
+def scores(
+    task: str, answers: Array, truth: Array, weights: Array | None = None
+) -> dict[str, float]:
     """Score some answers, in the user's units. With several targets, R² is the mean of theirs."""
+    mean = functools.partial(np.average, axis=0, weights=weights)
     with np.errstate(all="ignore"):
         if task == "classification":
-            return {"accuracy": float(np.mean(answers.argmax(axis=1) == truth.argmax(axis=1)))}
+            return {"accuracy": float(mean(answers.argmax(axis=1) == truth.argmax(axis=1)))}
         if task == "density":
-            return {"log_likelihood": float(np.log(np.maximum(answers, _LEAST_DENSITY)).mean())}
-        errors = np.mean((answers - truth) ** 2, axis=0)
+            logs = np.log(np.maximum(answers[:, 0], _LEAST_DENSITY))
+            return {"log_likelihood": float(mean(logs))}
+        errors = mean((answers - truth) ** 2)
         return {
-            "r2": float(np.mean(1 - errors / truth.var(axis=0))),
+            "r2": float(np.mean(1 - errors / mean((truth - mean(truth)) ** 2))),
             "rmse": float(np.sqrt(errors.mean())),
         }

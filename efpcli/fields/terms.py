@@ -116,7 +116,7 @@ class InterpretedTerms:
         self.measure: tuple[Array, Array, Data | None]
 
     def follow(self, cloud: Cloud) -> None:
-        self.measure = cloud.points(), cloud.masses(), self.problem.shown(self.problem.data.train)
+        self.measure = cloud.points(), cloud.masses(), self.problem.shown_train
 
     def _answer(self, target: Target, x: Array, values: bool) -> tuple[Array, Array]:
         functional, reference = self.problem.functional, self.problem.reference

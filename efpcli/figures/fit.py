@@ -49,7 +49,7 @@ def _curve(axes: Axes, view: FitData, fits: Predictions) -> None:
 
 
 def _density(axes: Axes, view: FitData, fits: Predictions) -> None:
-    axes.hist(view.x[:, 0], bins=50, density=True, color="#DDDDDD", label="data")
+    axes.hist(view.x[:, 0], 50, density=True, weights=view.counts, color="#DDDDDD", label="data")
     _lines(axes, view, fits)
     axes.set_ylabel("density")
 
@@ -110,8 +110,8 @@ def _scatter(axes: Axes, view: FitData, fits: Predictions) -> None:
 
 def _confusion(axes: Axes, view: FitData, fits: Predictions) -> None:
     count = len(view.outputs)
-    table = np.zeros((count, count), int)
-    np.add.at(table, (view.y.argmax(axis=1), fits.last.argmax(axis=1)), 1)
+    table = np.zeros((count, count))
+    np.add.at(table, (view.y.argmax(axis=1), fits.last.argmax(axis=1)), view.counts)
     axes.imshow(table, cmap="Blues")
     if count <= 20:
         labels = [plain(label, 20) for label in view.outputs]
@@ -125,7 +125,7 @@ def _confusion(axes: Axes, view: FitData, fits: Predictions) -> None:
             axes.text(
                 column,
                 row,
-                table[row, column],
+                f"{table[row, column]:.{0 if table.max() >= 100 else 2}f}".removesuffix(".00"),
                 ha="center",
                 va="center",
                 color=colour,

@@ -83,7 +83,7 @@ def is_convex(problem: Problem, near: Array) -> bool:
             if not _curves_up(matrix):
                 return False
         if functional := problem.functional:
-            x, data = x[: _POINTS // 8], problem.shown(problem.data.train)
+            x, data = x[: _POINTS // 8], problem.shown_train
             m = rng.dirichlet(np.full(len(x), 4.0))
             shifts = 1e-4 * (np.eye(len(x)) - m)
             ahead, behind = (

@@ -49,7 +49,7 @@ class Nodes:
 
     def _derivative(self, masses: Array) -> Array:
         assert self.problem.functional
-        data = self.problem.shown(self.problem.data.train)
+        data = self.problem.shown_train
         return self.problem.functional.derivative(self.points, self.points, masses, data)
 
     def evaluate(self, masses: Array) -> tuple[float, Array, Array | None]:
@@ -63,7 +63,7 @@ class Nodes:
             slope += (felt := self.pairs @ masses)
             loss += float(masses @ felt) / 2
         if problem.functional:
-            loss += problem.functional.value(self.points, masses, problem.shown(problem.data.train))
+            loss += problem.functional.value(self.points, masses, problem.shown_train)
             slope += self._derivative(masses)
         return loss, slope, f
 

@@ -3,6 +3,7 @@
 F(m) = mean over the rows of ℓ(E φ(x, z), y) + E potential + ½ E E interaction + functional(m).
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from efpcli.errors import SettingError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.losses.base import Loss
 from efpcli.problems.losses.traced import NoLoss
+from efpcli.problems.losses.weighted import loss_on
 from efpcli.problems.models.base import Model
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.reference import Reference, Uniform
@@ -35,6 +37,8 @@ _USUAL_LOSS = {
     "classification": "cross_entropy",
     "density": "negative_log",
 }
+_MOST_REPEATED = 10**7
+"""Rows that whole weights may stand for, where the user's function needs them written out."""
 _INTERPRETED = 100
 """Roughly how many times slower than a kernel a functional is."""
 
@@ -46,6 +50,7 @@ class Problem:
     data: Dataset
     model: Model
     loss: Loss
+    """With the weights of the training rows."""
     domain: Domain
     reference: Reference
     potential: TracedModel | None = None
@@ -54,6 +59,9 @@ class Problem:
     code: UserModel | None = None
     written: "Problem | None" = None
     """The problem as the user gave it, if `separated.py` has rewritten it."""
+
+    def __post_init__(self) -> None:
+        self.loss = loss_on(self.loss, self.data.train)
 
     @classmethod
     def build(cls, settings: ProblemSpec) -> Self:
@@ -89,6 +97,11 @@ class Problem:
         code = UserModel(settings, data.encoding.inputs, data.encoding.outputs)
         model, potential, interaction = code.feature, code.potential, code.interaction
         loss: Loss = NoLoss(settings)
+        if "functional" in code.names and not all(map(_repeats, (data.train, data.validation))):
+            reason = "a functional gets each row as often as its weight says, so weights must be"
+            raise SettingError(
+                "problem.data.weight", f"{reason} whole, and add up to {_MOST_REPEATED:,} at most"
+            )
         readers = ["potential"] * bool(potential and potential.inputs) + ["loss"] * (
             "loss" in code.names
         )
@@ -158,9 +171,18 @@ class Problem:
         return self.code is not None and name in self.code.names
 
     def shown(self, data: Data) -> Data | None:
-        """Return the rows as the user's functions get them."""
-        width = self.as_written.data.train.y.shape[1]
-        return None if self.settings.data.kind == "none" else Data(data.z, data.y[:, :width])
+        """Return the rows as the user's functions get them: as often as whole weights say."""
+        if self.settings.data.kind == "none":
+            return None
+        z, y = data.z, data.y[:, : self.as_written.data.train.y.shape[1]]
+        if data.weights is None or not _repeats(data):
+            return Data(z, y)
+        return Data(*(np.repeat(one, data.weights.astype(int), axis=0) for one in (z, y)))
+
+    @functools.cached_property
+    def shown_train(self) -> Data | None:
+        """The training rows so. As they are one object, JAX is handed them once."""
+        return self.shown(self.data.train)
 
     def potential_rows(self, data: Data) -> Array:
         """Return the potential's rows: one empty row, unless the potential is a mean over the
@@ -203,8 +225,8 @@ class Problem:
         if self.functional:
             rows = self.shown(self.data.train.thinned(200))
             values["functional"] = self.functional.value(x, np.full(len(x), 1 / len(x)), rows)
-        if isinstance(self.loss, UserLoss):
-            values["loss"] = self.loss.signature()
+        if isinstance(self.loss.plain, UserLoss):
+            values["loss"] = self.loss.plain.signature()
         if isinstance(self.reference, UserReference):
             values["reference"] = self.reference.potential(x)
         return {name: np.nan_to_num(np.ravel(found)).tolist() for name, found in values.items()}
@@ -244,6 +266,12 @@ def changed_functions(then: dict[str, list[float]], now: dict[str, list[float]])
         ]
 
 
+def _repeats(data: Data) -> bool:
+    """Whether the rows can be written out, each as often as its weight says."""
+    weights = data.weights
+    return weights is None or bool(not (weights % 1).any() and weights.sum() <= _MOST_REPEATED)
+
+
 def _named_loss(settings: ProblemSpec, task: str) -> tuple[ProblemSpec, Loss]:
     settings = settings.model_copy(update={"loss": settings.loss or _USUAL_LOSS[task]})
     return settings, look_up(LOSSES, str(settings.loss))(settings)
@@ -260,7 +288,9 @@ def _with_raw_outputs(data: Dataset, outputs: int) -> Dataset:
 
     The kernels want a target for each output, so the missing ones are zeros.
     """
-    train, validation = (Data(z, padded(y, outputs)) for z, y in (data.train, data.validation))
+    train, validation = (
+        one.with_targets(padded(one.y, outputs)) for one in (data.train, data.validation)
+    )
     targets = [Column(name) for name in numbered("output", outputs)]
     encoding = replace(
         data.encoding, task="raw", targets=targets, given_outputs=data.encoding.outputs

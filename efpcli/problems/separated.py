@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.data.dataset import Data
 from efpcli.problems.losses.quadratic import Quadratic
 from efpcli.problems.models.traced import TracedModel
 from efpcli.problems.problem import Problem
@@ -51,8 +50,8 @@ def _valley(problem: Problem, start: Array) -> Array:
 
 def cancellation(problem: Problem, points: Array) -> float:
     """Return by what factor the separated sum's terms outweigh its value, or λ, at some points."""
-    assert isinstance(problem.loss, Quadratic) and isinstance(problem.model, TracedModel)
-    x, loss = points[:_POINTS].astype(float), problem.loss
+    x, loss = points[:_POINTS].astype(float), problem.loss.plain
+    assert isinstance(loss, Quadratic) and isinstance(problem.model, TracedModel)
     with np.errstate(all="ignore"):
         b = tabulate(problem.model.formula[loss.own :], len(x), x=x)
         b = np.column_stack([np.ones(len(x)), b])
@@ -114,11 +113,12 @@ def _rewritten(problem: Problem, found: Separation, points: Array) -> Problem:
     joined = TracedModel(both, size, model.inputs)
     joined.density = model.density
     train, validation = (
-        Data(z, padded(y, joined.outputs)) for z, y in (data.train, data.validation)
+        one.with_targets(padded(one.y, joined.outputs)) for one in (data.train, data.validation)
     )
     rest = None if found.rest is None else TracedModel(copy([found.rest]), size, size, points)
     return replace(
-        problem, model=joined, loss=Quadratic(matrix, problem.loss, len(own)), interaction=rest,
+        problem, model=joined, loss=Quadratic(matrix, problem.loss.plain, len(own)),
+        interaction=rest,
         data=replace(data, train=train, validation=validation, source=data), written=problem,
     )  # fmt: skip
 

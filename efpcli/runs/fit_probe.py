@@ -36,7 +36,7 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
     data, encoding, kind = problem.data, problem.data.encoding, _kind(problem)
     by_row = kind in ("scatter", "confusion")
     held_out = by_row and len(data.validation.z) > 0
-    z, y = (data.validation if held_out else data.train).thinned(
+    z, y = rows = (data.validation if held_out else data.train).thinned(
         _MOST_PIXELS if kind == "picture" else _MOST_POINTS
     )
     probe = z if by_row or kind == "picture" else z[:0]
@@ -60,5 +60,6 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
         encoding.targets[0].name if encoding.targets else "",
         problem.model.coordinates,
         encoding.input_names if problem.code is None else [],
+        np.zeros(0) if rows.weights is None else rows.weights,
     )
     return view, probe

@@ -72,9 +72,7 @@ class Measurement:
             row["kgd"] = self.discrepancy(cloud)
         points, weights = cloud.points(), algorithm.weights()
         if problem.code and problem.defines("metrics"):
-            row |= problem.code.metrics(
-                points, weights, problem.shown(problem.data.train), OWN_NAMES
-            )
+            row |= problem.code.metrics(points, weights, problem.shown_train, OWN_NAMES)
         if temperature and self._may_be_late(at.epoch) and not np.ptp(weights):
             row["_virial"] = equilibrium.virial(self.followed(), cloud)
         return row | self._spreads(points, weights) | algorithm.readings()

@@ -40,7 +40,7 @@ class JaxScan(Program):
 
     def run(self, first: int, last: int, quick: bool = False) -> None:
         chains, cloud, field = self.sampler.chains, self.sampler.cloud, self.sampler.field
-        temperature, data = field.target.temperature, field.problem.shown(field.problem.data.train)
+        temperature, data = field.target.temperature, field.problem.shown_train
         most = max(1, min(_MOST_STEPS, _MOST_DRAWS // cloud.packs.size)) if quick else 1
         for start in range(first, last, most):
             signals.heed()

@@ -8,6 +8,7 @@ from pydantic import Field
 from efpcli.spec import names
 from efpcli.spec.values import (
     AlgorithmName,
+    ColumnName,
     Columns,
     Count,
     HeldOut,
@@ -83,6 +84,7 @@ class TableData(Section):
     validation: HeldOut = 0.2
     stratify: bool = False
     standardize: bool = True
+    weight: ColumnName | None = None
     missing: Columns = Field(default=[])
     seed: Seed = 0
     rules: Annotated[Count, Field(le=2)] = 2

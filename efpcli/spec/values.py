@@ -121,6 +121,7 @@ Step = Annotated[Positive | Literal["auto"], WrapValidator(_step)]
 HeldOut = Annotated[float | Path, WrapValidator(_fraction_or_file)]
 Listed = BeforeValidator(_listed)
 Columns = Annotated[list[str], BeforeValidator(_names)]
+ColumnName = Annotated[str, BeforeValidator(lambda value: _names([value])[0])]
 Parameters = dict[str, Annotated[Any, BeforeValidator(_parameter)]]
 AlgorithmName = Annotated[str, BeforeValidator(_algorithm)]
 KindAlone = BeforeValidator(lambda value: {"kind": value} if isinstance(value, str) else value)

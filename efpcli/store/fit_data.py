@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from efpcli.aliases import Array
 from efpcli.store.directory import FIT_DATA
 from efpcli.store.files import read_arrays, write_arrays
@@ -29,8 +31,16 @@ class FitData:
     directions: list[str] = field(default_factory=list)
     """For a built-in model, the names of the inputs that its weights meet."""
 
+    weights: Array = field(default_factory=lambda: np.zeros(0))
+    """Those of the rows of x, if they have any."""
+
     def save(self, directory: Path) -> None:
         write_arrays(directory / FIT_DATA, vars(self))
+
+    @property
+    def counts(self) -> Array:
+        """How many cases each row of x stands for."""
+        return self.weights if len(self.weights) else np.ones(len(self.x))
 
     @classmethod
     def load(cls, directory: Path) -> Self:

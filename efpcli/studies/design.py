@@ -52,7 +52,7 @@ def _ignores(plan: Plan, key: str) -> bool:
         "problem.model.activation": kind == "network",
         "problem.model.bandwidth": kind == "mixture",
         "problem.loss": problem.fits and not problem.defines("loss"),
-        "problem.huber_delta": isinstance(problem.as_written.loss, Huber),
+        "problem.huber_delta": isinstance(problem.as_written.loss.plain, Huber),
         "problem.reference_std": problem.reference.gaussian,
         "initial_std": plan.algorithm.scheduled and not (given or problem.domain.compact),
     }.get(key, True)

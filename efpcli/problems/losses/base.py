@@ -29,6 +29,11 @@ class Loss:
     def __init__(self, settings: ProblemSpec) -> None:
         pass
 
+    @property
+    def plain(self) -> "Loss":
+        """The same loss, without the weights of any rows."""
+        return self
+
     def value(self, f: Array, y: Array) -> Array:
         """Return ℓ for each row."""
         raise NotImplementedError
