@@ -1,6 +1,7 @@
 """How often a run with the defaults is right, or warned of, on problems whose answer is known."""
 
 import collections
+import logging
 import os
 import resource
 import tempfile
@@ -17,17 +18,19 @@ from efpcli.compiler.kernel import compile_seconds
 from efpcli.kernels.machine import available_cores
 from efpcli.results.optimum import ends_of
 
-FIRST_SEED, PROBLEMS = 2000, 216
+FIRST_SEED, PROBLEMS = 3000, 216
 """The defaults and the search were developed on earlier seeds."""
-
-
 SLACK = 2e-4
-"""In λ."""
+"""In λ: the error of the known answers, which are themselves quadratures."""
+
+
+def _hush():
+    logging.getLogger("efpcli").setLevel(logging.ERROR)
 
 
 def _over_seeds(judge_one):
     first, count = map(int, os.environ.get("SEEDS", f"{FIRST_SEED},{PROBLEMS}").split(","))
-    with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
+    with ProcessPoolExecutor(available_cores(), get_context("spawn"), _hush) as pool:
         yield from pool.map(judge_one, range(first, first + count))
 
 
@@ -92,7 +95,6 @@ class Finding(NamedTuple):
 
     @property
     def holds(self):
-        # The known answers are themselves quadratures.
         return self.ends[0] - SLACK <= 0 <= self.ends[2] + SLACK
 
     @property

@@ -49,7 +49,9 @@ class Shape:
         """Points that resolve both the shape and the whole range."""
         near = self.centre + self.width * 1e-5 * np.sinh(np.linspace(-22, 22, 20_001))
         body = self.centre + self.width * np.linspace(-8, 8, 20_001)
-        return np.unique(np.clip(np.r_[near, body, np.linspace(low, high, 10_001)], low, high))
+        walls = (high - low) * np.geomspace(1e-9, 0.1, 4001)  # where a force piles the mass up
+        every = np.r_[near, body, np.linspace(low, high, 10_001), low + walls, high - walls]
+        return np.unique(np.clip(every, low, high))
 
 
 def draw_shape(name, rng, temperature, scale, centred=False):

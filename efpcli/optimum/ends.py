@@ -104,7 +104,10 @@ class Normaliser(NamedTuple):
 
     @property
     def most(self) -> float:
-        return self.scouted + 1 if self.missed else self._most
+        # The pass back starts from the draws of the pass forward, which are poor if the two ends
+        # are over a nat apart. It then shares their fault, so what lies beyond counts twice.
+        poor = max(self._most - self.least - 1, 0)
+        return self.scouted + 1 if self.missed else self._most + poor
 
     @property
     def least(self) -> float:
