@@ -3,12 +3,16 @@
 import os
 from typing import Any
 
-from efpcli.api.result import Result, data_frame
+import numpy as np
+from numpy.typing import NDArray
+
+from efpcli.api.fitted import Fitted
+from efpcli.api.result import data_frame
 from efpcli.results.optimum import OptimumFinal, OptimumReport
 from efpcli.store import directory as names
 
 
-class Optimum(Result):
+class Optimum(Fitted):
     """What `efpcli.optimum` returns."""
 
     report: OptimumReport
@@ -25,6 +29,11 @@ class Optimum(Result):
         return self._describe(
             {key: self.final.get(key) for key in ("free_energy", "lower", "upper", "method")}
         )
+
+    @property
+    def atoms(self) -> NDArray[np.float64] | None:
+        """At the temperature 0, a row for each atom: its weight, and then its coordinates."""
+        return np.array(self.report["atoms"]) if "atoms" in self.report else None
 
     def to_pandas(self) -> Any:
         """Return `final` as a DataFrame of one row."""

@@ -2,17 +2,15 @@
 
 import functools
 import os
-import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from efpcli.api.fitted import Fitted
 from efpcli.api.observer import log, observed
-from efpcli.api.result import Result, assignments, data_frame
-from efpcli.errors import InputError
+from efpcli.api.result import assignments, data_frame
 from efpcli.results.run import Final, Late, RunReport
 from efpcli.runs.options import Options
 from efpcli.store import directory as names
@@ -30,7 +28,7 @@ class Trajectory(NamedTuple):
     weights: NDArray[np.float64]
 
 
-class Run(Result):
+class Run(Fitted):
     """What `efpcli.run` and `efpcli.load` return. Opening one never runs the user's code."""
 
     report: RunReport
@@ -114,43 +112,5 @@ class Run(Result):
             )
         return Run(self._place())
 
-    @functools.cached_property
-    def _predictor(self) -> Any:
-        from efpcli.runs.predictor import Predictor
-
-        return Predictor(self._home, self.particles, self.weights)
-
-    @property
-    def classes(self) -> list[Any]:
-        """Return the labels, in the order of `probabilities`; empty unless the run classifies."""
-        encoding = self._predictor.encoding
-        return list(encoding.classes and (encoding.targets[0].originals or encoding.classes))
-
-    def predict(self, data: Any) -> NDArray[Any]:
-        """Return numbers in the target's units, densities, or labels, with a row for each of
-        `data`.
-
-        `data` is a file or a mapping of columns, such as a DataFrame, matched by name; or an
-        array with the run's feature columns in order. Labels come back as they went in; those
-        of a file as integers if they are all whole numbers.
-        """
-        answers: NDArray[Any] = self._answers(data)
-        if self.classes:
-            labels = np.array(self.classes)
-            if self._predictor.encoding.targets[0].originals is None:
-                whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in self.classes)
-                labels = labels.astype(int if whole else str)
-            return np.asarray(labels[answers.argmax(axis=1)])
-        return answers[:, 0] if answers.shape[1] == 1 else answers
-
-    def probabilities(self, data: Any) -> NDArray[np.float64]:
-        """Return a column for each of `classes`."""
-        if not self.classes:
-            raise InputError(f"{self.directory}: only a classification has probabilities")
-        return self._answers(data)
-
-    def _answers(self, data: Any) -> NDArray[np.float64]:
-        answers, notes = self._predictor.answer(data, Options())
-        for one in notes:
-            warnings.warn(one["text"], stacklevel=3)
-        return np.asarray(answers)
+    def _measure(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        return self.particles, self.weights

@@ -30,7 +30,7 @@ _METHODS = {
     "gaussian_lower_bound": "Gaussian lower bound",
     "cooling_and_dual": "cooling, and the tangent",
 }
-_NAME_WIDTH = 18
+_NAME_WIDTH, _MOST_ATOMS = 18, 16
 
 
 def emit(record: Record, as_json: bool, in_words: Callable[[Record], None]) -> None:
@@ -156,9 +156,9 @@ def _within_error(gap: Gap) -> bool:
     return lower is not None and lower <= 0 <= (math.inf if upper is None else upper)
 
 
-def _interval(best: OptimumFinal) -> str:
+def _interval(best: OptimumFinal, digits: int = 5) -> str:
     ends = best["lower"], best["upper"]
-    return " to ".join("unknown" if end is None else _number(end, 5) for end in ends)
+    return " to ".join("unknown" if end is None else _number(end, digits) for end in ends)
 
 
 def _gap(report: RunReport) -> dict[str, str]:
@@ -215,8 +215,8 @@ def run(report: RunReport) -> None:
     )
 
 
-def _vector(values: list[float]) -> str:
-    shown = ", ".join(_number(value, 4) for value in values[:6]) + ", …" * (len(values) > 6)
+def _vector(values: list[float], digits: int = 4) -> str:
+    shown = ", ".join(_number(value, digits) for value in values[:6]) + ", …" * (len(values) > 6)
     return shown if len(values) == 1 else f"({shown})"
 
 
@@ -228,15 +228,36 @@ def _phases(report: OptimumReport) -> dict[str, str]:
     }
 
 
+def _atoms(report: OptimumReport) -> Lines:
+    """List the heaviest atoms, in the order of their coordinates."""
+    atoms = report.get("atoms", [])
+    shown = sorted(sorted(range(len(atoms)), key=lambda i: -atoms[i][0])[:_MOST_ATOMS])
+    lines: Lines = {"atoms": bool(atoms) and f"{len(atoms)}, in atoms.csv"}
+    if len(shown) < len(atoms):
+        lines["atoms"] = f"{lines['atoms']}; the {len(shown)} heaviest are"
+    return lines | {
+        f"  {i + 1}": f"weight {atoms[i][0]:<9.4g} at {_vector(atoms[i][1:], 5)}" for i in shown
+    }
+
+
 def optimum(report: OptimumReport) -> None:
     final, figures = report["final"], _figures(report)
-    lines = {
+    lines: Lines = {
         "V*": f"{_number(final['free_energy'], 5)} (estimate, by {_method(final['method'])})",
         "interval": _interval(final),
         "lower end": final["lower_basis"],
         "upper end": final["upper_basis"],
     } | {key: text for key, text in figures.items() if key.endswith(("loss", "score"))}
-    lines |= _phases(report)
+    if "atoms" in report:
+        lines["V*"] = f"{_number(final['free_energy'], 7)} (F at the atoms)"
+        lines["train loss"] = lines["upper end"] = None
+        if (lower := final["lower"]) is not None:
+            width = _number(final["free_energy"] - lower, 2)
+            lines["interval"] = f"{_interval(final, 8)}, so the gap is at most {width}"
+    if "log_likelihood" in final:
+        total = _number(final["log_likelihood"], 8 if "atoms" in report else 6)
+        lines["log-likelihood"] = f"{total}, over the training rows"
+    lines |= _phases(report) | _atoms(report)
     lines["cost"] = f"{report['seconds']['total']:.1f} s"
     _print(f"{report['name']}: the optimum", lines.items(), "plot", report["directory"])
 

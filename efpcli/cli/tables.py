@@ -53,7 +53,9 @@ def init(
 
 
 def predict(
-    directory: Annotated[Path, Argument(metavar="RUN_DIR", parser=expanded, help="A run.")],
+    directory: Annotated[
+        Path, Argument(metavar="DIR", parser=expanded, help="A run or an optimum.")
+    ],
     data: Annotated[
         Path, Argument(metavar="DATA", parser=located, help=f"{_FORMATS} A - is standard input.")
     ] = STANDARD_STREAM,
@@ -61,6 +63,9 @@ def predict(
         Path | None,
         Option(metavar="FILE", parser=expanded, help="A CSV file to write, instead of printing."),
     ] = None,
+    posterior: Annotated[
+        bool, Option("--posterior", help="For a mixture: each row's mean and deviation of x.")
+    ] = False,
     decimal: flags.Decimal = None, threads: flags.Threads = None,
     overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip
@@ -70,20 +75,20 @@ def predict(
     if data == STANDARD_STREAM and (not sys.stdin or sys.stdin.isatty()):
         raise InputError("name the file of new rows, or pipe them in")
     display.working("predicting")
-    from efpcli.api.run import Run
     from efpcli.results.notices import noticed
     from efpcli.runs.predictor import Predictor
     from efpcli.store.files import print_csv, write_csv
 
-    run = Run(directory)
-    if run.status != "finished":
-        display.say(
-            f"Warning: the run is {run.status}; these predictions use its last saved state."
-        )
-    predictor = Predictor(directory, run.particles, run.weights)
+    predictor = Predictor(directory)
+    if (status := predictor.report["status"]) != "finished":
+        display.say(f"Warning: the run is {status}; these predictions use its last saved state.")
     with flags.results_only():
-        answers, notes = predictor.answer(data, flags.options(threads=threads), decimal)
-    header, rows = predictor.table(answers)
+        if posterior:
+            answers, spread, notes = predictor.posterior(data, decimal)
+            header, rows = predictor.posterior_table(answers, spread)
+        else:
+            answers, notes = predictor.answer(data, flags.options(threads=threads), decimal)
+            header, rows = predictor.table(answers)
     record: dict[str, object] = {"rows": len(answers), **noticed(notes)}
     if out:
         write_csv(out, header, rows)

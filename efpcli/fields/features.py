@@ -52,17 +52,19 @@ def _tabulate(job: _Table, block: int, worker: int) -> None:
 class FeatureMatrix:
     """The features Φ of a cloud.
 
-    Small, Φ is held as `matrix`. Otherwise kernels apply it, and `passes` counts the times.
+    Small, or if told to `hold`, Φ is held as `matrix`. Otherwise kernels apply it, and `passes`
+    counts the times.
     """
 
-    def __init__(self, field: Field, cloud: Cloud, hold: bool = True) -> None:
+    def __init__(self, field: Field, cloud: Cloud, hold: bool | None = None) -> None:
         self.field = field
         self.cloud = cloud
         self.shape = field.problem.data.train.y.shape
         self.matrix: Array | None = None
         self.passes = 0
         columns = field.problem.data.train.y.size
-        if hold and columns <= MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES:
+        is_small = columns <= MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES
+        if is_small if hold is None else hold:
             identity = np.eye(self.shape[1], dtype=field.precision)
             spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))
             model, z = field.problem.model, field.problem.data.train.z

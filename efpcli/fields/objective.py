@@ -10,11 +10,12 @@ from efpcli.data.dataset import Data
 from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.problems.likelihood import LogLikelihood, is_mixture
+from efpcli.problems.losses.negative_log import FLOOR
 from efpcli.problems.losses.weighted import loss_on
 from efpcli.problems.problem import Problem
-
-_LEAST_DENSITY = 1e-37
-"""Below this, float32 gives 0, and one far row would leave no score at all."""
+from efpcli.results.notices import Notice, warning
+from efpcli.tables.table import counted
 
 
 class Objective:
@@ -56,10 +57,48 @@ class Objective:
             value += problem.functional.value(cloud.points(), cloud.masses(), self._shown)
         return value
 
+    def _log_likelihoods(self, cloud: Cloud) -> tuple[Array, Array]:
+        """Return a mixture's f at each row, and log f, which is exact also where f underflows."""
+        f = self.mean(cloud)[:, 0]
+        logs, far = np.log(np.maximum(f, FLOOR)), f <= FLOOR
+        if far.any():
+            points, z = cloud.points().astype(float), self.data.z[far]
+            logs[far] = LogLikelihood(self.problem.as_written.model).marginal(
+                points, cloud.masses(), z
+            )
+        return f, logs
+
+    def beyond_floor(self, cloud: Cloud) -> float:
+        """Return what the floor of `negative_log` leaves out of F."""
+        if not (is_mixture(self.problem) and len(self.data.z)):
+            return 0.0
+        f, logs = self._log_likelihoods(cloud)
+        lack = math.log(FLOOR) - logs - (1 - np.minimum(f, FLOOR) / FLOOR)
+        return float(self.data.average(np.where(f <= FLOOR, lack, 0)))
+
+    def lost_rows(self, cloud: Cloud) -> list[Notice]:
+        """Warn of a mixture's rows that lie too far from all the particles to pull on any."""
+        if not is_mixture(self.problem) or not (far := self.mean(cloud)[:, 0] <= FLOOR).any():
+            return []
+        first = self.problem.data.encoding.inputs_in_units(self.data.z[far][:1])[0, :8]
+        text = (
+            f"The likelihood is under {FLOOR:g} for {counted(int(far.sum()), 'row')}, such as"
+            f" ({', '.join(f'{value:.4g}' for value in first)}). The fit does not feel them, and F"
+            " is too low. `efp optimum --set problem.temperature=0` keeps every row; or widen"
+            " the kernel, or raise initial_std and problem.reference_std."
+        )
+        return [warning("lost_rows", text)]
+
     def scores(self, cloud: Cloud) -> dict[str, float]:
         encoding = self.problem.data.encoding
         if not self.problem.fits or encoding.task == "raw":
             return {}
+        if encoding.task == "density":
+            mean = self.data.average(self._log_likelihoods(cloud)[1])
+            return {
+                "log_likelihood": float(mean)
+                - sum(math.log(one.scale) for one in encoding.features)
+            }
         answers = encoding.in_units(self.mean(cloud)[:, : encoding.outputs])
         truth = encoding.truth_in_units(self.data.y[:, : encoding.outputs])
         return scores(encoding.task, answers, truth, self.data.weights)
@@ -88,9 +127,6 @@ def scores(
     with np.errstate(all="ignore"):
         if task == "classification":
             return {"accuracy": float(mean(answers.argmax(axis=1) == truth.argmax(axis=1)))}
-        if task == "density":
-            logs = np.log(np.maximum(answers[:, 0], _LEAST_DENSITY))
-            return {"log_likelihood": float(mean(logs))}
         errors = mean((answers - truth) ** 2)
         return {
             "r2": float(np.mean(1 - errors / mean((truth - mean(truth)) ** 2))),

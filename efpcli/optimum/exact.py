@@ -57,7 +57,8 @@ def _has_dual(problem: Problem) -> bool:
 def check_reach(problem: Problem, with_flow: bool = False) -> None:
     if problem.settings.temperature == 0:
         raise SettingError(
-            "problem.temperature", "the optimum is found as a Gibbs measure, which needs it above 0"
+            "problem.temperature",
+            "a grid holds a Gibbs measure, which needs it above 0. `efp optimum` and --gap take 0",
         )
     if with_flow and (problem.coupling or not problem.loss.convex):
         reason = f"the exact flow needs a convex finite sum, not {problem.coupling or 'this loss'}"

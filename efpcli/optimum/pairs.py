@@ -64,13 +64,16 @@ def _curves_up(matrix: Array) -> bool:
     return bool(bends[0] >= -_ROUNDING * (abs(bends).max() + 1e-3 * abs(matrix).max()))
 
 
-def is_convex(problem: Problem, near: Array) -> bool:
+def is_convex(problem: Problem, near: Array, loss: bool = True) -> bool:
     """Test whether F is convex, at some points near its optimum and at draws from g.
 
-    For an interaction or a functional, that is evidence and no proof.
+    For an interaction or a functional, that is evidence and no proof. Without `loss`, only they are
+    tested.
     """
-    if not (problem.loss.convex and problem.coupling):
-        return problem.loss.convex
+    if loss and not problem.loss.convex:
+        return False
+    if not problem.coupling:
+        return True
     rng = np.random.default_rng(0)
     for x in (near, problem.reference.sample(rng, 4 * _POINTS)):
         x = rng.permutation(np.unique(x.astype(float), axis=0))[:_POINTS]

@@ -53,10 +53,15 @@ class Landscape:
 
     def scouted(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Descend from so many points near and far."""
-        x = self.domain.sample(rng, count)
-        if not self.domain.compact:
-            x *= self.field.problem.reference.std * np.resize(_WIDTHS, count)[:, None]
-        return self.descended(x)
+        return self.descended(far_and_near(self.field.problem, count, rng))
+
+
+def far_and_near(problem: Problem, count: int, rng: np.random.Generator | None = None) -> Array:
+    """Draw points all over a compact domain, or else at many times the reference's width."""
+    x = problem.domain.sample(rng or np.random.default_rng(0), count)
+    if not problem.domain.compact:
+        x *= problem.reference.std * np.resize(_WIDTHS, count)[:, None]
+    return x
 
 
 def scouted_log_z(field: Field, draws: Array, rng: np.random.Generator) -> tuple[float, Array]:
@@ -109,6 +114,6 @@ def require_numbers(problem: Problem) -> None:
         if depths[0] == -math.inf or abs(ends[0]).max() > _ENDLESS * problem.reference.std:
             raise SettingError(
                 "problem.model",
-                "F has no least value: far out, the potential falls faster than the reference "
-                "rises. Give it a term that grows, or keep to a box with problem.domain",
+                "F has no least value: far out, the potential falls, and the reference does not "
+                "hold it. Give it a term that grows, or keep to a box with problem.domain",
             )

@@ -20,6 +20,7 @@ from efpcli.fields.objective import Objective
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum import exact
+from efpcli.optimum.atomic.solve import by_atoms, check_atomic
 from efpcli.optimum.cooled import by_cooling
 from efpcli.optimum.ends import doubts, figures, of_cloud, wide
 from efpcli.optimum.means import MOST_FEATURES, by_means
@@ -45,7 +46,7 @@ Way = Callable[[], Optimum | None]
 
 def check_searchable(problem: Problem) -> None:
     if problem.settings.temperature == 0:
-        exact.check_reach(problem)
+        check_atomic(problem)
 
 
 def _on_grid(problem: Problem, team: ThreadTeam) -> Optimum | None:
@@ -148,6 +149,8 @@ def search(problem: Problem, team: ThreadTeam, seconds: float | None, seed: int)
     require_numbers(problem)
     work, best = 1e9 * (seconds or USUAL_SECONDS), None
     deadline = stopwatch() + (seconds or math.inf)
+    if problem.settings.temperature == 0:
+        return by_atoms(problem, team, work, deadline, seed)
 
     def attempt(ways: Iterable[Way]) -> None:
         nonlocal best

@@ -42,12 +42,21 @@ class State(NamedTuple):
 class Nodes:
     """F but for its potential, on fixed points."""
 
-    def __init__(self, field: Field, cloud: Cloud, problem: Problem, pairs: Array | None = None):
-        """`field` is that of the features, and `pairs` is the interaction's matrix."""
-        self.problem, self.pairs, self.points = problem, pairs, cloud.points()
-        self.features = FeatureMatrix(field, cloud) if problem.model.predicts else None
+    def __init__(
+        self, field: Field, cloud: Cloud, problem: Problem, pairs: Array | None = None,
+        whole: bool = False,
+    ) -> None:  # fmt: skip
+        """`field` is that of the features, and `pairs` is the interaction's matrix.
 
-    def _derivative(self, masses: Array) -> Array:
+        With `whole`, the features are held as a matrix however many they are.
+        """
+        self.problem, self.pairs, self.points = problem, pairs, cloud.points()
+        self.features = (
+            FeatureMatrix(field, cloud, whole or None) if problem.model.predicts else None
+        )
+
+    def derivative(self, masses: Array) -> Array:
+        """Return the functional's δF/δm at each point."""
         assert self.problem.functional
         data = self.problem.shown_train
         return self.problem.functional.derivative(self.points, self.points, masses, data)
@@ -64,7 +73,7 @@ class Nodes:
             loss += float(masses @ felt) / 2
         if problem.functional:
             loss += problem.functional.value(self.points, masses, problem.shown_train)
-            slope += self._derivative(masses)
+            slope += self.derivative(masses)
         return loss, slope, f
 
     def at(self, log_base: Array, field: Array, temperature: float) -> State:
@@ -78,7 +87,7 @@ class Nodes:
         """Return HC, as a function of a change in the field that has the mean 0."""
         problem, masses = self.problem, state.masses
         bends = None if state.f is None else problem.loss.curvature(state.f, problem.data.train.y)
-        before = self._derivative(masses) if problem.functional else 0.0
+        before = self.derivative(masses) if problem.functional else 0.0
 
         def times(change: Array) -> Array:
             moved, found = masses * change, np.zeros(len(change))
@@ -89,7 +98,7 @@ class Nodes:
                 found += self.pairs @ moved
             if problem.functional:
                 shift = 1e-6 / max(float(abs(moved).sum()), 1e-100)
-                found += (self._derivative(masses + shift * moved) - before) / shift
+                found += (self.derivative(masses + shift * moved) - before) / shift
             return np.asarray(found - masses @ found)
 
         return times

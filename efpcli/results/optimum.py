@@ -23,6 +23,8 @@ class OptimumFinal(Figures, total=False):
     lower_basis: str
     upper_basis: str
     error_estimate: float
+    log_likelihood: float
+    """A mixture's, summed over the training rows, in the data's own units."""
 
 
 def ends_of(best: OptimumFinal) -> tuple[float, float]:
@@ -59,7 +61,7 @@ class Optimum:
     arrays: dict[str, "Array"]
     """What the figures show of it."""
     measure: tuple["Array", "Array"] | None
-    """Points and signed weights that predict as it does. They are dropped once it is scored."""
+    """Points and signed weights that predict as it does. Once scored, they join the arrays."""
     notices: list[Notice] = field(default_factory=list)
     scores: dict[str, float] = field(default_factory=dict)
     phases: list[PhaseRecord] = field(default_factory=list)
@@ -81,3 +83,7 @@ class OptimumReport(Report):
     final: OptimumFinal
     flow: NotRequired[FlowReport]
     phases: NotRequired[list[PhaseRecord]]
+    atoms: NotRequired[list[list[float]]]
+    """At the temperature 0: each atom's weight, and then its coordinates."""
+    coordinates: NotRequired[list[str]]
+    model_signature: NotRequired[dict[str, list[float]]]

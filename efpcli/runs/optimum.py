@@ -1,5 +1,6 @@
 """An optimum as files: in a directory of its own, beside a run, and in the cache."""
 
+import dataclasses
 import io
 import json
 import math
@@ -22,6 +23,8 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum import exact, flow
 from efpcli.optimum.scouts import require_numbers
 from efpcli.optimum.search import USUAL_SECONDS, check_searchable, search
+from efpcli.problems.likelihood import is_mixture
+from efpcli.problems.models.mixture import in_data_units
 from efpcli.problems.problem import Problem
 from efpcli.results.notices import noticed
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
@@ -34,16 +37,33 @@ from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
 from efpcli.store.files import (
     FORMAT,
+    to_json,
     write_arrays,
     write_csv,
     write_json,
 )
 from efpcli.store.inputs import InputFiles
 
+_NEGLIGIBLE = 1e-18
+"""Of the greatest mass. Most of a grid has less, and need not be kept."""
 
-def save_optimum(directory: Path, kind: str, report: OptimumReport, best: Optimum) -> None:
-    """Write the two files of an optimum, whose `kind` is `exact` or `optimum`."""
-    write_arrays(directory / names.MEASURES[kind], best.arrays)
+
+def save_optimum(
+    directory: Path, kind: str, report: OptimumReport, best: Optimum, problem: Problem | None = None
+) -> None:
+    """Write the files of an optimum, whose `kind` is `exact` or `optimum`.
+
+    Given its problem, it can predict. Beside a run, it only needs to be drawn.
+    """
+    arrays = dict(best.arrays)
+    if problem:
+        arrays["encoding"] = np.array(to_json(dataclasses.asdict(problem.data.encoding)))
+        report = report | {"model_signature": problem.signature()}
+    elif "atoms" not in report:
+        del arrays["support"], arrays["masses"]
+    if "atoms" in report:
+        write_csv(directory / names.ATOMS, ["weight", *report["coordinates"]], report["atoms"])
+    write_arrays(directory / names.MEASURES[kind], arrays)
     write_json(directory / names.REPORTS[kind], report | {"directory": str(directory)})
 
 
@@ -63,10 +83,18 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
     mean = (weights @ problem.domain.embedded(points)).tolist()
     best.phases = best.phases or [PhaseRecord(free_energy=best.final["free_energy"], mean=mean)]
     validation = Objective(problem, data.validation, precision, team)
-    best.final["validation_loss"] = validation(cloud)
+    best.final["validation_loss"] = validation(cloud) + validation.beyond_floor(cloud)
     best.scores = validation.scores(cloud) if len(data.validation.z) else {}
     predict = FeatureMean(problem.model, probe, precision, team)
     best.arrays["prediction"] = data.encoding.in_units(predict(cloud))
+    is_atomic = problem.settings.temperature == 0
+    kept = (abs(weights) > _NEGLIGIBLE * abs(weights).max()) & (problem.fits or is_atomic)
+    best.arrays |= {"support": points[kept], "masses": weights[kept]}
+    if is_mixture(problem):
+        train = Objective(problem, data.train, precision, team)
+        cases = len(data.train.z) if data.train.weights is None else data.train.weights.sum()
+        best.final["log_likelihood"] = float(cases * train.scores(cloud)["log_likelihood"])
+        best.notices += [] if is_atomic else train.lost_rows(cloud)
 
 
 def find_optimum(
@@ -111,6 +139,10 @@ def find_optimum(
         **noticed([*notes, *best.notices]),
         **environment(),  # type: ignore[typeddict-item]
     }
+    if problem.settings.temperature == 0:
+        x = in_data_units(best.arrays["support"], problem.settings, problem.data.encoding)
+        report["atoms"] = np.column_stack([best.arrays["masses"], x]).tolist()
+        report["coordinates"] = problem.model.coordinates
     return report, best
 
 
@@ -155,5 +187,5 @@ def into_directory(
         view.save(directory)
         if path:
             write_csv(directory / names.FLOW, path, np.array([*path.values()]).T.tolist())
-        save_optimum(directory, kind, report, best)
+        save_optimum(directory, kind, report, best, problem)
     return names.read_optimum(directory, kind)

@@ -123,6 +123,10 @@ class Reporter:
         notices = [*self.plan.problem.notices, *verdict.notices]
         if verdict.status == "finished" and data.from_user:
             notices += worse_than_trivial(scores, trivial)
+        if verdict.status == "finished":
+            notices += self.measurement.train.lost_rows(algorithm.cloud)
+            lack = self.measurement.validation.beyond_floor(algorithm.cloud)
+            final["validation_loss"] = last["validation_loss"] + lack
         report: RunReport = {
             "format": FORMAT,
             "status": verdict.status,

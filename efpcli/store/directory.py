@@ -30,11 +30,11 @@ FIT_DATA, SNAPSHOTS, FIGURES = "view.npz", "snapshots", "figures"
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
 MEASURES = {"exact": "exact.npz", "optimum": "optimum.npz"}
 FLOW, SUMMARY, CELLS, OPTIMA = "flow.csv", "summary.csv", "cells", "optima"
-START = "start.npz"
+START, ATOMS = "start.npz", "atoms.csv"
 
 _RESULTS = (
     *REPORTS.values(), *CHECKPOINTS, SPEC, METRICS, PARTICLES, ENCODING, FIT_DATA, SNAPSHOTS,
-    FIGURES, *MEASURES.values(), FLOW, SUMMARY, CELLS, OPTIMA,
+    FIGURES, *MEASURES.values(), FLOW, SUMMARY, CELLS, OPTIMA, ATOMS,
 )  # fmt: skip
 
 

@@ -51,6 +51,39 @@ class Domain:
         """Return starting points as the domain holds them, or None if some lie outside."""
         return self.confined(x)
 
+    @property
+    def walls(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each coordinate that a descent may reach."""
+        return np.full(self.dimension, -math.inf), np.full(self.dimension, math.inf)
+
+    @property
+    def units(self) -> Array:
+        """The length of each coordinate, where the domain gives it one."""
+        return np.full(self.dimension, self.length)
+
+    def projected(self, x: Array) -> Array:
+        """Return the nearest points of the domain. A torus is left unrolled."""
+        return self.confined(x) if self.tangent else np.clip(x, *self.walls)
+
+    def snapped(self, x: Array) -> Array:
+        """Put on the domain's edge the points that a descent has left just short of it."""
+        return x
+
+    def along(self, x: Array, slopes: Array, blocked: bool = True) -> Array:
+        """Return the part of some gradients that lies along the domain.
+
+        If `blocked`, a part that presses against a wall is dropped too.
+        """
+        if self.tangent:
+            return np.asarray(slopes - x * np.sum(x * slopes, axis=1, keepdims=True))
+        low, high = self.walls
+        return np.where(blocked & np.where(slopes > 0, x <= low, x >= high), 0, slopes)
+
+    def moments(self, x: Array, masses: Array) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of each coordinate, for each row of masses."""
+        mean = masses @ x / (total := masses.sum(axis=1, keepdims=True))
+        return mean, np.sqrt(np.einsum("kn,knd->kd", masses, (x - mean[:, None]) ** 2) / total)
+
     def embedded(self, x: Array) -> Array:
         """Return the points in coordinates in which a mean has a meaning."""
         return x

@@ -13,6 +13,9 @@ from efpcli.kernels.cloud import PACKS
 from efpcli.problems.domains.base import Domain, mesh, nearest, shrinking
 from efpcli.spec.schema import DomainSpec
 
+_HAIR = 1e-13
+"""Of a side."""
+
 
 @Kernel
 def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
@@ -69,6 +72,19 @@ class Box(Domain):
     def admit(self, x: Array) -> Array | None:
         inside = np.clip(x, self.low, self.high)
         return inside if np.allclose(inside, x, 1e-6, 1e-6 * self.length) else None
+
+    @property
+    def walls(self) -> tuple[Array, Array]:
+        """A hair inside the box, as a formula's slope is often not a number on the wall itself."""
+        return self.low + _HAIR * self.sides, self.high - _HAIR * self.sides
+
+    @property
+    def units(self) -> Array:
+        return np.asarray(self.sides)
+
+    def snapped(self, x: Array) -> Array:
+        near = 10 * _HAIR * self.sides
+        return np.where(x < self.low + near, self.low, np.where(x > self.high - near, self.high, x))
 
     def imbalance(self, x: Array, others: Array, forces: Array) -> Array:
         offsets, below, above = self.offsets(x, others), x - self.low, self.high - x

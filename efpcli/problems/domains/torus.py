@@ -44,6 +44,13 @@ class Torus(Domain):
     def embedded(self, x: Array) -> Array:
         return np.hstack([self.length * wave(x / self.length) for wave in (np.cos, np.sin)])
 
+    def moments(self, x: Array, masses: Array) -> tuple[Array, Array]:
+        """Return the circular mean, and the root mean square of the shortest ways to it."""
+        mean = self.confined(self.length * np.angle(masses @ np.exp(1j * x / self.length)))
+        apart = (x - mean[:, None] + self.period / 2) % self.period - self.period / 2
+        squares = np.einsum("kn,knd->kd", masses, apart**2)
+        return mean, np.sqrt(squares / masses.sum(axis=1, keepdims=True))
+
     def offsets(self, x: Array, others: Array) -> Array:
         angles = others / self.length
         centre = self.length * np.arctan2(np.sin(angles).mean(axis=0), np.cos(angles).mean(axis=0))

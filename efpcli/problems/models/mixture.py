@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.aliases import Array
+from efpcli.data.encoding import Encoding
 from efpcli.errors import SettingError
 from efpcli.problems.models.traced import TracedModel
-from efpcli.spec.schema import ModelSpec
+from efpcli.spec.schema import ModelSpec, ProblemSpec
 from efpcli.tables.table import numbered
 from efpcli.tracing.graph import Graph
 from efpcli.tracing.symbols import symbols
@@ -28,3 +30,8 @@ class Mixture(TracedModel):
 
         super().__init__(bump, inputs, inputs)
         self.coordinates = numbered("centre", inputs, " ")
+
+
+def in_data_units(x: Array, settings: ProblemSpec, encoding: Encoding) -> Array:
+    """Return a mixture's centres as the data are measured, and any other particles as they are."""
+    return encoding.inputs_in_units(x) if settings.model.kind == "mixture" else x

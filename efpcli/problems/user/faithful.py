@@ -78,6 +78,8 @@ class Formula(NamedTuple):
                     wrong &= strict or ~np.isnan(ours + theirs)
                     if not wrong.any() or self._is_unsteady(point, row, theirs)[wrong].all():
                         continue
+                    if self.name == "loss" and self._is_all_rounding(point, row):
+                        continue
                 shown = f"{_brief(ours)}, and a call {_brief(theirs)}"
                 return (
                     f"its formula gives other values than a call does: {shown}, {_at(point, row)}"
@@ -92,6 +94,12 @@ class Formula(NamedTuple):
         )
         reach = np.ptp(near, axis=0)
         return np.asarray(np.isfinite(reach) & (abs(theirs - near[1]) <= 2 * reach))
+
+    def _is_all_rounding(self, f: Array, y: Array) -> bool:
+        """Whether nudges change even the leading digits, as they do for a singular matrix."""
+        nudges = _NUDGE * np.random.default_rng(0).normal(size=(3, len(f)))
+        near = self.values(np.vstack([f, f * (1 + nudges)]), np.tile(y, (4, 1)))[:, 0]
+        return bool((abs(near[1:] - near[0]) > 0.01 * abs(near[1:])).all())
 
     def slope_difference(self, x: Array, z: Array) -> str | None:
         """Describe a case in which the function is smooth, and the gradient is not its slope."""

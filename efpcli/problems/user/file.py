@@ -61,6 +61,11 @@ class UserFile:
             return []
         return list(signature.parameters.values())
 
+    def takes(self, name: str, most: int) -> int:
+        """Return 1 for a function with only one place for an argument, and else `most`."""
+        places = [one.kind for one in self._arguments(name) if one.kind <= one.VAR_POSITIONAL]
+        return 1 if len(places) == 1 and places[0] != inspect.Parameter.VAR_POSITIONAL else most
+
     def positional(self, name: str) -> list[str]:
         """Return the names of the arguments that a function cannot do without."""
         return [

@@ -1,4 +1,4 @@
-"""The user's `loss(f, y)` of one row."""
+"""The user's `loss(f, y)` of one row, or `loss(f)`."""
 
 import functools
 import math
@@ -17,10 +17,13 @@ from efpcli.tracing.symbols import nodes_of
 
 _CONVEXITY_PROBES = 2000
 """A dent that a hundredth of the chords would cross is then not missed."""
+_LONG = 300
+"""Operations, at about a microsecond each."""
 
 
 class UserLoss(TracedLoss):
     steep = True  # for all that we know
+    _checked: Formula | None = None
 
     def __init__(
         self, settings: ProblemSpec, file: UserFile, shape: tuple[int, ...], y: Array
@@ -30,7 +33,7 @@ class UserLoss(TracedLoss):
         `shape` is the feature's. Targets that are fewer than its outputs are padded later.
         """
         self.file = file
-        self.shape = shape
+        self.shape, self._count = shape, file.takes("loss", 2)
         self.width, self.targets = math.prod(shape), y.shape[1]
         rng = np.random.default_rng(0)
         y = padded(y[rng.integers(len(y), size=_CONVEXITY_PROBES)], self.width)
@@ -38,15 +41,24 @@ class UserLoss(TracedLoss):
         with tracing(file, "loss", *self._arguments(abs(f[0]), y[0].copy())):
             super().__init__(settings)
         formula = Formula(
-            file, "loss", self._arguments, lambda f, y: self.value(f, y)[:, None],
+            file, "loss", self._arguments, lambda f, y: self._at([self._value], f, y),
             lambda f, y: self._at(self._slopes, f, y), np.ones(1), len(reached([self._value])),
         )  # fmt: skip
         require_faithful(formula, abs(f[:CASES]), y[:CASES])
-        self._probes, file.formulas["loss"] = (f, y), formula
+        self._probes, self._checked, file.formulas["loss"] = (f, y), formula, formula
 
-    def _arguments(self, f: Any, y: Any) -> tuple[Any, Any]:
+    def _arguments(self, f: Any, y: Any) -> tuple[Any, ...]:
         scalar = self.targets == 1 and self.shape != (1,)
-        return f.reshape(self.shape)[()], y[0] if scalar else y[: self.targets]
+        return (f.reshape(self.shape)[()], y[0] if scalar else y[: self.targets])[: self._count]
+
+    def value(self, f: Array, y: Array) -> Array:
+        """For one long `loss(f)`, such as a determinant, NumPy is far faster than the formula."""
+        formula = self._checked
+        if formula and self._count == len(f) == 1 and formula.size > _LONG:
+            with np.errstate(all="ignore"):
+                if (found := formula.direct(f[0].astype(float), y[0])) is not None:
+                    return found
+        return super().value(f, y)
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         value = traced_call(self.file, "loss", graph, *self._arguments(f, y))

@@ -112,11 +112,14 @@ class UserModel:
         file, dimension = self.file, self.domain.dimension
         if "feature" not in self.names:
             return NoFeature(dimension, self.outputs)
+        count = file.takes("feature", 2)
         if "loss" not in self.names:
+            if self.rowless and count == 1:
+                raise file.error("feature", "takes no row, so it needs a loss(f) of its mean")
             self._require_rows("feature")
         model: TracedModel | ScalarModel
         try:
-            model = self._trace("feature", lambda x, z: (x, z), self.inputs)
+            model = self._trace("feature", lambda x, z: (x, z)[:count], self.inputs)
             if file.has("feature_gradient") and model.shape == ():
                 check_feature_gradient(file, dimension, self.inputs)
         except NotTraced as untraced:

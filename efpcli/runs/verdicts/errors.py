@@ -20,6 +20,8 @@ from 1 (2.14) up (1.64)."""
 
 _BELOW = 0.1
 """In λ: more than an entropy's estimate is known to be off, beyond its allowance."""
+_ROUNDING = 1e-5
+"""Of an F in float32, which is all that can be off at the temperature 0."""
 
 
 def error_bars(
@@ -82,7 +84,8 @@ def below_optimum(report: RunReport) -> list[Notice]:
     late, temperature = report.get("late"), report.get("temperature", 0)
     if not late or (most := late.get("gap_upper")) is None or report["status"] != "finished":
         return []
-    if not most + ERRORS * (late["standard_error"] or 0) < -_BELOW * temperature:
+    allowance = _BELOW * temperature or _ROUNDING * (1 + abs(late["free_energy"]))
+    if not most + ERRORS * (late["standard_error"] or 0) < -allowance:
         return []
     text = (
         "The run's V^σ lies below the lower end of V*, beyond its error, so one of them is wrong."

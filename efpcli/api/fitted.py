@@ -1,0 +1,75 @@
+"""What a run and an optimum both offer: their measure, applied to new rows."""
+
+import functools
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from efpcli.api.result import Result
+from efpcli.errors import InputError
+from efpcli.runs.options import Options
+
+
+class Posterior(NamedTuple):
+    mean: NDArray[np.float64]
+    sd: NDArray[np.float64]
+
+
+class Fitted(Result):
+    def _measure(self) -> tuple[NDArray[Any], NDArray[Any]] | None:
+        """Return the points and weights, if they have been read already."""
+        return None
+
+    @functools.cached_property
+    def _predictor(self) -> Any:
+        from efpcli.runs.predictor import Predictor
+
+        return Predictor(self._home, self._measure())
+
+    @property
+    def classes(self) -> list[Any]:
+        """Return the labels, in the order of `probabilities`; empty unless the model classifies."""
+        encoding = self._predictor.encoding
+        return list(encoding.classes and (encoding.targets[0].originals or encoding.classes))
+
+    def predict(self, data: Any) -> NDArray[Any]:
+        """Return numbers in the target's units, densities, or labels, with a row for each of
+        `data`.
+
+        `data` is a file or a mapping of columns, such as a DataFrame, matched by name; or an
+        array with the feature columns in order. Labels come back as they went in; those
+        of a file as integers if they are all whole numbers.
+        """
+        answers: NDArray[Any] = self._answers(data)
+        if self.classes:
+            labels = np.array(self.classes)
+            if self._predictor.encoding.targets[0].originals is None:
+                whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in self.classes)
+                labels = labels.astype(int if whole else str)
+            return np.asarray(labels[answers.argmax(axis=1)])
+        return answers[:, 0] if answers.shape[1] == 1 else answers
+
+    def probabilities(self, data: Any) -> NDArray[np.float64]:
+        """Return a column for each of `classes`."""
+        if not self.classes:
+            raise InputError(f"{self.directory}: only a classification has probabilities")
+        return self._answers(data)
+
+    def posterior(self, data: Any) -> Posterior:
+        """Return the mean and the standard deviation of x given each row, under `negative_log`.
+
+        `data` is as for `predict`. With several coordinates, each array has a column for each.
+        """
+        *both, notes = self._predictor.posterior(data)
+        for one in notes:
+            warnings.warn(one["text"], stacklevel=2)
+        return Posterior(*(one[:, 0] if one.shape[1] == 1 else one for one in both))
+
+    def _answers(self, data: Any) -> NDArray[np.float64]:
+        answers, notes = self._predictor.answer(data, Options())
+        for one in notes:
+            warnings.warn(one["text"], stacklevel=3)
+        return np.asarray(answers)

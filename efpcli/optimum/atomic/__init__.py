@@ -1,0 +1,1 @@
+"""The optimum at the temperature 0: a few atoms, and Frank and Wolfe's bound."""
