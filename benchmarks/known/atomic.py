@@ -31,7 +31,9 @@ class Drawn(NamedTuple):
         problem = {"model": {"kind": "python", "path": str(folder / "model.py")}, "temperature": 0}
         if self.rows is not None:
             header = ",".join(f"z{j}" for j in range(self.rows.shape[1]))
-            np.savetxt(path := folder / "z.csv", self.rows, "%.17g", ",", header=header, comments="")
+            np.savetxt(
+                path := folder / "z.csv", self.rows, "%.17g", ",", header=header, comments=""
+            )
             data = {"kind": "csv", "path": str(path), "validation": 0, "standardize": False}
             problem |= {"data": data, "loss": "negative_log"}
         spec = {"problem": problem | self.problem}
@@ -58,7 +60,7 @@ def mesh(low, high, side=None):
 
 
 def em(likelihoods, enough, most):
-    """Return the masses once EM has brought F to `enough`, or after so many steps, and the steps."""
+    """Return the masses once EM has brought F to `enough` or run out of steps, and the steps."""
     masses = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1])
     for step in range(most):
         f = likelihoods @ masses
@@ -97,7 +99,10 @@ def active_set(likelihoods, gap=1e-8):
         way = nnls(root, wanted, maxiter=50 * len(near))[0]
         way = way / way.sum() - masses[near]
         change, share = scaled @ way, 1.0
-        while share > 1e-9 and np.log(np.maximum(1 + share * change, 1e-300)).mean() < share * change.mean() / 4:
+        while (
+            share > 1e-9
+            and np.log(np.maximum(1 + share * change, 1e-300)).mean() < share * change.mean() / 4
+        ):
             share /= 2
         masses[near] = np.maximum(masses[near] + share * way, 0)
     return masses / masses.sum()
@@ -126,7 +131,9 @@ def _mixture(rng, d):
     centres = rng.normal(size=(int(rng.integers(1, 6)), d)) * rng.uniform(1, 4)
     x = centres[rng.integers(len(centres), size=count)]
     x = x + rng.choice([0, 0.7]) * rng.normal(size=x.shape)
-    kind = rng.choice(["normal", "errors", "student", "poisson", "binomial", "decay" if d == 2 else "normal"])
+    kind = rng.choice(
+        ["normal", "errors", "student", "poisson", "binomial", "decay" if d == 2 else "normal"]
+    )
     problem, shift = {}, rng.choice([0, 30])
     if kind in ("normal", "student"):
         law = "norm.pdf(z, x, S)" if kind == "normal" else "t.pdf(z, 4, x, S)"
@@ -160,12 +167,21 @@ def _mixture(rng, d):
 
 
 def _regression(rng, d):
-    criterion, link = str(rng.choice(["D", "D", "A"])), rng.choice(["linear", "logistic", "poisson"])
-    powers = np.vstack([np.zeros(d), np.eye(d), rng.integers(0, 4 if d < 3 else 2, (3, d)), 2 * np.eye(d)[:2]])
+    criterion, link = (
+        str(rng.choice(["D", "D", "A"])),
+        rng.choice(["linear", "logistic", "poisson"]),
+    )
+    powers = np.vstack(
+        [np.zeros(d), np.eye(d), rng.integers(0, 4 if d < 3 else 2, (3, d)), 2 * np.eye(d)[:2]]
+    )
     powers = np.unique(powers.astype(int), axis=0)
     low, high = -rng.uniform(0.3, 2, d), rng.uniform(0.3, 2, d)
-    slopes = (rng.normal(size=len(powers)) / 2**powers.sum(axis=1)).round(2)
-    information = {"linear": "1", "logistic": "1 / (2 * np.cosh(r @ B / 2))", "poisson": "np.exp(r @ B / 2)"}
+    slopes = (rng.normal(size=len(powers)) / 2 ** powers.sum(axis=1)).round(2)
+    information = {
+        "linear": "1",
+        "logistic": "1 / (2 * np.cosh(r @ B / 2))",
+        "poisson": "np.exp(r @ B / 2)",
+    }
     loss = "-np.linalg.slogdet(f)[1]" if criterion == "D" else "np.trace(np.linalg.inv(f))"
     source = f"""dimension, P, B = {d}, np.array({powers.tolist()}), np.array({slopes.tolist()})
 def regressors(x):

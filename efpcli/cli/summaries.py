@@ -255,7 +255,7 @@ def optimum(report: OptimumReport) -> None:
             width = _number(final["free_energy"] - lower, 2)
             lines["interval"] = f"{_interval(final, 8)}, so the gap is at most {width}"
     if "log_likelihood" in final:
-        total = _number(final["log_likelihood"], 8 if "atoms" in report else 6)
+        total = _number(final["log_likelihood"], 9 if "atoms" in report else 6)
         lines["log-likelihood"] = f"{total}, over the training rows"
     lines |= _phases(report) | _atoms(report)
     lines["cost"] = f"{report['seconds']['total']:.1f} s"

@@ -54,6 +54,17 @@ def _density(axes: Axes, view: FitData, fits: Predictions) -> None:
     axes.set_ylabel("density")
 
 
+def _counts(axes: Axes, view: FitData, fits: Predictions) -> None:
+    values, places = np.unique(view.x[:, 0], return_inverse=True)
+    shares = np.bincount(places, view.counts) / view.counts.sum()
+    axes.bar(values, shares, color="#DDDDDD", label="data")
+    _lines(axes, view, fits)
+    axes.plot(view.probe[:, 0], fits.last[:, 0], "o", color=style.BLUE, markersize=4)
+    if shares.max() > 100 * shares.min():
+        axes.set(yscale="log", ylim=(shares.min() / 3, None))
+    axes.set_ylabel("probability")
+
+
 def _plane(axes: Axes, view: FitData, values: Array) -> tuple[Array, Array, Array]:
     side = round(len(view.probe) ** 0.5)
     axes.set(xlabel=plain(view.inputs[0]), ylabel=plain(view.inputs[1]))
@@ -152,6 +163,7 @@ PAINTERS = {
     "picture": _picture,
     "curve": _curve,
     "density": _density,
+    "counts": _counts,
     "density_map": _density_map,
     "boundary": _boundary,
     "scatter": _scatter,

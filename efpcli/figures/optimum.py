@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from efpcli.figures import style
+from efpcli.figures.atoms import atom_figures
 from efpcli.figures.fit import Predictions, fit_figure
 from efpcli.figures.particles import Arrays, MeasurePainter, measure_figure
 from efpcli.results.optimum import OptimumFinal, PhaseRecord
@@ -86,6 +88,9 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
     domain, on_grid = saved_spec(directory).problem.domain, "density" in optimum
     if view.kind != "cloud":
         yield "fit", fit_figure(view, Predictions({"optimum": optimum["prediction"]}))
+    if atoms := names.read_optimum(directory, kind).get("atoms"):
+        yield from atom_figures(view, domain, optimum, np.array(atoms)[:, 1:])
+        return
     yield (
         "density" if on_grid else "particles",
         measure_figure(view, domain, None if on_grid else optimum, optimum),

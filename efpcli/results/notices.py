@@ -19,7 +19,7 @@ Code = Literal[
     "lost_rows",
     # The optimum.
     "coarse_grid", "short_search", "ends_disagree", "unsound_search", "upper_end_only",
-    "below_optimum",
+    "below_optimum", "no_least_value",
     # A study, and a directory from before there were codes.
     "ignored_key", "indistinct", "uncoded",
 ]  # fmt: skip

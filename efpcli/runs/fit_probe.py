@@ -8,7 +8,7 @@ from efpcli.store.fit_data import FitData
 
 _MOST_POINTS, _MOST_PIXELS = 2000, 2**18
 """More would not show in a figure."""
-_LINE, _SIDE = 400, 100
+_LINE, _SIDE, _MOST_COUNTS = 400, 100, 100
 
 
 def _is_picture(z: Array) -> bool:
@@ -23,6 +23,9 @@ def _kind(problem: Problem) -> str:
     if not problem.model.predicts or encoding.task == "raw":
         return "cloud"
     if encoding.task == "density":
+        z = problem.data.train.z
+        if problem.code and numbers == 1 and not (z % 1).any() and np.ptp(z) < _MOST_COUNTS:
+            return "counts"
         return {1: "density", 2: "density_map"}.get(numbers, "cloud")
     if encoding.task == "classification":
         return "boundary" if numbers == 2 else "confusion"
@@ -40,7 +43,9 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
         _MOST_PIXELS if kind == "picture" else _MOST_POINTS
     )
     probe = z if by_row or kind == "picture" else z[:0]
-    if not by_row and kind not in ("cloud", "picture"):
+    if kind == "counts":
+        probe = np.arange(z.min(), z.max() + 1)[:, None]
+    elif not by_row and kind not in ("cloud", "picture"):
         seen = np.vstack([z, data.validation.thinned(_MOST_POINTS).z])
         margin = 0 if kind == "curve" else 0.1 * np.ptp(seen, axis=0)
         count = _LINE if encoding.inputs == 1 else _SIDE

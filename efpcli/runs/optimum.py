@@ -24,7 +24,7 @@ from efpcli.optimum import exact, flow
 from efpcli.optimum.scouts import require_numbers
 from efpcli.optimum.search import USUAL_SECONDS, check_searchable, search
 from efpcli.problems.likelihood import is_mixture
-from efpcli.problems.models.mixture import in_data_units
+from efpcli.problems.models.mixture import data_units
 from efpcli.problems.problem import Problem
 from efpcli.results.notices import noticed
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
@@ -140,7 +140,8 @@ def find_optimum(
         **environment(),  # type: ignore[typeddict-item]
     }
     if problem.settings.temperature == 0:
-        x = in_data_units(best.arrays["support"], problem.settings, problem.data.encoding)
+        origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
+        x, best.arrays["units"] = origin + unit * best.arrays["support"], unit
         report["atoms"] = np.column_stack([best.arrays["masses"], x]).tolist()
         report["coordinates"] = problem.model.coordinates
     return report, best

@@ -17,7 +17,7 @@ from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
 from efpcli.problems.likelihood import LogLikelihood
 from efpcli.problems.models.base import Model
-from efpcli.problems.models.mixture import in_data_units
+from efpcli.problems.models.mixture import data_units
 from efpcli.problems.problem import CHANGED, changed_functions
 from efpcli.problems.user.model import UserModel
 from efpcli.results.notices import Notice, warning
@@ -125,10 +125,8 @@ class Predictor:
             text = f"No posterior for {counted(len(lost), 'row')} with the likelihood 0 everywhere."
             text += f" The first is row {lost[0] + 1}."
             notes.append(warning("lost_rows", text))
-        zero, one = in_data_units(
-            np.outer([0, 1], np.ones(points.shape[1])), settings, self.encoding
-        )
-        return zero + (one - zero) * mean, (one - zero) * spread, notes + self.notices
+        origin, unit = data_units(settings, self.encoding, points.shape[1])
+        return origin + unit * mean, unit * spread, notes + self.notices
 
     def _model(self) -> Model:
         settings, encoding = self.spec.problem.model, self.encoding

@@ -9,6 +9,8 @@ from efpcli.problems.domains.base import nearest
 _ROUNDING = 4e-15
 """Of F: a change so small is no change."""
 _LEAST_MASS = 1e-14
+_FEW = 40
+"""Nobody reads more atoms one by one."""
 
 
 def _slack(value: float, scale: float) -> float:
@@ -140,3 +142,19 @@ def polished(terms: Terms, measure: Measure, scale: float, steps: int) -> Measur
     bounds = Bounds(*((end - start) / units for end in ends))
     minimize(objective, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return _kept(domain.confined(best.x), best.masses, best.value)
+
+
+def fewer(terms: Terms, measure: Measure, scale: float, enough: float, steps: int) -> Measure:
+    """Merge atoms boldly and move the rest, if that ends with an F as low.
+
+    Where F is flat, a few near atoms often stand in for one.
+    """
+    least, tried = measure.value, len(measure.x)
+    for allowance in (1e-4, 1e-6, 1e-8, 1e-10) * bool(steps and len(measure.x) <= _FEW):
+        trial = merged(terms, measure, scale, allowance * scale)
+        if len(trial.x) < len(measure.x) and len(trial.x) != tried:
+            tried, trial = len(trial.x), polished(terms, trial, scale, 2 * steps)
+            trial = reweighed(terms, trial, trial.x[:0], scale, enough / 10)
+            if trial.value <= least + enough / 1000:
+                return trial
+    return measure

@@ -13,8 +13,9 @@ from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.estimates.budget import stopwatch, tick
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.optimum.atomic.coarse import MOST_ROWS, coarsened
 from efpcli.optimum.atomic.dips import Dips, find_dips, grid_around, probes
-from efpcli.optimum.atomic.moves import merged, polished, reweighed
+from efpcli.optimum.atomic.moves import fewer, merged, polished, reweighed
 from efpcli.optimum.atomic.terms import Measure, Terms
 from efpcli.optimum.pairs import is_convex
 from efpcli.optimum.scouts import far_and_near
@@ -26,8 +27,10 @@ from efpcli.results.optimum import Optimum, OptimumFinal
 
 _TIGHT, _WIDE = 1e-7, 1e-4
 """In units of F's scale: gaps that end the search, and that draw a warning."""
-_FIRST_ATOMS, _MOST_ATOMS, _MOST_ENTRIES = 48, 600, 2 * 10**7
-"""The last is of atoms times rows: two such arrays take 320 MB."""
+_LOOSER, _DEAR = 50, 3e6
+"""Where one pass over the rows takes so many nanoseconds, a gap so many times wider will do."""
+_FIRST_ATOMS, _MOST_ATOMS, _MOST_ENTRIES = 48, 600, 10**7
+"""The last is of atoms times rows: the four such arrays of a Newton's step take 320 MB."""
 _MOST_ROUNDS, _PATIENCE = 200, 8
 """The second is of rounds that lower neither F nor the gap."""
 _STARTS = 6
@@ -107,6 +110,18 @@ def _require_least_value(terms: Terms, measure: Measure, dips: Dips, scale: floa
     )
 
 
+def _unbounded(terms: Terms, x: Array, scale: float) -> str | None:
+    """Name a coordinate in which an atom has stopped only because δF/δm has grown flat."""
+    for j in range(0 if terms.domain.compact or len(terms.peaks) else min(x.shape[1], 20)):
+        factors = np.where(np.arange(x.shape[1]) == j, np.array([[0], [1], [2], [16], [256]]), 1)
+        heights, slopes = terms.surface((factors[:, None] * x).reshape(-1, x.shape[1]))
+        (inside, here, *beyond), pull = heights.reshape(5, -1), slopes[2 * len(x) : 3 * len(x), j]
+        level = np.max(beyond, axis=0) <= here + _TIGHT * scale / 100
+        if (level & (inside > here + _WIDE * scale) & (pull * x[:, j] < 0)).any():
+            return terms.problem.model.coordinates[j]
+    return None
+
+
 def _distinct(terms: Terms, dips: Dips, enough: float) -> Array:
     """Return the dips that are worth an atom, each once."""
     wanted = (dips.depths < -enough) & ~_escaped(terms, dips.x)
@@ -119,6 +134,12 @@ def _distinct(terms: Terms, dips: Dips, enough: float) -> Array:
     return np.asarray(x[~twins])
 
 
+def _steps(terms: Terms, measure: Measure) -> int:
+    """Return the steps in which the atoms may move at a time. Too few would gain nothing."""
+    steps = min(int(_POLISH / terms.cost(len(measure.x), len(measure.x)) / 2), 200)
+    return steps * (steps > 20)
+
+
 def _descend(
     terms: Terms, measure: Measure, rng: np.random.Generator, work: float, deadline: float
 ) -> Found:
@@ -127,18 +148,22 @@ def _descend(
     most = int(min(_MOST_ATOMS, max(_MOST_ENTRIES / problem.data.train.y.size, 24)))
     count = int(np.clip(_LOOK * 1024 / terms.cost(1024), 128, 2048))
     scale, earlier, best, idle = 1.0, measure.x[:0], (math.inf, math.inf), 0
+    is_tidy = False
     if not is_mixture(problem):
         heights = terms.surface(probes(terms, terms.follow(*measure[:2]).x, count, rng)[0])[0]
         scale = float(np.ptp(np.quantile(heights[np.isfinite(heights)], [0.1, 0.6]))) or 1.0
     for number in range(_MOST_ROUNDS + 1):
         tick(f"{len(measure.x)} atoms, in round {number + 1}")
         enough, is_cut = _TIGHT * scale, stopwatch() > deadline
+        content = enough * (_LOOSER if terms.cost(1) > _DEAR else 1)
         is_last = is_cut or terms.spent > work or idle == _PATIENCE or number == _MOST_ROUNDS
         dips = find_dips(terms, measure, count, enough / 100, rng, earlier)
-        if is_last or not dips.depths[0] < -enough:
+        if not (is_last or is_tidy or dips.depths[0] < -content):
+            measure, is_tidy = fewer(terms, measure, scale, enough, _steps(terms, measure)), True
+        if is_last or not dips.depths[0] < -content:
             earlier = _distinct(terms, dips, enough / 10)
             dips = find_dips(terms, measure, 8 * count, enough / 100, rng, earlier)
-            is_last = is_last or (number > 0 and not dips.depths[0] < -enough)
+            is_last |= (number > 0 or content > enough) and not dips.depths[0] < -content
         _require_least_value(terms, measure, dips, scale)
         if is_last:
             break
@@ -150,22 +175,10 @@ def _descend(
         earlier = earlier[: max(most - len(measure.x), 1)]
         measure = reweighed(terms, measure, earlier, scale, enough / 10)
         measure = merged(terms, measure, scale, 0.0)
-        if (steps := min(int(_POLISH / terms.cost(len(measure.x), len(measure.x)) / 2), 200)) > 20:
+        if steps := _steps(terms, measure):
             measure = merged(terms, polished(terms, measure, scale, steps), scale, 0.0)
         measure = reweighed(terms, measure, measure.x[:0], scale, enough / 10)
-        if DEBUG:
-            print(
-                number,
-                len(measure.x),
-                len(earlier),
-                f"{gap:.2g} {measure.value:.12g} {scale:.2g}",
-                steps,
-                f"{terms.spent / 1e9:.2f} {stopwatch() % 100:.2f}",
-            )
     return Found(measure, dips, scale, is_cut)
-
-
-DEBUG = __import__("os").environ.get("DEBUG")
 
 
 def _has_convex_loss(terms: Terms, measure: Measure, rng: np.random.Generator) -> bool:
@@ -211,6 +224,10 @@ def by_atoms(
     terms, rng = Terms(problem, team), np.random.default_rng(seed)
     start = _first(terms, rng, _FIRST_ATOMS)
     convex = is_convex(problem, start.x, loss=False) and _has_convex_loss(terms, start, rng)
+    if is_mixture(problem) and problem.rows > 2 * MOST_ROWS:
+        few = Terms(problem.on(coarsened(problem.data.train)), team)
+        rough = _descend(few, _first(few, rng, _FIRST_ATOMS), rng, work / 8, deadline).measure
+        start = reweighed(terms, terms.follow(*rough[:2]), rough.x[:0], 1.0, _TIGHT / 10)
     found = _descend(terms, start, rng, work / (1 if convex else 3), deadline)
     near = found.measure
     convex = (
@@ -224,6 +241,7 @@ def by_atoms(
     terms.require_every_row()
     order = np.lexsort(np.round(x / (abs(x).max() or 1), 5).T[::-1])
     arrays = _landscape(terms, Measure(x[order], masses[order], value))
+    arrays["unseen"] = np.array(_WIDE * found.scale)  # less than this is not worth drawing
     value, gap = value + terms.offset, found.gap
     bounded = convex and not _escaped(terms, found.dips.x[:1]).any() and math.isfinite(gap)
     rounding = 1e-13 * abs(value) + _TIGHT * found.scale / 50  # a descent stops that short
@@ -242,6 +260,12 @@ def by_atoms(
     else:
         text = f"F* has no lower end, as {final['lower_basis'].removeprefix('none: ')}."
         best.notices.append(note("upper_end_only", f"{text} Better atoms may exist."))
+    if name := _unbounded(terms, x, found.scale):
+        text = (
+            f"F has no least value, only a limit: it falls ever more slowly as an atom's {name}"
+            " runs away, so that atom's place means little. Keep to a box with problem.domain."
+        )
+        best.notices.append(warning("no_least_value", text))
     if found.is_cut:
         best.notices.append(note("short_search", "--seconds cut the search short."))
     if gap > _WIDE * found.scale and not _escaped(terms, found.dips.x[:1]).any():

@@ -32,6 +32,8 @@ class Mixture(TracedModel):
         self.coordinates = numbered("centre", inputs, " ")
 
 
-def in_data_units(x: Array, settings: ProblemSpec, encoding: Encoding) -> Array:
-    """Return a mixture's centres as the data are measured, and any other particles as they are."""
-    return encoding.inputs_in_units(x) if settings.model.kind == "mixture" else x
+def data_units(settings: ProblemSpec, encoding: Encoding, dimension: int) -> tuple[Array, Array]:
+    """Return each coordinate's origin and unit: the data's, for a mixture's centre."""
+    ends = np.outer([0.0, 1.0], np.ones(dimension))
+    zero, one = encoding.inputs_in_units(ends) if settings.model.kind == "mixture" else ends
+    return zero, one - zero

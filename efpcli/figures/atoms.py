@@ -1,0 +1,90 @@
+"""An optimum's atoms, over δF/δm. They are optimal if it is nowhere lower than at them."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from efpcli.aliases import Array
+from efpcli.figures import style
+from efpcli.figures.particles import Arrays, measure_figure
+from efpcli.spec.schema import DomainSpec
+from efpcli.store.fit_data import FitData
+
+_SLOPE = r"$\delta F/\delta m$ less its mean"
+
+
+def _heights(axes: Axes, slope: Array) -> None:
+    """Frame δF/δm. It may soar far from the atoms, and what matters is near 0."""
+    finite = slope[np.isfinite(slope)]
+    top = min(finite.max(), 3 * np.quantile(finite, 0.7)) or abs(finite).max() or 1
+    axes.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--")
+    axes.set(ylabel=_SLOPE, ylim=(min(finite.min(), 0) - 0.06 * abs(top), 1.06 * abs(top)))
+
+
+def _on_line(grid: Array, slope: Array, x: Array, masses: Array, name: str) -> Figure:
+    figure = style.blank()
+    above, below = figure.subplots(2, sharex=True)
+    above.vlines(x, 0, masses, color=style.RED)
+    above.plot(x, masses, "o", color=style.RED, markersize=5 if len(x) < 50 else 1, clip_on=False)
+    above.set(ylabel="weight", ylim=(0, None), title="The atoms")
+    order = np.argsort(at := np.r_[grid, x])
+    below.plot(at[order], np.r_[slope, 0 * x][order], color=style.BLUE)
+    below.plot(x, 0 * x, "o", color=style.RED, markersize=4 if len(x) < 50 else 1)
+    _heights(below, slope)
+    below.set_xlabel(name)
+    return figure
+
+
+def _on_plane(grid: Array, slope: Array, x: Array, masses: Array, names: list[str]) -> Figure:
+    figure, (axes,) = style.panels()
+    top = float(np.quantile(abs(slope[np.isfinite(slope)]), 0.9)) or 1.0
+    shades = axes.pcolormesh(
+        *grid,
+        slope.T,
+        norm=PowerNorm(0.5, 0, top),
+        cmap="Blues",
+        shading="gouraud",
+        rasterized=True,
+    )
+    figure.colorbar(shades, ax=axes, label=_SLOPE, extend="max")
+    axes.scatter(
+        x[:, 0], x[:, 1], 6 + 150 * masses / masses.max(), style.RED, edgecolors="white",
+        linewidths=0.5, clip_on=False, zorder=3,
+    )  # fmt: skip
+    axes.set(xlabel=names[0], ylabel=names[1], title="The atoms, with areas as their weights")
+    style.equal_if_alike(axes, grid.T)
+    return figure
+
+
+def _by_distance(x: Array, probes: Array, slope: Array) -> Figure:
+    apart = np.min([np.linalg.norm(probes - one, axis=1) for one in x], axis=0)
+    near = apart <= 2 * np.quantile(apart, 0.6)
+    figure, (axes,) = style.panels()
+    points = np.column_stack([apart, slope])[near]
+    style.dots(axes, points, s=4, color=style.BLUE, label="probes")
+    axes.plot(0, 0, "o", color=style.RED, label="atoms")
+    _heights(axes, points[:, 1])
+    axes.set(xlabel="distance to the nearest atom", title="No point should lie below the atoms")
+    style.legend(figure, axes)
+    return figure
+
+
+def atom_figures(view: FitData, domain: DomainSpec, optimum: Arrays, x: Array) -> style.Figures:
+    """Draw the atoms, whose coordinates in the user's units are x."""
+    masses, seen = optimum["masses"], optimum["support"]
+    is_flat = abs(optimum["slope"]).max() < optimum["unseen"]  # as where many measures are optimal
+    slope = optimum["slope"] * (not is_flat)
+    if "probes" in optimum:
+        yield "atoms", _by_distance(seen, optimum["probes"], slope)
+        yield "particles", measure_figure(view, domain, {"particles": x, "weights": masses}, None)
+        return
+    grid, names = optimum["slope_axes"], view.coordinates
+    if domain.kind == "sphere":
+        x, names = optimum["charted"], ["angle", names[-1]]
+    else:
+        grid = x[0, :, None] + optimum["units"][:, None] * (grid - seen[0, :, None])
+    if len(grid) == 1:
+        yield "atoms", _on_line(grid[0], slope, x[:, 0], masses, names[0])
+    else:
+        yield "atoms", _on_plane(grid, slope, x, masses, names)

@@ -1,0 +1,28 @@
+"""A long table, stood in for by a few of its rows with weights. Their optimum is a good start."""
+
+import numpy as np
+
+from efpcli.data.dataset import Data, weighted
+
+MOST_ROWS = 3000
+"""In one column, the cells are then so narrow that the start is all but optimal."""
+
+
+def coarsened(rows: Data) -> Data:
+    """Keep one row for each cell of a grid, the nearest to the cell's mean, with the cell's weight.
+
+    A far row has a cell to itself, and equal rows always share one.
+    """
+    z = (rows.z - np.median(rows.z, axis=0)) / (rows.z.std(axis=0) + 1e-300)
+    blend = np.random.default_rng(0).random(z.shape[1])
+    fine, wide = 1e-6, 1e3
+    for _ in range(10):
+        side = np.sqrt(fine * wide)
+        is_few = len(np.unique(np.round(z / side) @ blend)) <= MOST_ROWS
+        fine, wide = (fine, side) if is_few else (side, wide)
+    cells = np.unique(np.round(z / wide) @ blend, return_inverse=True)[1]
+    weights = np.bincount(cells, rows.shares)
+    means = np.array([np.bincount(cells, rows.shares * one) for one in z.T]).T / weights[:, None]
+    order = np.lexsort((np.sum((z - means[cells]) ** 2, axis=1), cells))
+    chosen = order[np.searchsorted(cells[order], np.arange(len(weights)))]
+    return weighted(rows.z[chosen], rows.y[chosen], weights)
