@@ -3,13 +3,24 @@
 import logging
 import sys
 
-from benchmarks import accuracy, commands, entropy, kernels, optimum, own, resilience, tables, trust
+from benchmarks import (
+    accuracy,
+    atoms,
+    commands,
+    entropy,
+    kernels,
+    optimum,
+    own,
+    resilience,
+    tables,
+    trust,
+)
 from efpcli.kernels.machine import available_cores, cpu_name
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        trust.defaults, trust.certificates,
+        trust.defaults, trust.certificates, atoms.atoms, atoms.mixtures,
         kernels.sine, kernels.wide, commands.processes, commands.scaling, commands.checkpoints,
         commands.sweep, accuracy.race, accuracy.convergence, accuracy.automatic, accuracy.exact,
         accuracy.newton, accuracy.teacher, entropy.entropy, tables.tables, tables.million,

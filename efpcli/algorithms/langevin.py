@@ -138,7 +138,7 @@ class Langevin(Scheduled):
         frozen = not (cls.round_is_step or sampler_of(spec.inner).adjusted)
         return (
             f" A row that few particles cover pulls without bound. Set {_TESTED} to withstand that."
-        ) * (frozen and problem.settings.loss == "negative_log")
+        ) * (frozen and problem.settings.loss == "negative_log" and spec.problem.temperature > 0)
 
     @classmethod
     def after_divergence(cls, spec: Spec, problem: Problem) -> str:

@@ -14,12 +14,12 @@ from efpcli.compiler.kernel import compile_seconds
 from efpcli.estimates.entropy import NEIGHBOURS, Entropy, neighbour_bias
 from efpcli.estimates.equilibrium import closest_pairs
 from efpcli.kernels.machine import cpu_name
-from efpcli.results.notices import Notice, noticed
+from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import Environment, Seconds, is_bound
 from efpcli.results.run import Final, RunReport
 from efpcli.runs.measurement import OWN_NAMES, Measurement
-from efpcli.runs.verdicts.diagnosis import worse_than_trivial
+from efpcli.runs.verdicts.diagnosis import PLAIN_DESCENT, worse_than_trivial
 from efpcli.runs.verdicts.errors import below_optimum, error_bars, gap_of
 from efpcli.runs.verdicts.series import last_sixth
 from efpcli.store import directory as names
@@ -123,6 +123,8 @@ class Reporter:
         notices = [*self.plan.problem.notices, *verdict.notices]
         if verdict.status == "finished" and data.from_user:
             notices += worse_than_trivial(scores, trivial)
+        if verdict.status != "running" and not (spec.problem.temperature or spec.anneal):
+            notices.append(note("plain_descent", PLAIN_DESCENT))
         if verdict.status == "finished":
             notices += self.measurement.train.lost_rows(algorithm.cloud)
             lack = self.measurement.validation.beyond_floor(algorithm.cloud)

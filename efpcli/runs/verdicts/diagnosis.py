@@ -21,6 +21,10 @@ OUTSIDE = (
     "Particles lie where the reference is infinite, and its gradient cannot hold them "
     "back. For walls, set problem.domain to {kind: box, low: A, high: B}."
 )
+PLAIN_DESCENT = (
+    "At the temperature 0 particles only descend, with fixed weights, and often stick. "
+    "`efp optimum` on the same spec finds the best atoms and their weights, with a certificate."
+)
 _SWING = 0.01
 """Of all that the loss has travelled from its start. At a low temperature, noise reaches λH."""
 
