@@ -87,7 +87,7 @@ class TableData(Section):
     weight: ColumnName | None = None
     missing: Columns = Field(default=[])
     seed: Seed = 0
-    rules: Annotated[Count, Field(le=2)] = 2
+    rules: Annotated[Count, Field(le=3)] = 3
 
 
 class CsvData(TableData):

@@ -12,7 +12,7 @@ import numpy as np
 import pydantic_core
 
 from efpcli.aliases import Array
-from efpcli.tables.table import SEPARATOR, Table, TextColumn, clean, texts_of
+from efpcli.tables.table import KNOWN_POINT, RULES, SEPARATOR, Table, TextColumn, clean, texts_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 ERROR_CODE = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)", re.I)
@@ -46,7 +46,7 @@ _DATE = re.compile(
 )
 _NUMBERED_DATES = (
     (r"(?i:date)", r"(19|20)\d\d[01]\d[0-3]\d"),
-    (r"(?<![a-zA-Z])(?i:date)|Date", r"[2-5]\d{4}([.,]\d+)?"),
+    (r"(?<![a-zA-Z])(?i:date)|Date", rf"[2-5]\d{{4}}([.,{KNOWN_POINT}]\d+)?"),
 )
 """Names and values: 20240131, or a spreadsheet's count of days, which `updates` could hold too."""
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|unnamed: \d+|)|.*[a-z]I[Dd]")
@@ -55,6 +55,7 @@ _COUNTER = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 
 def parse_number(text: str, decimal: str) -> float | None:
     """Return a number as a spreadsheet shows it, with this decimal mark; None if it is not one."""
+    decimal = "point" if KNOWN_POINT in text else decimal
     text = clean(text.translate(_SIGNS))
     if fortran := _FORTRAN.fullmatch(text):
         text = f"{fortran[1]}e{fortran[2] or fortran[3]}"
@@ -108,7 +109,7 @@ class ColumnReader:
 
     def __init__(
         self, table: Table, decimal: str | None = None, habit: str | None = None,
-        missing: Sequence[str] = (), rules: int = 2,
+        missing: Sequence[str] = (), rules: int = RULES,
     ) -> None:  # fmt: skip
         self.table = table
         self._stated = decimal
@@ -195,12 +196,9 @@ class ColumnReader:
         for piece in column.pieces:
             if "_" in piece or (doubtful and "." in piece):
                 return None
+            piece = piece.replace(",", ".") if self.decimal == "comma" else piece
             try:
-                parts.append(
-                    _floats(
-                        piece.replace(",", ".") if self.decimal == "comma" else piece, self._is_gap
-                    )
-                )
+                parts.append(_floats(piece.replace(KNOWN_POINT, "."), self._is_gap))
             except ValueError:
                 return None
         return np.concatenate(parts)

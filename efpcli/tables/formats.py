@@ -16,7 +16,7 @@ from efpcli.spec.paths import STANDARD_STREAM
 from efpcli.spec.text import as_text, open_bytes
 from efpcli.tables.delimited import BYTES_PER_CELL, read_text
 from efpcli.tables.frames import frame_of
-from efpcli.tables.table import Reading, Table, positions
+from efpcli.tables.table import KNOWN_POINT, Reading, Table, TextColumn, positions, spelt
 
 MOST_BYTES = 4 * 10**9
 """It stops a small compressed file from unpacking without end."""
@@ -47,27 +47,40 @@ def _parquet(file: BinaryIO, path: Path, reading: Reading) -> Table:
     table = table.drop_columns(
         [name for name in table.column_names if name.startswith("__index_level_")]
     )
+    if reading.rules < 3:  # which saw a category as NumPy does, without its gaps
+        arrow = importlib.import_module("pyarrow")
+        for index, column in enumerate(table.columns):
+            if arrow.types.is_dictionary(column.type):
+                seen = arrow.array(np.asarray(column)).dictionary_encode()
+                table = table.set_column(index, table.column_names[index], seen)
     return frame_of("the table", table).table(str(path), reading.wanted)
+
+
+def _saved(cell: Any) -> Any:
+    if not isinstance(cell, float):
+        return cell
+    return int(cell) if cell.is_integer() and abs(cell) < 1e15 else spelt(cell)
 
 
 def _spreadsheet(file: BinaryIO, path: Path, reading: Reading) -> Table:
     """Read a workbook.
 
-    Its first sheet that holds anything is read as the CSV file that it would be saved as.
+    Its first visible sheet that holds anything is read as the CSV file that it would be saved as.
     """
-    book = _library("python_calamine", path, "a spreadsheet").CalamineWorkbook.from_filelike(file)
-    sheets = (book.get_sheet_by_name(name) for name in book.sheet_names)
+    calamine = _library("python_calamine", path, "a spreadsheet")
+    book = calamine.CalamineWorkbook.from_filelike(file)
+    listed = book.sheets_metadata
+    if reading.rules >= 3:
+        listed = sorted(listed, key=lambda one: one.visible != calamine.SheetVisibleEnum.Visible)
+    sheets = (book.get_sheet_by_name(one.name) for one in listed)
     sheet = next((one for one in sheets if one.height), None)
     text = io.StringIO()
     for row in sheet.to_python(skip_empty_area=False) if sheet else ():
-        cells = (
-            int(one) if isinstance(one, float) and one.is_integer() and abs(one) < 1e15 else one
-            for one in row
-        )
-        csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerow(cells)
+        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(map(_saved, row))
     text.seek(0)
     table = read_text(text, path, reading)
-    if sheet and len(book.sheet_names) > 1:
+    if sheet and len(listed) > 1:
         chosen = f"of the sheets of {path.name}, only '{sheet.name}' was read"
         table.notices.append(note("other_sheets", chosen))
     return table
@@ -104,6 +117,9 @@ def _read(path: Path, reading: Reading) -> Table:
         kinds = {_numpy: "NumPy array", _parquet: "Parquet file", _spreadsheet: "spreadsheet"}
         with damage_as(f"{path}: this {kinds[reader]} cannot be read"):
             table: Table = reader(file, path, reading)
+        for column in table.columns if reading.rules < 3 else ():
+            if isinstance(column, TextColumn):
+                column.pieces = [piece.replace(KNOWN_POINT, ".") for piece in column.pieces]
         return table
 
 

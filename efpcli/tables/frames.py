@@ -9,7 +9,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.results.notices import Notice
-from efpcli.tables.table import Table, TextColumn, clean, numbered, told_apart
+from efpcli.tables.table import Table, TextColumn, clean, numbered, spelt, told_apart
 
 _TYPES = {"b": "bool", "i": "int", "u": "int", "f": "float"}
 
@@ -58,6 +58,13 @@ def _type_of(value: Any) -> str:
     )
 
 
+def _declared_gaps(values: Any, count: int) -> Array:
+    """Return the gaps that a column keeps apart from its values, which NumPy may not be told of."""
+    if np.ma.isMaskedArray(values):
+        return np.ma.getmaskarray(values).copy()
+    return np.array(values.is_null(), bool) if hasattr(values, "is_null") else np.zeros(count, bool)
+
+
 def typed(name: str, values: Any) -> Typed:
     declared = str(getattr(values, "dtype", None) or getattr(values, "type", "")).lower()
     try:
@@ -66,7 +73,7 @@ def typed(name: str, values: Any) -> Typed:
         raise InputError(f"the entries of '{name}' differ in length") from None
     if array.ndim != 1 or array.dtype.kind in "cV":
         raise InputError(f"'{name}' is not a column of real numbers or text")
-    gaps = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else np.zeros(len(array), bool)
+    gaps = _declared_gaps(values, len(array))
     kind = _TYPES.get(array.dtype.kind, "text")
     if kind == "float" and declared.startswith(("int", "uint")):
         kind = "int"  # a frame hands over whole numbers with gaps as floats
@@ -86,7 +93,7 @@ def typed(name: str, values: Any) -> Typed:
         found = {_type_of(item) for item, gap in zip(items, gaps, strict=True) if not gap}
         kind = found.pop() if len(found) == 1 else "float" if found == {"int", "float"} else "text"
         array = np.array(
-            ["" if gap else str(item) for item, gap in zip(items, gaps, strict=True)], str
+            ["" if gap else spelt(item) for item, gap in zip(items, gaps, strict=True)], str
         )
     return Typed(
         array,

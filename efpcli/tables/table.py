@@ -1,7 +1,9 @@
 """Named columns, from a file or from arrays."""
 
 import collections
+import decimal
 import itertools
+import numbers
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +14,17 @@ from efpcli.errors import InputError, suggest
 from efpcli.results.notices import Notice, note
 
 SEPARATOR = "\0"
+KNOWN_POINT = "\ufdd0"
+"""Stands for the decimal point of a cell that its source stored as a number, which is thus spared
+every guess about decimal marks. Unicode keeps this character for a program's own use."""
+RULES = 3
+"""How tables are read now. A run of an earlier format is resumed by the rules of that number."""
+
+
+def spelt(value: object) -> str:
+    """Return a typed cell as text, from which a number is read back as it was."""
+    number = isinstance(value, numbers.Real | decimal.Decimal)
+    return str(value).replace(".", KNOWN_POINT) if number else str(value)
 
 
 class TextColumn:
@@ -44,6 +57,7 @@ def texts_of(column: Array | TextColumn, every: int = 1) -> Iterator[str]:
 
 def clean(text: str) -> str:
     """Return a text without the differences that cannot be seen."""
+    text = text.replace(KNOWN_POINT, ".")
     return " ".join(unicodedata.normalize("NFC", text).strip("\ufeff\u200b").split())
 
 
@@ -137,8 +151,7 @@ class Reading:
     wanted: Sequence[str] = ()
     """Names of some of its columns, which help to find the header."""
     header: bool | None = None
-    rules: int = 2
-    """1 stands for those of the first release, by which its runs are resumed."""
+    rules: int = RULES
 
 
 def counted(count: int, noun: str) -> str:
