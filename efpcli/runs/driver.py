@@ -24,7 +24,6 @@ from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence
 from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.runs.verdicts.formulas import check_again
 from efpcli.store.checkpoint import Checkpoint
-from efpcli.store.lock import require_lock
 
 CHECKPOINT_SECONDS = 10.0
 """The most work that a kill should cost."""
@@ -98,7 +97,6 @@ class Driver:
             raise
 
     def _checkpoint(self) -> None:
-        require_lock(self.reporter.directory)
         self.at.save(self.reporter.directory, self.plan.spec, self.plan.problem.data.digest)
 
     def _save(self, verdict: Verdict) -> None:
@@ -125,7 +123,6 @@ class Driver:
         found = check_again(plan.problem, points, plan.spec.precision, self.team)
         notices += [one for one in found if one["code"] not in told]
         at, entropy = tightened(plan, algorithm, at, self.team, self.reporter.directory)
-        require_lock(self.reporter.directory)
         self.reporter.publish(at, Verdict("finished", notices, settled, entropy))
 
     def _done(self, at: Checkpoint) -> bool:

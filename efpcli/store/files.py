@@ -16,6 +16,7 @@ import numpy as np
 from efpcli import signals, system
 from efpcli.errors import EfpError, InputError, Result, patiently
 from efpcli.spec.values import is_number
+from efpcli.store.lock import require_lock
 
 FORMAT = 2
 Record = dict[str, Any]
@@ -70,7 +71,9 @@ def write_file(
     """Write, sync, rename, sync. The old file moves to `previous`, if that is given."""
     draft = path.with_name(f".{path.name}.part")
     try:
+        require_lock(path)
         patiently(lambda: _fill(draft, write))
+        require_lock(path)
         if previous and exists(path):
             rename(path, previous)
         try:

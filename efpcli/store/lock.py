@@ -2,7 +2,7 @@
 
 The system's own lock dies with its process, but a shared disk may have none, or keep it to one
 host. So the file also names its owner, who changes it every two seconds as a sign of life, and
-who checks before every save that it is still the owner.
+who checks before every write that it is still the owner.
 
 The leases of `filelock` cannot take its place. They let a peer take any claim that has expired, so
 a run that is only suspended on this host would be displaced, where we refuse; and they cannot read
@@ -155,10 +155,17 @@ class Displaced(EfpError):
     """Another process took this one for dead, and has the directory now."""
 
 
-def require_lock(directory: Path) -> None:
-    path = directory.absolute() / LOCK
-    if path in _tokens and (owner := _owner(path)) and owner.token != _tokens[path]:
-        raise Displaced(f"{_busy(path, owner)}, so this one stops without saving")
+def require_lock(file: Path) -> None:
+    """Refuse to write a file in a directory whose lock this process took, and has lost.
+
+    Any other lock counts, and none at all: the new owner may have finished by now.
+    """
+    for path in (folder / LOCK for folder in file.absolute().parents):
+        if (token := _tokens.get(path)) and (not (owner := _owner(path)) or owner.token != token):
+            lost = f"{path.parent}: its lock was removed, or taken by another process"
+            raise Displaced(
+                f"{_busy(path, owner) if owner else lost}, so this one stops without saving"
+            )
 
 
 def is_live(directory: Path) -> bool:

@@ -12,7 +12,6 @@ from efpcli.results.study import Spread, StudyReport, Summary
 from efpcli.store import directory as names
 from efpcli.store.files import FORMAT, Damaged, Record, write_csv, write_json
 from efpcli.store.inputs import as_first_read
-from efpcli.store.lock import require_lock
 from efpcli.studies.pooling import indistinct, pooled
 
 DONE = ("finished", "diverged")
@@ -59,7 +58,6 @@ class Study:
         return cls(cells=cells, directory=directory, **kept)
 
     def save(self) -> None:
-        require_lock(self.directory)
         record = {"format": FORMAT} | asdict(self) | {"directory": str(self.directory)}
         write_json(self.directory / names.REPORTS["study"], {**record, **noticed(self.notices)})
 

@@ -155,13 +155,25 @@ def test_a_live_owner_on_another_host_is_respected_even_where_flock_is_local(efp
         thread.join()
 
 
-def test_a_writer_that_was_taken_for_dead_stops_before_it_saves(efp, monkeypatch):
-    def usurp(*_):
-        write("run/.lock", "1\nothernode\ntoken\n0\n")
+@pytest.mark.parametrize(
+    "left", ["1\nothernode\ntoken\n0\n", "", None], ids=["busy", "done", "gone"]
+)
+def test_a_writer_that_has_lost_its_lock_never_writes_again(efp, monkeypatch, left):
+    def files():
+        return {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
 
+    def usurp(*_):
+        if not before:
+            Path("run/.lock").unlink()
+            if left is not None:
+                write("run/.lock", left)
+            before.update(files())
+
+    before = {}
     monkeypatch.setattr(display, "progress", usurp)
-    assert "stops without saving" in efp("run", "sine", *sets(TINY), "--out=run", code=1).err
-    assert saved_epoch("run") == 0 and "othernode" in Path("run/.lock").read_text()
+    changes = sets(TINY | {"record.snapshots": 5})
+    assert "stops without saving" in efp("run", "sine", *changes, "--out=run", code=1).err
+    assert saved_epoch("run") == 0 and files() == before
 
 
 def test_a_result_that_a_reader_holds_does_not_end_the_run(efp, monkeypatch):
