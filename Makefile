@@ -26,7 +26,8 @@ bench: .venv/.bench
 # The tests again, on the lowest versions that pyproject.toml allows.
 oldest:
 	$(PYTHON) -m venv .venv/oldest
-	sed -nE 's/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml > .venv/oldest/pins
+	grep -oE '"[a-z-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml \
+	  | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv/oldest/pins
 	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
 	.venv/oldest/bin/pytest -n auto
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from helpers import ROOT, TINY, imported, sets, shell
 
+from efpcli.compiler.fingerprint import of_sources
+
 
 def test_the_wheel_runs_a_bundled_experiment_from_a_read_only_folder(tmp_path):
     # The wheel is built from the source archive, so that both are tested.
@@ -24,6 +26,7 @@ def test_the_wheel_runs_a_bundled_experiment_from_a_read_only_folder(tmp_path):
     alone = {"env": os.environ | {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1"}}
     where = shell(sys.executable, "-c", "import efpcli; print(efpcli.__file__)", **alone)
     assert Path(where.out.strip()).is_relative_to(site)
+    assert of_sources(site / "efpcli") == of_sources(), "Dask's workers would refuse the other"
     efp = site / "bin/efp"
     report = shell(efp, "run", "experiments/sine.yaml", *sets(TINY), "--json", **alone).json
     assert report["status"] == "finished"
@@ -36,6 +39,6 @@ def test_the_wheel_runs_a_bundled_experiment_from_a_read_only_folder(tmp_path):
     }
     modules = {name.split(".")[0] for file in site.rglob("*.py") for name in imported(file)}
     optional = {"distributed", "psutil", "jax", "pandas"}
-    outside = modules - sys.stdlib_module_names - optional - {"efpcli", "pydantic_core"}
+    outside = modules - sys.stdlib_module_names - optional - {"efpcli"}
     owners = packages_distributions()
-    assert {owners[module][0].lower() for module in outside} == declared
+    assert {owners[module][0].lower().replace("_", "-") for module in outside} == declared

@@ -20,8 +20,11 @@ def digest(*parts: object) -> str:
 
 @functools.cache
 def of_sources(folder: Path = Path(__file__).parents[1]) -> str:
-    """Return a digest of the package's Python files, whatever their line ends."""
-    files = sorted(folder.rglob("*.py"), key=Path.as_posix)
+    """Return a digest of the package's Python files, whatever their line ends.
+
+    The bundled experiments do not count: a wheel has them in the package, and a checkout beside it.
+    """
+    files = sorted({*folder.rglob("*.py")} - {*folder.glob("experiments/*.py")}, key=Path.as_posix)
     texts = (file.read_bytes().replace(b"\r\n", b"\n") for file in files)
     return hashlib.sha256(b"".join(texts)).hexdigest()[:24]
 
