@@ -16,6 +16,7 @@ WINDOWS = sys.platform == "win32"
 STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGBREAK")
 """What terminals and batch schedulers send before they kill. No system has them all."""
 _NO_SUCH_SERVICE = {errno.ENOSYS, errno.ENOLCK, errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP}
+_JAX_DISPATCH = "jax_cpu_enable_async_dispatch"
 _LOCKED_BYTE = 2**30
 """Windows lets no one read what is locked, so its lock lies far past the file's end."""
 
@@ -28,10 +29,11 @@ def command(*words: object) -> str:
 def python_command(code: str) -> list[str]:
     """Return the command for a child that sees the same packages.
 
-    It leaves Ctrl-C to its parent.
+    It leaves Ctrl-C to its parent, and imports nothing from the working folder by itself.
     """
     deaf = "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN)"
-    return [sys.executable, "-c", f"{deaf}; sys.path[:] = {[*map(os.fspath, sys.path)]!r}; {code}"]
+    path = f"sys.path[:] = {[*map(os.fspath, sys.path)]!r}"
+    return [sys.executable, "-P", "-c", f"{deaf}; {path}; {code}"]
 
 
 def relative_path(path: Path, start: Path) -> str:
@@ -136,6 +138,22 @@ def hold_blas_to_one_thread() -> None:
     OpenBLAS would start idle threads, and Accelerate heeds nothing later.
     """
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+
+
+def hold_jax(threads: int | None) -> None:
+    """Set up JAX, before a model imports it, in a process that is ours.
+
+    We wait for each of its results, so dispatching them to another thread only costs time.
+    """
+    os.environ.setdefault(_JAX_DISPATCH.upper(), "false")
+    if threads:
+        os.environ["PJRT_NPROC"] = str(threads)
+
+
+def configure_jax() -> None:
+    """Pass on to JAX, once it is imported, the setting that it does not read by itself."""
+    if os.environ.get(_JAX_DISPATCH.upper()) == "false":
+        sys.modules["jax"].config.update(_JAX_DISPATCH, False)
 
 
 def stream_encoding(usual: str | None) -> str:

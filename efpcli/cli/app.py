@@ -1,7 +1,6 @@
 """The `efp` command: its subcommands, and how every failure becomes a message and an exit code."""
 
 import gc
-import os
 import re
 import sys
 from typing import Annotated, Any
@@ -107,8 +106,6 @@ def _how_to_resume() -> str:
 def main() -> None:
     signals.install()
     system.hold_blas_to_one_thread()
-    # We wait for each result of a JAX functional, so a thread in between only costs time.
-    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     prepare_streams()
     # Nearly all that is made while the libraries load lives to the end, so collecting is wasted.
     gc.set_threshold(100_000)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from efpcli import system
 from efpcli.api.progress import display
 from efpcli.errors import InputError
 from efpcli.runs.options import MOST_THREADS, Options
@@ -93,6 +94,7 @@ def read_source(spec: str, assignments: list[str] | None, seed: int | None = Non
 def options(**values: Any) -> Options:
     if values.get("out") == STANDARD_STREAM:
         raise InputError("--out -: this command writes a directory. --json prints its result")
+    system.hold_jax(values.get("threads"))
     return Options(**values, observer=display)
 
 

@@ -31,6 +31,10 @@ class FastGenerator(np.random.Generator):
         self._streams: Array | None = None
         self._fill = _normals.from_python(precision)
 
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        plain = np.random.Generator(self.bit_generator).spawn(n_children)
+        return [FastGenerator(child, self._precision) for child in plain]
+
     def standard_normal(self, size: Any = None, dtype: Any = None, out: Any = None) -> Any:
         count = 1 if size is None else math.prod(np.atleast_1d(size).tolist())
         if count < _FEWEST or out is not None or dtype is not None:

@@ -7,19 +7,28 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+_OURS = sys.stdlib_module_names | {"efpcli", "numpy", "scipy", "numba", "jax"}
+"""Modules that the user's code shares with ours, whatever lies beside it."""
+
 
 def _installed(name: str) -> bool:
     libraries = [place for place in sys.path if place.endswith(("site-packages", "dist-packages"))]
-    found = importlib.machinery.PathFinder.find_spec(name, libraries)
-    return found is not None or name in sys.stdlib_module_names or name == "efpcli"
+    return importlib.machinery.PathFinder.find_spec(name, libraries) is not None
 
 
-def sibling(folder: Path, name: str) -> Path | None:
-    """Return the source file or the package of a dotted name. An installed library comes first."""
-    place = folder.joinpath(*name.split("."))
+def sibling(file: Path, name: str) -> Path | None:
+    """Return the source file or the package beside a file that a dotted name stands for.
+
+    As in Python, it comes before an installed library, unless it is a folder without
+    `__init__.py`. A file that is named after a library still gets that library.
+    """
+    top, place = name.partition(".")[0], file.parent.joinpath(*name.split("."))
     source = place.parent / f"{place.name}.py"
     found = source if source.is_file() else place if place.is_dir() else None
-    if found is None or not name or _installed(name.partition(".")[0]):
+    if found is None or not name or top in _OURS:
+        return None
+    sources = file.with_name(f"{top}.py"), file.with_name(top) / "__init__.py"
+    if not any(one.is_file() and one != file for one in sources) and _installed(top):
         return None
     return found if found.is_file() or any(found.rglob("*.py")) else None
 
@@ -43,7 +52,7 @@ def with_siblings(path: Path) -> list[Path]:
     found = [path]
     for source in found:
         for name in _imported(source, path.parent):
-            if place := sibling(path.parent, name):
+            if place := sibling(path, name):
                 place = place / "__init__.py" if place.is_dir() else place
                 if place.is_file() and place not in found:
                     found.append(place)

@@ -25,13 +25,24 @@ def check_size(count: float) -> None:
         raise InputError(f"that makes {count:,.0f} runs; the limit is {MOST_CELLS:,}")
 
 
+def _refuse_matlab_order(first: float, middle: float, end: float) -> None:
+    """Refuse three numbers that make a range as FIRST:STEP:LAST, and none as FIRST:LAST:STEP."""
+    if middle and (end - first) / middle >= 1 - 1e-9 and (not end or (middle - first) / end < 1):
+        raise ValueError(
+            f"a range is FIRST:LAST:STEP, so this one has no second value. For steps of {middle:g} "
+            f"up to {end:g}, write {first:g}:{end:g}:{middle:g}"
+        )
+
+
 def _spaced(kind: str, numbers: list[float]) -> list[float]:
     """List the values of a range.
 
-    As in Python and NumPy; but with colons the last value counts too, as in MATLAB.
+    As in Python and NumPy; but with colons the last value counts too.
     """
     if kind in ("range", ":"):
         first, last, step = (*numbers, 1.0)[:3]
+        if kind == ":" and len(numbers) == 3:
+            _refuse_matlab_order(*numbers)
         if not step or (last - first) / step < 0:
             raise ValueError("its step does not lead from the first value to the last")
         check_size(span := (last - first) / step)

@@ -15,6 +15,7 @@ import secrets
 import tempfile
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,20 @@ _MOST_FAILURES, _MOST_DEATHS = 5, 3
 """Workers on which one cell may fail, or that may die under it, before it is blamed."""
 
 
-def connect(address: str) -> Any:
+@contextlib.contextmanager
+def _dask_silenced() -> Iterator[None]:
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """Yield a client. Meanwhile, we tell of what goes wrong, and Dask does not."""
     try:
         import distributed
     except ImportError:
@@ -48,25 +62,22 @@ def connect(address: str) -> Any:
             "--scheduler needs Dask. Install the extra efpcli[cluster]: in a checkout, "
             "pip install '.[cluster]'"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        tls = (
-            ". TLS needs certificates: set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, and "
-            "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and __KEY"
-        ) * address.startswith("tls:")
-        reason = f"no Dask scheduler answers ({error!s:.200}){tls}"
-        raise InputError(f"--scheduler {address}: {reason}") from None
-    try:
-        (roster := Roster(client, lambda text: None)).refresh()
-        if roster.unfit and not roster.slots:
-            raise InputError(roster.complaint())
-    except BaseException:
-        client.close()
-        raise
-    return client
+    with _dask_silenced():
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            tls = (
+                ". TLS needs certificates: set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, and "
+                "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and __KEY"
+            ) * address.startswith("tls:")
+            reason = f"no Dask scheduler answers ({error!s:.200}){tls}"
+            raise InputError(f"--scheduler {address}: {reason}") from None
+        with contextlib.closing(client):
+            (roster := Roster(client, lambda text: None)).refresh()
+            if roster.unfit and not roster.slots:
+                raise InputError(roster.complaint())
+            yield client
 
 
 @dataclass

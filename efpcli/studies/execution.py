@@ -1,7 +1,7 @@
 """Carrying out a study: only the cells that are missing, here or on a cluster."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -129,16 +129,10 @@ def _execute(study: Study, client: Any, options: Options) -> None:
         study.save()
 
 
-@contextlib.contextmanager
-def _client(options: Options) -> Iterator[Any]:
+def _client(options: Options) -> contextlib.AbstractContextManager[Any]:
     if options.scheduler is None:
-        yield None
-        return
-    client = cluster.connect(options.scheduler)
-    try:
-        yield client
-    finally:
-        client.close()
+        return contextlib.nullcontext()
+    return cluster.connected(options.scheduler)
 
 
 def begin(study: Study, options: Options, arrays: Path | None = None) -> Study:

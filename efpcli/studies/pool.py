@@ -6,9 +6,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from efpcli import system
 from efpcli.runs.options import Observer, Options
 from efpcli.studies.job import Job, Outcomes, perform
 from efpcli.studies.worker import Death, Worker
+
+
+def _perform(job: Job, options: Options) -> str | None:
+    system.hold_jax(options.threads)
+    return perform(job, options)
 
 
 def in_workers(
@@ -26,7 +32,7 @@ def in_workers(
                     workers.append(Worker(answers))
                 worker = next(one for one in workers if one not in busy)
                 busy[worker] = waiting.pop()
-                worker.ask(perform, busy[worker], options)
+                worker.ask(_perform, busy[worker], options)
             observer.working("; ".join(map(name, busy.values()))[:100])
             # On Windows, a wait without an end would not notice Ctrl-C.
             with contextlib.suppress(queue.Empty):

@@ -15,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from efpcli import system
 from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.errors import EfpError, Stopped
 from efpcli.kernels import machine
@@ -74,6 +75,7 @@ def _perform(leg: Leg, inputs: Files, scratch: str, memory: int) -> tuple[str | 
         options = replace(
             options, threads=options.threads or max(1, machine.available_cores() // leg["sharing"])
         )
+        system.hold_jax(options.threads)
         error = None
         with contextlib.suppress(Stopped):
             error = perform(Job.of(spec, home), options)

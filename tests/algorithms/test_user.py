@@ -109,3 +109,12 @@ def test_a_nan_ends_the_run_at_its_last_good_state():
     result = tiny({"algorithm": "mine.py"})
     assert (result.status, result.report["epoch"]) == ("diverged", 7)
     assert "NaN in 'particles'" in result.warnings[0]
+
+
+def test_its_generator_spawns_independent_ones():
+    def draws():
+        children = FastGenerator(np.random.default_rng(0), "float32").spawn(2)
+        return np.array([child.normal(size=10_000) for child in children])
+
+    np.testing.assert_array_equal(found := draws(), draws())
+    assert standard_errors(found[0] * found[1], 0) < 4 and standard_errors(found.T**2, 1) < 4

@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import (
+    EFP,
     assert_same_bits,
     label,
     own_spec,
     problem_of,
     run,
+    sets,
     shell,
     standard_errors,
     write,
@@ -306,3 +308,73 @@ def test_automatic_steps_hold_the_outermost_particle_of_a_steep_well(seed):
 def test_a_start_outside_the_range_of_f_is_named():
     with pytest.raises(InputError, match="not finite at the starting particles"):
         run(own_spec("dimension = 1\ndef potential(x): return -np.log(x[0])", **BRIEF))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        """
+        def feature(x, z): return x[0] * z[0]
+        def metrics(particles, weights, data):
+            spoil(particles, weights, *data)
+            return {"one": 1}
+        """,
+        """
+        def functional(particles, weights, data):
+            value = (weights @ particles[:, 0] - data.y.mean()) ** 2 / 2
+            return spoil(particles, weights, *data) or value
+        def derivative(x, particles, weights, data):
+            value = (weights @ particles[:, 0] - data.y.mean()) * x[:, 0]
+            return spoil(x, particles, weights, *data) or value
+        def derivative_gradient(x, particles, weights, data):
+            value = np.full(x.shape, weights @ particles[:, 0] - data.y.mean())
+            return spoil(x, particles, weights, *data) or value
+        """,
+        """
+        def feature(x, z):
+            value = x[0] * z[0] if x[0] < 99 else 0.0
+            spoil(x, z)
+            return value
+        def feature_gradient(x, z):
+            value = z.copy()
+            spoil(x, z)
+            return value
+        """,
+    ],
+    ids=["metrics", "functional", "untraced"],
+)
+def test_code_that_writes_into_its_arguments_changes_nothing_of_ours(text):
+    def result(shift):
+        spoil = f"\n        def spoil(*arrays):\n            for one in arrays: one += {shift}"
+        return run(own_spec(f"\n        dimension = 1{spoil}{text}", {"data": "sine"}, **EXACTLY))
+
+    assert_same_bits(result(0), result(1))
+
+
+def test_a_module_beside_the_model_comes_before_an_installed_one():
+    write("yaml.py", "CENTRE = 3.0")
+    write("rich/notes.py", "")
+    write("numpy.py", "raise SystemExit")
+    text = """
+        import rich.text
+        from yaml import CENTRE
+        dimension = 1
+        def potential(x): return 50 * (x[0] - CENTRE) ** 2
+    """
+    found = run(own_spec(text, {"temperature": 0.01}))
+    assert found.particles.mean() == pytest.approx(3, abs=0.01)
+    assert {path.name for path in (found.directory / "model").iterdir()} == {"own.py", "yaml.py"}
+    write("pydantic.py", "import pydantic\ndimension = len(pydantic.VERSION[0])\n"
+          "def potential(x): return x @ x")  # fmt: skip
+    assert run("pydantic.py").particles.shape[1] == 1
+
+
+def test_the_command_gives_jax_its_threads_and_direct_calls():
+    text = """
+        import os, jax, jax.numpy as jnp
+        print("set:", os.environ["PJRT_NPROC"], jax.config.read("jax_cpu_enable_async_dispatch"))
+        dimension = 1
+        def functional(particles, weights, data): return weights @ particles[:, 0] ** 2
+    """
+    own_spec(text)
+    assert "set: 1 False" in shell(*EFP, "run", "own.py", "--threads=1", *sets(EXACTLY)).err

@@ -1,6 +1,7 @@
 """Studies on a real Dask cluster, and its faults."""
 
 import json
+import logging
 import pickle
 import socket
 import sys
@@ -168,11 +169,13 @@ def test_tls_without_certificates_says_what_to_set(efp):
 
 def test_an_unreachable_scheduler_is_named(efp, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
+    level = logging.getLogger("distributed").level
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{deaf.getsockname()[1]}"
         error = efp("sweep", "sine", f"--scheduler={address}", code=2).err
     assert f"--scheduler {address}: no Dask scheduler answers" in error
+    assert logging.getLogger("distributed").level == level < logging.CRITICAL
     assert not Path("runs").exists()
 
 

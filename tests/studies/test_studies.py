@@ -146,3 +146,14 @@ def test_show_lists_runs_with_the_settings_that_differ(efp):
     assert "[bold]x[/]" in efp("show", "runs/deep/[red]b").out
     listed = efp("show", "runs", "--json").json["runs"]
     assert listed[0] == json.loads(Path("runs/a/run.json").read_text())
+
+
+def test_workers_import_nothing_from_the_working_folder(efp):
+    write("signal.py", "raise SystemExit(3)")
+    report = efp("sweep", "sine", *sets(TINY), "--seeds=2", "--workers=2", "--json").json
+    assert [one["status"] for one in report["runs"]] == ["finished"] * 2
+
+
+@pytest.mark.parametrize("given, meant", [("100:100:500", "100:500:100"), ("1:0.5:3", "1:3:0.5")])
+def test_a_range_in_the_order_of_matlab_is_told_its_spelling(efp, given, meant):
+    assert f"write {meant}" in efp("sweep", "sine", f"--vary=outer.horizon={given}", code=2).err

@@ -60,7 +60,7 @@ class Formula(NamedTuple):
     def direct(self, x: Array, z: Array) -> Array | None:
         """Call the function. One that refuses its arguments gives None."""
         try:
-            result = self.file.result(self.name, *self.arguments(x.copy(), z.copy()))
+            result = self.file.result(self.name, *self.arguments(x, z))
             return np.ravel(np.asarray(result, float))
         except (InputError, TypeError, ValueError):
             return None

@@ -67,12 +67,11 @@ def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Nativ
 
     # An exception cannot leave a kernel. NaN can, and stops the run as diverged.
     @_jit
-    def add_row(point: Array, z: Array, r: float, sums: Array) -> None:
+    def add_slopes(point: Array, z: Array, r: float, sums: Array) -> None:
         try:
             slopes = feature_gradient(point, z)
             for j in range(dimension):
                 sums[j] += r * slopes[j]
-            sums[dimension] += r * feature(point, z)
         except Exception:
             sums.fill(math.nan)
 
@@ -84,19 +83,23 @@ def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Nativ
             return math.nan
 
     @_jit
-    def read(out: Array, source: Reals, stride: int) -> None:
-        for j in range(len(out)):
-            out[j] = source[j * stride]
+    def read(point: Array, lanes: Reals, z: Array, row: Reals) -> None:
+        """Fill the arguments, before every call: the last one may have written into them."""
+        for j in range(dimension):
+            point[j] = lanes[j * LANES]
+        for j in range(inputs):
+            z[j] = row[j]
 
     def gradient(rows: Rows, block: GradientBlock) -> None:
         point, z, sums = np.empty(dimension), np.empty(inputs), np.empty(dimension + 1)
         for particle in range(BLOCK):
             start = particle // LANES * dimension * LANES + particle % LANES
-            read(point, scalars(block.x) + start, LANES)
             sums.fill(0.0)
             for k in range(block.first, block.last):
-                read(z, rows.z + k * inputs, 1)
-                add_row(point, z, block.residual[k], sums)
+                read(point, scalars(block.x) + start, z, rows.z + k * inputs)
+                add_slopes(point, z, block.residual[k], sums)
+                read(point, scalars(block.x) + start, z, rows.z + k * inputs)
+                sums[dimension] += block.residual[k] * value(point, z)
             for j in range(dimension):
                 scalars(block.slope)[start + j * LANES] = sums[j]
             scalars(block.energy)[particle] = sums[dimension]
@@ -107,9 +110,8 @@ def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Nativ
             weight = scalars(block.weights)[particle]
             if weight != 0:
                 start = particle // LANES * dimension * LANES + particle % LANES
-                read(point, scalars(block.x) + start, LANES)
                 for k in range(block.first, block.last):
-                    read(z, rows.z + k * inputs, 1)
+                    read(point, scalars(block.x) + start, z, rows.z + k * inputs)
                     block.out[k] += weight * value(point, z)
 
     return AllocatingKernel(gradient), AllocatingKernel(predict)

@@ -1,6 +1,7 @@
 """A file of the user's: calling its functions with their parameters, and placing its errors."""
 
 import contextlib
+import copy
 import functools
 import inspect
 import re
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.data.dataset import Data
 from efpcli.errors import EfpError, InputError, SettingError, suggest
 from efpcli.problems.user.modules import Modules, files_read
 
@@ -42,7 +44,7 @@ class UserFile:
             self._load()
 
     def _load(self) -> None:
-        self.modules = Modules(self.path.parent)
+        self.modules = Modules(self.path)
         self.modules.release_with(self)
         self.module = self.modules.run("<file>", self.path)
 
@@ -87,7 +89,7 @@ class UserFile:
             if value is inspect.Parameter.empty:
                 raise SettingError(f"{self.key}.{key}", f"{name} has no default for it; give one")
             if key in self.parameters:
-                value = _like(default, value)
+                value = _like(default, copy.deepcopy(value))
                 if isinstance(default, int | float) and not isinstance(
                     value, int | float | np.ndarray
                 ):
@@ -151,17 +153,24 @@ class UserFile:
             raise InputError(f"{place or self.path}: {reason}") from None
 
     def result(self, function: str, *arguments: Any) -> Any:
+        """Call a function. It gets copies of our arrays, so it may write into them."""
         with self.blamed(function):
-            return self.function(function)(*arguments)
+            return self.function(function)(*map(_lent, arguments))
 
     def call(self, function: str, shape: tuple[int, ...], *arguments: Any) -> Array:
         """Return the function's result, which must be floats of this shape."""
         with self.blamed(function):
-            result = np.asarray(self.function(function)(*arguments))
+            result = np.asarray(self.result(function, *arguments))
             result = result if result.dtype == np.float32 else result.astype(float, copy=False)
         if result.shape != shape:
             raise self.error(function, f"must return shape {shape}, not {result.shape}")
         return result
+
+
+def _lent(argument: Any) -> Any:
+    if isinstance(argument, Data):
+        return Data(*map(_lent, argument))
+    return argument.copy(order="K") if isinstance(argument, np.ndarray) else argument
 
 
 def _like(default: Any, value: Any) -> Any:

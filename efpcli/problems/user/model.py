@@ -214,7 +214,7 @@ class UserModel:
     def metrics(
         self, points: Array, weights: Array, data: Data | None, taken: frozenset[str]
     ) -> dict[str, float]:
-        found = self.file.result("metrics", points.astype(float), weights.copy(), data)
+        found = self.file.result("metrics", points.astype(float), weights, data)
         if not isinstance(found, Mapping):
             raise self.file.error("metrics", "must return a mapping of names to numbers")
         values = {}

@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from efpcli import system
 from efpcli.spec.siblings import sibling
 
 _MOST_BYTES = 10**8
@@ -33,8 +34,8 @@ def _print(*values: Any, file: Any = None, **options: Any) -> None:
 
 
 class Modules:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, file: Path) -> None:
+        self.file = file
         self.loaded: dict[str, types.ModuleType] = {}
         self._prefix = f"efp_user_{next(_numbers)}_"
         self._builtins = vars(builtins) | {"__import__": self._import, "print": _print}
@@ -59,7 +60,7 @@ class Modules:
             sys.modules.pop(module.__name__, None)
 
     def _module(self, name: str) -> types.ModuleType | None:
-        if name not in self.loaded and (path := sibling(self.folder, name)):
+        if name not in self.loaded and (path := sibling(self.file, name)):
             above, _, last = name.rpartition(".")
             parent = self._module(above) if above else None
             module = self.loaded.get(name) or self.run(name, path)
@@ -74,7 +75,10 @@ class Modules:
             above = globals["__package__"].split(".")
             name = ".".join(filter(None, [*above[: len(above) + 1 - level], name]))
         if (module := self._module(name)) is None:
-            return builtins.__import__(name, globals, locals, fromlist, level)
+            library = builtins.__import__(name, globals, locals, fromlist, level)
+            if name.partition(".")[0] == "jax":
+                system.configure_jax()
+            return library
         for part in fromlist or ():
             self._module(f"{name}.{part}")
         return module if fromlist else self.loaded[name.partition(".")[0]]
