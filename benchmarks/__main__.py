@@ -7,10 +7,12 @@ from benchmarks import (
     accuracy,
     atoms,
     commands,
+    common,
     entropy,
     kernels,
     optimum,
     own,
+    race,
     resilience,
     tables,
     trust,
@@ -20,14 +22,11 @@ from efpcli.kernels.machine import available_cores, cpu_name
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        trust.defaults, trust.certificates, atoms.atoms, atoms.mixtures,
-        kernels.sine, kernels.wide, commands.processes, commands.scaling, commands.checkpoints,
-        commands.sweep, accuracy.race, accuracy.convergence, accuracy.automatic, accuracy.exact,
-        accuracy.newton, accuracy.teacher, entropy.entropy, tables.tables, tables.million,
-        own.features, own.separable, own.pairs, own.functional,
-        own.compiling, own.algorithm, optimum.interval,
-        optimum.far_modes, optimum.settled, optimum.quiet, optimum.jumps, optimum.kinetic,
-        optimum.bound, commands.release, resilience.faults, resilience.cluster,
+        trust.defaults, trust.certificates, optimum.interval, optimum.far_modes, optimum.settled,
+        race.race, atoms.atoms, atoms.mixtures, own.separable, own.pairs, own.features,
+        own.functional, own.algorithm, own.compiling, kernels.sine, kernels.wide,
+        commands.commands, accuracy.convergence, accuracy.newton, entropy.entropy, tables.tables,
+        tables.million, resilience.faults,
     )
 }  # fmt: skip
 
@@ -38,4 +37,4 @@ sys.stdout.reconfigure(line_buffering=True)
 print(f"{cpu_name()}, {available_cores()} cores")
 for name in sys.argv[1:] or BENCHMARKS:
     print(f"\n{name}: {BENCHMARKS[name].__doc__}")
-    BENCHMARKS[name]()
+    print(f"({common.seconds(BENCHMARKS[name]):.0f} s)")

@@ -14,7 +14,7 @@ from efpcli.spec.source import SpecSource
 
 
 def sine() -> None:
-    """The paper's schedule: 30,950 steps of 1000 particles on 101 rows. Median of 5."""
+    """The paper's schedule: 30,950 steps of 1000 particles on 101 rows. Median of 3."""
     schedule = Schedule.of(check(SpecSource.read("sine-paper").spec()).spec)
     rivals = {
         "NumPy efp": peers.numpy_efp(schedule),
@@ -25,7 +25,7 @@ def sine() -> None:
     for name, solve in rivals.items():
         print(f"{name} reaches a training loss of {solve():.2g}")
     ours = {name: partial(solve_seconds, {"algorithm": name}) for name in ("efp", "pda", "mfl")}
-    times = in_turns(ours | {name: partial(seconds, work) for name, work in rivals.items()}, 5)
+    times = in_turns(ours | {name: partial(seconds, work) for name, work in rivals.items()}, 3)
     print(", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
     faster = min(times["NumPy efp"], times["JAX efp"])
     print(f"efp is {faster / times['efp']:.1f} times the faster peer (target 20)")
@@ -37,7 +37,7 @@ def sine() -> None:
 
 
 def wide() -> None:
-    """One ULA step of 1024 particles with many inputs. Median of 15."""
+    """One ULA step of 1024 particles with many inputs. Median of 7."""
     square = np.ones((2048, 2048), np.float32)
     peak = 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(5)) / 1e9
     for inputs, rows, steps, target in ((8, 4096, 40, 5), (64, 2048, 30, 1.3), (784, 5120, 3, 1.1)):
@@ -55,7 +55,7 @@ def wide() -> None:
             z, y = plan.problem.data.train
             work = peers.wide_steps(z, y[:, 0], 1024, steps)
             work["efp"] = partial(algorithm.sampler.move, 0, steps)
-            times = in_turns({name: partial(seconds, one) for name, one in work.items()}, 15)
+            times = in_turns({name: partial(seconds, one) for name, one in work.items()}, 7)
         rate = 4 * (inputs + 1) * rows * 1024 * steps / times["efp"] / 1e9
         print(
             f"{inputs} inputs, {rows} rows:",

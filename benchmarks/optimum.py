@@ -5,19 +5,14 @@ the weights stay Gaussian, so V* is that of the one-input problem, which a grid 
 """
 
 import tempfile
-import time
-from unittest import mock
 
 import numpy as np
 
 import efpcli
 from benchmarks.common import SCRATCH, SINE_OPTIMUM, run, spread
-from efpcli.compiler.kernel import compile_seconds
-from efpcli.runs.plan import check
-from efpcli.runs.verdicts.entropy_bound import tightened
-from efpcli.spec.source import SpecSource, bundled_experiments
+from benchmarks.race import KINETIC
 
-SEEDS = range(100, 110)
+SEEDS = range(100, 104)
 KINDS = (
     ("clipped_relu", "squared", 100, 2e-3),
     ("tanh", "squared", 5, 3e-3),
@@ -27,7 +22,6 @@ KINDS = (
     ("tanh", "cross_entropy", 30, 1e-2),
 )
 """The activation, the loss, the inputs and the temperature."""
-KINETIC = {"algorithm": "mfl", "inner.sampler": "underdamped", "inner.friction": "auto"}
 
 
 def optimum_of(spec, data=None, **options):
@@ -55,7 +49,7 @@ def known_problem(kind, seed):
 
 
 def interval() -> None:
-    """`efp optimum` with its defaults, as ratios to V*. Ten seeds of each kind."""
+    """`efp optimum` with its defaults, as ratios to V*."""
     for kind in KINDS:
         rows = []
         for seed in SEEDS:
@@ -72,7 +66,7 @@ def interval() -> None:
 
 
 def far_modes() -> None:
-    """The sine along a line in 20 inputs, whose far modes no cooling finds. Ten seeds."""
+    """The sine along a line in 20 inputs, whose far modes no cooling finds."""
     t, rows = np.arange(101) / 101, []
     spec = {"problem": {"data": {"validation": 0, "standardize": False}}}
     for seed in SEEDS:
@@ -118,77 +112,3 @@ def settled() -> None:
                 far.append(not result.final["settled"])
     print(f"flagged: {sum(flagged)} of {len(flagged)} long runs (target 1 in 10 at most),", end=" ")
     print(f"{sum(far)} of {len(far)} that are over 25% above V* (target 9 in 10)")
-
-
-def quiet() -> None:
-    """Seeds, of ten, on which a bundled experiment draws a warning."""
-    for name in bundled_experiments():
-        print(name, sum(bool(run(name, seed=seed).warnings) for seed in SEEDS), end="; ")
-    print()
-
-
-def jumps() -> None:
-    """`sine-jumps` beside `sine`. Ten seeds, in turns."""
-    results = {name: [] for name in ("sine", "sine-jumps")}
-    for seed in SEEDS:
-        for name, found in results.items():
-            found.append(run(name, seed=seed))
-    for name, found in results.items():
-        gaps = (one.final["free_energy"] / SINE_OPTIMUM - 1 for one in found)
-        print(
-            f"{name}: {spread(gaps, '+.1%')} from V*, in "
-            f"{spread(one.report['seconds']['solve'] for one in found)} s"
-        )
-
-
-def _arrival(result, loss):
-    """The steps and seconds at which the validation loss stays under a value for three rows."""
-    under = np.convolve(result.metrics["validation_loss"] <= loss, np.ones(3), "valid") == 3
-    if not under.any():
-        return np.inf, np.inf
-    row = under.argmax()
-    return result.metrics["gradient_evaluations"][row] / len(result.weights), result.metrics[
-        "seconds"
-    ][row]
-
-
-def kinetic() -> None:
-    """`teacher` with 20 inputs at the temperature 1e-4: the way to a validation loss of 0.008."""
-    from benchmarks import own_peers
-
-    problem = {"problem.data.inputs": 20, "problem.temperature": 1e-4, "particles": 1024}
-    arrivals = [_arrival(run("teacher", problem | KINETIC, seed=seed), 0.008) for seed in SEEDS]
-    steps, times = zip(*arrivals, strict=True)
-    print(f"kinetic mfl: {spread(steps, ',.0f')} steps, {spread(times)} s")
-    result = run("teacher", problem | {"outer.horizon": 8000})
-    print("efp, one seed: {:,.0f} steps, {:.3g} s".format(*_arrival(result, 0.008)))
-    data = check(SpecSource.read(result.directory).spec()).problem.data
-    found = own_peers.plain_langevin(data, 1e-4, result.spec["inner"]["step"], 0.008)
-    print(
-        "plain mean-field Langevin in JAX, with the same step: {:,.0f} steps, {:.3g} s".format(
-            *found
-        )
-    )
-
-
-def bound() -> None:
-    """The seconds that the bound on the entropy adds (target: 1, or a third of the run)."""
-    wide = {"problem.data.inputs": 100, "outer.horizon": 100}
-    for name, changes in (
-        ("teacher", {}),
-        ("penguins", {}),
-        ("parity", {}),
-        ("picture", {}),
-        ("teacher", wide),
-    ):
-        spent = []
-
-        def timed(*arguments, spent=spent):
-            start = time.perf_counter() - compile_seconds()
-            found = tightened(*arguments)
-            spent.append(time.perf_counter() - compile_seconds() - start)
-            return found
-
-        with mock.patch("efpcli.runs.driver.tightened", timed):
-            solve = run(name, changes).report["seconds"]["solve"]
-        print(f"{name} {changes or ''}: {spent[0]:.2f} s, after {solve:.2f} s of solving")

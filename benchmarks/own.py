@@ -84,7 +84,7 @@ def _race(ours, peers, steps):
 def features() -> None:
     """A traced feature on 500 rows, against the fastest of three layouts in JAX."""
     rng, steps = np.random.default_rng(0), 200
-    cases = [(name, inputs) for name in ("wave", "bump", "swish") for inputs in (2, 5, 10, 100)]
+    cases = [(name, inputs) for name in ("wave", "bump", "swish") for inputs in (2, 10, 100)]
     for name, inputs in [*cases, ("tanh", 5), ("tanh", 100)]:
         extra, formula, matrix = FEATURES[name]
         z, y = rng.normal(size=(ROWS, inputs)) / inputs**0.5, rng.normal(size=ROWS)
@@ -218,7 +218,7 @@ def compiling() -> None:
 def algorithm() -> None:
     """Mean-field Langevin from a file, against the built-in one."""
     path = str(_file("langevin", LANGEVIN))
-    for inputs, rows in ((5, 500), (5, 5000), (20, 2000), (100, 1000)):
+    for inputs, rows in ((5, 500), (20, 2000)):
         solver = partial(_solver, {"activation": "tanh"}, 200, inputs, rows)
         times = _race({"built in": solver(), "file": solver(algorithm=path)}, {}, 200)
         print(

@@ -1,10 +1,7 @@
 """A researcher's own problem as a jitted JAX scan, with autodiff unless it says otherwise."""
 
-import time
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 
 def langevin(drift, shape, steps, h, temperature, *constants):
@@ -24,7 +21,7 @@ def langevin(drift, shape, steps, h, temperature, *constants):
     return lambda x=start, seed=0: compiled(x, jax.random.key(seed), *arguments).block_until_ready()
 
 
-def _squared_loss(predict, count):
+def squared_loss(predict, count):
     return jax.grad(lambda x, z, y: count * jnp.mean((predict(x, z) - y) ** 2) / 2)
 
 
@@ -38,7 +35,7 @@ def feature_layouts(feature, matrix, dimension, count, z, y, *schedule):
         "matrices": (lambda x, z: matrix(x, z).mean(axis=1), (dimension, count)),
     }
     return {
-        name: langevin(_squared_loss(predict, count), shape, *schedule, z, y)
+        name: langevin(squared_loss(predict, count), shape, *schedule, z, y)
         for name, (predict, shape) in layouts.items()
     }
 
@@ -68,22 +65,3 @@ def pair_layouts(dimension, count, *schedule):
         layouts[f"autodiff, {name}"] = langevin(jax.grad(field), (dimension, count), *schedule)
         layouts[f"by hand, {name}"] = langevin(by_hand, (dimension, count), *schedule)
     return layouts
-
-
-def plain_langevin(data, temperature, h, wanted, count=1024, stride=2000, most=400_000):
-    """A tanh network, until its validation loss is as wanted. Returns the steps and seconds."""
-
-    def predict(x, z):
-        return jnp.tanh(z @ x[1:-1] + x[-1]) @ jnp.clip(x[0], -5, 5) / count
-
-    (z, y), (held, truth) = data.train, data.validation
-    shape = z.shape[1] + 2, count
-    advance = langevin(_squared_loss(predict, count), shape, stride, h, temperature, z, y[:, 0])
-    x, spent = jax.random.normal(jax.random.key(1), shape), 0.0
-    for steps in range(stride, most, stride):
-        start = time.perf_counter()
-        x = advance(x, steps)
-        spent += time.perf_counter() - start
-        if np.mean((predict(x, held) - truth[:, 0]) ** 2) / 2 <= wanted:
-            return steps, spent
-    return np.inf, spent

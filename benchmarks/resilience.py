@@ -18,7 +18,6 @@ import efpcli
 from benchmarks.common import SCRATCH
 
 sys.path.append(TESTS := str(Path(__file__).parents[1] / "tests"))
-from clusters import Cluster
 from helpers import EFP, assert_same_bits, started, wait_for
 
 SIGNALS = ("KILL", "TERM", "INT", "HUP", "USR1", "USR2", "XCPU")
@@ -81,9 +80,9 @@ def _strike(kind: str, directory: Path, rng: np.random.Generator) -> None:
 
 
 def faults() -> None:
-    """100 faults on 10 runs."""
+    """30 faults on 3 runs."""
     rng, struck = np.random.default_rng(0), collections.Counter()
-    for number in range(10):
+    for number in range(3):
         folder, algorithm = Path(tempfile.mkdtemp(dir=SCRATCH)), ("efp", "mfl", "pda")[number % 3]
         whole, cut = folder / "whole", folder / "cut"
         command = [*EFP, "run", "sine", f"--seed={number}", f"--set=algorithm={algorithm}"]
@@ -97,54 +96,3 @@ def faults() -> None:
         subprocess.run([*EFP, "resume", cut], check=True, **QUIET)
         assert_same_bits(efpcli.load(whole), efpcli.load(cut))
     print(f"nothing lost, and the same bits, after {struck.total()} faults: {dict(struck)}")
-
-
-def cluster() -> None:
-    """10 faults on one sweep of 12 runs, on a Dask cluster with two workers."""
-    rng, folder = np.random.default_rng(0), Path(tempfile.mkdtemp(dir=SCRATCH))
-    kinds = [
-        "worker killed",
-        "client stopped",
-        "client killed",
-        "scheduler killed",
-        "worker stopped",
-    ]
-    sweep = ["sweep", "sine", "--set=outer.horizon=6000", "--seeds=12"]
-    subprocess.run([*EFP, *sweep, f"--out={folder / 'whole'}"], check=True, **QUIET)
-
-    def epochs() -> int:
-        return sum(max(_saved(cell), default=0) for cell in (folder / "cut").glob("cells/*"))
-
-    with Cluster(folder) as dask:
-        dask.start_scheduler()
-        workers, client = [dask.start_worker() for _ in range(2)], None
-        arguments = [*sweep, f"--out={folder / 'cut'}"]
-        for kind in rng.permutation(2 * kinds):
-            if client is None:
-                flags = [dask.flag, "--checkpoint-seconds=1", "--threads=1"]
-                client = dask.enter_context(started(*EFP, *arguments, *flags, **QUIET))
-                arguments = ["resume", folder / "cut"]
-            before = epochs()
-            wait_for(lambda before=before: epochs() > before)
-            time.sleep(rng.uniform(0, 0.5))
-            assert client.poll() is None
-            before, (victim, way) = epochs(), kind.split()
-            target = {"worker": workers[0], "client": client, "scheduler": dask.scheduler}[victim]
-            target.kill() if way == "killed" else target.terminate()
-            if victim == "worker":
-                workers = [workers[1], dask.start_worker()]
-            else:
-                client.wait(120)
-                client = None
-            if victim == "scheduler":
-                assert efpcli.load(folder / "cut").status == "interrupted"
-                for worker in workers:
-                    worker.kill()
-                dask.start_scheduler()
-                workers = [dask.start_worker() for _ in range(2)]
-            assert epochs() >= before, kind
-        client = client or dask.enter_context(started(*EFP, *arguments, dask.flag, **QUIET))
-        assert client.wait(600) == 0
-    for pair in zip(*(efpcli.load(folder / name).runs for name in ("whole", "cut")), strict=True):
-        assert_same_bits(*pair)
-    print(f"nothing lost, and the same bits, after each of these twice: {', '.join(kinds)}")

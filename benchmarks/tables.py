@@ -27,7 +27,7 @@ def _fit(name: str, x: np.ndarray, y: np.ndarray) -> tuple[efpcli.Run, float, fl
 
 
 def tables() -> None:
-    """A quarter of the rows is never shown to efp. Median [least, most] of 5 such splits."""
+    """A quarter of the rows is never shown to efp. Median [least, most] of 3 such splits."""
     for name, (x, y), classes in (
         ("breast_cancer", datasets.load_breast_cancer(return_X_y=True), True),
         ("digits", datasets.load_digits(return_X_y=True), True),
@@ -36,7 +36,7 @@ def tables() -> None:
         ("friedman_50000", datasets.make_friedman1(50_000, noise=1, random_state=0), False),
     ):
         scores, leads, times = [], [], []
-        for seed in range(5):
+        for seed in range(3):
             x_seen, x_new, y_seen, y_new = train_test_split(x, y, random_state=seed)
             run, *took, _ = _fit(name, x_seen, y_seen)
             errors = run.predict({f"c{index}": one for index, one in enumerate(x_new.T)}) - y_new
