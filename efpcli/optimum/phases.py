@@ -55,6 +55,10 @@ class Phase:
         masses = self.state.masses
         return self.state.loss + float(masses[masses > 0] @ self.potential[masses > 0])
 
+    def lost(self, value: float) -> "Phase":
+        """Give it up: with −∞ if it runs away, and with NaN if the grid fails."""
+        return replace(self, state=self.state._replace(value=value))
+
     def table(self) -> Array:
         return self.state.masses.reshape([len(axis.nodes) for axis in self.axes])
 
@@ -119,7 +123,7 @@ class Solver:
     def refitted(self, phase: Phase, count: int) -> Phase:
         tick(f"a grid of {count ** len(phase.axes):,} points")
         if any(axis.widths.min() < 1e-12 * abs(axis.edges).max() for axis in phase.axes):
-            return replace(phase, state=phase.state._replace(value=math.nan))  # rounding has won
+            return phase.lost(math.nan)  # rounding has won
         axes = [
             axis.refitted(phase.marginal(index), count, self.ends[index], _LEAST_MASS)
             for index, axis in enumerate(phase.axes)
@@ -142,7 +146,7 @@ class Solver:
                 break
         else:
             if self._is_cramped(phase):  # it runs away as fast as the grid grows
-                return replace(phase, state=phase.state._replace(value=math.nan))
+                return phase.lost(-math.inf)
         return phase
 
     def _missed(self, phase: Phase) -> Array:
@@ -187,10 +191,12 @@ class Solver:
 
     def refined(self, phase: Phase) -> Phase:
         """Refine until V^σ rests. With kinks two grids can agree by chance, so three must."""
-        count, changes = self.counts[1], [math.inf]
+        count, changes, falling = self.counts[1], [math.inf], _RELEVANT * self.temperature
         while math.isfinite(phase.value):
             phase, before = self.refitted(phase, count), phase.value
             sound = phase.state.stationary and not self._is_cramped(phase)
+            if not sound and count >= self.counts[2] and phase.value < before - falling:
+                return phase.lost(-math.inf)
             changes.append(abs(phase.value - before) if sound else math.inf)
             # The earlier change was on a coarser grid, so it counts for less.
             phase.error = max(changes[-1], changes[-2] / 2)
@@ -233,6 +239,8 @@ def find_phases(problem: Problem, team: ThreadTeam) -> tuple[list[Phase], bool]:
             picks = order[np.linspace(0.02 * len(x), 0.98 * len(x), _STARTS // 2).astype(int)]
             phases += [solver.located(start) for start in x[picks]]
     for refining in (True, False):
+        if runaway := [one for one in phases if one.value == -math.inf]:
+            return runaway, convex
         values, moments = [one.value for one in phases], [one.moments() for one in phases]
         phases = [
             phases[index] for index in distinct(values, moments, solver.temperature)

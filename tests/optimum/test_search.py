@@ -171,6 +171,7 @@ def test_a_study_finds_each_optimum_once(efp, monkeypatch):
     ],
     ids=range(3),
 )
-def test_where_there_is_no_optimum_it_says_why(text, words):
+@pytest.mark.parametrize("temperature", [0.1, 0.37])
+def test_where_there_is_no_optimum_it_says_why(text, words, temperature):
     with pytest.raises(EfpError, match=words):
-        efpcli.optimum(own_spec(f"dimension = 1\n{text}", {"temperature": 0.1}))
+        efpcli.optimum(own_spec(f"dimension = 1\n{text}", {"temperature": temperature}))
