@@ -6,8 +6,7 @@ dimension = 1
 
 
 def interaction(x, other, *, coupling=1.0):
-    # This is −coupling cos(x − other), in a form whose sines are taken once for each particle.
-    return -coupling * np.sum(np.cos(x) * np.cos(other) + np.sin(x) * np.sin(other))
+    return -coupling * np.sum(np.cos(x - other))
 
 
 def metrics(particles, weights, data):

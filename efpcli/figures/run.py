@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
 from efpcli.figures.particles import Arrays, measure_figure
-from efpcli.results.optimum import OptimumFinal
+from efpcli.results.optimum import OptimumFinal, PhaseRecord
 from efpcli.results.run import optimum_of
+from efpcli.spec.names import DOMAINS, look_up
 from efpcli.store import directory as names
 from efpcli.store.files import read_arrays, read_columns
 from efpcli.store.fit_data import FitData
@@ -18,6 +19,8 @@ from efpcli.store.inputs import saved_spec
 from efpcli.store.snapshots import epochs_of, read_snapshot
 
 _MOST_CURVES = 6
+_SAME_LEVEL = 0.01
+"""In λ. Mirror images differ by no more than the error of their grids, which is far less."""
 
 
 def _snapshots(directory: Path) -> list[Arrays]:
@@ -32,9 +35,8 @@ def _snapshots(directory: Path) -> list[Arrays]:
 def paint_loss(axes: Axes, metrics: Arrays, optimum: OptimumFinal | None = None) -> None:
     shown = [key for key in ("train_loss", "validation_loss") if np.isfinite(metrics[key]).any()]
     for index, key in enumerate(shown):
-        axes.plot(
-            metrics["epoch"], metrics[key], label=key.removesuffix("_loss"), **style.series(index)
-        )
+        label = key.removesuffix("_loss") if len(shown) > 1 else "the run"
+        axes.plot(metrics["epoch"], metrics[key], label=label, **style.series(index))
     if optimum and shown:
         style.mark_optimum(axes, optimum, shown[-1])
     style.log_if_positive(axes, [metrics[key] for key in shown])
@@ -103,6 +105,16 @@ def _metric(metrics: Arrays, name: str) -> Figure:
     return figure
 
 
+def _nearest_phase(
+    optimum: Arrays, phases: list[PhaseRecord], temperature: float, centre: Array
+) -> Arrays:
+    """Of the phases that are equally good, take the one whose mean is nearest to the run's."""
+    best = phases[0]["free_energy"] + _SAME_LEVEL * temperature
+    level = [one["mean"] for one in phases if one["free_energy"] <= best]
+    index = np.linalg.norm(np.array(level) - centre, axis=1).argmin()
+    return optimum | {key: optimum[f"phase{index}_{key}"] for key in ("axes", "density")}
+
+
 def run_figures(directory: Path) -> style.Figures:
     report, view = names.read_run(directory), FitData.load(directory)
     metrics, snapshots = read_columns(directory / names.METRICS), _snapshots(directory)
@@ -114,6 +126,11 @@ def run_figures(directory: Path) -> style.Figures:
         yield "fit", fit_figure(view, Predictions(fits, optimum["prediction"] if optimum else None))
     yield "loss", _loss(metrics, best)
     yield "free_energy", _free_energy(metrics, problem.temperature, method, best)
+    if optimum and "phase1_axes" in optimum:
+        last, phases = snapshots[-1], names.read_optimum(directory, kind)["phases"]
+        domain = look_up(DOMAINS, problem.domain.kind)(problem.domain, len(view.coordinates))
+        centre = np.average(domain.embedded(last["particles"]), axis=0, weights=last["weights"])
+        optimum = _nearest_phase(optimum, phases, problem.temperature, centre)
     yield "particles", measure_figure(view, problem.domain, snapshots[-1], optimum)
     if best and kind == "optimum":
         yield "gap", _gap(metrics, method, best, report["final"].get("standard_error"))

@@ -124,9 +124,10 @@ def log_if_positive(axes: Axes, values: Any, span: float = 2) -> None:
 
 
 def legend(figure: Figure, axes: Axes, loc: Any = "outside right upper", ncols: int = 1) -> None:
-    """Put the legend beside the plot, where it covers nothing."""
+    """Put the legend beside the plot, where it covers nothing. A lone thing needs none."""
     handles, labels = axes.get_legend_handles_labels()
-    if handles:
+    drawn = len(axes.lines) + len(axes.collections) + len(axes.patches)
+    if handles and drawn > 1:
         figure.legend(handles[:20], labels[:20], loc=loc, ncols=ncols)
 
 

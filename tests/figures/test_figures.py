@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import TINY, run, sets, tiny, write
+from helpers import TINY, own_spec, run, sets, tiny, write
 
 import efpcli
 from efpcli.figures.draw import figures_of
@@ -133,3 +133,16 @@ def test_an_animation_has_a_frame_for_each_snapshot(efp):
     np.testing.assert_array_equal(result.trajectory.particles[-1], result.particles)
     with Image.open(efp("plot", result.directory, "--animate").out.splitlines()[-1]) as gif:
         assert (gif.format, gif.n_frames) == ("GIF", 5)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_of_two_mirror_optima_the_one_that_the_run_found_is_drawn(side):
+    text = f"""
+        dimension = 1
+        def potential(x): return np.sum(x**4 / 4 - x**2 / 2)
+        def interaction(x, other): return np.sum((x - other) ** 2) / 2
+        def initial(rng, count): return {side} + 0.1 * rng.normal(size=count)
+    """
+    spec = own_spec(text, {"temperature": 0.1}, particles=100, outer={"horizon": 5})
+    (curve,) = run(spec, gap=True).plot()["particles"].axes[0].lines
+    assert curve.get_xdata()[curve.get_ydata().argmax()] == pytest.approx(0.93 * side, abs=0.05)
