@@ -12,7 +12,7 @@ check: lint
 	$(BIN)/pytest -n auto -m fast
 
 test: lint
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -29,7 +29,7 @@ oldest:
 	grep -oE '"[a-z-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml \
 	  | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv/oldest/pins
 	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/pins --editable '.[test]'
-	.venv/oldest/bin/pytest -n auto
+	.venv/oldest/bin/pytest -n auto --dist worksteal
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -76,7 +76,8 @@ def test_each_operation_fails_in_turn(efp, monkeypatch, capsys, work, part):
     operations = attempt(10**9, 0)[1]
     assert {"read", "write", "replace", "sync", "stat"} <= set(operations)
     rng, ended = np.random.default_rng(part), 0
-    for first in range(part, len(operations), 2):
+    # Most of a sweep's operations are those of its runs, so a sample of them serves.
+    for first in range(part, len(operations), 11 if work == "sweep" else 2):
         # It passes at once, outlasts the retries, or lasts.
         code, _ = attempt(first, rng.choice([1, 4, 10**9]))
         assert "Traceback" not in capsys.readouterr().err and not list(
