@@ -129,8 +129,9 @@ class MeasurePainter:
             grid, density = self.optimum["axes"][0], self.optimum["density"]
             visible = np.flatnonzero(density > 1e-4 * density.max())
             shown = slice(visible.min(), visible.max() + 1)
-            line = style.OPTIMUM | ({} if len(x) else {"linestyle": "-"})
-            axes.plot(grid[shown], density[shown], **line)
+            (curve,) = axes.plot(grid[shown], density[shown], **style.OPTIMUM)
+            if not len(x):
+                curve.set_linestyle("-")
         axes.set(xlabel=self.view.coordinates[0], ylabel="density", xlim=ends)
 
     def _density(self, axes: Axes, alone: bool) -> Array:

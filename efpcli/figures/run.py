@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
 from efpcli.figures.particles import Arrays, measure_figure
