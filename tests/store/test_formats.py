@@ -69,8 +69,10 @@ def test_a_sweep_and_an_exact_solution_open(efp):
     assert [one["epoch"] for one in runs["runs"]] == [4, 4]
 
 
-def test_a_program_written_against_the_first_release_runs():
-    assert shell(sys.executable, "old/program.py").out == "all well\n"
+@pytest.mark.parametrize("release", [1, 2, 3])
+def test_a_program_written_against_a_release_runs(release):
+    program = "old/program.py" if release == 1 else ROOT / f"tests/format{release}/program.py"
+    assert shell(sys.executable, program).out == "all well\n"
 
 
 def test_directories_of_format_2_open_plot_predict_and_resume():
@@ -89,10 +91,6 @@ def test_directories_of_format_2_open_plot_predict_and_resume():
     assert load("two/sweep").resume({"outer.horizon": 0.6}).runs[0].final["gap_lower"] > 0
 
 
-def test_a_program_written_against_the_second_release_runs():
-    assert shell(sys.executable, ROOT / "tests/format2/program.py").out == "all well\n"
-
-
 @pytest.mark.parametrize("name", ["table", "pairs", "comparison", "exact", "stopped", "automatic"])
 def test_each_kind_of_format_2_shows_plots_and_resumes_as_it_did(efp, name):
     directory = shutil.copytree(ROOT / "tests/format2", Path("two")) / name
@@ -102,3 +100,19 @@ def test_each_kind_of_format_2_shows_plots_and_resumes_as_it_did(efp, name):
         resumed = load(directory).runs[1] if name == "comparison" else load(directory)
         then = np.load("two/resumed.npz")[name]
         np.testing.assert_allclose(resumed.particles, then, atol=1e-3)
+
+
+def test_directories_of_format_3_open_plot_predict_and_resume(efp):
+    folder = shutil.copytree(ROOT / "tests/format3", Path("three"))
+    then, rows = np.load(folder / "answers.npz"), {"a": [-1.0, 0.5]}
+    for name in ("adaptive", "weighted", "comparison", "phases", "atoms"):
+        assert (
+            efp("show", folder / name, "--json").json["format"] == 3 and load(folder / name).plot()
+        )
+    np.testing.assert_allclose(load("three/weighted").predict(rows), then["predictions"], atol=1e-6)
+    np.testing.assert_allclose(load("three/atoms").posterior(rows), then["posterior"], atol=1e-6)
+    for name in ("adaptive", "weighted", "comparison"):
+        resumed = load(folder / name).resume({"outer.horizon": 2.4})
+        particles = (resumed.runs[1] if name == "comparison" else resumed).particles
+        # On another CPU, rounding can turn one Metropolis test.
+        assert np.median(np.abs(particles - then[name])) < 1e-3

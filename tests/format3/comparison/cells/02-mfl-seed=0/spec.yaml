@@ -1,0 +1,50 @@
+name: run
+seed: 0
+problem:
+  data:
+    kind: sine
+    train: 20
+    validation: 20
+    frequency: 1.0
+  model:
+    kind: network
+    activation: clipped_relu
+    bandwidth: 0.3
+    path: null
+    parameters: {}
+    files: []
+  domain:
+    kind: euclidean
+    period: null
+    low: null
+    high: null
+  loss: squared
+  huber_delta: 1.0
+  temperature: 0.1
+  reference_std: 1.0
+algorithm: mfl
+algorithm_parameters: {}
+particles: 32
+initial_std: 1.0
+start_from: null
+precision: float32
+outer:
+  learning_rate: 1.0
+  step: 0.15
+  horizon: 2.0
+  longest_horizon: 30000.0
+  stop_early: true
+  jumps: 0
+  update: birth_death
+inner:
+  sampler: ula
+  step: 0.4
+  horizon: 2.0
+  first_horizon: 2.0
+  batch: null
+  friction: 1.0
+  leapfrog: 3
+anneal: null
+record:
+  snapshots: 0
+  kgd: false
