@@ -154,9 +154,11 @@ def _compact_ceiling(points: Array, weights: Array, domain: Domain) -> float:
     h is at most the sum of the marginals' entropies.
     """
     if not (marginals := domain.marginals()):
-        return domain.log_volume - domain.least_divergence(points, weights)
+        return domain.log_volume - domain.least_divergence(points.astype(float), weights)
+    # Along one coordinate neighbours are far closer than in all, so rounding matters sooner.
     parts = (
-        weighted_neighbours(points[:, j, None], weights, one) for j, one in enumerate(marginals)
+        weighted_neighbours(_unrounded(points[:, j, None]), weights, one)
+        for j, one in enumerate(marginals)
     )
     return min(sum(parts), domain.log_volume)
 
@@ -191,9 +193,9 @@ def estimate_entropy(points: Array, problem: Problem, weights: Array | None = No
     if domain.freedom <= NEIGHBOUR_DIMENSIONS and count >= _FEWEST_FOR_NEIGHBOURS:
         return Entropy(energy - _by_neighbours(some, masses, domain), NEIGHBOURS)
     if domain.compact:
-        return Entropy(
-            energy - _compact_ceiling(some, masses / masses.sum(), domain), "marginal_lower_bound"
-        )
+        rounded = points[: len(some)] if weights is None else some
+        ceiling = _compact_ceiling(rounded, masses / masses.sum(), domain)
+        return Entropy(energy - ceiling, "marginal_lower_bound")
     ceiling = gaussian_ceiling(points, weights)
     if weights is None and not problem.fits:  # a fit has a tighter bound of its own
         ceiling -= _correlation_deficit(points)
