@@ -110,12 +110,13 @@ def test_the_entropy_of_a_narrow_cloud_far_out_is_not_raised_by_rounding():
     assert standard_errors(errors, 0) < 4
 
 
-def test_rounding_in_one_coordinate_of_many_does_not_spoil_the_entropy_in_a_box():
-    spec = own_spec("dimension = 10\ndef potential(x): return x[0]")
-    problem = problem_of(**spec["problem"], domain={"kind": "box", "low": 0, "high": 20})
+@pytest.mark.parametrize("dimension", [1, 10])
+def test_rounding_at_a_wall_does_not_spoil_the_entropy_in_a_box(dimension):
+    spec = own_spec(f"dimension = {dimension}\ndef potential(x): return x[0]")
+    problem = problem_of(**spec["problem"], domain={"kind": "box", "low": 18.1, "high": 38.1})
     found = []
     for seed in range(20):
-        points = np.random.default_rng(seed).uniform(0, 20, (1000, 10))
-        points[:, 0] = 18 + 2e-5 * points[:, 0]
-        found.append(estimate_entropy(points.astype(np.float32), problem).value)
+        points = np.random.default_rng(seed).uniform(0, 20, (1000, dimension))
+        points[:, 0] *= 2e-5
+        found.append(estimate_entropy((18.1 + points).astype(np.float32), problem).value)
     assert standard_errors(found, -np.log(2e-5)) < 4

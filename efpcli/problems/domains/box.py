@@ -113,7 +113,9 @@ class Box(Domain):
         The balls are cubes, so the walls cut them to a known volume.
         """
         radii, indices = nearest(x, rank, math.inf)
-        sides = np.minimum(x + radii[:, None], self.high) - np.maximum(x - radii[:, None], self.low)
+        # Rounding can leave a point just outside a wall.
+        low, high = np.minimum(self.low, x.min(axis=0)), np.maximum(self.high, x.max(axis=0))
+        sides = np.minimum(x + radii[:, None], high) - np.maximum(x - radii[:, None], low)
         return indices, np.log(sides).sum(axis=1)
 
     def evened(self, x: Array) -> tuple[Array, Domain, float]:
