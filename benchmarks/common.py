@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import efpcli
 
 _folder = tempfile.TemporaryDirectory(prefix="efp-bench-")
@@ -63,6 +65,12 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def peak_flops() -> float:
+    """Of NumPy's product of float32 matrices, on all cores."""
+    square = np.ones((2048, 2048), np.float32)
+    return 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(5))
 
 
 def in_turns(contenders: dict[str, Callable[[], float]], rounds: int) -> dict[str, float]:

@@ -2,10 +2,8 @@
 
 from functools import partial
 
-import numpy as np
-
 from benchmarks import peers
-from benchmarks.common import in_turns, seconds, solve_seconds
+from benchmarks.common import in_turns, peak_flops, seconds, solve_seconds
 from efpcli.kernels.machine import available_cores
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.plan import check
@@ -38,8 +36,7 @@ def sine() -> None:
 
 def wide() -> None:
     """One ULA step of 1024 particles with many inputs. Median of 7."""
-    square = np.ones((2048, 2048), np.float32)
-    peak = 2 * 2048**3 / min(seconds(lambda: square @ square) for _ in range(5)) / 1e9
+    peak = peak_flops() / 1e9
     for inputs, rows, steps, target in ((8, 4096, 40, 5), (64, 2048, 30, 1.3), (784, 5120, 3, 1.1)):
         data = {"kind": "teacher", "inputs": inputs, "train": rows}
         tree = {

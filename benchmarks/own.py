@@ -10,7 +10,7 @@ import numpy as np
 
 import efpcli
 from benchmarks import own_peers
-from benchmarks.common import SCRATCH, in_turns, process, run, seconds
+from benchmarks.common import SCRATCH, in_turns, peak_flops, process, run, seconds
 
 COUNT, STEP, TEMPERATURE, ROWS = 1024, 0.05, 1e-3, 500
 FEATURES = {
@@ -32,6 +32,11 @@ FEATURES = {
     ),
 }  # fmt: skip
 """The coordinates beyond the inputs, the formula, and the same in matrix products."""
+OPERATIONS = {"bump": 15, "swish": 20}
+"""The fewest for one particle and one row, besides a multiply-add for each input on the way out and
+one on the way back. The exponential takes 11. The bump adds the row's square, sums into the
+prediction, takes the residual and sums it. The swish has a sum and a quotient, its value and its
+slope (3), the prediction, the residual and two sums."""
 PAIR = "def interaction(x, other):\n    return np.exp(-np.sum((x - other) ** 2) / 2)\n"
 FUNCTIONAL = """
 import jax.numpy as jnp
@@ -83,7 +88,7 @@ def _race(ours, peers, steps):
 
 def features() -> None:
     """A traced feature on 500 rows, against the fastest of three layouts in JAX."""
-    rng, steps = np.random.default_rng(0), 200
+    rng, steps, peak = np.random.default_rng(0), 200, peak_flops()
     cases = [(name, inputs) for name in ("wave", "bump", "swish") for inputs in (2, 10, 100)]
     for name, inputs in [*cases, ("tanh", 5), ("tanh", 100)]:
         extra, formula, matrix = FEATURES[name]
@@ -107,6 +112,9 @@ def features() -> None:
             if name == "tanh"
             else "",
         )
+        if name in OPERATIONS:
+            least = 1000 * COUNT * ROWS * (2 * inputs + OPERATIONS[name]) / (peak / 2)
+            print(f"  arithmetic allows {least:.3g} ms, {least / times['efp']:.0%} of that")
 
 
 def _rods(x):
