@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import efpcli
-from benchmarks.common import SCRATCH, SINE_LOSS, run, seconds
+from benchmarks.common import SCRATCH, SINE_OPTIMUM, run, seconds
 from benchmarks.own_peers import langevin, squared_loss
+from efpcli.estimates.entropy import estimate_entropy
 from efpcli.runs.plan import check
 from efpcli.spec.source import SpecSource
 
-SEEDS = range(3)
+SEEDS, PATIENCE = range(3), 20
+"""The seconds after which the scan is given up."""
 KINETIC = {"algorithm": "mfl", "inner.sampler": "underdamped", "inner.friction": "auto"}
 WELL = """
 import numpy as np
@@ -66,35 +68,39 @@ def _tell(name, ours, theirs):
     print(f"  {name}: {times}; JAX {theirs[0]:.3g} s, with the step {theirs[1]}")
 
 
-def _network(name, changes, activation, wanted, methods, steps, stride):
+def _network(name, changes, activation, column, wanted, methods, steps, stride):
     source = SpecSource.read(name)
     for key, value in changes.items():
         source = source.set(key, value, "")
-    plan = check(source.spec())
-    (z, y), (held, truth), count = plan.problem.data.train, plan.problem.data.validation, 1024
+    plan, count = check(source.spec()), 1024
+    (z, y), temperature = plan.problem.data.train, plan.spec.problem.temperature
 
     def predict(x, z):
         return activation(z @ x[1:-1] + x[-1]) @ jnp.clip(x[0], -5, 5) / count
 
     def build(step):
-        temperature = plan.spec.problem.temperature
         return langevin(squared_loss(predict, count), shape, stride, step, temperature, z, y[:, 0])
 
     def is_there(x):
-        return np.mean((predict(x, held) - truth[:, 0]) ** 2) / 2 <= wanted
+        rows = (z, y) if column == "free_energy" else plan.problem.data.validation
+        value = np.mean((predict(x, rows[0]) - rows[1][:, 0]) ** 2) / 2
+        if column == "free_energy":
+            value += temperature * estimate_entropy(np.array(x.T, order="C"), plan.problem).value
+        return value <= wanted
 
     shape, changes = (z.shape[1] + 2, count), changes | {"particles": count}
     ours = {
-        method: _ours(name, changes | more, "validation_loss", lambda loss: loss <= wanted)
+        method: _ours(name, changes | more, column, lambda value: value <= wanted)
         for method, more in methods.items()
     }
     start = plan.spec.initial_std * jax.random.normal(jax.random.key(1), shape)
-    _tell(f"{name}, to a loss of {wanted:.3g}", ours, _theirs(build, steps, start, is_there, 20))
+    theirs = _theirs(build, steps, start, is_there, PATIENCE)
+    _tell(f"{name}, to a {column} of {wanted:.3g}", ours, theirs)
 
 
 def _well(temperature=0.1, count=2**17):
     (path := SCRATCH / "well.py").write_text(WELL)
-    changes = {"problem.temperature": temperature, "particles": count, "initial_std": 1}
+    changes = {"problem.temperature": temperature, "particles": count, "outer.horizon": 30}
     best = efpcli.optimum(path, overrides=changes, out=SCRATCH / "well", progress=False)
 
     def is_near(value):
@@ -111,7 +117,7 @@ def _well(temperature=0.1, count=2**17):
         langevin, lambda x: x**3 - x.mean(), (1, count), 20, temperature=temperature
     )
     start = jax.random.normal(jax.random.key(1), (1, count))
-    theirs = _theirs(build, (0.2, 0.1, 0.05, 0.02), start, is_there, 5)
+    theirs = _theirs(build, (0.02, 0.03, 0.05, 0.1), start, is_there, 5)
     _tell("the README's model, to F within 0.02 λ", ours, theirs)
 
 
@@ -119,8 +125,9 @@ def race():
     """Seconds of solving until three records in a row are as accurate as asked."""
     methods = {"efp": {}, "mfl": {"algorithm": "mfl"}, "efp with jumps": {"outer.jumps": 16}}
     clipped = functools.partial(jnp.clip, min=0, max=5)
-    _network("sine", {}, clipped, 1.5 * SINE_LOSS, methods, (1, 0.5, 0.25, 0.12), 1000)
+    aim = "free_energy", 1.15 * SINE_OPTIMUM
+    _network("sine", {}, clipped, *aim, methods, (0.5, 1, 0.25), 1000)
     problem = {"problem.data.inputs": 20, "problem.temperature": 1e-4}
-    methods = {"mfl": {"algorithm": "mfl", "outer.horizon": 3000}, "kinetic mfl": KINETIC}
-    _network("teacher", problem, jnp.tanh, 0.008, methods, (4, 2, 1), 200)
+    aim = "validation_loss", 0.008
+    _network("teacher", problem, jnp.tanh, *aim, {"kinetic mfl": KINETIC}, (2, 1), 200)
     _well()
