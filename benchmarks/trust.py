@@ -18,7 +18,7 @@ from efpcli.compiler.kernel import compile_seconds
 from efpcli.kernels.machine import available_cores
 from efpcli.results.optimum import ends_of
 
-FIRST_SEED, PROBLEMS = 3000, 216
+FIRST_SEEDS, PROBLEMS = {"verdict": 3000, "finding": 4000}, 216
 """The defaults and the search were developed on earlier seeds."""
 SLACK = 2e-4
 """In λ: the error of the known answers, which are themselves quadratures."""
@@ -29,7 +29,8 @@ def _hush():
 
 
 def _over_seeds(judge_one):
-    first, count = map(int, os.environ.get("SEEDS", f"{FIRST_SEED},{PROBLEMS}").split(","))
+    usual = f"{FIRST_SEEDS[judge_one.__name__]},{PROBLEMS}"
+    first, count = map(int, os.environ.get("SEEDS", usual).split(","))
     with ProcessPoolExecutor(available_cores(), get_context("spawn"), _hush) as pool:
         yield from pool.map(judge_one, range(first, first + count))
 

@@ -200,6 +200,8 @@ class Solver:
             changes.append(abs(phase.value - before) if sound else math.inf)
             # The earlier change was on a coarser grid, so it counts for less.
             phase.error = max(changes[-1], changes[-2] / 2)
+            if len(phase.axes) == 3:  # so few cells a side can all misplace a kink alike
+                phase.error = max(phase.error, TOLERANCE * self.scale(phase) / 3)
             if phase.error < TOLERANCE * self.scale(phase) or count >= self.counts[2]:
                 break
             count = min(

@@ -123,7 +123,9 @@ def _ways(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Iterato
         return
     plain = exact.by_its_means(problem)
     if not (plain.fits or plain.coupling) and plain.data.train.y.size <= MOST_FEATURES:
-        yield lambda: by_means(Field(plain, "float64", team), work, rng)
+        # In few coordinates a step is cheap, and a given width a coordinate is harder to reach.
+        effort = work * (2 if problem.dimension <= 20 else 1)
+        yield lambda: by_means(Field(plain, "float64", team), effort, rng)
     else:
         precision = "float32" if network else _enough_precision(plain, team)
         yield lambda: by_cooling(Field(plain, precision, team), work, rng, kinetic=False)
