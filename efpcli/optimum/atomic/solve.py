@@ -194,12 +194,19 @@ def _has_convex_loss(terms: Terms, measure: Measure, rng: np.random.Generator) -
     assert features
     count = len(measure.x) + len(others)
     own = np.r_[measure.masses, np.zeros(len(others))]
-    for turn in range(min(300, 30 + 10**6 // y.size)):
+
+    def chord(turn: int) -> list[Array]:
         ends = 0.99 * rng.dirichlet(np.full(count, 10 ** rng.uniform(-2, 0)), 2) + 0.01 / count
         a, b = features.mean(ends[0]), features.mean(ends[1] if turn % 3 else own)
         b = a + (b - a) * (1 if turn % 2 else rng.uniform(0.02, 0.3))
-        left, right, middle = (problem.loss.value(f, y).mean() for f in (a, b, (a + b) / 2))
-        if middle > (left + right) / 2 + 1e-8 * (abs(left) + abs(right)):
+        return [a, b, (a + b) / 2]
+
+    turns = np.arange(min(300, 30 + 10**6 // y.size))
+    for some in np.array_split(turns, min(len(turns), 1 + len(turns) * y.size // 10**4)):
+        f = np.vstack([point for turn in some for point in chord(turn)])
+        values = problem.loss.value(f, np.tile(y, (3 * len(some), 1)))
+        left, right, middle = values.reshape(len(some), 3, -1).mean(axis=2).T
+        if np.any(middle > (left + right) / 2 + 1e-8 * (abs(left) + abs(right))):
             return False
     return True
 
