@@ -46,6 +46,8 @@ class Study:
     relative_paths: dict[str, str] = field(default_factory=dict)
     """Of the files that the cells read, as seen from the directory."""
     directory: Path = Path()
+    format: int = FORMAT
+    """Of its file, as that is on the disk."""
 
     @classmethod
     def load(cls, directory: Path) -> Self:
@@ -55,10 +57,11 @@ class Study:
         kept = {key: record[key] for key in keys if key in record}
         for cell in cells:
             cell.spec = as_first_read(cell.spec, record["format"])
-        return cls(cells=cells, directory=directory, **kept)
+        return cls(cells=cells, directory=directory, format=record["format"], **kept)
 
     def save(self) -> None:
-        record = {"format": FORMAT} | asdict(self) | {"directory": str(self.directory)}
+        self.format = FORMAT
+        record = asdict(self) | {"directory": str(self.directory)}
         write_json(self.directory / names.REPORTS["study"], {**record, **noticed(self.notices)})
 
     def home(self, cell: Cell) -> Path:
@@ -84,7 +87,7 @@ class Study:
         summary = [_summarise(label, group, self.directory) for label, group in groups.items()]
         ranked = self.kind == "compare" and self.status == "finished"
         return {
-            "format": FORMAT,
+            "format": self.format,
             "kind": self.kind,
             "name": self.name,
             "status": self.status,

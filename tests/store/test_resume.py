@@ -231,6 +231,6 @@ def test_an_edited_spec_is_refused(efp):
 @pytest.mark.parametrize("command", ["resume", "show", "plot"])
 def test_a_newer_format_is_refused_by_name(efp, command):
     path = tiny(out="run").directory / "run.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 3}))
-    assert "format 3 is newer" in efp(command, "run", code=2).err
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 99}))
+    assert "format 99 is newer" in efp(command, "run", code=2).err
     assert "no such directory" in efp(command, "nowhere", code=2).err
