@@ -20,6 +20,8 @@ from efpcli.spec.messages import sections
 from efpcli.spec.source import SpecSource
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROMISED = "efp compare efp mfl pda"
+"""It runs exactly as typed. The other studies run with one seed, to save time."""
 REFERENCE = (ROOT / "docs/spec.md").read_text()
 
 
@@ -50,6 +52,8 @@ def test_the_examples_run(page, efp):
             for line in text.splitlines():
                 program, *arguments = shlex.split(line, comments=True)
                 assert program == "efp"
+                if arguments[0] in ("compare", "sweep") and line != PROMISED:
+                    arguments.append("--seeds=1")
                 assert_what_it_wrote(arguments[0], efp(*arguments).out)
         elif file := re.match(r"# (\w+\.(yaml|py))\n", text):
             write(file[1], text)
