@@ -25,6 +25,7 @@ def pytest_configure(config):
     """Kernels are cached in the checkout, not in the home folder of whoever runs the tests."""
     os.environ["EFP_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "efp")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each child would compile the package anew
     if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so more threads only wait
         os.environ["SLURM_CPUS_ON_NODE"] = "1"
 
