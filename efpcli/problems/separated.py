@@ -52,6 +52,8 @@ def cancellation(problem: Problem, points: Array) -> float:
     """Return by what factor the separated sum's terms outweigh its value, or λ, at some points."""
     x, loss = points[:_POINTS].astype(float), problem.loss.plain
     assert isinstance(loss, Quadratic) and isinstance(problem.model, TracedModel)
+    if not problem.settings.temperature:  # a cloud may shrink to a point, so g gives the scale
+        x += problem.reference.std * np.random.default_rng(0).normal(size=x.shape)
     with np.errstate(all="ignore"):
         b = tabulate(problem.model.formula[loss.own :], len(x), x=x)
         b = np.column_stack([np.ones(len(x)), b])

@@ -122,3 +122,14 @@ def test_each_pair_once_moves_as_all_pairs_do(formula, particles, monkeypatch):
     twice = run(spec).particles
     np.testing.assert_allclose(once.particles, twice, atol=1e-9)
     assert (once.particles != twice).any()
+
+
+def test_a_cloud_that_shrinks_to_a_point_has_lost_no_digits():
+    text = """
+        dimension = 1
+        def potential(x): return np.sum(x**4 / 4 - x**2 / 2)
+        def interaction(x, other): return np.sum((x - other) ** 2) / 2
+    """
+    found = run(own_spec(text, {"temperature": 0}, particles=200))
+    assert found.report["interaction"] == "means" and not found.warnings
+    assert found.final["train_loss"] == pytest.approx(-0.25, abs=1e-6)
