@@ -7,6 +7,7 @@ it is deferred to NumPy. Anything else is refused by name.
 import functools
 import inspect
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -51,12 +52,17 @@ _MATH = {
 }  # fmt: skip
 
 
+def _exported_as(function: Function) -> str:
+    """Name a callable that has no name of its own, by its place in its library or by its type."""
+    library = sys.modules.get(".".join(type(function).__module__.split(".")[:2]))
+    names = (name for name, one in getattr(library, "__dict__", {}).items() if one is function)
+    return next(names, type(function).__name__)
+
+
 def name_of(function: Function) -> str:
     """Return a function's name as users write it, without `numpy.`."""
-    name, owner = (
-        getattr(function, "__name__", type(function).__name__),
-        getattr(function, "__self__", None),
-    )
+    name = getattr(function, "__name__", None) or _exported_as(function)
+    owner = getattr(function, "__self__", None)
     if isinstance(function, np.ufunc):
         return name
     if isinstance(owner, np.ufunc):
