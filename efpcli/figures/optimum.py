@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from efpcli.figures import style
 from efpcli.figures.atoms import atom_figures
 from efpcli.figures.fit import Predictions, fit_figure
-from efpcli.figures.particles import Arrays, MeasurePainter, measure_figure
+from efpcli.figures.particles import Arrays, MeasurePainter, measure_figure, phase_density
 from efpcli.results.optimum import OptimumFinal, PhaseRecord
 from efpcli.spec.schema import DomainSpec
 from efpcli.store import directory as names
@@ -62,10 +62,7 @@ def _phases(
     view: FitData, domain: DomainSpec, optimum: Arrays, phases: list[PhaseRecord]
 ) -> Figure:
     """Draw each phase's density: as curves in one panel, or else as a panel each."""
-    shown = [
-        {key: optimum[f"phase{index}_{key}"] for key in ("axes", "density")}
-        for index in range(min(len(phases), _MOST_PHASES))
-    ]
+    shown = [phase_density(optimum, index) for index in range(min(len(phases), _MOST_PHASES))]
     labels = [f"{style.FREE_ENERGY} = {one['free_energy']:.5g}" for one in phases]
     if len(shown[0]["axes"]) == 1:
         figure, (axes,) = style.panels()
@@ -88,7 +85,8 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
     domain, on_grid = saved_spec(directory).problem.domain, "density" in optimum
     if view.kind != "cloud":
         yield "fit", fit_figure(view, Predictions({"optimum": optimum["prediction"]}))
-    if atoms := names.read_optimum(directory, kind).get("atoms"):
+    report = names.read_optimum(directory, kind)
+    if atoms := report.get("atoms"):
         yield from atom_figures(view, domain, optimum, np.array(atoms)[:, 1:])
         return
     yield (
@@ -96,11 +94,8 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
         measure_figure(view, domain, None if on_grid else optimum, optimum),
     )
     if "phase1_axes" in optimum:
-        yield (
-            "phases",
-            _phases(view, domain, optimum, names.read_optimum(directory, kind)["phases"]),
-        )
+        yield "phases", _phases(view, domain, optimum, report["phases"])
     if "losses" in optimum:
-        yield "cooling", _cooling(optimum, names.read_optimum(directory, kind)["final"])
+        yield "cooling", _cooling(optimum, report["final"])
     if (directory / names.FLOW).exists():
         yield "flow", _flow(read_columns(directory / names.FLOW))

@@ -19,6 +19,11 @@ _SHADES = ["#FBE9DC", "#F6CDB0", "#F0AD80", "#E68A4F"]
 _MOST_DOTS = 4000
 
 
+def phase_density(optimum: Arrays, index: int) -> Arrays:
+    """Return one phase of an optimum, under the keys that the optimum's own density has."""
+    return {key: optimum[f"phase{index}_{key}"] for key in ("axes", "density")}
+
+
 class MeasurePainter:
     """Draws snapshots in one frame, which is fitted to all of them and turned to the last."""
 

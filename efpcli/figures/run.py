@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
-from efpcli.figures.particles import Arrays, measure_figure
-from efpcli.results.optimum import OptimumFinal, PhaseRecord
+from efpcli.figures.particles import Arrays, measure_figure, phase_density
+from efpcli.results.optimum import SAME_LEVEL, OptimumFinal, PhaseRecord
 from efpcli.results.run import optimum_of
 from efpcli.spec.names import DOMAINS, look_up
 from efpcli.store import directory as names
@@ -20,8 +20,6 @@ from efpcli.store.inputs import saved_spec
 from efpcli.store.snapshots import epochs_of, read_snapshot
 
 _MOST_CURVES = 6
-_SAME_LEVEL = 0.01
-"""In λ. Mirror images differ by no more than the error of their grids, which is far less."""
 
 
 def _snapshots(directory: Path) -> list[Arrays]:
@@ -110,10 +108,10 @@ def _nearest_phase(
     optimum: Arrays, phases: list[PhaseRecord], temperature: float, centre: Array
 ) -> Arrays:
     """Of the phases that are equally good, take the one whose mean is nearest to the run's."""
-    best = phases[0]["free_energy"] + _SAME_LEVEL * temperature
+    best = phases[0]["free_energy"] + SAME_LEVEL * temperature
     level = [one["mean"] for one in phases if one["free_energy"] <= best]
     index = np.linalg.norm(np.array(level) - centre, axis=1).argmin()
-    return optimum | {key: optimum[f"phase{index}_{key}"] for key in ("axes", "density")}
+    return optimum | phase_density(optimum, int(index))
 
 
 def run_figures(directory: Path) -> style.Figures:

@@ -17,6 +17,7 @@ from efpcli.optimum.pairs import is_convex, own_pairs, pair_matrix
 from efpcli.optimum.scouts import Landscape
 from efpcli.optimum.stationary import Nodes, State
 from efpcli.problems.problem import Problem
+from efpcli.results.optimum import SAME_LEVEL
 
 _COUNTS = {1: (512, 1000, 12_000), 2: (96, 130, 700), 3: (32, 36, 84)}
 """Cells a side: to find the measure, at the first refinement, and at most."""
@@ -221,7 +222,7 @@ def distinct(values: list[float], moments: list[Array], temperature: float) -> l
         near = 0.1 * moments[index][1] + 1e-300
         if not any((abs(moments[index] - moments[other]) < near).all() for other in kept):
             kept.append(index)
-    level = [one for one in kept if values[one] < values[kept[0]] + 0.01 * temperature]
+    level = [one for one in kept if values[one] < values[kept[0]] + SAME_LEVEL * temperature]
     return [one for one in kept if one not in level[1:]] if len(level) > _STARTS / 2 else kept
 
 

@@ -48,6 +48,10 @@ def percent_of(gap: float | None, best: OptimumFinal, temperature: float) -> flo
     return 100 * gap / abs(value)
 
 
+SAME_LEVEL = 0.01
+"""In λ: phases so near in V^σ are equally good. The error of their grids is far less."""
+
+
 class PhaseRecord(TypedDict):
     """A stationary measure. On a torus its mean is that of the cosines, and then of the sines."""
 
