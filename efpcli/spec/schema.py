@@ -87,7 +87,7 @@ class TableData(Section):
     weight: ColumnName | None = None
     missing: Columns = Field(default=[])
     seed: Seed = 0
-    rules: Annotated[Count, Field(le=3)] = 3
+    rules: Annotated[Count, Field(le=names.RULES)] = names.RULES
 
 
 class CsvData(TableData):

@@ -12,7 +12,8 @@ import numpy as np
 import pydantic_core
 
 from efpcli.aliases import Array
-from efpcli.tables.table import KNOWN_POINT, RULES, SEPARATOR, Table, TextColumn, clean, texts_of
+from efpcli.spec.names import RULES
+from efpcli.tables.table import KNOWN_POINT, SEPARATOR, Table, TextColumn, clean, texts_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 ERROR_CODE = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)", re.I)

@@ -75,8 +75,8 @@ def _spreadsheet(file: BinaryIO, path: Path, reading: Reading) -> Table:
     sheets = (book.get_sheet_by_name(one.name) for one in listed)
     sheet = next((one for one in sheets if one.height), None)
     text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     for row in sheet.to_python(skip_empty_area=False) if sheet else ():
-        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(map(_saved, row))
     text.seek(0)
     table = read_text(text, path, reading)

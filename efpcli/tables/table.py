@@ -12,13 +12,12 @@ from typing import Self
 from efpcli.aliases import Array
 from efpcli.errors import InputError, suggest
 from efpcli.results.notices import Notice, note
+from efpcli.spec.names import RULES
 
 SEPARATOR = "\0"
 KNOWN_POINT = "\ufdd0"
 """Stands for the decimal point of a cell that its source stored as a number, which is thus spared
 every guess about decimal marks. Unicode keeps this character for a program's own use."""
-RULES = 3
-"""How tables are read now. A run of an earlier format is resumed by the rules of that number."""
 
 
 def spelt(value: object) -> str:
