@@ -188,13 +188,13 @@ def estimate_entropy(points: Array, problem: Problem, weights: Array | None = No
     else:
         weights, energy = None, float(problem.reference.potential(points).mean())
     some = points[:NEIGHBOUR_PARTICLES]
-    some = _unrounded(some) if weights is None else some.astype(float)
+    some = some if weights is None else some.astype(float)
     masses = np.full(len(some), 1 / len(some)) if weights is None else weights[: len(some)]
     if domain.freedom <= NEIGHBOUR_DIMENSIONS and count >= _FEWEST_FOR_NEIGHBOURS:
+        some = _unrounded(some) if weights is None else some
         return Entropy(energy - _by_neighbours(some, masses, domain), NEIGHBOURS)
     if domain.compact:
-        rounded = points[: len(some)] if weights is None else some
-        ceiling = _compact_ceiling(rounded, masses / masses.sum(), domain)
+        ceiling = _compact_ceiling(some, masses / masses.sum(), domain)
         return Entropy(energy - ceiling, "marginal_lower_bound")
     ceiling = gaussian_ceiling(points, weights)
     if weights is None and not problem.fits:  # a fit has a tighter bound of its own

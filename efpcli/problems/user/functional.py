@@ -25,16 +25,16 @@ class Functional:
         self.dimension = dimension
 
     def value(self, points: Array, weights: Array, data: Data | None) -> float:
-        return float(self.file.call("functional", (), points.astype(float), weights, data))
+        return float(self.file.call("functional", (), np.asarray(points, float), weights, data))
 
     def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
         """Return δF/δm (m, x) for each row of x."""
-        arguments = x.astype(float), points.astype(float), weights, data
+        arguments = np.asarray(x, float), np.asarray(points, float), weights, data
         return self.file.call("derivative", (len(x),), *arguments)
 
     def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
         """Return its gradient in x."""
-        arguments = x.astype(float), points.astype(float), weights, data
+        arguments = np.asarray(x, float), np.asarray(points, float), weights, data
         return self.file.call("derivative_gradient", x.shape, *arguments)
 
     def check(self, domain: Domain, data: Data | None) -> None:
