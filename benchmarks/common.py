@@ -18,7 +18,7 @@ import efpcli
 _folder = tempfile.TemporaryDirectory(prefix="efp-bench-")
 SCRATCH = Path(_folder.name)
 OPTIMA = json.loads((Path(__file__).parents[1] / "tests/optima.json").read_text())
-SINE_OPTIMUM, SINE_LOSS = OPTIMA[2]["free_energy"], OPTIMA[2]["validation_loss"]
+SINE_OPTIMUM = OPTIMA[2]["free_energy"]
 
 # A small process starts the command, because a child's peak memory starts at its parent's.
 _MEASURE = """

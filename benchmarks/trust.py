@@ -18,7 +18,7 @@ from efpcli.compiler.kernel import compile_seconds
 from efpcli.kernels.machine import available_cores
 from efpcli.results.optimum import ends_of
 
-FIRST_SEEDS, PROBLEMS = {"verdict": 3000, "finding": 4000}, 216
+RUN_SEED, SEARCH_SEED, PROBLEMS = 3000, 4000, 216
 """The defaults and the search were developed on earlier seeds."""
 SLACK = 2e-4
 """In λ: the error of the known answers, which are themselves quadratures."""
@@ -28,8 +28,8 @@ def _hush():
     logging.getLogger("efpcli").setLevel(logging.ERROR)
 
 
-def _over_seeds(judge_one):
-    usual = f"{FIRST_SEEDS[judge_one.__name__]},{PROBLEMS}"
+def _over_seeds(judge_one, first_seed):
+    usual = f"{first_seed},{PROBLEMS}"
     first, count = map(int, os.environ.get("SEEDS", usual).split(","))
     with ProcessPoolExecutor(available_cores(), get_context("spawn"), _hush) as pool:
         yield from pool.map(judge_one, range(first, first + count))
@@ -71,7 +71,7 @@ def verdict(seed):
 def defaults():
     """Runs with untouched defaults on drawn problems. SEEDS=FIRST,COUNT draws others."""
     verdicts = []
-    for one in _over_seeds(verdict):
+    for one in _over_seeds(verdict, RUN_SEED):
         verdicts.append(one)
         if one.outcome != "right" or not all(one.covered):
             print(f"  {one.outcome}, intervals hold: {one.covered}: {one.remark}")
@@ -129,7 +129,7 @@ def finding(seed):
 def certificates():
     """`efp optimum` on drawn problems, half with an interaction. SEEDS=FIRST,COUNT draws others."""
     found = []
-    for one in _over_seeds(finding):
+    for one in _over_seeds(finding, SEARCH_SEED):
         found.append(one)
         slow = one.dimension < 3 and one.seconds > 2
         if one.warned or one.is_off or slow or not one.holds or os.environ.get("EACH"):
