@@ -15,6 +15,7 @@ from efpcli.runs.options import Options
 from efpcli.spec.paths import expanded
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
+from efpcli.store.inputs import with_moved_tables
 from efpcli.studies.axes import Axis, axis_of, read_axis
 
 __all__ = ["Optimum", "Run", "Study", "axes_of", "load", "prepared"]
@@ -34,7 +35,7 @@ def prepared(
     """Yield the spec, the options, and the file that holds the arrays meanwhile, if there are
     any.
     """
-    source = SpecSource.read(spec)
+    source = with_moved_tables(SpecSource.read(spec))
     for key, value in {**(overrides or {}), **({} if seed is None else {"seed": seed})}.items():
         source = source.set(key, value, "the arguments")
     with tempfile.TemporaryDirectory() as folder, observed(progress) as observer:

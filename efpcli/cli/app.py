@@ -11,7 +11,7 @@ from typer.core import TyperCommand
 from efpcli import signals, system
 from efpcli.api.progress import display
 from efpcli.cli import solving, tables, viewing
-from efpcli.cli.streams import prepare_streams
+from efpcli.cli.streams import OutputLost, prepare_streams
 from efpcli.errors import EfpError, Stopped
 from efpcli.system import command
 from efpcli.version import __version__
@@ -84,19 +84,30 @@ def invoke(arguments: list[str]) -> int:
         finally:
             display.close()
             signals.heed()
+            sys.stdout.flush()
     except SystemExit as end:
         return int(end.code or 0)
     except Stopped as stop:
+        _say_notes(stop)
         display.say(f"Stopped.{_how_to_resume()}")
         return stop.exit_code
     except EfpError as error:
+        _say_notes(error)
         display.say(f"Error: {error}{_how_to_resume() if error.exit_code == 1 else ''}")
         return error.exit_code
     except MemoryError:
         display.say("Error: out of memory. Use fewer particles or fewer rows.")
+    except OutputLost as error:
+        display.say(f"Error: {error}")
     except OSError as error:
         display.say(f"Error: {error}{_how_to_resume()}")
     return 1
+
+
+def _say_notes(error: BaseException) -> None:
+    """Show what was added to an error on its way, such as the notices on the data."""
+    for text in getattr(error, "__notes__", []):
+        display.say(text)
 
 
 def _how_to_resume() -> str:

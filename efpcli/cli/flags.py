@@ -86,7 +86,12 @@ def overridden(
 def read_source(spec: str, assignments: list[str] | None, seed: int | None = None) -> "SpecSource":
     from efpcli.spec.source import SpecSource
 
-    source = overridden(SpecSource.read(spec), assignments, seed)
+    source = SpecSource.read(spec)
+    if source.origin.endswith("spec.yaml"):  # any other spec need not wait for the store to load
+        from efpcli.store.inputs import with_moved_tables
+
+        source = with_moved_tables(source)
+    source = overridden(source, assignments, seed)
     source.as_written()  # a slip is reported before the numerical libraries load
     return source
 

@@ -9,20 +9,27 @@ from typing import Any
 from efpcli import system
 
 
+class OutputLost(OSError):
+    """Standard output took no more, as on a full disk."""
+
+
 class _Forgiving(io.FileIO):
     """An output stream that outlives its reader.
 
-    What no one is left to read is dropped. For results, a full disk is still an error.
+    What no one is left to read is dropped. For results, a full disk is an error, told once.
     """
+
+    has_failed = False
 
     def write(self, data: Any) -> int:
         try:
-            return super().write(data)
+            return len(data) if self.has_failed else super().write(data)
         except OSError as error:
             gone = error.errno in (errno.EPIPE, errno.EIO, errno.EBADF, errno.EINVAL)
-            if self.fileno() == 1 and not gone:
-                raise
-            return len(data)
+            if self.fileno() != 1 or gone:
+                return len(data)
+            self.has_failed = True
+            raise OutputLost(f"standard output cannot be written: {error.strerror}") from None
 
 
 def prepare_streams() -> None:

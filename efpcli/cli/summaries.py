@@ -376,34 +376,43 @@ def _settings(values: dict[str, Any], used: int = 0) -> str:
     )
 
 
+def _list(
+    title: str,
+    reports: Sequence[RunReport | OptimumReport],
+    differences: list[dict[str, Any]],
+    folder: str,
+) -> None:
+    """Print a table of directories, with the settings in which they differ."""
+    usual = _usual(differences)
+    rows = []
+    for report, values in zip(reports, differences, strict=True):
+        own = {k: v for k, v in values.items() if v not in (None, [], usual.get(k))}
+        rows.append(
+            [
+                os.path.relpath(report["directory"], folder),
+                report["status"],
+                _number(report["final"].get("validation_loss"), 3),
+                _number(report["final"]["free_energy"], 3),
+                _settings(own, used=page_width() // 2),
+            ]
+        )
+    energy = "V^σ" if title == "run" else "V*"
+    print_table([title, "status", "validation", energy, "settings that differ"], rows)
+    shared = _settings({key: value for key, value in usual.items() if value is not None})
+    if shared:
+        print(printable(textwrap.fill(f"Unless stated: {shared}", 79)))
+
+
 def listing(report: Listing) -> None:
+    folder = report["directory"]
     for problem in report["unreadable"]:
         display.say(f"Warning: {problem}")
-    if not report["runs"]:
-        print(printable(f"There are no runs under {report['directory']}. Try: efp run sine"))
-        return
-    usual = _usual(report["differences"])
-
-    def line(one: RunReport, values: dict[str, Any]) -> list[str]:
-        return [
-            os.path.relpath(one["directory"], report["directory"]),
-            one["status"],
-            _number(one["final"]["validation_loss"], 3),
-            _number(one["final"]["free_energy"], 3),
-            _settings(
-                {
-                    key: value
-                    for key, value in values.items()
-                    if value not in (None, [], usual.get(key))
-                },
-                used=page_width() // 2,
-            ),
-        ]
-
-    header = ["run", "status", "validation", "V^σ", "settings that differ"]
-    print_table(header, map(line, report["runs"], report["differences"]))
-    if shared := _settings({key: value for key, value in usual.items() if value is not None}):
-        print(printable(textwrap.fill(f"Unless stated: {shared}", 79)))
+    if report["runs"]:
+        _list("run", report["runs"], report["differences"], folder)
+    if report["optima"]:
+        _list("optimum", report["optima"], report["optima_differences"], folder)
+    if not (report["runs"] or report["optima"]):
+        print(printable(f"There are no runs under {folder}. Try: efp run sine"))
 
 
 def init(record: InitReport) -> None:

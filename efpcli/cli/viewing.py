@@ -55,15 +55,15 @@ def show(
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Print a run's summary and true status, or a table of runs."""
+    """Print a run's summary and true status, or a table of runs and optima."""
     from efpcli.store import directory as names
-    from efpcli.store.listing import list_runs
+    from efpcli.store.listing import list_results
     from efpcli.studies.study import Study
 
     directory = directory or Path("runs" if Path("runs").is_dir() else ".")
     kind = names.kind_of(directory)
     if kind is None:
-        summaries.emit(list_runs(directory), as_json, summaries.listing)
+        summaries.emit(list_results(directory), as_json, summaries.listing)
     elif kind == "study":
         summaries.emit(Study.load(directory).report(), as_json, summaries.study)
     elif kind == "run":

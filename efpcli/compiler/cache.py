@@ -4,12 +4,15 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import tempfile
 from pathlib import Path
 
 import platformdirs
 
 _DIGEST_BYTES = 32
+_OUR_NAME = re.compile(r".+[.-][0-9a-f]{24}\.(o|npz)(\.\w+)?")
+"""A kernel or an optimum, under its digest; or the draft of one, which a kill has left."""
 MOST_BYTES = 200 * 10**6
 """Room for the kernels of thousands of models, yet small beside a home folder's quota."""
 
@@ -49,11 +52,11 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, code: bytes) -> None:
-    """Keep bytes under a name, if any folder will take it."""
+    """Keep bytes under a name that ends in a digest, if any folder will take them."""
     for folder in _folders():
         with contextlib.suppress(OSError):
             folder.mkdir(exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+            with tempfile.NamedTemporaryFile(dir=folder, prefix=f"{name}.", delete=False) as file:
                 file.write(code + hashlib.sha256(code).digest())
             Path(file.name).replace(folder / name)
             _make_room(folder)
@@ -61,11 +64,8 @@ def write(name: str, code: bytes) -> None:
 
 
 def _make_room(folder: Path) -> None:
-    """Delete the longest unused files until the cache fits.
-
-    The folders of other releases count too.
-    """
-    files = [(path.stat(), path) for path in folder.parent.glob("kernels-*/*")]
+    """Delete the longest unused of our files until they fit. No other file counts, or goes."""
+    files = [(path.stat(), path) for path in folder.iterdir() if _OUR_NAME.fullmatch(path.name)]
     excess = sum(status.st_size for status, _ in files) - MOST_BYTES
     for status, path in sorted(files, key=lambda pair: pair[0].st_mtime):
         if excess <= 0:

@@ -90,4 +90,5 @@ class OptimumReport(Report):
     atoms: NotRequired[list[list[float]]]
     """At the temperature 0: each atom's weight, and then its coordinates."""
     coordinates: NotRequired[list[str]]
+    relative_paths: NotRequired[dict[str, str]]
     model_signature: NotRequired[dict[str, list[float]]]

@@ -3,7 +3,7 @@
 from typing import Any, TypedDict, cast
 
 from efpcli.results.notices import Noticed
-from efpcli.results.optimum import OptimumFinal
+from efpcli.results.optimum import OptimumFinal, OptimumReport
 from efpcli.results.report import Stored
 from efpcli.results.run import Late, RunReport
 
@@ -52,6 +52,8 @@ class Listing(TypedDict):
     directory: str
     runs: list[RunReport]
     differences: list[dict[str, Any]]
+    optima: list[OptimumReport]
+    optima_differences: list[dict[str, Any]]
     unreadable: list[str]
 
 

@@ -87,10 +87,11 @@ def start(source: SpecSource, options: Options) -> RunReport:
                 kind, plan.problem.as_written, driver.measurement.inputs, team
             )
         with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
-            inputs.save(directory)
-            for kind, found in optima.items():
-                optimum.save_optimum(directory, kind, *found)
-            _describe(driver, directory)
+            with names.drafting(directory) as draft:
+                inputs.save(draft)
+                for kind, (report, best) in optima.items():
+                    optimum.save_optimum(draft, kind, report | {"directory": str(directory)}, best)
+                _describe(driver, draft)
             options.observer.opened(directory)
             driver.reporter.auto = auto
             driver.drive(directory)
@@ -127,7 +128,8 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Run
     began = time.perf_counter()
     check_changes(assignments)
     say = options.observer.say
-    with locked(directory, say):
+    with locked(directory, say), names.keeping_replaced(directory):
+        names.finish_replacing(directory)
         report = _earlier_report(directory, say)
         options.observer.opened(directory)
         if report and report["status"] in ("diverged", "finished" * (not assignments)):

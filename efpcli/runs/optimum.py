@@ -42,7 +42,7 @@ from efpcli.store.files import (
     write_csv,
     write_json,
 )
-from efpcli.store.inputs import InputFiles
+from efpcli.store.inputs import InputFiles, relative_paths
 
 _NEGLIGIBLE = 1e-18
 """Of the greatest mass. Most of a grid has less, and need not be kept."""
@@ -64,7 +64,7 @@ def save_optimum(
     if "atoms" in report:
         write_csv(directory / names.ATOMS, ["weight", *report["coordinates"]], report["atoms"])
     write_arrays(directory / names.MEASURES[kind], arrays)
-    write_json(directory / names.REPORTS[kind], report | {"directory": str(directory)})
+    write_json(directory / names.REPORTS[kind], report)
 
 
 def problem_key(problem: Problem) -> str:
@@ -183,10 +183,15 @@ def into_directory(
                 )
     inputs = InputFiles(spec.changed({"problem": problem.settings.model_dump()}))
     report["name"] = spec.name
-    with names.claimed(options.out, f"{spec.name}-{kind}", options.overwrite) as directory:
-        inputs.save(directory)
-        view.save(directory)
+    with (
+        names.claimed(options.out, f"{spec.name}-{kind}", options.overwrite) as directory,
+        names.drafting(directory) as draft,
+    ):
+        report["directory"] = str(directory)
+        report["relative_paths"] = relative_paths(spec, directory)
+        inputs.save(draft)
+        view.save(draft)
         if path:
-            write_csv(directory / names.FLOW, path, np.array([*path.values()]).T.tolist())
-        save_optimum(directory, kind, report, best, problem)
+            write_csv(draft / names.FLOW, path, np.array([*path.values()]).T.tolist())
+        save_optimum(draft, kind, report, best, problem)
     return names.read_optimum(directory, kind)

@@ -129,7 +129,9 @@ class SpecSource:
             while key and key not in self.lines:
                 key = key.rpartition(".")[0]
             place = f"{self.origin}, line {self.lines[key]}" if key else self.origin
-            raise InputError(f"{self.flag(error.key) or place}: {error}") from None
+            placed = InputError(f"{self.flag(error.key) or place}: {error}")
+            placed.__notes__ = getattr(error, "__notes__", [])
+            raise placed from None
 
 
 def to_yaml(spec: Spec) -> str:

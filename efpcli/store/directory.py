@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import re
 import shutil
 import time
@@ -10,10 +11,11 @@ from pathlib import Path
 from typing import cast
 
 from efpcli import system
-from efpcli.errors import InputError
+from efpcli.errors import EfpError, InputError, Stopped
 from efpcli.results.notices import Notice, from_texts, noticed
 from efpcli.results.optimum import OptimumReport
 from efpcli.results.run import RunReport
+from efpcli.store import replacing
 from efpcli.store.files import Record, exists, read_json
 from efpcli.store.lock import LOCK, is_live, locked
 
@@ -38,7 +40,11 @@ _RESULTS = (
 )  # fmt: skip
 
 
-_INPUTS = (SPEC, MODEL, ARRAYS, START, FIT_DATA, SUMMARY, "model", "algorithm")
+_LEFTOVERS = (
+    SPEC, MODEL, ARRAYS, START, FIT_DATA, SUMMARY, "model", "algorithm", *MEASURES.values(), ATOMS,
+    FLOW,
+)  # fmt: skip
+"""What releases up to 0.3.0 left beside the lock, if stopped before their first report."""
 
 
 def safe_name(text: str) -> str:
@@ -47,7 +53,16 @@ def safe_name(text: str) -> str:
     return name.encode()[:100].decode(errors="ignore") or "run"
 
 
+def finish_replacing(directory: Path) -> None:
+    """Move new files into their place, if a stop cut that short. The caller holds the lock."""
+    replacing.finish(directory, _RESULTS)
+
+
 def kind_of(directory: Path) -> str | None:
+    """Tell what a directory holds, by the key of its report."""
+    if replacing.is_pending(directory) and not is_live(directory):
+        with locked(directory):
+            finish_replacing(directory)
     return next((kind for kind, name in REPORTS.items() if exists(directory / name)), None)
 
 
@@ -70,7 +85,7 @@ def has_begun(directory: Path) -> bool:
 
 
 def resumable_kind(directory: Path) -> str:
-    if has_begun(directory):
+    if kind_of(directory) != "study" and has_begun(directory):
         return "run"
     return require_kind(directory, "run", "study")
 
@@ -109,28 +124,28 @@ def redirected(text: str, then: object, now: object) -> str:
     return text.replace(f"{system.command('resume', then)} ", f"{system.command('resume', now)} ")
 
 
-def _is_draft(path: Path) -> bool:
-    return path.name.startswith(".") and path.suffix == ".part"
+def _is_scaffolding(path: Path) -> bool:
+    """Whether it is the lock, or something of ours that was on its way in or out."""
+    is_draft = path.name.startswith(".") and path.suffix == ".part"
+    return is_draft or path.name == LOCK or replacing.is_ours(path.name)
 
 
 def check_free(out: Path | None, overwrite: bool) -> None:
+    """Refuse a directory that holds anything but results which may be replaced."""
     if out is None or not out.exists():
         return
     if not out.is_dir():
         raise InputError(f"{out}: this is a file; --out names a directory")
-    found = {entry.name for entry in out.iterdir() if not _is_draft(entry)}
-    # A run that failed before it had begun leaves its lock, and some copies of its inputs.
-    copies = (
-        {LOCK, *_INPUTS} if LOCK in found and not has_begun(out) and not kind_of(out) else {LOCK}
-    )
-    if found - copies:
-        if kind_of(out) is None and not has_begun(out):
-            raise InputError(f"{out}: it holds files that are not a run; choose another --out")
+    if kind_of(out) or has_begun(out) or replacing.is_pending(out):
         if not overwrite:
             raise InputError(
                 f"{out}: it already holds results. Choose another --out, continue with "
                 "`efp resume`, or replace them with --overwrite"
             )
+        return
+    found = {entry.name for entry in out.iterdir() if not _is_scaffolding(entry)}
+    if found.difference(_LEFTOVERS if exists(out / LOCK) else ()):
+        raise InputError(f"{out}: it holds files that are not a run; choose another --out")
 
 
 def _make(out: Path | None, name: str) -> Path:
@@ -149,16 +164,42 @@ def _make(out: Path | None, name: str) -> Path:
 
 @contextlib.contextmanager
 def claimed(out: Path | None, name: str, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a directory of our own, locked: `out`, or a new one under `runs/`."""
+    """Yield a directory of our own, locked: `out`, or a new one under `runs/`.
+
+    Its first files go through `drafting`. Old results are deleted if the enclosed work ends well.
+    """
     check_free(out, overwrite)
     try:
         directory = _make(out, name)
     except OSError as error:
         raise InputError(f"{out or 'runs'}: cannot be made: {error.strerror}") from None
     with locked(directory):
+        finish_replacing(directory)
         check_free(directory, overwrite)
-        for path in (directory / entry for entry in _RESULTS):
-            if path.is_dir():
-                shutil.rmtree(path)
-            path.unlink(missing_ok=True)
-        yield directory
+        with keeping_replaced(directory):
+            yield directory
+
+
+@contextlib.contextmanager
+def keeping_replaced(directory: Path) -> Iterator[None]:
+    """Keep the results that some work replaces, until that work has ended well."""
+    try:
+        yield
+    except (EfpError, Stopped, KeyboardInterrupt) as error:
+        kept = directory / replacing.REPLACED
+        if os.path.isdir(kept):  # noqa: PTH112  (pathlib may raise, and hide the first error)
+            error.add_note(f"The earlier results are kept in {kept} until this work ends.")
+        raise
+    replacing.discard_replaced(directory)
+
+
+@contextlib.contextmanager
+def drafting(directory: Path) -> Iterator[Path]:
+    """Yield a folder for a claimed directory's first files, which then move in all together."""
+    draft = replacing.new_draft(directory)
+    try:
+        yield draft
+    except BaseException:
+        shutil.rmtree(draft, ignore_errors=True)
+        raise
+    replacing.commit(directory, _RESULTS)

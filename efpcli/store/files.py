@@ -27,14 +27,24 @@ class Damaged(InputError):
     """A file was read, and its content is wrong."""
 
 
-def exists(path: Path) -> bool:
-    """Whether it is a file. An I/O error is never taken for a no."""
+def _mode(path: Path) -> int:
+    """Return a path's type and rights, or 0 if it is absent, which no I/O error is taken for."""
     try:
-        return stat.S_ISREG(patiently(path.stat).st_mode)
+        return patiently(path.stat).st_mode
     except (FileNotFoundError, NotADirectoryError):
-        return False
+        return 0
     except OSError as error:
         raise _unreadable(path, error) from error
+
+
+def exists(path: Path) -> bool:
+    """Whether it is a file."""
+    return stat.S_ISREG(_mode(path))
+
+
+def is_there(path: Path) -> bool:
+    """Whether it is a file or a folder."""
+    return bool(_mode(path))
 
 
 def _unreadable(path: Path, error: OSError) -> EfpError:

@@ -8,8 +8,8 @@ from efpcli.errors import SettingError
 from efpcli.spec.schema import SIDE_FILES, ArraysData, Spec, put
 from efpcli.spec.siblings import with_siblings
 from efpcli.spec.source import SpecSource, to_yaml
-from efpcli.store.directory import ARRAYS, MODEL, SPEC, START
-from efpcli.store.files import Record, read_bytes, write_bytes
+from efpcli.store.directory import ARRAYS, MODEL, SPEC, START, kind_of, read_report
+from efpcli.store.files import Damaged, Record, read_bytes, write_bytes
 
 
 def _laid_out(folder: str, paths: list[Path]) -> dict[Path, str]:
@@ -92,6 +92,18 @@ def follow_move(source: SpecSource, directory: Path, relative: dict[str, str]) -
         if key in relative and not path.exists() and (directory / relative[key]).exists():
             source = source.set(key, (directory / relative[key]).resolve(), source.origin)
     return source
+
+
+def with_moved_tables(source: SpecSource) -> SpecSource:
+    """Find the tables of a directory's own spec, if both have moved since it was written."""
+    kind = kind_of(source.folder) if Path(source.origin).name == SPEC else None
+    if kind is None:
+        return source
+    try:
+        report = read_report(source.folder, kind)
+    except Damaged:
+        return source
+    return follow_move(source, source.folder, report.get("relative_paths", {}))
 
 
 def as_first_read(tree: Record, written_in: int) -> Record:

@@ -85,8 +85,8 @@ def _find_optima(study: Study, options: Options) -> None:
         if cell.problem and not exists(folder / names.REPORTS["optimum"]):
             with engine(options) as team:
                 problem = Problem.build(Spec.model_validate(cell.spec).problem)
-                found = find_optimum("optimum", problem, make_fit_data(problem)[1], team)
-                save_optimum(folder, "optimum", *found)
+                report, best = find_optimum("optimum", problem, make_fit_data(problem)[1], team)
+                save_optimum(folder, "optimum", report | {"directory": str(folder)}, best)
 
 
 def _add_gap(study: Study, cell: Cell) -> None:
@@ -143,16 +143,18 @@ def begin(study: Study, options: Options, arrays: Path | None = None) -> Study:
         names.claimed(options.out, name, options.overwrite) as directory,
     ):
         study.directory = directory
-        if arrays and arrays.exists():
-            write_bytes(kept := (directory / names.ARRAYS).resolve(), read_bytes(arrays))
-            for cell in study.cells:
-                put(cell.spec, "problem.data.path", str(kept))
-        files = {
-            path for cell in study.cells for path in Spec.model_validate(cell.spec).files().values()
-        }
-        study.relative_paths = {
-            str(path): system.relative_path(path, directory.resolve()) for path in files
-        }
+        with names.drafting(directory) as draft:
+            if arrays and arrays.exists():
+                write_bytes(draft / names.ARRAYS, read_bytes(arrays))
+                for cell in study.cells:
+                    put(cell.spec, "problem.data.path", str(directory.resolve() / names.ARRAYS))
+            specs = [Spec.model_validate(cell.spec) for cell in study.cells]
+            study.relative_paths = {
+                str(path): system.relative_path(path, directory.resolve())
+                for spec in specs
+                for path in spec.files().values()
+            }
+            study.save(draft)
         _execute(study, client, options)
     return study
 
@@ -180,7 +182,8 @@ def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
 
 def resume(directory: Path, assignments: Sequence[str], options: Options) -> Study:
     check_changes(assignments)
-    with locked(directory, options.observer.say):
+    with locked(directory, options.observer.say), names.keeping_replaced(directory):
+        names.finish_replacing(directory)
         study = Study.load(directory)
         for cell in study.cells:
             if assignments or _job(study, cell):

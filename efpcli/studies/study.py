@@ -59,10 +59,12 @@ class Study:
             cell.spec = as_first_read(cell.spec, record["format"])
         return cls(cells=cells, directory=directory, format=record["format"], **kept)
 
-    def save(self) -> None:
+    def save(self, folder: Path | None = None) -> None:
+        """Write the list of cells, into the study's directory or a draft of it."""
         self.format = FORMAT
         record = asdict(self) | {"directory": str(self.directory)}
-        write_json(self.directory / names.REPORTS["study"], {**record, **noticed(self.notices)})
+        path = (folder or self.directory) / names.REPORTS["study"]
+        write_json(path, {**record, **noticed(self.notices)})
 
     def home(self, cell: Cell) -> Path:
         return self.directory / names.CELLS / cell.name

@@ -82,12 +82,30 @@ def test_the_key_changes_with_the_cpu_and_the_compiler(monkeypatch, source):
     assert fingerprint.of_toolchain.__wrapped__() != before
 
 
-def test_the_longest_unused_make_room(monkeypatch, tmp_path):
+@pytest.fixture
+def small_cache(monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "_folders", lambda: [tmp_path / "kernels-by-content"])
     monkeypatch.setattr(cache, "MOST_BYTES", 3500)
-    for age, name in enumerate("abc"):
-        cache.write(name, bytes(1000))
-        os.utime(tmp_path / "kernels-by-content" / name, (age, age))
-    assert cache.read("a")
-    cache.write("d", bytes(1000))
-    assert [name for name in "abcd" if cache.read(name)] == ["a", "c", "d"]
+    return tmp_path / "kernels-by-content"
+
+
+def entry(letter):
+    return f"kernel.{fingerprint.digest(letter)}.o"
+
+
+def test_the_longest_unused_make_room(small_cache):
+    for age, letter in enumerate("abc"):
+        cache.write(entry(letter), bytes(1000))
+        os.utime(small_cache / entry(letter), (age, age))
+    assert cache.read(entry("a"))
+    cache.write(entry("d"), bytes(1000))
+    assert [letter for letter in "abcd" if cache.read(entry(letter))] == ["a", "c", "d"]
+
+
+def test_files_of_others_neither_count_nor_go(small_cache):
+    places = ["kernels-thesis/gram.npy", f"kernels-thesis/{entry('x')}", small_cache / "gram.npz"]
+    foreign = [write(place, "x" * 5000) for place in places]
+    for letter in "abcd":
+        cache.write(entry(letter), bytes(1000))
+    assert all(path.exists() for path in foreign)
+    assert sum(bool(cache.read(entry(letter))) for letter in "abcd") == 3
