@@ -9,7 +9,7 @@ from sklearn.model_selection import train_test_split
 
 import efpcli
 from benchmarks.common import SCRATCH, process, seconds, spread
-from efpcli.problems.problem import Problem
+from efpcli.problems.building import build
 from efpcli.spec.source import SpecSource
 
 
@@ -54,5 +54,5 @@ def million() -> None:
         "million", *datasets.make_friedman1(10**6, noise=1, random_state=0)
     )
     spec = SpecSource.read(SCRATCH / "million.yaml").spec()
-    print(f"loads in {seconds(lambda: Problem.build(spec.problem)):.1f} s (target 10)")
+    print(f"loads in {seconds(lambda: build(spec.problem)):.1f} s (target 10)")
     print(f"init {init:.0f} s, run {total:.0f} s, {megabytes:.0f} MB (target 1500)", run.scores)

@@ -32,6 +32,10 @@ class SettingError(InputError):
         return f"{self.key}: {self.reason}"
 
 
+class NotFinite(InputError):
+    """F has no finite value where a solver needs one. Whoever knows the model finds out why."""
+
+
 class Diverged(Exception):
     """A run cannot go on from its state. The message, if there is one, says why."""
 

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import efpcli
-from efpcli.problems.problem import Problem
+from efpcli.problems.building import build
 from efpcli.spec.source import SpecSource
 
 ROOT = Path(__file__).parents[1]
@@ -79,7 +79,7 @@ def own_spec(text, problem=None, **settings):
 
 
 def problem_of(**problem):
-    return Problem.build(SpecSource({"problem": problem}).spec().problem)
+    return build(SpecSource({"problem": problem}).spec().problem)
 
 
 def write(name, text, encoding="utf-8"):
@@ -152,3 +152,8 @@ def shell(*command, code=0, **options):
 
 def texts(data):
     return [notice["text"] for notice in data.notices]
+
+
+def codes(result, level=None):
+    """The codes of a result's notices, or of those of one level."""
+    return {one["code"] for one in result.notices if level in (None, one["level"])}

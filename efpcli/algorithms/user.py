@@ -17,6 +17,9 @@ from efpcli.kernels.generator import FastGenerator
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.problems.problem import Problem
 from efpcli.problems.user.file import UserFile
+from efpcli.problems.user.model import MODEL_NAMES
+from efpcli.problems.user.unused import unused_functions
+from efpcli.results.notices import Notice
 from efpcli.samplers.base import StepInfo
 from efpcli.spec.schema import Spec
 
@@ -48,6 +51,9 @@ class UserAlgorithm(Scheduled):
     @classmethod
     def after_divergence(cls, spec: Spec, problem: Problem) -> str:
         return f"If {spec.algorithm_name} uses inner.step, lower it from {spec.inner.step:g}."
+
+    def notices(self) -> list[Notice]:
+        return unused_functions(self.file.path, ("step", "start"), beside=MODEL_NAMES)
 
     def _show(self) -> None:
         self.cloud.packs[:] = to_packs(self.own["particles"], self.spec.precision)

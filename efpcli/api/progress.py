@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from efpcli.results.notices import Notice, as_line
 from efpcli.runs.options import Observer, so_far
 
 _REDRAW_SECONDS, _FIRST_SECONDS = 0.2, 0.5
@@ -45,6 +46,7 @@ class ProgressDisplay(Observer):
         self._reset()
 
     def _reset(self) -> None:
+        self._told: set[str] = set()
         self._count: tuple[int, int | None, str] | None = None
         self._counted_from, self._detail = (0.0, 0), "starting"
         self._began = self._last_line = time.monotonic()
@@ -65,6 +67,14 @@ class ProgressDisplay(Observer):
 
     def say(self, text: str) -> None:
         self._write(text)
+
+    def tell(self, notice: Notice) -> None:
+        self.say_once(as_line(notice))
+
+    def say_once(self, text: str) -> None:
+        if text not in self._told:
+            self._told.add(text)
+            self.say(text)
 
     def _write(self, text: str) -> None:
         with self._lock, contextlib.suppress(OSError, ValueError, AttributeError):

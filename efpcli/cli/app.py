@@ -107,7 +107,7 @@ def invoke(arguments: list[str]) -> int:
 def _say_notes(error: BaseException) -> None:
     """Show what was added to an error on its way, such as the notices on the data."""
     for text in getattr(error, "__notes__", []):
-        display.say(text)
+        display.say_once(text)
 
 
 def _how_to_resume() -> str:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 from efpcli.api.progress import display, printable
 from efpcli.results.optimum import OptimumFinal, OptimumReport, percent_of
-from efpcli.results.report import is_bound
+from efpcli.results.report import Report, is_bound
 from efpcli.results.run import Gap, RunReport, by_name, optimum_of
 from efpcli.results.study import InitReport, Listing, Spread, StudyReport, Summary, spread_of
 from efpcli.system import command
@@ -30,13 +30,13 @@ _METHODS = {
     "gaussian_lower_bound": "Gaussian lower bound",
     "cooling_and_dual": "cooling, and the tangent",
 }
-_NAME_WIDTH, _MOST_ATOMS = 18, 16
+_NAME_WIDTH, _MOST_ATOMS, _MOST_COLUMNS = 18, 16, 24
 
 
 def emit(record: Record, as_json: bool, in_words: Callable[[Record], None]) -> None:
     display.close()
     for one in sorted(record.get("notices", []), key=operator.itemgetter("level")):
-        display.say(f"{one['level'].capitalize()}: {one['text']}")
+        display.tell(one)
     if as_json:
         from efpcli.store.files import to_json
 
@@ -127,6 +127,20 @@ def _figures(report: RunReport | OptimumReport) -> Lines:
     }
 
 
+def _columns(report: Report) -> Lines:
+    """Say which column of the table is which entry of z."""
+    columns = report.get("columns")
+    if not columns:
+        return {}
+    entries = [f"z[{place}] {name}" for place, name in enumerate(columns["z"])]
+    if len(entries) > _MOST_COLUMNS:
+        entries[_MOST_COLUMNS - 2 : -1] = ["…"]
+    return {
+        "columns": ", ".join(entries),
+        "left out": ", ".join(columns["left_out"][:_MOST_COLUMNS]),
+    }
+
+
 def _print(title: str, lines: Iterable[tuple[str, Any]], *next_command: object) -> None:
     print(printable(title))
     for name, text in lines:
@@ -198,6 +212,7 @@ def run(report: RunReport) -> None:
     if "acceptance_rate" in report:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"
     lines["interaction"] = "interaction" in report and f"computed by {report['interaction']}"
+    lines |= _columns(report)
     lines["cost"] = (
         f"{_number(report['gradient_evaluations'], 3)} gradient evaluations in "
         f"{seconds['solve']:.2f} s ({seconds['total']:.1f} s in all)"
@@ -257,7 +272,7 @@ def optimum(report: OptimumReport) -> None:
     if "log_likelihood" in final:
         total = _number(final["log_likelihood"], 9 if "atoms" in report else 6)
         lines["log-likelihood"] = f"{total}, over the training rows"
-    lines |= _phases(report) | _atoms(report)
+    lines |= _phases(report) | _atoms(report) | _columns(report)
     lines["cost"] = f"{report['seconds']['total']:.1f} s"
     _print(f"{report['name']}: the optimum", lines.items(), "plot", report["directory"])
 
@@ -266,7 +281,7 @@ def exact(report: OptimumReport) -> None:
     lines = _figures(report) | {
         "error in V*": f"{_number(report['final']['error_estimate'], 2)} (estimate)"
     }
-    lines |= _phases(report)
+    lines |= _phases(report) | _columns(report)
     if flow := report.get("flow"):
         lines["the flow's gap"] = (
             f"falls at rate {flow['fitted_rate']:.3g} (α is {flow['learning_rate']:g}), and "

@@ -11,6 +11,10 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
 from efpcli.results.notices import Notice
+from efpcli.tables.table import Table
+
+_MOST_NAMED = 5
+"""Rows in a message: enough to see what they have in common."""
 
 
 class Data(NamedTuple):
@@ -67,6 +71,33 @@ def weighted(z: Array, y: Array, weights: Array | None) -> Data:
     return rows
 
 
+class Places(NamedTuple):
+    """Where some rows stand in the user's table."""
+
+    origin: str
+    unit: str
+    """`line` in a file of text, and otherwise `row`."""
+    numbers: Array
+
+    @classmethod
+    def of(cls, table: Table, rows: Array) -> "Places":
+        if table.lines is None:
+            return cls(table.origin, "row", rows + 1)
+        return cls(table.origin, "line", table.lines[rows])
+
+    def take(self, rows: Array) -> "Places":
+        return self._replace(numbers=self.numbers[rows])
+
+    def __str__(self) -> str:
+        """Name the first few, as in "lines 2 and 3 of data.csv"."""
+        words = [str(number) for number in self.numbers[:_MOST_NAMED]]
+        if len(self.numbers) > _MOST_NAMED:
+            words.append(f"{len(self.numbers) - _MOST_NAMED:,} more")
+        if len(words) == 1:
+            return f"{self.unit} {words[0]} of {self.origin}"
+        return f"{self.unit}s {', '.join(words[:-1])} and {words[-1]} of {self.origin}"
+
+
 @dataclass
 class Dataset:
     train: Data
@@ -78,6 +109,8 @@ class Dataset:
     """The function or density behind generated data."""
     recipe: str | None = None
     """The settings that generated them."""
+    places: tuple[Places, Places] | None = None
+    """Of the training and the validation rows, if they come from a table."""
     source: "Dataset | None" = None
     """The same rows, before their targets were padded for a separated interaction."""
 

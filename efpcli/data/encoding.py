@@ -30,6 +30,10 @@ class Column:
     is_date: bool = False
     originals: list[Any] | None = None
     """The levels as Python values, if they came from an array."""
+    is_constant: bool = False
+    """Whether it is kept only so that a formula finds the other columns in their places."""
+    is_finite: bool = True
+    """Whether it reaches the model without any gap or infinity."""
 
     @property
     def width(self) -> int:
@@ -55,12 +59,16 @@ class Column:
         ]
         return np.array([*places, np.nan])[codes]
 
-    def encode(self, values: Array) -> Array:
+    def encode(self, values: Array, fills: bool = True) -> Array:
+        """Return what `read` gave as a model's inputs. Unless it `fills`, a gap stays NaN."""
         if self.levels is None:
-            return (
-                np.where(np.isnan(values), self.filler, values)[:, None] - self.centre
-            ) / self.scale
-        return np.asarray((values[:, None] == np.arange(self.width)) / self.scale)
+            encoded = (np.where(np.isnan(values), self.filler, values) - self.centre)[:, None]
+        else:
+            encoded = values[:, None] == np.arange(self.width)
+        encoded = encoded / self.scale
+        return np.asarray(
+            encoded if fills else np.where(np.isnan(values)[:, None], np.nan, encoded)
+        )
 
 
 @dataclass
@@ -79,6 +87,12 @@ class Encoding:
     """Whether the file had no header."""
     given_outputs: int | None = None
     """For the task `raw`, how many the data themselves have."""
+    fills: bool = True
+    """Whether a gap is filled in. A likelihood gets NaN."""
+    infinite: bool = False
+    """Whether a feature may be infinite, as it may for a formula of the user's."""
+    left_out: dict[str, list[str]] = field(default_factory=dict)
+    """The columns that are no features, under the reason."""
 
     @classmethod
     def from_json(cls, tree: dict[str, Any]) -> Self:
@@ -104,6 +118,12 @@ class Encoding:
         ]
 
     @property
+    def irregular(self) -> list[int]:
+        """The entries of z, and then of y, that are NaN or infinite in some row."""
+        columns = [one for one in (*self.features, *self.targets) for _ in range(one.width)]
+        return [place for place, column in enumerate(columns) if not column.is_finite]
+
+    @property
     def outputs(self) -> int:
         return len(self.classes) if len(self.classes) > 2 else max(1, len(self.targets))
 
@@ -112,7 +132,7 @@ class Encoding:
         z = np.empty((len(values[0]), self.inputs))
         start = 0
         for column, one in zip(self.features, values, strict=True):
-            z[:, start : start + column.width] = column.encode(one)
+            z[:, start : start + column.width] = column.encode(one, self.fills)
             start += column.width
         return z
 
@@ -141,11 +161,19 @@ class Encoding:
 
     def gaps(self, values: list[Array], place: str = "") -> Iterator[Notice]:
         """Tell of the feature values that were not there. `place` leads each text."""
+        counts = {
+            column.name: int(np.isnan(one).sum())
+            for column, one in zip(self.features, values, strict=True)
+        }
+        if not self.fills and any(counts.values()):
+            names = ", ".join(f"'{name}'" for name, count in counts.items() if count)
+            text = f"{counted(sum(counts.values()), 'missing value')} read as NaN, in {names}"
+            yield note("missing_values", f"{place}{text}")
         for column, one in zip(self.features, values, strict=True):
             name = f"{place}'{column.name}'"
-            if missing := int(np.isnan(one).sum()):
+            if self.fills and counts[column.name]:
                 rule = "the training mean" if column.levels is None else "no category"
-                text = f"{name}: {counted(missing, 'missing value')} read as {rule}"
+                text = f"{name}: {counted(counts[column.name], 'missing value')} read as {rule}"
                 yield note("missing_values", text)
             if column.levels is not None and (unseen := int((one < 0).sum())):
                 text = f"{name}: {counted(unseen, 'label')} unseen in training read as no category"

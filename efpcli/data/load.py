@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from efpcli.data.dataset import Dataset
+from efpcli.data.needs import Needs
 from efpcli.data.synthetic import generate
 from efpcli.data.tabular import from_table
 from efpcli.errors import SettingError, patiently
@@ -17,7 +18,7 @@ from efpcli.tables.frames import Frame, from_arrays
 from efpcli.tables.table import Reading, fold
 
 
-def _from_arrays(settings: ArraysData, task: str | None) -> Dataset:
+def _from_arrays(settings: ArraysData, needs: Needs) -> Dataset:
     try:
         with np.load(io.BytesIO(patiently(settings.path.read_bytes))) as arrays:
             x = from_arrays(arrays, "x")
@@ -41,21 +42,22 @@ def _from_arrays(settings: ArraysData, task: str | None) -> Dataset:
         "features": settings.features or unnamed,
         "target": targets or settings.target,
     }
-    return from_table(table, CsvData.model_validate(settings.model_dump() | columns), task)
+    return from_table(table, CsvData.model_validate(settings.model_dump() | columns), needs)
 
 
-def load_data(settings: DataSpec, task: str | None) -> Dataset:
+def load_data(settings: DataSpec, needs: Needs) -> Dataset:
     """Read or generate the data set.
 
-    The last data set is kept while its files stay as they are, so a sweep's cells share it.
+    The last two are kept while their files stay as they are, so a sweep's cells share them: a table
+    with gaps is read once whole, and once without the rows that its model cannot take.
     """
     files = [value.stat() for _, value in settings if isinstance(value, Path)]
     stamps = tuple((file.st_ino, file.st_size, file.st_ctime_ns) for file in files)
-    return _load(type(settings), settings.model_dump_json(), task, stamps)
+    return _load(type(settings), settings.model_dump_json(), needs, stamps)
 
 
-@functools.lru_cache(maxsize=1)
-def _load(kind: type[DataSpec], text: str, task: str | None, stamps: object) -> Dataset:
+@functools.lru_cache(maxsize=2)
+def _load(kind: type[DataSpec], text: str, needs: Needs, stamps: object) -> Dataset:
     settings = kind.model_validate_json(text)
     if isinstance(settings, CsvData):
         wanted = [*(settings.target or []), *(settings.features or [])]
@@ -63,8 +65,8 @@ def _load(kind: type[DataSpec], text: str, task: str | None, stamps: object) -> 
         return from_table(
             read_table(settings.path, Reading(wanted, settings.header, settings.rules)),
             settings,
-            task,
+            needs,
         )
     if isinstance(settings, ArraysData):
-        return _from_arrays(settings, task)
-    return generate(settings, task)
+        return _from_arrays(settings, needs)
+    return generate(settings, needs.task)

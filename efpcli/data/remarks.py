@@ -94,21 +94,25 @@ def shortened(notes: list[Notice]) -> list[Notice]:
     return kept
 
 
-def scaling(encoding: Encoding, rows: Data, reader: str) -> list[Notice]:
-    """Tell that the user's function `reader` gets scaled values, and warn if they were counts."""
+def scaling(encoding: Encoding, rows: Data, reader: str, is_likelihood: bool) -> list[Notice]:
+    """Tell that the user's function `reader` gets scaled values.
+
+    That is a warning for a likelihood, whose meaning it changes, and for counts.
+    """
     columns = [*encoding.features, *encoding.targets]
     if all(one.centre == 0 and one.scale == 1 for one in columns):
         return []
     remedy = "For the table's own values, set problem.data.standardize: false"
     # Whole numbers among the inputs of a regression are mostly ages or years, and scale harmlessly.
-    outcomes, values = (
-        (encoding.targets, rows.y) if encoding.targets else (encoding.features, rows.z)
-    )
+    outcomes = encoding.targets or encoding.features
+    values = rows.y if encoding.targets else rows.z
     for column, scaled in zip(outcomes, values.T, strict=False):
-        own = scaled * column.scale + column.centre
-        if column.centre and own.min() > -0.5 and np.allclose(own, np.rint(own), 0, 1e-6):
+        own = scaled[np.isfinite(scaled)] * column.scale + column.centre
+        are_counts = (own > -0.5).all() and np.allclose(own, np.rint(own), 0, 1e-6)
+        if column.centre and are_counts and not column.is_constant:
             text = (
                 f"'{column.name}' holds counts, which reach {reader} centred, so many are negative"
             )
             return [warning("scaled_counts", f"{text}. {remedy}.")]
-    return [note("scaled_data", f"{reader} gets the data centred and scaled. {remedy}")]
+    make = warning if is_likelihood else note
+    return [make("scaled_data", f"{reader} gets the data centred and scaled. {remedy}.")]

@@ -1,5 +1,6 @@
 """From the user's table to a data set: choosing columns, holding out rows, fitting the scaling."""
 
+import copy
 import math
 import re
 from collections.abc import Callable
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.data.dataset import Data, Dataset, weighted
+from efpcli.data.dataset import Data, Dataset, Places, weighted
 from efpcli.data.encoding import Column, Encoding
+from efpcli.data.needs import Needs
 from efpcli.data.remarks import absent_classes, listed, near_twins, shortened, suspects
 from efpcli.errors import InputError, SettingError
 from efpcli.kernels.machine import require_memory
@@ -21,6 +23,8 @@ from efpcli.tables.formats import read_table
 from efpcli.tables.table import SEPARATOR, Reading, Table, TextColumn, counted, texts_of
 
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.I)
+_FORMULA_RULES = 4
+"""The first rules under which a formula gets the table as it is. Before, it got a network's."""
 
 
 def _refuse_totals(table: Table) -> None:
@@ -44,15 +48,19 @@ def _positions(table: Table, settings: CsvData, key: str) -> list[int]:
         raise SettingError(f"problem.data.{key}", str(error)) from None
 
 
-def _weights(cells: ColumnReader, settings: CsvData) -> Array:
+def _weights(cells: ColumnReader, settings: CsvData, fills: bool) -> Array:
     """Read the weight of each row, which is 1 where the spec names no column."""
     table = cells.table
     if not settings.weight:
         return np.ones(len(table))
     weights = cells.numbers(index := _positions(table, settings, "weight")[0])
-    if (bad := ~(weights >= 0)).any():
+    if not fills and np.isnan(weights).any():  # a row of nothing but gaps needs no weight
+        gaps = [cells.labels(column)[1] < 0 for column in range(len(table.names))]
+        weights[np.all(gaps, axis=0)] = 0
+    if (bad := ~((weights >= 0) & (weights < np.inf))).any():
         row = int(bad.argmax())
-        fault = "is missing" if np.isnan(weights[row]) else f"{weights[row]:g} is negative"
+        sign = "negative" if weights[row] < 0 else "infinite"
+        fault = "is missing" if np.isnan(weights[row]) else f"{weights[row]:g} is {sign}"
         raise table.error(row, index, f"the weight {fault}. A weight of 0 leaves a row out")
     if len(table) and not weights.any():
         raise table.error(0, index, "the weight is 0, as is that of every other row")
@@ -152,23 +160,35 @@ def _varies(values: Array, rules: int) -> bool:
 
 def _fit(column: Column, values: Array, weights: Array, settings: CsvData) -> bool:
     """Set the scaling from the training rows, and say whether the column varies there."""
-    present, weights = values[~np.isnan(values)], weights[~np.isnan(values)]
+    known = np.isfinite(values)
+    present = values[known]
+    weights = weights[known]
     varies = bool(len(present)) and _varies(present, settings.rules)
     if column.levels is None and len(present):
         column.filler = float(np.average(present, weights=weights))
         if settings.standardize:
             spread = math.sqrt(np.average((present - column.filler) ** 2, weights=weights))
             column.centre, column.scale = column.filler, (varies and spread) or 1.0
-    return varies
+    return varies or bool(np.isinf(values).any())
 
 
-def _complete(targets: list[Array], weights: Array, origin: str, notes: list[Notice]) -> Array:
-    """Return the rows that have their targets, and some weight."""
-    gaps = np.isnan(targets).any(axis=0) if targets else np.zeros(len(weights), bool)
+def _complete(
+    table: Table, targets: list[Array], weights: Array, needs: Needs, notes: list[Notice]
+) -> Array:
+    """Return the rows that have their targets and some weight, and that the model can take."""
+    rows = np.flatnonzero(weights > 0)
+    gaps = np.asarray(np.isnan(np.reshape(targets, (len(targets), len(weights)))).any(axis=0))
     if gaps.any():
-        text = f"{counted(int(gaps.sum()), 'row')} of the {origin} left out: missing target"
+        places = Places.of(table, np.flatnonzero(gaps))
+        text = f"{counted(int(gaps.sum()), 'row')} left out: missing target, on {places}"
         notes.append(note("missing_target", text))
-    return np.flatnonzero(~gaps & (weights > 0))
+    rows = rows[~gaps[rows]]
+    places = Places.of(table, rows)
+    skipped = np.isin(places.numbers, [n for origin, n in needs.skipped if origin == table.origin])
+    if skipped.any():
+        text = f"{counted(int(skipped.sum()), 'row')} left out, as a gap leaves the likelihood"
+        notes.append(note("rows_left_out", f"{text} without a value: {places.take(skipped)}"))
+    return np.asarray(rows[~skipped])
 
 
 def _rows(
@@ -179,8 +199,17 @@ def _rows(
     return weighted(z, encoding.y([values[rows] for values in targets], len(rows)), weights[rows])
 
 
-def _reader(table: Table, settings: CsvData, habit: str | None = None) -> ColumnReader:
-    return ColumnReader(table, settings.decimal, habit, settings.missing, settings.rules)
+def _reader(
+    table: Table, settings: CsvData, infinite: bool, habit: str | None = None
+) -> ColumnReader:
+    return ColumnReader(table, settings.decimal, habit, settings.missing, settings.rules, infinite)
+
+
+def _read_targets(cells: ColumnReader, encoding: Encoding) -> list[Array]:
+    """Read the targets. Only a likelihood can make sense of one that is infinite."""
+    strict = copy.copy(cells)
+    strict.infinite = cells.infinite and not encoding.fills
+    return [column.read(strict) for column in encoding.targets]
 
 
 def _categorical(table: Table, settings: CsvData) -> list[int]:
@@ -192,24 +221,24 @@ def _categorical(table: Table, settings: CsvData) -> list[int]:
     return [*_positions(table, settings, "categorical"), *declared]
 
 
-def _second_file(path: Path, encoding: Encoding, settings: CsvData, notes: list[Notice]) -> Data:
+def _second_file(
+    path: Path, encoding: Encoding, settings: CsvData, needs: Needs, notes: list[Notice]
+) -> tuple[Data, Places]:
     names = [column.name for column in (*encoding.features, *encoding.targets)]
     names += [settings.weight] if settings.weight else []
-    cells = _reader(
-        read_table(path, Reading(names, settings.header, settings.rules)),
-        settings,
-        encoding.decimal,
-    )
-    _refuse_totals(cells.table)
-    notes += cells.table.notices
+    table = read_table(path, Reading(names, settings.header, settings.rules))
+    cells = _reader(table, settings, encoding.infinite, encoding.decimal)
+    _refuse_totals(table)
+    notes += table.notices
     features = [column.read(cells) for column in encoding.features]
-    targets = [column.read(cells) for column in encoding.targets]
+    targets = _read_targets(cells, encoding)
     if encoding.classes and (unknown := targets[0] < 0).any():
-        index = cells.table.find(encoding.targets[0].name)
-        raise cells.table.error(int(unknown.argmax()), index, "the training file lacks this class")
-    rows = _complete(targets, weights := _weights(cells, settings), "validation file", notes)
-    notes += encoding.gaps(features, "validation file, ")
-    return _rows(encoding, features, targets, weights, rows)
+        index = table.find(encoding.targets[0].name)
+        raise table.error(int(unknown.argmax()), index, "the training file lacks this class")
+    weights = _weights(cells, settings, encoding.fills)
+    rows = _complete(table, targets, weights, needs, notes)
+    notes += encoding.gaps([values[rows] for values in features], "validation file, ")
+    return _rows(encoding, features, targets, weights, rows), Places.of(table, rows)
 
 
 def _roles(
@@ -236,58 +265,101 @@ def _roles(
     return task, targets, chosen
 
 
-def from_table(table: Table, settings: CsvData, task: str | None) -> Dataset:
-    """Make a data set of a table. Where `task` is None, the target column decides it."""
-    _refuse_totals(table)
-    cells = _reader(table, settings)
-    task, target_places, chosen = _roles(cells, settings, task)
+def _add_features(
+    cells: ColumnReader,
+    settings: CsvData,
+    encoding: Encoding,
+    places: list[int],
+    fit: Callable[[Column, Array], bool],
+    keeps_constants: bool,
+    notes: list[Notice],
+) -> list[Array]:
+    """Add to the encoding those of some columns that serve as features, and return their values."""
+    table = cells.table
     categorical = _categorical(table, settings)
-    encoding = Encoding(task, [], [_target(cells, i, task) for i in target_places], cells.decimal)
-    encoding.missing, encoding.rules = settings.missing, settings.rules
-    encoding.offered = [name for i, name in enumerate(table.names) if i not in target_places]
-    encoding.by_position, notes = not table.named, list(table.notices)
-    targets = [column.read(cells) for column in encoding.targets]
-    complete = _complete(targets, weights := _weights(cells, settings), "table", notes)
-    train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
-    for column, values in zip(encoding.targets, targets, strict=True):
-        _fit(column, values[train], weights[train], settings)
-
-    features, taken = [], [*target_places, *_positions(table, settings, "weight")]
-    left_out: dict[str, list[str]] = {}
-    for index in chosen or [i for i in range(len(table.names)) if i not in taken]:
-        found = _feature(cells, index, index in categorical, bool(chosen))
-        if isinstance(found, Column) and task == "density" and found.levels is not None:
+    chosen = bool(settings.features) or (encoding.task == "density" and bool(settings.target))
+    features = []
+    for index in places:
+        name = table.names[index]
+        found = _feature(cells, index, index in categorical, chosen)
+        if found == "empty" and keeps_constants and not cells.is_identifier(index):
+            found = Column(name)
+        if isinstance(found, Column) and encoding.task == "density" and found.levels is not None:
             found = "text, in a density"
-        elif isinstance(found, Column):
+        if isinstance(found, Column):
             values = found.read(cells)
-            if (varies := _fit(found, values[train], weights[train], settings)) or chosen:
-                if not varies and found.levels is None:
-                    text = f"'{found.name}' is constant on the training rows, but for rounding"
-                    notes.append(note("constant_column", text))
+            varies = fit(found, values)
+            if not varies and chosen and found.levels is None:
+                text = f"'{found.name}' is constant on the training rows, but for rounding"
+                notes.append(note("constant_column", text))
+            found.is_constant = not (varies or chosen)
+            if keeps_constants or not found.is_constant:
                 encoding.features.append(found)
                 features.append(values)
                 continue
             found = "constant"
-        left_out.setdefault(found, []).append(f"'{table.names[index] or f'column {index + 1}'}'")
-    for why, names in left_out.items():
-        notes.append(note("columns_left_out", f"left out ({why}): {listed(names)}"))
+        encoding.left_out.setdefault(found, []).append(name or f"column {index + 1}")
+    for why, names in encoding.left_out.items():
+        quoted = [f"'{name}'" for name in names]
+        notes.append(note("columns_left_out", f"left out ({why}): {listed(quoted)}"))
     if not encoding.inputs:
         reasons = ["no column serves as a feature", *noticed(notes)["notes"]]
         raise SettingError("problem.data.path", "; ".join(reasons))
-    if settings.standardize and task != "density":
+    if settings.standardize and encoding.task != "density":
         # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
+        count = sum(not column.is_constant for column in encoding.features)
         for column in encoding.features:
-            column.scale *= math.sqrt(len(features))
-    for column, values in zip(
-        [*encoding.targets, *encoding.features], [*targets, *features], strict=True
-    ):
-        notes += suspects(column, values)
-    notes += [*encoding.gaps(features), *near_twins(encoding)]
+            column.scale *= math.sqrt(count or 1)
+    return features
 
+
+def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
+    """Make a data set of a table, as a model needs it."""
+    _refuse_totals(table)
+    if settings.rules < _FORMULA_RULES:
+        needs = Needs(needs.task)
+    cells = _reader(table, settings, needs.is_formula)
+    task, target_places, chosen = _roles(cells, settings, needs.task)
+    encoding = Encoding(
+        task=task,
+        features=[],
+        targets=[_target(cells, index, task) for index in target_places],
+        decimal=cells.decimal,
+        missing=settings.missing,
+        rules=settings.rules,
+        offered=[name for i, name in enumerate(table.names) if i not in target_places],
+        by_position=not table.named,
+        fills=settings.rules < _FORMULA_RULES or not (task == "density" or needs.is_likelihood),
+        infinite=needs.is_formula,
+    )
+    notes = list(table.notices)
+    targets = _read_targets(cells, encoding)
+    weights = _weights(cells, settings, encoding.fills)
+    complete = _complete(table, targets, weights, needs, notes)
+    train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
+
+    def fit(column: Column, values: Array) -> bool:
+        used = values[complete]
+        column.is_finite = not (np.isinf(used) if encoding.fills else ~np.isfinite(used)).any()
+        return _fit(column, values[train], weights[train], settings)
+
+    for column, values in zip(encoding.targets, targets, strict=True):
+        fit(column, values)
+    taken = [*target_places, *_positions(table, settings, "weight")]
+    places = chosen or [i for i in range(len(table.names)) if i not in taken]
+    features = _add_features(cells, settings, encoding, places, fit, needs.keeps_constants, notes)
+    columns = zip([*encoding.targets, *encoding.features], [*targets, *features], strict=True)
+    for column, values in columns:
+        notes += suspects(column, values[~np.isinf(values)])
+    notes += encoding.gaps([values[complete] for values in features])
+    notes += near_twins(encoding)
+
+    rows = _rows(encoding, features, targets, weights, train)
     if isinstance(settings.validation, Path):
-        validation = _second_file(settings.validation, encoding, settings, notes)
+        validation, others = _second_file(settings.validation, encoding, settings, needs, notes)
     else:
         validation = _rows(encoding, features, targets, weights, held)
-    rows = _rows(encoding, features, targets, weights, train)
+        others = Places.of(table, held)
     warnings = absent_classes(encoding, rows, validation, settings.stratify or not len(held))
-    return Dataset(rows, validation, encoding, [*shortened(notes), *warnings])
+    notices = [*shortened(notes), *warnings]
+    return Dataset(rows, validation, encoding, notices, places=(Places.of(table, train), others))

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.errors import EfpError, SettingError
+from efpcli.errors import NotFinite, SettingError
 from efpcli.estimates.annealing import aim
 from efpcli.estimates.budget import tick
 from efpcli.estimates.dual import Gibbs
@@ -33,7 +33,7 @@ _EDGE_MASS, _CROWDED_EDGE = 1e-7, 1e-3
 _ADVICE = "`efp optimum` and --gap estimate it on any problem"
 
 
-class GridLost(EfpError):
+class GridLost(NotFinite):
     """The measure ran off the grid, or shrank below its rounding."""
 
 
@@ -202,8 +202,9 @@ def _quadrature(field: Field) -> Optimum:
     problem = field.problem
     temperature, axes = problem.settings.temperature, axis_count(problem)
     radius, count = 7 * problem.reference.std, _FIRST_COUNT[axes]
-    if problem.model.density and problem.data.train.z.size:
-        radius = max(radius, 1.2 * float(np.abs(problem.data.train.z).max()))
+    z = problem.data.train.z
+    if problem.model.density and z.size:
+        radius = max(radius, 1.2 * float(np.abs(z[np.isfinite(z)]).max()))
     most = min(_MOST_NODES, _MOST_FEATURES / problem.rows)
     grid = Grid.build(field, radius, count)
     gibbs = continuation(grid, temperature, _CROWDED_EDGE)

@@ -5,18 +5,17 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.errors import SettingError
+from efpcli.errors import NotFinite, SettingError
 from efpcli.estimates.budget import tick
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.resample import normalised
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.problems.causes import require_every_row
 from efpcli.problems.problem import Problem
 from efpcli.problems.reference import Reference
 from efpcli.problems.user.modes import descended
 
-_WIDTHS = (0.5, 1, 2, 4, 8, 16, 64)
-"""Of the starts, in units of the reference's."""
 _SCOUTS, _CENTRES, _DRAWS = 1024, 16, 4096
 """The last two are of the importance sample, which need only be right to a factor of e."""
 _ENDLESS = 1e12
@@ -58,10 +57,9 @@ class Landscape:
 
 def far_and_near(problem: Problem, count: int, rng: np.random.Generator | None = None) -> Array:
     """Draw points all over a compact domain, or else at many times the reference's width."""
-    x = problem.domain.sample(rng or np.random.default_rng(0), count)
-    if not problem.domain.compact:
-        x *= problem.reference.std * np.resize(_WIDTHS, count)[:, None]
-    return x
+    return problem.domain.far_and_near(
+        rng or np.random.default_rng(0), count, problem.reference.std
+    )
 
 
 def scouted_log_z(field: Field, draws: Array, rng: np.random.Generator) -> tuple[float, Array]:
@@ -92,6 +90,8 @@ def scouted_log_z(field: Field, draws: Array, rng: np.random.Generator) -> tuple
 
 def require_numbers(problem: Problem) -> None:
     """Refuse a potential that is NaN where the reference has mass, or falls without end."""
+    if problem.settings.temperature:
+        require_every_row(problem)
     if not problem.potential:
         return
     x = problem.reference.sample(np.random.default_rng(0), _PROBES)
@@ -102,11 +102,9 @@ def require_numbers(problem: Problem) -> None:
         where = ", ".join(
             f"{one:.3g}" for one in bad[np.abs(bad).sum(axis=1).argsort()[len(bad) // 2]][:8]
         )
-        raise SettingError(
-            "problem.domain",
-            f"the potential is NaN at x = ({where}), and on {len(bad) / _PROBES:.0%} of the "
-            "reference's mass. Keep to where it is defined with a box, such as "
-            "{kind: box, low: 0, high: 10}",
+        share = len(bad) / _PROBES
+        raise NotFinite(
+            f"the potential is NaN at x = ({where}), and in {share:.0%} of the cases tried"
         )
     if not (problem.has_field or problem.domain.compact):
         field = Field(problem, "float64", ThreadTeam(1))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from efpcli.algorithms.newton import DualNewton
-from efpcli.errors import EfpError, SettingError
+from efpcli.errors import NotFinite, SettingError
 from efpcli.estimates.bridge import is_network
 from efpcli.estimates.budget import OutOfTime, capped, stopwatch, tick
 from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
@@ -178,5 +178,5 @@ def search(problem: Problem, team: ThreadTeam, seconds: float | None, seed: int)
         level = warning if is_warned(best) or not math.isfinite(_width(best)) else note
         best.notices.append(level("short_search", f"{text} Give it more time."))
     if best is None:
-        raise EfpError("the search diverged, so there is no estimate of V*. Is F bounded below?")
+        raise NotFinite("the search diverged, so there is no estimate of V*. Is F bounded below?")
     return best

@@ -57,10 +57,14 @@ class LogLikelihood:
             self.root = _logarithm(model.formula[0])
             self._slopes = gradient(self.root, model.stages.x)
 
-    def __call__(self, x: Array, z: Array) -> Array:
+    def raw(self, x: Array, z: Array) -> Array:
+        """Return the logarithms, with NaN where the likelihood is NaN."""
         if self.root is None:
             return np.asarray(np.log(self.model.values(x, z)[:, 0]))
-        logs = tabulate([self.root], len(x), x=x, z=z)[:, 0]
+        return tabulate([self.root], len(x), x=x, z=z)[:, 0]
+
+    def __call__(self, x: Array, z: Array) -> Array:
+        logs = self.raw(x, z)
         return np.where(np.isnan(logs), -np.inf, logs)
 
     def slopes(self, x: Array, z: Array) -> Array:
@@ -94,7 +98,9 @@ class Rescaled(TracedModel):
             log = rebuilt([likelihood.root], graph, {"x": x.nodes, "z": z.nodes})[0]
             return nodes_of(graph, [(log - z.nodes[-1]).call("exp")])
 
-        super().__init__(formula, len(likelihood.model.coordinates), inputs + 1)
+        model = likelihood.model
+        assert isinstance(model, TracedModel)
+        super().__init__(formula, len(model.coordinates), inputs + 1, irregular=model.irregular)
         self._logs = log_constants
 
     def rows(self, z: Array, precision: str) -> Rows:

@@ -112,7 +112,7 @@ def _rewritten(problem: Problem, found: Separation, points: Array) -> Problem:
         return nodes_of(graph, copy(own)(graph, x, z) + copy(features)(graph, x, z))
 
     size, data = problem.dimension, problem.data
-    joined = TracedModel(both, size, model.inputs)
+    joined = TracedModel(both, size, model.inputs, irregular=model.irregular)
     joined.density = model.density
     train, validation = (
         one.with_targets(padded(one.y, joined.outputs)) for one in (data.train, data.validation)

@@ -1,7 +1,10 @@
 """Warnings and notes. Code decides by a notice's `code`; its `text` is only ever shown."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Literal, TypedDict
+
+from efpcli.errors import EfpError
 
 Level = Literal["warning", "note"]
 Code = Literal[
@@ -9,9 +12,11 @@ Code = Literal[
     "lines_skipped", "comments_read", "no_header", "legacy_encoding", "repeated_name",
     "other_sheets", "missing_target", "missing_values", "unseen_labels", "columns_left_out",
     "constant_column", "suspect_value", "similar_labels", "absent_class", "more_notes",
+    "rows_left_out", "columns_moved",
     # The model.
     "helper_function", "not_traced", "model_changed", "formula_differs", "scaled_data",
-    "scaled_counts", "reference_constant",
+    "scaled_counts", "reference_constant", "misspelt_function", "unused_function",
+    "file_left_behind",
     # A run.
     "diverged", "oscillates", "unstable", "not_settled", "low_acceptance", "overheated",
     "frozen", "step_bias", "unfelt_jump", "rounding", "off_equilibrium",
@@ -57,6 +62,22 @@ def noticed(notices: Iterable[Notice]) -> Noticed:
         warnings=[one["text"] for one in found if one["level"] == "warning"],
         notes=[one["text"] for one in found if one["level"] == "note"],
     )
+
+
+def as_line(notice: Notice) -> str:
+    return f"{notice['level'].capitalize()}: {notice['text']}"
+
+
+@contextlib.contextmanager
+def shown_beside_errors(notices: Iterable[Notice]) -> Iterator[None]:
+    """Add some notices to an error that is raised inside, as they often hold its cause."""
+    try:
+        yield
+    except EfpError as error:
+        for line in map(as_line, notices):
+            if line not in getattr(error, "__notes__", []):
+                error.add_note(line)
+        raise
 
 
 def from_texts(warnings: Iterable[str], notes: Iterable[str]) -> list[Notice]:

@@ -91,4 +91,3 @@ class OptimumReport(Report):
     """At the temperature 0: each atom's weight, and then its coordinates."""
     coordinates: NotRequired[list[str]]
     relative_paths: NotRequired[dict[str, str]]
-    model_signature: NotRequired[dict[str, list[float]]]

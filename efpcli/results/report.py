@@ -37,7 +37,38 @@ class Environment(TypedDict):
     cpu: str
 
 
-class Report(Stored, Environment):
+class Fingerprint(TypedDict):
+    """What one function of the user's computes. Only a traced one has the two digests."""
+
+    values: list[float]
+    graph: NotRequired[str]
+    tables: NotRequired[str]
+
+
+class Identity(TypedDict):
+    """What a model file computes. `rows` are those at which its `values` were taken."""
+
+    tracer: str
+    rows: list[list[float]]
+    functions: dict[str, Fingerprint]
+
+
+class Columns(TypedDict):
+    """How a table reaches a formula of the user's."""
+
+    z: list[str]
+    left_out: list[str]
+
+
+class Described(TypedDict, total=False):
+    """What a report tells of a model file."""
+
+    model_signature: dict[str, list[float]]
+    model_identity: Identity
+    columns: Columns
+
+
+class Report(Stored, Environment, Described):
     seconds: Seconds
     scores: dict[str, float]
     trivial_scores: NotRequired[dict[str, float]]

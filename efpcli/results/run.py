@@ -48,7 +48,6 @@ class RunReport(Report):
     threads: int
     auto: dict[str, float | str]
     relative_paths: dict[str, str]
-    model_signature: NotRequired[dict[str, list[float]]]
     acceptance_rate: NotRequired[float]
     interaction: NotRequired[str]
     exact: NotRequired[OptimumFinal]

@@ -20,7 +20,7 @@ def _is_picture(z: Array) -> bool:
 def _kind(problem: Problem) -> str:
     encoding = problem.data.encoding
     numbers = encoding.inputs if all(one.levels is None for one in encoding.features) else 0
-    if not problem.model.predicts or encoding.task == "raw":
+    if not problem.model.predicts or encoding.task == "raw" or encoding.irregular:
         return "cloud"
     if encoding.task == "density":
         z = problem.data.train.z

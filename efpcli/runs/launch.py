@@ -7,9 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from efpcli.algorithms.start import starting_points
-from efpcli.errors import InputError, SettingError
+from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.problem import CHANGED, changed_functions
+from efpcli.problems.causes import explained
+from efpcli.problems.identity import CHANGED, changed, changed_signature, identity, signature
+from efpcli.results.optimum import Optimum, OptimumReport
 from efpcli.results.run import RunReport, chosen
 from efpcli.runs.automatic import resolve
 from efpcli.runs.driver import Driver
@@ -24,10 +26,8 @@ from efpcli.store.files import FORMAT, Damaged, exists, read_json, set_aside, wr
 from efpcli.store.inputs import InputFiles, as_first_read, follow_move
 from efpcli.store.lock import locked
 
-NOT_FINITE = (
-    "F is not finite at the starting particles. If it is defined only on a part of the space, give "
-    "initial(rng, count), or a box for problem.domain"
-)
+_URGENT = ("file_left_behind", "misspelt_function", "columns_moved")
+"""Notices that are also told when a run starts, while it is cheap to act on them."""
 
 
 def checked(source: SpecSource, options: Options) -> Plan:
@@ -36,7 +36,8 @@ def checked(source: SpecSource, options: Options) -> Plan:
         if options.exact or options.gap:
             from efpcli.runs import optimum  # most runs need none of it, and start sooner
 
-            optimum.check(plan.problem.as_written, options)
+            with explained(plan.problem):
+                optimum.check(plan.problem.as_written, options)
     return plan
 
 
@@ -62,38 +63,62 @@ def _describe(driver: Driver, directory: Path) -> None:
     write_json(directory / names.ENCODING, {"format": FORMAT, "encoding": encoding})
 
 
+def _prepared(plan: Plan, team: ThreadTeam, options: Options, began: float) -> Driver:
+    """Resolve what is `auto`, and set the run up."""
+    keys = plan.automatic()
+    plan = resolve(_with_sound_formulas(plan, team), team)
+    if plan.any_precision and plan.spec.precision == "float64":
+        keys.append("precision")
+    auto = {key: plan.spec.get(key) for key in keys}
+    if auto:
+        options.observer.say(f"auto chose {chosen(auto)}")
+    driver = Driver(plan, team, options, began)
+    driver.reporter.auto = auto
+    first = driver.at.rows[0]
+    if first["entropy"] == math.inf:
+        raise InputError(OUTSIDE)
+    if plan.problem.code and not math.isfinite(first["train_loss"]):
+        raise NotFinite(
+            f"{plan.spec.problem.model.path}: F is not finite at the starting particles"
+        )
+    return driver
+
+
+def _optima(driver: Driver) -> dict[str, tuple[OptimumReport, Optimum]]:
+    """Find the optima that the options ask for, by their kind."""
+    found = {}
+    problem = driver.plan.problem.as_written
+    for kind, is_wanted in (("exact", driver.options.exact), ("optimum", driver.options.gap)):
+        if is_wanted:
+            from efpcli.runs.optimum import find_optimum
+
+            found[kind] = find_optimum(kind, problem, driver.measurement.inputs, driver.team)
+    return found
+
+
 def start(source: SpecSource, options: Options) -> RunReport:
+    """Carry out a new run, in a directory of its own."""
     began = time.perf_counter()
     source.as_written()
     names.check_free(options.out, options.overwrite)
     with engine(options) as team:
         plan = checked(source, options)
-        keys = plan.automatic()
-        with source.located():
-            plan = resolve(_with_sound_formulas(plan, team), team)
-        keys += ["precision"] * (plan.any_precision and plan.spec.precision == "float64")
-        if auto := {key: plan.spec.get(key) for key in keys}:
-            options.observer.say(f"auto chose {chosen(auto)}")
-        driver, inputs = Driver(plan, team, options, began), InputFiles(plan.spec)
-        if driver.at.rows[0]["entropy"] == math.inf:
-            raise InputError(OUTSIDE)
-        if plan.problem.code and not math.isfinite(driver.at.rows[0]["train_loss"]):
-            raise InputError(f"{plan.spec.problem.model.path}: {NOT_FINITE}")
-        optima = {}
-        for kind in filter(None, ("exact" * options.exact, "optimum" * options.gap)):
-            from efpcli.runs import optimum
-
-            optima[kind] = optimum.find_optimum(
-                kind, plan.problem.as_written, driver.measurement.inputs, team
-            )
+        for notice in plan.problem.notices:
+            if notice["code"] in _URGENT:
+                options.observer.tell(notice)
+        with source.located(), explained(plan.problem):
+            driver = _prepared(plan, team, options, began)
+            inputs = InputFiles(driver.plan.spec)
+            optima = _optima(driver)
         with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
             with names.drafting(directory) as draft:
                 inputs.save(draft)
                 for kind, (report, best) in optima.items():
-                    optimum.save_optimum(draft, kind, report | {"directory": str(directory)}, best)
+                    from efpcli.runs.optimum import save_optimum
+
+                    save_optimum(draft, kind, report | {"directory": str(directory)}, best)
                 _describe(driver, draft)
             options.observer.opened(directory)
-            driver.reporter.auto = auto
             driver.drive(directory)
     return names.read_run(directory)
 
@@ -120,8 +145,14 @@ def _require_unchanged(plan: Plan, report: RunReport, directory: Path) -> None:
     if report["data_hash"] != plan.problem.data.digest:
         tables = ", ".join(str(path) for key, path in plan.spec.files().items() if "data" in key)
         raise InputError(f"{tables or directory}: the data have changed since the run began")
-    if changed := changed_functions(report.get("model_signature", {}), plan.problem.signature()):
-        raise InputError(f"{plan.spec.problem.model.path}: {changed[0]} {CHANGED}")
+    then = report.get("model_identity")
+    now = identity(plan.problem)
+    if then and now:
+        edited = [*changed(then, now), *(then["functions"].keys() - now["functions"].keys())]
+    else:
+        edited = changed_signature(report.get("model_signature", {}), signature(plan.problem))
+    if edited:
+        raise InputError(f"{plan.spec.problem.model.path}: {edited[0]} {CHANGED}")
 
 
 def resume(directory: Path, assignments: Sequence[str], options: Options) -> RunReport:

@@ -6,7 +6,7 @@ import json
 import math
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum import exact, flow
 from efpcli.optimum.scouts import require_numbers
 from efpcli.optimum.search import USUAL_SECONDS, check_searchable, search
+from efpcli.problems.building import build
+from efpcli.problems.causes import explained
+from efpcli.problems.identity import identity
 from efpcli.problems.likelihood import is_mixture
 from efpcli.problems.models.mixture import data_units
 from efpcli.problems.problem import Problem
@@ -30,7 +33,7 @@ from efpcli.results.notices import noticed
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
-from efpcli.runs.report import environment
+from efpcli.runs.report import described, environment
 from efpcli.runs.verdicts.formulas import require_same
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
@@ -58,7 +61,7 @@ def save_optimum(
     arrays = dict(best.arrays)
     if problem:
         arrays["encoding"] = np.array(to_json(dataclasses.asdict(problem.data.encoding)))
-        report = report | {"model_signature": problem.signature()}
+        report = report | cast(OptimumReport, described(problem))
     elif "atoms" not in report:
         del arrays["support"], arrays["masses"]
     if "atoms" in report:
@@ -72,7 +75,12 @@ def problem_key(problem: Problem) -> str:
     model = problem.settings.model
     settings = problem.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
     code = InputFiles(Spec(problem=ProblemSpec(model=model))).files
-    return digest(settings, problem.data.digest, list(code.values()), problem.signature())
+    known = identity(problem)
+    functions = known["functions"] if known else {}
+    # Values alone can miss a change far away, so there the files' times count too.
+    is_traced = all("graph" in function for function in functions.values())
+    stamp = problem.code.file.stamp() if problem.code and not is_traced else None
+    return digest(settings, problem.data.digest, list(code.values()), functions, stamp)
 
 
 def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> None:
@@ -165,7 +173,8 @@ def into_directory(
     spec, path = source.spec(), None
     names.check_free(options.out, options.overwrite)
     with source.located():
-        problem = Problem.build(spec.problem)
+        problem = build(spec.problem)
+    with source.located(), explained(problem):
         require_same(problem, starting_points(spec, problem, spec.particles))
         if kind == "exact":
             exact.check_reach(problem, with_flow)

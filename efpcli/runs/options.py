@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from efpcli.errors import InputError
+from efpcli.results.notices import Notice
 
 if TYPE_CHECKING:
     from efpcli.kernels.threads import ThreadTeam
@@ -26,6 +27,9 @@ class Observer:
 
     def say(self, text: str) -> None:
         pass
+
+    def tell(self, notice: Notice) -> None:
+        """Hear of a notice early. The result has it too."""
 
     def compiling(self, number: int, count: int) -> None:
         pass

@@ -19,6 +19,8 @@ from efpcli.kernels.cloud import BLOCK, block_count
 from efpcli.kernels.machine import require_memory
 from efpcli.kernels.neighbours import sweep
 from efpcli.kernels.threads import ThreadTeam, assist, lead
+from efpcli.problems.building import build
+from efpcli.problems.causes import explained
 from efpcli.problems.problem import Problem
 from efpcli.problems.separated import is_accurate, separated
 from efpcli.samplers.adaptive import Adaptive
@@ -93,7 +95,13 @@ def check(spec: Spec) -> Plan:
         spec = spec.changed({"inner.sampler": "ula"})
     if any_precision:
         spec = spec.changed({"precision": "float32"})
-    problem, written = Problem.build(spec.problem), spec.inner
+    problem = build(spec.problem)
+    with explained(problem):
+        return _plan(spec, problem, algorithm, any_precision)
+
+
+def _plan(spec: Spec, problem: Problem, algorithm: type[Algorithm], any_precision: bool) -> Plan:
+    written = spec.inner
     spec = with_horizons(spec).changed({"problem": problem.settings.model_dump()})
     size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")

@@ -15,12 +15,13 @@ from efpcli.data.remarks import listed, shortened
 from efpcli.errors import InputError
 from efpcli.fields.mean import FeatureMean
 from efpcli.kernels.cloud import Cloud
+from efpcli.problems.gaps import log_of, spoilt_by_gaps
+from efpcli.problems.identity import CHANGED, changed, changed_signature, feature_identity
 from efpcli.problems.likelihood import LogLikelihood
 from efpcli.problems.models.base import Model
 from efpcli.problems.models.mixture import data_units
-from efpcli.problems.problem import CHANGED, changed_functions
-from efpcli.problems.user.model import UserModel
-from efpcli.results.notices import Notice, warning
+from efpcli.problems.user.model import ModelFile, UserModel
+from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.options import Options, engine
 from efpcli.spec.names import DOMAINS, MODELS, look_up
 from efpcli.spec.paths import STANDARD_STREAM, located
@@ -31,10 +32,26 @@ from efpcli.store.inputs import saved_spec
 from efpcli.tables.cells import ColumnReader
 from efpcli.tables.formats import read_table
 from efpcli.tables.frames import frame_of
-from efpcli.tables.table import Reading, Table, counted, numbered, positions
+from efpcli.tables.table import Reading, Table, counted, fold, numbered, positions
+
+_MOST_PROBES = 256
+"""Points of the measure at which a row with a gap may show a value."""
+
+
+def _cells(values: Array) -> Iterator[list[Any]]:
+    """Yield the rows of a table, in which a row without a value is empty."""
+    is_empty = np.asarray(np.isnan(values).all(axis=1))
+    for row, empty in zip(values, is_empty, strict=True):
+        yield [None] * len(row) if empty else row.tolist()
+
+
+def _likeliest(classes: list[str], probabilities: list[Any]) -> str | None:
+    return None if None in probabilities else classes[probabilities.index(max(probabilities))]
 
 
 class Predictor:
+    """The measure of a run or an optimum, with the encoding of its table."""
+
     def __init__(self, directory: Path, measure: tuple[Array, Array] | None = None) -> None:
         """Open a run, whose particles and weights may have been read already, or an optimum."""
         self.directory = directory
@@ -58,7 +75,7 @@ class Predictor:
 
     def _table(self, data: Any) -> Table:
         encoding = self.encoding
-        wanted = [column.name for column in encoding.features]
+        wanted = [column.name for column in encoding.features if not column.is_constant]
         if isinstance(data, str | os.PathLike):
             header = (
                 False if encoding.by_position else getattr(self.spec.problem.data, "header", None)
@@ -76,6 +93,8 @@ class Predictor:
             table.names = positions(width)
         elif width in (len(wanted), len(offered)):
             table.names = wanted if width == len(wanted) else offered
+        elif width == len(encoding.features):
+            table.names = [column.name for column in encoding.features]
         else:
             raise InputError(
                 f"the array has {width} columns, and the run has {len(wanted)} features: "
@@ -84,13 +103,35 @@ class Predictor:
         return table
 
     def _inputs(self, data: Any, decimal: str | None) -> tuple[Array, list[Notice]]:
-        """Return the rows as the model sees them, and what was filled in."""
+        """Return the rows as the model sees them, and what was assumed of them."""
         encoding = self.encoding
+        table = self._table(data)
         cells = ColumnReader(
-            self._table(data), decimal, encoding.decimal, encoding.missing, encoding.rules
+            table, decimal, encoding.decimal, encoding.missing, encoding.rules, encoding.infinite
         )
-        values = [column.read(cells) for column in encoding.features]
-        return encoding.z(values), shortened([*cells.table.notices, *encoding.gaps(values)])
+        notes = list(table.notices)
+        values = []
+        for column in encoding.features:
+            if column.is_constant and fold(column.name) not in map(fold, table.names):
+                text = f"'{column.name}' is absent, and has the one value that it had in training"
+                notes.append(note("constant_column", text))
+                values.append(np.full(len(table), column.filler))
+            else:
+                values.append(column.read(cells))
+        return encoding.z(values), shortened([*notes, *encoding.gaps(values)])
+
+    def _spoilt(self, model: Model, z: Array, notes: list[Notice]) -> Array:
+        """Tell of each row whether a gap leaves the model without a value, and count those."""
+        if not np.isnan(z).any():
+            return np.zeros(len(z), bool)
+        formula = log_of(LogLikelihood(model)) if self.encoding.task == "density" else model.values
+        heaviest = np.argsort(-abs(self.weights))[:_MOST_PROBES]
+        spoilt = spoilt_by_gaps(formula, z, self.points[heaviest].astype(float))
+        if spoilt.any():
+            text = f"{counted(int(spoilt.sum()), 'row')} left empty, as a gap leaves the likelihood"
+            text += f" without a value. The first is row {spoilt.argmax() + 1}."
+            notes.append(note("rows_left_out", text))
+        return spoilt
 
     def answer(
         self, data: Any, options: Options, decimal: str | None = None
@@ -102,26 +143,32 @@ class Predictor:
             )
         z, notes = self._inputs(data, decimal)
         with engine(options) as team:
-            mean = FeatureMean(self._model(), z, self.precision, team)
+            model = self._model()
+            mean = FeatureMean(model, z, self.precision, team)
             f = mean(Cloud.of(self.points, self.precision, self.weights))
+            f[self._spoilt(model, z, notes)] = np.nan
             return self.encoding.in_units(f), notes + self.notices
 
     def posterior(self, data: Any, decimal: str | None = None) -> tuple[Array, Array, list[Notice]]:
         """Return each row's posterior mean and standard deviation of x, and the notices."""
-        settings, points = self.spec.problem, self.points.astype(float)
+        settings = self.spec.problem
+        points = self.points.astype(float)
         if self.encoding.task != "density":
             raise InputError(
                 f"{self.directory}: a posterior needs a feature that is a likelihood, which is "
                 "what problem.loss: negative_log says"
             )
-        (z, notes), likelihood = self._inputs(data, decimal), LogLikelihood(self._model())
+        z, notes = self._inputs(data, decimal)
+        model = self._model()
         domain = look_up(DOMAINS, settings.domain.kind)(settings.domain, points.shape[1])
         with np.errstate(invalid="ignore"):
-            parts = [
-                domain.moments(points, one) for one, _ in likelihood.shares(points, self.weights, z)
-            ]
+            shares = LogLikelihood(model).shares(points, self.weights, z)
+            parts = [domain.moments(points, masses) for masses, _ in shares]
         mean, spread = (np.vstack(one) for one in zip(*parts, strict=True))
-        if len(lost := np.flatnonzero(np.isnan(mean[:, 0]))):
+        spoilt = self._spoilt(model, z, notes)
+        mean[spoilt] = spread[spoilt] = np.nan
+        lost = np.flatnonzero(np.isnan(mean[:, 0]) & ~spoilt)
+        if len(lost):
             text = f"No posterior for {counted(len(lost), 'row')} with the likelihood 0 everywhere."
             text += f" The first is row {lost[0] + 1}."
             notes.append(warning("lost_rows", text))
@@ -138,24 +185,29 @@ class Predictor:
         paths = {
             key: located(path, self.directory.absolute()) for key, path in self.spec.files().items()
         }
-        outputs = encoding.given_outputs or encoding.outputs
-        code = UserModel(self.spec.changed(paths).problem, encoding.inputs, outputs)
+        problem = self.spec.changed(paths).problem
+        code = UserModel(ModelFile(problem.model), problem, encoding)
         if not code.feature.predicts:
             raise InputError(
                 f"{self.directory}: without a feature there are particles, but no predictions"
             )
-        if changed_functions(
-            self.report.get("model_signature", {}), {"feature": code.feature_signature()}
-        ):
+        then = self.report.get("model_identity")
+        if then:
+            edited = changed(then, feature_identity(code, then))
+        else:
+            now = {"feature": code.feature_signature()}
+            edited = changed_signature(self.report.get("model_signature", {}), now)
+        if edited:
             self.notices = [warning("model_changed", f"The model's feature {CHANGED}.")]
         return code.feature
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:
         """Return the header and rows of `efp predict`."""
-        classes, rows = self.encoding.classes, (row.tolist() for row in answers)
+        classes = self.encoding.classes
+        rows = _cells(answers)
         if classes:
             header = ["prediction", *(f"probability_{label}" for label in classes)]
-            return header, ([classes[row.index(max(row))], *row] for row in rows)
+            return header, ([_likeliest(classes, row), *row] for row in rows)
         if answers.shape[1] == 1:
             return ["prediction"], rows
         return [f"prediction_{column.name}" for column in self.encoding.targets], rows
@@ -164,4 +216,4 @@ class Predictor:
         """Return the header and rows of `efp predict --posterior`."""
         ends = numbered("_", mean.shape[1]) if mean.shape[1] > 1 else [""]
         header = [f"posterior_{name}{end}" for name in ("mean", "sd") for end in ends]
-        return header, (row.tolist() for row in np.hstack([mean, spread]))
+        return header, _cells(np.hstack([mean, spread]))

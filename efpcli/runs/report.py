@@ -14,9 +14,11 @@ from efpcli.compiler.kernel import compile_seconds
 from efpcli.estimates.entropy import NEIGHBOURS, Entropy, neighbour_bias
 from efpcli.estimates.equilibrium import closest_pairs
 from efpcli.kernels.machine import cpu_name
+from efpcli.problems.identity import identity, signature
+from efpcli.problems.problem import Problem
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
-from efpcli.results.report import Environment, Seconds, is_bound
+from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
 from efpcli.results.run import Final, RunReport
 from efpcli.runs.measurement import OWN_NAMES, Measurement
 from efpcli.runs.verdicts.diagnosis import PLAIN_DESCENT, worse_than_trivial
@@ -39,6 +41,19 @@ def environment() -> Environment:
     versions = {"efpcli": __version__, "python": platform.python_version()}
     libraries = {"numpy": np.__version__, "numba": importlib.metadata.version("numba")}
     return {"versions": versions | libraries, "cpu": cpu_name()}
+
+
+def described(problem: Problem) -> Described:
+    """Return what a report tells of the user's model, if the problem has one."""
+    known = identity(problem)
+    if known is None:
+        return {}
+    found = Described(model_signature=signature(problem), model_identity=known)
+    encoding = problem.data.encoding
+    if problem.data.places and problem.code and problem.code.file.reads_rows:
+        left_out = [name for names in encoding.left_out.values() for name in names]
+        found["columns"] = Columns(z=encoding.input_names, left_out=left_out)
+    return found
 
 
 class Verdict(NamedTuple):
@@ -80,7 +95,7 @@ class Reporter:
         self.start = start
         self.earlier = Seconds(total=0.0, compile=0.0)
         self.threads, self.environment = threads, environment()
-        self.signature = self.plan.problem.signature()
+        self.model = described(self.plan.problem)
         self.auto: dict[str, float | str] = {}
         known = self.algorithm.scheduled and self.plan.spec.outer.horizon != "auto"
         self.planned = self.algorithm.epochs if known else None
@@ -161,8 +176,7 @@ class Reporter:
         }
         if pairing := self.plan.problem.pairing:
             report["interaction"] = pairing
-        if self.signature:
-            report["model_signature"] = self.signature
+        report |= cast(RunReport, self.model)
         if at.acceptance is not None:
             report["acceptance_rate"] = float(last_sixth(rows, "acceptance").mean())
         return report

@@ -45,7 +45,7 @@ DOMAINS = {
 }
 
 
-RULES = 3
+RULES = 4
 """How tables are read now. A run of an earlier format is resumed by the rules of that number."""
 
 

@@ -4,10 +4,12 @@ import hashlib
 import itertools
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from efpcli.compiler.fingerprint import digest
 from efpcli.errors import InputError, suggest
+from efpcli.problems.identity import identity
 from efpcli.problems.losses.huber import Huber
 from efpcli.results.notices import warning
 from efpcli.runs.launch import checked
@@ -32,15 +34,17 @@ def fingerprint(plan: Plan) -> str:
     return hashlib.sha256(plan.problem.data.digest.encode() + b"".join(files.values())).hexdigest()
 
 
-def first_fingerprint(plan: Plan, cell: Cell) -> str | None:
-    """Return the digest that the first release made.
+def earlier_fingerprints(plan: Plan, cell: Cell) -> Iterator[str]:
+    """Yield the digests that earlier releases made, which saw fewer of the files that were read.
 
     Format 1, whose specs have no `record`, knew of no files beside the model.
     """
     code = plan.spec.problem.model.path
-    if "record" in cell.spec or not code:
-        return None
-    return hashlib.sha256(plan.problem.data.digest.encode() + read_bytes(code)).hexdigest()
+    if code and "record" not in cell.spec:
+        yield hashlib.sha256(plan.problem.data.digest.encode() + read_bytes(code)).hexdigest()
+    elif code and plan.problem.code:
+        listed = plan.spec.changed({SIDE_FILES: list(plan.problem.code.file.listed)})
+        yield fingerprint(plan._replace(spec=listed))
 
 
 def _ignores(plan: Plan, key: str) -> bool:
@@ -77,6 +81,7 @@ def _study(
     if seeds < 1:
         raise InputError(f"seeds must be 1 or more, not {seeds}")
     cells, labels, ignored, short_steps = [], set(), list(keys), True
+    models = {}
     for number, (label, source) in enumerate(variants, 1):
         if label in labels:
             raise InputError(f"{label}: this is given twice")
@@ -88,13 +93,16 @@ def _study(
         spec = (
             source.spec().changed({SIDE_FILES: plan.spec.get(SIDE_FILES)}).model_dump(mode="json")
         )
-        digest, problem = (
-            fingerprint(plan),
-            problem_key(plan.problem.as_written) if options.gap else None,
-        )
+        files = fingerprint(plan)
+        problem = problem_key(plan.problem.as_written) if options.gap else None
+        known = identity(plan.problem)
+        model = digest(known) if known else None
+        if known and model:
+            models[model] = known
         for seed in range(plan.spec.seed, plan.spec.seed + seeds):
             name = f"{number:02}-{safe_name(label)}-seed={seed}"
-            cells.append(Cell(name, label, values, spec | {"seed": seed}, digest, problem=problem))
+            seeded = spec | {"seed": seed}
+            cells.append(Cell(name, label, values, seeded, files, problem=problem, model=model))
     warnings = [
         warning(
             "ignored_key",
@@ -102,7 +110,7 @@ def _study(
         )
         for key in ignored
     ]
-    return Study(kind, cells[0].spec["name"], cells, options.exact, warnings, short_steps)
+    return Study(kind, cells[0].spec["name"], cells, options.exact, warnings, short_steps, models)
 
 
 def _at(tree: Any, key: str) -> Any:

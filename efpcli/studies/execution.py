@@ -8,7 +8,9 @@ from typing import Any
 
 from efpcli import system
 from efpcli.errors import InputError
-from efpcli.problems.problem import Problem
+from efpcli.problems.building import build
+from efpcli.problems.causes import explained
+from efpcli.problems.identity import changed, identity
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.launch import check_changes, checked
 from efpcli.runs.optimum import find_optimum, save_optimum
@@ -23,7 +25,7 @@ from efpcli.store.files import exists, read_bytes, write_bytes, write_json
 from efpcli.store.inputs import follow_move, saved_spec
 from efpcli.store.lock import locked
 from efpcli.studies import cluster
-from efpcli.studies.design import fingerprint, first_fingerprint
+from efpcli.studies.design import earlier_fingerprints, fingerprint
 from efpcli.studies.job import Job, Outcomes, perform
 from efpcli.studies.pool import in_workers
 from efpcli.studies.study import DONE, Cell, Study
@@ -84,8 +86,9 @@ def _find_optima(study: Study, options: Options) -> None:
         folder = study.directory / names.OPTIMA / str(cell.problem)
         if cell.problem and not exists(folder / names.REPORTS["optimum"]):
             with engine(options) as team:
-                problem = Problem.build(Spec.model_validate(cell.spec).problem)
-                report, best = find_optimum("optimum", problem, make_fit_data(problem)[1], team)
+                problem = build(Spec.model_validate(cell.spec).problem)
+                with explained(problem):
+                    report, best = find_optimum("optimum", problem, make_fit_data(problem)[1], team)
                 save_optimum(folder, "optimum", report | {"directory": str(folder)}, best)
 
 
@@ -167,15 +170,18 @@ def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
     }
     source = follow_move(source, study.directory, moves).override(assignments)
     plan = checked(source, Options())
-    if cell.fingerprint not in (fingerprint(plan), first_fingerprint(plan, cell)):
+    known = identity(plan.problem)
+    then = study.models.get(cell.model or "")
+    is_edited = known and then and changed(then, known)
+    if is_edited or cell.fingerprint not in (fingerprint(plan), *earlier_fingerprints(plan, cell)):
         files = " or ".join(map(str, plan.spec.files().values()))
         raise InputError(f"{files}: the data or the code have changed since the {study.kind} began")
-    if longest_time(plan.spec) < longest_time(
-        then := Spec.model_validate(cell.spec)
-    ) and "auto" not in (plan.spec.outer.horizon, then.outer.horizon):
+    before = Spec.model_validate(cell.spec)
+    is_open = "auto" in (plan.spec.outer.horizon, before.outer.horizon)
+    if longest_time(plan.spec) < longest_time(before) and not is_open:
         raise InputError(f"outer.horizon: a {study.kind} can be extended, but not shortened")
     # An annealing path that defaults to half the horizon must not stretch with it.
-    anneal = with_horizons(then).anneal
+    anneal = with_horizons(before).anneal
     cell.fingerprint = fingerprint(plan)
     cell.spec = source.spec().changed({"anneal": anneal}).model_dump(mode="json")
 

@@ -6,7 +6,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, Self
 
 from efpcli.results.notices import Notice, noticed
-from efpcli.results.report import is_bound
+from efpcli.results.report import Identity, is_bound
 from efpcli.results.run import RunReport, optimum_of
 from efpcli.results.study import Spread, StudyReport, Summary
 from efpcli.store import directory as names
@@ -30,6 +30,8 @@ class Cell:
     error: str | None = None
     problem: str | None = None
     """With `--gap`, the name of its optimum's folder."""
+    model: str | None = None
+    """The key of its model file's identity, among the study's `models`."""
 
 
 @dataclass
@@ -42,6 +44,7 @@ class Study:
     notices: list[Notice] = field(default_factory=list)
     short_steps: bool = False
     """Whether every run is a long series of steps that are too short to share among threads."""
+    models: dict[str, Identity] = field(default_factory=dict)
     status: str = "running"
     relative_paths: dict[str, str] = field(default_factory=dict)
     """Of the files that the cells read, as seen from the directory."""
@@ -53,7 +56,16 @@ class Study:
     def load(cls, directory: Path) -> Self:
         record = names.read_report(directory, "study")
         cells = [Cell(**cell) for cell in record["cells"]]
-        keys = ("kind", "name", "exact", "notices", "short_steps", "status", "relative_paths")
+        keys = (
+            "kind",
+            "name",
+            "exact",
+            "notices",
+            "short_steps",
+            "models",
+            "status",
+            "relative_paths",
+        )
         kept = {key: record[key] for key in keys if key in record}
         for cell in cells:
             cell.spec = as_first_read(cell.spec, record["format"])

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import functools
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -79,9 +80,16 @@ def is_missing(text: str) -> bool:
     return text.casefold() in MISSING or text.casefold() in _MORE_MISSING
 
 
+def infinity_in(text: str) -> float | None:
+    """Return the infinity that a text spells, if it spells one."""
+    text = text.translate(_SIGNS).casefold()
+    if text.lstrip("+-") not in ("inf", "infinity", "∞"):
+        return None
+    return -math.inf if text.startswith("-") else math.inf
+
+
 def is_numeral(text: str) -> bool:
-    infinite = text.lstrip("+-").casefold() in ("inf", "infinity")
-    return infinite or any(parse_number(text, mark) is not None for mark in _MARKS)
+    return bool(infinity_in(text)) or any(parse_number(text, mark) is not None for mark in _MARKS)
 
 
 def meaning(label: str) -> str | float:
@@ -106,16 +114,20 @@ def _floats(piece: str, is_gap: Callable[[str], bool]) -> Array:
 
 
 class ColumnReader:
-    """Reads a table's columns. `decimal` is the user's word; `habit` settles only doubts."""
+    """Reads a table's columns. `decimal` is the user's word; `habit` settles only doubts.
+
+    With `infinite`, an infinity is a number like any other, and not an error.
+    """
 
     def __init__(
         self, table: Table, decimal: str | None = None, habit: str | None = None,
-        missing: Sequence[str] = (), rules: int = RULES,
+        missing: Sequence[str] = (), rules: int = RULES, infinite: bool = False,
     ) -> None:  # fmt: skip
         self.table = table
         self._stated = decimal
         self._habit = habit
         self.rules = rules
+        self.infinite = infinite
         self._gaps = MISSING | {text.strip().casefold() for text in missing}
         self._gaps |= _MORE_MISSING if rules > 1 else set()
         self._codes = {
@@ -155,9 +167,7 @@ class ColumnReader:
         if not sample:
             return "empty"
         sample = sample[:: 1 + len(sample) // 200]
-        numbers = sum(
-            any(parse_number(text, mark) is not None for mark in _MARKS) for text in sample
-        )
+        numbers = sum(is_numeral(text) for text in sample if self.infinite or not infinity_in(text))
         if 2 * numbers >= len(sample):
             for name, value in _NUMBERED_DATES:
                 named = re.search(name, self.table.names[index])
@@ -185,7 +195,10 @@ class ColumnReader:
             values = self._spelled(index)
         if self._codes:
             values = np.where(np.isin(values, list(self._codes)), np.nan, values)
-        if (beyond := np.abs(values) > LARGEST).any():
+        beyond = np.abs(values) > LARGEST
+        if self.infinite:
+            beyond &= np.isfinite(values)
+        if beyond.any():
             row = int(beyond.argmax())
             raise self.table.error(row, index, f"{values[row]:g} is infinite or too large")
         return values + 0.0  # which makes −0 and 0 one value
@@ -211,7 +224,8 @@ class ColumnReader:
         decimal = self._stated or (own.pop() if len(own) == 1 else self.decimal)
         values = {}
         for text in distinct:
-            value = values[text] = parse_number(text, decimal or "point")
+            value = parse_number(text, decimal or "point")
+            value = values[text] = infinity_in(text) if value is None else value
             if value is None:
                 reason = (
                     f"'{text:.40}' is not a number like the rest. Correct it, empty it, "

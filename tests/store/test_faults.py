@@ -18,9 +18,9 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 import pytest
 from faults import failing
-from helpers import TINY, assert_same_bits, sets, shell, started, tiny, write
+from helpers import EFP, TINY, assert_same_bits, sets, shell, started, tiny, write
 
-from efpcli import load, system
+from efpcli import load, optimum, system
 from efpcli.api.progress import display
 from efpcli.cli.app import invoke
 from efpcli.errors import EfpError
@@ -87,11 +87,111 @@ def test_each_operation_fails_in_turn(efp, monkeypatch, capsys, work, part):
             assert saved_epoch(directory) >= epochs[-2:][0], first
         ended += bool(code)
         if code:
+            invoke(["show", "cut"])  # whoever opens it moves in the files that are ready
             begun = Path("cut", "study.json" if work == "sweep" else "encoding.json").exists()
             efp(*(again if begun else [*start, "--out=cut"]))
         for one, other in zip(whole, runs_under("cut"), strict=True):
             assert_same_bits(one, other)
     assert 0 < ended < len(operations) / 2
+
+
+WELL = "dimension = 1\ndef potential(x, *, centre=0.0): return (x[0] - centre) ** 2"
+WORKS = {
+    "optimum": ["optimum", "well.py", "--set=problem.temperature=0", "--threads=1"],
+    "gap": ["run", "well.py", "--gap", "--set=problem.temperature=1", "--set=particles=20",
+            "--set=outer={step: 0.1, horizon: 0.1}", "--set=inner.step=0.5", *FLAGS],
+}  # fmt: skip
+
+
+def results_in(directory):
+    """The files that a reader sees, but for those that hold times and paths."""
+    names = ("spec.yaml", "model.py", "atoms.csv", "particles.npz", "optimum.npz", "view.npz")
+    return {
+        name: path.read_bytes() if path.suffix != ".npz" else repr(dict(np.load(path)))
+        for name in names
+        if (path := Path(directory, name)).exists()
+    }
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("work", WORKS)
+def test_each_operation_of_an_optimum_or_an_overwrite_fails_in_turn(
+    efp, monkeypatch, capsys, work, overwrite
+):
+    write("well.py", WELL)
+    command = [*WORKS[work], "--set=problem.model.parameters.centre=1"]
+    efp(*WORKS[work], "--out=old")
+    efp(*command, "--out=new")
+    old, new = results_in("old"), results_in("new")
+
+    def attempt(first, count):
+        shutil.rmtree("cut", ignore_errors=True)
+        if overwrite:
+            shutil.copytree("old", "cut")
+        with failing("cut", first, count) as log:
+            return invoke([*command, "--out=cut", *["--overwrite"] * overwrite]), log
+
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    operations, kept = attempt(10**9, 0)[1], 0
+    # Every write and rename fails, and every seventh of the looks between them.
+    for first, kind in enumerate(operations):
+        if kind not in ("write", "replace") and first % 7:
+            continue
+        code, _ = attempt(first, (10**9, 4)[first % 2] if kind != "replace" else 10**9)
+        assert "Traceback" not in capsys.readouterr().err
+        if code and Path("cut").exists():
+            invoke(["show", "cut"])
+            if overwrite and results_in("cut") == old:
+                kept += 1
+                assert load("cut").status == "finished"
+            elif overwrite and results_in("cut") != new:
+                assert results_in("cut/.replaced") == old, first
+        if code:
+            is_new_run = Path("cut/encoding.json").exists() and results_in("cut") != old
+            efp(
+                *(
+                    ["resume", "cut", *FLAGS]
+                    if is_new_run
+                    else [*command, "--out=cut", "--overwrite"]
+                )
+            )
+            assert not list(Path("cut").glob(".[adr]*")), first
+        assert results_in("cut") == new and load("cut").status == "finished", first
+    assert kept > 5 * overwrite - 1
+
+
+def test_a_directory_that_an_earlier_release_left_half_written_is_taken_again(efp):
+    for name in (".lock", "spec.yaml", "model.py", "optimum.npz", "atoms.csv"):
+        write(f"cut/{name}", "")
+    write("well.py", WELL)
+    efp(*WORKS["optimum"], "--out=cut")
+    write("mine/atoms.csv", "")
+    assert "not a run" in efp(*WORKS["optimum"], "--out=mine", "--overwrite", code=2).err
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize(
+    "command", [["show", "run"], ["show", "."], ["show", "run", "--json"], ["--help"]]
+)
+def test_a_full_standard_output_is_one_line(command):
+    tiny({"outer.stop_early": True}, out="run")
+    with Path("/dev/full").open("w") as full:
+        said = shell(*EFP, *command, stdout=full, code=1).err
+    lines = [line for line in said.splitlines() if not line.startswith("Note:")]
+    assert lines == ["Error: standard output cannot be written: No space left on device"]
+
+
+def test_a_moved_directory_serves_as_a_spec_and_its_optima_are_listed(efp):
+    write("old/rows.csv", "v\n1\n2\n4\n")
+    data = "{kind: csv, path: rows.csv, validation: 0}"
+    write("old/spec.yaml", f"problem: {{data: {data}, model: mixture, temperature: 0}}")
+    first = efp("optimum", "old/spec.yaml", "--out=old/runs/first", "--json").json
+    Path("old").rename("new")
+    again = efp("optimum", "new/runs/first", "--out=new/runs/again", "--json").json
+    assert again["final"] == first["final"] == optimum("new/runs/first").final | {"entropy": None}
+    listed = efp("show", "new/runs", "--json").json
+    assert [Path(one["directory"]).name for one in listed["optima"]] == ["again", "first"]
+    assert "first" in efp("show", "new/runs").out
 
 
 def test_a_checkpoint_that_cannot_be_read_is_reported_and_kept(efp, monkeypatch):

@@ -13,7 +13,11 @@ def coarsened(rows: Data) -> Data:
 
     A far row has a cell to itself, and equal rows always share one.
     """
-    z = (rows.z - np.median(rows.z, axis=0)) / (rows.z.std(axis=0) + 1e-300)
+    known = np.isfinite(rows.z)
+    z = np.where(known, rows.z, 0)
+    z = (z - np.median(z, axis=0)) / (z.std(axis=0) + 1e-300)
+    if not known.all():  # a gap or an infinity marks a cell of its own
+        z = np.hstack([z, np.where(known, 0, np.nan_to_num(np.sign(rows.z), nan=2))])
     blend = np.random.default_rng(0).random(z.shape[1])
     fine, wide = 1e-6, 1e3
     for _ in range(10):

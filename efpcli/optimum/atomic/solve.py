@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.errors import SettingError
+from efpcli.errors import NotFinite, SettingError
 from efpcli.estimates.budget import stopwatch, tick
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.optimum.atomic.coarse import MOST_ROWS, coarsened
@@ -81,11 +81,7 @@ def _first(terms: Terms, rng: np.random.Generator, count: int) -> Measure:
         if math.isfinite((found := terms.follow(x, np.full(len(x), 1 / len(x)))).value):
             return found
         count = min(2 * count, _MOST_ATOMS)
-    raise SettingError(
-        "problem.model",
-        "F is not finite at measures spread over the domain. Keep to where it is defined with a "
-        "box, such as problem.domain: {kind: box, low: 0, high: 10}",
-    )
+    raise NotFinite("F is not finite at any of the measures that were spread over the domain")
 
 
 def _escaped(terms: Terms, x: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.errors import SettingError
+from efpcli.errors import NotFinite
 from efpcli.estimates.budget import tick
 from efpcli.fields.field import Field
 from efpcli.fields.objective import Objective
@@ -41,7 +41,9 @@ def _peaks(problem: Problem, likelihood: LogLikelihood) -> tuple[Array, Array]:
     z, domain = problem.data.train.z, problem.domain
     starts = [np.tile(one, (len(z), 1)) for one in far_and_near(problem, 7)]
     if z.shape[1] >= problem.dimension:  # as where a row is a measurement of x, and its error
-        starts.append(domain.projected(z[:, : problem.dimension]))
+        starts.append(
+            domain.projected(np.nan_to_num(z[:, : problem.dimension], posinf=0, neginf=0))
+        )
     best = np.argmax([likelihood(x, z) for x in starts], axis=0)
     return minima(
         lambda x, rows: (-likelihood(x, z[rows]), -likelihood.slopes(x, z[rows])), domain,
@@ -105,11 +107,12 @@ class Terms:
 
     def require_every_row(self) -> None:
         if is_mixture(self.problem) and len(lost := np.flatnonzero(~(self.field.f[:, 0] > 1e-24))):
-            row = self.problem.data.encoding.inputs_in_units(self.problem.data.train.z[lost[:1]])
-            raise SettingError(
-                "problem.domain",
-                f"no point was found at which the row ({', '.join(f'{v:g}' for v in row[0][:8])}) "
-                "has any likelihood. Widen the domain or problem.reference_std, or remove the row",
+            data = self.problem.data
+            row = data.encoding.inputs_in_units(data.train.z[lost[:1]])[0]
+            where = f", on {data.places[0].take(lost)}" if data.places else ""
+            raise NotFinite(
+                f"no point was found at which the row ({', '.join(f'{v:g}' for v in row[:8])}) has "
+                f"any likelihood{where}. Widen problem.domain or problem.reference_std"
             )
 
     def on(self, x: Array) -> "Support":

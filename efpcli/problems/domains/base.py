@@ -15,6 +15,8 @@ from efpcli.compiler.kernel import Kernel
 from efpcli.errors import SettingError
 from efpcli.spec.schema import DomainSpec
 
+_WIDTHS = (0.5, 1, 2, 4, 8, 16, 64)
+"""Multiples of the reference's width, from which a search sets out."""
 _UNEVEN = 3.0
 """A ratio of widths at which the neighbours' entropy has little more bias than on a round cloud."""
 
@@ -42,6 +44,11 @@ class Domain:
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Draw points from the uniform law, or from N(0, I) where there is none."""
         return rng.standard_normal((count, self.dimension))
+
+    def far_and_near(self, rng: np.random.Generator, count: int, width: float) -> Array:
+        """Draw points all over a compact domain, or else at many multiples of a width."""
+        x = self.sample(rng, count)
+        return x if self.compact else x * (width * np.resize(_WIDTHS, count)[:, None])
 
     def confined(self, x: Array) -> Array:
         """Apply `confine`, for a row each."""

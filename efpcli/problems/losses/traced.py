@@ -57,9 +57,9 @@ class TracedLoss(Loss):
             "y": graph.leaves("y", self.width, ROW),
         }
         f, y = map(symbols, self._leaves.values())
-        self._value: Node = nodes_of(graph, self.formula(graph, f, y)).item()
+        self.root: Node = nodes_of(graph, self.formula(graph, f, y)).item()
         graph.limit = math.inf
-        self._slopes = gradient(self._value, self._leaves["f"])
+        self._slopes = gradient(self.root, self._leaves["f"])
         edge = reached(self._slopes, lambda node: not node.depends or node.op == NUMPY)
         self._deferred = [node for node in edge if node.op == NUMPY and node.depends]
         numbers = [node for node in edge if not node.depends and node.op != "constant"]
@@ -84,7 +84,7 @@ class TracedLoss(Loss):
         return tabulate(roots, len(f), f=f, y=y)
 
     def value(self, f: Array, y: Array) -> Array:
-        return np.asarray(self._at([self._value], f, y).reshape(len(f), -1).sum(axis=1))
+        return np.asarray(self._at([self.root], f, y).reshape(len(f), -1).sum(axis=1))
 
     @functools.cached_property
     def _second_derivatives(self) -> list[Node]:

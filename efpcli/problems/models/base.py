@@ -111,5 +111,9 @@ class Model:
         inputs = np.ascontiguousarray(z, precision)
         return Rows(inputs, z.shape[1], self.outputs, len(self.coordinates))
 
+    def values(self, x: Array, z: Array) -> Array:
+        """Evaluate φ in NumPy, at pairs of a row of x and a row of z. Only formulas can."""
+        raise NotImplementedError
+
     def shortcut(self, z: Array, precision: str) -> Shortcut | None:
         return None

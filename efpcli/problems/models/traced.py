@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,8 @@ class TracedModel(Model):
     """A model that is compiled from its formula.
 
     `formula(graph, x, z)` is NumPy code. For a pair, z is another particle, and `pair` has some
-    points of the domain.
+    points of the domain. The `irregular` entries of z may be NaN or infinite, so the gradient keeps
+    them out of a branch that is not taken.
     """
 
     def __init__(
@@ -50,9 +51,13 @@ class TracedModel(Model):
         dimension: int,
         inputs: int,
         pair: Array | None = None,
+        irregular: Collection[int] = (),
     ) -> None:
         graph = Graph(PARTICLE if pair is None else BOTH)
         x, z = graph.leaves("x", dimension, PARTICLE), graph.leaves("z", inputs, ROW)
+        for leaf in z:
+            leaf.finite = leaf.label not in irregular
+        self.irregular = irregular
         result = nodes_of(graph, formula(graph, symbols(x), symbols(z)))
         self.shape, self.inputs = result.shape, inputs
         self.formula: list[Node] = list(result.flat)

@@ -127,7 +127,8 @@ class ScalarModel(Model):
     def __init__(self, file: UserFile, domain: Domain, inputs: int) -> None:
         self.outputs, self.file = 1, file
         self.coordinates = numbered("x", domain.dimension, " ")
-        sources = [path.read_bytes() for path in (*with_siblings(file.path), *file.data_files)]
+        sources = [path.read_bytes() for path in with_siblings(file.path)]
+        sources += [file.stamp().encode()]
         key = digest(
             sources, domain.dimension, inputs, self.values(*probes(domain, inputs)).tolist()
         )

@@ -16,8 +16,11 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.errors import EfpError, InputError, SettingError, suggest
-from efpcli.problems.user.modules import Modules, files_read
+from efpcli.problems.user.modules import Modules
+from efpcli.problems.user.watching import files_read
 
+_MOST_BYTES = 10**8
+"""Of a file that is taken along without being listed."""
 _moving = threading.RLock()
 
 
@@ -35,7 +38,10 @@ class UserFile:
         self._bound: dict[str, Callable[..., Any]] = {}
         self.formulas: dict[str, Any] = {}
         """The `Formula` of each function that has been traced."""
-        with files_read(path.resolve().parent) as self.data_files, self.blamed():
+        self.listed = listed
+        self._read: set[Path] = set()
+        self._called: set[str] = set()
+        with self.blamed():
             # A bare file name means the copy beside the code, wherever that has travelled.
             if any(one.suffix != ".py" for one in listed) and b"__file__" not in path.read_bytes():
                 with contextlib.suppress(OSError), _moving, contextlib.chdir(path.parent):
@@ -46,7 +52,40 @@ class UserFile:
     def _load(self) -> None:
         self.modules = Modules(self.path)
         self.modules.release_with(self)
-        self.module = self.modules.run("<file>", self.path)
+        with files_read(self._read):
+            self.module = self.modules.run("<file>", self.path)
+
+    @property
+    def data_files(self) -> list[Path]:
+        """The files that its code has read, as it loaded or at a function's first call."""
+        return sorted(self._read)
+
+    def stamp(self) -> str:
+        """Return a text that changes when any of those files does."""
+        statuses = [path.stat() for path in self.data_files]
+        return repr([(status.st_size, status.st_mtime_ns) for status in statuses])
+
+    def unlisted_files(self) -> tuple[list[Path], list[Path]]:
+        """Return those of them that the spec does not list: those that can travel, and the rest."""
+        folder = self.path.resolve().parent
+        near: list[Path] = []
+        far: list[Path] = []
+        for path in self.data_files:
+            if any(map(path.is_relative_to, self.listed)):
+                continue
+            inside = path.relative_to(folder).parts if path.is_relative_to(folder) else None
+            travels = inside and not any(part.startswith(".") for part in inside)
+            (near if travels and path.stat().st_size <= _MOST_BYTES else far).append(path)
+        return near, far
+
+    def first_call(
+        self, function: str, by_name: bool = True
+    ) -> contextlib.AbstractContextManager[None]:
+        """Watch which files a function reads, if it has not been called before."""
+        if function in self._called:
+            return contextlib.nullcontext()
+        self._called.add(function)
+        return files_read(self._read, by_name)
 
     def has(self, name: str) -> bool:
         return hasattr(self.module, name)
@@ -154,7 +193,7 @@ class UserFile:
 
     def result(self, function: str, *arguments: Any) -> Any:
         """Call a function. It gets copies of our arrays, so it may write into them."""
-        with self.blamed(function):
+        with self.blamed(function), self.first_call(function):
             return self.function(function)(*map(_lent, arguments))
 
     def call(self, function: str, shape: tuple[int, ...], *arguments: Any) -> Array:

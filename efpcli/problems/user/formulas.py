@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,8 @@ def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
 
     If it fails, a call on numbers tells a slip in the file from what cannot be traced.
     """
+    with contextlib.suppress(InputError):  # a file that is read once, and kept, is read now
+        file.result(name, *example)
     file.function(name)
     try:
         with np.errstate(all="ignore"):
@@ -101,15 +103,21 @@ def probes(domain: Domain, inputs: int) -> tuple[Array, Array]:
 
 
 def trace(
-    file: UserFile, name: str, arguments: Arguments, domain: Domain, inputs: int, pair: bool = False
+    file: UserFile,
+    name: str,
+    arguments: Arguments,
+    domain: Domain,
+    inputs: int,
+    irregular: Collection[int] = (),
 ) -> TracedModel:
+    pair = name == "interaction"
     x, z = probes(domain, inputs)
     z = x[::-1] if pair else z
     with tracing(file, name, *arguments(x[0].copy(), z[0].copy())):
         model = TracedModel(
             lambda graph, *both: traced_call(file, name, graph, *arguments(*both)),
             domain.dimension, inputs,
-            domain.sample(np.random.default_rng(0), _SELF_PAIRS) if pair else None,
+            domain.sample(np.random.default_rng(0), _SELF_PAIRS) if pair else None, irregular,
         )  # fmt: skip
     if name != "feature" and model.outputs != 1:
         raise file.error(name, f"must return one number, not shape {model.shape}. Use np.sum")

@@ -6,6 +6,7 @@ the particles themselves, its gradient is simply that of F, divided by their wei
 
 import contextlib
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import timed
 from efpcli.data.dataset import Data
+from efpcli.errors import InputError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.finite_differences import PROBES
@@ -56,17 +58,44 @@ class JaxFunctional(Functional):
         self._own_slopes = jax.jit(at_particles)
         self._placed: dict[tuple[int, Any], tuple[Data | None, Any]] = {}
         self._seen: set[tuple[Any, ...]] = set()
+        self._clear_caches = jax.clear_caches
+        self._last_dtype: Any = None
+        self._forgets = False
 
     def _call(self, function: Any, data: Data | None, *arrays: Array) -> Array:
         """Call a jitted function, in the precision of the particles.
 
-        The rows are handed over once.
+        JAX remembers a NumPy constant in the precision in which it first met it, and then fails in
+        the other. Once that has happened, it is made to forget at each change of precision.
         """
+        dtype = arrays[0].dtype
+        has_changed = dtype != self._last_dtype
+        self._last_dtype = dtype
+        if has_changed and self._forgets:
+            self._clear_caches()
+            self._seen.clear()
+        try:
+            return self._attempt(function, data, arrays)
+        except InputError:
+            if self._forgets:
+                raise
+        self._forgets = True
+        self._last_dtype = None
+        return self._call(function, data, *arrays)
+
+    def _attempt(self, function: Any, data: Data | None, arrays: Sequence[Array]) -> Array:
+        """Make the call. The rows are handed over once."""
         dtype = arrays[0].dtype
         shapes = (function, dtype, id(data), *(len(array) for array in arrays))
         compiling = contextlib.nullcontext() if shapes in self._seen else timed()
         self._seen.add(shapes)
-        with self.file.blamed("functional"), self._x64(bool(dtype == np.float64)), compiling:
+        precision = self._x64(bool(dtype == np.float64))
+        with (
+            self.file.blamed("functional"),
+            self.file.first_call("functional", False),
+            precision,
+            compiling,
+        ):
             if (id(data), dtype) not in self._placed:
                 rows = data and Data(*(one.astype(dtype) for one in data))
                 self._placed[id(data), dtype] = data, self._device_put(rows)

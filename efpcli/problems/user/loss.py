@@ -41,8 +41,8 @@ class UserLoss(TracedLoss):
         with tracing(file, "loss", *self._arguments(abs(f[0]), y[0].copy())):
             super().__init__(settings)
         formula = Formula(
-            file, "loss", self._arguments, lambda f, y: self._at([self._value], f, y),
-            lambda f, y: self._at(self._slopes, f, y), np.ones(1), len(reached([self._value])),
+            file, "loss", self._arguments, lambda f, y: self._at([self.root], f, y),
+            lambda f, y: self._at(self._slopes, f, y), np.ones(1), len(reached([self.root])),
         )  # fmt: skip
         require_faithful(formula, abs(f[:CASES]), y[:CASES])
         self._probes, self._checked, file.formulas["loss"] = (f, y), formula, formula

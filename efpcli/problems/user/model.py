@@ -12,6 +12,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data
+from efpcli.data.encoding import Encoding
 from efpcli.errors import InputError, SettingError
 from efpcli.problems.domains.base import Domain
 from efpcli.problems.models.traced import NoFeature, TracedModel
@@ -20,9 +21,10 @@ from efpcli.problems.user.file import UserFile
 from efpcli.problems.user.formulas import Arguments, NotTraced, probes, require_periodic, trace
 from efpcli.problems.user.functional import Functional
 from efpcli.problems.user.jax_functional import JaxFunctional
-from efpcli.results.notices import Notice, note
+from efpcli.problems.user.unused import unused_functions
+from efpcli.results.notices import Notice, note, shown_beside_errors
 from efpcli.spec.names import DOMAINS, look_up
-from efpcli.spec.schema import ProblemSpec
+from efpcli.spec.schema import ModelSpec, ProblemSpec
 from efpcli.tables.table import counted
 
 MOST_COORDINATES = 10_000
@@ -35,49 +37,76 @@ _EXTRAS = {"initial": ["rng", "count"], "metrics": ["particles", "weights", "dat
 _BY_HAND = ("feature_gradient", "derivative", "derivative_gradient", "reference_gradient")
 
 
-class UserModel:
-    """The terms of F that a model file defines. Each term is traced when it is first asked for."""
+MODEL_NAMES = (*TERMS, "loss", "reference", "dimension", *_EXTRAS, *_BY_HAND)
 
-    def __init__(self, settings: ProblemSpec, inputs: int, outputs: int) -> None:
-        model = settings.model
-        if model.path is None:
+
+class ModelFile(UserFile):
+    """A model file, run. `names` lists those of its functions that are parts of the model."""
+
+    def __init__(self, settings: ModelSpec) -> None:
+        if settings.path is None:
             raise SettingError("problem.model.path", "name the Python file that defines the model")
-        self.file = UserFile(model.path, "problem.model.parameters", model.parameters, model.files)
-        self.inputs, self.outputs = inputs, outputs
-        self.rowless = settings.data.kind == "none"
-        self.notices: list[Notice] = []
-        self.names = self._names()
-        self.file.check_parameters([*self.names, "dimension", *_BY_HAND])
-        self.domain: Domain = look_up(DOMAINS, settings.domain.kind)(
-            settings.domain, self._dimension()
+        super().__init__(
+            settings.path, "problem.model.parameters", settings.parameters, settings.files
         )
+        self.notices = unused_functions(self.path, MODEL_NAMES, beside=("step", "start"))
+        with shown_beside_errors(self.notices):
+            self.names = self._names()
+            self.check_parameters([*self.names, "dimension", *_BY_HAND])
+
+    @property
+    def potential_reads_rows(self) -> bool:
+        return "potential" in self.names and len(self.positional("potential")) > 1
+
+    @property
+    def reads_rows(self) -> bool:
+        """Whether any of its functions is given the rows."""
+        return self.potential_reads_rows or not {"feature", "functional"}.isdisjoint(self.names)
 
     def _names(self) -> list[str]:
         """List the functions that are parts of the model.
 
         A file with derivatives by hand may predate the other names, and use them freely.
         """
-        file = self.file
-        names = [name for name in (*TERMS, "loss", "reference", *_EXTRAS) if file.has(name)]
+        names = [name for name in (*TERMS, "loss", "reference", *_EXTRAS) if self.has(name)]
         for term, needs in (("feature", _BY_HAND[:1]), ("functional", _BY_HAND[1:3])):
-            if [name for name in names if name in ("feature", "functional")] == [term] and all(
-                map(file.has, needs)
-            ):
-                tree = ast.parse(file.path.read_bytes())
-                used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-                kept = {term, "reference"}
-                kept |= {k for k, v in _EXTRAS.items() if k not in used and file.positional(k) == v}
-                for name in (name for name in names if name not in kept | used):
-                    text = f"{file.path.name}: {name} is only a helper, as the file has {needs[0]}"
-                    self.notices.append(note("helper_function", text))
-                return [name for name in names if name in kept]
+            is_alone = [name for name in names if name in ("feature", "functional")] == [term]
+            if is_alone and all(map(self.has, needs)):
+                return self._names_beside_derivatives(names, term, needs[0])
         # A constant or an imported module of such a name is no part of the model.
-        names = [name for name in names if name in TERMS or callable(getattr(file.module, name))]
+        names = [name for name in names if name in TERMS or callable(getattr(self.module, name))]
         if not set(names) & set(TERMS):
-            raise InputError(f"{file.path}: define any of {', '.join(TERMS[:-1])} and functional")
+            raise InputError(f"{self.path}: define any of {', '.join(TERMS[:-1])} and functional")
         if "loss" in names and "feature" not in names:
-            raise file.error("loss", "needs a feature, whose mean it takes")
+            raise self.error("loss", "needs a feature, whose mean it takes")
         return names
+
+    def _names_beside_derivatives(self, names: list[str], term: str, derivative: str) -> list[str]:
+        tree = ast.parse(self.path.read_bytes())
+        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        kept = {term, "reference"}
+        kept |= {k for k, v in _EXTRAS.items() if k not in used and self.positional(k) == v}
+        for name in names:
+            if name not in kept | used:
+                text = f"{self.path.name}: {name} is only a helper, as the file has {derivative}"
+                self.notices.append(note("helper_function", text))
+        return [name for name in names if name in kept]
+
+
+class UserModel:
+    """The terms of F that a model file defines. Each term is traced when it is first asked for."""
+
+    def __init__(self, file: ModelFile, settings: ProblemSpec, encoding: Encoding) -> None:
+        self.file = file
+        self.names = file.names
+        self.inputs = encoding.inputs
+        self.outputs = encoding.given_outputs or encoding.outputs
+        self.irregular = encoding.irregular
+        self.rowless = settings.data.kind == "none"
+        self.notices: list[Notice] = []
+        self.domain: Domain = look_up(DOMAINS, settings.domain.kind)(
+            settings.domain, self._dimension()
+        )
 
     def _dimension(self) -> int:
         file = self.file
@@ -97,7 +126,8 @@ class UserModel:
 
     def _trace(self, name: str, arguments: Arguments, inputs: int) -> TracedModel:
         try:
-            return trace(self.file, name, arguments, self.domain, inputs, name == "interaction")
+            irregular = () if name == "interaction" else self.irregular
+            return trace(self.file, name, arguments, self.domain, inputs, irregular)
         except NotTraced as error:
             by_hand = name == "feature" and self.file.has("feature_gradient")
             raise NotTraced(f"{error}{'' if by_hand else _WAY_OUT}") from None
@@ -174,7 +204,8 @@ class UserModel:
             raise self.file.error("interaction", reason)
         return model
 
-    def functional(self, data: Data | None) -> Functional | None:
+    @functools.cached_property
+    def functional(self) -> Functional | None:
         if "functional" not in self.names:
             return None
         by_hand = self.file.has("derivative_gradient") or (
@@ -182,17 +213,21 @@ class UserModel:
         )
         if by_hand:
             self.file.require("derivative", "derivative_gradient")
-        functional = (Functional if by_hand else JaxFunctional)(self.file, self.domain.dimension)
+        return (Functional if by_hand else JaxFunctional)(self.file, self.domain.dimension)
+
+    def check_functional(self, data: Data | None) -> None:
+        """Refuse a functional whose derivatives are not its own, or that jumps on a torus."""
+        if self.functional is None:
+            return
         data = data and data.thinned(200)
-        functional.check(self.domain, data)
-        x = probes(self.domain, 0)[0]
-        weights = np.full(len(x), 1 / len(x))
+        self.functional.check(self.domain, data)
         if self.domain.name == "torus":
+            x = probes(self.domain, 0)[0]
+            weights = np.full(len(x), 1 / len(x))
             derivative = functools.partial(
-                functional.derivative, points=x, weights=weights, data=data
+                self.functional.derivative, points=x, weights=weights, data=data
             )
             require_periodic(self.file, "functional", self.domain, derivative)
-        return functional
 
     def feature_signature(self) -> list[float]:
         """Return values at fixed points, which change if anything that the code reads does."""

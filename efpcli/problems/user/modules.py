@@ -1,30 +1,22 @@
-"""Running a file of the user's, with the modules beside it, and seeing what else it reads.
+"""Running a file of the user's, with the modules beside it.
 
 The modules are private to one loading, and always come from their source. So an edit is never
 missed, and two models may each have a `helpers.py`. Neither `sys.path` nor `sys.stdout` changes.
 """
 
 import builtins
-import contextlib
-import functools
-import importlib.machinery
 import itertools
-import os
 import sys
-import threading
 import types
 import weakref
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from efpcli import system
+from efpcli.problems.user.watching import MODULE_PREFIX, unwatched
 from efpcli.spec.siblings import sibling
 
-_MOST_BYTES = 10**8
-"""Of a file that is taken along without being listed."""
 _numbers = itertools.count()
-_watch = threading.local()
 
 
 def _print(*values: Any, file: Any = None, **options: Any) -> None:
@@ -37,7 +29,7 @@ class Modules:
     def __init__(self, file: Path) -> None:
         self.file = file
         self.loaded: dict[str, types.ModuleType] = {}
-        self._prefix = f"efp_user_{next(_numbers)}_"
+        self._prefix = f"{MODULE_PREFIX}{next(_numbers)}_"
         self._builtins = vars(builtins) | {"__import__": self._import, "print": _print}
 
     def run(self, name: str, path: Path) -> types.ModuleType:
@@ -75,44 +67,11 @@ class Modules:
             above = globals["__package__"].split(".")
             name = ".".join(filter(None, [*above[: len(above) + 1 - level], name]))
         if (module := self._module(name)) is None:
-            library = builtins.__import__(name, globals, locals, fromlist, level)
+            with unwatched():
+                library = builtins.__import__(name, globals, locals, fromlist, level)
             if name.partition(".")[0] == "jax":
                 system.configure_jax()
             return library
         for part in fromlist or ():
             self._module(f"{name}.{part}")
         return module if fromlist else self.loaded[name.partition(".")[0]]
-
-
-def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event == "open" and (opened := getattr(_watch, "opened", None)) is not None:
-        path, _, flags = arguments
-        if isinstance(path, str | os.PathLike) and not flags & (os.O_WRONLY | os.O_RDWR):
-            opened.append(Path(path).absolute())
-
-
-@functools.cache
-def _install() -> None:
-    sys.addaudithook(_audit)
-
-
-@contextlib.contextmanager
-def files_read(folder: Path) -> Iterator[list[Path]]:
-    """Watch which files are opened.
-
-    Afterwards the list has the data files under a folder that this thread read meanwhile.
-    """
-    _install()
-    _watch.opened = opened = list[Path]()
-    found: list[Path] = []
-    try:
-        yield found
-    finally:
-        _watch.opened = None
-    code = (*importlib.machinery.all_suffixes(), ".pyc")
-    for path in sorted({path.resolve() for path in set(opened) if path.is_file()}):
-        ours = path.is_relative_to(folder) and not path.name.endswith(code)
-        installed = "site-packages" in path.parts or "dist-packages" in path.parts
-        hidden = ours and any(part.startswith(".") for part in path.relative_to(folder).parts)
-        if ours and not installed and not hidden and path.stat().st_size <= _MOST_BYTES:
-            found.append(path)

@@ -42,8 +42,12 @@ class UserReference(Reference):
         self._by_rows = file.has("reference_gradient")
         if self._by_rows:
             x = domain.sample(np.random.default_rng(0), PROBES)
-            x = x[np.isfinite(self._raw(x))] if np.isfinite(self._raw(x)).any() else x
-            check_gradient(file, "reference", self._raw, self.slopes(x), x)
+            x = (
+                x[np.isfinite(self.unnormalised(x))]
+                if np.isfinite(self.unnormalised(x)).any()
+                else x
+            )
+            check_gradient(file, "reference", self.unnormalised, self.slopes(x), x)
         try:
             self.formula = trace(
                 file, "reference", lambda x, z: (x[None] if self._by_rows else x,), domain, 0
@@ -58,7 +62,8 @@ class UserReference(Reference):
         if domain.compact:
             self.std = domain.length
 
-    def _raw(self, x: Array) -> Array:
+    def unnormalised(self, x: Array) -> Array:
+        """Return U as the user wrote it."""
         if self.formula and not self._by_rows:
             return self.formula.values(x, x[:, :0])[:, 0]
         return self.file.call("reference", (len(x),), x)
@@ -76,10 +81,10 @@ class UserReference(Reference):
             centre = found.weights @ found.points
             width = float(np.sqrt(found.weights @ np.mean((found.points - centre) ** 2, axis=1)))
             hints = centre[None] if hints is None else np.vstack([hints, centre])
-            centres = modes(self._raw, self.slopes, centre, width or 1.0, hints)
+            centres = modes(self.unnormalised, self.slopes, centre, width or 1.0, hints)
             if (count := len(centres)) > 1 or (count and not found.error < _DOUBTFUL):
                 with contextlib.suppress(ValueError, np.linalg.LinAlgError):
-                    mixed = integrate(self._raw, self.slopes, centres[:MOST_MODES], _DRAWS)
+                    mixed = integrate(self.unnormalised, self.slopes, centres[:MOST_MODES], _DRAWS)
                     more = mixed.log_mass - found.log_mass > 4 * math.hypot(
                         found.error, mixed.error
                     )
@@ -102,13 +107,13 @@ class UserReference(Reference):
         rng = np.random.default_rng(0)
         if self.domain.compact:
             x = self.domain.sample(rng, _DRAWS)
-            weights, log_sum = normalised(self.domain.log_volume - self._raw(x))
+            weights, log_sum = normalised(self.domain.log_volume - self.unnormalised(x))
             return Sample(x, weights, log_sum - float(np.log(_DRAWS)))
         centre, variances = np.zeros(self.dimension), np.ones(self.dimension)
         for count in [_DRAWS // 20] * 12 + [_DRAWS]:
             proposal = multivariate_t(centre, np.diag(variances), df=4, allow_singular=True)
             x = proposal.rvs(count, random_state=rng).reshape(count, -1)
-            weights, log_sum = normalised(-self._raw(x) - proposal.logpdf(x))
+            weights, log_sum = normalised(-self.unnormalised(x) - proposal.logpdf(x))
             if not np.isfinite(log_sum):
                 raise self.file.error(
                     "reference", "is not finite everywhere. For walls, set problem.domain to a box"
@@ -120,7 +125,7 @@ class UserReference(Reference):
         return Sample(x, weights, log_sum - float(np.log(count)))
 
     def potential(self, x: Array) -> Array:
-        return self._raw(x.astype(float)) + self._log_mass
+        return self.unnormalised(x.astype(float)) + self._log_mass
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self._draws[systematic(self._weights, count, rng)]
