@@ -22,7 +22,7 @@ def test_the_directory_opens_without_the_package(efp):
     report = efp(*QUICK, "--json").json
     home = Path(report["directory"])
     assert json.loads((home / "run.json").read_text()) == report
-    assert (report["format"], report["status"], report["algorithm"]) == (3, "finished", "efp")
+    assert (report["format"], report["status"], report["algorithm"]) == (4, "finished", "efp")
     assert (
         0 < report["seconds"]["solve"] < report["seconds"]["total"] - report["seconds"]["compile"]
     )

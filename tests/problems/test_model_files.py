@@ -306,7 +306,7 @@ def test_automatic_steps_hold_the_outermost_particle_of_a_steep_well(seed):
 
 
 def test_a_start_outside_the_range_of_f_is_named():
-    with pytest.raises(InputError, match="not finite at the starting particles"):
+    with pytest.raises(InputError, match=r"NaN at x = .*initial"):
         run(own_spec("dimension = 1\ndef potential(x): return -np.log(x[0])", **BRIEF))
 
 

@@ -74,7 +74,7 @@ def test_float64_is_taken_where_float32_underflows_or_is_named_as_the_cause():
 
 @pytest.mark.parametrize(
     ("shift", "standardize", "expected"),
-    [(0, True, {"scaled_counts": "warning"}), (0.5, True, {"scaled_data": "note"}), (0, False, {})],
+    [(0, True, {"scaled_counts": "warning"}), (0.5, True, {"scaled_data": "warning"}), (0, False, {})],
 )
 def test_scaled_data_are_told_of(shift, standardize, expected):
     text = "dimension = 1\ndef potential(x, z, y): return np.exp(x[0] * z[0]) - y * x[0] * z[0]"

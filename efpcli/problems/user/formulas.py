@@ -71,11 +71,9 @@ def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
 
     If it fails, a call on numbers tells a slip in the file from what cannot be traced.
     """
-    with contextlib.suppress(InputError):  # a file that is read once, and kept, is read now
-        file.result(name, *example)
     file.function(name)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), file.first_call(f"traced {name}", by_name=False):
             yield
     except EfpError:
         raise
