@@ -13,7 +13,7 @@ import numpy as np
 import efpcli
 from benchmarks.common import SCRATCH, SINE_OPTIMUM, run, seconds
 from benchmarks.own_peers import langevin, squared_loss
-from efpcli.estimates.entropy import estimate_entropy
+from efpcli.diagnostics.entropy import estimate_entropy
 from efpcli.runs.plan import check
 from efpcli.spec.source import SpecSource
 

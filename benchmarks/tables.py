@@ -9,7 +9,7 @@ from sklearn.model_selection import train_test_split
 
 import efpcli
 from benchmarks.common import SCRATCH, process, seconds, spread
-from efpcli.problems.building import build
+from efpcli.frontend.building import build
 from efpcli.spec.source import SpecSource
 
 

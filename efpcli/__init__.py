@@ -3,7 +3,6 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
-import importlib
 import os
 import pkgutil
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,9 +20,6 @@ __all__ = [
     "EfpError", "InputError", "Optimum", "Run", "Study", "__version__", "compare", "load",
     "optimum", "run", "sweep",
 ]  # fmt: skip
-
-# Loading a folder binds its name here, once. Loaded now, it cannot later hide the function.
-importlib.import_module("efpcli.optimum")
 
 _Place = str | os.PathLike[str]
 _Spec = _Place | Mapping[str, Any]

@@ -7,9 +7,10 @@ from efpcli.cli.app import invoke
 from efpcli.runs.options import Options, engine
 
 FAST = (
-    "results/", "data/", "estimates/", "spec/", "kernels/", "samplers/", "tracing/", "test_layout",
-    "tables/test_scientific_files", "runs/test_experiments", "cli/test_run", "problems/test_models",
-    "problems/test_user_code", "problems/test_model_files", "algorithms/test_pairings",
+    "results/", "data/", "diagnostics/", "spec/", "kernels/", "samplers/", "tracing/", "test_layout",
+    "tables/test_scientific_files", "runs/test_experiments", "cli/test_run", "functionals/",
+    "numerics/", "smc/", "frontend/test_user_code", "frontend/test_model_files",
+    "algorithms/test_pairings", "certificates/test_routes", "runs/test_settling",
 )  # fmt: skip
 """The tests of `make check`, by the start of their paths."""
 

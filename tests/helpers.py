@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import efpcli
-from efpcli.problems.building import build
+from efpcli.frontend.building import build
 from efpcli.spec.source import SpecSource
 
 ROOT = Path(__file__).parents[1]
@@ -78,8 +78,12 @@ def own_spec(text, problem=None, **settings):
     return {"problem": {"model": model} | (problem or {})} | settings
 
 
-def problem_of(**problem):
+def statement_of(**problem):
     return build(SpecSource({"problem": problem}).spec().problem)
+
+
+def problem_of(**problem):
+    return statement_of(**problem).problem
 
 
 def write(name, text, encoding="utf-8"):

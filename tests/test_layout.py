@@ -1,5 +1,6 @@
 """The package's structure: imports point one way, and a new part is one file and one line."""
 
+import graphlib
 import os
 import shutil
 import sys
@@ -9,19 +10,40 @@ import pytest
 from helpers import EFP, ROOT, TINY, imported, sets, shell, write
 
 LAYERS = [
-    "cli", "api", "figures", "studies", "runs", "optimum", "store", "algorithms", "estimates",
-    "samplers", "fields", "problems", "data", "tables", "kernels", "compiler", "tracing",
-    "results", "spec", "signals", "system", "errors", "aliases", "version",
+    "cli", "api", "figures", "studies", "runs", "frontend", "certificates", "store", "algorithms",
+    "smc", "diagnostics", "samplers", "fields", "functionals", "measures", "data", "tables",
+    "kernels", "compiler", "tracing", "results", "spec", "numerics", "signals", "system", "errors",
+    "aliases", "version",
 ]  # fmt: skip
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "efpcli").rglob("*.py")
+}
+
+
+def modules_imported_by(name):
+    """Also inside functions, and for types alone."""
+    found = (one if one in SOURCES else one.rpartition(".")[0] for one in imported(SOURCES[name]))
+    return {one for one in found if one in SOURCES}
 
 
 def test_imports_point_down():
-    package = ROOT / "efpcli"
-    for source in set(package.rglob("*.py")) - set(package.glob("__*__.py")):
-        layer = source.relative_to(package).parts[0].removesuffix(".py")
-        allowed = set(LAYERS[LAYERS.index(layer) :])
-        used = {name.split(".")[1] for name in imported(source) if name.startswith("efpcli.")}
-        assert used <= allowed, source
+    for name in SOURCES.keys() - {"efpcli", "efpcli.__main__"}:
+        allowed = LAYERS[LAYERS.index(name.split(".")[1]) :]
+        assert {one.split(".")[1] for one in modules_imported_by(name)} <= set(allowed), name
+
+
+def test_imports_make_no_circle():
+    graph = {name: modules_imported_by(name) for name in SOURCES}
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises on a circle
+    assert order.index("efpcli.tracing.symbols") < order.index("efpcli.tracing.calls")
+
+
+def test_only_the_front_end_and_the_functionals_know_the_kinds_of_term():
+    kinds = {f"efpcli.functionals.{name}" for name in ("linear", "pair", "black_box", "moment")}
+    askers = {name for name in SOURCES if modules_imported_by(name) & kinds}
+    outside = {name for name in askers if name.split(".")[1] not in ("frontend", "functionals")}
+    assert outside == {"efpcli.certificates.atomic.evaluator"}  # it rescales a likelihood's rows
 
 
 def test_no_folder_has_more_than_16_files():
@@ -51,12 +73,12 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 class Descent(Sampler):
     kernel = steps
 """,
-    ("MODELS", "problems.models.own:Constant"): """
+    ("MODELS", "functionals.models.own:Constant"): """
 from efpcli.compiler.signature import Doubles, Packs, Reals
 from efpcli.kernels.cloud import PACKS
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import total
-from efpcli.problems.models.base import GradientBlock, MeanBlock, Model, Rows
+from efpcli.functionals.models.base import GradientBlock, MeanBlock, Model, Rows
 @Kernel
 def gradient(rows: Rows, block: GradientBlock) -> None:
     pull = 0.0
@@ -72,11 +94,11 @@ def predict(rows: Rows, block: MeanBlock) -> None:
 class Constant(Model):
     gradient, predict, coordinates = gradient, predict, ["level"]
 """,
-    ("LOSSES", "problems.losses.own:Shifted"): """
+    ("LOSSES", "functionals.losses.own:Shifted"): """
 import numpy as np
 from efpcli.compiler.signature import Doubles
 from efpcli.compiler.kernel import Kernel
-from efpcli.problems.losses.base import Loss, diagonal
+from efpcli.functionals.losses.base import Loss, diagonal
 @Kernel
 def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, _: Doubles) -> None:
     for k in range(rows):
@@ -113,8 +135,3 @@ def test_the_public_names_are_few_and_load_no_numerics():
         "EfpError InputError Optimum Run Study __version__ compare load optimum run sweep False"
     )
     assert shell(sys.executable, "-c", code).out.strip() == expected
-
-
-def test_the_folder_of_the_optimum_does_not_hide_the_function():
-    code = "import efpcli; from efpcli.optimum import search; print(callable(efpcli.optimum))"
-    assert shell(sys.executable, "-c", code).out == "True\n"

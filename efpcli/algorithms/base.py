@@ -5,17 +5,17 @@ import numpy as np
 from efpcli.algorithms.start import starting_points
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
+from efpcli.diagnostics import stability
+from efpcli.diagnostics.entropy import Entropy, estimate_entropy
 from efpcli.errors import SettingError
-from efpcli.estimates import stability
-from efpcli.estimates.bridge import has_gibbs_bound
-from efpcli.estimates.entropy import Entropy, estimate_entropy
 from efpcli.fields.field import batch_order, make_field
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.problem import Problem
 from efpcli.results.notices import Notice
 from efpcli.samplers.base import StepInfo
+from efpcli.smc.bridge import has_gibbs_bound
 from efpcli.spec.schedule import MILESTONES, Schedule, round_down
 from efpcli.spec.schema import Spec
 
@@ -112,7 +112,8 @@ class Algorithm:
         What a checkpoint of an earlier format lacks stays as it is.
         """
         for name, array in self.state().items():
-            array[...] = state.get(name, array)
+            if array.size:  # formats up to 3 kept a residual of 0 where F has none
+                array[...] = state.get(name, array)
 
     def advance(self, first: int, last: int) -> StepInfo:
         """Run these epochs. The acceptance rate is that of the last."""
@@ -161,7 +162,7 @@ class Scheduled(Algorithm):
 
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
-        if spec.inner.batch and problem.functional:
+        if spec.inner.batch and not problem.is_compiled:
             raise SettingError("inner.batch", "a general functional is given all rows at once")
 
     def kappa(self) -> float:

@@ -15,13 +15,13 @@ from efpcli.algorithms.langevin import Langevin
 from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
+from efpcli.diagnostics import stability
 from efpcli.errors import SettingError
-from efpcli.estimates import stability
 from efpcli.fields.response import running_mean
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.program import Stage
 from efpcli.kernels.resample import BirthDeath, birth_death
-from efpcli.problems.problem import Problem
 from efpcli.samplers.base import inner_reach
 from efpcli.spec.schedule import round_down, whole
 from efpcli.spec.schema import Spec
@@ -37,17 +37,21 @@ class FictitiousPlay(Langevin):
         if self.averaging:
             self.average = np.zeros_like(field.f)
             return [
-                *field.mean.stages(inner, self.problem.rows),
+                *field.predicting(inner, self.problem.rows),
                 running_mean(self.average, field.f, rate=self.schedule.rate),
                 Stage(field.respond, replace(field.response, f=self.average)),
                 *self.sampling(),
             ]
         self.cloud = Cloud.of(inner.points(), spec.precision)
         self.renewal = BirthDeath(
-            self.cloud.packs, inner.packs, np.arange(inner.count),
-            generator(spec, "renewal").integers(2**63, size=1),
-            inner.count, inner.dimension, whole(self.schedule.rate * inner.count),
-        )  # fmt: skip
+            outer=self.cloud.packs,
+            inner=inner.packs,
+            order=np.arange(inner.count),
+            generator=generator(spec, "renewal").integers(2**63, size=1),
+            particles=inner.count,
+            dimension=inner.dimension,
+            replaced=whole(self.schedule.rate * inner.count),
+        )
         return [
             *field.following(self.cloud, self.schedule.later_steps),
             *self.sampling(),

@@ -8,8 +8,8 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.fields.field import NO_REFERENCE, Field
-from efpcli.fields.objective import Objective
 from efpcli.fields.target import part
+from efpcli.functionals.objective import Objective
 from efpcli.kernels.cloud import Cloud, from_packs
 from efpcli.kernels.program import Program, Stage
 from efpcli.spec.schedule import Schedule
@@ -94,9 +94,7 @@ class FieldView:
         """Return F(m), on all the training rows."""
         field, (points, masses) = self._field, self._measure(particles, weights)
         if self._objective is None:
-            self._objective = Objective(
-                field.problem, field.problem.data.train, field.precision, field.team
-            )
+            self._objective = Objective(field.problem, field.precision, field.team)
         return self._objective(Cloud.of(points, field.precision, masses))
 
     def confine(self, x: Any) -> Array:

@@ -4,13 +4,13 @@ from efpcli.algorithms.base import Scheduled, require_finite_sum, require_temper
 from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
+from efpcli.diagnostics import stability
 from efpcli.errors import SettingError
-from efpcli.estimates import stability
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
 from efpcli.kernels.program import Program, Stage, rounds
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.problem import Problem
 from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.base import StepInfo, can_test, sampler_of, set_clock
 from efpcli.samplers.rare_jumps import RareJumps
@@ -68,7 +68,7 @@ class Langevin(Scheduled):
             kappa = stability.restoring(self._probe, sampler.cloud.points(), shape)
         reach = stability.calm_reach(schedule.rate)
         if epoch > _ARRIVAL:
-            share = self.problem.dimension / _STIFF if self.problem.fits else 1
+            share = self.problem.dimension / _STIFF if self.problem.feature else 1
             quiet = _QUIET * share * schedule.rate * self.spec.particles
             reach = min(reach, max(quiet, reach * (_ARRIVAL / epoch) ** 1.5))
         reach = 1 if self.round_is_step else reach / (schedule.later_steps - 1)
@@ -113,7 +113,7 @@ class Langevin(Scheduled):
                     domain.compact,
                     f"the jumps are drawn from a Gaussian, which a {domain.name} lacks",
                 ),
-                (problem.reference.interpreted, "jumps need a reference that can be traced"),
+                (not problem.has_compiled_reference, "jumps need a reference that can be traced"),
                 (spec.outer.jumps > spec.particles, "is more than there are particles"),
             ):
                 if refused:
@@ -138,7 +138,7 @@ class Langevin(Scheduled):
         frozen = not (cls.round_is_step or sampler_of(spec.inner).adjusted)
         return (
             f" A row that few particles cover pulls without bound. Set {_TESTED} to withstand that."
-        ) * (frozen and problem.settings.loss == "negative_log" and spec.problem.temperature > 0)
+        ) * (frozen and problem.is_mixture and spec.problem.temperature > 0)
 
     @classmethod
     def after_divergence(cls, spec: Spec, problem: Problem) -> str:
@@ -149,7 +149,7 @@ class Langevin(Scheduled):
             )
         also = "" if cls.round_is_step else ", or else outer.step or inner.horizon"
         advice = f"Lower inner.step from {spec.inner.step:g}{also}."
-        if problem.code and can_test(spec) and not sampler_of(spec.inner).adjusted:
+        if problem.is_own and can_test(spec) and not sampler_of(spec.inner).adjusted:
             advice += (
                 " No step is short enough at a wall or a singular pair. There, set "
                 f"{_TESTED}, which tests each step as mala does, or problem.domain to a box."
@@ -164,7 +164,7 @@ class Langevin(Scheduled):
 
     def calming_tested(self) -> str:
         """Advise on a run that swings although its steps are tested, and tuned to be calm."""
-        if self.problem.interaction and self.problem.interaction.stages.singular:
+        if any(term.is_singular for term in self.problem.terms):
             return (
                 "The interaction is singular, and particles that move at once can land on each "
                 "other. Soften it at short range: if it has no finite mean, neither has F."

@@ -5,10 +5,9 @@ With `underdamped` it is kinetic mean-field Langevin.
 
 from efpcli.algorithms.langevin import Langevin
 from efpcli.errors import SettingError
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.problem import Problem
-from efpcli.problems.user.jax_functional import JaxFunctional
 from efpcli.samplers.base import sampler_of
 from efpcli.samplers.jax_scan import JaxScan
 from efpcli.spec.schema import Spec
@@ -22,14 +21,14 @@ class MeanFieldLangevin(Langevin):
 
     def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
-        if isinstance(problem.functional, JaxFunctional) and JaxScan.serves(self.sampler):
+        if JaxScan.serves(self.sampler):
             # JAX compiles for each number of steps, so that must not depend on the clock.
-            self.program, self.one_by_one = JaxScan(self.sampler, problem.functional), True
+            self.program, self.one_by_one = JaxScan(self.sampler), True
 
     def stages(self) -> list[Stage]:
         if not self.sampler.adjusted:
             self.field.keep_features(self.cloud)
-            self.field.visit_pairs_once(self.cloud)
+            self.field.serve_only(self.cloud)
         return [*self.field.following(self.cloud, batches=1), *self.sampling()]
 
     def calming(self) -> str:

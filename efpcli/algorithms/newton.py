@@ -16,21 +16,21 @@ import numpy as np
 from efpcli.algorithms.base import Algorithm, require_finite_sum, require_temperature
 from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
+from efpcli.diagnostics.entropy import Entropy
 from efpcli.errors import SettingError
-from efpcli.estimates.annealing import aim
-from efpcli.estimates.dual import GibbsFamily
-from efpcli.estimates.entropy import Entropy
-from efpcli.estimates.guards import Guards
-from efpcli.estimates.normaliser import AnnealingPass, SmcParticles, annealing_pass
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field
-from efpcli.fields.objective import Objective
+from efpcli.functionals.objective import Objective
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import to_packs
-from efpcli.kernels.resample import effective_share, normalised
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.problem import Problem
+from efpcli.numerics.weights import effective_share, normalised
 from efpcli.results.notices import Notice, warning
 from efpcli.samplers.base import StepInfo
+from efpcli.smc.annealing import aim
+from efpcli.smc.dual import Gibbs, GibbsFamily
+from efpcli.smc.guards import Guards
+from efpcli.smc.population import AnnealingPass, SmcParticles, annealing_pass
 from efpcli.spec.schema import Spec
 
 FEWEST_PARTICLES = 16
@@ -41,6 +41,8 @@ _LEAST_SHARE = 0.7
 """The effective sample size that a step must leave, or it is fitted to a few particles."""
 _MOVES = 48
 """In a round: twelve of each kind of proposal, which parts the copies that resampling makes."""
+_STEPS, _TOLERANCE = 6, 1e-4
+"""Of a round, and in nats: the particles' own noise is far greater."""
 _PATIENCE = 10
 """Rounds that the temperature waits for steps that are held back, or a lost run goes on."""
 _SETTLING, _MOST_SETTLING = 24, 80
@@ -77,10 +79,10 @@ class DualNewton(Algorithm):
         points = problem.reference.sample(generator(spec, "start"), spec.particles)
         self.population = SmcParticles(self.field, points, generator(spec, "noise"))
         self.cloud = self.population.cloud
-        self.theta = np.zeros_like(problem.data.train.y)
+        self.theta = np.zeros(problem.means_shape)
         self.masses = super().weights()
         self.progress = Progress()
-        self._objective = Objective(problem, problem.data.train, spec.precision, team)
+        self._objective = Objective(problem, spec.precision, team)
         self._start = self.cloud.packs.copy(), self._objective(self.cloud)
 
     @classmethod
@@ -93,7 +95,7 @@ class DualNewton(Algorithm):
                 f"{problem.domain.name} lacks"
             )
             raise SettingError("algorithm", reason)
-        if not problem.loss.convex:
+        if not problem.is_convex:
             raise SettingError("algorithm", "newton works on the dual, which needs a convex F")
         if spec.particles < FEWEST_PARTICLES:
             raise SettingError("particles", f"newton needs at least {FEWEST_PARTICLES}")
@@ -117,33 +119,60 @@ class DualNewton(Algorithm):
         self.progress = Progress(*map(operator.call, kinds, state["numbers"]))
 
     def epoch(self, number: int) -> StepInfo:
-        rng, count, progress = (
-            generator(self.spec, "round", number),
-            self.cloud.count,
-            self.progress,
-        )
-        self.population.evaluations, acceptance, guards = 0.0, None, None
-        if number:
-            fresh_draws = (
-                self._pass(rng).points[: count // 16]
-                if progress.rounds_at_target in _SCOUTING
-                else None
-            )
-            if self.problem.loss.steep:
-                guards = Guards(self.field, self.cloud, self.masses, self.theta, rng)
-            aim(self.field, self.theta)
-            acceptance = self.population.renew(self.masses, _MOVES, rng, fresh_draws)
-        elif self.problem.potential:
-            start = self._pass(rng)
-            self.cloud.packs[:] = to_packs(start.points[:count], self.spec.precision)
-            progress.log_z = start.log_z
-        log_base = np.full(count, progress.log_z - math.log(count))
-        if guards:
-            log_base = guards.post(progress.log_z, rng)
+        rng = generator(self.spec, "round", number)
+        progress = self.progress
+        self.population.evaluations = 0.0
+        log_base, acceptance = self._renew(rng) if number else self._begin(rng)
         features = FeatureMatrix(self.field, self.cloud)
+        gibbs, held_back = self._reweigh(features, log_base, number)
+        self.theta[:] = gibbs.theta
+        self.masses[:] = gibbs.weights
+        self.cloud.weights[:] = to_packs(gibbs.weights, self.spec.precision)
+        progress.log_z = gibbs.log_z
+        progress.entropy = gibbs.entropy - gibbs.weights @ self.field.tilt(self.cloud)
+        progress.rounds_held_back = progress.rounds_held_back + 1 if held_back else 0
+        progress.rounds_at_target += progress.temperature == self.spec.problem.temperature
+        progress.rounds_lost = progress.rounds_lost + 1 if gibbs.loss > progress.loss_ceiling else 0
+        has_settled = progress.rounds_at_target >= (_MOST_SETTLING if held_back else _SETTLING)
+        is_lost = progress.rounds_lost == _PATIENCE
+        progress.done = is_lost or has_settled or number == self.epochs - 1
+        if progress.done and not is_lost:
+            self._measure_entropy(rng)
+        if progress.done:
+            self._keep_the_better()
+        evaluations = self.population.evaluations + self.cloud.count * features.passes
+        return StepInfo(evaluations, acceptance)
+
+    def _even_base(self) -> Array:
+        return np.full(self.cloud.count, self.progress.log_z - math.log(self.cloud.count))
+
+    def _begin(self, rng: np.random.Generator) -> tuple[Array, None]:
+        """Carry the draws from g to the Gibbs measure of the linear terms. Returns as `_renew`."""
+        if any(term.is_linear for term in self.problem.terms):
+            start = self._pass(rng)
+            self.cloud.place(start.points[: self.cloud.count])
+            self.progress.log_z = start.log_z
+        return self._even_base(), None
+
+    def _renew(self, rng: np.random.Generator) -> tuple[Array, float]:
+        """Resample and move the particles. Returns their log weights, and the acceptance rate."""
+        fresh_draws = None
+        if self.progress.rounds_at_target in _SCOUTING:
+            fresh_draws = self._pass(rng).points[: self.cloud.count // FEWEST_PARTICLES]
+        guards = None
+        if self.problem.has_steep_loss:
+            guards = Guards(self.field, self.cloud, self.masses, self.theta, rng)
+        aim(self.field, self.theta)
+        acceptance = self.population.renew(self.masses, _MOVES, rng, fresh_draws)
+        return guards.post(self.progress.log_z, rng) if guards else self._even_base(), acceptance
+
+    def _reweigh(self, features: FeatureMatrix, log_base: Array, number: int) -> tuple[Gibbs, bool]:
+        """Lower the temperature, and take Newton's steps. Also says whether one was held back."""
+        progress = self.progress
         family = GibbsFamily(features, log_base, self.theta.copy())
         gibbs = family.at(self.theta.copy())
-        least_share = _LEAST_SHARE * (effective_share(gibbs.weights) if guards else 1)
+        is_guarded = number and family.loss.steep
+        least_share = _LEAST_SHARE * (effective_share(gibbs.weights) if is_guarded else 1)
         if number == 0:
             pull = features.energies(family.loss.residual(gibbs.f, family.y)).std()
             progress.temperature = self.spec.get("anneal.start") or 2 * pull
@@ -151,30 +180,15 @@ class DualNewton(Algorithm):
             progress.loss_ceiling = gibbs.loss + abs(gibbs.loss) / 2
         elif progress.rounds_held_back % _PATIENCE == 0:
             progress.temperature *= _COOLING
-        progress.temperature = max(progress.temperature, self.spec.problem.temperature)
-
-        gibbs, held_back = family.descend(
-            gibbs, progress.temperature, 6, 1e-4,
+        progress.temperature = max(progress.temperature, self.problem.temperature)
+        gibbs, reason = family.descend(
+            gibbs,
+            progress.temperature,
+            _STEPS,
+            _TOLERANCE,
             lambda trial: effective_share(trial.weights) >= least_share,
-        )  # fmt: skip
-        self.theta[:], self.masses[:] = gibbs.theta, gibbs.weights
-        self.cloud.weights[:] = to_packs(gibbs.weights, self.spec.precision)
-        progress.log_z = gibbs.log_z
-        progress.entropy = gibbs.entropy - gibbs.weights @ self.field.tilt(self.cloud)
-        progress.rounds_held_back = progress.rounds_held_back + 1 if held_back else 0
-        progress.rounds_at_target += progress.temperature == self.spec.problem.temperature
-        progress.rounds_lost = progress.rounds_lost + 1 if gibbs.loss > progress.loss_ceiling else 0
-        if progress.rounds_lost == _PATIENCE:
-            progress.done = True
-        elif (
-            progress.rounds_at_target >= (_MOST_SETTLING if held_back else _SETTLING)
-            or number == self.epochs - 1
-        ):
-            self._measure_entropy(rng)
-            progress.done = True
-        if progress.done:
-            self._keep_the_better()
-        return StepInfo(self.population.evaluations + count * features.passes, acceptance)
+        )
+        return gibbs, reason == "held back"
 
     def _keep_the_better(self) -> None:
         """Keep the better of the result and the start, which is g itself."""

@@ -13,8 +13,8 @@ from efpcli.algorithms.langevin import Langevin
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
 from efpcli.fields.response import blend, running_mean
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.program import Stage
-from efpcli.problems.problem import Problem
 from efpcli.spec.schema import Spec
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.errors import SettingError
-from efpcli.kernels.resample import systematic
-from efpcli.problems.domains.base import Domain
-from efpcli.problems.problem import Problem
+from efpcli.functionals.problem import Problem
+from efpcli.measures.domain import Domain
+from efpcli.numerics.weights import systematic
 from efpcli.spec.schema import Spec
 
 
@@ -28,9 +28,9 @@ def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
     rng, domain = generator(spec, "start"), problem.domain
     if spec.start_from:
         return _earlier_particles(spec.start_from, domain, count, rng)
-    if problem.code and problem.defines("initial"):
-        return problem.code.initial(rng, count)
-    return domain.sample(rng, count) * (1 if domain.compact else spec.initial_std)
+    if problem.initial:
+        return problem.initial(rng, count)
+    return domain.spread(domain.sample(rng, count), spec.initial_std)
 
 
 def _earlier_particles(path: Path, domain: Domain, count: int, rng: np.random.Generator) -> Array:

@@ -13,6 +13,8 @@ from efpcli.data.encoding import Encoding
 from efpcli.results.notices import Notice
 from efpcli.tables.table import Table
 
+MOST_REPEATED = 10**7
+"""Rows that whole weights may stand for, where the user's function needs them written out."""
 _MOST_NAMED = 5
 """Rows in a message: enough to see what they have in common."""
 
@@ -44,6 +46,17 @@ class Data(NamedTuple):
     def take(self, rows: Array | slice) -> "Data":
         weights = None if self.weights is None else self.weights[rows]
         return weighted(self.z[rows], self.y[rows], weights)
+
+    @property
+    def can_be_written_out(self) -> bool:
+        weights = self.weights
+        return weights is None or bool(not (weights % 1).any() and weights.sum() <= MOST_REPEATED)
+
+    def written_out(self) -> "Data":
+        """Return each row as often as its weight says, or once if the weights are not whole."""
+        if self.weights is None or not self.can_be_written_out:
+            return Data(*self)
+        return Data(*(np.repeat(one, self.weights.astype(int), axis=0) for one in self))
 
     def thinned(self, most: int) -> "Data":
         """Return at most so many rows, always the same ones."""
@@ -111,8 +124,6 @@ class Dataset:
     """The settings that generated them."""
     places: tuple[Places, Places] | None = None
     """Of the training and the validation rows, if they come from a table."""
-    source: "Dataset | None" = None
-    """The same rows, before their targets were padded for a separated interaction."""
 
     @property
     def from_user(self) -> bool:
@@ -124,8 +135,6 @@ class Dataset:
 
         Generated values can differ in their last bit between CPUs, so their recipe stands for them.
         """
-        if self.source:
-            return self.source.digest
         if self.recipe:
             return hashlib.sha256(self.recipe.encode()).hexdigest()
         digest = hashlib.sha256()

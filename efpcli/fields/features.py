@@ -9,7 +9,7 @@ from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import call, on_stack
 from efpcli.compiler.signature import Packs, Reals, Struct
 from efpcli.fields.field import Field
-from efpcli.fields.mean import Workspace, workspace
+from efpcli.functionals.mean import Workspace, workspace
 from efpcli.kernels.cloud import PACKS, Cloud, from_packs
 from efpcli.kernels.threads import TimeSlicer
 
@@ -59,18 +59,23 @@ class FeatureMatrix:
     def __init__(self, field: Field, cloud: Cloud, hold: bool | None = None) -> None:
         self.field = field
         self.cloud = cloud
-        self.shape = field.problem.data.train.y.shape
+        self.shape = field.f.shape
         self.matrix: Array | None = None
         self.passes = 0
-        columns = field.problem.data.train.y.size
+        columns = field.f.size
+        moment = field.problem.moment
         is_small = columns <= MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES
-        if is_small if hold is None else hold:
-            identity = np.eye(self.shape[1], dtype=field.precision)
-            spaces = (cloud.zeros(width) for width in (cloud.dimension, 1, columns))
-            model, z = field.problem.model, field.problem.data.train.z
-            space = workspace(model, z, field.precision, field.team)
+        if moment is None:
+            self.matrix = np.zeros((cloud.count, 0))
+        elif is_small if hold is None else hold:
             job = _Table(
-                space, model.gradient.address(field.precision), cloud.packs, identity, *spaces
+                space=workspace(moment.model, moment.rows.z, field.precision, field.team),
+                gradient=moment.model.gradient.address(field.precision),
+                x=cloud.packs,
+                identity=np.eye(self.shape[1], dtype=field.precision),
+                slope=cloud.zeros(cloud.dimension),
+                energy=cloud.zeros(1),
+                out=cloud.zeros(columns),
             )
             field.team.run(_tabulate.address(field.precision), job, cloud.blocks, TimeSlicer())
             self.matrix = from_packs(job.out, cloud.count).astype(float, copy=False)
@@ -91,4 +96,4 @@ class FeatureMatrix:
         self.passes += 1
         # Subnormal weights would slow the kernel a hundredfold.
         weights = np.where(np.abs(weights) > 1e-25 * np.abs(weights).max(), weights, 0)
-        return self.field.mean(self.cloud.reweighted(weights))
+        return self.field.predict(self.cloud.reweighted(weights))

@@ -1,27 +1,26 @@
 """The mean field: how a measure becomes the target that samplers move toward."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.signature import LANES, Packs, Struct, aligned_zeros
-from efpcli.fields.mean import FeatureMean
+from efpcli.fields.interpreted import InterpretedTerms, add_answer
 from efpcli.fields.response import Response, Tally, Window, choose_rows, respond, tally
 from efpcli.fields.target import OF_F, OF_REFERENCE, WEIGHED, Target, part_count, potential
-from efpcli.fields.terms import InterpretedTerms, add_answer, add_pair_sums, add_traced, traced_term
+from efpcli.functionals.linearisation import Linearisation
+from efpcli.functionals.mean import FeatureMean, Workspace
+from efpcli.functionals.models.base import Rows
+from efpcli.functionals.problem import Problem
+from efpcli.functionals.term import TermKernel
 from efpcli.kernels.cloud import BLOCK, PACKS, Cloud, from_packs
 from efpcli.kernels.program import Program, Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer
-from efpcli.problems.models.symmetric import PairSums, SymmetricForces
-from efpcli.problems.models.traced import TracedModel
-from efpcli.problems.problem import Problem
 
 NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
-_MOST_PAIR_BLOCKS, _MOST_PAIR_GROUPS = 1024, 16
-"""With more blocks a group's task would keep a signal waiting; each group has forces for all."""
 _KEPT_BYTES = 2**21
 """Features are kept between a prediction and the gradient if they fit in this much cache."""
 
@@ -42,77 +41,120 @@ def probe(job: _Probe, block: int, worker: int) -> None:
 
 
 class Field:
-    """The target of a problem, which follows a measure."""
+    """The target of a problem, which follows a measure: its linearisation, in compiled form.
+
+    `f` holds the predictions of the followed measure, and `response.r` their residual.
+    """
 
     def __init__(self, problem: Problem, precision: str, team: ThreadTeam, batch: int = 0) -> None:
-        model, reference, domain = problem.model, problem.reference, problem.domain
-        if problem.functional and not (model.predicts or problem.potential or problem.interaction):
+        if not any(term.is_compiled for term in problem.terms):
             team = ThreadTeam(1)  # idle helpers would only take the cores from the user's library
         self.problem = problem
         self.precision = precision
         self.team = team
-        z, y = problem.data.train
-        self.mean = FeatureMean(model, z, precision, team, batched=batch > 0)
-        self.space, shortcut, self.f = self.mean.sums.space, self.mean.shortcut, self.mean.sums.f
-        terms = np.array(self._terms(), np.int64)
-        self.target = Target(
-            self.space, (shortcut or model).gradient.address(precision) if model.predicts else 0,
-            np.zeros(shortcut.size if shortcut else self.f.shape, precision), batch or problem.rows,
-            problem.settings.temperature, reference.std**-2 if reference.gaussian else 0.0,
-            domain.confine.address(precision) if domain.confine else 0, domain.bounds,
-            terms, len(terms),
-            glide=domain.glide.address(precision) if domain.glide else 0,
-            tangent=domain.tangent.address(precision) if domain.tangent else 0,
-        )  # fmt: skip
-        self.response = Response(
-            self.target, problem.loss.derivative.address(), problem.loss.numbers,
-            self.f, table := problem.loss.table(y), table.shape[1], np.zeros_like(self.f),
-            shortcut.condense.address(precision) if shortcut else 0,
-        )  # fmt: skip
-        self._given = replace(self.response, derivative=0)
         self.respond = respond.address(precision)
         self._slicer = TimeSlicer()
-        self._once: Stage | None = None
+        self._gather_terms()
+        self._hold_moment(batch)
+        self._given = replace(self.response, derivative=0)
 
-    def _terms(self) -> list[tuple[int, int, int]]:
-        problem, no_rows = self.problem, np.zeros((1, 0))
-        wanted: dict[str, tuple[TracedModel | None, Any]] = {
-            "potential": (
-                problem.potential,
-                problem.potential and problem.potential_rows(problem.data.train),
-            ),
-            "interaction": (problem.interaction, np.ones((1, problem.dimension))),
-            "reference": (problem.reference.formula, no_rows),
-        }
-        self._traced = {
-            name: traced_term(model, rows, self.precision, self.team)
-            for name, (model, rows) in wanted.items()
-            if model
-        }
-        if problem.potential and problem.potential.inputs:
-            self._traced["potential"].masses[:] = problem.data.train.shares
-        terms = [
-            (
-                add_traced.address(self.precision),
-                term.address,
-                OF_REFERENCE if name == "reference" else OF_F,
-            )
-            for name, term in self._traced.items()
-        ]
-        self.interpreted = None
-        if problem.functional or problem.reference.interpreted:
-            self.interpreted = InterpretedTerms(problem)
-            terms.append(
-                (add_answer.address(self.precision), self.interpreted.answers.address, WEIGHED)
-            )
-        return terms
+    @classmethod
+    def of(cls, line: Linearisation, precision: str, team: ThreadTeam) -> Self:
+        """Return a field of its own that stays at a linearisation."""
+        field = cls(line.problem, precision, team)
+        if line.cloud:
+            field.follow(line.cloud)
+        field.set_residual(line.residual)
+        return field
+
+    def _gather_terms(self) -> None:
+        """Make the kernels of the terms beside the moment term. Python's share one, which is last."""
+        problem = self.problem
+        terms = [(term, OF_F) for term in problem.terms if term is not problem.moment]
+        if problem.reference_term:
+            terms.append((problem.reference_term, OF_REFERENCE))
+        self._kernels: list[tuple[TermKernel, int]] = []
+        uncompiled = []
+        for term, kind in terms:
+            kernel = term.kernel(self.precision, self.team)
+            if kernel:
+                self._kernels.append((kernel, kind))
+            else:
+                uncompiled.append((term, kind))
+        self.interpreted = InterpretedTerms(uncompiled, problem.dimension) if uncompiled else None
+
+    def _term_table(self) -> Array:
+        table = [(kernel.address, kernel.job_address, kind) for kernel, kind in self._kernels]
+        if self.interpreted:
+            answers = self.interpreted.answers
+            table.append((add_answer.address(self.precision), answers.address, WEIGHED))
+        return np.array(table, np.int64)
+
+    def _target(self, space: Workspace, gradient: int, size: int, batch: int) -> Target:
+        problem = self.problem
+        domain = problem.domain
+        terms = self._term_table()
+
+        def address(kernel: Kernel | None) -> int:
+            return kernel.address(self.precision) if kernel else 0
+
+        return Target(
+            space=space,
+            gradient=gradient,
+            residual=np.zeros(size, self.precision),
+            batch=batch or problem.rows,
+            temperature=problem.temperature,
+            stiffness=problem.reference.std**-2 if problem.reference.gaussian else 0.0,
+            confine=address(domain.confine),
+            bounds=domain.bounds,
+            terms=terms,
+            term_count=len(terms),
+            glide=address(domain.glide),
+            tangent=address(domain.tangent),
+        )
+
+    def _hold_moment(self, batch: int) -> None:
+        """Make the target, with the predictions and the residual. They may have no outputs."""
+        problem = self.problem
+        moment = problem.moment
+        self.mean: FeatureMean | None = None
+        if moment is None:
+            self.f = np.zeros(problem.means_shape)
+            rows = Rows(z=None, inputs=0, outputs=0, dimension=problem.dimension)
+            self.space = Workspace(rows=rows, window=np.array([0, problem.rows]))
+            self.target = self._target(self.space, 0, 0, batch)
+            self.response = Response(target=self.target, f=self.f, r=np.zeros_like(self.f))
+            return
+        self.mean = FeatureMean(moment.model, moment.rows.z, self.precision, self.team, batch > 0)
+        self.f = self.mean.sums.f
+        self.space = self.mean.sums.space
+        shortcut = self.mean.shortcut
+        gradient = (shortcut or moment.model).gradient.address(self.precision)
+        size = shortcut.size if shortcut else self.f.size
+        self.target = self._target(self.space, gradient, size, batch)
+        table = moment.loss.table(moment.rows.y)
+        self.response = Response(
+            target=self.target,
+            f=self.f,
+            r=np.zeros_like(self.f),
+            derivative=moment.loss.derivative.address(),
+            numbers=moment.loss.numbers,
+            y=table,
+            columns=table.shape[1],
+            condense=shortcut.condense.address(self.precision) if shortcut else 0,
+        )
+
+    def predict(self, cloud: Cloud) -> Array:
+        """Return the predictions of a cloud, whose weights may have any sign."""
+        return self.mean(cloud) if self.mean else self.f
 
     def follow(self, cloud: Cloud) -> None:
         """Aim at the best response to this measure."""
-        if self.problem.model.predicts:
+        if self.mean:
             self.mean.update(cloud)
             self.team.launch(self.respond, self.response)
-        if stages := self._following_particles(cloud):
+        stages = self._following_particles(cloud)
+        if stages:
             Program(stages, self.team).run(0, 1)
 
     def skip_own_pairs(self, skip: bool = True) -> None:
@@ -120,36 +162,32 @@ class Field:
 
         That is its own former self, which would hold it in place or fling it away.
         """
-        if self.problem.interaction:
-            self._traced["interaction"].skips_own = int(skip)
+        for kernel, _ in self._kernels:
+            kernel.skip_own_pairs(skip)
 
     def _following_particles(self, cloud: Cloud) -> list[Stage]:
-        stages = []
-        if self._once:
-            stages.append(self._once)
-        elif model := self.problem.interaction:
-            term, job = self._traced["interaction"], model.row_table(cloud)
-            term.space.rows.z, term.masses, term.space.window[1] = (
-                job.table,
-                cloud.weights,
-                cloud.count,
-            )
-            stages.append(Stage(model.tabulate.address(self.precision), job, cloud.blocks))
-        if interpreted := self.interpreted:
+        stages = [stage for kernel, _ in self._kernels for stage in kernel.following(cloud)]
+        interpreted = self.interpreted
+        if interpreted:
             stages.append(Stage(stepwise=lambda number: interpreted.follow(cloud)))
         return stages
+
+    def predicting(self, cloud: Cloud, widest: int) -> list[Stage]:
+        """List the stages that set `f`, for a window of at most so many rows."""
+        return self.mean.stages(cloud, widest) if self.mean else []
 
     def following(self, cloud: Cloud, batches: int = 0) -> list[Stage]:
         """List the stages of `follow`, for a field that follows no other cloud.
 
         With `batches`, each round takes its turn with the rows of so many.
         """
-        rows, stages = self.problem.rows, []
+        rows = self.problem.rows
         widest = min(rows, batches * self.target.batch) or rows
+        stages = []
         if widest < rows:
             stages.append(Stage(choose_rows.address(), Window(self.space.window, rows, widest)))
-        if self.problem.model.predicts:
-            stages += [*self.mean.stages(cloud, widest), Stage(self.respond, self.response)]
+        if self.mean:
+            stages += [*self.predicting(cloud, widest), Stage(self.respond, self.response)]
         return stages + self._following_particles(cloud)
 
     def tallying(self, sums: Array) -> Stage:
@@ -190,40 +228,30 @@ class Field:
         return from_packs(energy, cloud.count)[:, 0].astype(float)
 
     def tilt(self, cloud: Cloud) -> Array:
-        """Return the user's potential over λ. As it is linear in m, it can count as a part of U."""
-        if not self.problem.potential:
+        """Return the linear terms over λ, which can count as a part of U. No term may be coupled."""
+        if not any(term.is_linear for term in self.problem.terms):
             return np.zeros(cloud.count)
-        return self.energies(cloud, gradient=0, term_weight=1 / self.problem.settings.temperature)
+        return self.energies(cloud, gradient=0, term_weight=1 / self.problem.temperature)
 
     def keep_features(self, cloud: Cloud) -> None:
-        """Let predictions leave their features behind, for a caller whose every gradient is taken
-        where the last prediction was.
+        """Let predictions leave their features behind.
+
+        That is for a caller whose every gradient is taken where the last prediction was.
         """
-        rows, itemsize = self.problem.rows, cloud.packs.itemsize
-        fits = cloud.blocks * BLOCK * rows * itemsize <= _KEPT_BYTES
-        if (
-            self.problem.model.keeps
-            and fits
-            and self.target.batch == rows
-            and not self.mean.shortcut
-        ):
+        moment = self.problem.moment
+        rows = self.problem.rows
+        if not (moment and moment.model.keeps and self.mean) or self.mean.shortcut:
+            return
+        size = cloud.blocks * BLOCK * rows * cloud.packs.itemsize
+        if size <= _KEPT_BYTES and self.target.batch == rows:
             self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
             self.space.kept_size = rows * PACKS
 
-    def visit_pairs_once(self, cloud: Cloud) -> None:
-        """Find both forces of a pair at once, for a caller who wants only this cloud's forces."""
-        if not (self.problem.interaction and 4 <= cloud.blocks <= _MOST_PAIR_BLOCKS):
-            return
-        if (pairs := SymmetricForces(self.problem.interaction)).serves:
-            groups = min(cloud.blocks // 2, _MOST_PAIR_GROUPS)
-            job = PairSums(
-                cloud.packs, cloud.weights, pairs.values(self.precision),
-                aligned_zeros((groups, *cloud.packs.shape), self.precision), cloud.blocks, groups,
-                cloud.dimension,
-            )  # fmt: skip
-            self._once = Stage(pairs.kernel.address(self.precision), job, groups)
-            place = list(self._traced).index("interaction")
-            self.target.terms[place, :2] = add_pair_sums.address(self.precision), job.address
+    def serve_only(self, cloud: Cloud) -> None:
+        """Hear from a caller who wants only the forces on the followed cloud, and no energies."""
+        for kernel, _ in self._kernels:
+            kernel.serve_only(cloud)
+        self.target.terms[:] = self._term_table()
 
 
 def make_field(

@@ -12,14 +12,16 @@ from efpcli.kernels.program import Stage
 
 @dataclass
 class Response(Struct):
+    """The job of `respond`."""
+
     target: Target
-    derivative: int  # the loss's, or 0 if r is given
-    numbers: Doubles
     f: Doubles
-    y: Doubles  # the loss's table, with so many columns
-    columns: int
     r: Doubles
-    condense: int  # a shortcut's, or 0
+    derivative: int = 0  # the loss's, or 0 if r is given
+    numbers: Doubles = None
+    y: Doubles = None  # the loss's table, with so many columns
+    columns: int = 0
+    condense: int = 0  # a shortcut's, or 0
 
 
 @Kernel

@@ -1,6 +1,7 @@
 """What a sampler aims at: the Gibbs measure ∝ exp(−W / λ), where W = DF(m, ·) + λU.
 
-For a finite sum, DF(m, x) is the mean over the rows of r_k·φ(x, z_k). `terms.py` adds the rest.
+For the moment term, DF(m, x) is the mean over the rows of r_k·φ(x, z_k). Each other term adds its
+share by a kernel of its own.
 """
 
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from efpcli.compiler.kernel import inline
 from efpcli.compiler.primitives import call, on_stack, splat
 from efpcli.compiler.signature import Doubles, Ints, Packs, Reals, Struct
-from efpcli.fields.mean import Workspace
+from efpcli.functionals.mean import Workspace
 from efpcli.kernels.cloud import PACKS
 from efpcli.kernels.matmul import fill
 
@@ -37,6 +38,14 @@ class Target(Struct):
 
 
 OF_F, OF_REFERENCE, WEIGHED = 0, 1, 2
+
+
+@inline
+def weight_of(target: Target, kind: int) -> float:
+    """Return the weight of a term of F, of the reference, or of one that is weighed already."""
+    if kind == OF_F:
+        return target.term_weight
+    return target.temperature * target.reference_weight if kind == OF_REFERENCE else 1.0
 
 
 @inline
@@ -83,11 +92,8 @@ def potential(
             slope[index] = slope[index] * share + x[index] * pull
         energy[pack] = energy[pack] * share + square * (pull * 0.5)
     for index in range(target.term_count):
-        term, weight = target.terms + 3 * index, 1.0
-        if term[2] == OF_F:
-            weight = target.term_weight
-        elif term[2] == OF_REFERENCE:
-            weight = target.temperature * target.reference_weight
+        term = target.terms + 3 * index
+        weight = weight_of(target, term[2])
         if weight:
             call(term[0], term[1], x, first, last, block, worker, weight, slope, energy)
 

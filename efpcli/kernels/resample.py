@@ -1,10 +1,7 @@
-"""Choosing particles: the birth–death step of fictitious play, and systematic resampling."""
+"""The birth–death step of fictitious play."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.signature import LANES, Ints, Reals, Struct
 from efpcli.kernels.noise import next_below
@@ -33,23 +30,3 @@ def birth_death(job: BirthDeath, task: int, worker: int) -> None:
         start = particle // LANES * job.dimension * LANES + particle % LANES
         for coordinate in range(job.dimension):
             job.outer[start + coordinate * LANES] = job.inner[start + coordinate * LANES]
-
-
-def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return indices in which particle i occurs count·weights[i] times, rounded up or down."""
-    positions = (rng.random() + np.arange(count)) / count
-    return np.minimum(np.searchsorted(np.cumsum(weights), positions), len(weights) - 1)
-
-
-def normalised(log_weights: Array) -> tuple[Array, float]:
-    """Return weights that sum to 1, and the logarithm of their former sum."""
-    top = log_weights.max()
-    with np.errstate(invalid="ignore"):
-        weights = np.exp(log_weights - top)
-    mass = weights.sum()
-    return weights / mass, float(top + np.log(mass))
-
-
-def effective_share(weights: Array) -> float:
-    """Return the effective sample size of normalised weights, as a fraction of their number."""
-    return float(1 / (len(weights) * np.sum(weights**2)))

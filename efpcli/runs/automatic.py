@@ -6,14 +6,13 @@ import numpy as np
 
 from efpcli.algorithms.start import generator, starting_points
 from efpcli.aliases import Array
+from efpcli.diagnostics import accuracy, stability
+from efpcli.diagnostics.precision import holds_energies
+from efpcli.diagnostics.stability import Curvature
 from efpcli.errors import SettingError
-from efpcli.estimates import accuracy, stability
-from efpcli.estimates.stability import Curvature
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.optimum.cooling import KINETIC_STEP_SHARE, friction
-from efpcli.problems.separated import is_accurate
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.formulas import needs_float64
 from efpcli.samplers.base import can_test, inner_reach, sampler_of
@@ -39,8 +38,6 @@ _ADAPTIVE_STEPS = 4, 50
 and a pilot's tiny step must not multiply them."""
 _ACCURATE = 0.025
 """The bias in a variance up to which Euler–Maruyama is kept: half of what counts as wrong."""
-_ROUNDING = 0.01
-"""Of λ. A Metropolis test whose energies are rounded by more is no longer exact."""
 
 
 LOST_PILOT = (
@@ -56,10 +53,10 @@ def _usual_horizon(plan: Plan) -> float:
     """
     problem = plan.problem
     if plan.spec.inner.sampler not in ("auto", "adaptive") or not (
-        problem.code and can_test(plan.spec)
+        problem.is_own and can_test(plan.spec)
     ):
         return USUAL_INNER_HORIZON
-    own_units = problem.potential or problem.as_written.coupling or problem.defines("loss")
+    own_units = not problem.is_fit or (problem.has_steep_loss and not problem.is_mixture)
     return 1e30 if own_units else USUAL_INNER_HORIZON * problem.reference.std**2
 
 
@@ -70,10 +67,10 @@ def _plain_steps_serve(
 
     `most` is the step that the spec's horizons allow.
     """
-    if field.problem.loss.steep or not all(map(math.isfinite, found)):
+    if field.problem.has_steep_loss or not all(map(math.isfinite, found)):
         return False
     free = min(1 / max(found.kappa, 1e-100), most)
-    singular = field.problem.interaction and field.problem.interaction.stages.singular
+    singular = any(term.is_singular for term in field.problem.terms)
     if found.inner_step() < free / 2 or (singular and found.inner_step() < most):
         return False
     field.follow(Cloud.of(points, field.precision))
@@ -86,7 +83,7 @@ def _plain_steps_serve(
 def _with_friction(plan: Plan) -> Plan:
     """Choose the friction. Under a target that stands still for an epoch, a low one overshoots."""
     problem = plan.problem
-    low = friction(problem.settings.temperature or _FOR_NO_NOISE, problem.reference.std)
+    low = stability.low_friction(problem.temperature or _FOR_NO_NOISE, problem.reference.std)
     chosen = round_down(min(low, 1.0)) if plan.algorithm.is_kinetic(plan.spec) else 1.0
     return plan._replace(
         spec=plan.spec.changed({"inner.friction": chosen}),
@@ -99,7 +96,9 @@ def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: b
     spec, written = plan.spec, plan.written
     horizon = written.horizon or _usual_horizon(plan)
     most = written.first_horizon or horizon
-    longest = max(min(found.inner_step() * (KINETIC_STEP_SHARE if kinetic else 1), most), 2e-15)
+    longest = max(
+        min(found.inner_step() * (stability.KINETIC_STEP_SHARE if kinetic else 1), most), 2e-15
+    )
     if written.horizon is None:
         horizon = min(horizon, round_down(_USUAL_STEPS * longest))
     count, sampler = math.ceil(horizon / longest), spec.inner.sampler
@@ -116,50 +115,61 @@ def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: b
     return with_horizons(spec.changed({"inner": written.model_dump() | inner}))
 
 
+def _pilot(plan: Plan, field: Field) -> tuple[Curvature, Array]:
+    """Return the curvature along a pilot run that covers about the run's time, and its particles."""
+    spec = plan.spec
+    horizon = spec.get("inner.horizon")
+    if spec.inner.step == "auto":
+        horizon = plan.written.horizon or _usual_horizon(plan)
+    time = _USUAL_HORIZON if spec.outer.horizon == "auto" else spec.outer.horizon
+    duration = 10 * spec.outer.learning_rate * time * horizon
+    start = starting_points(spec, plan.problem, stability.PROBE_PARTICLES)
+    with np.errstate(all="ignore"):
+        return stability.pilot(field, start, duration, generator(spec, "pilot"))
+
+
+def _without_a_pilot(plan: Plan) -> tuple[Plan, Curvature]:
+    """Fall back on adjusted steps. They need no curvature, so the reference's serves to count them."""
+    spec = plan.spec
+    if spec.inner.sampler not in ("auto", "adaptive") or not can_test(spec):
+        key = next(key for key in plan.automatic() if key.endswith("step"))
+        raise SettingError(key, LOST_PILOT)
+    pull = plan.problem.temperature / plan.problem.reference.std**2
+    sampler = "adaptive" if plan.algorithm.reads(spec, "inner.sampler") else "ula"
+    found = Curvature(kappa=4 * pull if plan.problem.has_field else 0, own=pull)
+    return plan._replace(spec=spec.changed({"inner.sampler": sampler})), found
+
+
+def _outer_step(spec: Spec, kappa: float, kinetic: bool) -> float:
+    """Return the longest epoch at which the mean field stays calm."""
+    alpha = spec.outer.learning_rate
+    reach = spec.get("inner.horizon") if kinetic else inner_reach(spec, float(spec.inner.step))
+    if sampler_of(spec.inner).adapts:  # it shortens its steps to what this rate allows
+        kappa = min(kappa, _USUAL_STEPS / reach)
+    step = round_down(min(stability.calm_rate(reach, kappa), _FASTEST_RATE) / alpha)
+    return min(max(step, 1 / (alpha * spec.particles)), longest_time(spec))
+
+
 def resolve(plan: Plan, team: ThreadTeam) -> Plan:
     """Choose all that is `auto`. What the spec gives stays as it is."""
     kinetic = plan.spec.inner.friction == "auto" and plan.algorithm.is_kinetic(plan.spec)
     if "inner.friction" in plan.automatic():
         plan = _with_friction(plan)
-    spec, problem, keys = plan.spec, plan.problem, plan.automatic()
+    keys = plan.automatic()
     if not keys:
         return plan
-    field = stability.probe_field(problem, spec.precision, team)
-    alpha, horizon = spec.outer.learning_rate, spec.get("inner.horizon")
-    if "inner.step" in keys:
-        horizon = plan.written.horizon or _usual_horizon(plan)
-    time = _USUAL_HORIZON if spec.outer.horizon == "auto" else spec.outer.horizon
-    start = starting_points(spec, problem, stability.PROBE_PARTICLES)
-    with np.errstate(all="ignore"):
-        found, points = stability.pilot(
-            field, start, 10 * alpha * time * horizon, generator(spec, "pilot")
-        )
+    problem = plan.problem
+    field = stability.probe_field(problem, plan.spec.precision, team)
+    found, points = _pilot(plan, field)
     if not all(map(math.isfinite, found)):
-        if spec.inner.sampler not in ("auto", "adaptive") or not can_test(spec):
-            key = next(key for key in keys if key.endswith("step"))
-            raise SettingError(key, LOST_PILOT)
-        # Tested steps need no curvature, so the reference's own will do for counting them.
-        pull = problem.settings.temperature / problem.reference.std**2
-        found = Curvature(4 * pull * problem.has_field, pull)
-        tests = plan.algorithm.reads(spec, "inner.sampler")
-        spec = spec.changed({"inner.sampler": "adaptive" if tests else "ula"})
-    if "inner.step" in keys:
-        spec = _inner(plan._replace(spec=spec), found, field, points, kinetic)
+        plan, found = _without_a_pilot(plan)
+    spec = _inner(plan, found, field, points, kinetic) if "inner.step" in keys else plan.spec
     if "outer.step" in keys:
-        reach = spec.get("inner.horizon") if kinetic else inner_reach(spec, float(spec.inner.step))
-        kappa = found.kappa
-        if sampler_of(spec.inner).adapts:  # it shortens its steps to what this rate allows
-            kappa = min(kappa, _USUAL_STEPS / reach)
-        step = round_down(min(stability.calm_rate(reach, kappa), _FASTEST_RATE) / alpha)
-        step = min(max(step, 1 / (alpha * spec.particles)), longest_time(spec))
-        spec = spec.changed({"outer.step": step})
-    if plan.any_precision and "inner.step" in keys and problem.code and spec.problem.temperature:
-        field.follow(Cloud.of(points, field.precision))
-        coarse = spec.precision == "float32" and accuracy.rounding(field, points) > _ROUNDING
-        coarse |= not is_accurate(problem, points, spec.precision)
-        if coarse or (
-            spec.precision == "float32" and needs_float64(problem, points, "float32", True, team)
-        ):
+        spec = spec.changed({"outer.step": _outer_step(spec, found.kappa, kinetic)})
+    may_widen = plan.any_precision and spec.precision == "float32" and "inner.step" in keys
+    if may_widen and problem.is_own and problem.temperature:
+        is_coarse = not holds_energies(field, points)
+        if is_coarse or needs_float64(plan, points, team):
             spec = spec.changed({"precision": "float64"})
     plan.algorithm.check(spec, problem)
     Schedule.of(spec)

@@ -12,7 +12,6 @@ from efpcli import signals
 from efpcli.compiler.kernel import compile_seconds
 from efpcli.errors import Diverged, EfpError, Stopped
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.user.reference import UserReference
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
@@ -68,7 +67,9 @@ class Driver:
             for row in checkpoint.rows
             if int(row["epoch"]) in self.recording or "_spread" not in row
         ]
-        kept = {epoch: f for epoch, f in checkpoint.predictions.items() if epoch in self.recording}
+        outputs = self.plan.problem.means_shape[1]  # formats up to 3 kept 0s where F has none
+        predictions = checkpoint.predictions.items()
+        kept = {epoch: f[:, :outputs] for epoch, f in predictions if epoch in self.recording}
         self.at = replace(checkpoint, rows=rows, predictions=kept)
 
     def drive(self, directory: Path) -> None:
@@ -82,7 +83,7 @@ class Driver:
         except Diverged as cause:
             self.restore(self.at)
             plan, points = self.plan, self.algorithm.moving()[-1].points()
-            found = check_again(plan.problem, points, plan.spec.precision, self.team)
+            found = check_again(plan, points, self.team)
             reason = str(cause) or "".join(one["text"] for one in found)
             self._save(Verdict("diverged", [divergence(plan, self.at.epoch + 1, reason)]))
         except (Stopped, KeyboardInterrupt):
@@ -120,7 +121,7 @@ class Driver:
             settled = not (what or frozen)
         points = algorithm.cloud.points()
         told = {one["code"] for one in notices}
-        found = check_again(plan.problem, points, plan.spec.precision, self.team)
+        found = check_again(plan, points, self.team)
         notices += [one for one in found if one["code"] not in told]
         at, entropy = tightened(plan, algorithm, at, self.team, self.reporter.directory)
         self.reporter.publish(at, Verdict("finished", notices, settled, entropy))
@@ -208,5 +209,5 @@ class Driver:
         for cloud in self.algorithm.moving():
             if not np.abs(points := cloud.points()).max() < self.limit:
                 raise Diverged
-            if isinstance(reference, UserReference) and np.isinf(reference.potential(points)).any():
+            if reference.can_vanish and np.isinf(reference.potential(points)).any():
                 raise Diverged(OUTSIDE)

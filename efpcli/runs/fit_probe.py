@@ -3,7 +3,7 @@
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.problems.problem import Problem
+from efpcli.functionals.problem import Problem
 from efpcli.store.fit_data import FitData
 
 _MOST_POINTS, _MOST_PIXELS = 2000, 2**18
@@ -20,11 +20,11 @@ def _is_picture(z: Array) -> bool:
 def _kind(problem: Problem) -> str:
     encoding = problem.data.encoding
     numbers = encoding.inputs if all(one.levels is None for one in encoding.features) else 0
-    if not problem.model.predicts or encoding.task == "raw" or encoding.irregular:
+    if not problem.feature or encoding.task == "raw" or encoding.irregular:
         return "cloud"
     if encoding.task == "density":
         z = problem.data.train.z
-        if problem.code and numbers == 1 and not (z % 1).any() and np.ptp(z) < _MOST_COUNTS:
+        if problem.is_own and numbers == 1 and not (z % 1).any() and np.ptp(z) < _MOST_COUNTS:
             return "counts"
         return {1: "density", 2: "density_map"}.get(numbers, "cloud")
     if encoding.task == "classification":
@@ -54,17 +54,17 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
     # The user's functional has its particles in the space that it sees.
     x = z if kind == "cloud" else encoding.inputs_in_units(z)
     view = FitData(
-        kind,
-        encoding.inputs_in_units(probe)[:, :2],
-        data.truth(probe) if data.truth else np.empty((0, 1)),
-        x[:, -2:],
-        encoding.truth_in_units(y),
-        held_out,
-        [column.name for column in encoding.features[-2:]],
-        encoding.classes or [column.name for column in encoding.targets],
-        encoding.targets[0].name if encoding.targets else "",
-        problem.model.coordinates,
-        encoding.input_names if problem.code is None else [],
-        np.zeros(0) if rows.weights is None else rows.weights,
+        kind=kind,
+        probe=encoding.inputs_in_units(probe)[:, :2],
+        truth=data.truth(probe) if data.truth else np.empty((0, 1)),
+        x=x[:, -2:],
+        y=encoding.truth_in_units(y),
+        held_out=held_out,
+        inputs=[column.name for column in encoding.features[-2:]],
+        outputs=encoding.classes or [column.name for column in encoding.targets],
+        target=encoding.targets[0].name if encoding.targets else "",
+        coordinates=problem.coordinates,
+        directions=[] if problem.is_own else encoding.input_names,
+        weights=np.zeros(0) if rows.weights is None else rows.weights,
     )
     return view, probe

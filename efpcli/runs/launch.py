@@ -8,9 +8,10 @@ from pathlib import Path
 
 from efpcli.algorithms.start import starting_points
 from efpcli.errors import InputError, NotFinite, SettingError
+from efpcli.frontend.causes import explained
+from efpcli.frontend.checks.cases import require_same
+from efpcli.frontend.identity import CHANGED, changed, changed_signature, identity, signature
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.problems.causes import explained
-from efpcli.problems.identity import CHANGED, changed, changed_signature, identity, signature
 from efpcli.results.optimum import Optimum, OptimumReport
 from efpcli.results.run import RunReport, chosen
 from efpcli.runs.automatic import resolve
@@ -36,21 +37,21 @@ def checked(source: SpecSource, options: Options) -> Plan:
         if options.exact or options.gap:
             from efpcli.runs import optimum  # most runs need none of it, and start sooner
 
-            with explained(plan.problem):
-                optimum.check(plan.problem.as_written, options)
+            with explained(plan.stated):
+                optimum.check(plan.stated, options)
     return plan
 
 
 def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
     """Compile the plan, check the user's formulas at the start, and give them enough precision."""
-    spec, problem = plan.spec, plan.problem
-    if not problem.code:
+    spec = plan.spec
+    if not plan.problem.is_own:
         compile_ahead(plan, team)
         return plan
-    points = starting_points(spec, problem, spec.particles)
-    formulas.require_same(problem.as_written, points)
+    points = starting_points(spec, plan.problem, spec.particles)
+    require_same(plan.stated, points)
     compile_ahead(plan, team)
-    if formulas.needs_float64(problem, points, spec.precision, plan.any_precision, team):
+    if formulas.needs_float64(plan, points, team):
         plan = plan._replace(spec=spec.changed({"precision": "float64"}))
         compile_ahead(plan, team)
     return plan
@@ -77,7 +78,7 @@ def _prepared(plan: Plan, team: ThreadTeam, options: Options, began: float) -> D
     first = driver.at.rows[0]
     if first["entropy"] == math.inf:
         raise InputError(OUTSIDE)
-    if plan.problem.code and not math.isfinite(first["train_loss"]):
+    if plan.problem.is_own and not math.isfinite(first["train_loss"]):
         raise NotFinite(
             f"{plan.spec.problem.model.path}: F is not finite at the starting particles"
         )
@@ -87,12 +88,12 @@ def _prepared(plan: Plan, team: ThreadTeam, options: Options, began: float) -> D
 def _optima(driver: Driver) -> dict[str, tuple[OptimumReport, Optimum]]:
     """Find the optima that the options ask for, by their kind."""
     found = {}
-    problem = driver.plan.problem.as_written
+    stated = driver.plan.stated
     for kind, is_wanted in (("exact", driver.options.exact), ("optimum", driver.options.gap)):
         if is_wanted:
             from efpcli.runs.optimum import find_optimum
 
-            found[kind] = find_optimum(kind, problem, driver.measurement.inputs, driver.team)
+            found[kind] = find_optimum(kind, stated, driver.measurement.inputs, driver.team)
     return found
 
 
@@ -103,10 +104,10 @@ def start(source: SpecSource, options: Options) -> RunReport:
     names.check_free(options.out, options.overwrite)
     with engine(options) as team:
         plan = checked(source, options)
-        for notice in plan.problem.notices:
+        for notice in plan.stated.notices:
             if notice["code"] in _URGENT:
                 options.observer.tell(notice)
-        with source.located(), explained(plan.problem):
+        with source.located(), explained(plan.stated):
             driver = _prepared(plan, team, options, began)
             inputs = InputFiles(driver.plan.spec)
             optima = _optima(driver)
@@ -146,11 +147,11 @@ def _require_unchanged(plan: Plan, report: RunReport, directory: Path) -> None:
         tables = ", ".join(str(path) for key, path in plan.spec.files().items() if "data" in key)
         raise InputError(f"{tables or directory}: the data have changed since the run began")
     then = report.get("model_identity")
-    now = identity(plan.problem)
+    now = identity(plan.stated)
     if then and now:
         edited = [*changed(then, now), *(then["functions"].keys() - now["functions"].keys())]
     else:
-        edited = changed_signature(report.get("model_signature", {}), signature(plan.problem))
+        edited = changed_signature(report.get("model_signature", {}), signature(plan.stated))
     if edited:
         raise InputError(f"{plan.spec.problem.model.path}: {edited[0]} {CHANGED}")
 

@@ -1,5 +1,6 @@
 """Measuring an algorithm's present state: a row of metrics, a snapshot, the scores."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,15 +9,15 @@ import numpy as np
 
 from efpcli.algorithms.base import Algorithm
 from efpcli.aliases import Array
-from efpcli.estimates import equilibrium
-from efpcli.estimates.bridge import has_gibbs_bound
-from efpcli.estimates.discrepancy import Discrepancy
+from efpcli.diagnostics import equilibrium
+from efpcli.diagnostics.discrepancy import Discrepancy
 from efpcli.fields.field import Field
-from efpcli.fields.mean import FeatureMean
-from efpcli.fields.objective import Objective
+from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.plan import Plan
+from efpcli.smc.bridge import has_gibbs_bound
 from efpcli.store.checkpoint import Checkpoint
 
 _SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES = 2000, 10**6
@@ -39,30 +40,35 @@ class Measurement:
         self.plan = plan
         self.algorithm = algorithm
         problem, precision = plan.problem, plan.spec.precision
-        self.train = Objective(problem, problem.data.train, precision, team)
-        self.validation = Objective(problem, problem.data.validation, precision, team)
-        self.fit_data, probe = make_fit_data(problem.as_written)
-        self.inputs = probe
-        self.probe = (
-            FeatureMean(problem.as_written.model, probe, precision, team) if len(probe) else None
-        )
+        self.train = Objective(problem, precision, team)
+        self.validation = Objective(problem, precision, team, problem.data.validation)
+        self.fit_data, self.inputs = make_fit_data(problem)
+        self.probe = None
+        if problem.feature and len(self.inputs):
+            self.probe = FeatureMean(problem.feature, self.inputs, precision, team)
         self._field = Field(problem, precision, team)
-        self._field.mean.share_parts(self.train.mean)
+        if self._field.mean and self.train.mean:
+            self._field.mean.share_parts(self.train.mean)
+        code = plan.stated.code
+        self._metrics = None
+        if code and "metrics" in code.names:
+            rows = code.shown(problem.data.train)
+            self._metrics = functools.partial(code.metrics, data=rows, taken=OWN_NAMES)
         self._field.skip_own_pairs()
         self.discrepancy = Discrepancy(problem, precision, team) if plan.spec.record.kgd else None
 
     def row(self, at: Checkpoint) -> dict[str, float]:
         """Return the metrics of the algorithm's present state, which `at` describes."""
         algorithm, problem, cloud = self.algorithm, self.plan.problem, self.algorithm.cloud
-        interaction, temperature = self.train.interaction(cloud), problem.settings.temperature
-        loss, entropy = self.train(cloud, interaction), algorithm.entropy().value
+        shared, temperature = self.train.shared(cloud), problem.temperature
+        loss, entropy = self.train(cloud, shared), algorithm.entropy().value
         row = {
             "epoch": at.epoch,
             "time": self.algorithm.time(at.epoch),
             "gradient_evaluations": round(at.evaluations),
             "seconds": at.solve_seconds,
             "train_loss": loss,
-            "validation_loss": self.validation(cloud, interaction),
+            "validation_loss": self.validation(cloud, shared),
             "entropy": entropy,
             "free_energy": loss + temperature * entropy if temperature else loss,
         }
@@ -71,8 +77,8 @@ class Measurement:
         if self.discrepancy:
             row["kgd"] = self.discrepancy(cloud)
         points, weights = cloud.points(), algorithm.weights()
-        if problem.code and problem.defines("metrics"):
-            row |= problem.code.metrics(points, weights, problem.shown_train, OWN_NAMES)
+        if self._metrics:
+            row |= self._metrics(points, weights)
         if temperature and self._may_be_late(at.epoch) and not np.ptp(weights):
             row["_virial"] = equilibrium.virial(self.followed(), cloud)
         return row | self._spreads(points, weights) | algorithm.readings()
@@ -89,7 +95,7 @@ class Measurement:
         embedded = self.plan.problem.domain.embedded(points)
         centred = embedded - weights @ embedded
         squares = {"_spread": np.einsum("ij,ij->i", centred, centred)}
-        if not self.plan.problem.fits and 1 < centred.shape[1] <= _MOST_SPREADS:
+        if not self.plan.problem.feature and 1 < centred.shape[1] <= _MOST_SPREADS:
             squares |= {f"_spread{j}": one for j, one in enumerate(centred.T**2)}
         found = {}
         for key, square in squares.items():
@@ -108,7 +114,7 @@ class Measurement:
             return at
         rows, predictions = [*at.rows, self.row(at)], at.predictions
         if self.algorithm.scheduled and has_gibbs_bound(self.plan.problem):
-            predictions = predictions | {at.epoch: self.train.mean.sums.f.astype(np.float32)}
+            predictions = predictions | {at.epoch: self.train.predictions.astype(np.float32)}
         return replace(at, rows=rows, predictions=predictions)
 
     def snapshot(self, epoch: int, whole: bool = False) -> dict[str, Any]:

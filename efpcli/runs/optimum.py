@@ -13,28 +13,29 @@ import numpy as np
 from efpcli import signals
 from efpcli.algorithms.start import starting_points
 from efpcli.aliases import Array
+from efpcli.certificates import exact, flow
+from efpcli.certificates.search import USUAL_SECONDS, search
+from efpcli.certificates.soundness import require_no_pole, require_numbers
 from efpcli.compiler import cache
 from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.errors import InputError
-from efpcli.fields.mean import FeatureMean
-from efpcli.fields.objective import Objective
+from efpcli.frontend.building import build
+from efpcli.frontend.causes import explained, require_every_row
+from efpcli.frontend.checks.cases import require_same
+from efpcli.frontend.identity import identity
+from efpcli.frontend.statement import Statement
+from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.models.mixture import data_units
+from efpcli.functionals.objective import Objective
+from efpcli.functionals.problem import Problem
+from efpcli.functionals.scores import Scorer
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.optimum import exact, flow
-from efpcli.optimum.scouts import require_numbers
-from efpcli.optimum.search import USUAL_SECONDS, check_searchable, search
-from efpcli.problems.building import build
-from efpcli.problems.causes import explained
-from efpcli.problems.identity import identity
-from efpcli.problems.likelihood import is_mixture
-from efpcli.problems.models.mixture import data_units
-from efpcli.problems.problem import Problem
 from efpcli.results.notices import noticed
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
 from efpcli.runs.report import described, environment
-from efpcli.runs.verdicts.formulas import require_same
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
@@ -52,16 +53,20 @@ _NEGLIGIBLE = 1e-18
 
 
 def save_optimum(
-    directory: Path, kind: str, report: OptimumReport, best: Optimum, problem: Problem | None = None
+    directory: Path,
+    kind: str,
+    report: OptimumReport,
+    best: Optimum,
+    stated: Statement | None = None,
 ) -> None:
     """Write the files of an optimum, whose `kind` is `exact` or `optimum`.
 
     Given its problem, it can predict. Beside a run, it only needs to be drawn.
     """
     arrays = dict(best.arrays)
-    if problem:
-        arrays["encoding"] = np.array(to_json(dataclasses.asdict(problem.data.encoding)))
-        report = report | cast(OptimumReport, described(problem))
+    if stated:
+        arrays["encoding"] = np.array(to_json(dataclasses.asdict(stated.problem.data.encoding)))
+        report = report | cast(OptimumReport, described(stated))
     elif "atoms" not in report:
         del arrays["support"], arrays["masses"]
     if "atoms" in report:
@@ -70,16 +75,17 @@ def save_optimum(
     write_json(directory / names.REPORTS[kind], report)
 
 
-def problem_key(problem: Problem) -> str:
+def problem_key(stated: Statement) -> str:
     """Return a digest that is equal for specs that differ only in how they solve the problem."""
+    problem = stated.problem
     model = problem.settings.model
     settings = problem.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
     code = InputFiles(Spec(problem=ProblemSpec(model=model))).files
-    known = identity(problem)
+    known = identity(stated)
     functions = known["functions"] if known else {}
     # Values alone can miss a change far away, so there the files' times count too.
     is_traced = all("graph" in function for function in functions.values())
-    stamp = problem.code.file.stamp() if problem.code and not is_traced else None
+    stamp = stated.code.file.stamp() if stated.code and not is_traced else None
     return digest(settings, problem.data.digest, list(code.values()), functions, stamp)
 
 
@@ -90,30 +96,34 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
     cloud, precision = Cloud.of(points, points.dtype, weights), points.dtype.name
     mean = (weights @ problem.domain.embedded(points)).tolist()
     best.phases = best.phases or [PhaseRecord(free_energy=best.final["free_energy"], mean=mean)]
-    validation = Objective(problem, data.validation, precision, team)
-    best.final["validation_loss"] = validation(cloud) + validation.beyond_floor(cloud)
-    best.scores = validation.scores(cloud) if len(data.validation.z) else {}
-    predict = FeatureMean(problem.model, probe, precision, team)
-    best.arrays["prediction"] = data.encoding.in_units(predict(cloud))
-    is_atomic = problem.settings.temperature == 0
-    kept = (abs(weights) > _NEGLIGIBLE * abs(weights).max()) & (problem.fits or is_atomic)
+    scorer = Scorer(problem, data.validation, precision, team)
+    loss = Objective(problem, precision, team, data.validation)(cloud)
+    best.final["validation_loss"] = loss + scorer.beyond_floor(cloud)
+    best.scores = scorer.scores(cloud) if len(data.validation.z) else {}
+    best.arrays["prediction"] = np.empty((0, 1))
+    if problem.feature:
+        f = FeatureMean(problem.feature, probe, precision, team)(cloud)
+        best.arrays["prediction"] = data.encoding.in_units(f)
+    is_atomic = problem.temperature == 0
+    kept = (abs(weights) > _NEGLIGIBLE * abs(weights).max()) & bool(problem.feature or is_atomic)
     best.arrays |= {"support": points[kept], "masses": weights[kept]}
-    if is_mixture(problem):
-        train = Objective(problem, data.train, precision, team)
+    if problem.is_mixture:
+        train = Scorer(problem, data.train, precision, team)
         cases = len(data.train.z) if data.train.weights is None else data.train.weights.sum()
         best.final["log_likelihood"] = float(cases * train.scores(cloud)["log_likelihood"])
         best.notices += [] if is_atomic else train.lost_rows(cloud)
 
 
 def find_optimum(
-    kind: str, problem: Problem, probe: Array, team: ThreadTeam, seconds: float | None = None,
+    kind: str, stated: Statement, probe: Array, team: ThreadTeam, seconds: float | None = None,
     seed: int = 0, afresh: bool = False, with_flow: bool = False,
 ) -> tuple[OptimumReport, Optimum]:  # fmt: skip
     """Solve or search for the optimum, unless the cache has it, and report on it.
 
     With `afresh` the cache is not read. It takes what is no worse than the usual search.
     """
-    name, start = f"{kind}-{digest(problem_key(problem), of_sources())}.npz", time.perf_counter()
+    problem = stated.problem
+    name, start = f"{kind}-{digest(problem_key(stated), of_sources())}.npz", time.perf_counter()
     if (kept := cache.read(name)) and not (afresh or with_flow):
         arrays = dict(np.load(io.BytesIO(kept)))
         best = Optimum(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
@@ -132,7 +142,7 @@ def find_optimum(
                 np.savez(content := io.BytesIO(), **record)
             cache.write(name, content.getvalue())
     # A warning about the split says nothing of V*.
-    notes = (one for one in problem.notices if one["code"] != "absent_class")
+    notes = (one for one in stated.notices if one["code"] != "absent_class")
     report: OptimumReport = {
         "format": FORMAT,
         "status": "finished",
@@ -147,20 +157,22 @@ def find_optimum(
         **noticed([*notes, *best.notices]),
         **environment(),  # type: ignore[typeddict-item]
     }
-    if problem.settings.temperature == 0:
+    if problem.temperature == 0:
         origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
         x, best.arrays["units"] = origin + unit * best.arrays["support"], unit
         report["atoms"] = np.column_stack([best.arrays["masses"], x]).tolist()
-        report["coordinates"] = problem.model.coordinates
+        report["coordinates"] = problem.coordinates
     return report, best
 
 
-def check(problem: Problem, options: Options) -> None:
+def check(stated: Statement, options: Options) -> None:
+    """Refuse a problem whose optimum the options ask for in vain."""
     if options.exact:
-        exact.check_reach(problem)
+        exact.check_reach(stated.problem)
     if options.gap:
-        check_searchable(problem)
-        require_numbers(problem)
+        require_no_pole(stated.problem)
+        require_every_row(stated)
+        require_numbers(stated.problem)
 
 
 def into_directory(
@@ -173,17 +185,17 @@ def into_directory(
     spec, path = source.spec(), None
     names.check_free(options.out, options.overwrite)
     with source.located():
-        problem = build(spec.problem)
-    with source.located(), explained(problem):
-        require_same(problem, starting_points(spec, problem, spec.particles))
+        stated = build(spec.problem)
+    problem = stated.problem
+    with source.located(), explained(stated):
+        require_same(stated, starting_points(spec, problem, spec.particles))
         if kind == "exact":
             exact.check_reach(problem, with_flow)
-        else:
-            check_searchable(problem)
+        require_every_row(stated)
         view, probe = make_fit_data(problem)
         with engine(options) as team:
             report, best = find_optimum(
-                kind, problem, probe, team, seconds, spec.seed, kind == "optimum", with_flow
+                kind, stated, probe, team, seconds, spec.seed, kind == "optimum", with_flow
             )
             if with_flow:
                 reach, stiffness = np.abs(best.arrays["axes"]).max(), best.arrays["stiffness"]
@@ -202,5 +214,5 @@ def into_directory(
         view.save(draft)
         if path:
             write_csv(draft / names.FLOW, path, np.array([*path.values()]).T.tolist())
-        save_optimum(draft, kind, report, best, problem)
+        save_optimum(draft, kind, report, best, stated)
     return names.read_optimum(directory, kind)

@@ -74,8 +74,8 @@ def engine(options: Options) -> Iterator["ThreadTeam"]:
     import numpy as np
 
     from efpcli.compiler.kernel import CompileWatch
-    from efpcli.estimates.budget import listening
     from efpcli.kernels.threads import ThreadTeam, single_blas
+    from efpcli.numerics.progress import listening
 
     with (
         CompileWatch(options.observer.compiling).watching(),

@@ -5,27 +5,27 @@ from typing import NamedTuple
 
 from efpcli.algorithms.base import Algorithm
 from efpcli.algorithms.start import starting_points
-from efpcli.algorithms.user import UserAlgorithm
-from efpcli.compiler.kernel import AllocatingKernel, prepare
+from efpcli.compiler.kernel import AllocatingKernel, Native, prepare
+from efpcli.diagnostics.discrepancy import Discrepancy
+from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.errors import SettingError
-from efpcli.estimates.bridge import has_gibbs_bound
-from efpcli.estimates.discrepancy import Discrepancy
-from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.fields.field import probe
-from efpcli.fields.mean import add_group, add_parts
 from efpcli.fields.response import respond, tally
-from efpcli.fields.terms import add_traced
+from efpcli.frontend.algorithm import UserAlgorithm
+from efpcli.frontend.building import build
+from efpcli.frontend.causes import explained
+from efpcli.frontend.statement import Statement
+from efpcli.functionals.finite_rank import keeps_digits, separated
+from efpcli.functionals.mean import add_group, add_parts
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import BLOCK, block_count
 from efpcli.kernels.machine import require_memory
 from efpcli.kernels.neighbours import sweep
 from efpcli.kernels.threads import ThreadTeam, assist, lead
-from efpcli.problems.building import build
-from efpcli.problems.causes import explained
-from efpcli.problems.problem import Problem
-from efpcli.problems.separated import is_accurate, separated
 from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.hmc import Hmc
 from efpcli.samplers.ula import Ula
+from efpcli.smc.bridge import has_gibbs_bound
 from efpcli.spec.names import ALGORITHMS, look_up
 from efpcli.spec.schedule import Schedule, check_annealing, longest_time, with_horizons
 from efpcli.spec.schema import InnerSpec, Spec
@@ -35,8 +35,13 @@ _BYTES_PER_COORDINATE = 64
 
 
 class Plan(NamedTuple):
+    """A spec that has been checked as a whole, with what it describes."""
+
     spec: Spec
+    stated: Statement
+    """For the reports, and for the checks of the user's code."""
     problem: Problem
+    """What the algorithm solves."""
     algorithm: type[Algorithm]
     written: InnerSpec
     """Before its horizons were filled in."""
@@ -67,7 +72,7 @@ def _check_extras(plan: Plan) -> None:
         Discrepancy.check(plan.problem)
     if spec.record.snapshots and spec.outer.horizon == "auto":
         raise SettingError("record.snapshots", "even spacing needs a number for outer.horizon")
-    if spec.start_from or plan.problem.defines("initial"):
+    if spec.start_from or plan.problem.initial:
         starting_points(spec, plan.problem, spec.particles)
 
 
@@ -80,7 +85,7 @@ def _by_means(
         problem, starting_points(spec, problem, spec.particles), particles
     )
     for precision in (spec.precision, *["float64"] * any_precision):
-        if all(is_accurate(rewritten, cloud, precision) for cloud in clouds):
+        if all(keeps_digits(rewritten, cloud, precision) for cloud in clouds):
             return spec.changed({"precision": precision}), rewritten
     if algorithm.needs_residual(spec) and spec.precision == "float32":
         raise SettingError("precision", "this interaction separates only in float64, so far from 0")
@@ -95,19 +100,20 @@ def check(spec: Spec) -> Plan:
         spec = spec.changed({"inner.sampler": "ula"})
     if any_precision:
         spec = spec.changed({"precision": "float32"})
-    problem = build(spec.problem)
-    with explained(problem):
-        return _plan(spec, problem, algorithm, any_precision)
+    stated = build(spec.problem)
+    with explained(stated):
+        return _plan(spec, stated, algorithm, any_precision)
 
 
-def _plan(spec: Spec, problem: Problem, algorithm: type[Algorithm], any_precision: bool) -> Plan:
+def _plan(spec: Spec, stated: Statement, algorithm: type[Algorithm], any_precision: bool) -> Plan:
+    problem = stated.problem
     written = spec.inner
     spec = with_horizons(spec).changed({"problem": problem.settings.model_dump()})
     size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
-    if problem.interaction:
+    if problem.coupled:
         spec, problem = _by_means(spec, problem, algorithm, any_precision)
-    plan = Plan(spec, problem, algorithm, written, any_precision)
+    plan = Plan(spec, stated, problem, algorithm, written, any_precision)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)
     if plan.algorithm.scheduled:
@@ -118,30 +124,23 @@ def _plan(spec: Spec, problem: Problem, algorithm: type[Algorithm], any_precisio
 
 
 def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
-    """Compile most of the kernels that the run will need, at once, so that their compilations
-    overlap.
-    """
-    spec, problem, model = plan.spec, plan.problem, plan.problem.model
-    shortcut = model.shortcut(problem.data.train.z, spec.precision)
-    kernels = [(shortcut or model).gradient, (shortcut or model).predict, *model.helpers]
-    kernels += [shortcut.condense, shortcut.expand] if shortcut else []
-    for term in filter(None, (problem.potential, problem.interaction)):
-        kernels += [term.gradient, term.predict, *term.helpers, add_traced]
-    kernels += [add_group, add_parts, respond, *([probe, Ula.kernel] if plan.automatic() else [])]
-    wanted = [
-        (kernel, spec.precision) for kernel in kernels if not isinstance(kernel, AllocatingKernel)
-    ]
-    plain = [
-        problem.as_written.loss.derivative,
-        problem.loss.derivative,
-        lead,
-        *[assist] * (team.threads > 1),
-    ]
-    if spec.inner.sampler == "auto" and (problem.code or problem.loss.steep):
-        wanted.append((Adaptive.kernel, spec.precision))
+    """Compile most of the kernels that the run will need at once, so that the work overlaps."""
+    spec = plan.spec
+    problem = plan.problem
+    kernels = [native for term in problem.terms for native in term.natives(spec.precision)]
+    kernels += [respond, add_group, add_parts]
+    if plan.automatic():
+        kernels += [probe, Ula.kernel]
+    if spec.inner.sampler == "auto" and (problem.is_own or problem.has_steep_loss):
+        kernels.append(Adaptive.kernel)
+    untyped: list[Native] = [lead, assist] if team.threads > 1 else [lead]
+    if problem.moment:
+        untyped.append(problem.moment.loss.derivative)
     if has_gibbs_bound(problem) and plan.algorithm.scheduled:
-        last = [(tally, "float64"), (Hmc.kernel, spec.precision)]
-    else:
-        last = [(sweep, "float64")] * (problem.dimension <= NEIGHBOUR_DIMENSIONS)
-    wanted += [*((kernel, "float64") for kernel in plain), *plan.algorithm.kernels(spec), *last]
-    prepare(wanted, team.threads)
+        kernels.append(Hmc.kernel)
+        untyped.append(tally)
+    elif problem.dimension <= NEIGHBOUR_DIMENSIONS:
+        untyped.append(sweep)
+    wanted = [(one, spec.precision) for one in kernels if not isinstance(one, AllocatingKernel)]
+    wanted += [(one, "float64") for one in untyped]
+    prepare(wanted + plan.algorithm.kernels(spec), team.threads)

@@ -13,14 +13,14 @@ from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
 from efpcli.data.remarks import listed, shortened
 from efpcli.errors import InputError
-from efpcli.fields.mean import FeatureMean
+from efpcli.frontend.gaps import log_of, spoilt_by_gaps
+from efpcli.frontend.identity import CHANGED, changed, changed_signature, feature_identity
+from efpcli.frontend.model import ModelFile, UserModel
+from efpcli.functionals.likelihood import LogLikelihood
+from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.models.base import Model
+from efpcli.functionals.models.mixture import data_units
 from efpcli.kernels.cloud import Cloud
-from efpcli.problems.gaps import log_of, spoilt_by_gaps
-from efpcli.problems.identity import CHANGED, changed, changed_signature, feature_identity
-from efpcli.problems.likelihood import LogLikelihood
-from efpcli.problems.models.base import Model
-from efpcli.problems.models.mixture import data_units
-from efpcli.problems.user.model import ModelFile, UserModel
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.options import Options, engine
 from efpcli.spec.names import DOMAINS, MODELS, look_up
@@ -187,7 +187,7 @@ class Predictor:
         }
         problem = self.spec.changed(paths).problem
         code = UserModel(ModelFile(problem.model), problem, encoding)
-        if not code.feature.predicts:
+        if not code.feature:
             raise InputError(
                 f"{self.directory}: without a feature there are particles, but no predictions"
             )

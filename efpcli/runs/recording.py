@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from efpcli.estimates.entropy import NEIGHBOUR_DIMENSIONS, NEIGHBOUR_PARTICLES
+from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS, NEIGHBOUR_PARTICLES
+from efpcli.functionals import cost
 from efpcli.runs.plan import Plan
 from efpcli.spec.schedule import MILESTONES, MOST_STEPS, Schedule
 
@@ -49,21 +50,16 @@ class Recording:
         schedule = Schedule.of(spec)
         if spec.outer.horizon == "auto":
             return cls(2 * MOST_STEPS, _OPEN_ENDED)
-        per_row = 2 * spec.particles * (problem.dimension + 4)
         batch = min(spec.inner.batch or problem.rows, problem.rows)
-        if batch == problem.rows and problem.model.shortcut(problem.data.train.z, spec.precision):
+        model = problem.moment.model if problem.moment else None
+        if batch == problem.rows and model and model.shortcut(problem.data.train.z, spec.precision):
             batch = _SHORTCUT_ROWS
-        solving = (
-            2
-            * per_row
-            * problem.work(batch, spec.particles)
-            * schedule.later_steps
-            * schedule.epochs
-        )
-        record = per_row * problem.work(
-            problem.rows + len(problem.data.validation.z), spec.particles
-        )
-        record += 4 * per_row * spec.particles * spec.record.kgd
+        steps = schedule.later_steps * schedule.epochs
+        solving = 4 * cost.operations(problem, batch, spec.particles) * steps
+        every_row = problem.rows + len(problem.data.validation.z)
+        record = 2 * cost.operations(problem, every_row, spec.particles)
+        if spec.record.kgd:
+            record += 8 * spec.particles**2 * (problem.dimension + 4)
         if problem.dimension <= NEIGHBOUR_DIMENSIONS:
             record += _NEIGHBOUR_COST * min(spec.particles, NEIGHBOUR_PARTICLES)
         rows = min(max(max(solving / 4, 3e10) / record, _FEWEST_ROWS), _MOST_ROWS)

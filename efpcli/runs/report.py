@@ -11,11 +11,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from efpcli.compiler.kernel import compile_seconds
-from efpcli.estimates.entropy import NEIGHBOURS, Entropy, neighbour_bias
-from efpcli.estimates.equilibrium import closest_pairs
+from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy, neighbour_bias
+from efpcli.frontend.identity import identity, signature
+from efpcli.frontend.statement import Statement
+from efpcli.functionals.finite_rank import pairing
+from efpcli.functionals.scores import Scorer
 from efpcli.kernels.machine import cpu_name
-from efpcli.problems.identity import identity, signature
-from efpcli.problems.problem import Problem
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
@@ -43,14 +44,14 @@ def environment() -> Environment:
     return {"versions": versions | libraries, "cpu": cpu_name()}
 
 
-def described(problem: Problem) -> Described:
+def described(stated: Statement) -> Described:
     """Return what a report tells of the user's model, if the problem has one."""
-    known = identity(problem)
-    if known is None:
+    known = identity(stated)
+    if not (known and stated.code):
         return {}
-    found = Described(model_signature=signature(problem), model_identity=known)
-    encoding = problem.data.encoding
-    if problem.data.places and problem.code and problem.code.file.reads_rows:
+    found = Described(model_signature=signature(stated), model_identity=known)
+    encoding = stated.problem.data.encoding
+    if stated.problem.data.places and stated.code.file.reads_rows:
         left_out = [name for names in encoding.left_out.values() for name in names]
         found["columns"] = Columns(z=encoding.input_names, left_out=left_out)
     return found
@@ -95,7 +96,15 @@ class Reporter:
         self.start = start
         self.earlier = Seconds(total=0.0, compile=0.0)
         self.threads, self.environment = threads, environment()
-        self.model = described(self.plan.problem)
+        self.model = described(self.plan.stated)
+        problem = self.plan.problem
+        self.scorers = {
+            side: Scorer(problem, rows, self.plan.spec.precision, measurement.algorithm.team)
+            for side, rows in (
+                ("train", problem.data.train),
+                ("validation", problem.data.validation),
+            )
+        }
         self.auto: dict[str, float | str] = {}
         known = self.algorithm.scheduled and self.plan.spec.outer.horizon != "auto"
         self.planned = self.algorithm.epochs if known else None
@@ -120,7 +129,9 @@ class Reporter:
     def _report(self, at: Checkpoint, verdict: Verdict) -> RunReport:
         spec, data, algorithm = self.plan.spec, self.plan.problem.data, self.algorithm
         entropy, held_out = verdict.entropy or algorithm.entropy(), len(data.validation.z) > 0
-        rows, scored = at.rows, self.measurement.validation if held_out else self.measurement.train
+        rows = at.rows
+        side = "validation" if held_out else "train"
+        scored = self.scorers[side]
         extras = [
             key for key in rows[-1] if key == "kgd" or not (key in OWN_NAMES or key[0] == "_")
         ]
@@ -135,14 +146,14 @@ class Reporter:
         )
         final |= cast(Final, {key: last[key] for key in extras})
         scores, trivial = scored.scores(algorithm.cloud), scored.trivial_scores()
-        notices = [*self.plan.problem.notices, *verdict.notices]
+        notices = [*self.plan.stated.notices, *verdict.notices]
         if verdict.status == "finished" and data.from_user:
             notices += worse_than_trivial(scores, trivial)
         if verdict.status != "running" and not (spec.problem.temperature or spec.anneal):
             notices.append(note("plain_descent", PLAIN_DESCENT))
         if verdict.status == "finished":
-            notices += self.measurement.train.lost_rows(algorithm.cloud)
-            lack = self.measurement.validation.beyond_floor(algorithm.cloud)
+            notices += self.scorers["train"].lost_rows(algorithm.cloud)
+            lack = self.scorers["validation"].beyond_floor(algorithm.cloud)
             final["validation_loss"] = last["validation_loss"] + lack
         report: RunReport = {
             "format": FORMAT,
@@ -166,7 +177,7 @@ class Reporter:
             "metrics": extras,
             "scores": scores,
             "trivial_scores": trivial,
-            "scored_on": "validation" if held_out else "train",
+            "scored_on": side,
             **noticed(notices),
             "data_hash": data.digest,
             **self.environment,  # type: ignore[typeddict-item]
@@ -174,8 +185,9 @@ class Reporter:
             "auto": self.auto,
             "relative_paths": relative_paths(spec, self.directory),
         }
-        if pairing := self.plan.problem.pairing:
-            report["interaction"] = pairing
+        computed_by = pairing(self.plan.problem)
+        if computed_by:
+            report["interaction"] = computed_by
         report |= cast(RunReport, self.model)
         if at.acceptance is not None:
             report["acceptance_rate"] = float(last_sixth(rows, "acceptance").mean())
@@ -183,12 +195,12 @@ class Reporter:
 
     def _entropy_bias(self, entropy: Entropy, verdict: Verdict) -> tuple[float, float | None]:
         algorithm, problem = self.algorithm, self.plan.problem
-        if not problem.settings.temperature:
+        if not problem.temperature:
             return 0.0, 0.0
         if entropy.method == NEIGHBOURS and verdict.status != "running":
             points = algorithm.cloud.points()
             below, above = neighbour_bias(points, algorithm.weights(), problem.domain)
-            return below, above + closest_pairs(problem, points)
+            return below, above + problem.finite_size_gain(points)
         if is_bound(entropy.method):
             # The greater of two noisy bounds leans upward, by the order of their own bias.
             return problem.dimension / algorithm.cloud.count / 2, None

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from efpcli.algorithms.efp import FictitiousPlay
-from efpcli.estimates.budget import tick
-from efpcli.fields.objective import Objective
+from efpcli.functionals import cost
+from efpcli.functionals.objective import Objective
+from efpcli.functionals.scores import Scorer
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.numerics.progress import tick
 from efpcli.results.study import Trial
 from efpcli.runs.automatic import resolve
 from efpcli.runs.plan import Plan, check
@@ -37,19 +39,21 @@ def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Trial
     order = np.random.default_rng(plan.spec.seed).permutation(plan.problem.rows)
     for held in np.array_split(order, min(_FOLDS, len(order)))[:folds]:
         problem = plan.problem.on(train.take(np.setdiff1d(order, held[:5000])))
-        objective = Objective(problem, train.take(held[:5000]), plan.spec.precision, team)
-        runs.append((FictitiousPlay(plan.spec, problem, team), objective))
+        rows = train.take(held[:5000])
+        objective = Objective(problem, plan.spec.precision, team, rows)
+        scorer = Scorer(problem, rows, plan.spec.precision, team)
+        runs.append((FictitiousPlay(plan.spec, problem, team), objective, scorer))
     trials: list[Trial] = []
     for stage, temperature in enumerate(TEMPERATURES):
         seen, schedule = [], Schedule.of(plan.spec.changed({"problem.temperature": temperature}))
         tick(f"a trial at the temperature {temperature:g}")
-        for algorithm, objective in runs:
+        for algorithm, objective, _ in runs:
             algorithm.schedule = schedule
             for epoch in range(epochs):
                 algorithm.epoch(stage * epochs + epoch)
                 if 2 * epoch >= epochs and epoch % (epochs // 10) == 0:
                     seen.append(objective(algorithm.cloud))
-        scores = [objective.scores(algorithm.cloud) for algorithm, objective in runs]
+        scores = [scorer.scores(algorithm.cloud) for algorithm, _, scorer in runs]
         loss = float(np.nan_to_num(np.mean(seen), nan=np.inf))
         means = {key: float(np.mean([one[key] for one in scores])) for key in scores[0]}
         trials.append({"temperature": temperature, "loss": loss, "scores": means})
@@ -71,9 +75,9 @@ def tune(spec: Spec, team: ThreadTeam) -> tuple[dict[str, Any], list[Trial]]:
     plan = resolve(check(spec.changed(values)), team)
     schedule, batch = Schedule.of(plan.spec), values["inner.batch"]
     per_epoch = (
-        6 * PARTICLES * (batch or problem.rows) * (problem.dimension + 4) * schedule.later_steps
+        6 * cost.operations(problem, batch or problem.rows, PARTICLES) * schedule.later_steps
     )
-    affordable = _OPERATIONS / per_epoch / problem.model.slowness
+    affordable = _OPERATIONS / per_epoch
     epochs = int(
         np.clip(affordable, _FEWEST_EPOCHS, _MOST_BATCHED_EPOCHS if batch else _MOST_EPOCHS)
     )

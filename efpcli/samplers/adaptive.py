@@ -209,12 +209,10 @@ class Adaptive(Adjusted):
         points, domain = self.cloud.points()[:_MOST_FITTED].astype(float), problem.domain
         with np.errstate(all="ignore"):
             forces = field.slopes(Cloud.of(points, field.precision)) / field.target.temperature
-        if domain.tangent:
-            forces -= points * np.einsum("ij,ij->i", points, np.nan_to_num(forces))[:, None]
-        most = "round" if domain.tangent else "diagonal" if domain.glide else "full"
+        forces = domain.tangential(points, forces)
         # A cloud that starts at one point must be able to leave it.
         least = max(1e-9 * problem.reference.std, 10 * float(np.spacing(self.cloud.packs.max())))
-        return metric.fit(domain.offsets(points, points), forces, least, most)
+        return metric.fit(domain.offsets(points, points), forces, least, domain.richest_metric)
 
     def tune(self, shape: Metric, calm_step: float) -> None:
         """Take up a metric, and correct the step. Its mean, in the metric's units, stays calm."""

@@ -14,6 +14,7 @@ from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.signature import LANES, Ints, Packs, Streams, Struct, aligned_zeros
 from efpcli.fields.field import Field
 from efpcli.fields.target import Target
+from efpcli.functionals import cost
 from efpcli.kernels.cloud import PACKS, Cloud
 from efpcli.kernels.noise import WORDS
 from efpcli.kernels.program import Stage
@@ -21,6 +22,8 @@ from efpcli.kernels.threads import TimeSlicer
 from efpcli.spec.names import SAMPLERS, look_up
 from efpcli.spec.schema import InnerSpec, Spec
 
+_AROUND = 4
+"""The rows that a step's noise and move are worth."""
 _SLOW = 10**9
 """Arithmetic operations: about a tenth of a second on one core."""
 
@@ -88,15 +91,15 @@ class Sampler:
         work = aligned_zeros((field.team.threads, work_size, LANES), field.precision)
         memory = cloud.zeros(self.memory_width(cloud.dimension))
         self.chains = self.chains_class(
-            field.target,
-            cloud.packs,
-            streams,
-            memory,
-            work,
-            work_size,
-            0.0,
-            self.parameter(),
-            np.zeros(3, np.int64),
+            target=field.target,
+            x=cloud.packs,
+            streams=streams,
+            memory=memory,
+            work=work,
+            work_size=work_size,
+            step=0.0,
+            parameter=self.parameter(),
+            clock=np.zeros(3, np.int64),
         )
         self._steps, self._blocks = TimeSlicer(), TimeSlicer()
 
@@ -159,8 +162,9 @@ class Sampler:
     def is_quick(self, steps: int) -> bool:
         """Whether so many steps are over soon enough for a signal to wait."""
         problem, count = self.field.problem, self.cloud.count
-        work = problem.work(self.field.target.batch, count) + 4
-        return steps * self.gradients_per_step() * count * work * (problem.dimension + 4) < _SLOW
+        each = cost.operations(problem, self.field.target.batch, count)
+        each += _AROUND * count * (problem.dimension + 4)
+        return steps * self.gradients_per_step() * each < _SLOW
 
     def gradients_per_step(self) -> int:
         return 1

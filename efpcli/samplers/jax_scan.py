@@ -11,7 +11,6 @@ from efpcli.compiler.signature import Packs, Streams, aligned_zeros
 from efpcli.kernels.cloud import PACKS, to_packs
 from efpcli.kernels.noise import WORDS, fill_normal
 from efpcli.kernels.program import Program
-from efpcli.problems.user.jax_functional import JaxFunctional
 from efpcli.samplers.base import Sampler
 from efpcli.samplers.ula import Ula
 
@@ -28,19 +27,22 @@ def _draw(streams: Streams, out: Packs, steps: int, blocks: int, dimension: int)
 
 
 class JaxScan(Program):
-    def __init__(self, sampler: Sampler, functional: JaxFunctional) -> None:
+    """Stands in for the program of a sampler that it `serves`."""
+
+    def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
-        self.functional = functional
 
     @staticmethod
     def serves(sampler: Sampler) -> bool:
         problem = sampler.field.problem
-        alone = not (problem.model.predicts or problem.potential or problem.interaction)
-        return alone and isinstance(sampler, Ula) and problem.reference.gaussian
+        is_alone = len(problem.terms) == 1 and problem.terms[0].langevin_steps is not None
+        return is_alone and isinstance(sampler, Ula) and problem.reference.gaussian
 
     def run(self, first: int, last: int, quick: bool = False) -> None:
         chains, cloud, field = self.sampler.chains, self.sampler.cloud, self.sampler.field
-        temperature, data = field.target.temperature, field.problem.shown_train
+        temperature = field.target.temperature
+        descend = field.problem.terms[0].langevin_steps
+        assert descend
         most = max(1, min(_MOST_STEPS, _MOST_DRAWS // cloud.packs.size)) if quick else 1
         for start in range(first, last, most):
             signals.heed()
@@ -54,7 +56,5 @@ class JaxScan(Program):
                 :, : cloud.count
             ]
             pull = temperature * field.target.stiffness
-            moved = self.functional.descend(
-                cloud.points(), cloud.masses(), kicks, chains.step, pull, data
-            )
+            moved = descend(cloud.points(), cloud.masses(), kicks, chains.step, pull)
             cloud.packs[:] = to_packs(moved, field.precision)

@@ -94,11 +94,17 @@ class RareJumps:
         self.residual = np.zeros_like(field.response.r)
         response = replace(field.response, target=self.target, derivative=0, r=self.residual)
         self.job = _Jumps(
-            response, field.respond, cloud.packs, cloud.count, tries,
-            _WIDTH * field.problem.reference.std, rng.integers(2**63, size=1),
-            new_streams(rng, BLOCK), np.zeros(BLOCK, np.int64),
-            aligned_zeros((3 * PACKS * (cloud.dimension + 1), LANES), field.precision),
-        )  # fmt: skip
+            response=response,
+            respond=field.respond,
+            x=cloud.packs,
+            particles=cloud.count,
+            tries=tries,
+            width=_WIDTH * field.problem.reference.std,
+            generator=rng.integers(2**63, size=1),
+            streams=new_streams(rng, BLOCK),
+            chosen=np.zeros(BLOCK, np.int64),
+            work=aligned_zeros((3 * PACKS * (cloud.dimension + 1), LANES), field.precision),
+        )
 
     def stages(self) -> list[Stage]:
         return [

@@ -17,31 +17,31 @@ SAMPLERS = {
     "adaptive": "samplers.adaptive:Adaptive",
 }
 MODELS = {
-    "network": "problems.models.network:Network",
-    "linear": "problems.models.linear:Linear",
-    "mixture": "problems.models.mixture:Mixture",
-    "python": "problems.user.model:UserModel",
+    "network": "functionals.models.network:Network",
+    "linear": "functionals.models.linear:Linear",
+    "mixture": "functionals.models.mixture:Mixture",
+    "python": "frontend.model:UserModel",
 }
 ACTIVATIONS = {
-    "clipped_relu": "problems.models.activations:CLIPPED_RELU",
-    "relu": "problems.models.activations:RELU",
-    "softplus": "problems.models.activations:SOFTPLUS",
-    "tanh": "problems.models.activations:TANH",
-    "sigmoid": "problems.models.activations:SIGMOID",
+    "clipped_relu": "functionals.models.activations:CLIPPED_RELU",
+    "relu": "functionals.models.activations:RELU",
+    "softplus": "functionals.models.activations:SOFTPLUS",
+    "tanh": "functionals.models.activations:TANH",
+    "sigmoid": "functionals.models.activations:SIGMOID",
 }
 LOSSES = {
-    "squared": "problems.losses.squared:Squared",
-    "huber": "problems.losses.huber:Huber",
-    "cross_entropy": "problems.losses.cross_entropy:CrossEntropy",
-    "negative_log": "problems.losses.negative_log:NegativeLog",
+    "squared": "functionals.losses.squared:Squared",
+    "huber": "functionals.losses.huber:Huber",
+    "cross_entropy": "functionals.losses.cross_entropy:CrossEntropy",
+    "negative_log": "functionals.losses.negative_log:NegativeLog",
 }
 
 
 DOMAINS = {
-    "euclidean": "problems.domains.base:Domain",
-    "torus": "problems.domains.torus:Torus",
-    "sphere": "problems.domains.sphere:Sphere",
-    "box": "problems.domains.box:Box",
+    "euclidean": "measures.domain:Domain",
+    "torus": "measures.torus:Torus",
+    "sphere": "measures.sphere:Sphere",
+    "box": "measures.box:Box",
 }
 
 

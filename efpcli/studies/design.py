@@ -9,8 +9,8 @@ from typing import Any
 
 from efpcli.compiler.fingerprint import digest
 from efpcli.errors import InputError, suggest
-from efpcli.problems.identity import identity
-from efpcli.problems.losses.huber import Huber
+from efpcli.frontend.identity import identity
+from efpcli.functionals.cost import operations
 from efpcli.results.notices import warning
 from efpcli.runs.launch import checked
 from efpcli.runs.optimum import problem_key
@@ -42,8 +42,8 @@ def earlier_fingerprints(plan: Plan, cell: Cell) -> Iterator[str]:
     code = plan.spec.problem.model.path
     if code and "record" not in cell.spec:
         yield hashlib.sha256(plan.problem.data.digest.encode() + read_bytes(code)).hexdigest()
-    elif code and plan.problem.code:
-        listed = plan.spec.changed({SIDE_FILES: list(plan.problem.code.file.listed)})
+    elif code and plan.stated.code:
+        listed = plan.spec.changed({SIDE_FILES: list(plan.stated.code.file.listed)})
         yield fingerprint(plan._replace(spec=listed))
 
 
@@ -51,12 +51,13 @@ def _ignores(plan: Plan, key: str) -> bool:
     spec, problem = plan.spec, plan.problem
     if key.startswith(("inner.", "outer.")):
         return not plan.algorithm.reads(spec, key)
-    kind, given = spec.problem.model.kind, spec.start_from or problem.defines("initial")
+    kind, given = spec.problem.model.kind, spec.start_from or problem.initial
+    has_named_loss = problem.feature and not plan.stated.defines("loss")
     return not {
         "problem.model.activation": kind == "network",
         "problem.model.bandwidth": kind == "mixture",
-        "problem.loss": problem.fits and not problem.defines("loss"),
-        "problem.huber_delta": isinstance(problem.as_written.loss.plain, Huber),
+        "problem.loss": has_named_loss,
+        "problem.huber_delta": problem.settings.loss == "huber" and has_named_loss,
         "problem.reference_std": problem.reference.gaussian,
         "initial_std": plan.algorithm.scheduled and not (given or problem.domain.compact),
     }.get(key, True)
@@ -66,7 +67,7 @@ def _has_short_steps(plan: Plan) -> bool:
     spec, problem = plan.spec, plan.problem
     if not plan.algorithm.scheduled or plan.automatic():
         return False
-    work = spec.particles * problem.work(problem.rows, spec.particles) * (problem.dimension + 4)
+    work = operations(problem, problem.rows, spec.particles)
     schedule = Schedule.of(spec)
     return work < 10**6 and schedule.steps_before(schedule.epochs) > 10**5
 
@@ -94,8 +95,8 @@ def _study(
             source.spec().changed({SIDE_FILES: plan.spec.get(SIDE_FILES)}).model_dump(mode="json")
         )
         files = fingerprint(plan)
-        problem = problem_key(plan.problem.as_written) if options.gap else None
-        known = identity(plan.problem)
+        problem = problem_key(plan.stated) if options.gap else None
+        known = identity(plan.stated)
         model = digest(known) if known else None
         if known and model:
             models[model] = known

@@ -8,9 +8,9 @@ from typing import Any
 
 from efpcli import system
 from efpcli.errors import InputError
-from efpcli.problems.building import build
-from efpcli.problems.causes import explained
-from efpcli.problems.identity import changed, identity
+from efpcli.frontend.building import build
+from efpcli.frontend.causes import explained
+from efpcli.frontend.identity import changed, identity
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.launch import check_changes, checked
 from efpcli.runs.optimum import find_optimum, save_optimum
@@ -86,9 +86,11 @@ def _find_optima(study: Study, options: Options) -> None:
         folder = study.directory / names.OPTIMA / str(cell.problem)
         if cell.problem and not exists(folder / names.REPORTS["optimum"]):
             with engine(options) as team:
-                problem = build(Spec.model_validate(cell.spec).problem)
-                with explained(problem):
-                    report, best = find_optimum("optimum", problem, make_fit_data(problem)[1], team)
+                stated = build(Spec.model_validate(cell.spec).problem)
+                with explained(stated):
+                    report, best = find_optimum(
+                        "optimum", stated, make_fit_data(stated.problem)[1], team
+                    )
                 save_optimum(folder, "optimum", report | {"directory": str(folder)}, best)
 
 
@@ -170,7 +172,7 @@ def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
     }
     source = follow_move(source, study.directory, moves).override(assignments)
     plan = checked(source, Options())
-    known = identity(plan.problem)
+    known = identity(plan.stated)
     then = study.models.get(cell.model or "")
     is_edited = known and then and changed(then, known)
     if is_edited or cell.fingerprint not in (fingerprint(plan), *earlier_fingerprints(plan, cell)):

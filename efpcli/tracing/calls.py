@@ -298,3 +298,7 @@ def attribute(array: Traced, name: str) -> Any:
     if array.depends:
         raise Untraceable(f"an array's {name} is not compiled. Write it with NumPy's functions")
     return getattr(array.concrete(), name)
+
+
+Traced.dispatch = call
+Traced.look_up = attribute

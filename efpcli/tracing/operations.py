@@ -9,14 +9,12 @@ import importlib
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from efpcli.tracing import special
-
-if TYPE_CHECKING:
-    from efpcli.tracing.graph import Node
+from efpcli.tracing.special import Node
 
 Rule = Callable[..., Any]
 CHEAP, COSTLY = 1, 15
@@ -40,19 +38,19 @@ class Operation(NamedTuple):
     """In place of `slopes`, for a choice: each argument's part of the adjoint, given first."""
 
 
-def _power_slopes(y: "Node", a: "Node", b: "Node") -> tuple["Node", "Node"]:
+def _power_slopes(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
     at_zero = a.equals(0)
     return at_zero.where(b.equals(1), b * y / a), at_zero.where(0, y * a.call("log"))
 
 
-def _log_add_exp(a: "Node", b: "Node") -> "Node":
+def _log_add_exp(a: Node, b: Node) -> Node:
     larger, gap = (a < b).where(b, a), (a < b).where(a - b, b - a)
     if not (a.finite or b.finite):
         gap = (abs(larger) < math.inf).where(gap, (a < b).where(0, (b <= a).where(0, math.nan)))
     return larger + gap.call("exp").call("log1p")
 
 
-def _shared_at_a_tie(adjoint: "Node", low: "Node", high: "Node") -> tuple["Node", "Node"]:
+def _shared_at_a_tie(adjoint: Node, low: Node, high: Node) -> tuple[Node, Node]:
     """Give the adjoint to the second argument if low < high, to the first if high < low, and else
     half to each. Then the kinks of max(f, 0) and |f| cancel where they should.
     """
@@ -66,7 +64,7 @@ def _shared_at_a_tie(adjoint: "Node", low: "Node", high: "Node") -> tuple["Node"
 def _extreme(op: str) -> Rule:
     """Return NumPy's maximum or minimum, which are NaN if either argument is."""
 
-    def rule(a: "Node", b: "Node") -> "Node":
+    def rule(a: Node, b: Node) -> Node:
         if b.finite or a.finite:
             return a.call(op, b) if b.finite else b.call(op, a)
         return b.equals(b).where(a.call(op, b), b)
@@ -78,16 +76,16 @@ def _ignoring_nan(op: str) -> Rule:
     return lambda a, b: a.equals(a).where(a.call(op, b), b)
 
 
-def _arcsine_slope(a: "Node") -> "Node":
+def _arcsine_slope(a: Node) -> Node:
     """Return it, with 0 at ±1, so that an angle has a gradient where it vanishes."""
     return abs(a).equals(1).where(0, (1 - a * a) ** -0.5)
 
 
-def _truncated(a: "Node") -> "Node":
+def _truncated(a: Node) -> Node:
     return (a < 0).where(-(-a).call("floor"), a.call("floor"))
 
 
-def _sign(a: "Node") -> "Node":
+def _sign(a: Node) -> Node:
     return (a > 0) - (a < 0)
 
 

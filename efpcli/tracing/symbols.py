@@ -8,7 +8,7 @@ refuses it.
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -104,14 +104,13 @@ def cast(value: Any, dtype: Any) -> Any:
     return wrapped(array.nodes.copy(), dtype)
 
 
-def _calls() -> Any:
-    from efpcli.tracing import calls  # which is written with these symbols
-
-    return calls
-
-
 class Traced(NDArrayOperatorsMixin):
     """An array of symbols. Without axes, it is a single number."""
+
+    dispatch: ClassVar[Callable[..., Any]]
+    look_up: ClassVar[Callable[..., Any]]
+    """What NumPy's functions and methods do to it. `calls.py`, which is written with it, sets
+    both."""
 
     def __init__(self, nodes: Array, dtype: Any = float, python: bool = False) -> None:
         """`python` marks a number of Python's own, whose True + True is 2."""
@@ -153,12 +152,12 @@ class Traced(NDArrayOperatorsMixin):
         return self.concrete() if self.graph is None else self.typed(np.ones(self.nodes.size))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *values: Any, **options: Any) -> Any:
-        return _calls().call(
+        return Traced.dispatch(
             ufunc if method == "__call__" else getattr(ufunc, method), values, options
         )
 
     def __array_function__(self, function: Any, types: Any, values: Any, options: Any) -> Any:
-        return _calls().call(function, values, options)
+        return Traced.dispatch(function, values, options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """Return its values. The method `dot` of a plain array gets an array of single symbols."""
@@ -174,7 +173,7 @@ class Traced(NDArrayOperatorsMixin):
             return getattr(self.nodes, name)
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(f"an array has no attribute '{name}'")
-        return _calls().attribute(self, name)
+        return Traced.look_up(self, name)
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -188,7 +187,7 @@ class Traced(NDArrayOperatorsMixin):
             return wrapped(self.nodes[_plain(index)], self.dtype)
         position = symbols(parts[place])
         if self.graph is None and not any(one.is_compiled for one in traced_among(parts)):
-            return _calls().call(operator.getitem, (self, index), {})
+            return Traced.dispatch(operator.getitem, (self, index), {})
         if position.ndim:
             if len(parts) > 1:
                 raise Untraceable("an array of indices that vary must be the only index")

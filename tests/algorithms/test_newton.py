@@ -5,8 +5,8 @@ import pytest
 from helpers import OPTIMA, problem_of, run, standard_errors, tiny
 
 from efpcli.algorithms import newton
-from efpcli.estimates.normaliser import annealing_pass
 from efpcli.fields.field import Field
+from efpcli.smc.population import annealing_pass
 
 NEWTON = {"algorithm": "newton"}
 

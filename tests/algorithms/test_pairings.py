@@ -8,7 +8,7 @@ from helpers import TINY, run, write
 from scipy.special import huber
 
 from efpcli import InputError
-from efpcli.problems.building import build
+from efpcli.frontend.building import build
 from efpcli.spec.names import ALGORITHMS, LOSSES, MODELS, SAMPLERS, look_up
 from efpcli.spec.source import SpecSource
 
@@ -26,7 +26,7 @@ def feature_gradient(x, z):
 
 def objective(result, model, loss):
     """F of the final particles, written out in NumPy."""
-    z, y = build(SpecSource(result.spec, folder=result.directory).spec().problem).data.train
+    z, y = build(SpecSource(result.spec, folder=result.directory).spec().problem).problem.data.train
     x = result.particles.astype(float)
     squares = np.sum((x[:, None] - z) ** 2, axis=2) if model in ("mixture", "python") else None
     features = {

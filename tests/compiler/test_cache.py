@@ -12,7 +12,7 @@ from efpcli.compiler import cache, fingerprint
 
 ONE_KERNEL = """
 import sys
-from efpcli.problems.losses.cross_entropy import derivative
+from efpcli.functionals.losses.cross_entropy import derivative
 assert derivative.address()
 print("compiled" if "numba" in sys.modules else "cached")
 """
@@ -60,7 +60,7 @@ def test_a_folder_that_cannot_be_written_gives_way_to_another(tmp_path):
     ("file", "old", "new"),
     [
         ("kernels/maths.py", "EXP_RANGE = 60.0", "EXP_RANGE = 50.0"),
-        ("fields/mean.py", "    rows: Rows\n", "    spare: int\n    rows: Rows\n"),
+        ("functionals/mean.py", "    rows: Rows\n", "    spare: int\n    rows: Rows\n"),
     ],
 )
 def test_the_key_changes_with_what_a_kernel_reaches(file, old, new):

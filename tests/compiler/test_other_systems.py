@@ -10,9 +10,9 @@ import pytest
 import efpcli
 from efpcli.compiler import backend, elementary
 from efpcli.compiler.kernel import Kernel
-from efpcli.problems.losses.huber import Huber
-from efpcli.problems.models.network import Network
-from efpcli.problems.models.traced import TracedModel
+from efpcli.functionals.losses.huber import Huber
+from efpcli.functionals.models.network import Network
+from efpcli.functionals.models.traced import TracedModel
 from efpcli.spec.schema import ModelSpec, ProblemSpec
 
 TARGETS = {

@@ -12,12 +12,13 @@ from transcription import Noise
 from efpcli.compiler.backend import host, optimised, target_machine
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.signature import LANES, Packs, Streams
+from efpcli.functionals.models import network, running_sums
 from efpcli.kernels import machine, maths
 from efpcli.kernels.cloud import PACKS, from_packs, to_packs
 from efpcli.kernels.neighbours import squared_distances
 from efpcli.kernels.noise import WORDS, fill_normal, new_streams
-from efpcli.kernels.resample import BirthDeath, birth_death, systematic
-from efpcli.problems.models import network, running_sums
+from efpcli.kernels.resample import BirthDeath, birth_death
+from efpcli.numerics.weights import systematic
 from efpcli.samplers import ula
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from helpers import own_spec, problem_of, write_table
 
-from efpcli.estimates.compiled import kernel_fault
-from efpcli.runs.verdicts.formulas import require_same
+from efpcli.diagnostics.precision import kernel_fault
+from efpcli.frontend.checks.cases import require_same
 
 TEXT = Path(__file__).with_name("as_written.txt").read_text()
 FILES = {

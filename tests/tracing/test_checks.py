@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import own_spec, problem_of, run, write, write_table
+from helpers import own_spec, problem_of, run, statement_of, write, write_table
 from scipy import special
 
 from efpcli import InputError
@@ -51,7 +51,7 @@ def test_the_stable_cross_entropy_has_its_slope_at_the_tie():
         def loss(f, y): return np.maximum(f, 0) - f * ndtri(y) + np.log1p(np.exp(-np.abs(f)))
     """
     y = np.array([[0.2], [0.9], [0.6]])
-    loss = problem_of(**own_spec(text, table(y, y, standardize=False))["problem"]).loss
+    loss = problem_of(**own_spec(text, table(y, y, standardize=False))["problem"]).moment.loss
     np.testing.assert_allclose(loss.residual(0 * y, y), 0.5 - special.ndtri(y))
 
 
@@ -74,13 +74,17 @@ def test_float64_is_taken_where_float32_underflows_or_is_named_as_the_cause():
 
 @pytest.mark.parametrize(
     ("shift", "standardize", "expected"),
-    [(0, True, {"scaled_counts": "warning"}), (0.5, True, {"scaled_data": "warning"}), (0, False, {})],
+    [
+        (0, True, {"scaled_counts": "warning"}),
+        (0.5, True, {"scaled_data": "warning"}),
+        (0, False, {}),
+    ],
 )
 def test_scaled_data_are_told_of(shift, standardize, expected):
     text = "dimension = 1\ndef potential(x, z, y): return np.exp(x[0] * z[0]) - y * x[0] * z[0]"
     rng = np.random.default_rng(0)
     data = table(rng.normal(size=(30, 1)), rng.poisson(2, 30) + shift, standardize=standardize)
-    notices = problem_of(**own_spec(text, data)["problem"]).notices
+    notices = statement_of(**own_spec(text, data)["problem"]).notices
     assert {one["code"]: one["level"] for one in notices} == expected
 
 

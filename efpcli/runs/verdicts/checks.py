@@ -8,9 +8,11 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.estimates import accuracy
+from efpcli.diagnostics import accuracy
+from efpcli.diagnostics.precision import rounding
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
+from efpcli.numerics.series import series_mean
 from efpcli.results.notices import Notice, warning
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.plan import Plan
@@ -53,13 +55,13 @@ def _frozen(plan: Plan, field: Field, start: Array, points: Array, epochs: float
 
 def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
     spec, sampler = plan.spec, sampler_of(plan.spec.inner)
-    own_single = spec.precision == "float32" and plan.problem.code
-    if own_single and (coarse := accuracy.rounding(field, points)) > _ROUNDED:
+    own_single = spec.precision == "float32" and plan.problem.is_own
+    if own_single and (coarse := rounding(field, points)) > _ROUNDED:
         text = f"float32 holds a particle's energy only to {coarse:.2g} λ."
         return [warning("rounding", f"{text} Set precision to float64.")]
     if sampler.adjusted:
         return []
-    if plan.problem.code and (jump := accuracy.largest_jump(field, points)) > _JUMP:
+    if plan.problem.is_own and (jump := accuracy.largest_jump(field, points)) > _JUMP:
         text = (
             f"F has a jump of {min(jump, 1e3):.2g} λ or so, which {spec.inner.sampler} cannot feel:"
         )
@@ -77,7 +79,7 @@ def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
 
 
 def _unbalanced(plan: Plan, field: Field, points: Array, rows: Rows) -> list[Notice]:
-    virial, error = series.mean(series.column(series.late_rows(plan.spec, rows), "_virial"))
+    virial, error = series_mean(series.column(series.late_rows(plan.spec, rows), "_virial"))
     # A short run holds few independent clouds, and so cannot show how much they scatter.
     clouds = max(rows[-1]["time"] * plan.spec.outer.learning_rate / 4, 1)
     error = max(error, math.sqrt(2 / points.size / clouds))

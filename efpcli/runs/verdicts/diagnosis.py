@@ -40,7 +40,7 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows) -> list[Notice]:
 def _ended_worse(plan: Plan, rows: Rows) -> bool:
     """Whether V^σ rose from the start, by more than λ(1 + H) and than the noise of N particles."""
     first, last, problem = rows[0], rows[-1], plan.problem
-    noise = problem.settings.temperature * math.sqrt(problem.dimension / plan.spec.particles)
+    noise = problem.temperature * math.sqrt(problem.dimension / plan.spec.particles)
     scatter = float(last_sixth(rows, "train_loss").std())
     return last["free_energy"] - first["free_energy"] > max(
         energy_unit(plan, rows[:1]) + 6 * noise, 2 * scatter, 1e-6 * abs(first["free_energy"])

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from efpcli.estimates import equilibrium
-from efpcli.estimates.entropy import NEIGHBOURS, Entropy
+from efpcli.diagnostics import equilibrium
+from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy
+from efpcli.numerics.series import series_mean
 from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import OptimumFinal, ends_of
 from efpcli.results.run import ERRORS, Gap, Late, RunReport
@@ -35,12 +36,12 @@ def error_bars(
     plan, algorithm = measurement.plan, measurement.algorithm
     temperature, count = plan.spec.problem.temperature, algorithm.cloud.count
     late = series.late_rows(plan.spec, rows) if algorithm.scheduled else rows[-1:]
-    values, virial = series.column(late, "free_energy"), series.mean(series.column(late, "_virial"))
+    values, virial = series.column(late, "free_energy"), series_mean(series.column(late, "_virial"))
     # The error of a bound's log Z is the same in every row.
     shared = temperature * (entropy.standard_error or 0)
     by_neighbours = entropy.method == NEIGHBOURS
     least = temperature * math.sqrt(_NEIGHBOUR_VARIANCE / count) * by_neighbours
-    average = series.mean(values)
+    average = series_mean(values)
     scatter = float(values.std(ddof=1)) if math.isfinite(average.error) else 0.0
     if not algorithm.scheduled and entropy.standard_error is not None:
         one = 0.0

@@ -1,23 +1,15 @@
-"""The statistics of a run's rows: a late mean, a trend, and their errors."""
+"""A run's rows as time series."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.numerics.series import Estimate, series_rise
 from efpcli.spec.schedule import cooling_time
 from efpcli.spec.schema import Spec
 
 Rows = Sequence[dict[str, float]]
-FEWEST_ROWS = 6
-"""With fewer, a line and its noise cannot be told apart."""
-
-
-class Estimate(NamedTuple):
-    value: float
-    error: float
 
 
 def late_rows(spec: Spec, rows: Rows) -> Rows:
@@ -36,29 +28,6 @@ def last_sixth(rows: Rows, key: str) -> Array:
     return column([row for row in rows if 6 * row["epoch"] >= 5 * rows[-1]["epoch"]], key)
 
 
-def mean(values: Array) -> Estimate:
-    """Return the mean of a correlated series, and its standard error, which a short one lacks.
-
-    Batch means and Geyer's initial positive sequence each read low at times: the larger is taken.
-    """
-    if (count := len(values)) < FEWEST_ROWS or not np.isfinite(values).all():
-        return Estimate(float(values.mean()) if count else math.nan, math.nan)
-    rest = values - values.mean()
-    covariances = np.correlate(rest, rest, "full")[count - 1 :] / count
-    pairs = covariances[: count - 1 : 2] + covariances[1::2]
-    summed = 2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() - covariances[0]
-    batches = np.var([part.mean() for part in np.array_split(rest, FEWEST_ROWS)], ddof=1)
-    variance = max(max(summed, covariances[0]) / (count - 1), batches / FEWEST_ROWS)
-    return Estimate(float(values.mean()), math.sqrt(variance))
-
-
 def rise(rows: Rows, key: str) -> Estimate:
-    """Return the rise of a fitted line from end to end, and its error if the noise is AR(1)."""
-    epochs, values = column([row for row in rows if key in row], "epoch"), column(rows, key)
-    x, y = (epochs - epochs.mean()) / np.ptp(epochs), values - values.mean()
-    slope = float(x @ y / (x @ x))
-    rest = y - slope * x
-    if not (square := float(rest @ rest)):
-        return Estimate(slope, 0.0)
-    memory = min(max(float(rest[1:] @ rest[:-1]) / square + 3 / len(x), 0.0), 0.8)
-    return Estimate(slope, math.sqrt(square / (len(x) - 2) / (x @ x) * (1 + memory) / (1 - memory)))
+    """Return by how much a key's values rise from the first of some rows to the last."""
+    return series_rise(column([row for row in rows if key in row], "epoch"), column(rows, key))

@@ -9,10 +9,11 @@ import re
 from pathlib import Path
 
 from efpcli import system
+from efpcli.numerics.series import FEWEST_ROWS
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
-from efpcli.runs.verdicts.series import FEWEST_ROWS, Rows
+from efpcli.runs.verdicts.series import Rows
 from efpcli.samplers.base import inner_reach, sampler_of
 from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
 

@@ -1,0 +1,1 @@
+"""V*, its lower and upper bound, and the choice of a route to them."""

@@ -1,0 +1,170 @@
+"""V* where F has a potential and, at most, an interaction that separates into a few terms.
+
+The optimum is then the Gibbs measure of a few numbers θ, which Newton's method finds while the
+particles cool. Annealing measures its log Z, and both ends follow from that. Where F is not convex
+the cooling is repeated, with the means first held at several places.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.certificates.bounds import (
+    GIBBS,
+    figures,
+    first_width,
+    keep_linearisation,
+    measure_normaliser,
+    of_cloud,
+    reweighted,
+)
+from efpcli.certificates.phases import distinct
+from efpcli.certificates.stationary import State, settle
+from efpcli.fields.features import FeatureMatrix
+from efpcli.fields.field import Field
+from efpcli.fields.restriction import Restriction
+from efpcli.functionals.linearisation import linearise
+from efpcli.functionals.objective import Objective
+from efpcli.kernels.cloud import Cloud
+from efpcli.measures.reference import plain_law
+from efpcli.numerics.progress import tick
+from efpcli.numerics.weights import effective_share, normalised, systematic
+from efpcli.results.notices import warning
+from efpcli.results.optimum import Optimum, PhaseRecord
+from efpcli.smc.bridge import Bridge, Walkers
+from efpcli.smc.sampler import even_rise
+
+MOST_FEATURES = 200
+"""With more, their means are too noisy under the particles that are cooled."""
+_PARTICLES, _LEAST_SHARE = 2048, 0.5
+"""Of a cooling; and the effective sample size that Newton's steps must leave."""
+_MOST_ROUNDS, _SETTLING = 1500, 6
+"""Of a cooling; and those at the last temperature in which no step was held back."""
+_FARTHEST = 1e4
+"""In widths of the start: particles that come so far have run away."""
+_HELD = (0.4, 0.5, 0.6, 0.7)
+"""The shares of a cooling for which other starts are held. Sooner, all lead to one phase."""
+
+
+class Cooled(NamedTuple):
+    value: float
+    f: Array
+    moments: Array
+    rounds: int
+    settled: bool
+
+
+def _theta_of(features: FeatureMatrix, state: State, temperature: float) -> Array:
+    """Return the θ whose energy is a state's field."""
+    assert features.matrix is not None
+    matrix = features.matrix - features.matrix.mean(axis=0)
+    sizes = np.linalg.norm(matrix, axis=0) + 1e-300
+    fitted = np.linalg.lstsq(matrix / sizes, state.field - state.field.mean(), rcond=1e-10)[0]
+    return np.asarray(fitted / sizes * len(state.f) / temperature).reshape(state.f.shape)
+
+
+def _is_even(masses: Array) -> bool:
+    return effective_share(masses) > _LEAST_SHARE
+
+
+def _cool(field: Field, rng: np.random.Generator, held: int = 0) -> Cooled:
+    """Follow a stationary measure from the start of the annealing path to its end.
+
+    For `held` rounds the field is that of one drawn point.
+    """
+    problem, temperature = field.problem, field.problem.temperature
+    assert problem.moment
+    width = first_width(problem)
+    points = plain_law(problem.domain, width).sample(rng, _PARTICLES)
+    f = field.predict(Cloud.of(points[:1] if held else points, field.precision))
+    walkers = Walkers(field, problem.moment.residual(f) / temperature, width, points, rng)
+    cloud, share, log_z, free, settled, values = walkers.cloud, 0.0, 0.0, True, 0, []
+    for number in range(_MOST_ROUNDS):
+        tick(f"cooling, at the temperature {temperature / max(share, 1e-9):.2g}")
+        excess = np.nan_to_num(walkers.excess(), nan=1e300, posinf=1e300)
+        rise = even_rise(excess, 1 - share, 0.8) if free else 0.0
+        share = min(share + rise, 1.0)
+        logs = log_z - rise * excess - math.log(cloud.count)
+        masses, log_z = normalised(logs)
+        if number >= held or share == 1:
+            restriction = Restriction(field, cloud)
+            features = restriction.features
+            heat = temperature / share
+            own = temperature * features.energies(walkers.theta)
+            state = settle(restriction, logs + own / heat, own, heat, 8, _is_even)
+            free = state.stationary or effective_share(state.masses) > 0.7
+            walkers.theta = _theta_of(features, state, temperature)
+            masses = state.masses
+            f = state.f
+            moved = temperature * features.energies(walkers.theta) - own
+            log_z = normalised(logs - moved / heat)[1]
+            settled = settled + 1 if state.stationary and share == 1 else 0
+            values.append(state.value)
+        cloud.place(cloud.points()[systematic(masses, cloud.count, rng)])
+        if not (math.isfinite(log_z) and abs(cloud.packs).max() < _FARTHEST * width):
+            values, settled = [], 0
+            break
+        if settled == _SETTLING:
+            break
+        walkers.tune_and_move(share)
+    x = problem.domain.embedded(cloud.points())
+    moments = np.array([x.mean(axis=0), 5 * x.std(axis=0)])  # wide, as these means are noisy
+    return Cooled(values[-1] if values else math.nan, f, moments, number, settled == _SETTLING)
+
+
+def _phases(field: Field, rng: np.random.Generator) -> list[Cooled]:
+    found = [first := _cool(field, rng)]
+    if not field.problem.is_convex and math.isfinite(first.value):
+        found += [_cool(field, rng, int(share * first.rounds)) for share in _HELD]
+    found = [one for one in found if one.settled and math.isfinite(one.value)] or [first]
+    values, moments = [one.value for one in found], [one.moments for one in found]
+    return [found[k] for k in distinct(values, moments, field.problem.temperature)] or found
+
+
+def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | None:
+    """Find the optimum, or return None if the cooling diverges."""
+    problem = field.problem
+    phases = _phases(field, rng) if problem.moment else []
+    if phases and not math.isfinite(phases[0].value):
+        return None
+    line = linearise(problem, phases[0].f if phases else field.f, field.team)
+    if phases:  # the means of an annealing are noisy, and a stiff F magnifies that
+        better = reweighted(line, Bridge(field, line.theta, rng, first_width(problem)), work)
+        if better and better.state.stationary:
+            line = linearise(problem, better.state.f, field.team)
+    log_z = measure_normaliser(field, line.theta, work, rng)
+    points = log_z.way.draws
+    masses = None
+    lower, value, upper = map(line.bound, (log_z.most, log_z.middle.value, log_z.least))
+    best = reweighted(line, log_z.way, work) if phases else None
+    if best:
+        points = best.points
+        masses = best.state.masses
+        lower += 0 if problem.is_convex else min(best.gain, 0) - best.fitting
+        value += best.gain
+        upper += best.gain + best.fitting
+    objective = Objective(problem, field.precision, field.team)
+    loss = objective(Cloud.of(points, field.precision, masses))
+
+    final = figures(problem, "annealing", min(max(value, lower), upper), loss, math.inf, GIBBS)
+    final["lower"], final["upper"] = lower, upper
+    final["lower_basis"] = "the tangent of a convex F, if the annealing and scouts missed no mode"
+    found = of_cloud(final, points, masses)
+    if problem.is_convex:
+        keep_linearisation(found, line, log_z)
+    else:
+        final["lower_basis"] = (
+            f"the best of {1 + len(_HELD)} coolings from different means, if no phase was missed"
+        )
+        if not log_z.missed:
+            found.arrays |= {"tangent": line.f, "tangent_bound": np.array([lower, 0.0])}
+        found.phases = [
+            PhaseRecord(free_energy=one.value, mean=one.moments[0].tolist()) for one in phases
+        ]
+        found.phases[0]["free_energy"] = final["free_energy"]
+    if phases and not phases[0].settled:
+        text = "The means of the interaction did not come to rest, so V* may lie well below the"
+        found.notices.append(warning("unsound_search", f"{text} estimate. Is F bounded below?"))
+    return found

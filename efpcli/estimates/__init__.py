@@ -1,1 +1,0 @@
-"""What one cloud tells: its entropy, its stability, and log Z."""

@@ -1,0 +1,1 @@
+"""A spec or a model file in, a checked problem out."""

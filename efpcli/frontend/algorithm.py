@@ -1,0 +1,127 @@
+"""The user's own algorithm: `step(state, field, rng)` in NumPy, and perhaps a `start` like it."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from efpcli.algorithms.base import Scheduled
+from efpcli.algorithms.field_view import FieldView
+from efpcli.algorithms.start import generator
+from efpcli.aliases import Array
+from efpcli.errors import Diverged, InputError
+from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.unused import unused_functions
+from efpcli.frontend.model import MODEL_NAMES
+from efpcli.functionals.problem import Problem
+from efpcli.kernels.cloud import to_packs
+from efpcli.kernels.generator import FastGenerator
+from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.notices import Notice
+from efpcli.samplers.base import StepInfo
+from efpcli.spec.schema import Spec
+
+_PREFIX = "user_"
+"""Of the user's arrays in a checkpoint."""
+
+
+class UserAlgorithm(Scheduled):
+    no_jumps = "an algorithm of your own makes its own moves"
+
+    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+        super().__init__(spec, problem, team)
+        self.file = _opened(spec)
+        self.view = FieldView(self.field, self.schedule, self.cloud, self.tallying())
+        self.own = {"particles": self.cloud.points(), "weights": super().weights()}
+        if self.file.has("start"):
+            try:
+                self._apply("start", FastGenerator(generator(spec, "own start"), spec.precision))
+            except Diverged as reason:
+                raise InputError(str(reason)) from None
+        self._at_start = self.view.evaluations
+        self._show()
+
+    @classmethod
+    def check(cls, spec: Spec, problem: Problem) -> None:
+        super().check(spec, problem)
+        _opened(spec)
+
+    @classmethod
+    def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+        return f"If {spec.algorithm_name} uses inner.step, lower it from {spec.inner.step:g}."
+
+    def notices(self) -> list[Notice]:
+        return unused_functions(self.file.path, ("step", "start"), beside=MODEL_NAMES)
+
+    def _show(self) -> None:
+        self.cloud.packs[:] = to_packs(self.own["particles"], self.spec.precision)
+        self.cloud.weights[:] = to_packs(self.weights(), self.spec.precision)
+
+    def state(self) -> dict[str, Array]:
+        return super().state() | {_PREFIX + name: array for name, array in self.own.items()}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self.own = {}
+        super().restore(state)
+        own = {key: array.copy() for key, array in state.items() if key.startswith(_PREFIX)}
+        self.own = {key.removeprefix(_PREFIX): array for key, array in own.items()}
+        self._show()
+
+    def weights(self) -> Array:
+        return np.asarray(self.own["weights"] / self.own["weights"].sum())
+
+    def epoch(self, number: int) -> StepInfo:
+        """Take one epoch's steps.
+
+        Each epoch has a generator of its own, so none needs to be saved.
+        """
+        rng = FastGenerator(generator(self.spec, "own step", number), self.spec.precision)
+        view = self.view
+        view.evaluations = 0.0 if number else self._at_start
+        for turn in range(self.schedule.steps(number)):
+            view.begin(number, turn)
+            self._apply("step", rng)
+        self._show()
+        self.pass_milestone(number + 1)
+        return StepInfo(view.evaluations)
+
+    def _apply(self, function: str, rng: np.random.Generator) -> None:
+        state = self.file.result(function, dict(self.own), self.view, rng)
+        if not isinstance(state, Mapping):
+            reason = f"must return the state, a mapping of arrays, not {type(state).__name__}"
+            raise self.file.error(function, reason)
+        own = {name: self._array(function, name, value) for name, value in state.items()}
+        for name, kind in (("particles", self.spec.precision), ("weights", "float64")):
+            if name not in own:
+                raise self.file.error(function, f"returned a state without '{name}'")
+            if own[name].shape != self.own[name].shape or own[name].dtype.kind == "c":
+                wanted, found = self.own[name].shape, own[name].shape
+                reason = f"must return real '{name}' of shape {wanted}, not {found}"
+                raise self.file.error(function, reason)
+            own[name] = own[name].astype(kind, copy=False)
+            if not np.isfinite(own[name]).all():
+                what = "NaN" if np.isnan(own[name]).any() else "an infinity"
+                raise Diverged(self.file.error(function, f"returned {what} in '{name}'."))
+        if (least := own["weights"].min()) < 0 or not own["weights"].any():
+            what = f"a negative weight, {least:.3g}" if least else "weights that are all 0"
+            raise self.file.error(function, f"returned {what}")
+        self.own = own | {"particles": self.view.confine(own["particles"])}
+
+    def _array(self, function: str, name: Any, value: Any) -> Array:
+        with contextlib.suppress(ValueError):
+            array = np.asarray(value)
+            if isinstance(name, str) and name.isprintable() and array.dtype.kind in "biufc":
+                return array
+        reason = f"put {name!r} in the state, which can hold only arrays of numbers, under names"
+        raise self.file.error(function, reason)
+
+
+def _opened(spec: Spec) -> UserFile:
+    file = UserFile(Path(spec.algorithm), "algorithm_parameters", spec.algorithm_parameters)
+    file.require("step")
+    file.check_parameters(["step", "start"])
+    for name in filter(file.has, ("step", "start")):
+        file.function(name)
+    return file

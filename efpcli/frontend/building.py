@@ -1,0 +1,227 @@
+"""From a spec's `problem` to a `Problem`: its rows, its terms and its reference."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from efpcli.data.dataset import MOST_REPEATED, Dataset
+from efpcli.data.encoding import Column
+from efpcli.data.load import load_data
+from efpcli.data.needs import Needs
+from efpcli.data.remarks import listed, scaling
+from efpcli.errors import SettingError
+from efpcli.frontend.causes import require_sign
+from efpcli.frontend.constants import with_constants_if_it_works
+from efpcli.frontend.gaps import unusable_rows
+from efpcli.frontend.loss import UserLoss
+from efpcli.frontend.model import ModelFile, UserModel
+from efpcli.frontend.reference import UserReference
+from efpcli.frontend.statement import Statement
+from efpcli.functionals.black_box import BlackBox
+from efpcli.functionals.linear import Linear
+from efpcli.functionals.losses.base import Loss
+from efpcli.functionals.losses.negative_log import NegativeLog
+from efpcli.functionals.models.traced import TracedModel
+from efpcli.functionals.moment import Moment, padded
+from efpcli.functionals.pair import Pair
+from efpcli.functionals.problem import Problem
+from efpcli.functionals.term import Term
+from efpcli.measures.reference import plain_law
+from efpcli.results.notices import Notice, note, shown_beside_errors
+from efpcli.spec.names import DOMAINS, LOSSES, MODELS, look_up
+from efpcli.spec.schema import ProblemSpec
+from efpcli.tables.table import numbered
+
+_USUAL_LOSS = {
+    "regression": "squared",
+    "classification": "cross_entropy",
+    "density": "negative_log",
+}
+_HINTS = 256
+"""Draws of `initial`, from which the search for the modes of a reference sets out too."""
+
+
+def build(settings: ProblemSpec) -> Statement:
+    """Build and check the problem that a spec describes."""
+    needs = Needs(task=look_up(LOSSES, settings.loss).task if settings.loss else None)
+    kind = settings.model.kind
+    if kind == "python":
+        return _of_file(settings, needs)
+    for key in ("path", "parameters", "files"):
+        if getattr(settings.model, key):
+            raise SettingError(f"problem.model.{key}", f"only kind python reads a file, not {kind}")
+    if settings.data.kind == "none":
+        raise SettingError("problem.data", "this key is required")
+    return _on_usable_rows(settings, needs, functools.partial(_built_in, settings))
+
+
+def _on_usable_rows(
+    settings: ProblemSpec, needs: Needs, assemble: Callable[[Dataset], Statement]
+) -> Statement:
+    """Assemble the problem, and then again without the rows that a gap has made useless.
+
+    Those rows so have no part in the split or the scaling.
+    """
+    while True:
+        data = load_data(settings.data, needs)
+        with shown_beside_errors(data.notices):
+            stated = assemble(data)
+            unusable = unusable_rows(stated)
+            if not unusable:
+                if stated.code:
+                    stated.code.check_functional(None if stated.code.rowless else data.train)
+                return stated
+        needs = needs._replace(skipped=needs.skipped | unusable)
+
+
+def _built_in(settings: ProblemSpec, data: Dataset) -> Statement:
+    encoding = data.encoding
+    kind = settings.model.kind
+    model = look_up(MODELS, kind)(settings.model, encoding.inputs, encoding.outputs)
+    if encoding.task == "density" and not model.density:
+        raise SettingError(
+            "problem.loss" if settings.loss else "problem.data.target",
+            f"a {kind} model is no density, so it needs a target and a loss to fit it with; "
+            "the model mixture estimates densities",
+        )
+    if settings.domain.kind == "torus":
+        reason = f"a {kind} model is not periodic. A torus needs a model file of your own"
+        raise SettingError("problem.domain", reason)
+    domain = look_up(DOMAINS, settings.domain.kind)(settings.domain, len(model.coordinates))
+    settings, loss = _named_loss(settings, encoding.task)
+    problem = Problem(
+        settings=settings,
+        data=data,
+        domain=domain,
+        reference=plain_law(domain, settings.reference_std),
+        terms=(Moment(model, loss, data.train),),
+        coordinates=model.coordinates,
+        feature=model,
+        is_mixture=isinstance(loss, NegativeLog),
+    )
+    return Statement(problem)
+
+
+def _of_file(settings: ProblemSpec, needs: Needs) -> Statement:
+    file = ModelFile(settings.model)
+    needs = needs._replace(is_formula=file.reads_rows, is_likelihood=file.potential_reads_rows)
+
+    def attempt(keeps_constants: bool) -> Statement:
+        these = needs._replace(keeps_constants=keeps_constants)
+        return _on_usable_rows(settings, these, functools.partial(_terms_of, settings, file))
+
+    with shown_beside_errors(file.notices):
+        data = load_data(settings.data, needs._replace(keeps_constants=file.reads_rows))
+        has_constants = any(column.is_constant for column in data.encoding.features)
+        stated = (
+            with_constants_if_it_works(file, attempt) if has_constants else attempt(file.reads_rows)
+        )
+    with shown_beside_errors(stated.notices):
+        require_sign(stated)
+        _add_reference(stated)
+        _add_files(stated, file)
+    return stated
+
+
+def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statement:
+    """Trace a file's terms for some rows. A term that is 0 is left out."""
+    code = UserModel(file, settings, data.encoding)
+    feature = code.feature
+    notices = _scaling(code, data)
+    terms: list[Term] = []
+    loss: Loss | None = None
+    if feature and "loss" in code.names:
+        assert isinstance(feature, TracedModel)
+        loss = code.loss = UserLoss(settings, file, feature.shape, data.train.y)
+        if data.encoding.task == "density" or feature.outputs != data.encoding.outputs:
+            data = _with_raw_outputs(data, feature.outputs)
+    elif feature:
+        settings, loss = _named_loss(settings, data.encoding.task)
+    if feature and loss:
+        terms.append(Moment(feature, loss, data.train))
+    if code.potential and not code.potential.is_zero:
+        terms.append(Linear(code.potential, data.train))
+    if code.interaction and not code.interaction.is_zero:
+        terms.append(Pair(code.interaction, code.domain))
+    if code.functional:
+        _require_whole_weights(data)
+        terms.append(BlackBox(code.functional, None if code.rowless else data.train))
+    problem = Problem(
+        settings=settings,
+        data=data,
+        domain=code.domain,
+        reference=plain_law(code.domain, settings.reference_std),
+        terms=tuple(terms),
+        coordinates=numbered("x", code.domain.dimension, " "),
+        feature=feature,
+        is_mixture=isinstance(loss, NegativeLog),
+        initial=code.initial if "initial" in code.names else None,
+    )
+    return Statement(problem, code, notices)
+
+
+def _require_whole_weights(data: Dataset) -> None:
+    if not (data.train.can_be_written_out and data.validation.can_be_written_out):
+        reason = "a functional gets each row as often as its weight says, so weights must be"
+        raise SettingError(
+            "problem.data.weight", f"{reason} whole, and add up to {MOST_REPEATED:,} at most"
+        )
+
+
+def _scaling(code: UserModel, data: Dataset) -> list[Notice]:
+    """Tell which of the user's functions get scaled data, where that may not be meant."""
+    is_density = code.feature and data.encoding.task == "density"
+    readers = ["potential"] if code.file.potential_reads_rows else []
+    is_likelihood = bool(is_density or readers)
+    if "loss" in code.names:
+        readers.append("loss")
+    if not (readers or is_density):
+        return []
+    return scaling(data.encoding, data.train, " and ".join(readers) or "feature", is_likelihood)
+
+
+def _add_reference(stated: Statement) -> None:
+    code = stated.code
+    if code and ("reference" in code.names or code.file.has("reference_gradient")):
+        code.file.require("reference")
+        hints = code.initial(np.random.default_rng(0), _HINTS) if "initial" in code.names else None
+        reference = UserReference(code.file, code.domain, hints)
+        stated.problem = replace(
+            stated.problem, reference=reference, reference_term=reference.as_term()
+        )
+        stated.found += reference.notices
+
+
+def _add_files(stated: Statement, file: ModelFile) -> None:
+    """List the files that the model has read, and tell of those that cannot travel with it."""
+    travelling, staying = file.unlisted_files()
+    settings = stated.problem.settings
+    model = settings.model.model_copy(update={"files": [*settings.model.files, *travelling]})
+    stated.problem = replace(stated.problem, settings=settings.model_copy(update={"model": model}))
+    if staying:
+        text = (
+            f"{file.path.name} reads {listed([str(path) for path in staying])}, which is not "
+            "kept with the results, so resuming and predicting may not find it. To keep a copy, "
+            "list it under problem.model.files."
+        )
+        stated.found.append(note("file_left_behind", text))
+
+
+def _named_loss(settings: ProblemSpec, task: str) -> tuple[ProblemSpec, Loss]:
+    settings = settings.model_copy(update={"loss": settings.loss or _USUAL_LOSS[task]})
+    return settings, look_up(LOSSES, str(settings.loss))(settings)
+
+
+def _with_raw_outputs(data: Dataset, outputs: int) -> Dataset:
+    """Let the feature decide how many outputs there are."""
+    train = data.train.with_targets(padded(data.train.y, outputs))
+    validation = data.validation.with_targets(padded(data.validation.y, outputs))
+    encoding = replace(
+        data.encoding,
+        task="raw",
+        targets=[Column(name) for name in numbered("output", outputs)],
+        given_outputs=data.encoding.outputs,
+    )
+    return replace(data, train=train, validation=validation, encoding=encoding, truth=None)

@@ -1,0 +1,146 @@
+"""Why F is not finite. Each cause is checked before it is named."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.data.dataset import Data
+from efpcli.errors import InputError, NotFinite, SettingError
+from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.gaps import Formula, Reader, probe_points, readers_of
+from efpcli.frontend.statement import Statement
+from efpcli.functionals.problem import Problem
+from efpcli.results.notices import shown_beside_errors
+
+_SAMPLE_ROWS, _SAMPLE_POINTS = 16, 64
+"""Of the cases that tell a formula's sign, and where it is defined."""
+_NEARLY_ALWAYS = 0.9
+"""A likelihood that is negative so often is a logarithm. A wrong domain makes it so less often."""
+_MOST_CASES = 10**7
+"""Of a row and a point, in the search for a row's value: about a second."""
+_DIGITS = 9
+"""To which values are rounded when their scaling is undone, so that counts are whole again."""
+
+
+def _without_value(
+    formula: Formula,
+    rows: Array,
+    points: Array,
+    fails: Callable[[Array], Array] = lambda values: ~np.isfinite(values),
+) -> Array:
+    """Return the indices of the rows on which the formula fails at all of the points."""
+    lost = np.arange(len(rows))
+    cases = 0
+    for point in points:
+        if not len(lost) or cases > _MOST_CASES:
+            break
+        cases += len(lost)
+        values = formula(np.tile(point, (len(lost), 1)), rows[lost])
+        lost = lost[fails(values).any(axis=1)]
+    return lost
+
+
+def _on_a_sample(formula: Formula, rows: Array, points: Array) -> Array:
+    """Return the first value of a formula at a few points, with a column for each of a few rows."""
+    rows = rows[:: 1 + len(rows) // _SAMPLE_ROWS]
+    points = points[:_SAMPLE_POINTS]
+    values = formula(np.repeat(points, len(rows), axis=0), np.tile(rows, (len(points), 1)))
+    return values[:, 0].reshape(len(points), len(rows))
+
+
+def _shown(values: Array) -> str:
+    return f"({', '.join(f'{value:g}' for value in values[:8])})"
+
+
+def _rows_at_fault(problem: Problem, file: UserFile, reader: Reader) -> InputError | None:
+    """Blame the rows on which a function has no value anywhere, or else their scaling."""
+    points = probe_points(problem)
+    train = problem.data.train
+    rows = reader.table(train)
+    lost = _without_value(reader.formula, rows, points)
+    if not (len(lost) and rows.size and problem.data.places):
+        return None
+    places = problem.data.places[0].take(lost)
+    encoding = problem.data.encoding
+    own = Data(encoding.inputs_in_units(train.z), encoding.truth_in_units(train.y))
+    unscaled = np.round(reader.table(own)[lost], _DIGITS)
+    if not len(_without_value(reader.formula, unscaled, points)):
+        reason = (
+            f"centred and scaled, {places} leave {reader.name} without a value, although it has "
+            "one for them as they stand in the table. Set this key to false"
+        )
+        return SettingError("problem.data.standardize", reason)
+    first = _shown(unscaled[0])
+    if problem.is_mixture and -np.inf in _on_a_sample(reader.formula, rows[lost[:1]], points):
+        reason = (
+            f"no point was found at which the row {first} has any likelihood, on {places}. "
+            "Widen the domain or problem.reference_std, or mend or remove such rows"
+        )
+        return SettingError("problem.domain", reason)
+    reason = f"is not finite at any x that was tried, on {places}, such as {first}."
+    return file.error(reader.name, f"{reason} Mend or remove such rows")
+
+
+def _domain_at_fault(problem: Problem, reader: Reader) -> InputError | None:
+    """Blame the domain, if a function is NaN in a part of it only."""
+    points = probe_points(problem)
+    rows = reader.table(problem.data.train)
+    undefined = np.isnan(_on_a_sample(reader.formula, rows, points)).any(axis=1)
+    if undefined.all() or not undefined.any():
+        return None
+    reason = (
+        f"{reader.name} is NaN at x = {_shown(points[undefined.argmax()])}, so F is not finite. "
+        "Keep to where it is defined with a box, such as {kind: box, low: 0, high: 10}, or start "
+        "there with initial(rng, count)"
+    )
+    return SettingError("problem.domain", reason)
+
+
+def require_sign(stated: Statement, share: float = _NEARLY_ALWAYS) -> None:
+    """Refuse a likelihood that is negative in over a share of the cases."""
+    problem = stated.problem
+    if not (stated.code and problem.feature and problem.is_mixture):
+        return
+    with np.errstate(all="ignore"):
+        values = _on_a_sample(problem.feature.values, problem.data.train.z, probe_points(problem))
+    if (values < 0).sum() > share * max(np.isfinite(values).sum(), 1):
+        reason = (
+            f"is negative, such as {values[values < 0].max():.3g}, and problem.loss negative_log "
+            "takes its logarithm. Return the likelihood itself: pdf or pmf, not logpdf or logpmf"
+        )
+        raise stated.code.file.error("feature", reason)
+
+
+def require_every_row(stated: Statement) -> None:
+    """Refuse a function that is NaN everywhere on some row, before a search spends its time."""
+    problem = stated.problem
+    for reader in readers_of(stated) if stated.code else ():
+        with np.errstate(all="ignore"):
+            rows = reader.table(problem.data.train)
+            lost = _without_value(reader.formula, rows, probe_points(problem), np.isnan)
+        if len(lost) and rows.size:
+            raise NotFinite(f"{reader.name} is not finite at any x that was tried")
+
+
+def _raise_the_cause(stated: Statement, file: UserFile) -> None:
+    readers = list(readers_of(stated))
+    with np.errstate(all="ignore"):
+        causes = [_rows_at_fault(stated.problem, file, reader) for reader in readers]
+        causes += [_domain_at_fault(stated.problem, reader) for reader in readers]
+    for cause in filter(None, causes):
+        raise cause from None
+    require_sign(stated, share=0.5)
+
+
+@contextlib.contextmanager
+def explained(stated: Statement) -> Iterator[None]:
+    """Give an error that is raised inside the problem's notices and, for `NotFinite`, its cause."""
+    with shown_beside_errors(stated.notices):
+        try:
+            yield
+        except NotFinite:
+            if stated.code:
+                _raise_the_cause(stated, stated.code.file)
+            raise

@@ -1,0 +1,1 @@
+"""The user's functions, held against their formulas and their own derivatives."""

@@ -1,0 +1,81 @@
+"""The user's functions, held against their formulas at real particles and rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.data.sampling import telling_rows
+from efpcli.frontend.checks.faithful import OTHER_VALUES, Formula
+from efpcli.frontend.statement import Statement
+from efpcli.functionals.models.base import Model
+from efpcli.functionals.models.traced import TracedModel
+from efpcli.results.notices import Notice, warning
+
+_FOR_A_MEAN = 16
+"""Particles whose mean feature stands for a prediction."""
+_MOST_REPEATS = 32
+"""Cases of a function that has only a few rows, or none."""
+
+
+def _pairs(pair: TracedModel, x: Array) -> tuple[Array, Array]:
+    """Pair each point with another, and every fourth with itself unless that is singular."""
+    others = np.roll(x, 1, axis=0)
+    if pair.stages.singular_self:
+        apart = (x != others).any(axis=1)
+        return x[apart], others[apart]
+    others[3::4] = x[3::4]
+    return x, others
+
+
+def _predictions(feature: Model, x: Array, z: Array) -> Array:
+    """Return the mean feature of a few points, on each row."""
+    some = x[:_FOR_A_MEAN]
+    f = feature.values(np.tile(some, (len(z), 1)), np.repeat(z, len(some), axis=0))
+    return np.asarray(f.reshape(len(z), len(some), -1).mean(axis=1))
+
+
+def _cases(stated: Statement, points: Array) -> Iterator[tuple[Formula, Array, Array]]:
+    """Yield each traced function, with its first and second arguments for some real cases."""
+    code = stated.code
+    if code is None:
+        return
+    train = stated.problem.data.train
+    rows = train.take(telling_rows(np.hstack(train)))
+    for name, formula in code.file.formulas.items():
+        x = points[np.arange(formula.cases) % len(points)].astype(float)
+        if name == "interaction" and code.interaction:
+            yield formula, *_pairs(code.interaction, x)
+            continue
+        tables = {"feature": rows.z, "loss": rows.y, "reference": rows.z[:, :0]}
+        z = code.potential_rows(rows) if name == "potential" else tables[name]
+        count = min(len(x), len(z) if len(z) >= _FOR_A_MEAN else _MOST_REPEATS)
+        turns = np.arange(count) % len(z)
+        if name == "loss" and code.feature:
+            x = _predictions(code.feature, x, rows.z[turns])
+        yield formula, x[:count], z[turns]
+
+
+def require_same(stated: Statement, points: Array) -> None:
+    """Refuse a formula whose values are not its function's, and warn of one whose slope is not."""
+    for formula, x, z in _cases(stated, points):
+        difference = formula.difference(x, z)
+        if difference:
+            reason = f"cannot be compiled: {difference}. {OTHER_VALUES}"
+            raise formula.file.error(formula.name, reason)
+        difference = formula.slope_difference(x, z)
+        if difference:
+            text = (
+                f"{formula.file.error(formula.name, difference)}. Write it without that special "
+                "case or overflow, or start elsewhere."
+            )
+            stated.found.append(warning("formula_differs", text))
+
+
+def differences(stated: Statement, points: Array) -> Iterator[Notice]:
+    """Warn of formulas that part from their functions at a run's last particles."""
+    for formula, x, z in _cases(stated, points):
+        difference = formula.difference(x, z)
+        if difference:
+            error = formula.file.error(formula.name, f"was not compiled faithfully: {difference}")
+            yield warning("formula_differs", f"{error}. {OTHER_VALUES}.")

@@ -1,0 +1,54 @@
+"""Any F, as a function of the whole cloud: the paper's general Algorithm 1."""
+
+import functools
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.data.dataset import Data
+from efpcli.frontend.checks.finite_differences import (
+    PROBES,
+    check_agreement,
+    check_gradient,
+    rounding_of,
+    shift_for,
+)
+from efpcli.frontend.files.file import UserFile
+from efpcli.measures.domain import Domain
+
+
+class Functional:
+    """A functional with the user's own `derivative` and `derivative_gradient`, in plain NumPy."""
+
+    def __init__(self, file: UserFile, dimension: int) -> None:
+        self.file = file
+        self.dimension = dimension
+
+    def value(self, points: Array, weights: Array, data: Data | None) -> float:
+        return float(self.file.call("functional", (), np.asarray(points, float), weights, data))
+
+    def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+        """Return δF/δm (m, x) for each row of x."""
+        arguments = np.asarray(x, float), np.asarray(points, float), weights, data
+        return self.file.call("derivative", (len(x),), *arguments)
+
+    def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+        """Return its gradient in x."""
+        arguments = np.asarray(x, float), np.asarray(points, float), weights, data
+        return self.file.call("derivative_gradient", x.shape, *arguments)
+
+    def check(self, domain: Domain, data: Data | None) -> None:
+        """Check dF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) −
+        DF(x').
+        """
+        x, weights = domain.sample(np.random.default_rng(0), PROBES), np.full(PROBES, 1 / PROBES)
+        derivative = functools.partial(self.derivative, points=x, weights=weights, data=data)
+        slopes = self.slopes(x + 0.1, x, weights, data)
+        check_gradient(self.file, "derivative", derivative, slopes, x + 0.1)
+        moves, value = np.eye(PROBES) - weights, self.file.call("functional", (), x, weights, data)
+        ahead, behind = (
+            np.array([self.value(x, weights + sign * shift_for(value) * m, data) for m in moves])
+            for sign in (1, -1)
+        )
+        measured, given = (ahead - behind) / (2 * shift_for(value)), moves @ derivative(x)
+        check_agreement(self.file, "derivative", given, measured, "functional", rounding_of(value))

@@ -1,0 +1,15 @@
+"""ℓ = e²/2 for an error e within ±δ, and δ(|e| − δ/2) beyond, summed over the outputs."""
+
+from typing import Any
+
+import numpy as np
+
+from efpcli.functionals.losses.traced import TracedLoss
+from efpcli.tracing.graph import Graph
+from efpcli.tracing.symbols import symbols
+
+
+class Huber(TracedLoss):
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        error, delta = f - y, symbols(graph.parameter("delta", self.settings.huber_delta))
+        return np.where(abs(error) <= delta, error**2 / 2, delta * (abs(error) - delta / 2))

@@ -1,0 +1,13 @@
+"""ℓ = |f − y|² / 2."""
+
+from typing import Any
+
+from efpcli.functionals.losses.traced import TracedLoss
+from efpcli.tracing.graph import Graph
+
+
+class Squared(TracedLoss):
+    quadratic = True
+
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        return (f - y) ** 2 / 2

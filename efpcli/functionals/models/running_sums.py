@@ -1,0 +1,162 @@
+"""The shortcut for a `clipped_relu` network with one input and one output.
+
+Along sorted inputs, a neuron is flat, then linear, then flat. So its sum against the residual is
+a difference of running sums at its two kinks, and its share of the predictions is a change of
+slope at each. Either costs one search, not a pass over the rows, and nothing is approximated.
+
+Inputs are measured as v = (z − origin) / spacing, which runs from 0 to the last row's number.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.compiler.kernel import Kernel, inline
+from efpcli.compiler.primitives import (
+    add_pairs,
+    gather,
+    gather_pairs,
+    maximum,
+    minimum,
+    splat,
+    total,
+    where,
+)
+from efpcli.compiler.signature import LANES, Doubles, Ints, Packs, Reals, Vector
+from efpcli.functionals.models.activations import CEILING
+from efpcli.functionals.models.base import GradientBlock, MeanBlock, Rows, Shortcut
+from efpcli.kernels.cloud import PACKS
+from efpcli.kernels.maths import clip
+
+_FEWEST_ROWS, _MOST_ROWS = 16, 2**19
+"""Past the most, float32 could not count rows safely."""
+
+
+@dataclass(kw_only=True)
+class SortedRows(Rows):
+    """Rows in the order of their one input. `z` holds v, sorted and padded with infinity."""
+
+    limit: float  # of the output weight
+    order: Ints
+    count: int
+    spare: Packs  # the ranks past the last row, one for each lane
+    origin: float
+    spacing: float
+    offset: float  # v + offset is at most the number of rows below v
+    stride: int  # and short of it by less than twice this; 0 for evenly spaced rows
+
+
+@inline
+def _rank(line: SortedRows, v: Vector) -> Vector:
+    """Return the number of rows below v, plus a fraction that `gather` drops."""
+    rank = clip(v + line.offset, 0.0, line.count)
+    stride = line.stride
+    while stride:
+        rank = where(gather(line.z + (stride - 1), rank) < v, rank + stride, rank)
+        stride >>= 1
+    return rank
+
+
+@inline
+def _neuron(line: SortedRows, point: Packs) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """Return its weight and bias in v, the ranks of its kinks, and whether its ceiling is to the
+    right.
+    """
+    weight, bias = point[1] * line.spacing, point[2] + point[1] * line.origin
+    inverse = 1.0 / weight
+    floor, ceiling = -bias * inverse, (CEILING - bias) * inverse
+    low, high = _rank(line, minimum(floor, ceiling)), _rank(line, maximum(floor, ceiling))
+    return weight, bias, low, high, inverse > 0.0
+
+
+@inline
+def _inside(line: SortedRows, rank: Vector) -> Vector:
+    """Return the rank if it lies between two rows, and else the lane's spare entry."""
+    return where(rank < 1.0, line.spare[0], where(rank < line.count, rank, line.spare[0]))
+
+
+@Kernel
+def condense(line: SortedRows, r: Doubles, table: Reals) -> None:
+    """Tabulate the running sums of r and of r v, as pairs."""
+    plain = weighted = 0.0
+    for rank in range(line.count):
+        plain += r[line.order[rank]]
+        weighted += r[line.order[rank]] * line.z[rank]
+        table[2 * rank + 2], table[2 * rank + 3] = plain, weighted
+
+
+@Kernel
+def gradient(line: SortedRows, block: GradientBlock) -> None:
+    x = block.x
+    table = block.residual
+    # All ranks are found first, so that the packs' divisions overlap in the processor.
+    for pack in range(PACKS):
+        held = block.scratch + 5 * pack
+        held[0], held[1], held[2], held[3], rising = _neuron(line, x + 3 * pack)
+        held[4] = where(rising, splat(1.0, x[0]), 0.0)
+    for pack in range(PACKS):
+        point, out, held = x + 3 * pack, block.slope + 3 * pack, block.scratch + 5 * pack
+        weight, bias, low, high, rising = held[0], held[1], held[2], held[3], held[4] > 0.0
+        (below, below_v), (above, above_v) = gather_pairs(table, low), gather_pairs(table, high)
+        active, active_v = above - below, above_v - below_v
+        clipped = where(rising, table[2 * line.count] - above, below)
+        by_amplitude = weight * active_v + bias * active + clipped * CEILING
+        amplitude = clip(point[0], -line.limit, line.limit)
+        out[0] = where(amplitude == point[0], by_amplitude, 0.0)
+        out[1] = amplitude * (active_v * line.spacing + active * line.origin)
+        out[2] = amplitude * active
+        block.energy[pack] = amplitude * by_amplitude
+
+
+@Kernel
+def predict(line: SortedRows, block: MeanBlock) -> None:
+    """Add to the changes of slope and of intercept at each rank."""
+    x, scratch = block.x, block.scratch
+    changes = block.out
+    first_slope = first_intercept = splat(0.0, x[0])
+    for pack in range(PACKS):
+        weight, bias, low, high, rising = _neuron(line, x + 3 * pack)
+        amplitude = block.weights[pack] * clip(x[3 * pack], -line.limit, line.limit)
+        left, rise = where(rising, 0.0, amplitude * CEILING), amplitude * weight
+        up, down = amplitude * bias - left, amplitude * (CEILING - bias) - left
+        # Most kinks lie outside the rows, and adding them all to one entry would make a queue.
+        first_slope += where(high < 1.0, 0.0, where(low < 1.0, rise, 0.0))
+        first_intercept += left + where(low < 1.0, up, 0.0) + where(high < 1.0, down, 0.0)
+        out = scratch + 6 * pack
+        out[0], out[1], out[2] = _inside(line, low), rise, up
+        out[3], out[4], out[5] = _inside(line, high), -rise, down
+    for kink in range(0, 6 * PACKS, 3):
+        add_pairs(changes, scratch[kink], scratch[kink + 1], scratch[kink + 2])
+    changes[0] += total(first_slope)
+    changes[1] += total(first_intercept)
+
+
+@Kernel
+def expand(line: SortedRows, changes: Doubles, f: Doubles) -> None:
+    slope = intercept = 0.0
+    for rank in range(line.count):
+        slope += changes[2 * rank]
+        intercept += changes[2 * rank + 1]
+        f[line.order[rank]] = slope * line.z[rank] + intercept
+
+
+def shortcut(z: Array, precision: str, limit: float) -> Shortcut | None:
+    count = len(z)
+    if not (_FEWEST_ROWS <= count <= _MOST_ROWS and 1e-15 < np.ptp(z) < 1e15):
+        return None
+    order = np.argsort(z, kind="stable")
+    origin, scale = z.min(), (count - 1) / np.ptp(z)
+    v = (z[order] - origin) * scale
+    lead = np.arange(count) - v
+    offset, stride = 1.0, 0
+    if np.ptp(lead) > 1e-12 * count:
+        offset, stride = lead.min() - 1, 2 ** math.floor(math.log2(np.ptp(lead) + 4))
+    padded = np.concatenate([v, np.full(2 * stride, np.inf)]).astype(precision)
+    spare = (count + np.arange(LANES)).astype(precision)
+    line = SortedRows(
+        padded, 1, 1, 3, limit=limit, order=order, count=count, spare=spare,
+        origin=origin, spacing=1 / scale, offset=offset, stride=stride,
+    )  # fmt: skip
+    return Shortcut(line, 2 * (count + LANES), condense, gradient, predict, expand)

@@ -1,0 +1,122 @@
+"""A model from a formula φ(x, z) in NumPy."""
+
+import functools
+import operator
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.compiler.fingerprint import digest
+from efpcli.functionals.models.base import Model, Rows
+from efpcli.functionals.models.traced_kernels import (
+    RowTable,
+    TracedKernel,
+    scratch_sizes,
+    write_gradient,
+    write_predict,
+    write_tabulate,
+)
+from efpcli.kernels.cloud import BLOCK, Cloud
+from efpcli.kernels.matmul import product
+from efpcli.tables.table import numbered
+from efpcli.tracing.derivatives import gradient
+from efpcli.tracing.graph import (
+    BOTH,
+    PARTICLE,
+    ROW,
+    Graph,
+    Node,
+    describe,
+    numbers_of,
+    reached,
+    tabulate,
+)
+from efpcli.tracing.staging import Stages
+from efpcli.tracing.symbols import Traced, nodes_of, symbols
+
+
+class TracedModel(Model):
+    """A model that is compiled from its formula.
+
+    `formula(graph, x, z)` is NumPy code. For a pair, z is another particle, and `pair` has some
+    points of the domain. The `irregular` entries of z may be NaN or infinite, so the gradient keeps
+    them out of a branch that is not taken.
+    """
+
+    def __init__(
+        self,
+        formula: Callable[[Graph, Traced, Traced], Any],
+        dimension: int,
+        inputs: int,
+        pair: Array | None = None,
+        irregular: Collection[int] = (),
+    ) -> None:
+        graph = Graph(PARTICLE if pair is None else BOTH)
+        x, z = graph.leaves("x", dimension, PARTICLE), graph.leaves("z", inputs, ROW)
+        for leaf in z:
+            leaf.finite = leaf.label not in irregular
+        self.irregular = irregular
+        result = nodes_of(graph, formula(graph, symbols(x), symbols(z)))
+        self.shape, self.inputs = result.shape, inputs
+        self.formula: list[Node] = list(result.flat)
+        self.outputs = len(self.formula)
+        self.coordinates = numbered("x", dimension, " ")
+        self.stages = stages = Stages(self.formula, x, () if pair is None else z, pair)
+        structure = digest(stages.structure())
+        self.gradient = TracedKernel(
+            "gradient", functools.partial(write_gradient, stages), structure
+        )
+        self.predict = TracedKernel("predict", functools.partial(write_predict, stages), structure)
+        if pair is not None:
+            self._row_numbers = numbers_of(stages.per_row)
+            write = functools.partial(write_tabulate, stages, z, self._row_numbers)
+            layout = describe(stages.per_row, set(self._row_numbers)), inputs
+            self.tabulate = TracedKernel("table", write, layout)
+        self.helpers = [product] if stages.products else []
+        self.scratch = sum(scratch_sizes(stages).values())
+        self.keeps = stages.kept is not None
+        self.slowness = max(1, len(reached(stages.body)) // (8 * (dimension + 4)))
+
+    @property
+    def is_zero(self) -> bool:
+        return all(root.op == "constant" and root.label == 0 for root in self.formula)
+
+    @property
+    def blend(self) -> Array:
+        """Unequal weights for the outputs, so that one sum tests them all. The first is 1."""
+        return 1 + np.arange(self.outputs) / self.outputs
+
+    @functools.cached_property
+    def slopes(self) -> list[Node]:
+        """The gradient of the outputs' `blend`."""
+        total = functools.reduce(operator.add, map(operator.mul, self.formula, self.blend.tolist()))
+        return gradient(total, self.stages.x)
+
+    def gradients(self, x: Array, z: Array) -> Array:
+        """Evaluate `slopes` in NumPy, at pairs of a row of x and a row of z."""
+        return tabulate(self.slopes, len(x), x=np.asarray(x, float), z=z)
+
+    def summands(self, x: Array, z: Array) -> Array:
+        """Return for each point and each row the outputs' `blend`, and then its gradient."""
+        points = np.repeat(x, len(z), axis=0)
+        rows = np.tile(z, (len(x), 1))
+        both = [self.values(points, rows) @ self.blend, self.gradients(points, rows)]
+        return np.column_stack(both).reshape(len(x), len(z), -1)
+
+    def row_table(self, cloud: Cloud) -> RowTable:
+        """Make the table of rows for a pair, whose rows are a cloud's particles."""
+        dtype = cloud.packs.dtype
+        table = np.zeros((cloud.blocks * BLOCK, len(self.stages.per_row)), dtype)
+        return RowTable(cloud.packs, table, tabulate(self._row_numbers, 1, dtype))
+
+    def rows(self, z: Array, precision: str) -> Rows:
+        table = tabulate(self.stages.per_row, len(z), precision, z=z)
+        numbers = tabulate(self.stages.numbers, 1, precision)
+        helper = product.address(precision) if self.helpers else 0
+        return Rows(table, table.shape[1], self.outputs, len(self.coordinates), numbers, helper)
+
+    def values(self, x: Array, z: Array) -> Array:
+        """Evaluate the formula in NumPy, at pairs of a row of x and a row of z."""
+        return tabulate(self.formula, len(x), x=np.asarray(x, float), z=z)

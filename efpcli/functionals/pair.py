@@ -1,0 +1,230 @@
+"""The pair term ½ E E k(x, x′), which an interaction gives. It costs N² operations."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.compiler.kernel import Kernel
+from efpcli.compiler.primitives import splat
+from efpcli.compiler.signature import Packs, aligned_zeros
+from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.models.symmetric import PairSums, SymmetricForces
+from efpcli.functionals.models.traced import TracedModel
+from efpcli.functionals.term import Cells, OnPoints, TermKernel
+from efpcli.functionals.traced import RowSumKernel, TracedTerm
+from efpcli.kernels.cloud import PACKS, Cloud
+from efpcli.kernels.program import Stage
+from efpcli.kernels.threads import ThreadTeam
+from efpcli.measures.domain import Domain
+from efpcli.numerics.convexity import curves_up
+from efpcli.numerics.points import mesh, nearest
+
+_WINDOW, _REACH = 1.0, 5
+"""In cells: a Gaussian that a lattice integrates to 1e-8, and where it has vanished."""
+_PAIRS_AT_ONCE = 2**16
+"""Their arrays stay in the cache."""
+_MOST_BLOCKS, _MOST_GROUPS = 1024, 16
+"""With more blocks a group's task would keep a signal waiting; each group has forces for all."""
+_CENTRES, _PARTNERS = 64, 2**14
+"""Particles whose closest pair is sought, and among how many: enough for a median."""
+
+
+@Kernel
+def add_pair_sums(
+    term: PairSums, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
+    slope: Packs, energy: Packs,
+) -> None:  # fmt: skip
+    """Add the forces that were found for the followed cloud itself. They come without energies."""
+    size, factor = PACKS * term.dimension, splat(weight, x[0])
+    for group in range(term.groups):
+        forces = term.forces + (group * term.blocks + block) * size
+        for index in range(size):
+            slope[index] += factor * forces[index]
+
+
+class PairKernel(RowSumKernel):
+    """Sums the formula over the particles of the followed cloud, which are its rows."""
+
+    def __init__(self, model: TracedModel, precision: str, team: ThreadTeam) -> None:
+        super().__init__(model, np.ones((1, model.inputs)), precision, team)
+        self.model = model
+        self.precision = precision
+        self._once: Stage | None = None
+
+    def following(self, cloud: Cloud) -> list[Stage]:
+        if self._once:
+            return [self._once]
+        rows = self.model.row_table(cloud)
+        self.job.space.rows.z = rows.table
+        self.job.masses = cloud.weights
+        self.job.space.window[1] = cloud.count
+        return [Stage(self.model.tabulate.address(self.precision), rows, cloud.blocks)]
+
+    def skip_own_pairs(self, skip: bool) -> None:
+        self.job.skips_own = int(skip)
+
+    def serve_only(self, cloud: Cloud) -> None:
+        """Visit each pair once, for both its forces, where that is quicker."""
+        if not 4 <= cloud.blocks <= _MOST_BLOCKS:
+            return
+        pairs = SymmetricForces(self.model)
+        if not pairs.serves:
+            return
+        groups = min(cloud.blocks // 2, _MOST_GROUPS)
+        job = PairSums(
+            x=cloud.packs,
+            weights=cloud.weights,
+            numbers=pairs.values(self.precision),
+            forces=aligned_zeros((groups, *cloud.packs.shape), self.precision),
+            blocks=cloud.blocks,
+            groups=groups,
+            dimension=cloud.dimension,
+        )
+        self._once = Stage(pairs.kernel.address(self.precision), job, groups)
+        self.address = add_pair_sums.address(self.precision)
+        self.job_address = job.address
+
+
+class PairMatrix(OnPoints):
+    """The pair term on fixed points, where it is ½ mᵀKm."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def value(self, masses: Array, derivative: Array) -> float:
+        return float(masses @ derivative) / 2
+
+    def derivative(self, masses: Array) -> Array:
+        return np.asarray(self.matrix @ masses)
+
+    def curvature(self, masses: Array) -> Callable[[Array], Array]:
+        return self.derivative
+
+    def hessian(self, masses: Array, ways: Array) -> Array:
+        return np.asarray(ways @ self.matrix @ ways.T)
+
+
+class Pair(TracedTerm):
+    """Half the mean of a symmetric formula over two independent particles."""
+
+    description = "an interaction that does not separate"
+    reads_rows = False
+
+    def __init__(self, model: TracedModel, domain: Domain) -> None:
+        self.model = model
+        self.domain = domain
+        self.is_singular = model.stages.singular
+        self.is_singular_self = model.stages.singular_self
+
+    def kernel(self, precision: str, team: ThreadTeam) -> TermKernel:
+        return PairKernel(self.model, precision, team)
+
+    def summands(self, x: Array) -> Array:
+        found = self.model.summands(x, x)
+        same = (x[:, None] == x).all(axis=2)  # these count as in the kernels
+        found[same] = 0 if self.is_singular_self else np.nan_to_num(found[same], posinf=0, neginf=0)
+        return found
+
+    def evaluator(self, precision: str, team: ThreadTeam) -> Callable[[Cloud], float]:
+        @functools.lru_cache(maxsize=1)
+        def mean_for(count: int) -> FeatureMean:
+            return FeatureMean(self.model, np.ones((count, self.model.inputs)), precision, team)
+
+        def value(cloud: Cloud) -> float:
+            mean = mean_for(cloud.count)
+            rows = self.model.row_table(cloud)
+            team.launch(self.model.tabulate.address(precision), rows, 0, cloud.blocks)
+            mean.sums.space.rows.z = rows.table
+            return float(cloud.masses() @ mean(cloud)[:, 0]) / 2
+
+        return value
+
+    def intercept(self, cloud: Cloud, team: ThreadTeam) -> float:
+        return -self.evaluator(cloud.packs.dtype.name, team)(cloud)
+
+    def on_points(self, points: Array, cells: Cells | None = None) -> PairMatrix:
+        matrix = pair_matrix(self.model, points)
+        if cells:
+            np.fill_diagonal(matrix, own_pairs(self.model, self.domain, *cells))
+        return PairMatrix(matrix)
+
+    def curves_up(self, near: Array, wide: Array, rng: np.random.Generator) -> bool:
+        for x in (near, wide):
+            matrix = pair_matrix(self.model, x)
+            if self.is_singular_self and len(x) > 1:  # with itself, as with a point very near
+                close = x + 1e-3 * (x[nearest(x, 1)[1][:, 0]] - x)
+                np.fill_diagonal(matrix, self.model.values(x, self.domain.confined(close)))
+            if not curves_up(matrix):
+                return False
+        return True
+
+    def work(self, rows: int, particles: int) -> int:
+        return self.model.slowness * particles
+
+    def has_pole(self, points: Array) -> bool:
+        """Whether the value keeps its pace of growth as two points meet, decade after decade."""
+        if not self.is_singular_self:
+            return False
+        ways = self.domain.sample(np.random.default_rng(1), len(points)) - points
+        with np.errstate(all="ignore"):
+            far, near, nearer = (
+                self.model.values(points, self.domain.confined(points + share * ways))
+                for share in (1e-2, 1e-4, 1e-6)
+            )
+        return not np.median(abs(nearer - near)) <= 0.9 * np.median(abs(near - far))
+
+    def finite_size_gain(self, points: Array) -> float:
+        """Each particle keeps the others out of its own cell, and does not meet itself there.
+
+        That pair would be worth about as much as its nearest one.
+        """
+        if not self.is_singular_self:
+            return 0.0
+        x = points[:_PARTNERS].astype(float)
+        some = x[:_CENTRES]
+        values = self.model.values(np.repeat(some, len(x), 0), np.tile(x, (len(some), 1)))
+        values = np.where(np.isfinite(values), values, np.nan).reshape(len(some), -1)
+        np.fill_diagonal(values, np.nan)
+        sizes = np.abs(values - np.nanmean(values) if np.isfinite(values).any() else values)
+        return float(np.median(np.nan_to_num(sizes).max(axis=1))) / (2 * len(points))
+
+
+def pair_matrix(pair: TracedModel, x: Array) -> Array:
+    """Return the interaction of every two points. What is not finite counts as 0."""
+    matrix, rows = np.empty((len(x), len(x))), max(1, _PAIRS_AT_ONCE // len(x))
+    for first in range(0, len(x), rows):
+        some, rest = x[first : first + rows], x[first:]
+        with np.errstate(all="ignore"):
+            block = pair.values(np.repeat(some, len(rest), 0), np.tile(rest, (len(some), 1)))
+        block = np.where(np.isfinite(block), block, 0).reshape(len(some), -1)
+        matrix[first : first + rows, first:], matrix[first:, first : first + rows] = block, block.T
+    return matrix
+
+
+def own_pairs(pair: TracedModel, domain: Domain, nodes: Array, widths: Array) -> Array:
+    """Return what each cell's pair with itself must count, for the sum over cells to be right.
+
+    That is the integral of the interaction under a small window, less what the other cells give
+    of it. For a smooth interaction it is its own value. A kink or a pole then costs little.
+    """
+    freedom = nodes.shape[1]
+    unit, masses = np.polynomial.legendre.leggauss(24)
+    radii, masses = _REACH * ((unit + 1) / 2) ** 2, masses * _REACH * (unit + 1) / 2
+    turns = (np.arange(12) + 0.5) * math.pi / 6
+    ways = (
+        np.array([[-1], [1]]) if freedom == 1 else np.column_stack([np.cos(turns), np.sin(turns)])
+    )
+    masses = masses * (1 if freedom == 1 else radii * math.pi / 6)
+    lattice = mesh(np.tile(np.arange(-_REACH, _REACH + 1), (freedom, 1)))
+    lattice = lattice[lattice.any(axis=1)]
+    offsets = np.vstack([(ways[:, None] * radii[:, None]).reshape(-1, freedom), lattice])
+    weights = np.r_[np.tile(masses, len(ways)), -np.ones(len(lattice))]
+    weights *= np.exp(-np.sum(offsets**2, axis=1) / (2 * _WINDOW**2))
+    x, total = domain.placed(nodes), np.zeros(len(nodes))
+    with np.errstate(all="ignore"):
+        for offset, weight in zip(offsets, weights / weights.sum(), strict=True):
+            total += weight * pair.values(x, domain.placed(nodes + offset * widths))[:, 0]
+    return np.where(np.isfinite(total), total, 0)

@@ -1,0 +1,80 @@
+"""What the terms share that are a sum of one traced formula, over rows or over partners."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.compiler.kernel import Kernel, Native
+from efpcli.compiler.primitives import call, on_stack, splat
+from efpcli.compiler.signature import Packs, Reals, Struct
+from efpcli.functionals.mean import Workspace, workspace
+from efpcli.functionals.models.traced import TracedModel
+from efpcli.functionals.term import Term, TermKernel
+from efpcli.kernels.cloud import BLOCK, PACKS
+from efpcli.kernels.threads import ThreadTeam
+from efpcli.tracing.graph import reached
+
+
+@dataclass
+class RowSum(Struct):
+    """The job of `add_traced`: a formula, its rows, and a mass for each."""
+
+    space: Workspace
+    gradient: int
+    masses: Reals
+    batched: int  # whether it takes the mean over the batch, and not the sum over its window
+    skips_own: int = 0  # whether particle i leaves out row i of a singular pair
+
+
+@Kernel
+def add_traced(
+    term: RowSum, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
+    slope: Packs, energy: Packs,
+) -> None:  # fmt: skip
+    space, size = term.space, PACKS * term.space.rows.dimension
+    if term.batched:
+        weight /= last - first
+    else:
+        first, last = 0, space.window[1]
+    own = space.scratch + worker * space.scratch_size
+    row, scratch = block * BLOCK if term.skips_own else -2 * BLOCK, own + (size + PACKS)
+    task = x, first, last, scratch, space.kept, 0, term.masses, own, own + size, row
+    call(term.gradient, space.rows, on_stack(task))
+    factor = splat(weight, x[0])
+    for index in range(size):
+        slope[index] += factor * own[index]
+    for pack in range(PACKS):
+        energy[pack] += factor * own[size + pack]
+
+
+class RowSumKernel(TermKernel):
+    """Adds the formula's sum over some rows. One row alone stands for no rows."""
+
+    def __init__(self, model: TracedModel, rows: Array, precision: str, team: ThreadTeam) -> None:
+        self.job = RowSum(
+            space=workspace(model, rows, precision, team, PACKS * (len(model.coordinates) + 1)),
+            gradient=model.gradient.address(precision),
+            masses=np.ones(len(rows), precision),
+            batched=len(rows) > 1,
+        )
+        self.address = add_traced.address(precision)
+        self.job_address = self.job.address
+
+
+class TracedTerm(Term):
+    """A term whose kernels come from one formula."""
+
+    is_compiled = True
+    model: TracedModel
+
+    @property
+    def formula_size(self) -> int:  # type: ignore[override]
+        return len(reached(self.model.slopes))
+
+    def natives(self, precision: str) -> Sequence[Native]:
+        return [self.model.gradient, self.model.predict, *self.model.helpers, add_traced]
+
+    def overhead(self, rows: int) -> float:
+        return 0.0

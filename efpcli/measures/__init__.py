@@ -1,0 +1,1 @@
+"""Domains and reference laws, with all that depends on the geometry."""

@@ -1,0 +1,1 @@
+"""Engines that take callables and arrays, and know of no problem."""

@@ -1,0 +1,25 @@
+"""Importance weights: normalising them, judging them, and resampling by them."""
+
+import numpy as np
+
+from efpcli.aliases import Array
+
+
+def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return indices in which particle i occurs count·weights[i] times, rounded up or down."""
+    positions = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(np.cumsum(weights), positions), len(weights) - 1)
+
+
+def normalised(log_weights: Array) -> tuple[Array, float]:
+    """Return weights that sum to 1, and the logarithm of their former sum."""
+    top = log_weights.max()
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(log_weights - top)
+    mass = weights.sum()
+    return weights / mass, float(top + np.log(mass))
+
+
+def effective_share(weights: Array) -> float:
+    """Return the effective sample size of normalised weights, as a fraction of their number."""
+    return float(1 / (len(weights) * np.sum(weights**2)))

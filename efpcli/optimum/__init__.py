@@ -1,1 +1,0 @@
-"""V*: the grid, the bounds, the scouts, and the choice between them."""

@@ -1,1 +1,0 @@
-"""What is minimised: models, losses, the reference measure and the user's file."""

@@ -1,1 +1,0 @@
-"""One file for each space that particles can live in."""

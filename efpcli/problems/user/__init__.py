@@ -1,1 +1,0 @@
-"""`model: {kind: python}`: a problem from the user's own file."""

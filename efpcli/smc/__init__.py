@@ -1,0 +1,1 @@
+"""One Gibbs measure: its log Z, its modes, and samples of it."""
