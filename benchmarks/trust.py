@@ -88,7 +88,7 @@ class Finding(NamedTuple):
     dimension: int
     convex: bool
     ends: tuple[float, float, float]
-    """The lower end, the estimate and the upper end, less V*, in λ."""
+    """The lower bound, the estimate and the upper bound, less V*, in λ."""
     size: float
     """|V*| in λ."""
     seconds: float

@@ -36,6 +36,8 @@ def require_temperature(spec: Spec, key: str, method: str) -> None:
 
 
 class Algorithm:
+    """A method with its state, which the driver advances epoch by epoch."""
+
     scheduled = True
     """Whether `outer` and `inner` apply, so that a longer horizon extends a run. If not,
     `epochs` is a limit, and `done` decides."""
@@ -175,12 +177,17 @@ class Scheduled(Algorithm):
 
     def pass_milestone(self, epochs: int) -> None:
         if self.tallies is not None and epochs in MILESTONES:
-            self.tallies[1], self.tallies[0] = self.tallies[0], 0
+            self.tallies[1] = self.tallies[0]
+            self.tallies[0] = 0
 
     def late_predictions(self) -> Array | None:
-        if self.tallies is None or not (sums := self.tallies.sum(axis=0))[..., 1].all():
+        if self.tallies is None:
             return None
-        f, rows = sums[..., 0] / sums[..., 1], self.problem.rows
+        sums = self.tallies.sum(axis=0)
+        if not sums[..., 1].all():
+            return None
+        f = sums[..., 0] / sums[..., 1]
+        rows = self.problem.rows
         return np.asarray(f[np.argsort(batch_order(rows))] if self.field.target.batch < rows else f)
 
     def state(self) -> dict[str, Array]:

@@ -28,11 +28,15 @@ from efpcli.spec.schema import Spec
 
 
 class FictitiousPlay(Langevin):
+    """Inner particles that sample the best response, and the measure that they renew."""
+
     no_jumps = ""
     keys = (*Langevin.keys, "outer.update")
 
     def stages(self) -> list[Stage]:
-        spec, field, inner = self.spec, self.field, self.cloud
+        spec = self.spec
+        field = self.field
+        inner = self.cloud
         self.averaging = spec.outer.update == "average"
         if self.averaging:
             self.average = np.zeros_like(field.f)
@@ -87,7 +91,9 @@ class FictitiousPlay(Langevin):
     def calming(self) -> str:
         if self.sampler.adapts:
             return self.calming_tested()
-        spec, kappa, step = self.spec, self.kappa(), self.schedule.outer_step
+        spec = self.spec
+        kappa = self.kappa()
+        step = self.schedule.outer_step
         reach = inner_reach(spec, self.schedule.inner_step)
         number = stability.stability_number(self.schedule.rate, reach, kappa)
         calm = stability.calm_rate(reach, kappa) / spec.outer.learning_rate

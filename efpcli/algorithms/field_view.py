@@ -16,6 +16,8 @@ from efpcli.spec.schedule import Schedule
 
 
 class FieldView:
+    """The clock, F and its derivative, for the user's `step`."""
+
     def __init__(
         self, field: Field, schedule: Schedule, cloud: Cloud, tallying: Sequence[Stage]
     ) -> None:
@@ -25,27 +27,30 @@ class FieldView:
         self._followed: tuple[Array, Array, Cloud] | None = None
         self._objective: Objective | None = None
         field.keep_features(cloud)
-        self._blocks, self._kept = cloud.blocks, field.space.kept_size
+        self._blocks = cloud.blocks
+        self._kept = field.space.kept_size
         self.evaluations = 0.0
-        self.step, self.outer_step, self.rate = (
-            schedule.inner_step,
-            schedule.outer_step,
-            schedule.rate,
-        )
+        self.step = schedule.inner_step
+        self.outer_step = schedule.outer_step
+        self.rate = schedule.rate
         self.begin(0, 0)
 
     def begin(self, epoch: int, turn: int) -> None:
         """Set the clock and the batch for a step, which is number `turn` of its epoch."""
-        schedule, field = self._schedule, self._field
-        self.epoch, self.iteration = epoch, schedule.steps_before(epoch) + turn
-        self.time, self.temperature = epoch * schedule.outer_step, schedule.temperature(epoch)
+        schedule = self._schedule
+        field = self._field
+        self.epoch = epoch
+        self.iteration = schedule.steps_before(epoch) + turn
+        self.time = epoch * schedule.outer_step
+        self.temperature = schedule.temperature(epoch)
         self.ends_epoch = turn == schedule.steps(epoch) - 1
         field.space.window[:] = part(0, field.problem.rows, field.target.batch, self.iteration)
         if not turn or field.target.batch < field.problem.rows:
             self._followed = None
 
     def _points(self, name: str, values: Any) -> Array:
-        points, width = np.asarray(values, self._field.precision), self._field.problem.dimension
+        points = np.asarray(values, self._field.precision)
+        width = self._field.problem.dimension
         if points.ndim != 2 or points.shape[1] != width or not len(points):
             raise InputError(f"{name} must have shape (count, {width}), not {points.shape}")
         return points
@@ -61,18 +66,17 @@ class FieldView:
         self, particles: Any, weights: Any = None, *, at: Any = None
     ) -> tuple[Array, Array]:
         """Return δF/δm (m, ·) and its gradient, at the particles of m or at other points."""
-        field, (points, masses), last = (
-            self._field,
-            self._measure(particles, weights),
-            self._followed,
-        )
+        field = self._field
+        points, masses = self._measure(particles, weights)
+        last = self._followed
         if (
             last
             and np.array_equal(last[0][0], points[0])
             and np.array_equal(last[0], points)
             and np.array_equal(last[1], masses)
         ):
-            cloud, field.space.kept_size = last[2], 0
+            cloud = last[2]
+            field.space.kept_size = 0
         else:
             cloud = Cloud.of(points, field.precision, masses)
             field.space.kept_size = self._kept if at is None and cloud.blocks == self._blocks else 0
@@ -87,12 +91,14 @@ class FieldView:
 
     def reference(self, x: Any) -> tuple[Array, Array]:
         """Return U and its gradient, where g = e^(−U)."""
-        points, reference = self._points("x", x), self._field.problem.reference
+        points = self._points("x", x)
+        reference = self._field.problem.reference
         return reference.potential(points), reference.slopes(points)
 
     def objective(self, particles: Any, weights: Any = None) -> float:
         """Return F(m), on all the training rows."""
-        field, (points, masses) = self._field, self._measure(particles, weights)
+        field = self._field
+        points, masses = self._measure(particles, weights)
         if self._objective is None:
             self._objective = Objective(field.problem, field.precision, field.team)
         return self._objective(Cloud.of(points, field.precision, masses))

@@ -14,7 +14,7 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.base import StepInfo, can_test, sampler_of, set_clock
 from efpcli.samplers.rare_jumps import RareJumps
-from efpcli.spec.schedule import MILESTONES, cooling_time, milestone_after, whole
+from efpcli.spec.schedule import MILESTONES, annealing_time, milestone_after, whole
 from efpcli.spec.schema import Spec
 
 _TESTED = "inner.sampler to adaptive and inner.step to auto"
@@ -60,9 +60,12 @@ class Langevin(Scheduled):
         A field that lags adds a noise of about Sκ/aN to V^σ/λ, for each stiff direction. So once
         the run has had time to arrive, the steps shorten until that is small.
         """
-        if not isinstance(sampler := self.sampler, Adaptive):
+        sampler = self.sampler
+        if not isinstance(sampler, Adaptive):
             return
-        shape, kappa, schedule = sampler.survey(), 0.0, self.schedule
+        shape = sampler.survey()
+        kappa = 0.0
+        schedule = self.schedule
         if self.problem.has_field:
             self._probe.target.temperature = self.field.target.temperature
             kappa = stability.restoring(self._probe, sampler.cloud.points(), shape)
@@ -88,7 +91,8 @@ class Langevin(Scheduled):
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
         super().check(spec, problem)
-        name, domain = spec.inner.sampler, problem.domain
+        name = spec.inner.sampler
+        domain = problem.domain
         if sampler_of(spec.inner).adjusted:
             require_temperature(spec, "inner.sampler", name)
             if spec.inner.batch:
@@ -136,15 +140,17 @@ class Langevin(Scheduled):
     def uncovered(cls, spec: Spec, problem: Problem) -> str:
         """Add the advice for a density, whose residual −1/f stands still for a whole epoch."""
         frozen = not (cls.round_is_step or sampler_of(spec.inner).adjusted)
+        if not (frozen and problem.is_mixture and problem.temperature):
+            return ""
         return (
             f" A row that few particles cover pulls without bound. Set {_TESTED} to withstand that."
-        ) * (frozen and problem.is_mixture and spec.problem.temperature > 0)
+        )
 
     @classmethod
     def after_divergence(cls, spec: Spec, problem: Problem) -> str:
         if sampler_of(spec.inner).adapts:
             return (
-                "Tested steps only run away where F has no least value. Check its signs, narrow "
+                "Adjusted steps only run away where F has no least value. Check its signs, narrow "
                 "problem.reference_std, or set problem.domain to a box."
             )
         also = "" if cls.round_is_step else ", or else outer.step or inner.horizon"
@@ -188,11 +194,13 @@ class Langevin(Scheduled):
 
         Epochs that are alike, and pass no milestone, run without a return to Python.
         """
-        schedule, evaluations = self.schedule, 0.0
+        schedule = self.schedule
+        evaluations = 0.0
         while first < last:
-            temperature, steps = schedule.temperature(first), schedule.steps(first)
+            temperature = schedule.temperature(first)
+            steps = schedule.steps(first)
             end = min(last, milestone_after(first))
-            if self.one_by_one or first * schedule.outer_step <= cooling_time(self.spec):
+            if self.one_by_one or first * schedule.outer_step <= annealing_time(self.spec):
                 end = first + 1
             self.field.target.temperature = temperature
             if self.jumps:
@@ -208,7 +216,8 @@ class Langevin(Scheduled):
                 self.program.run(first, end, self.sampler.is_quick(steps))
             effort = self.sampler.effort(steps)
             evaluations += (end - first) * effort.evaluations
-            self.pass_milestone(first := end)
+            first = end
+            self.pass_milestone(first)
             if end in MILESTONES:
                 self._tune(end)
         return StepInfo(evaluations, effort.acceptance)

@@ -14,6 +14,8 @@ from efpcli.spec.schema import Spec
 
 
 class MeanFieldLangevin(Langevin):
+    """One cloud, whose particles move in their own field."""
+
     round_is_step = True
     no_jumps = (
         "mfl has no damping for the jolt that a jump gives its field, and turns unstable. Use efp"
@@ -23,7 +25,8 @@ class MeanFieldLangevin(Langevin):
         super().__init__(spec, problem, team)
         if JaxScan.serves(self.sampler):
             # JAX compiles for each number of steps, so that must not depend on the clock.
-            self.program, self.one_by_one = JaxScan(self.sampler), True
+            self.program = JaxScan(self.sampler)
+            self.one_by_one = True
 
     def stages(self) -> list[Stage]:
         if not self.sampler.adjusted:

@@ -35,7 +35,7 @@ from efpcli.spec.schema import Spec
 
 FEWEST_PARTICLES = 16
 """A sixteenth of them are replaced by fresh draws, which must be at least one."""
-_COOLING = 0.87
+_ANNEALING = 0.87
 """Of the temperature in a round: slow enough that reweighting alone can follow."""
 _LEAST_SHARE = 0.7
 """The effective sample size that a step must leave, or it is fitted to a few particles."""
@@ -47,7 +47,7 @@ _PATIENCE = 10
 """Rounds that the temperature waits for steps that are held back, or a lost run goes on."""
 _SETTLING, _MOST_SETTLING = 24, 80
 """Rounds at the last temperature; the second while steps are still held back."""
-_SCOUTING = (2, 8)
+_FRESH_PASSES = (2, 8)
 """Rounds of settling at which a fresh pass brings in modes that the particles may have missed."""
 _PASSES = 4
 """The fewest whose spread gives a usable standard error."""
@@ -70,6 +70,8 @@ class Progress:
 
 
 class DualNewton(Algorithm):
+    """A weighted sample of the Gibbs measure of θ, and θ itself."""
+
     scheduled = False
     epochs = 2000
 
@@ -157,7 +159,7 @@ class DualNewton(Algorithm):
     def _renew(self, rng: np.random.Generator) -> tuple[Array, float]:
         """Resample and move the particles. Returns their log weights, and the acceptance rate."""
         fresh_draws = None
-        if self.progress.rounds_at_target in _SCOUTING:
+        if self.progress.rounds_at_target in _FRESH_PASSES:
             fresh_draws = self._pass(rng).points[: self.cloud.count // FEWEST_PARTICLES]
         guards = None
         if self.problem.has_steep_loss:
@@ -179,7 +181,7 @@ class DualNewton(Algorithm):
             # The optimum's loss is at most that of g. Rounds far above it have lost their way.
             progress.loss_ceiling = gibbs.loss + abs(gibbs.loss) / 2
         elif progress.rounds_held_back % _PATIENCE == 0:
-            progress.temperature *= _COOLING
+            progress.temperature *= _ANNEALING
         progress.temperature = max(progress.temperature, self.problem.temperature)
         gibbs, reason = family.descend(
             gibbs,
@@ -192,12 +194,15 @@ class DualNewton(Algorithm):
 
     def _keep_the_better(self) -> None:
         """Keep the better of the result and the start, which is g itself."""
-        progress, (packs, first) = self.progress, self._start
+        progress = self.progress
+        packs, first = self._start
         last = self._objective(self.cloud) + self.spec.problem.temperature * progress.entropy
         if not last <= first:
             if not last < first + abs(first) / 10:
                 progress.rounds_lost = _PATIENCE
-            self.cloud.packs[:], self.masses[:], self.theta[:] = packs, 1 / self.cloud.count, 0
+            self.cloud.packs[:] = packs
+            self.masses[:] = 1 / self.cloud.count
+            self.theta[:] = 0
             self.cloud.weights[:] = to_packs(self.masses, self.spec.precision)
             progress.entropy = 0.0
 
@@ -227,7 +232,8 @@ class DualNewton(Algorithm):
         )
 
     def notices(self) -> list[Notice]:
-        progress, found = self.progress, []
+        progress = self.progress
+        found = []
         # A large drift means that the steps were fitted to a few particles, not to the measure.
         drifted = abs(progress.log_z_drift) > max(5, progress.entropy / 4)
         if progress.rounds_held_back or progress.rounds_lost or drifted:

@@ -19,6 +19,8 @@ from efpcli.spec.schema import Spec
 
 
 class DualAveraging(Langevin):
+    """One cloud, which moves in the field of its average residual."""
+
     no_jumps = ""
 
     def stages(self) -> list[Stage]:

@@ -25,7 +25,8 @@ def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
     """Draw the first particles: from another run, from the model file, or else uniform or Gaussian
     as the domain has it.
     """
-    rng, domain = generator(spec, "start"), problem.domain
+    rng = generator(spec, "start")
+    domain = problem.domain
     if spec.start_from:
         return _earlier_particles(spec.start_from, domain, count, rng)
     if problem.initial:
@@ -51,7 +52,8 @@ def _earlier_particles(path: Path, domain: Domain, count: int, rng: np.random.Ge
         )
         raise SettingError("start_from", reason)
     sound = np.isfinite(points).all() and (weights >= 0).all() and 0 < weights.sum() < np.inf
-    if not sound or (admitted := domain.admit(points)) is None:
+    admitted = domain.admit(points) if sound else None
+    if admitted is None:
         raise SettingError("start_from", "its particles are not a measure on problem.domain")
     if len(points) == count and np.ptp(weights) == 0:
         return admitted

@@ -14,11 +14,15 @@ from efpcli.runs.options import Options
 
 
 class Posterior(NamedTuple):
+    """The moments of each row's hidden x."""
+
     mean: NDArray[np.float64]
     sd: NDArray[np.float64]
 
 
 class Fitted(Result):
+    """A result that holds a measure, and so can predict."""
+
     def _measure(self) -> tuple[NDArray[Any], NDArray[Any]] | None:
         """Return the points and weights, if they have been read already."""
         return None

@@ -38,23 +38,29 @@ def is_terminal() -> bool:
 
 
 class ProgressDisplay(Observer):
+    """Shows the progress and the messages on standard error."""
+
     def __init__(self) -> None:
         self.directory: Path | None = None
-        self._lock, self._over = threading.RLock(), threading.Event()
-        self._told_of_compiling, self._in_log = False, False
+        self._lock = threading.RLock()
+        self._over = threading.Event()
+        self._told_of_compiling = False
+        self._in_log = False
         self._live: Any = None
         self._reset()
 
     def _reset(self) -> None:
         self._told: set[str] = set()
         self._count: tuple[int, int | None, str] | None = None
-        self._counted_from, self._detail = (0.0, 0), "starting"
+        self._counted_from = (0.0, 0)
+        self._detail = "starting"
         self._began = self._last_line = time.monotonic()
 
     def open(self) -> None:
         """Begin to show the progress."""
         self._reset()
-        self.directory, self._over = None, threading.Event()
+        self.directory = None
+        self._over = threading.Event()
         self._in_log = not (in_notebook() or is_terminal())
         if in_notebook():  # only the cell's own thread can place an output in it
             self._draw()
@@ -98,7 +104,9 @@ class ProgressDisplay(Observer):
         self._detail = detail or self._detail
 
     def progress(self, done: int, total: int | None, unit: str, detail: str) -> None:
-        first, self._count, self._detail = self._count is None, (done, total, unit), detail
+        first = self._count is None
+        self._count = (done, total, unit)
+        self._detail = detail
         if first:
             self._counted_from = time.monotonic(), done
         # A log gets a line at the start, and for every run of a short study.
@@ -108,7 +116,8 @@ class ProgressDisplay(Observer):
     def _text(self) -> str:
         if self._count is None:
             return f"{self._detail}  ({time.monotonic() - self._began:.0f} s)"
-        (done, total, _), (since, done_then) = self._count, self._counted_from
+        done, total, _ = self._count
+        since, done_then = self._counted_from
         text = f"{so_far(*self._count)}  {self._detail}".rstrip()
         if total and total > done > done_then:
             left = (time.monotonic() - since) * (total - done) / (done - done_then)
@@ -116,7 +125,8 @@ class ProgressDisplay(Observer):
         return text
 
     def _erase(self) -> None:
-        live, self._live = self._live, None
+        live = self._live
+        self._live = None
         with contextlib.suppress(Exception):
             if live:
                 live.update({"text/plain": ""}, raw=True) if in_notebook() else live.stop()
@@ -130,7 +140,8 @@ class ProgressDisplay(Observer):
             from rich.text import Text
 
             done, total, _ = self._count or (0, None, "")
-            text, line = printable(self._text()).replace("\n", " "), Table.grid(padding=(0, 1))
+            text = printable(self._text()).replace("\n", " ")
+            line = Table.grid(padding=(0, 1))
             line.add_row(ProgressBar(total, done, 16), Text(text, no_wrap=True))
             if in_notebook():  # Rich's own live display would need ipywidgets
                 self._live = self._live or sys.modules["IPython.display"].display(

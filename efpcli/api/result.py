@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class Result:
+    """A directory with its report."""
+
     directory: Path
     report: Stored
     """What `--json` prints, with the true status."""

@@ -46,7 +46,8 @@ class Run(Fitted):
         self.spec = saved_spec(self.directory).model_dump(mode="json")
         self.metrics = read_columns(self.directory / names.METRICS)
         measure = read_arrays(self.directory / names.PARTICLES)
-        self.particles, self.weights = measure["particles"], measure["weights"]
+        self.particles = measure["particles"]
+        self.weights = measure["weights"]
 
     def __repr__(self) -> str:
         final = {
@@ -77,8 +78,9 @@ class Run(Fitted):
         10 and so on.
         """
         frames = read_frames(self._home)
+        epochs = np.array([one["epoch"] for one in frames])
         times = np.interp(
-            epochs := np.array([one["epoch"] for one in frames]),
+            epochs,
             self.metrics["epoch"],
             self.metrics["time"],
         )

@@ -25,7 +25,8 @@ class Study(Result):
         super().__init__(directory)
         names.require_kind(self.directory, "study")
         study = stored.Study.load(self.directory)
-        self.report, self.table = study.report(), study.table()
+        self.report = study.report()
+        self.table = study.table()
         self._homes = [study.home(cell).absolute() for cell in study.cells if study.result(cell)]
 
     def __repr__(self) -> str:
@@ -44,7 +45,7 @@ class Study(Result):
             )
             for row in rows[:20]
         )
-        return self._describe(figures) + "".join(medians) + "\n  …" * (len(rows) > 20)
+        return self._describe(figures) + "".join(medians) + ("\n  …" if len(rows) > 20 else "")
 
     @functools.cached_property
     def runs(self) -> list[Run]:

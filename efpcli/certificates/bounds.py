@@ -1,4 +1,4 @@
-"""The two ends of V* from a tangent, and the checks of what any search has found."""
+"""The two bounds on V* from a linearisation, and the checks of what any search has found."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import Optimum, OptimumFinal, ends_of
 from efpcli.smc.annealing import aim
 from efpcli.smc.bridge import GROUPS, Bridge, LogZ, evaluations_per_stage
-from efpcli.smc.modes import scouted_log_z
+from efpcli.smc.modes import log_mass_at_modes
 
 ERRORS = 3.5
 """Standard errors that are added to each end. They are known only from sixteen groups."""
@@ -38,6 +38,7 @@ _FEWEST_DRAWS = 1024
 """With fewer, their noise outweighs what reweighting gains."""
 _PASSES = 1000
 """Over those draws, roughly, where their features are too many to hold."""
+DUAL = "the dual bound of a convex F, if neither SMC nor a multi-start search missed a mode"
 GIBBS = "a Gibbs measure, whose normaliser annealing has measured"
 MISSED = "so modes may have been missed, or the search was too short. Try more --seconds"
 
@@ -78,15 +79,17 @@ def first_width(problem: Problem) -> float:
 
 
 class Normaliser(NamedTuple):
+    """log Z by bidirectional SMC, beside the part of it that a multi-start search has found."""
+
     forward: LogZ
     backward: LogZ
-    scouted: float
+    at_modes: float
     way: Bridge
 
     @property
     def missed(self) -> bool:
-        """Whether scouts found more mass than the passes did."""
-        return self.scouted > self._most + 1
+        """Whether a multi-start search found more mass than the passes did."""
+        return self.at_modes > self._most + 1
 
     @property
     def _most(self) -> float:
@@ -98,16 +101,18 @@ class Normaliser(NamedTuple):
         # The pass back starts from the draws of the pass forward, which are poor if the two ends
         # are over a nat apart. It then shares their fault, so what lies beyond counts twice.
         poor = max(self._most - self.least - 1, 0)
-        return self.scouted + 1 if self.missed else self._most + poor
+        return self.at_modes + 1 if self.missed else self._most + poor
 
     @property
     def least(self) -> float:
-        forward, backward = self.forward, self.backward
+        forward = self.forward
+        backward = self.backward
         return min(forward.value - ERRORS * forward.error, backward.value - backward.error)
 
     @property
     def middle(self) -> LogZ:
-        one, other = self.forward, self.backward
+        one = self.forward
+        other = self.backward
         error = math.hypot(one.error, other.error, one.value - other.value) / 2
         return LogZ((one.value + other.value) / 2, error)
 
@@ -124,10 +129,12 @@ def measure_normaliser(
     tick("measuring the lower bound")
     way = Bridge(field, theta, rng, first_width(problem))
     aim(field, theta)
-    scouted, centres = scouted_log_z(field, way.draws.astype(float), rng)
+    at_modes, centres = log_mass_at_modes(field, way.draws.astype(float), rng)
     step = step_nanoseconds(problem, field.precision, 0 if draws is None else len(draws))
     cost = 2.1 * step * evaluations_per_stage(problem)
-    count, stages, widened = GROUPS * BLOCK, len(way.shares), False
+    count = GROUPS * BLOCK
+    stages = len(way.shares)
+    widened = False
     if problem.has_bounded_curvature:
         count = GROUPS * int(np.clip(work / cost / _MOST_STAGES / GROUPS, 16, 128))
         stages = int(np.clip(work / cost / count, 30, _MOST_STAGES))
@@ -136,13 +143,12 @@ def measure_normaliser(
         forward = way.forward(count, stages)
         ends = way.draws if draws is None else draws
         backward = way.backward(ends, np.full(len(ends), 1 / len(ends)), count, stages)
-        found, work = (
-            Normaliser(forward, backward, scouted, way),
-            work - cost * count * stages,
-        )
+        found = Normaliser(forward, backward, at_modes, way)
+        work = work - cost * count * stages
         reach = float(np.abs(centres[0]).max())
         if found.missed and not (widened or problem.has_bounded_curvature) and reach > way.width:
-            way, widened = Bridge(field, theta, rng, reach), True
+            way = Bridge(field, theta, rng, reach)
+            widened = True
             stages = max(stages, len(way.shares))
             continue
         excess = (found.most - found.least) * problem.temperature / tight(problem)
@@ -151,15 +157,16 @@ def measure_normaliser(
             return found
         # More stages mend a lag, and more particles a noise.
         room = max(_MOST_VALUES / problem.dimension / count, 1)
-        count, before = GROUPS * int(count * min(math.sqrt(more), room) / GROUPS), count
+        before = count
+        count = GROUPS * int(count * min(math.sqrt(more), room) / GROUPS)
         stages = int(stages * more * before / count)
 
 
 class Reweighted(NamedTuple):
-    """Draws of a tangent's Gibbs measure, with the weights that give them the least V^σ."""
+    """Draws of a linearisation's Gibbs measure, with the weights that give them the least V^σ."""
 
     gain: float
-    """By how much that V^σ exceeds the tangent's bound."""
+    """By how much that V^σ exceeds the dual bound."""
     fitting: float
     """Three times what weights gain by being fitted to the very draws that judge them."""
     points: Array
@@ -209,7 +216,8 @@ def keep_linearisation(found: Optimum, line: Linearisation, log_z: Normaliser) -
 
 def doubts(problem: Problem, final: OptimumFinal) -> list[Notice]:
     """Check a finding against itself."""
-    (lower, upper), temperature = ends_of(final), problem.temperature
+    lower, upper = ends_of(final)
+    temperature = problem.temperature
     if final["entropy"] * temperature < -wide(problem):
         text = f"The search ends with a negative entropy, {final['entropy']:.3g}, so it has failed."
         return [warning("unsound_search", f"{text} Try more --seconds.")]

@@ -64,7 +64,8 @@ def check_reach(problem: Problem, with_flow: bool = False) -> None:
     if problem.dimension > MOST_COORDINATES:
         reach = f"a grid reaches {MOST_COORDINATES} coordinates, and a particle here has"
         raise SettingError("problem.model", f"{reach} {problem.dimension}. {_ADVICE}")
-    if problem.domain.freedom > 2 and (coupling := wholly_separated(problem).coupling):
+    coupling = problem.domain.freedom > 2 and wholly_separated(problem).coupling
+    if coupling:
         raise SettingError("problem.model", f"a grid takes {coupling} in 2 coordinates. {_ADVICE}")
     if problem.rows > MOST_ROWS:
         reach = f"a grid reaches {MOST_ROWS:,} rows, and there are {problem.rows:,}"
@@ -88,8 +89,10 @@ def solve(problem: Problem, team: ThreadTeam, with_flow: bool = False) -> Optimu
         best = _quadrature(Field(problem, "float64", team))
     else:
         best = _with_phases(wholly_separated(problem), team)
-    final, temperature = best.final, problem.temperature
-    error, scale = final["error_estimate"], temperature * (1 + abs(final["entropy"]))
+    final = best.final
+    temperature = problem.temperature
+    error = final["error_estimate"]
+    scale = temperature * (1 + abs(final["entropy"]))
     if not error <= 10 * TOLERANCE * scale:
         text = f"The finest grid still moved V* by {error:.2g}. A higher problem.temperature"
         best.notices.append(warning("coarse_grid", f"{text} gives a smoother optimum."))
@@ -98,7 +101,8 @@ def solve(problem: Problem, team: ThreadTeam, with_flow: bool = False) -> Optimu
 
 def _with_phases(problem: Problem, team: ThreadTeam) -> Optimum:
     phases, convex = find_phases(problem, team)
-    best, points = phases[0], phases[0].restriction.points
+    best = phases[0]
+    points = phases[0].restriction.points
     if not math.isfinite(best.value):
         raise GridLost("no grid could hold the optimum. Is F bounded below?")
     entropy = (best.value - best.loss) / problem.temperature
@@ -139,7 +143,8 @@ def _closed_form(problem: Problem) -> Optimum:
     z, y = problem.moment.rows
     loss = problem.moment.loss
     std = problem.reference.std
-    outputs, penalty = y.shape[1], problem.temperature / std**2
+    outputs = y.shape[1]
+    penalty = problem.temperature / std**2
 
     def forward(x: Array) -> Array:
         return np.asarray(z @ x[:-outputs].reshape(outputs, -1).T + x[-outputs:])
@@ -156,9 +161,11 @@ def _closed_form(problem: Problem) -> Optimum:
         bent = np.einsum("kcd,kd->kc", loss.curvature(forward(x), y), forward(v))
         return backward(bent) + penalty * v
 
-    start, options = np.zeros(problem.dimension), {"gtol": 1e-11, "max_trust_radius": 1e30}
+    start = np.zeros(problem.dimension)
+    options = {"gtol": 1e-11, "max_trust_radius": 1e30}
     found = minimize(objective, start, jac=True, hessp=curve, method="trust-ncg", options=options)
-    x, entropy = found.x, float(found.x @ found.x) / (2 * std**2)
+    x = found.x
+    entropy = float(found.x @ found.x) / (2 * std**2)
     offsets = np.linspace(-5, 5, 101)
     bell = np.exp(-(offsets**2) / 2) / (std * math.sqrt(2 * math.pi))
     error = float(found.jac @ found.jac) / (2 * penalty)
@@ -199,8 +206,10 @@ def continuation(grid: Grid, temperature: float, most_at_edge: float = math.inf)
 def _quadrature(field: Field) -> Optimum:
     """Maximise the dual on even grids, which are widened and refined until V* stands still."""
     problem = field.problem
-    temperature, axes = problem.temperature, axis_count(problem)
-    radius, count = 7 * problem.reference.std, _FIRST_COUNT[axes]
+    temperature = problem.temperature
+    axes = axis_count(problem)
+    radius = 7 * problem.reference.std
+    count = _FIRST_COUNT[axes]
     z = problem.data.train.z
     if problem.feature and problem.feature.density and z.size:
         radius = max(radius, 1.2 * float(np.abs(z[np.isfinite(z)]).max()))
@@ -221,7 +230,9 @@ def _quadrature(field: Field) -> Optimum:
             else _scouted_radius(field, gibbs, radius)
         )
         if wanted > 1.001 * radius:
-            radius, changes, error = wanted, [], math.inf
+            radius = wanted
+            changes = []
+            error = math.inf
             grid = Grid.build(field, radius, count)
             gibbs = continuation(grid, temperature, _CROWDED_EDGE)
             continue
@@ -238,7 +249,8 @@ def _quadrature(field: Field) -> Optimum:
     heavy = gibbs.weights > 1e-16
     mass = gibbs.weights.reshape([count] * axes)
     mass = mass.sum(axis=0) if axes == 3 else mass
-    tilt, shown = float(gibbs.weights @ grid.tilt), grid.axes[-mass.ndim :]
+    tilt = float(gibbs.weights @ grid.tilt)
+    shown = grid.axes[-mass.ndim :]
     cells = functools.reduce(np.multiply.outer, np.gradient(shown, axis=1))
     # The fastest rate of the exact flow near the optimum, as a multiple of α.
     stiffness = np.array(1 + grid.family.top_eigenvalue(gibbs) / temperature)

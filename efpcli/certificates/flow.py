@@ -32,7 +32,8 @@ _MOST_ROWS = 400
 
 
 def _grid(spec: Spec, field: Field, reach: float) -> Grid:
-    std, axes = field.problem.reference.std, axis_count(field.problem)
+    std = field.problem.reference.std
+    axes = axis_count(field.problem)
     if spec.initial_std < std / 4:
         raise SettingError("initial_std", f"the flow's grid needs at least {std / 4:g} here")
     radius = max(reach, 7 * std, 5 * spec.initial_std)
@@ -66,11 +67,13 @@ def integrate(
         raise SettingError(
             "problem.domain", "the flow starts from a Gaussian, which needs euclidean"
         )
-    temperature, alpha = problem.temperature, spec.outer.learning_rate
+    temperature = problem.temperature
+    alpha = spec.outer.learning_rate
     horizon = min(longest_time(spec), _LONGEST / alpha)
     _check_effort(2 * alpha * horizon * stiffness, 1, 0.5 / stiffness)
     grid = _grid(spec, Field(problem, "float64", team), reach)
-    family, m = grid.family, grid.gaussian(spec.initial_std)
+    family = grid.family
+    m = grid.gaussian(spec.initial_std)
     log_g = family.log_base[:, None] + family.log_amplitudes
 
     def respond(m: Array) -> tuple[Array, Array, Array]:
@@ -84,7 +87,8 @@ def integrate(
     stiffness = 1 + family.top_eigenvalue(best) / temperature
     rate = longest = min(0.02, 0.5 / stiffness, alpha * horizon / 8)
     _check_effort(alpha * horizon / longest, m.size, longest)
-    now, rows = 0.0, []
+    now = 0.0
+    rows = []
     while True:
         tick(f"the flow, at time {now:.3g} of {horizon:.3g}")
         f, response, log_response = respond(m)
@@ -104,7 +108,8 @@ def integrate(
                 break
             rate /= 2
         _check_effort(len(rows), m.size, rate)
-        m, now = (m + ahead + rate * (later - ahead)) / 2, now + rate / alpha
+        m = (m + ahead + rate * (later - ahead)) / 2
+        now = now + rate / alpha
 
     time, energies, forward, backward = np.array(rows).T
     gap = energies - best.free_energy(temperature)

@@ -38,7 +38,8 @@ def _amplitude_nodes(limit: float, narrow: float, wide: float) -> tuple[Array, A
     end = math.sqrt(inside**2 + 50 * wide**2)
     middle = min(400, max(24, math.ceil(6 * inside / narrow)))
     tail = min(100, math.ceil(10 * wide / narrow))
-    nodes, weights = [], []
+    nodes = []
+    weights = []
     for low, high, count in ((-end, -inside, tail), (-inside, inside, middle), (inside, end, tail)):
         unit, unit_weights = np.polynomial.legendre.leggauss(count)
         nodes.append(low + (high - low) * (unit + 1) / 2)
@@ -52,6 +53,8 @@ def _logs(log_weights: Array) -> Array:
 
 @dataclass
 class Grid:
+    """An even grid, with the Gibbs measures on it."""
+
     axes: Array
     nodes: Array
     """A row for each point of the even grid."""
@@ -72,17 +75,20 @@ class Grid:
         reference = problem.reference
         limit = _amplitude_limit(problem)
         if problem.domain.compact:
-            (axes, nodes, masses), limit = problem.domain.nodes(count), None
+            axes, nodes, masses = problem.domain.nodes(count)
+            limit = None
         else:
             axes = np.tile(np.linspace(-radius, radius, count), (axis_count(problem), 1))
-            nodes, masses = mesh(axes), np.ones(1)
+            nodes = mesh(axes)
+            masses = np.ones(1)
         points = nodes
         amplitudes = clipped = weights = np.ones(1)
         if limit is not None:
             amplitudes, weights = _amplitude_nodes(limit, reference.std, max(wide, reference.std))
             clipped = np.clip(amplitudes, -limit, limit)
             points = np.column_stack([np.ones(len(nodes)), nodes])
-        tilt = field.tilt(cloud := Cloud.of(points, "float64"))
+        cloud = Cloud.of(points, "float64")
+        tilt = field.tilt(cloud)
         family = GibbsFamily(
             FeatureMatrix(field, cloud),
             _logs(np.log(masses) - reference.potential(points)) - tilt,

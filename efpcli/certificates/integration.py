@@ -1,10 +1,11 @@
-"""V* for any F: cooling gives the upper end, and the tangent at its late clouds the lower."""
+"""V* for any F: thermodynamic integration gives the upper bound, and the dual bound the lower."""
 
 import math
 
 import numpy as np
 
 from efpcli.certificates.bounds import (
+    DUAL,
     ERRORS,
     GIBBS,
     MISSED,
@@ -29,35 +30,33 @@ _STAGES = (300, 3000)
 _MOST_BLOCKS = 32
 """Past these, the noise of F is small beside that excess."""
 _POOL = 3072
-"""Points of the tangent of an interaction. Its bound then falls short by hundredths of λ."""
+"""Points at which an interaction is linearised. Its bound then falls short by hundredths of λ."""
 _CLOSEST_PAIRS = 6
-"""Times `finite_size_gain`: a Coulomb crystal, which gains the most, gains about four times
-that."""
+"""Times `finite_size_gain`: a Coulomb crystal, which gains the most, gains four times that."""
+_ANNEALING_SHARE, _COUPLED_ANNEALING_SHARE, _DUAL_SHARE, _REWEIGHTING_SHARE = 0.22, 0.55, 0.3, 0.15
+"""Of the work. Coupled terms cannot be reweighted, so their upper bound rests on the annealing."""
+_ONLY_UPPER = "The estimate is only an upper bound."
 
 
-def _effort(field: Field, work: float) -> tuple[int, int]:
-    """Return the particles and the stages of a cooling. Steps matter more than particles."""
-    pairs, steps = (
-        bool(field.problem.coupling),
-        STAGE_STEPS * (2 if field.problem.has_bounded_curvature else 3),
-    )
+def _plan_annealing(field: Field, work: float) -> tuple[int, int]:
+    """Return the particles and the stages of an annealing. Steps matter more than particles."""
+    problem = field.problem
+    work *= _COUPLED_ANNEALING_SHARE if problem.coupled else _ANNEALING_SHARE
+    gradients = STAGE_STEPS * (2 if problem.has_bounded_curvature else 3)
 
-    def stages(blocks: int) -> float:
-        return work / (
-            steps
-            * BLOCK
-            * blocks
-            * step_nanoseconds(field.problem, field.precision, BLOCK * blocks)
-        )
+    def stages(count: int) -> float:
+        return work / (gradients * count * step_nanoseconds(problem, field.precision, count))
 
-    wanted = _STAGES[1] / (3 if pairs else 1)
-    blocks = max((one for one in range(2, _MOST_BLOCKS + 1, 2) if stages(one) >= wanted), default=2)
-    return BLOCK * blocks, int(np.clip(stages(blocks), *_STAGES))
+    wanted = _STAGES[1] / (3 if problem.coupled else 1)
+    counts = range(2 * BLOCK, _MOST_BLOCKS * BLOCK + 1, 2 * BLOCK)
+    count = max((one for one in counts if stages(one) >= wanted), default=counts[0])
+    return count, int(np.clip(stages(count), *_STAGES))
 
 
 def _few_particles(thermostat: Thermostat, convex: bool) -> float:
     """Estimate by how much N particles can do better than any measure."""
-    problem, cloud = thermostat.problem, thermostat.cloud
+    problem = thermostat.problem
+    cloud = thermostat.cloud
     gain = _CLOSEST_PAIRS * problem.finite_size_gain(cloud.points()) * problem.temperature
     if not convex:
         scatter = float(np.ptp(np.quantile(thermostat.field.energies(cloud), [0.1, 0.9])))
@@ -66,79 +65,89 @@ def _few_particles(thermostat: Thermostat, convex: bool) -> float:
     return gain
 
 
-def by_cooling(field: Field, work: float, rng: np.random.Generator, kinetic: bool) -> Optimum:
-    problem, (count, stages) = (
-        field.problem,
-        _effort(field, (0.55 if field.problem.coupling else 0.22) * work),
-    )
+def by_integration(field: Field, work: float, rng: np.random.Generator, kinetic: bool) -> Optimum:
+    """Anneal a cloud from g. Then bound V* from below if F is convex, or else check by heating."""
+    problem = field.problem
+    count, stages = _plan_annealing(field, work)
     thermostat = Thermostat(field, count, kinetic, rng)
-    cooling = thermostat.sweep(stages)
-    final = figures(problem, "cooling", cooling.value, math.nan, math.inf, "none: F is not convex")
-    if not math.isfinite(cooling.value):
+    path = thermostat.sweep(stages)
+    final = figures(problem, "cooling", path.value, math.nan, math.inf, "none: F is not convex")
+    if not math.isfinite(path.value):
         return of_cloud(final, thermostat.cloud.points())
     clouds = max(_POOL // count, 4)
-    f, pool, final["train_loss"] = thermostat.pooled(clouds, stages * STAGE_STEPS // (5 * clouds))
-    found, convex = of_cloud(final, thermostat.cloud.points()), problem.curves_up(pool)
-    found.arrays |= {"temperatures": cooling.temperatures, "losses": cooling.losses}
-    final["upper"] = upper = (
-        cooling.value + ERRORS * cooling.error + _few_particles(thermostat, convex)
-    )
+    f, pool, final["train_loss"] = thermostat.pooled(clouds, stages // clouds)
+    found = of_cloud(final, thermostat.cloud.points())
+    found.arrays |= {"temperatures": path.temperatures, "losses": path.losses}
+    convex = problem.curves_up(pool)
+    final["upper"] = path.value + ERRORS * path.error + _few_particles(thermostat, convex)
     final["upper_basis"] = (
-        f"the second law, over {stages:,} stages of cooling with {count:,} particles"
+        f"thermodynamic integration, over {stages:,} stages of {count:,} particles"
     )
-    if cooling.warms(wide(problem)):
-        text = "F rose while the cloud was cooled, so the steps do not suit it, and V* may lie well"
-        found.notices.append(warning("unsound_search", f"{text} below the estimate."))
+    if path.warms(wide(problem)):
+        text = "F rose while the cloud was annealed, so the steps do not suit it, and V* may lie"
+        found.notices.append(warning("unsound_search", f"{text} well below the estimate."))
     if convex:
         line = linearise(problem, f, field.team, Cloud.of(pool, field.precision))
-        share = 0.24 if problem.has_bounded_curvature else 0.35
         own = Field.of(line, field.precision, field.team)
-        log_z = measure_normaliser(own, line.theta, share * work, rng, pool)
-        _add_lower_end(found, line, log_z, upper)
+        log_z = measure_normaliser(own, line.theta, _DUAL_SHARE * work, rng, pool)
+        _add_lower_bound(found, line, log_z)
         if not (problem.coupled or is_warned(found)):
-            _tighten(final, line, log_z, 0.15 * work)
-    elif abs(cooling.value - (heating := thermostat.sweep(stages, True).value)) < wide(problem):
-        final["free_energy"] = min(cooling.value, (cooling.value + heating) / 2)
-        text = "F is not convex, so V* has no lower end. Its estimate is that of the phase which"
-        found.notices.append(note("upper_end_only", f"{text} cooling reached: a better may exist."))
+            _tighten(final, line, log_z, _REWEIGHTING_SHARE * work)
     else:
-        text = f"Cooling gives {cooling.value:.4g} and heating {heating:.4g}, {MISSED}."
-        found.notices.append(warning("ends_disagree", f"{text} The estimate is only an upper end."))
+        _compare_with_heating(found, thermostat.sweep(stages, heating=True).value, wide(problem))
     final["entropy"] = (final["free_energy"] - final["train_loss"]) / problem.temperature
     return found
 
 
-def _add_lower_end(found: Optimum, line: Linearisation, log_z: Normaliser, upper: float) -> None:
-    problem, final = line.problem, found.final
-    lower, cooled = line.bound(log_z.most), final["free_energy"]
+def _compare_with_heating(found: Optimum, heated: float, allowed: float) -> None:
+    """Judge an annealing by the way back, which gives the same integral if both were slow."""
+    annealed = found.final["free_energy"]
+    if abs(annealed - heated) < allowed:
+        found.final["free_energy"] = min(annealed, (annealed + heated) / 2)
+        text = "F is not convex, so V* has no lower bound. Its estimate is that of the phase which"
+        found.notices.append(note("upper_end_only", f"{text} was reached: a better may exist."))
+    else:
+        text = f"Annealing gives {annealed:.4g} and heating {heated:.4g}, {MISSED}."
+        found.notices.append(warning("ends_disagree", f"{text} {_ONLY_UPPER}"))
+
+
+def _add_lower_bound(found: Optimum, line: Linearisation, log_z: Normaliser) -> None:
+    problem = line.problem
+    final = found.final
+    lower = line.bound(log_z.most)
+    upper = ends_of(final)[1]
+    annealed = final["free_energy"]
     final["method"] = final["entropy_method"] = "cooling_and_dual"
     if not lower <= upper:
-        final["lower_basis"] = "none: the tangent came out above the upper end"
-        text = f"The tangent's bound, {lower:.4g}, lies above the cooling, {cooled:.4g}, {MISSED}."
+        final["lower_basis"] = "none: the dual bound came out above the upper bound"
+        text = f"The dual bound, {lower:.4g}, lies above the annealing, {annealed:.4g}, {MISSED}."
         found.notices.append(warning("ends_disagree", text))
         return
-    tested = " (as tests at sampled points find it)" * bool(problem.coupling)
+    tested = "" if problem.is_convex else ", as tests at sampled points find F convex"
     final["lower"] = lower
-    final["lower_basis"] = (
-        f"the tangent of a convex F{tested}, if the annealing and scouts missed no mode"
-    )
+    final["lower_basis"] = DUAL + tested
     if log_z.missed or upper - lower > 3 * wide(problem):
-        text = f"The tangent's bound lies far below the cooling, {MISSED}."
-        found.notices.append(warning("ends_disagree", f"{text} The estimate is only an upper end."))
+        text = f"The dual bound lies far below the annealing, {MISSED}."
+        found.notices.append(warning("ends_disagree", f"{text} {_ONLY_UPPER}"))
         return
-    # The tangent errs in the second order of its field, and the cooling in the first of its pace.
-    # Where pairs are singular, N particles gain too much for the cooling to count.
-    singular = any(term.is_singular_self for term in problem.terms)
-    share = 1.0 if singular else 0.5 if problem.coupling else 0.8
-    blend = share * line.bound(log_z.middle.value) + (1 - share) * cooled
-    final["free_energy"] = min(max(blend, lower), upper)
+    # The dual bound errs in the second order of its field, and the annealing in the first of its
+    # pace. With coupled terms that field is a noisy cloud's, so the two are averaged, unless pairs
+    # are singular: N particles then gain too much for the annealing to count.
+    estimate = line.bound(log_z.middle.value)
+    if problem.coupled and not any(term.is_singular_self for term in problem.terms):
+        estimate = (estimate + annealed) / 2
+    final["free_energy"] = min(max(estimate, lower), upper)
     keep_linearisation(found, line, log_z)
 
 
 def _tighten(final: OptimumFinal, line: Linearisation, log_z: Normaliser, work: float) -> None:
-    """Take the tangent's Gibbs measure, reweighted, where it is better than the cooled cloud."""
+    """Take the linearisation's Gibbs measure, reweighted, where it beats the annealed cloud."""
     best = reweighted(line, log_z.way, work)
-    lower, cooled = ends_of(final)
-    if best and lower < (upper := line.bound(log_z.least) + best.gain + best.fitting) < cooled:
-        final["upper"], final["upper_basis"] = upper, GIBBS
+    if best is None:
+        return
+    lower, annealed = ends_of(final)
+    upper = line.bound(log_z.least) + best.gain + best.fitting
+    if lower < upper < annealed:
+        final["upper"] = upper
+        final["upper_basis"] = GIBBS
         final["free_energy"] = line.bound(log_z.middle.value) + best.gain + best.fitting / 3

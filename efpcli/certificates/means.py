@@ -1,8 +1,8 @@
 """V* where F has a potential and, at most, an interaction that separates into a few terms.
 
 The optimum is then the Gibbs measure of a few numbers θ, which Newton's method finds while the
-particles cool. Annealing measures its log Z, and both ends follow from that. Where F is not convex
-the cooling is repeated, with the means first held at several places.
+particles anneal. Annealing measures its log Z, and both bounds follow from that. Where F is not
+convex the annealing is repeated, with the means first held at several places.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.certificates.bounds import (
+    DUAL,
     GIBBS,
     figures,
     first_width,
@@ -37,18 +38,20 @@ from efpcli.smc.bridge import Bridge, Walkers
 from efpcli.smc.sampler import even_rise
 
 MOST_FEATURES = 200
-"""With more, their means are too noisy under the particles that are cooled."""
+"""With more, their means are too noisy under the particles that are annealed."""
 _PARTICLES, _LEAST_SHARE = 2048, 0.5
-"""Of a cooling; and the effective sample size that Newton's steps must leave."""
+"""Of an annealing; and the effective sample size that Newton's steps must leave."""
 _MOST_ROUNDS, _SETTLING = 1500, 6
-"""Of a cooling; and those at the last temperature in which no step was held back."""
+"""Of an annealing; and those at the last temperature in which no step was held back."""
 _FARTHEST = 1e4
 """In widths of the start: particles that come so far have run away."""
 _HELD = (0.4, 0.5, 0.6, 0.7)
-"""The shares of a cooling for which other starts are held. Sooner, all lead to one phase."""
+"""The shares of an annealing for which other starts are held. Sooner, all lead to one phase."""
 
 
-class Cooled(NamedTuple):
+class Annealed(NamedTuple):
+    """Where one annealing of the means has ended."""
+
     value: float
     f: Array
     moments: Array
@@ -69,20 +72,26 @@ def _is_even(masses: Array) -> bool:
     return effective_share(masses) > _LEAST_SHARE
 
 
-def _cool(field: Field, rng: np.random.Generator, held: int = 0) -> Cooled:
+def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Annealed:
     """Follow a stationary measure from the start of the annealing path to its end.
 
     For `held` rounds the field is that of one drawn point.
     """
-    problem, temperature = field.problem, field.problem.temperature
+    problem = field.problem
+    temperature = field.problem.temperature
     assert problem.moment
     width = first_width(problem)
     points = plain_law(problem.domain, width).sample(rng, _PARTICLES)
     f = field.predict(Cloud.of(points[:1] if held else points, field.precision))
     walkers = Walkers(field, problem.moment.residual(f) / temperature, width, points, rng)
-    cloud, share, log_z, free, settled, values = walkers.cloud, 0.0, 0.0, True, 0, []
+    cloud = walkers.cloud
+    share = 0.0
+    log_z = 0.0
+    free = True
+    settled = 0
+    values = []
     for number in range(_MOST_ROUNDS):
-        tick(f"cooling, at the temperature {temperature / max(share, 1e-9):.2g}")
+        tick(f"annealing, at the temperature {temperature / max(share, 1e-9):.2g}")
         excess = np.nan_to_num(walkers.excess(), nan=1e300, posinf=1e300)
         rise = even_rise(excess, 1 - share, 0.8) if free else 0.0
         share = min(share + rise, 1.0)
@@ -104,27 +113,30 @@ def _cool(field: Field, rng: np.random.Generator, held: int = 0) -> Cooled:
             values.append(state.value)
         cloud.place(cloud.points()[systematic(masses, cloud.count, rng)])
         if not (math.isfinite(log_z) and abs(cloud.packs).max() < _FARTHEST * width):
-            values, settled = [], 0
+            values = []
+            settled = 0
             break
         if settled == _SETTLING:
             break
         walkers.tune_and_move(share)
     x = problem.domain.embedded(cloud.points())
     moments = np.array([x.mean(axis=0), 5 * x.std(axis=0)])  # wide, as these means are noisy
-    return Cooled(values[-1] if values else math.nan, f, moments, number, settled == _SETTLING)
+    return Annealed(values[-1] if values else math.nan, f, moments, number, settled == _SETTLING)
 
 
-def _phases(field: Field, rng: np.random.Generator) -> list[Cooled]:
-    found = [first := _cool(field, rng)]
+def _phases(field: Field, rng: np.random.Generator) -> list[Annealed]:
+    first = _anneal_means(field, rng)
+    found = [first]
     if not field.problem.is_convex and math.isfinite(first.value):
-        found += [_cool(field, rng, int(share * first.rounds)) for share in _HELD]
+        found += [_anneal_means(field, rng, int(share * first.rounds)) for share in _HELD]
     found = [one for one in found if one.settled and math.isfinite(one.value)] or [first]
-    values, moments = [one.value for one in found], [one.moments for one in found]
+    values = [one.value for one in found]
+    moments = [one.moments for one in found]
     return [found[k] for k in distinct(values, moments, field.problem.temperature)] or found
 
 
 def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | None:
-    """Find the optimum, or return None if the cooling diverges."""
+    """Find the optimum, or return None if the annealing diverges."""
     problem = field.problem
     phases = _phases(field, rng) if problem.moment else []
     if phases and not math.isfinite(phases[0].value):
@@ -149,14 +161,15 @@ def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | N
     loss = objective(Cloud.of(points, field.precision, masses))
 
     final = figures(problem, "annealing", min(max(value, lower), upper), loss, math.inf, GIBBS)
-    final["lower"], final["upper"] = lower, upper
-    final["lower_basis"] = "the tangent of a convex F, if the annealing and scouts missed no mode"
+    final["lower"] = lower
+    final["upper"] = upper
+    final["lower_basis"] = DUAL
     found = of_cloud(final, points, masses)
     if problem.is_convex:
         keep_linearisation(found, line, log_z)
     else:
         final["lower_basis"] = (
-            f"the best of {1 + len(_HELD)} coolings from different means, if no phase was missed"
+            f"the best of {1 + len(_HELD)} annealings from different means, if no phase was missed"
         )
         if not log_z.missed:
             found.arrays |= {"tangent": line.f, "tangent_bound": np.array([lower, 0.0])}

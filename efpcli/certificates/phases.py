@@ -32,7 +32,7 @@ _LEAST_MASS = 1e-9
 """Of a slice of the grid that is kept. A thousand of them cannot move V* by the tolerance."""
 _STARTS = 8
 """Besides g, for an F that is not convex."""
-_MOST_FITTINGS, _SCOUTS = 12, 256
+_MOST_FITTINGS, _DESCENTS = 12, 256
 """A fitting narrows the cells about tenfold."""
 _RELEVANT = 14.0
 """In λ: a mode that lies so far above the deepest would need to be a million times as wide."""
@@ -42,6 +42,8 @@ TOLERANCE = 1.5e-4
 
 @dataclass
 class Phase:
+    """A stationary measure on a grid."""
+
     domain: Domain
     axes: list[Axis]
     restriction: Restriction
@@ -74,8 +76,10 @@ class Phase:
 
     def moments(self) -> Array:
         """Return the mean and the spread, by which two phases are told apart."""
-        x, masses = self.domain.embedded(self.restriction.points), self.state.masses
-        return np.array([mean := masses @ x, np.sqrt(masses @ (x - mean) ** 2)])
+        x = self.domain.embedded(self.restriction.points)
+        masses = self.state.masses
+        mean = masses @ x
+        return np.array([mean, np.sqrt(masses @ (x - mean) ** 2)])
 
     def density(self) -> dict[str, Array]:
         """Return what the figures show: the density of the last one or two axes."""
@@ -86,11 +90,15 @@ class Phase:
 
 
 class Solver:
+    """Finds a problem's phases, and refines their grids."""
+
     def __init__(self, problem: Problem, team: ThreadTeam) -> None:
-        self.problem, self.temperature = problem, problem.temperature
+        self.problem = problem
+        self.temperature = problem.temperature
         self.field = Field(problem, "float64", team)
         self._plain = Field(problem.uncoupled(), "float64", team)
-        self.ends, freedom = problem.domain.chart(), problem.domain.freedom
+        self.ends = problem.domain.chart()
+        freedom = problem.domain.freedom
         counts = (_COUNTS_WITH_PAIRS if problem.coupling else _COUNTS)[freedom]
         most = (_MOST_FEATURES / max(problem.rows, math.prod(problem.means_shape))) ** (1 / freedom)
         self.counts = [
@@ -102,7 +110,8 @@ class Solver:
         self, axes: list[Axis], field: Array | None = None, start: Array | None = None
     ) -> Phase:
         """Descend on one grid: from a field, or else from the response to g or to a point."""
-        problem, temperature = self.problem, self.temperature
+        problem = self.problem
+        temperature = self.temperature
         coordinates, widths = (
             np.stack(
                 np.meshgrid(*[getattr(axis, key) for axis in axes], indexing="ij"), -1
@@ -145,7 +154,8 @@ class Solver:
         for _ in range(_MOST_FITTINGS):
             if not math.isfinite(phase.value):
                 break
-            phase, before = self.refitted(phase, self.counts[0]), phase.value
+            before = phase.value
+            phase = self.refitted(phase, self.counts[0])
             if abs(phase.value - before) < 0.02 * self.temperature and not self._is_cramped(phase):
                 break
         else:
@@ -160,7 +170,7 @@ class Solver:
         points = phase.restriction.points
         heavy = masses > 1e-12 * masses.max()
         self.field.follow(Cloud.of(points[heavy], "float64", masses[heavy]))
-        ends, depths = search_modes(self.field, _SCOUTS, np.random.default_rng(0))
+        ends, depths = search_modes(self.field, _DESCENTS, np.random.default_rng(0))
 
         def height(rows: Any) -> Array:
             return surface_of(self.field)(points[rows], rows)[0]
@@ -179,13 +189,14 @@ class Solver:
         return np.asarray(found[unseen & (depths < deepest + _RELEVANT * self.temperature)][:1])
 
     def located(self, start: Array | None) -> Phase:
-        """Find the phase that a start leads to, on a coarse grid that the scouts have checked."""
+        """Find the phase that a start leads to, on a coarse grid that a multi-start has checked."""
         reach = 7 * self.problem.reference.std
         spans = self.ends if self.problem.domain.compact else np.clip(self.ends, -reach, reach)
         axes = [Axis.between(np.linspace(low, high, self.counts[0] + 1)) for low, high in spans]
         phase = self._fitted(self.solve(axes, start=start))
         for _ in range(4):
-            if not (math.isfinite(phase.value) and len(missed := self._missed(phase))):
+            missed = self._missed(phase) if math.isfinite(phase.value) else np.zeros(0)
+            if not len(missed):
                 break
             rungs = min(self.counts[0] // 3, 40)
             axes = [
@@ -203,9 +214,12 @@ class Solver:
 
     def refined(self, phase: Phase) -> Phase:
         """Refine until V^σ rests. With kinks two grids can agree by chance, so three must."""
-        count, changes, falling = self.counts[1], [math.inf], _RELEVANT * self.temperature
+        count = self.counts[1]
+        changes = [math.inf]
+        falling = _RELEVANT * self.temperature
         while math.isfinite(phase.value):
-            phase, before = self.refitted(phase, count), phase.value
+            before = phase.value
+            phase = self.refitted(phase, count)
             sound = phase.state.stationary and not self._is_cramped(phase)
             if not sound and count >= self.counts[2] and phase.value < before - falling:
                 return phase.lost(-math.inf)
@@ -240,11 +254,14 @@ def distinct(values: list[float], moments: list[Array], temperature: float) -> l
 def find_phases(problem: Problem, team: ThreadTeam) -> tuple[list[Phase], bool]:
     """Return the phases, best first, and whether F is convex."""
     solver = Solver(problem, team)
-    phases, rng = [first := solver.located(None)], np.random.default_rng(0)
+    first = solver.located(None)
+    phases = [first]
+    rng = np.random.default_rng(0)
     if not math.isfinite(first.value):
         return phases, True
     near = first.restriction.points[systematic(first.state.masses, 1000, rng)]
-    if not (convex := problem.curves_up(near)):
+    convex = problem.curves_up(near)
+    if not convex:
         # Half start within the first phase, and half where g and the potential alone would be.
         wide = problem.reference.sample(rng, 64)
         wide = problem.domain.confined(problem.domain.spread(wide, 2))
@@ -253,9 +270,11 @@ def find_phases(problem: Problem, team: ThreadTeam) -> tuple[list[Phase], bool]:
             picks = order[np.linspace(0.02 * len(x), 0.98 * len(x), _STARTS // 2).astype(int)]
             phases += [solver.located(start) for start in x[picks]]
     for refining in (True, False):
-        if runaway := [one for one in phases if one.value == -math.inf]:
+        runaway = [one for one in phases if one.value == -math.inf]
+        if runaway:
             return runaway, convex
-        values, moments = [one.value for one in phases], [one.moments() for one in phases]
+        values = [one.value for one in phases]
+        moments = [one.moments() for one in phases]
         phases = [
             phases[index] for index in distinct(values, moments, solver.temperature)
         ] or phases

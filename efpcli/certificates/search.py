@@ -15,7 +15,7 @@ from efpcli.certificates import exact
 from efpcli.certificates.atomic.solve import by_atoms
 from efpcli.certificates.bounds import doubts, figures, of_cloud, wide
 from efpcli.certificates.budget import OutOfTime, capped, stopwatch
-from efpcli.certificates.integration import by_cooling
+from efpcli.certificates.integration import by_integration
 from efpcli.certificates.means import MOST_FEATURES, by_means
 from efpcli.certificates.soundness import require_numbers
 from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
@@ -51,8 +51,10 @@ def _on_grid(problem: Problem, team: ThreadTeam) -> Optimum | None:
         best = exact.solve(problem, team)
     except exact.GridLost:
         return None
-    value, method = best.final["free_energy"], best.final["entropy_method"]
-    loss, temperature = best.final["train_loss"], problem.temperature
+    value = best.final["free_energy"]
+    method = best.final["entropy_method"]
+    loss = best.final["train_loss"]
+    temperature = problem.temperature
     margin = _ERRORS * best.final["error_estimate"] + 1e-9 * abs(value)
     basis = "the closed form"
     if method != "closed_form":
@@ -78,7 +80,8 @@ def _by_newton(problem: Problem, team: ThreadTeam, seed: int) -> Optimum | None:
         DualNewton.check(spec, problem)
     except SettingError:
         return None
-    objective, values = Objective(problem, spec.precision, team), []
+    objective = Objective(problem, spec.precision, team)
+    values = []
     for number in range(_NEWTON_SEEDS):
         run = DualNewton(spec.changed({"seed": (8 * seed + number) % 2**64}), problem, team)
         for epoch in itertools.count():
@@ -124,7 +127,9 @@ def _routes(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Itera
         yield lambda: by_means(Field(plain, "float64", team), effort, rng)
     else:
         kinetic = plain.has_bounded_curvature and not plain.domain.compact
-        yield lambda: by_cooling(Field(plain, _precision(plain, team), team), work, rng, kinetic)
+        yield lambda: by_integration(
+            Field(plain, _precision(plain, team), team), work, rng, kinetic
+        )
 
 
 def _width(found: Optimum) -> float:
@@ -145,7 +150,8 @@ def _better(one: Optimum | None, other: Optimum, margin: float) -> Optimum:
 def search(problem: Problem, team: ThreadTeam, seconds: float | None, seed: int) -> Optimum:
     """Search with the effort of so many seconds, and within them. The usual effort has no cap."""
     require_numbers(problem)
-    work, best = 1e9 * (seconds or USUAL_SECONDS), None
+    work = 1e9 * (seconds or USUAL_SECONDS)
+    best = None
     deadline = stopwatch() + (seconds or math.inf)
     if problem.temperature == 0:
         return by_atoms(problem, team, work, deadline, seed)
@@ -158,7 +164,8 @@ def search(problem: Problem, team: ThreadTeam, seconds: float | None, seed: int)
             if found and math.isfinite(found.final["free_energy"] + (found.final["upper"] or 0)):
                 if not is_warned(found):
                     found.notices += doubts(problem, found.final)
-                if not is_warned(best := _better(best, found, wide(problem))):
+                best = _better(best, found, wide(problem))
+                if not is_warned(best):
                     return
 
     try:

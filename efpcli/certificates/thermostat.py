@@ -1,7 +1,7 @@
-"""An upper bound on V* for any F, from the second law.
+"""An upper bound on V* for any F, by thermodynamic integration.
 
 With β = 1/λ, mean-field Langevin can only lower G = βF(m) + H(m|g), and a change of β raises it
-by F dβ. From m = g at β = 0, therefore, V* ≤ λ ∫ F dβ, with equality as the cooling slows. On
+by F dβ. From m = g at β = 0, therefore, V* ≤ λ ∫ F dβ, with equality as the annealing slows. On
 the way back up, the same integral is a lower bound on the V^σ of the cloud that was heated.
 """
 
@@ -27,12 +27,14 @@ STAGE_STEPS = 5
 _TUNINGS, _TESTED_TUNINGS = 12, 100
 """Of the step, over a sweep. Each costs some forty gradients."""
 _CALM = 0.5
-"""A tested step times the field's κ. A field that lags more would heat the cloud."""
+"""An adjusted step times the field's κ. A field that lags more would heat the cloud."""
 _BLOCKS = 30
 """Of stages, for the standard error: enough to estimate it to about a fifth."""
 
 
 class Integral(NamedTuple):
+    """λ ∫ F dβ over one sweep of the temperature, with the values of F."""
+
     value: float
     error: float
     """Its standard error."""
@@ -40,7 +42,7 @@ class Integral(NamedTuple):
     losses: Array
 
     def warms(self, scale: float) -> bool:
-        """Whether F rose as the cloud cooled, by more than a scale and its own scatter."""
+        """Whether F rose as the cloud annealed, by more than a scale and its own scatter."""
         parts = np.array_split(self.losses, _BLOCKS)
         return bool(parts[-1].mean() - min(map(np.mean, parts)) > scale + 3 * parts[-1].std())
 
@@ -53,8 +55,11 @@ class Thermostat:
     """
 
     def __init__(self, field: Field, count: int, kinetic: bool, rng: np.random.Generator) -> None:
-        self.field, self.problem = field, (problem := field.problem)
-        precision, team = field.precision, field.team
+        problem = field.problem
+        self.field = field
+        self.problem = problem
+        precision = field.precision
+        team = field.team
         self.cloud = Cloud.of(rng.permutation(problem.reference.sample(rng, count)), precision)
         self.objective = Objective(problem, precision, team)
         self._probe = stability.probe_field(problem, precision, team)
@@ -75,13 +80,16 @@ class Thermostat:
         self.tally = np.zeros((*field.f.shape, 2))
         moves = self.sampler.stages(*[1 + self.sampler.adapts] * 2)
         stages = [*field.following(self.cloud), field.tallying(self.tally), *moves]
-        self._program, self._rounds = Program(stages, field.team), 0
-        self._bend, self._tuned_at = stability.Curvature(0.0, 0.0), self.hottest
+        self._program = Program(stages, field.team)
+        self._rounds = 0
+        self._bend = stability.Curvature(0.0, 0.0)
+        self._tuned_at = self.hottest
         self.tune()
 
     def tune(self) -> None:
         self._probe.target.temperature = self._tuned_at = self.field.target.temperature
-        if isinstance(sampler := self.sampler, Adaptive):
+        sampler = self.sampler
+        if isinstance(sampler, Adaptive):
             shape = sampler.survey()
             kappa = stability.restoring(self._probe, self.cloud.points(), shape)
             sampler.tune(shape, _CALM / max(kappa, 1e-100))
@@ -90,20 +98,24 @@ class Thermostat:
 
     def hold(self, temperature: float, steps: int) -> float:
         """Take so many steps at a temperature, and return F after them."""
-        chains, target, width = self.sampler.chains, self.field.target, self.problem.reference.std
+        chains = self.sampler.chains
+        target = self.field.target
+        width = self.problem.reference.std
         if self.sampler.kinetic:
             chains.memory *= math.sqrt(temperature / target.temperature)
             own = self._bend.own + (temperature - self._tuned_at) / width**2
             bend = self._bend._replace(own=2 * max(own, temperature / width**2))
             chains.step = stability.KINETIC_STEP_SHARE * bend.inner_step()
             chains.parameter = stability.low_friction(temperature, width) / 2
-        target.temperature, self._rounds = temperature, self._rounds + steps
+        target.temperature = temperature
+        self._rounds = self._rounds + steps
         self._program.run(self._rounds - steps, self._rounds, self.sampler.is_quick(2))
         return self.objective(self.cloud)
 
     def sweep(self, stages: int, heating: bool = False) -> Integral:
-        """Integrate F while cooling to the problem's temperature, or heating from it."""
-        coldest, way = self.problem.temperature, "heating" if heating else "cooling"
+        """Integrate F while annealing to the problem's temperature, or heating from it."""
+        coldest = self.problem.temperature
+        way = "heating" if heating else "annealing"
         places = np.linspace(0, 1, stages + 1)
         temperatures = (
             coldest * (self.hottest / coldest) ** (places if heating else 1 - places) ** 1.5
@@ -125,9 +137,11 @@ class Thermostat:
     def pooled(self, clouds: int, steps: int) -> tuple[Array, Array, float]:
         """Return the predictions and F as means over time, and so many clouds between them.
 
-        At one moment the field is too noisy for a tangent. Its mean over time is not.
+        At one moment the field is too noisy for a dual bound. Its mean over time is not.
         """
-        temperature, points, losses = self.problem.temperature, [], []
+        temperature = self.problem.temperature
+        points = []
+        losses = []
         self.hold(temperature, clouds * steps // 8)
         self.tally[:] = 0
         for _ in range(clouds):

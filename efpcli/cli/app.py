@@ -27,7 +27,8 @@ class _Command(TyperCommand):
         for kind in ("argument", "option"):
             rows = []
             for one in self.get_params(ctx):
-                if one.param_type_name == kind and (record := one.get_help_record(ctx)):
+                record = one.get_help_record(ctx)
+                if one.param_type_name == kind and record:
                     name = str(one.metavar) if kind == "argument" else record[0]
                     rows.append((name, re.sub(r"\s*\[(required|[^\]]*x[<>]=.*)\]$", "", record[1])))
             with formatter.section(f"{kind.capitalize()}s"):

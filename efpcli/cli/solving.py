@@ -1,25 +1,33 @@
 """Commands that compute: run, compare, sweep, optimum, exact and resume."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from efpcli.api.progress import display
-from efpcli.cli import flags, summaries
+from efpcli.cli import flags
+from efpcli.cli.summaries.optimum import print_exact, print_optimum
+from efpcli.cli.summaries.page import emit
+from efpcli.cli.summaries.run import print_run
+from efpcli.cli.summaries.studies import print_study
 from efpcli.results.report import Stored
 from efpcli.results.run import RunReport
+from efpcli.runs.options import Options
 from efpcli.spec.paths import expanded
 
 if TYPE_CHECKING:
+    from efpcli.spec.source import SpecSource
     from efpcli.studies.study import Study
 
 DIVERGED = 3
 
 
 def _end_run(report: RunReport, as_json: bool) -> None:
-    summaries.emit(report, as_json, summaries.run)
+    emit(report, as_json, print_run)
     raise Exit(DIVERGED if report["status"] == "diverged" else 0)
 
 
@@ -34,8 +42,36 @@ def _end_study(study: "Study", as_json: bool) -> None:
     report = study.report()
     if study.kind == "compare" and report["runs"]:
         _add_figures(report)
-    summaries.emit(report, as_json, summaries.study)
+    emit(report, as_json, print_study)
     raise Exit(1 if report["failures"] else 0)
+
+
+def _begin(spec: str, given: dict[str, Any]) -> tuple["SpecSource", Options]:
+    """Read a command's spec, and gather the options from all the arguments that it was `given`."""
+    source = flags.read_source(spec, given["changes"], given.get("seed"))
+    names = given.keys() & {field.name for field in dataclasses.fields(Options)}
+    return source, flags.options(**{name: given[name] for name in names})
+
+
+def _carry_out(study: Callable[[], "Study"], options: Options, as_json: bool) -> None:
+    from efpcli.studies import execution
+
+    with flags.results_only():
+        done = execution.begin(study(), options)
+    _end_study(done, as_json)
+
+
+def _find(kind: str, spec: str, given: dict[str, Any]) -> None:
+    source, options = _begin(spec, given)
+    from efpcli.runs.optimum import into_directory
+
+    with flags.results_only():
+        report = into_directory(
+            kind, source, options, given.get("seconds"), given.get("flow", False)
+        )
+    if "flow" in report:
+        _add_figures(report)
+    emit(report, given["as_json"], print_exact if kind == "exact" else print_optimum)
 
 
 def run(
@@ -46,14 +82,9 @@ def run(
     as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Run one experiment into a run directory."""
-    source = flags.read_source(spec, changes, seed)
+    source, options = _begin(spec, locals())
     from efpcli.runs.launch import start
 
-    options = flags.options(
-        out=out, overwrite=overwrite, threads=threads, exact=exact, gap=gap,
-
-        checkpoint_seconds=checkpoint_seconds,
-    )  # fmt: skip
     with flags.results_only():
         report = start(source, options)
     _end_run(report, as_json)
@@ -79,17 +110,10 @@ def compare(
     as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Compare algorithms on one problem, with the same start and budget."""
-    source = flags.read_source(spec, changes, seed)
-    from efpcli.studies import design, execution
+    source, options = _begin(spec, locals())
+    from efpcli.studies import design
 
-    options = flags.options(
-        out=out, overwrite=overwrite, threads=threads, exact=exact, gap=gap,
-        workers=workers,
-        scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
-    )  # fmt: skip
-    with flags.results_only():
-        study = execution.begin(design.comparison(source, entries, seeds, options), options)
-    _end_study(study, as_json)
+    _carry_out(lambda: design.comparison(source, entries, seeds, options), options, as_json)
 
 
 def sweep(
@@ -111,18 +135,11 @@ def sweep(
     as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Run a grid of settings and seeds, here or on a Dask cluster."""
-    source = flags.read_source(spec, changes, seed)
-    from efpcli.studies import axes, design, execution
+    source, options = _begin(spec, locals())
+    from efpcli.studies import axes, design
 
-    options = flags.options(
-        out=out, overwrite=overwrite, threads=threads, exact=exact, gap=gap,
-        workers=workers,
-        scheduler=scheduler, checkpoint_seconds=checkpoint_seconds,
-    )  # fmt: skip
-    with flags.results_only():
-        study = design.sweep(source, [*map(axes.read_axis, vary or [])], seeds, options)
-        execution.begin(study, options)
-    _end_study(study, as_json)
+    grid = [*map(axes.read_axis, vary or [])]
+    _carry_out(lambda: design.sweep(source, grid, seeds, options), options, as_json)
 
 
 def optimum(
@@ -134,13 +151,7 @@ def optimum(
     threads: flags.Threads = None, overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Estimate the optimum V* of any problem, with an interval."""
-    source = flags.read_source(spec, changes, seed)
-    from efpcli.runs.optimum import into_directory
-
-    options = flags.options(out=out, overwrite=overwrite, threads=threads)
-    with flags.results_only():
-        report = into_directory("optimum", source, options, seconds)
-    summaries.emit(report, as_json, summaries.optimum)
+    _find("optimum", spec, locals())
 
 
 def exact(
@@ -152,15 +163,7 @@ def exact(
     overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip
     """Compute the true optimum, for up to 3 coordinates or a linear model."""
-    source = flags.read_source(spec, changes)
-    from efpcli.runs.optimum import into_directory
-
-    options = flags.options(out=out, overwrite=overwrite, threads=threads)
-    with flags.results_only():
-        report = into_directory("exact", source, options, with_flow=flow)
-    if flow:
-        _add_figures(report)
-    summaries.emit(report, as_json, summaries.exact)
+    _find("exact", spec, locals())
 
 
 def resume(

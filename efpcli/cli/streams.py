@@ -37,7 +37,8 @@ def prepare_streams() -> None:
         stream = getattr(sys, name)
         if stream is None:
             # Otherwise the next file that is opened would get this number, and the messages.
-            if (null := os.open(os.devnull, os.O_RDWR)) != number:
+            null = os.open(os.devnull, os.O_RDWR)
+            if null != number:
                 os.dup2(null, number)
             os.set_inheritable(number, True)
         if number and not (system.WINDOWS and stream and stream.isatty()):

@@ -7,7 +7,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from efpcli.api.progress import display, printable
-from efpcli.cli import flags, summaries
+from efpcli.cli import flags
+from efpcli.cli.summaries.page import emit
+from efpcli.cli.summaries.studies import print_trials
 from efpcli.errors import InputError
 from efpcli.spec.paths import STANDARD_STREAM, expanded, located, table_name
 
@@ -49,7 +51,7 @@ def init(
     source = flags.overridden(spec_writer.draft(data, target, decimal, header), changes, seed)
     with flags.results_only():
         record = spec_writer.write_spec(source, out, flags.options(threads=threads))
-    summaries.emit(record, as_json, summaries.init)
+    emit(record, as_json, print_trials)
 
 
 def predict(
@@ -80,7 +82,8 @@ def predict(
     from efpcli.store.files import print_csv, write_csv
 
     predictor = Predictor(directory)
-    if (status := predictor.report["status"]) != "finished":
+    status = predictor.report["status"]
+    if status != "finished":
         display.say(f"Warning: the run is {status}; these predictions use its last saved state.")
     with flags.results_only():
         if posterior:
@@ -93,8 +96,8 @@ def predict(
     if out:
         write_csv(out, header, rows)
         done = printable(f"Wrote {len(answers):,} rows to {out}")
-        summaries.emit(record | {"file": str(out)}, as_json, lambda _: print(done))
+        emit(record | {"file": str(out)}, as_json, lambda _: print(done))
         return
     if as_json:
         record |= zip(header, zip(*rows, strict=True), strict=True)
-    summaries.emit(record, as_json, lambda _: print_csv(sys.stdout, header, rows))
+    emit(record, as_json, lambda _: print_csv(sys.stdout, header, rows))

@@ -7,11 +7,17 @@ from typing import Annotated
 from typer import Argument, Option
 
 from efpcli.api.progress import display, printable
-from efpcli.cli import flags, summaries
+from efpcli.cli import flags
+from efpcli.cli.summaries.optimum import print_exact, print_optimum
+from efpcli.cli.summaries.page import emit
+from efpcli.cli.summaries.run import print_run
+from efpcli.cli.summaries.studies import print_listing, print_study
 from efpcli.spec.paths import expanded
 
 
 class Format(enum.StrEnum):
+    """The kinds of file that a figure can be."""
+
     png = "png"
     pdf = "pdf"
     svg = "svg"
@@ -43,7 +49,7 @@ def plot(
 
     paths = [str(path) for path in draw(directory, suffix.value, out, overwrite, animate)]
     record = {"directory": str(directory), "figures": paths}
-    summaries.emit(record, as_json, lambda _: print(printable("\n".join(paths))))
+    emit(record, as_json, lambda _: print(printable("\n".join(paths))))
 
 
 def show(
@@ -63,11 +69,11 @@ def show(
     directory = directory or Path("runs" if Path("runs").is_dir() else ".")
     kind = names.kind_of(directory)
     if kind is None:
-        summaries.emit(list_results(directory), as_json, summaries.listing)
+        emit(list_results(directory), as_json, print_listing)
     elif kind == "study":
-        summaries.emit(Study.load(directory).report(), as_json, summaries.study)
+        emit(Study.load(directory).report(), as_json, print_study)
     elif kind == "run":
-        summaries.emit(names.read_run(directory), as_json, summaries.run)
+        emit(names.read_run(directory), as_json, print_run)
     else:
-        in_words = summaries.exact if kind == "exact" else summaries.optimum
-        summaries.emit(names.read_optimum(directory, kind), as_json, in_words)
+        in_words = print_exact if kind == "exact" else print_optimum
+        emit(names.read_optimum(directory, kind), as_json, in_words)

@@ -32,7 +32,8 @@ def optimised(texts: list[str], symbol: str, machine: Any) -> Any:
     """Link and optimise one module, cut down to `symbol`, that runs without Numba or Python."""
     modules = [llvm.parse_assembly(text) for text in texts]
     for part in modules:
-        part.triple, part.data_layout = machine.triple, str(machine.target_data)
+        part.triple = machine.triple
+        part.data_layout = str(machine.target_data)
     module = modules[0]
     for part in modules[1:]:
         module.link_in(part)
@@ -43,7 +44,8 @@ def optimised(texts: list[str], symbol: str, machine: Any) -> Any:
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     builder.getModulePassManager().run(module, builder)
     called = {function.name for function in module.functions if function.is_declaration}
-    if needed := {name for name in called - C_MATHS if not name.startswith("llvm.")}:
+    needed = {name for name in called - C_MATHS if not name.startswith("llvm.")}
+    if needed:
         raise TypeError(f"the kernel {symbol} may neither raise nor allocate, but needs {needed}")
     return module
 

@@ -141,7 +141,8 @@ def log1p(x: Lanes) -> Lanes:
 
 
 def power(x: Lanes, y: Lanes) -> Lanes:
-    size, half = exp(y * log(abs(x))), y * 0.5
+    size = exp(y * log(abs(x)))
+    half = y * 0.5
     signed = half.equals(half.intrinsic("floor")).select(size, -size)
     negative = y.equals(y.intrinsic("floor")).select(signed, math.nan)
     return (y.equals(0) | x.equals(1)).select(1, (x < 0).select(negative, size))
@@ -175,7 +176,8 @@ def cos(x: Lanes) -> Lanes:
 
 def arctan2(y: Lanes, x: Lanes) -> Lanes:
     steep = abs(y) > abs(x)
-    small, large = steep.select(abs(x), abs(y)), steep.select(abs(y), abs(x))
+    small = steep.select(abs(x), abs(y))
+    large = steep.select(abs(y), abs(x))
     turned = small > large * math.tan(math.pi / 8)
     t = turned.select(small - large, small) / turned.select(small + large, large)
     t = large.equals(0).select(small, t)
@@ -238,8 +240,11 @@ def _scaled_bessel(order: int, x: Lanes) -> Lanes:
     u = np.polynomial.chebyshev.chebpts1(44 if x.is_double else 20)
     at = 6 * (1 + u) / (1 - u)
     smooth = ive(order, at) * np.sqrt(at + 6) * ((at + 6) / at) ** order
-    size, terms = _clip(abs(x), 0, 1e30), np.polynomial.chebyshev.chebfit(u, smooth, len(u) - 1)
-    twice, value, before = (size - 6) / (size + 6) * 2, x.like(0), x.like(0)
+    size = _clip(abs(x), 0, 1e30)
+    terms = np.polynomial.chebyshev.chebfit(u, smooth, len(u) - 1)
+    twice = (size - 6) / (size + 6) * 2
+    value = x.like(0)
+    before = x.like(0)
     for term in terms[:0:-1].tolist():
         value, before = twice * value + (term - before), value
     value = twice * 0.5 * value + (float(terms[0]) - before)

@@ -56,7 +56,8 @@ _watch: ContextVar[CompileWatch | None] = ContextVar("compile_watch", default=No
 
 def announce(left: int = 1) -> None:
     """Tell the watch that a compilation begins, which is the first of `left`."""
-    if watch := _watch.get():
+    watch = _watch.get()
+    if watch:
         watch.begun += 1
         watch.announce(watch.begun, watch.begun + left - 1)
 
@@ -65,7 +66,8 @@ def announce(left: int = 1) -> None:
 def timed() -> Iterator[None]:
     """Report the enclosed work to the watch, if there is one."""
     watch = _watch.get() or CompileWatch(lambda number, count: None)
-    before, start = watch.seconds, time.perf_counter()
+    before = watch.seconds
+    start = time.perf_counter()
     try:
         yield
     finally:
@@ -120,7 +122,8 @@ def prepare(wanted: Iterable[tuple[Native, str]], cores: int = 1) -> None:
             return
         from concurrent.futures import ThreadPoolExecutor
 
-        pool, futures = ThreadPoolExecutor(1), dict[str, Any]()
+        pool = ThreadPoolExecutor(1)
+        futures = dict[str, Any]()
         helper = _start_helper(list(missing.values())[::-1]) if cores > 1 else None
         try:
             for number, (symbol, (native, precision)) in enumerate(missing.items()):
@@ -138,7 +141,8 @@ def prepare(wanted: Iterable[tuple[Native, str]], cores: int = 1) -> None:
 
 
 def _load(symbol: str, native: Native, precision: str) -> bool:
-    if code := cache.read(f"{symbol}.o"):
+    code = cache.read(f"{symbol}.o")
+    if code:
         native.addresses[precision] = backend.load(code, symbol)
     return bool(code)
 
@@ -164,7 +168,8 @@ def _start_helper(wanted: list[tuple[Native, str]]) -> "subprocess.Popen[bytes] 
 def fill_cache(named: list[tuple[str, str]]) -> None:
     for name, precision in named:
         native = pkgutil.resolve_name(name)
-        if not cache.read(f"{(symbol := native.symbol(precision))}.o"):
+        symbol = native.symbol(precision)
+        if not cache.read(f"{symbol}.o"):
             _build(native.assembly(precision), symbol)
 
 
@@ -193,7 +198,8 @@ class Kernel(Native):
         return fingerprint.of_kernel(self.function)
 
     def assembly(self, precision: str) -> list[str]:
-        with (numba := _frontend()).enabled():
+        numba = _frontend()
+        with numba.enabled():
             return list(numba.assembly(self.function, precision, self.symbol(precision)))
 
     def from_python(self, precision: str = "float64") -> Callable[..., None]:
@@ -220,7 +226,8 @@ class AllocatingKernel(Kernel):
         with _lock, timed():
             if precision not in self.addresses:
                 announce()
-                with (numba := _frontend()).enabled():
+                numba = _frontend()
+                with numba.enabled():
                     self._alive.append(numba.allocating(self.function, precision))
                 self.addresses[precision] = self._alive[-1].address
         return self.addresses[precision]

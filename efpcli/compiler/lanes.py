@@ -36,12 +36,19 @@ class Lanes:
         self.is_float = not isinstance(value.type.element, ir.IntType)
         self.is_double = isinstance(value.type.element, ir.DoubleType)
 
-    __add__, __radd__ = _arithmetic("add"), _arithmetic("add", True)
-    __sub__, __rsub__ = _arithmetic("sub"), _arithmetic("sub", True)
-    __mul__, __rmul__ = _arithmetic("mul"), _arithmetic("mul", True)
-    __truediv__, __rtruediv__ = _arithmetic("div"), _arithmetic("div", True)
-    __and__, __or__, __xor__ = _arithmetic("and_"), _arithmetic("or_"), _arithmetic("xor")
-    __lshift__, __rshift__ = _arithmetic("shl"), _arithmetic("ashr")
+    __add__ = _arithmetic("add")
+    __radd__ = _arithmetic("add", True)
+    __sub__ = _arithmetic("sub")
+    __rsub__ = _arithmetic("sub", True)
+    __mul__ = _arithmetic("mul")
+    __rmul__ = _arithmetic("mul", True)
+    __truediv__ = _arithmetic("div")
+    __rtruediv__ = _arithmetic("div", True)
+    __and__ = _arithmetic("and_")
+    __or__ = _arithmetic("or_")
+    __xor__ = _arithmetic("xor")
+    __lshift__ = _arithmetic("shl")
+    __rshift__ = _arithmetic("ashr")
     __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
 
     def __neg__(self) -> "Lanes":
@@ -69,7 +76,8 @@ class Lanes:
         )
 
     def intrinsic(self, name: str, *more: Any) -> "Lanes":
-        kind, module = self.value.type, self.builder.module
+        kind = self.value.type
+        module = self.builder.module
         full = f"llvm.{name}.v{kind.count}f{64 if self.is_double else 32}"
         signature = ir.FunctionType(kind, [kind] * (1 + len(more)))
         function = module.globals.get(full) or ir.Function(module, signature, full)
@@ -94,16 +102,20 @@ class Lanes:
 
         It is computed out of line, and only if needed.
         """
-        builder, kind = self.builder, x.value.type
-        name, pointer = f"rare.{rare.__name__}.{kind.count}", kind.as_pointer()
-        if (function := builder.module.globals.get(name)) is None:
+        builder = self.builder
+        kind = x.value.type
+        name = f"rare.{rare.__name__}.{kind.count}"
+        pointer = kind.as_pointer()
+        function = builder.module.globals.get(name)
+        if function is None:
             function = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [pointer]), name)
             for attribute in ("noinline", "cold"):
                 function.attributes.add(attribute)
             inner = ir.IRBuilder(function.append_basic_block())
             inner.store(rare(Lanes(inner, inner.load(function.args[0]))).value, function.args[0])
             inner.ret_void()
-        room, result = Variable(x), Variable(usual)
+        room = Variable(x)
+        result = Variable(usual)
         result.set(usual)
         lanes = builder.bitcast(self.value, ir.IntType(kind.count))
         with builder.if_then(builder.icmp_unsigned("!=", lanes, lanes.type(0)), likely=False):
@@ -124,7 +136,8 @@ class Lanes:
         """
         if len(parts) == 1:
             return parts[0]
-        left, right = Lanes.joined(parts[: len(parts) // 2]), Lanes.joined(parts[len(parts) // 2 :])
+        left = Lanes.joined(parts[: len(parts) // 2])
+        right = Lanes.joined(parts[len(parts) // 2 :])
         return left.shuffled(right, range(2 * left.value.type.count))
 
     def parts(self) -> list["Lanes"]:
@@ -133,9 +146,11 @@ class Lanes:
 
     def total(self) -> Any:
         """Return the sum of the lanes, as one float64, in a fixed order."""
-        builder, word = self.builder, ir.IntType(32)
+        builder = self.builder
+        word = ir.IntType(32)
         part = builder.fpext(self.value, ir.VectorType(ir.DoubleType(), self.value.type.count))
-        while (half := part.type.count // 2) > 0:
+        while part.type.count > 1:
+            half = part.type.count // 2
             picks = (ir.VectorType(word, half)(list(range(at, at + half))) for at in (0, half))
             part = builder.fadd(*(builder.shuffle_vector(part, part, pick) for pick in picks))
         return builder.extract_element(part, word(0))
@@ -166,7 +181,8 @@ class Function:
         self.vector = ir.VectorType(self.real, lanes)
         kind = ir.FunctionType(ir.VoidType(), [WORD] * arguments)
         function = ir.Function(self.module, kind, symbol)
-        entry, body = function.append_basic_block(), function.append_basic_block()
+        entry = function.append_basic_block()
+        body = function.append_basic_block()
         ir.IRBuilder(entry).branch(body)
         self.builder = ir.IRBuilder(body)
         self.arguments: Sequence[Any] = function.args
@@ -209,7 +225,8 @@ class Function:
 
     def splat(self, base: Any, index: int) -> Lanes:
         """Load one number of an array, in every lane."""
-        builder, word = self.builder, ir.IntType(32)
+        builder = self.builder
+        word = ir.IntType(32)
         number = builder.load(self.at(base, self.real, index))
         first = builder.insert_element(self.zero.value, number, word(0))
         picks = ir.VectorType(word, self.vector.count)(None)
@@ -217,7 +234,8 @@ class Function:
 
     def lane_is(self, lane: Any) -> Lanes:
         """Return the mask of one lane, which is empty if there is no such lane."""
-        builder, kind = self.builder, ir.VectorType(ir.IntType(32), self.vector.count)
+        builder = self.builder
+        kind = ir.VectorType(ir.IntType(32), self.vector.count)
         first = builder.insert_element(kind(None), builder.trunc(lane, kind.element), WORD(0))
         spread = builder.shuffle_vector(first, first, kind(None))
         return self.zero.new(builder.icmp_signed("==", spread, kind(list(range(kind.count)))))
@@ -233,8 +251,11 @@ class Function:
     def loop(self, first: Any, last: Any, stride: int = 1) -> Iterator[Any]:
         """Write `for index in range(first, last, stride)`. It is not unrolled: its body is long."""
         builder = self.builder
-        first, last, before = self.index(first), self.index(last), builder.block
-        body, after = builder.append_basic_block(), builder.append_basic_block()
+        first = self.index(first)
+        last = self.index(last)
+        before = builder.block
+        body = builder.append_basic_block()
+        after = builder.append_basic_block()
         builder.cbranch(builder.icmp_signed("<", first, last), body, after)
         builder.position_at_end(body)
         index = builder.phi(WORD)

@@ -26,6 +26,8 @@ def define(function: Any, result: Callable[..., Any], emit: Any, *patterns: Any)
     """Teach Numba a function. `result` maps argument types to its type, or None to decline."""
 
     class Template(AbstractTemplate):  # type: ignore[misc]
+        """Tells Numba the type of the primitive's result."""
+
         def generic(self, arguments: Any, keywords: Any) -> Any:
             arguments = [types.unliteral(argument) for argument in arguments]
             kind = result(*arguments)

@@ -49,7 +49,8 @@ def enabled() -> Iterator[None]:
     Kernels cannot be interpreted, so NUMBA_DISABLE_JIT does not reach them.
     """
     with global_compiler_lock:
-        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+        disabled = numba.config.DISABLE_JIT
+        numba.config.DISABLE_JIT = False
         try:
             yield
         finally:
@@ -60,8 +61,11 @@ def enabled() -> Iterator[None]:
 def _lowered(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.forceinline = True
-    flags.error_model, flags.nrt, flags.no_rewrites = "numpy", False, True
-    typing, target = cpu_target.typing_context, cpu_target.target_context
+    flags.error_model = "numpy"
+    flags.nrt = False
+    flags.no_rewrites = True
+    typing = cpu_target.typing_context
+    target = cpu_target.target_context
     library = _Assembly(target.codegen(), function.__name__)
     return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
@@ -84,7 +88,8 @@ def _arguments(function: Callable[..., None], precision: str) -> tuple[Any, ...]
 def assembly(function: Callable[..., None], precision: str, symbol: str) -> list[str]:
     """Return the modules of a kernel. The first defines `symbol` for C; callers precede callees."""
     arguments = _arguments(function, precision)
-    lowered, context = _lowered(function, arguments), cpu_target.target_context
+    lowered = _lowered(function, arguments)
+    context = cpu_target.target_context
     module = context.create_module(symbol)
     kind = ir.FunctionType(ir.VoidType(), [context.get_value_type(one) for one in arguments])
     entry = ir.Function(module, kind, symbol)

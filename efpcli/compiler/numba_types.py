@@ -19,18 +19,24 @@ from efpcli.compiler.signature import LANES, Element, layout
 
 
 class VectorType(types.Type):  # type: ignore[misc]
+    """A pack of numbers, as Numba types it."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"vector_{dtype}")
 
 
 class PointerType(types.Type):  # type: ignore[misc]
+    """A raw pointer to numbers or to packs."""
+
     def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(f"pointer_{element}")
 
 
 class StructType(types.Type):  # type: ignore[misc]
+    """A pointer to one of our structs."""
+
     def __init__(self, struct: type, precision: str) -> None:
         self.struct = struct
         self.precision = precision
@@ -53,6 +59,8 @@ def numba_type(kind: Any, precision: str) -> Any:
 
 def _represent(numba_class: type, machine_type: Any) -> None:
     class Model(models.PrimitiveModel):  # type: ignore[misc]
+        """Tells Numba how LLVM holds the type."""
+
         def __init__(self, manager: Any, kind: Any) -> None:
             super().__init__(manager, kind, machine_type(manager, kind))
 

@@ -113,6 +113,8 @@ class Places(NamedTuple):
 
 @dataclass
 class Dataset:
+    """The training and the validation rows, with how they were made."""
+
     train: Data
     validation: Data
     encoding: Encoding

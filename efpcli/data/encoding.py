@@ -73,6 +73,8 @@ class Column:
 
 @dataclass
 class Encoding:
+    """The columns of a table, as the inputs and the targets of a model."""
+
     task: str
     """`regression`, `classification`, `density` where there is no target, or `raw` where the
     user's own loss gives the outputs their meaning."""
@@ -175,7 +177,8 @@ class Encoding:
                 rule = "the training mean" if column.levels is None else "no category"
                 text = f"{name}: {counted(counts[column.name], 'missing value')} read as {rule}"
                 yield note("missing_values", text)
-            if column.levels is not None and (unseen := int((one < 0).sum())):
+            unseen = int((one < 0).sum())
+            if column.levels is not None and unseen:
                 text = f"{name}: {counted(unseen, 'label')} unseen in training read as no category"
                 yield note("unseen_labels", text)
 

@@ -30,7 +30,7 @@ def _from_arrays(settings: ArraysData, needs: Needs) -> Dataset:
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         reason = f"must be an NPZ file with arrays x and y ({error})"
         raise SettingError("problem.data.path", reason) from None
-    targets = [name + " (target)" * (fold(name) in map(fold, x.names)) for name in y.names]
+    targets = [f"{name} (target)" if fold(name) in map(fold, x.names) else name for name in y.names]
     table = Frame(x.names + targets, x.columns + y.columns, True).table(
         "the arrays", settings.target or ()
     )

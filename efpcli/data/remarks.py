@@ -25,7 +25,8 @@ def near_twins(encoding: Encoding) -> Iterator[Notice]:
         seen: dict[str, str] = {}
         for label in column.levels or []:
             loose = unicodedata.normalize("NFKC", label).casefold().strip(".")
-            if (twin := seen.setdefault(loose, label)) != label:
+            twin = seen.setdefault(loose, label)
+            if twin != label:
                 text = f"'{column.name}': '{twin}' and '{label}' are different labels"
                 yield note("similar_labels", text)
 
@@ -38,13 +39,15 @@ def suspects(column: Column, values: Array) -> Iterator[Notice]:
     if column.levels is not None or len(values) < 10 or np.isnan(values).all():
         return
     for extreme in (np.nanmin(values), np.nanmax(values)):
-        count = int(np.count_nonzero(same := values == extreme))
+        same = values == extreme
+        count = int(np.count_nonzero(same))
         low, high = (
             pick.reduce(values, where=~same, initial=start)
             for pick, start in ((np.fmin, np.inf), (np.fmax, -np.inf))
         )
         nines = re.fullmatch(r"-?9{2,}8?(\.9+)?", f"{extreme:.10g}")
-        factor = (1 if count > 1 else 3) if nines else 5 if count > 1 else 100
+        once, repeated = (3, 1) if nines else (100, 5)
+        factor = repeated if count > 1 else once
         far = low < high and max(low - extreme, extreme - high) > factor * (high - low)
         if far and len(np.unique(values[:1000])) > 3:
             yield note(
@@ -89,7 +92,8 @@ def shortened(notes: list[Notice]) -> list[Notice]:
     for one in kept:
         if len(one["text"]) > _LONGEST_NOTE:
             one["text"] = f"{one['text'][: _LONGEST_NOTE - 1]}…"
-    if more := len(notes) - len(kept):
+    more = len(notes) - len(kept)
+    if more:
         kept.append(note("more_notes", f"… and {counted(more, 'more note')} of these kinds"))
     return kept
 

@@ -12,7 +12,8 @@ def telling_rows(table: Array, most: int = 160) -> Array:
     """Return the indices of all rows, or of a sample. Extremes and rare values come first."""
     rng = np.random.default_rng(0)
     some = np.sort(rng.choice(len(table), min(len(table), _MOST_SEARCHED), replace=False))
-    extremes, rare = [], list[tuple[int, int]]()
+    extremes = []
+    rare = list[tuple[int, int]]()
     for column in table.T[rng.permutation(table.shape[1])[:_MOST_COLUMNS]]:
         extremes += [column.argmin(), column.argmax(), np.abs(column).argmin()]
         _, first, counts = np.unique(column[some], return_index=True, return_counts=True)

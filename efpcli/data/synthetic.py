@@ -51,8 +51,11 @@ def sine(settings: SineData, task: str) -> Dataset:
 def teacher(settings: TeacherData, task: str) -> Dataset:
     """Generate a random two-layer network on z ~ N(0, I / inputs), plus Gaussian noise."""
     rng = np.random.default_rng(settings.seed)
-    inputs, neurons, rows = settings.inputs, settings.neurons, settings.train + settings.validation
-    weights, biases = 2 * rng.normal(size=(inputs, neurons)), rng.normal(size=neurons) / 2
+    inputs = settings.inputs
+    neurons = settings.neurons
+    rows = settings.train + settings.validation
+    weights = 2 * rng.normal(size=(inputs, neurons))
+    biases = rng.normal(size=neurons) / 2
     amplitudes = rng.choice([-1, 1], (neurons, settings.outputs)) / math.sqrt(neurons)
     activation = look_up(ACTIVATIONS, settings.activation).on_arrays
 
@@ -70,7 +73,8 @@ def circles(settings: CirclesData, task: str) -> Dataset:
     """
     rng = np.random.default_rng(settings.seed)
     rows = settings.train + settings.validation
-    y, angle = np.arange(rows)[:, None] % 2.0, rng.uniform(0, 2 * math.pi, (rows, 1))
+    y = np.arange(rows)[:, None] % 2.0
+    angle = rng.uniform(0, 2 * math.pi, (rows, 1))
     z = (2 - y) * np.hstack([np.cos(angle), np.sin(angle)])
     z += settings.noise * rng.normal(size=z.shape)
     return Dataset(*_split(settings, z, y), _encoding(task, 2, 1))
@@ -81,8 +85,11 @@ def clusters(settings: ClustersData, task: str) -> Dataset:
     circle.
     """
     rng = np.random.default_rng(settings.seed)
-    inputs, count, noise = settings.inputs, settings.clusters, settings.noise
-    centres, angles = np.zeros((count, inputs)), 2 * math.pi * np.arange(count) / count
+    inputs = settings.inputs
+    count = settings.clusters
+    noise = settings.noise
+    centres = np.zeros((count, inputs))
+    angles = 2 * math.pi * np.arange(count) / count
     if inputs == 1:
         centres[:, 0] = np.linspace(-1.5, 1.5, count)
     else:

@@ -53,11 +53,13 @@ def _weights(cells: ColumnReader, settings: CsvData, fills: bool) -> Array:
     table = cells.table
     if not settings.weight:
         return np.ones(len(table))
-    weights = cells.numbers(index := _positions(table, settings, "weight")[0])
+    index = _positions(table, settings, "weight")[0]
+    weights = cells.numbers(index)
     if not fills and np.isnan(weights).any():  # a row of nothing but gaps needs no weight
         gaps = [cells.labels(column)[1] < 0 for column in range(len(table.names))]
         weights[np.all(gaps, axis=0)] = 0
-    if (bad := ~((weights >= 0) & (weights < np.inf))).any():
+    bad = ~((weights >= 0) & (weights < np.inf))
+    if bad.any():
         row = int(bad.argmax())
         sign = "negative" if weights[row] < 0 else "infinite"
         fault = "is missing" if np.isnan(weights[row]) else f"{weights[row]:g} is {sign}"
@@ -68,7 +70,8 @@ def _weights(cells: ColumnReader, settings: CsvData, fills: bool) -> Array:
 
 
 def _target(cells: ColumnReader, index: int, task: str) -> Column:
-    name, kind = cells.table.names[index], cells.kind(index)
+    name = cells.table.names[index]
+    kind = cells.kind(index)
     if task == "regression":
         if kind != "number":
             reason = f"column '{name}' holds no numbers; for classes, use the loss cross_entropy"
@@ -88,7 +91,8 @@ def _originals(table: Table, index: int, codes: Array) -> list[Any] | None:
     kind = table.types.get(table.names[index], "").removeprefix("category of ")
     if not kind:
         return None
-    texts, (found, rows) = list(texts_of(table.columns[index])), np.unique(codes, return_index=True)
+    texts = list(texts_of(table.columns[index]))
+    found, rows = np.unique(codes, return_index=True)
     read: dict[str, Callable[[str], Any]] = {
         "bool": lambda text: text == "True",
         "int": lambda text: int(text.removesuffix(".0")) if "e" not in text else int(float(text)),
@@ -104,13 +108,15 @@ def _refuse_stray_word(cells: ColumnReader, index: int, levels: list[str], codes
     Among numbered classes, a word that occurs once is a slip, not a class.
     """
     for place, label in enumerate(levels):
-        if label[0].isalpha() and len(rows := np.flatnonzero(codes == place)) == 1:
+        rows = np.flatnonzero(codes == place)
+        if label[0].isalpha() and len(rows) == 1:
             raise cells.table.error(int(rows[0]), index, f"'{label}' is not a number like the rest")
 
 
 def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -> Column | str:
     """Return the column, or why it is left out. One that the user chose is never left out."""
-    name, kind = cells.table.names[index], cells.kind(index)
+    name = cells.table.names[index]
+    kind = cells.kind(index)
     if not chosen and not categorical:
         if kind in ("empty", "date"):
             return "empty" if kind == "empty" else "dates"
@@ -144,14 +150,16 @@ def _hold_out(rows: Array, settings: CsvData, classes: Array | None) -> tuple[Ar
     # Each class has a row on each side, if it has two.
     members = [order[classes[order] == code] for code in np.unique(classes[rows])]
     taken = [one[: min(max(1, round(fraction * len(one))), len(one) - 1)] for one in members]
-    return np.setdiff1d(rows, validation := np.sort(np.concatenate(taken))), validation
+    validation = np.sort(np.concatenate(taken))
+    return np.setdiff1d(rows, validation), validation
 
 
 def _varies(values: Array, rules: int) -> bool:
     """Whether the values vary by more than rounding, in the precision that the values seem to have
     had.
     """
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     if rules == 1 or low == high or (low.is_integer() and high.is_integer()):
         return low < high
     single = abs(high) < 1e30 and float(np.float32(low)) == low and float(np.float32(high)) == high
@@ -168,7 +176,8 @@ def _fit(column: Column, values: Array, weights: Array, settings: CsvData) -> bo
         column.filler = float(np.average(present, weights=weights))
         if settings.standardize:
             spread = math.sqrt(np.average((present - column.filler) ** 2, weights=weights))
-            column.centre, column.scale = column.filler, (varies and spread) or 1.0
+            column.centre = column.filler
+            column.scale = (varies and spread) or 1.0
     return varies or bool(np.isinf(values).any())
 
 
@@ -232,7 +241,8 @@ def _second_file(
     notes += table.notices
     features = [column.read(cells) for column in encoding.features]
     targets = _read_targets(cells, encoding)
-    if encoding.classes and (unknown := targets[0] < 0).any():
+    if encoding.classes and (targets[0] < 0).any():
+        unknown = targets[0] < 0
         index = table.find(encoding.targets[0].name)
         raise table.error(int(unknown.argmax()), index, "the training file lacks this class")
     weights = _weights(cells, settings, encoding.fills)
@@ -246,7 +256,8 @@ def _roles(
 ) -> tuple[str, list[int], list[int]]:
     """Return the task, the target columns, and the feature columns if the spec names them."""
     table = cells.table
-    targets, chosen = _positions(table, settings, "target"), _positions(table, settings, "features")
+    targets = _positions(table, settings, "target")
+    chosen = _positions(table, settings, "features")
     if set(targets) & set(chosen):
         raise SettingError("problem.data.features", "the target cannot be a feature too")
     if set(_positions(table, settings, "weight")) & {*targets, *chosen}:

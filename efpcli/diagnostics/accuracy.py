@@ -26,7 +26,8 @@ def step_bias(field: Field, points: Array, step: float) -> float:
     counts too. The field must follow the points.
     """
     points = points[:_MOST_POINTS].astype(float)
-    (count, dimension), rng = points.shape, np.random.default_rng(0)
+    count, dimension = points.shape
+    rng = np.random.default_rng(0)
     length = np.sqrt(2 * field.target.temperature * step)
     length = max(length, 300 * float(np.finfo(field.precision).eps * np.abs(points).mean()))
     noise = length * rng.standard_normal(points.shape)
@@ -40,7 +41,8 @@ def step_bias(field: Field, points: Array, step: float) -> float:
     else:
         hessian = np.linalg.solve(noise.T @ noise, noise.T @ change)
         bends = np.linalg.eigvalsh(hessian + hessian.T) / 2
-    bend, narrowest = max(float(bends.max()), 1e-300), points.var(axis=0).min()
+    bend = max(float(bends.max()), 1e-300)
+    narrowest = points.var(axis=0).min()
     bias = step * bend / 2
     if field.problem.feature and bias < _MILD and narrowest:
         # A fit's particles lie in thin sheets, whose thickness is a small part of any variance.
@@ -54,7 +56,8 @@ def largest_jump(field: Field, points: Array) -> float:
     Along a segment the gradient must add up to the change in W. The half in which it fails most is
     kept, again and again. Only a jump keeps its error. The field must follow the points.
     """
-    domain, precision = field.problem.domain, field.precision
+    domain = field.problem.domain
+    precision = field.precision
     first = points[:_SEGMENTS].astype(float)
     last = np.roll(points, 1, axis=0)[:_SEGMENTS].astype(float)
 
@@ -62,7 +65,8 @@ def largest_jump(field: Field, points: Array) -> float:
 
     def at(x: Array) -> Array:
         """Return a row for each point: W, the point itself, and the gradient."""
-        cloud = Cloud.of(x := domain.confined(x), precision)
+        x = domain.confined(x)
+        cloud = Cloud.of(x, precision)
         energy, slope = (from_packs(one, len(x)) for one in field.potential(cloud))
         return np.hstack([np.where(np.isnan(energy), np.inf, energy), x, np.nan_to_num(slope)])
 
@@ -72,11 +76,13 @@ def largest_jump(field: Field, points: Array) -> float:
 
     with np.errstate(all="ignore"):
         # Neither end is a particle, at which a singular pair would be infinite.
-        a, b = at(0.99 * first + 0.01 * last), at(0.01 * first + 0.99 * last)
+        a = at(0.99 * first + 0.01 * last)
+        b = at(0.01 * first + 0.99 * last)
         for turn in range(_HALVINGS):
             middle = at((a + b)[:, place] / 2)
             left = (error(a, middle) > error(middle, b))[:, None]
-            a, b = np.where(left, a, middle), np.where(left, middle, b)
+            a = np.where(left, a, middle)
+            b = np.where(left, middle, b)
             if turn == _HALVINGS - 4:
                 earlier = error(a, b)
         errors = error(a, b)

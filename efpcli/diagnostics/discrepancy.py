@@ -25,13 +25,16 @@ MOST_COORDINATES = 1000
 
 def _stein_kernel(graph: Graph, one: Any, other: Any) -> Any:
     """Return Stein's kernel of two particles. Each is a point with its score behind it."""
-    (x, s), (y, t) = np.split(one, 2), np.split(other, 2)
+    x, s = np.split(one, 2)
+    y, t = np.split(other, 2)
     square = np.sum((x - y) ** 2)
     k = (1 + square) ** -0.5
     return k * np.sum(s * t) + k**3 * (np.sum((s - t) * (x - y)) + len(x) - 3 * square * k**2)
 
 
 class Discrepancy:
+    """The kernel gradient discrepancy, as a function of a cloud."""
+
     def __init__(self, problem: Problem, precision: str, team: ThreadTeam) -> None:
         self.field = Field(problem, precision, team)
         self.team = team
@@ -48,7 +51,8 @@ class Discrepancy:
                 raise SettingError("record.kgd", reason)
 
     def __call__(self, cloud: Cloud) -> float:
-        field, weights = self.field, cloud.masses()
+        field = self.field
+        weights = cloud.masses()
         field.follow(cloud)
         rows = np.hstack([cloud.points(), -field.slopes(cloud) / field.target.temperature])
         sums = FeatureMean(self.kernel, rows, "float64", self.team)(

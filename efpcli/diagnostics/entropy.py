@@ -31,6 +31,8 @@ NEIGHBOURS = "nearest_neighbour"
 
 
 class Entropy(NamedTuple):
+    """An estimate or a lower bound of H(m|g), with the name of its method."""
+
     value: float
     method: str
     standard_error: float | None = None
@@ -97,9 +99,12 @@ def neighbour_bias(points: Array, weights: Array, domain: Domain) -> tuple[float
     The bias falls as a power of the particles. So its change from sixteenths of the cloud to
     quarters is carried on to the whole. `benchmarks/trust.py` tests the intervals that result.
     """
-    points, weights = points[weights > 0], weights[weights > 0]
+    points = points[weights > 0]
+    weights = weights[weights > 0]
     points = points.astype(float) if np.ptp(weights) else _unrounded(points)
-    rng, count, dimension = np.random.default_rng(0), len(points), domain.freedom
+    rng = np.random.default_rng(0)
+    count = len(points)
+    dimension = domain.freedom
     some = min(count, _BIAS_PARTICLES)
 
     def of_parts(parts: int) -> float:
@@ -110,7 +115,8 @@ def neighbour_bias(points: Array, weights: Array, domain: Domain) -> tuple[float
     power = min(1.0, 1.5 / dimension)
     # What smooth tails add, and what edges take away, at a thousand particles.
     shrunk = (1000 / count) ** (2 * power / 3)
-    below, above = (0.016 * dimension - 0.013) * shrunk, (0.0015 * dimension**2 + 0.002) * shrunk
+    below = (0.016 * dimension - 0.013) * shrunk
+    above = (0.0015 * dimension**2 + 0.002) * shrunk
     if some < 16 * _FEWEST_FOR_NEIGHBOURS:
         return below, 5 * above
     change = np.nan_to_num(of_parts(16) - of_parts(4))
@@ -153,7 +159,8 @@ def _compact_ceiling(points: Array, weights: Array, domain: Domain) -> float:
 
     h is at most the sum of the marginals' entropies.
     """
-    if not (marginals := domain.marginals()):
+    marginals = domain.marginals()
+    if not marginals:
         return domain.log_volume - domain.least_divergence(points.astype(float), weights)
     # Along one coordinate neighbours are far closer than in all, so rounding matters sooner.
     parts = (
@@ -168,7 +175,8 @@ def _unrounded(points: Array) -> Array:
 
     In a narrow cloud far from 0, neighbours would otherwise lie a whole spacing apart, or coincide.
     """
-    wide, spacing = points.astype(float), np.spacing(np.abs(points)).astype(float)
+    wide = points.astype(float)
+    spacing = np.spacing(np.abs(points)).astype(float)
     spread = np.abs(wide - wide[0]).mean(axis=0)
     apart = spread / len(points) ** (1 / points.shape[1])
     if not (spread.all() and np.any(spacing.mean(axis=0) > 1e-3 * apart)):
@@ -181,12 +189,15 @@ def estimate_entropy(points: Array, problem: Problem, weights: Array | None = No
 
     NaN for a point mass.
     """
-    domain, count = problem.domain, len(points)
+    domain = problem.domain
+    count = len(points)
     if weights is not None and np.ptp(weights):
-        points, weights = points[weights > 0], weights[weights > 0]
+        points = points[weights > 0]
+        weights = weights[weights > 0]
         energy = float(weights @ problem.reference.potential(points))
     else:
-        weights, energy = None, float(problem.reference.potential(points).mean())
+        weights = None
+        energy = float(problem.reference.potential(points).mean())
     some = points[:NEIGHBOUR_PARTICLES]
     some = some if weights is None else some.astype(float)
     masses = np.full(len(some), 1 / len(some)) if weights is None else weights[: len(some)]

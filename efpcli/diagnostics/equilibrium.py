@@ -25,11 +25,13 @@ def virial(field: Field, cloud: Cloud) -> float:
     Each half of the sample is measured from the centre of the other, so there is no bias. The field
     must follow the cloud.
     """
-    some, domain = _sample(field, cloud), field.problem.domain
+    some = _sample(field, cloud)
+    domain = field.problem.domain
     if some.count < 4:
         return math.nan
     with np.errstate(all="ignore"):
-        x, forces = some.points().astype(float), field.slopes(some) / field.target.temperature
+        x = some.points().astype(float)
+        forces = field.slopes(some) / field.target.temperature
         halves: list[Array] = [
             domain.imbalance(x[half::2], x[1 - half :: 2], forces[half::2]) for half in (0, 1)
         ]

@@ -96,7 +96,7 @@ def rounding(field: Field, points: Array) -> float:
 
 
 def holds_energies(field: Field, points: Array) -> bool:
-    """Whether the field's precision holds W finely enough for Metropolis tests among these points."""
+    """Whether the field's precision holds W finely enough for Metropolis tests here."""
     field.follow(Cloud.of(points, field.precision))
     is_fine = not rounding(field, points) > _ROUNDING
     return is_fine and keeps_digits(field.problem, points, field.precision)

@@ -38,6 +38,8 @@ _USUAL_SHIFT = 0.02
 
 
 class Curvature(NamedTuple):
+    """How stiff the mean field is, as κ, and how stiff W is for one particle."""
+
     kappa: float
     own: float
     """How W bends along a typical particle's stiffest direction, with the measure held still."""
@@ -90,8 +92,10 @@ def _linear_range(
     # A wide reference says nothing of how fine the features are. Rounding sets a floor.
     floor = max(3000 * float(np.finfo(precision).eps) * _size(points), 1e-12)
     ladder = {shift: bend(shift)}
-    while (narrow := min(ladder) / 8) > floor:
-        coarser, ladder[narrow] = ladder[min(ladder)], bend(narrow)
+    while min(ladder) / 8 > floor:
+        narrow = min(ladder) / 8
+        coarser = ladder[min(ladder)]
+        ladder[narrow] = bend(narrow)
         if narrow <= _USUAL_SHIFT / 8 and not ladder[narrow] > 4 * coarser > 0:
             break
     # Kinks also bend more as the shift shrinks, but by less.
@@ -103,7 +107,8 @@ def curvature(field: Field, points: Array) -> Curvature:
     """Measure the curvatures by power iteration on finite differences of the gradient, so it serves
     any functional.
     """
-    rng, points = np.random.default_rng(0), points[:PROBE_PARTICLES]
+    rng = np.random.default_rng(0)
+    points = points[:PROBE_PARTICLES]
 
     def slopes(at: Array, following: Array) -> Array:
         field.follow(Cloud.of(following, field.precision))
@@ -130,7 +135,8 @@ def curvature(field: Field, points: Array) -> Curvature:
     own = float(np.median(np.linalg.norm(alone, axis=1))) / (2 * shift)
     if problem.domain.compact:
         # Even where W is flat, a step's noise must stay short beside the domain.
-        temperature, force = field.target.temperature, _size(slopes(points, points))
+        temperature = field.target.temperature
+        force = _size(slopes(points, points))
         own += (
             problem.domain.curvature(force, temperature)
             + 10 * temperature / problem.domain.length**2
@@ -152,7 +158,8 @@ def pilot(
 
     κ grows as the weights do, so the start alone would not tell it.
     """
-    problem, cloud = field.problem, Cloud.of(points, field.precision)
+    problem = field.problem
+    cloud = Cloud.of(points, field.precision)
     sampler = Ula(InnerSpec(), field, cloud, new_streams(rng, cloud.count))
     cost = cloud.count * work(problem, problem.rows, cloud.count) * (problem.dimension + 8)
     most = min(250, max(10, int(3e9 / cost / _STAGES)))
@@ -179,10 +186,11 @@ def restoring(field: Field, points: Array, shape: Metric) -> float:
     """Return κ in the units of a metric, for the motions that the mean field pushes back.
 
     Only those can overshoot. The few particles that react most, such as close pairs, are held to
-    the size of the rest: a tested step copes with them by itself.
+    the size of the rest: an adjusted step copes with them by itself.
     """
     points = points[:PROBE_PARTICLES].astype(float)
-    cloud, domain = Cloud.of(points, field.precision), field.problem.domain
+    cloud = Cloud.of(points, field.precision)
+    domain = field.problem.domain
 
     def forces(moves: Array) -> Array:
         field.follow(Cloud.of(domain.confined(points + shape.lift(moves)), field.precision))
@@ -190,7 +198,9 @@ def restoring(field: Field, points: Array, shape: Metric) -> float:
 
     with np.errstate(all="ignore"):
         moves = 1 + np.random.default_rng(0).normal(size=points.shape)
-        still, shift, kappa = forces(0 * moves), 0.0, 0.0
+        still = forces(0 * moves)
+        shift = 0.0
+        kappa = 0.0
         for turn in range(2 * _TURNS):
             moves *= _SHIFT / max(_size(moves), 1e-100)
             answer = np.nan_to_num(forces(moves) - still, posinf=0, neginf=0)

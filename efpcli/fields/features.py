@@ -36,13 +36,17 @@ def _tabulate(job: _Table, block: int, worker: int) -> None:
 
     A feature is the energy of a residual that is 1 in one place.
     """
-    space, rows = job.space, job.space.rows
-    start, count = block * PACKS * rows.dimension, space.window[1]
-    energy, scratch = job.energy + block * PACKS, space.scratch + worker * space.scratch_size
+    space = job.space
+    rows = job.space.rows
+    start = block * PACKS * rows.dimension
+    count = space.window[1]
+    energy = job.energy + block * PACKS
+    scratch = space.scratch + worker * space.scratch_size
     for k in range(count):
         for output in range(rows.outputs):
             unit = job.identity + (output - k) * rows.outputs
-            x, slope = job.x + start, job.slope + start
+            x = job.x + start
+            slope = job.slope + start
             task = x, k, k + 1, scratch, space.kept, 0, unit, slope, energy
             call(job.gradient, rows, on_stack(task))
             for pack in range(PACKS):

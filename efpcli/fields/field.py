@@ -36,7 +36,8 @@ class _Probe(Struct):
 @Kernel
 def probe(job: _Probe, block: int, worker: int) -> None:
     start = block * PACKS * job.target.space.rows.dimension
-    x, slope = job.x + start, job.slope + start
+    x = job.x + start
+    slope = job.slope + start
     potential(job.target, x, block, 0, worker, slope, job.energy + block * PACKS)
 
 
@@ -68,7 +69,7 @@ class Field:
         return field
 
     def _gather_terms(self) -> None:
-        """Make the kernels of the terms beside the moment term. Python's share one, which is last."""
+        """Make the kernels of the other terms than the moment term. Python's all share one."""
         problem = self.problem
         terms = [(term, OF_F) for term in problem.terms if term is not problem.moment]
         if problem.reference_term:
@@ -228,7 +229,7 @@ class Field:
         return from_packs(energy, cloud.count)[:, 0].astype(float)
 
     def tilt(self, cloud: Cloud) -> Array:
-        """Return the linear terms over λ, which can count as a part of U. No term may be coupled."""
+        """Return the linear terms over λ, which count as a part of U. No term may be coupled."""
         if not any(term.is_linear for term in self.problem.terms):
             return np.zeros(cloud.count)
         return self.energies(cloud, gradient=0, term_weight=1 / self.problem.temperature)

@@ -35,7 +35,8 @@ def add_answer(
     term: Answers, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
     slope: Packs, energy: Packs,
 ) -> None:  # fmt: skip
-    turn, size = term.turns[block], PACKS * term.dimension
+    turn = term.turns[block]
+    size = PACKS * term.dimension
     term.turns[block] += 1
     if turn == term.known:
         copy(term.asked + block * size, x, size)
@@ -80,13 +81,16 @@ class InterpretedTerms:
         A sampler that makes proposals asks about points that only it knows. So it is run again
         from the arrays that it has `changed`, with one more answer each time, until it has all.
         """
-        answers, before = self.answers, [array.copy() for array in changed]
+        answers = self.answers
+        before = [array.copy() for array in changed]
         if answers.packs != len(cloud.packs):
-            answers.packs, answers.turns = len(cloud.packs), np.zeros(cloud.blocks, np.int64)
+            answers.packs = len(cloud.packs)
+            answers.turns = np.zeros(cloud.blocks, np.int64)
             answers.asked = cloud.zeros(cloud.dimension)
         found = [self._answer(target, cloud.points(), values)] if begins_at_cloud else []
         while True:
-            answers.turns[:], answers.known = 0, len(found)
+            answers.turns[:] = 0
+            answers.known = len(found)
             if found:
                 answers.slopes, answers.energies = map(_joined, zip(*found, strict=True))
             work()

@@ -27,9 +27,12 @@ class Response(Struct):
 @Kernel
 def respond(job: Response, task: int, worker: int) -> None:
     """Aim the target at r = ∂ℓ/∂f, on the rows of the window."""
-    window, outputs = job.target.space.window, job.target.space.rows.outputs
-    start, rows = window[0] * outputs, window[1] - window[0]
-    r, residual = job.r + start, job.target.residual + start
+    window = job.target.space.window
+    outputs = job.target.space.rows.outputs
+    start = window[0] * outputs
+    rows = window[1] - window[0]
+    r = job.r + start
+    residual = job.target.residual + start
     if job.derivative:
         call(
             job.derivative,
@@ -49,6 +52,8 @@ def respond(job: Response, task: int, worker: int) -> None:
 
 @dataclass
 class Window(Struct):
+    """The job of `choose_rows`."""
+
     window: Ints
     rows: int
     widest: int

@@ -17,7 +17,7 @@ _SHIFT = 1e-7
 
 
 class Restriction:
-    """F on n fixed points, but for its linear terms, which the caller adds to the points' weights."""
+    """F on n fixed points, but for its linear terms, which are the caller's to add."""
 
     def __init__(
         self,

@@ -69,14 +69,14 @@ def potential(
 
     Blocks take the batches in different turns.
     """
-    space, dimension = target.space, target.space.rows.dimension
-    first, last = space.window[0], space.window[1]
+    space = target.space
+    dimension = target.space.rows.dimension
+    first = space.window[0]
+    last = space.window[1]
     if last - first > target.batch:
         first, last = part(first, last, target.batch, step + block)
-    scratch, kept = (
-        space.scratch + worker * space.scratch_size,
-        space.kept + block * space.kept_size,
-    )
+    scratch = space.scratch + worker * space.scratch_size
+    kept = space.kept + block * space.kept_size
     task = x, first, last, scratch, kept, space.kept_size, target.residual, slope, energy
     if target.gradient:
         call(target.gradient, space.rows, on_stack(task))

@@ -21,17 +21,20 @@ _MOST_FRAMES, _SECONDS = 60, 5.0
 
 
 def write_animation(directory: Path, file: BinaryIO) -> None:
-    view, frames = FitData.load(directory), read_frames(directory, _MOST_FRAMES)
+    view = FitData.load(directory)
+    frames = read_frames(directory, _MOST_FRAMES)
     metrics = read_columns(directory / names.METRICS)
     painter = MeasurePainter(view, saved_spec(directory).problem.domain, frames)
     figure = style.blank(2)
     figure.set_dpi(80)
-    canvas, images = FigureCanvasAgg(figure), list[Image.Image]()
+    canvas = FigureCanvasAgg(figure)
+    images = list[Image.Image]()
     # The last frame is laid out first, and gives the others its places and limits.
     fixed: list[Any] = []
     for frame in frames[::-1]:
         figure.clear()
-        left, right = painter.add_axes(figure, (1, 2, 1)), figure.add_subplot(1, 2, 2)
+        left = painter.add_axes(figure, (1, 2, 1))
+        right = figure.add_subplot(1, 2, 2)
         painter.paint(left, frame, colour_bar=False)
         if view.kind == "cloud":
             paint_loss(right, metrics)

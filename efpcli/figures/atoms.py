@@ -28,7 +28,8 @@ def _on_line(grid: Array, slope: Array, x: Array, masses: Array, name: str) -> F
     above.vlines(x, 0, masses, color=style.RED)
     above.plot(x, masses, "o", color=style.RED, markersize=5 if len(x) < 50 else 1, clip_on=False)
     above.set(ylabel="weight", ylim=(0, None), title="The atoms")
-    order = np.argsort(at := np.r_[grid, x])
+    at = np.r_[grid, x]
+    order = np.argsort(at)
     below.plot(at[order], np.r_[slope, 0 * x][order], color=style.BLUE)
     below.plot(x, 0 * x, "o", color=style.RED, markersize=4 if len(x) < 50 else 1)
     _heights(below, slope)
@@ -72,16 +73,19 @@ def _by_distance(x: Array, probes: Array, slope: Array) -> Figure:
 
 def atom_figures(view: FitData, domain: DomainSpec, optimum: Arrays, x: Array) -> style.Figures:
     """Draw the atoms, whose coordinates in the user's units are x."""
-    masses, seen = optimum["masses"], optimum["support"]
+    masses = optimum["masses"]
+    seen = optimum["support"]
     is_flat = abs(optimum["slope"]).max() < optimum["unseen"]  # as where many measures are optimal
     slope = optimum["slope"] * (not is_flat)
     if "probes" in optimum:
         yield "atoms", _by_distance(seen, optimum["probes"], slope)
         yield "particles", measure_figure(view, domain, {"particles": x, "weights": masses}, None)
         return
-    grid, names = optimum["slope_axes"], view.coordinates
+    grid = optimum["slope_axes"]
+    names = view.coordinates
     if domain.kind == "sphere":
-        x, names = optimum["charted"], ["angle", names[-1]]
+        x = optimum["charted"]
+        names = ["angle", names[-1]]
     else:
         grid = x[0, :, None] + optimum["units"][:, None] * (grid - seen[0, :, None])
     if len(grid) == 1:

@@ -46,7 +46,8 @@ def _paint(axes: Axes, curves: dict[str, list[dict[str, Array]]], cost: str, key
         for label, (_, y) in drawn.items()
     }
     for index, (label, (x, y)) in enumerate(drawn.items()):
-        look, depth = style.series(index), -widths[label] / 10
+        look = style.series(index)
+        depth = -widths[label] / 10
         axes.plot(x, np.median(y, axis=0), label=label, zorder=2.3 + depth, **look)
         axes.fill_between(
             x,
@@ -63,7 +64,8 @@ def _paint(axes: Axes, curves: dict[str, list[dict[str, Array]]], cost: str, key
 
 
 def comparison_figures(study: Study) -> style.Figures:
-    curves, reports = {}, []
+    curves = {}
+    reports = []
     for label, group in study.groups().items():
         found = [(cell, report) for cell, report in group if report]
         finished = [pair for pair in found if pair[1]["status"] == "finished"]
@@ -71,8 +73,10 @@ def comparison_figures(study: Study) -> style.Figures:
             shown = style.plain(label) + ("" if finished else f" ({found[0][1]['status']})")
             curves[shown] = runs = list[dict[str, Array]]()
             for cell, report in finished or found:
-                runs.append(columns := read_columns(study.home(cell) / names.METRICS))
-                if best := optimum_of(report):
+                columns = read_columns(study.home(cell) / names.METRICS)
+                runs.append(columns)
+                best = optimum_of(report)
+                if best:
                     columns["gap"] = columns["free_energy"] - best["free_energy"]
                 reports.append(report)
     if not reports:

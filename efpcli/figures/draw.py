@@ -64,6 +64,7 @@ def draw(
             raise InputError(f"{path}: it exists; choose another --out, or pass --overwrite")
     with style.drawing():
         for path, write in writers.items():
-            write(content := io.BytesIO())  # drawing can take long, and a stop waits for a write
+            content = io.BytesIO()
+            write(content)  # drawing can take long, and a stop waits for a write
             write_bytes(path, content.getvalue())
     return list(writers)

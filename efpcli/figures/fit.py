@@ -43,7 +43,8 @@ def _curve(axes: Axes, view: FitData, fits: Predictions) -> None:
     _lines(axes, view, fits)
     # An early epoch can be far off, and would flatten all the rest.
     shown = np.concatenate([view.y[:, 0], fits.last[:, 0]])
-    if 0 < (span := np.ptp(shown)) < np.inf:
+    span = np.ptp(shown)
+    if 0 < span < np.inf:
         axes.set_ylim(shown.min() - 0.2 * span, shown.max() + 0.2 * span)
     axes.set_ylabel(plain(view.outputs[0]))
 
@@ -101,7 +102,8 @@ def _rows(view: FitData) -> str:
 def _scatter(axes: Axes, view: FitData, fits: Predictions) -> None:
     several = len(view.outputs) > 1
     for index, name in enumerate(view.outputs):
-        label, look = plain(name, 20) if several else None, style.points(index)
+        label = plain(name, 20) if several else None
+        look = style.points(index)
         axes.scatter(
             view.y[:, index],
             fits.last[:, index],

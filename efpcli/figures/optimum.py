@@ -34,19 +34,20 @@ def _flow(columns: Arrays) -> Figure:
     return figure
 
 
-def _cooling(optimum: Arrays, final: OptimumFinal) -> Figure:
+def _annealing(optimum: Arrays, final: OptimumFinal) -> Figure:
     figure, (left, right) = style.panels(2)
-    temperatures, losses = optimum["temperatures"], optimum["losses"]
+    temperatures = optimum["temperatures"]
+    losses = optimum["losses"]
     left.plot(temperatures, losses, linewidth=0.8, color=style.BLUE)
     style.log_if_positive(left, losses)
     left.set(
-        xscale="log", xlabel="temperature $\\lambda$", ylabel="loss $F(m)$", title="The cooling"
+        xscale="log", xlabel="temperature $\\lambda$", ylabel="loss $F(m)$", title="The annealing"
     )
     left.invert_xaxis()
     ends = {
-        "lower end": final["lower"],
+        "lower bound": final["lower"],
         "estimate": final["free_energy"],
-        "upper end": final["upper"],
+        "upper bound": final["upper"],
     }
     known = {name: value for name, value in ends.items() if value is not None}
     right.plot(list(known), list(known.values()), "o", color=style.RED)
@@ -75,18 +76,22 @@ def _phases(
     figure = style.blank(len(shown))
     for index, one in enumerate(shown):
         painter = MeasurePainter(view, domain, [], one)
-        painter.paint(axes := painter.add_axes(figure, (1, len(shown), index + 1)), None)
+        axes = painter.add_axes(figure, (1, len(shown), index + 1))
+        painter.paint(axes, None)
         axes.set_title(labels[index])
     return figure
 
 
 def optimum_figures(directory: Path, kind: str) -> style.Figures:
-    view, optimum = FitData.load(directory), read_arrays(directory / names.MEASURES[kind])
-    domain, on_grid = saved_spec(directory).problem.domain, "density" in optimum
+    view = FitData.load(directory)
+    optimum = read_arrays(directory / names.MEASURES[kind])
+    domain = saved_spec(directory).problem.domain
+    on_grid = "density" in optimum
     if view.kind != "cloud":
         yield "fit", fit_figure(view, Predictions({"optimum": optimum["prediction"]}))
     report = names.read_optimum(directory, kind)
-    if atoms := report.get("atoms"):
+    atoms = report.get("atoms")
+    if atoms:
         yield from atom_figures(view, domain, optimum, np.array(atoms)[:, 1:])
         return
     yield (
@@ -96,6 +101,6 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
     if "phase1_axes" in optimum:
         yield "phases", _phases(view, domain, optimum, report["phases"])
     if "losses" in optimum:
-        yield "cooling", _cooling(optimum, report["final"])
+        yield "cooling", _annealing(optimum, report["final"])
     if (directory / names.FLOW).exists():
         yield "flow", _flow(read_columns(directory / names.FLOW))

@@ -34,7 +34,8 @@ class MeasurePainter:
         snapshots: Sequence[Arrays],
         optimum: Arrays | None = None,
     ) -> None:
-        self.view, self.domain = view, domain
+        self.view = view
+        self.domain = domain
         self.optimum = optimum if optimum and "density" in optimum else None
         self.dimension = dimension = len(view.coordinates)
         self.period = domain.period or 2 * math.pi
@@ -51,14 +52,16 @@ class MeasurePainter:
     def paint(self, axes: Axes, snapshot: Arrays | None, colour_bar: bool = True) -> None:
         if snapshot:
             every = math.ceil(len(snapshot["weights"]) / _MOST_DOTS) if self.dimension > 1 else 1
-            x, weights = snapshot["particles"][::every], snapshot["weights"][::every]
+            x = snapshot["particles"][::every]
+            weights = snapshot["weights"][::every]
             axes.set_title(
                 f"Particles at epoch {snapshot['epoch']:,}"
                 if "epoch" in snapshot
                 else "The optimum"
             )
         else:
-            x, weights = np.zeros((0, self.dimension)), np.zeros(0)
+            x = np.zeros((0, self.dimension))
+            weights = np.zeros(0)
             axes.set_title("The optimum")
         if self.on_ring:
             self._ring(axes, x, weights)
@@ -78,7 +81,8 @@ class MeasurePainter:
         masses, edges = np.histogram(angles % (2 * math.pi), 48, (0, 2 * math.pi), weights=weights)
         curves = [(np.repeat(edges, 2)[1:-1], np.repeat(48 * masses, 2))] * bool(len(x))
         if self.optimum:
-            grid, density = self.optimum["axes"][0] * turn, self.optimum["density"]
+            grid = self.optimum["axes"][0] * turn
+            density = self.optimum["density"]
             whole = np.linspace(0, 2 * math.pi, 721)  # the grid may cover only a part of the circle
             heights = np.interp(whole, grid, density, period=2 * math.pi)
             curves.append((whole, heights / heights.mean()))
@@ -109,7 +113,8 @@ class MeasurePainter:
 
     def _ends(self, index: int) -> tuple[float, float] | None:
         """Return the two ends of a coordinate, counted from the last, where the domain has ends."""
-        low, high = self.domain.low, self.domain.high
+        low = self.domain.low
+        high = self.domain.high
         if low and high:
             return low[index % len(low)], high[index % len(high)]
         return {"torus": (0.0, self.period), "sphere": (-1.05, 1.05)}.get(self.domain.kind)
@@ -131,7 +136,8 @@ class MeasurePainter:
                 label="particles",
             )
         if self.optimum:
-            grid, density = self.optimum["axes"][0], self.optimum["density"]
+            grid = self.optimum["axes"][0]
+            density = self.optimum["density"]
             visible = np.flatnonzero(density > 1e-4 * density.max())
             shown = slice(visible.min(), visible.max() + 1)
             (curve,) = axes.plot(grid[shown], density[shown], **style.OPTIMUM)
@@ -142,17 +148,16 @@ class MeasurePainter:
     def _density(self, axes: Axes, alone: bool) -> Array:
         """Draw the optimum's density, and return the corners of what is shown."""
         assert self.optimum
-        grid, density = self.optimum["axes"], self.optimum["density"]
+        grid = self.optimum["axes"]
+        density = self.optimum["density"]
         visible = np.argwhere(density > 1e-4 * density.max())
         first, second = (
             slice(max(0, low - 2), high + 3)
             for low, high in zip(visible.min(0), visible.max(0), strict=True)
         )
         heights = np.log10(np.maximum(density[first, second].T / density.max(), 1e-9))
-        across, up = (
-            grid[0, first],
-            np.arcsin(grid[1, second]) if self.on_globe else grid[1, second],
-        )
+        across = grid[0, first]
+        up = np.arcsin(grid[1, second]) if self.on_globe else grid[1, second]
         filled = axes.contourf(across, up, heights, range(-4, 1), colors=_SHADES)
         axes.contour(
             across,
@@ -171,7 +176,9 @@ class MeasurePainter:
         return np.array([across[[0, -1]], up[[0, -1]]]).T
 
     def _plane(self, axes: Axes, x: Array, weights: Array, colour_bar: bool) -> None:
-        view, projection, xy = self.view, self.projection, self.projection(x)
+        view = self.view
+        projection = self.projection
+        xy = self.projection(x)
         if self.on_globe:
             xy = np.column_stack([np.arctan2(x[:, 1], x[:, 0]), np.arcsin(x[:, 2].clip(-1, 1))])
         shown = [xy, *([self._density(axes, not len(x))] if self.optimum else [])]
@@ -204,7 +211,8 @@ class MeasurePainter:
         self._frame(axes, np.vstack(shown if self.seen is None else [*shown, self.seen]))
 
     def _frame(self, axes: Axes, shown: Array) -> None:
-        across, up = self._ends(-2), self._ends(-1)
+        across = self._ends(-2)
+        up = self._ends(-1)
         if across and up:
             shown = np.array([across, up]).T
             axes.set(xlim=across, ylim=up)
@@ -225,7 +233,8 @@ def measure_figure(
     painter = MeasurePainter(view, domain, [snapshot] if snapshot else [], optimum)
     count = 1 + bool(painter.projection.shares)
     figure = style.blank(count)
-    painter.paint(axes := painter.add_axes(figure, (1, count, 1)), snapshot)
+    axes = painter.add_axes(figure, (1, count, 1))
+    painter.paint(axes, snapshot)
     if count > 1:
         painter.projection.paint_shares(figure.add_subplot(1, 2, 2))
     style.legend(figure, axes, loc="outside lower center", ncols=3)

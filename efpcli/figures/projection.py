@@ -39,12 +39,15 @@ class Projection:
         last = inputs if len(inputs) == 2 and snapshot is not None else last
         self.basis = np.equal.outer(np.arange(len(coordinates)), last).astype(float)
         self.labels = [
-            coordinates[j] + f" ({style.plain(names[j], 24)})" * (names[j] != coordinates[j])
+            coordinates[j]
+            if names[j] == coordinates[j]
+            else f"{coordinates[j]} ({style.plain(names[j], 24)})"
             for j in last
         ]
         if snapshot is None or not turning or len(columns) == 2:
             return
-        x, weights = np.nan_to_num(snapshot["particles"]).astype(float), snapshot["weights"]
+        x = np.nan_to_num(snapshot["particles"]).astype(float)
+        weights = snapshot["weights"]
         if outputs:  # a neuron matters as far as its output weights reach
             weights = weights * np.sum(x[:, outputs] ** 2, axis=1)
         weights = weights / (weights.sum() or 1)
@@ -53,7 +56,8 @@ class Projection:
         _, sizes, directions = np.linalg.svd(
             np.vstack([scaled, np.zeros((2, len(columns)))]), full_matrices=False
         )
-        whole, self.basis = float(sizes @ sizes) or 1.0, np.zeros((len(coordinates), 2))
+        whole = float(sizes @ sizes) or 1.0
+        self.basis = np.zeros((len(coordinates), 2))
         for axis, direction in enumerate(directions[:2]):
             order = np.argsort(-np.abs(direction))
             self.basis[columns, axis] = direction = direction * np.sign(direction[order[0]])

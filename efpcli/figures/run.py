@@ -56,7 +56,8 @@ def _free_energy(
     """Draw V^σ over the epochs. The late epochs have axes of their own, and so have the parts."""
     figure, (whole, late, parts) = style.panels(3)
     figure.set_size_inches(11, 3.5)
-    epochs, energy = metrics["epoch"], metrics["free_energy"]
+    epochs = metrics["epoch"]
+    energy = metrics["free_energy"]
     for axes, rows, title in (
         (whole, epochs >= 0, "The whole run"),
         (late, 4 * epochs >= epochs[-1], "Its last three quarters"),
@@ -85,9 +86,8 @@ def _free_energy(
 
 def _gap(metrics: Arrays, method: str, optimum: OptimumFinal, error: float | None) -> Figure:
     figure, (axes,) = style.panels()
-    axes.plot(
-        metrics["epoch"], gaps := metrics["free_energy"] - optimum["free_energy"], **style.series(0)
-    )
+    gaps = metrics["free_energy"] - optimum["free_energy"]
+    axes.plot(metrics["epoch"], gaps, **style.series(0))
     style.gap_axis(axes, gaps, optimum, error)
     style.epoch_axis(axes, metrics["epoch"])
     axes.set_ylabel(style.gap_label(method))
@@ -115,10 +115,14 @@ def _nearest_phase(
 
 
 def run_figures(directory: Path) -> style.Figures:
-    report, view = names.read_run(directory), FitData.load(directory)
-    metrics, snapshots = read_columns(directory / names.METRICS), _snapshots(directory)
-    problem, method = saved_spec(directory).problem, report["final"]["entropy_method"]
-    best, kind = optimum_of(report), "optimum" if "optimum" in report else "exact"
+    report = names.read_run(directory)
+    view = FitData.load(directory)
+    metrics = read_columns(directory / names.METRICS)
+    snapshots = _snapshots(directory)
+    problem = saved_spec(directory).problem
+    method = report["final"]["entropy_method"]
+    best = optimum_of(report)
+    kind = "optimum" if "optimum" in report else "exact"
     optimum = read_arrays(directory / names.MEASURES[kind]) if best else None
     if view.kind != "cloud":
         fits = {f"epoch {snapshot['epoch']}": snapshot["prediction"] for snapshot in snapshots}
@@ -126,7 +130,8 @@ def run_figures(directory: Path) -> style.Figures:
     yield "loss", _loss(metrics, best)
     yield "free_energy", _free_energy(metrics, problem.temperature, method, best)
     if optimum and "phase1_axes" in optimum:
-        last, phases = snapshots[-1], names.read_optimum(directory, kind)["phases"]
+        last = snapshots[-1]
+        phases = names.read_optimum(directory, kind)["phases"]
         domain = look_up(DOMAINS, problem.domain.kind)(problem.domain, len(view.coordinates))
         centre = np.average(domain.embedded(last["particles"]), axis=0, weights=last["weights"])
         optimum = _nearest_phase(optimum, phases, problem.temperature, centre)

@@ -83,7 +83,8 @@ class Picture(Figure):
 
     def _repr_png_(self) -> bytes:
         with drawing():
-            self.savefig(content := io.BytesIO(), format="png", dpi=110)
+            content = io.BytesIO()
+            self.savefig(content, format="png", dpi=110)
         return content.getvalue()
 
 
@@ -136,13 +137,15 @@ def free_energy_label(method: str | None) -> str:
 
 
 def gap_label(method: str | None) -> str:
-    return f"{FREE_ENERGY} $- V^*$" + " (lower bound)" * is_bound(method)
+    return f"{FREE_ENERGY} $- V^*$" + (" (lower bound)" if is_bound(method) else "")
 
 
 def mark_optimum(axes: Axes, best: OptimumFinal, key: str) -> None:
-    if (value := by_name(best, key)) is not None:
+    value = by_name(best, key)
+    if value is not None:
         axes.axhline(value, **OPTIMUM)
-    lower, upper = best.get("lower"), best.get("upper")
+    lower = best.get("lower")
+    upper = best.get("upper")
     if key == "free_energy" and lower is not None and upper is not None:
         # As an artist, a wide interval does not stretch the axis.
         band = Rectangle((0, lower), 1, upper - lower, linewidth=0)
@@ -196,7 +199,8 @@ def file_names(metrics: Iterable[str]) -> dict[str, str]:
 
     None takes another's, also where letter case does not count.
     """
-    taken, names = {"fit", "loss", "free_energy", "particles", "gap"}, {}
+    taken = {"fit", "loss", "free_energy", "particles", "gap"}
+    names = {}
     for metric in metrics:
         name = safe_name(metric)
         while name.casefold() in taken:

@@ -25,7 +25,9 @@ def _tick(level: Any) -> str:
 
 def _mark(row: Summary) -> str:
     troubled = row["warned"] or set(row["statuses"]) != {"finished"}
-    return "*" if troubled else "†" * bool(row["unsettled"])
+    if troubled:
+        return "*"
+    return "†" if row["unsettled"] else ""
 
 
 def _independent_keys(rows: list[Summary]) -> list[str]:
@@ -72,7 +74,8 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
         ("*", "X", "a seed warned or did not finish"),
         ("†", "^", "a seed had not settled"),
     ):
-        if marked := [index for index, row in enumerate(rows) if _mark(row) == mark]:
+        marked = [index for index, row in enumerate(rows) if _mark(row) == mark]
+        if marked:
             axes.plot(
                 np.array(x)[marked],
                 y[1, marked],
@@ -87,7 +90,8 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
         axes.set_xticks(x, map(_tick, levels))
         axes.set_xticks([], minor=True)
     style.log_if_positive(axes, y, style.METRIC_SPAN if measure in rows[0]["metrics"] else 2)
-    if measure == "gap" and (best := next(filter(None, (row["optimum"] for row in rows)), None)):
+    best = next(filter(None, (row["optimum"] for row in rows)), None)
+    if measure == "gap" and best:
         errors = (row["standard_error"]["median"] for row in rows if row["standard_error"])
         style.gap_axis(axes, y, best, min(errors, default=None))
     axes.set(xlabel=style.plain(key), ylabel=title)

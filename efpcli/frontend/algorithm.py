@@ -28,6 +28,8 @@ _PREFIX = "user_"
 
 
 class UserAlgorithm(Scheduled):
+    """An algorithm whose state and step are those of a file."""
+
     no_jumps = "an algorithm of your own makes its own moves"
 
     def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
@@ -97,14 +99,16 @@ class UserAlgorithm(Scheduled):
             if name not in own:
                 raise self.file.error(function, f"returned a state without '{name}'")
             if own[name].shape != self.own[name].shape or own[name].dtype.kind == "c":
-                wanted, found = self.own[name].shape, own[name].shape
+                wanted = self.own[name].shape
+                found = own[name].shape
                 reason = f"must return real '{name}' of shape {wanted}, not {found}"
                 raise self.file.error(function, reason)
             own[name] = own[name].astype(kind, copy=False)
             if not np.isfinite(own[name]).all():
                 what = "NaN" if np.isnan(own[name]).any() else "an infinity"
                 raise Diverged(self.file.error(function, f"returned {what} in '{name}'."))
-        if (least := own["weights"].min()) < 0 or not own["weights"].any():
+        least = own["weights"].min()
+        if least < 0 or not own["weights"].any():
             what = f"a negative weight, {least:.3g}" if least else "weights that are all 0"
             raise self.file.error(function, f"returned {what}")
         self.own = own | {"particles": self.view.confine(own["particles"])}

@@ -25,7 +25,8 @@ from efpcli.tables.table import numbered
 
 def check_feature_gradient(file: UserFile, dimension: int, inputs: int) -> None:
     rng = np.random.default_rng(0)
-    x, z = rng.normal(size=(PROBES, dimension)), rng.uniform(size=(PROBES, inputs))
+    x = rng.normal(size=(PROBES, dimension))
+    z = rng.uniform(size=(PROBES, inputs))
 
     def at(name: str, shape: tuple[int, ...], points: Array) -> Array:
         return np.array([file.call(name, shape, *pair) for pair in zip(points, z, strict=True)])
@@ -91,7 +92,9 @@ def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Nativ
             z[j] = row[j]
 
     def gradient(rows: Rows, block: GradientBlock) -> None:
-        point, z, sums = np.empty(dimension), np.empty(inputs), np.empty(dimension + 1)
+        point = np.empty(dimension)
+        z = np.empty(inputs)
+        sums = np.empty(dimension + 1)
         for particle in range(BLOCK):
             start = particle // LANES * dimension * LANES + particle % LANES
             sums.fill(0.0)
@@ -105,7 +108,8 @@ def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Nativ
             scalars(block.energy)[particle] = sums[dimension]
 
     def predict(rows: Rows, block: MeanBlock) -> None:
-        point, z = np.empty(dimension), np.empty(inputs)
+        point = np.empty(dimension)
+        z = np.empty(inputs)
         for particle in range(BLOCK):
             weight = scalars(block.weights)[particle]
             if weight != 0:
@@ -122,10 +126,13 @@ _compiled: dict[str, tuple[Native, Native, UserFile]] = {}
 
 
 class ScalarModel(Model):
+    """A feature that Numba evaluates for one particle and one row at a time."""
+
     slowness = 100
 
     def __init__(self, file: UserFile, domain: Domain, inputs: int) -> None:
-        self.outputs, self.file = 1, file
+        self.outputs = 1
+        self.file = file
         self.coordinates = numbered("x", domain.dimension, " ")
         sources = [path.read_bytes() for path in with_siblings(file.path)]
         sources += [file.stamp().encode()]

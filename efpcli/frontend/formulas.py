@@ -46,7 +46,8 @@ def _symbolic(graph: Graph, key: str, value: Any, default: Any) -> Any:
 
 
 def traced_call(file: UserFile, name: str, graph: Graph, *arguments: Any) -> Any:
-    defaults, function = file.defaults(name), getattr(file.module, name)
+    defaults = file.defaults(name)
+    function = getattr(file.module, name)
     function = getattr(function, "py_func", function)  # if Numba has wrapped it
 
     def call() -> Any:
@@ -79,7 +80,8 @@ def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
         raise
     except Exception as error:
         causes = (one for one in (error, error.__cause__) if isinstance(one, Untraceable))
-        if (cause := next(causes, None)) is None:
+        cause = next(causes, None)
+        if cause is None:
             file.result(name, *example)
         reason = str(cause) if cause else f"this line needs plain numbers ({described(error)})"
         raise NotTraced(
@@ -89,7 +91,8 @@ def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
 
 def require_faithful(formula: Formula, x: Array, z: Array) -> None:
     """Refuse a formula that differs from its function at some probes, which may be out of range."""
-    if difference := formula.difference(x, z, strict=False):
+    difference = formula.difference(x, z, strict=False)
+    if difference:
         reason = f"cannot be compiled: {difference}. {OTHER_VALUES}"
         raise NotTraced(str(formula.file.error(formula.name, reason)))
 
@@ -135,7 +138,8 @@ def require_periodic(
 
     Across a jump, a gradient says nothing of the measure.
     """
-    x, period = probes(torus, 0)[0], torus.period
+    x = probes(torus, 0)[0]
+    period = torus.period
     scale = np.nanmax(np.abs(values(x)), initial=0)
     for j in range(torus.dimension):
         left, right = (np.where(np.arange(torus.dimension) == j, end, x) for end in (0, period))

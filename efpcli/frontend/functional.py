@@ -41,14 +41,17 @@ class Functional:
         """Check dF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) −
         DF(x').
         """
-        x, weights = domain.sample(np.random.default_rng(0), PROBES), np.full(PROBES, 1 / PROBES)
+        x = domain.sample(np.random.default_rng(0), PROBES)
+        weights = np.full(PROBES, 1 / PROBES)
         derivative = functools.partial(self.derivative, points=x, weights=weights, data=data)
         slopes = self.slopes(x + 0.1, x, weights, data)
         check_gradient(self.file, "derivative", derivative, slopes, x + 0.1)
-        moves, value = np.eye(PROBES) - weights, self.file.call("functional", (), x, weights, data)
+        moves = np.eye(PROBES) - weights
+        value = self.file.call("functional", (), x, weights, data)
         ahead, behind = (
             np.array([self.value(x, weights + sign * shift_for(value) * m, data) for m in moves])
             for sign in (1, -1)
         )
-        measured, given = (ahead - behind) / (2 * shift_for(value)), moves @ derivative(x)
+        measured = (ahead - behind) / (2 * shift_for(value))
+        given = moves @ derivative(x)
         check_agreement(self.file, "derivative", given, measured, "functional", rounding_of(value))

@@ -22,6 +22,8 @@ from efpcli.measures.domain import Domain
 
 
 class JaxFunctional(Functional):
+    """A functional whose derivatives JAX finds and compiles."""
+
     def __init__(self, file: UserFile, dimension: int) -> None:
         super().__init__(file, dimension)
         if "jax" not in sys.modules:
@@ -33,7 +35,8 @@ class JaxFunctional(Functional):
         import jax
         import jax.experimental
 
-        function, join = file.function("functional"), jax.numpy.concatenate
+        function = file.function("functional")
+        join = jax.numpy.concatenate
 
         def derivative(x: Any, points: Any, weights: Any, data: Any) -> Any:
             def joined(added: Any) -> Any:
@@ -53,7 +56,8 @@ class JaxFunctional(Functional):
         self._descend = jax.jit(descend)
         self._device_put = jax.device_put
         self._x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-        self._value, self._derivative = jax.jit(function), jax.jit(derivative)
+        self._value = jax.jit(function)
+        self._derivative = jax.jit(derivative)
         self._slopes = jax.jit(jax.grad(lambda *arguments: derivative(*arguments).sum()))
         self._own_slopes = jax.jit(at_particles)
         self._placed: dict[tuple[int, Any], tuple[Data | None, Any]] = {}
@@ -103,7 +107,8 @@ class JaxFunctional(Functional):
             return np.asarray(function(*arguments, self._placed[id(data), dtype][1]))
 
     def value(self, points: Array, weights: Array, data: Data | None) -> float:
-        if (value := self._call(self._value, data, points, weights)).shape:
+        value = self._call(self._value, data, points, weights)
+        if value.shape:
             raise self.file.error("functional", f"must return one number, not shape {value.shape}")
         return float(value)
 
@@ -139,7 +144,8 @@ class JaxFunctional(Functional):
         """
         x = domain.sample(np.random.default_rng(0), PROBES)
         weights = np.append(np.full(PROBES - 1, 1 / (PROBES - 1)), 0)
-        before, x[-1] = self.value(x, weights, data), 1.01 * x[0]
+        before = self.value(x, weights, data)
+        x[-1] = 1.01 * x[0]
         if abs(self.value(x, weights, data) - before) > 1e-6 * abs(before):
             reason = "must take its means with the weights: a particle of weight 0 changed it"
             raise self.file.error("functional", reason)

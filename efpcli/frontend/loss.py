@@ -36,8 +36,10 @@ class UserLoss(TracedLoss):
         `shape` is the feature's. Targets that are fewer than its outputs are padded later.
         """
         self.file = file
-        self.shape, self._count = shape, file.takes("loss", 2)
-        self.width, self.targets = math.prod(shape), y.shape[1]
+        self.shape = shape
+        self._count = file.takes("loss", 2)
+        self.width = math.prod(shape)
+        self.targets = y.shape[1]
         rng = np.random.default_rng(0)
         y = padded(y[rng.integers(len(y), size=_CONVEXITY_PROBES)], self.width)
         f = rng.normal(size=y.shape) * 10 ** rng.uniform(-2, 1.5, (len(y), 1))
@@ -48,7 +50,9 @@ class UserLoss(TracedLoss):
             lambda f, y: self._at(self._slopes, f, y), np.ones(1), len(reached([self.root])),
         )  # fmt: skip
         require_faithful(formula, abs(f[:CASES]), y[:CASES])
-        self._probes, self._checked, file.formulas["loss"] = (f, y), formula, formula
+        self._probes = (f, y)
+        self._checked = formula
+        file.formulas["loss"] = formula
 
     def _arguments(self, f: Any, y: Any) -> tuple[Any, ...]:
         scalar = self.targets == 1 and self.shape != (1,)
@@ -59,13 +63,15 @@ class UserLoss(TracedLoss):
         formula = self._checked
         if formula and self._count == len(f) == 1 and formula.size > _LONG:
             with np.errstate(all="ignore"):
-                if (found := formula.direct(f[0].astype(float), y[0])) is not None:
+                found = formula.direct(f[0].astype(float), y[0])
+                if found is not None:
                     return found
         return super().value(f, y)
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         value = traced_call(self.file, "loss", graph, *self._arguments(f, y))
-        if (nodes := nodes_of(graph, value)).size != 1:
+        nodes = nodes_of(graph, value)
+        if nodes.size != 1:
             raise self.file.error(
                 "loss", f"must return one number, not shape {nodes.shape}. Use np.sum"
             )

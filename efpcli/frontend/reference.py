@@ -96,13 +96,15 @@ class UserReference(Reference):
 
     def _integrate(self, hints: Array | None) -> Sample:
         """Find the constant by importance sampling: from a mixture, if one simple law fails."""
-        found, count = self._simple_sample(), 1
+        found = self._simple_sample()
+        count = 1
         if not self.domain.compact:
             centre = found.weights @ found.points
             width = float(np.sqrt(found.weights @ np.mean((found.points - centre) ** 2, axis=1)))
             hints = centre[None] if hints is None else np.vstack([hints, centre])
             centres = self._modes(centre, width or 1.0, hints)
-            if (count := len(centres)) > 1 or (count and not found.error < _DOUBTFUL):
+            count = len(centres)
+            if count > 1 or (count and not found.error < _DOUBTFUL):
                 with contextlib.suppress(ValueError, np.linalg.LinAlgError):
                     mixed = integrate(self.unnormalised, self.slopes, centres[:MOST_MODES], _DRAWS)
                     more = mixed.log_mass - found.log_mass > 4 * math.hypot(
@@ -129,7 +131,8 @@ class UserReference(Reference):
             x = self.domain.sample(rng, _DRAWS)
             weights, log_sum = normalised(self.domain.log_volume - self.unnormalised(x))
             return Sample(x, weights, log_sum - float(np.log(_DRAWS)))
-        centre, variances = np.zeros(self.dimension), np.ones(self.dimension)
+        centre = np.zeros(self.dimension)
+        variances = np.ones(self.dimension)
         for count in [_DRAWS // 20] * 12 + [_DRAWS]:
             proposal = multivariate_t(centre, np.diag(variances), df=4, allow_singular=True)
             x = proposal.rvs(count, random_state=rng).reshape(count, -1)

@@ -86,7 +86,8 @@ def _valley(problem: Problem, start: Array) -> Array:
 def _is_exact(found: Separation, pair: TracedModel, x: Array) -> bool:
     """Whether the parts add up. A symmetric formula's parts need not be symmetric themselves."""
     b = np.column_stack([np.ones(len(x)), tabulate(found.features, len(x), x=x)])
-    other, scale = np.roll(x, 1, axis=0), np.sum(abs(b) @ abs(found.matrix) * abs(b), axis=1).mean()
+    other = np.roll(x, 1, axis=0)
+    scale = np.sum(abs(b) @ abs(found.matrix) * abs(b), axis=1).mean()
     part = np.sum(b @ found.matrix * np.roll(b, 1, axis=0), axis=1)
     rest = 0 if found.rest is None else tabulate([found.rest], len(x), x=x, z=other)[:, 0]
     # A singular pair with itself counts as 0, its separated part included.
@@ -100,7 +101,8 @@ def _merged(found: Separation) -> tuple[list[Node], Array]:
     alone = 1 + np.flatnonzero(~found.crossed[1:, 1:].any(axis=1))
     if len(alone) < 2:
         return found.features, found.matrix
-    graph, kept = found.features[0].graph, np.setdiff1d(np.arange(len(found.matrix)), alone)
+    graph = found.features[0].graph
+    kept = np.setdiff1d(np.arange(len(found.matrix)), alone)
     terms = (
         graph.parameter(f"alone.{k}", found.matrix[0, k]) * found.features[k - 1] for k in alone
     )

@@ -21,7 +21,8 @@ _PAIRS_AT_ONCE = 2**16
 
 def _logarithm(root: Node) -> Node:
     """Return log |root|, as a sum over its factors, in which each exponential is undone."""
-    terms, pending = [], [(root, 1)]
+    terms = []
+    pending = [(root, 1)]
     while pending:
         node, sign = pending.pop()
         if node.op in ("multiply", "divide"):
@@ -42,7 +43,8 @@ class LogLikelihood:
     """log φ(x, z), in NumPy. Its methods take pairs of a row of x and a row of z."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.root = model, None
+        self.model = model
+        self.root = None
         if isinstance(model, TracedModel):
             model.formula[0].graph.limit = math.inf
             self.root = _logarithm(model.formula[0])

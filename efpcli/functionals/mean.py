@@ -49,6 +49,8 @@ def workspace(
 
 @dataclass
 class Sums(Struct):
+    """The job of `add_group` and `add_parts`."""
+
     space: Workspace
     predict: int
     f: Doubles
@@ -78,7 +80,8 @@ def _entries(sums: Sums, first: int, last: int) -> tuple[int, int]:
 
 @Kernel
 def add_group(sums: Sums, task: int, worker: int) -> None:
-    space, rows = sums.space, sums.space.rows
+    space = sums.space
+    rows = sums.space.rows
     chunks = task_count(sums) // sums.groups
     group = task // chunks
     if group >= sums.groups:  # a program has tasks for the widest window
@@ -91,7 +94,8 @@ def add_group(sums: Sums, task: int, worker: int) -> None:
     for block in range(
         group * sums.blocks // sums.groups, (group + 1) * sums.blocks // sums.groups
     ):
-        x, weights = sums.x + block * PACKS * rows.dimension, sums.weights + block * PACKS
+        x = sums.x + block * PACKS * rows.dimension
+        weights = sums.weights + block * PACKS
         scratch = space.scratch + worker * space.scratch_size
         kept = space.kept + block * space.kept_size
         task_fields = x, first, last, scratch, kept, space.kept_size, weights, out
@@ -120,12 +124,15 @@ class FeatureMean:
         self.team = team
         self.add_group = add_group.address(precision)
         self.add_parts = add_parts.address(precision)
-        f, space = np.zeros((len(z), model.outputs)), workspace(model, z, precision, team)
+        f = np.zeros((len(z), model.outputs))
+        space = workspace(model, z, precision, team)
         self.shortcut = None if batched else model.shortcut(z, precision)
-        expand, whole = 0, f.ravel()
+        expand = 0
+        whole = f.ravel()
         if self.shortcut:
             space.rows = self.shortcut.rows
-            expand, whole = self.shortcut.expand.address(precision), np.zeros(self.shortcut.size)
+            expand = self.shortcut.expand.address(precision)
+            whole = np.zeros(self.shortcut.size)
         predict = (self.shortcut or model).predict.address(precision)
         self.sums = Sums(
             space=space, predict=predict, f=f, expand=expand, whole=whole, size=whole.size
@@ -149,7 +156,8 @@ class FeatureMean:
                 self._parts.clear()
                 self._parts[shape] = np.zeros(shape)
             sums.parts = self._parts[shape]
-        sums.x, sums.weights = cloud.packs, cloud.weights
+        sums.x = cloud.packs
+        sums.weights = cloud.weights
 
     def update(self, cloud: Cloud) -> None:
         """Set `sums.f` on the rows of the window."""

@@ -38,7 +38,8 @@ def add_pair_sums(
     slope: Packs, energy: Packs,
 ) -> None:  # fmt: skip
     """Add the forces that were found for the followed cloud itself. They come without energies."""
-    size, factor = PACKS * term.dimension, splat(weight, x[0])
+    size = PACKS * term.dimension
+    factor = splat(weight, x[0])
     for group in range(term.groups):
         forces = term.forces + (group * term.blocks + block) * size
         for index in range(size):
@@ -194,13 +195,16 @@ class Pair(TracedTerm):
 
 def pair_matrix(pair: TracedModel, x: Array) -> Array:
     """Return the interaction of every two points. What is not finite counts as 0."""
-    matrix, rows = np.empty((len(x), len(x))), max(1, _PAIRS_AT_ONCE // len(x))
+    matrix = np.empty((len(x), len(x)))
+    rows = max(1, _PAIRS_AT_ONCE // len(x))
     for first in range(0, len(x), rows):
-        some, rest = x[first : first + rows], x[first:]
+        some = x[first : first + rows]
+        rest = x[first:]
         with np.errstate(all="ignore"):
             block = pair.values(np.repeat(some, len(rest), 0), np.tile(rest, (len(some), 1)))
         block = np.where(np.isfinite(block), block, 0).reshape(len(some), -1)
-        matrix[first : first + rows, first:], matrix[first:, first : first + rows] = block, block.T
+        matrix[first : first + rows, first:] = block
+        matrix[first:, first : first + rows] = block.T
     return matrix
 
 
@@ -212,7 +216,8 @@ def own_pairs(pair: TracedModel, domain: Domain, nodes: Array, widths: Array) ->
     """
     freedom = nodes.shape[1]
     unit, masses = np.polynomial.legendre.leggauss(24)
-    radii, masses = _REACH * ((unit + 1) / 2) ** 2, masses * _REACH * (unit + 1) / 2
+    radii = _REACH * ((unit + 1) / 2) ** 2
+    masses = masses * _REACH * (unit + 1) / 2
     turns = (np.arange(12) + 0.5) * math.pi / 6
     ways = (
         np.array([[-1], [1]]) if freedom == 1 else np.column_stack([np.cos(turns), np.sin(turns)])
@@ -223,7 +228,8 @@ def own_pairs(pair: TracedModel, domain: Domain, nodes: Array, widths: Array) ->
     offsets = np.vstack([(ways[:, None] * radii[:, None]).reshape(-1, freedom), lattice])
     weights = np.r_[np.tile(masses, len(ways)), -np.ones(len(lattice))]
     weights *= np.exp(-np.sum(offsets**2, axis=1) / (2 * _WINDOW**2))
-    x, total = domain.placed(nodes), np.zeros(len(nodes))
+    x = domain.placed(nodes)
+    total = np.zeros(len(nodes))
     with np.errstate(all="ignore"):
         for offset, weight in zip(offsets, weights / weights.sum(), strict=True):
             total += weight * pair.values(x, domain.placed(nodes + offset * widths))[:, 0]

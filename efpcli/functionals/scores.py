@@ -30,9 +30,11 @@ class Scorer:
     def _log_likelihoods(self, cloud: Cloud) -> tuple[Array, Array]:
         """Return a mixture's f at each row, and log f, which is exact also where f underflows."""
         f = self.mean(cloud)[:, 0]
-        logs, far = np.log(np.maximum(f, FLOOR)), f <= FLOOR
+        logs = np.log(np.maximum(f, FLOOR))
+        far = f <= FLOOR
         if far.any():
-            points, z = cloud.points().astype(float), self.data.z[far]
+            points = cloud.points().astype(float)
+            z = self.data.z[far]
             logs[far] = LogLikelihood(self.model).marginal(points, cloud.masses(), z)
         return f, logs
 
@@ -46,7 +48,10 @@ class Scorer:
 
     def lost_rows(self, cloud: Cloud) -> list[Notice]:
         """Warn of a mixture's rows that lie too far from all the particles to pull on any."""
-        if not self.problem.is_mixture or not (far := self.mean(cloud)[:, 0] <= FLOOR).any():
+        if not self.problem.is_mixture:
+            return []
+        far = self.mean(cloud)[:, 0] <= FLOOR
+        if not far.any():
             return []
         first = self.problem.data.encoding.inputs_in_units(self.data.z[far][:1])[0, :8]
         text = (

@@ -33,13 +33,16 @@ def add_traced(
     term: RowSum, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
     slope: Packs, energy: Packs,
 ) -> None:  # fmt: skip
-    space, size = term.space, PACKS * term.space.rows.dimension
+    space = term.space
+    size = PACKS * term.space.rows.dimension
     if term.batched:
         weight /= last - first
     else:
-        first, last = 0, space.window[1]
+        first = 0
+        last = space.window[1]
     own = space.scratch + worker * space.scratch_size
-    row, scratch = block * BLOCK if term.skips_own else -2 * BLOCK, own + (size + PACKS)
+    row = block * BLOCK if term.skips_own else -2 * BLOCK
+    scratch = own + (size + PACKS)
     task = x, first, last, scratch, space.kept, 0, term.masses, own, own + size, row
     call(term.gradient, space.rows, on_stack(task))
     factor = splat(weight, x[0])

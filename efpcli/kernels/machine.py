@@ -57,7 +57,8 @@ def available_memory() -> float:
 
 def require_memory(size: float, key: str, what: str) -> None:
     """Refuse, before anything is allocated, a setting that needs `size` bytes."""
-    if size > (available := available_memory()):
+    available = available_memory()
+    if size > available:
         raise SettingError(
             key,
             f"{what} need about {size / 1e9:,.1f} GB of memory; {available / 1e9:,.1f} GB exist",

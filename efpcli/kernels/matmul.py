@@ -55,7 +55,10 @@ def add_product(
         at[0], at[1], at[2], at[3], at[4], at[5] = sums
         i += 6
     while count - i >= 4:
-        a, b, c, d = out[i], out[i + 1], out[i + 2], out[i + 3]
+        a = out[i]
+        b = out[i + 1]
+        c = out[i + 2]
+        d = out[i + 3]
         entry = matrix + i * down
         for j in range(length):
             vector = column[j]
@@ -64,7 +67,10 @@ def add_product(
             c += vector * entry[2 * down]
             d += vector * entry[3 * down]
             entry = entry + across
-        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d
+        out[i] = a
+        out[i + 1] = b
+        out[i + 2] = c
+        out[i + 3] = d
         i += 4
     for rest in range(i, count):
         out[rest] = one_row(out[rest], matrix + rest * down, across, column, length)

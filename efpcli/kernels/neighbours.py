@@ -29,7 +29,8 @@ def sweep(x: Packs, rows: Reals, count: int, dimension: int, out: Packs) -> None
         for way in (1, -1):
             other = pack if way == 1 else pack - 1
             while 0 <= other < packs:
-                first, last = other * LANES, min(count, (other + 1) * LANES)
+                first = other * LANES
+                last = min(count, (other + 1) * LANES)
                 for index in range(first, last):
                     square = splat(0.0, second)
                     for j in range(dimension):
@@ -49,6 +50,7 @@ def squared_distances(points: Array) -> Array:
     by_column = np.ascontiguousarray(points.T, float)
     by_column = by_column[np.argsort(-by_column.var(axis=1))]
     rows = np.ascontiguousarray(by_column.take(np.argsort(by_column[0]), axis=1).T)
-    x, out = to_packs(rows, float), to_packs(np.zeros(len(rows)), float)
+    x = to_packs(rows, float)
+    out = to_packs(np.zeros(len(rows)), float)
     sweep.from_python()(x.ctypes.data, rows.ctypes.data, *rows.shape, out.ctypes.data)
     return from_packs(out, len(rows))[:, 0]

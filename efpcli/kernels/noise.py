@@ -27,7 +27,10 @@ def new_streams(rng: np.random.Generator, count: int) -> Array:
 
 @inline
 def next_word(state: Streams) -> Vector:
-    a, b, c, d = state[0], state[1], state[2], state[3]
+    a = state[0]
+    b = state[1]
+    c = state[2]
+    d = state[3]
     mixed = a + d
     word = ((mixed << 7) | (mixed >> 25)) + a
     c ^= a
@@ -56,7 +59,8 @@ def fill_normal(streams: Streams, out: Packs, count: int) -> None:
             out[pack * count + j] = convert(log(uniform(streams + pack * WORDS)), out[0])
         for pack in range(PACKS):
             pair = out + (pack * count + j)
-            radius, word = sqrt(pair[0] * -2.0), bits(next_word(streams + pack * WORDS))
+            radius = sqrt(pair[0] * -2.0)
+            word = bits(next_word(streams + pack * WORDS))
             # The high bits choose an angle in the right half-plane; the lowest mirrors it.
             sine, cosine = sine_cosine(to_float32(word) * (math.pi * 2.0**-32))
             pair[0] = radius * convert(from_bits(bits(cosine) ^ (word << 31)), radius)

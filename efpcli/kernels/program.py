@@ -47,20 +47,25 @@ def rounds(job: _Rounds, task: int, worker: int) -> None:
 
 
 class Program:
+    """Some stages, which make a round."""
+
     def __init__(self, stages: Sequence[Stage], team: ThreadTeam) -> None:
         self.stages = stages
         self.team = team
         self.native = all(stage.kernel for stage in stages)
         table = [(one.kernel, one.job.address if one.job else 0, one.tasks) for one in stages]
         self._job = _Rounds(team.queue, np.array(table, np.int64), len(stages))
-        self._slicer, self._thread_choice = TimeSlicer(), ThreadChoice(team.queue)
+        self._slicer = TimeSlicer()
+        self._thread_choice = ThreadChoice(team.queue)
 
     def run(self, first: int, last: int, quick: bool = False) -> None:
         """Run these rounds. `quick` promises that a round takes a small part of a second."""
         if quick and self.native:
-            job, kernel = self._job, rounds.address()
+            job = self._job
+            kernel = rounds.address()
             for start, end in self._slicer.slices(last - first):
-                job.first, job.last = first + start, first + end
+                job.first = first + start
+                job.last = first + end
                 with self._thread_choice.timed(end - start) as job.queue:
                     self.team.launch(kernel, job)
             return

@@ -9,6 +9,8 @@ from efpcli.kernels.noise import next_below
 
 @dataclass
 class BirthDeath(Struct):
+    """The job of `birth_death`."""
+
     outer: Reals
     inner: Reals
     order: Ints  # a permutation of the particles, kept from epoch to epoch

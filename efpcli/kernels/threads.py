@@ -75,7 +75,8 @@ def share_out(queue: TaskQueue, kernel: int, job: int, first: int, last: int) ->
             call(kernel, job, task, 0)
         return
     words = queue.words
-    words[_KERNEL], words[_JOB] = kernel, job
+    words[_KERNEL] = kernel
+    words[_JOB] = job
     goal = atomic_load(words, _DONE) + count
     for worker in range(queue.workers - 1, -1, -1):
         start = first + count * worker // queue.workers

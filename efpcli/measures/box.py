@@ -21,7 +21,8 @@ _HAIR = 1e-13
 @Kernel
 def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
     for j in range(dimension):
-        low, high = bounds[j], bounds[dimension + j]
+        low = bounds[j]
+        high = bounds[dimension + j]
         there_and_back = 2 * (high - low)
         for index in range(j, PACKS * dimension, dimension):
             turns = floor((x[index] - low) * (1 / there_and_back) + 0.5)
@@ -34,7 +35,8 @@ def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
 def glide(bounds: Doubles, x: Packs, velocity: Packs, strides: Packs, dimension: int) -> None:
     """Move as a billiard ball does: each reflection reverses the velocity."""
     for j in range(dimension):
-        low, high = bounds[j], bounds[dimension + j]
+        low = bounds[j]
+        high = bounds[dimension + j]
         there_and_back = 2 * (high - low)
         for pack in range(PACKS):
             index = pack * dimension + j
@@ -45,6 +47,8 @@ def glide(bounds: Doubles, x: Packs, velocity: Packs, strides: Packs, dimension:
 
 
 class Box(Domain):
+    """A product of intervals."""
+
     confine, glide = confine, glide
     keys = ("low", "high")
     compact = True
@@ -89,9 +93,12 @@ class Box(Domain):
         return np.where(x < self.low + near, self.low, np.where(x > self.high - near, self.high, x))
 
     def imbalance(self, x: Array, others: Array, forces: Array) -> Array:
-        offsets, below, above = self.offsets(x, others), x - self.low, self.high - x
+        offsets = self.offsets(x, others)
+        below = x - self.low
+        above = self.high - x
         usual = np.mean((others - self.low) * (self.high - others), axis=0) + 1e-100
-        taper, its_slope = below * above / usual, (above - below) / usual
+        taper = below * above / usual
+        its_slope = (above - below) / usual
         return np.asarray(taper * (offsets * forces - 1) - offsets * its_slope)
 
     def curvature(self, force: float, temperature: float) -> float:
@@ -116,13 +123,15 @@ class Box(Domain):
         """
         radii, indices = nearest(x, rank, math.inf)
         # Rounding can leave a point just outside a wall.
-        low, high = np.minimum(self.low, x.min(axis=0)), np.maximum(self.high, x.max(axis=0))
+        low = np.minimum(self.low, x.min(axis=0))
+        high = np.maximum(self.high, x.max(axis=0))
         sides = np.minimum(x + radii[:, None], high) - np.maximum(x - radii[:, None], low)
         return indices, np.log(sides).sum(axis=1)
 
     def evened(self, x: Array) -> tuple[Array, Domain, float]:
         scales = shrinking(x.std(axis=0))
-        low, high = (self.low / scales).tolist(), (self.high / scales).tolist()
+        low = (self.low / scales).tolist()
+        high = (self.high / scales).tolist()
         box = Box(DomainSpec(kind="box", low=low, high=high), self.dimension)
         return x / scales, box, float(np.log(scales).sum())
 

@@ -1,7 +1,7 @@
 """What a domain provides. The base is all of Euclidean space.
 
 `confine(bounds, x, dimension)` is a kernel that puts a block of particles back on the domain.
-Samplers call it after each move. Where a wall or a surface turns a moving particle, tested steps
+Samplers call it after each move. Where a wall or a surface turns a moving particle, adjusted steps
 call `glide(bounds, x, velocity, strides, dimension)` in its place, which must keep volumes and
 undo itself when the velocity is reversed. On a surface, `tangent(x, vectors, dimension)` projects.
 """
@@ -23,6 +23,8 @@ _UNEVEN = 3.0
 
 
 class Domain:
+    """The space in which a particle lies."""
+
     confine: Kernel | None = None
     glide: Kernel | None = None
     tangent: Kernel | None = None
@@ -101,7 +103,8 @@ class Domain:
 
     def moments(self, x: Array, masses: Array) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of each coordinate, for each row of masses."""
-        mean = masses @ x / (total := masses.sum(axis=1, keepdims=True))
+        total = masses.sum(axis=1, keepdims=True)
+        mean = masses @ x / total
         return mean, np.sqrt(np.einsum("kn,knd->kd", masses, (x - mean[:, None]) ** 2) / total)
 
     def embedded(self, x: Array) -> Array:

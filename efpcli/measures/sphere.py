@@ -18,7 +18,8 @@ from efpcli.spec.schema import DomainSpec
 @Kernel
 def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
     for pack in range(PACKS):
-        point, square = x + pack * dimension, splat(0.0, x[0])
+        point = x + pack * dimension
+        square = splat(0.0, x[0])
         for j in range(dimension):
             square += point[j] * point[j]
         scale = 1.0 / sqrt(square + 1e-30)
@@ -29,7 +30,8 @@ def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
 @inline
 def _project(point: Packs, vector: Packs, dimension: int) -> Vector:
     """Take out a vector's part along the point, and return the square of what is left."""
-    along, square = splat(0.0, point[0]), splat(0.0, point[0])
+    along = splat(0.0, point[0])
+    square = splat(0.0, point[0])
     for j in range(dimension):
         along += point[j] * vector[j]
     for j in range(dimension):
@@ -48,10 +50,12 @@ def tangent(x: Packs, vectors: Packs, dimension: int) -> None:
 def glide(bounds: Doubles, x: Packs, velocity: Packs, strides: Packs, dimension: int) -> None:
     """Move along a great circle, by the angle 2 arctan(|v| stride / 2), which needs no sine."""
     for pack in range(PACKS):
-        point, vector = x + pack * dimension, velocity + pack * dimension
+        point = x + pack * dimension
+        vector = velocity + pack * dimension
         speed = _project(point, vector, dimension)
         half = speed * strides[pack] * strides[pack] * 0.25
-        cosine, sine = (1.0 - half) / (1.0 + half), strides[pack] / (1.0 + half)
+        cosine = (1.0 - half) / (1.0 + half)
+        sine = strides[pack] / (1.0 + half)
         square = splat(0.0, half)
         for j in range(dimension):
             before = point[j]
@@ -63,6 +67,8 @@ def glide(bounds: Doubles, x: Packs, velocity: Packs, strides: Packs, dimension:
 
 
 class Sphere(Domain):
+    """The points of length 1."""
+
     confine, glide, tangent = confine, glide, tangent
     compact = True
     is_convex = False
@@ -117,7 +123,8 @@ class Sphere(Domain):
         return np.array([[-math.pi, math.pi], [-1, 1]])[: self.freedom]
 
     def placed(self, coordinates: Array) -> Array:
-        angle, height = coordinates[:, 0], np.clip(coordinates[:, 1:], -1, 1)
+        angle = coordinates[:, 0]
+        height = np.clip(coordinates[:, 1:], -1, 1)
         radius = np.sqrt(1 - np.sum(height**2, axis=1))
         return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
 
@@ -139,7 +146,8 @@ class Sphere(Domain):
         """Return the relative entropy of the von Mises–Fisher law with the same mean."""
         from scipy.special import ive
 
-        noise, half = float(weights @ weights), self.dimension / 2
+        noise = float(weights @ weights)
+        half = self.dimension / 2
         size = math.sqrt(min(max(np.sum((weights @ x) ** 2) - noise, 0) / (1 - noise), 1 - 1e-9))
         kappa = size * (self.dimension - size**2) / (1 - size**2)
         if not ive(half - 1, kappa) > 0 or kappa == 0:

@@ -24,6 +24,8 @@ def confine(bounds: Doubles, x: Packs, dimension: int) -> None:
 
 
 class Torus(Domain):
+    """A product of circles."""
+
     confine = confine
     keys = ("period",)
     compact = True

@@ -15,6 +15,8 @@ _EVEN_SHARE = 0.2
 
 @dataclass
 class Axis:
+    """The cells along one coordinate: n + 1 edges, and a node and a width for each."""
+
     edges: Array
     nodes: Array
     widths: Array
@@ -41,8 +43,10 @@ class Axis:
         from scipy.ndimage import gaussian_filter1d
 
         live = np.flatnonzero(masses > least)
-        first, last = max(live[0] - 2, 0), min(live[-1] + 3, len(masses))
-        edges, kept = self.edges[first : last + 1], masses[first:last]
+        first = max(live[0] - 2, 0)
+        last = min(live[-1] + 3, len(masses))
+        edges = self.edges[first : last + 1]
+        kept = masses[first:last]
         # The rule's error in a cell is its mass times the square of the change in log density.
         logs = np.log(np.maximum(kept, least) / np.diff(edges))
         steps = np.pad(abs(np.diff(logs)), 1, "edge")

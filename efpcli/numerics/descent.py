@@ -59,12 +59,17 @@ def minima(
 
     Returns the ends and their heights.
     """
-    x, (count, size), units = domain.projected(x).copy(), x.shape, domain.units
-    live, whole = np.arange(count), count * size**2 <= _MOST_ENTRIES
+    units = domain.units
+    count, size = x.shape
+    x = domain.projected(x).copy()
+    live = np.arange(count)
+    whole = count * size**2 <= _MOST_ENTRIES
     heights, slopes = surface(x, live)
-    slopes, start = np.nan_to_num(slopes * units, posinf=0, neginf=0), x.copy()
+    slopes = np.nan_to_num(slopes * units, posinf=0, neginf=0)
+    start = x.copy()
     norms = np.linalg.norm(domain.along(x, slopes), axis=1)
-    scalars, trust = lengths / np.maximum(norms, 1e-100), np.ones(count)
+    scalars = lengths / np.maximum(norms, 1e-100)
+    trust = np.ones(count)
     inverses = np.zeros((count, size * whole, size * whole))
     known = np.zeros(count, bool)
     for _ in range(steps):
@@ -76,20 +81,27 @@ def minima(
         gains = -np.sum(ways * free, axis=1) * trust[live]
         near = abs(x[live] - start[live]).max(axis=1) < FAR * lengths[live] * units.max()
         going = (gains > enough) & np.isfinite(heights[live]) & near
-        live, ways, gains = live[going], ways[going], gains[going]
+        live = live[going]
+        ways = ways[going]
+        gains = gains[going]
         if not len(live):
             break
         ahead = domain.projected(x[live] + trust[live, None] * ways * units)
         there, pulls = surface(ahead, live)
-        pulls, moves = np.nan_to_num(pulls * units, posinf=0, neginf=0), (ahead - x[live]) / units
+        pulls = np.nan_to_num(pulls * units, posinf=0, neginf=0)
+        moves = (ahead - x[live]) / units
         change = domain.along(ahead, pulls, False) - domain.along(x[live], slopes[live], False)
         change *= moves != 0
-        bends, lower = np.sum(moves * change, axis=1), there < heights[live]
+        bends = np.sum(moves * change, axis=1)
+        lower = there < heights[live]
         learns = lower & (bends > 1e-9 * gains)
         # A step that fails is cut to where a parabola through both ends has its least value.
         cut = np.clip(np.nan_to_num(gains / (2 * (there - heights[live] + gains))), 0.02, 0.5)
         trust[live] = np.where(learns, 1, trust[live] * np.where(lower, 4, cut))
-        which, s, y, bend = live[learns], moves[learns], change[learns], bends[learns]
+        which = live[learns]
+        s = moves[learns]
+        y = change[learns]
+        bend = bends[learns]
         scalars[which] = np.sum(s**2, axis=1) / bend
         if whole:
             first = scalars[which, None, None] * np.eye(size)
@@ -98,13 +110,16 @@ def minima(
             )
             known[which] = True
         which = live[lower]
-        x[which], heights[which], slopes[which] = ahead[lower], there[lower], pulls[lower]
+        x[which] = ahead[lower]
+        heights[which] = there[lower]
+        slopes[which] = pulls[lower]
     return domain.confined(x), heights
 
 
 def _updated(inverses: Array, s: Array, y: Array, bends: Array) -> Array:
     """Return the inverse curvatures, corrected so that they turn y into s."""
-    turned, s_over = np.einsum("nij,nj->ni", inverses, y), s / bends[:, None]
+    turned = np.einsum("nij,nj->ni", inverses, y)
+    s_over = s / bends[:, None]
     half = s * (1 + np.sum(y * turned, axis=1) / bends)[:, None] / 2 - turned
     outer = half[:, :, None] * s_over[:, None, :]
     return np.asarray(inverses + outer + outer.swapaxes(1, 2))

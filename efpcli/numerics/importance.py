@@ -15,6 +15,8 @@ _ROUNDS = 10
 
 
 class Sample(NamedTuple):
+    """Weighted draws from a density, and the log of its integral."""
+
     points: Array
     weights: Array
     log_mass: float
@@ -27,7 +29,8 @@ class Sample(NamedTuple):
 
 def _covariance_at(energy: Function, slopes: Function, mode: Array) -> Array:
     """Return the inverse curvature, taken over the lengths at which U has risen by a half."""
-    lengths, axes = np.geomspace(1e-9, 1e9, 61), np.eye(len(mode))
+    lengths = np.geomspace(1e-9, 1e9, 61)
+    axes = np.eye(len(mode))
     rises = [
         (energy(mode + h * axes) + energy(mode - h * axes)) / 2 - energy(mode[None])
         for h in lengths
@@ -43,7 +46,8 @@ def integrate(energy: Function, slopes: Function, centres: Array, draws: int) ->
     from scipy.special import logsumexp
     from scipy.stats import multivariate_t
 
-    rng, dimension = np.random.default_rng(0), centres.shape[1]
+    rng = np.random.default_rng(0)
+    dimension = centres.shape[1]
     parts = [(mode, _covariance_at(energy, slopes, mode)) for mode in centres]
     shares = np.full(len(parts), 1 / len(parts))
     for count in [draws // 20] * _ROUNDS + [draws]:
@@ -51,14 +55,14 @@ def integrate(energy: Function, slopes: Function, centres: Array, draws: int) ->
         counts = np.ceil(shares * count).astype(int) + 1
         x = np.vstack([law.rvs(n, rng).reshape(n, -1) for law, n in zip(laws, counts, strict=True)])
         logs = np.array([law.logpdf(x) for law in laws]) + np.log(counts / len(x))[:, None]
-        weights, log_sum = normalised(
-            -np.nan_to_num(energy(x), nan=np.inf) - (whole := logsumexp(logs, 0))
-        )
+        whole = logsumexp(logs, 0)
+        weights, log_sum = normalised(-np.nan_to_num(energy(x), nan=np.inf) - whole)
         owned = np.exp(logs - whole) * weights
         shares = 0.8 * owned.sum(axis=1) + 0.2 / len(parts)
         for k in np.flatnonzero(owned.sum(axis=1) > 1e-100):
             w = owned[k] / owned[k].sum()
-            centre, trust = w @ x, 1 / (1 + 3 * dimension * (w @ w))
+            centre = w @ x
+            trust = 1 / (1 + 3 * dimension * (w @ w))
             fitted = centre, (w * (x - centre).T) @ (x - centre)
             parts[k] = tuple(
                 old + trust * (new - old) for old, new in zip(parts[k], fitted, strict=True)

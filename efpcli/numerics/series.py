@@ -23,7 +23,8 @@ def series_mean(values: Array) -> Estimate:
 
     Batch means and Geyer's initial positive sequence each read low at times: the larger is taken.
     """
-    if (count := len(values)) < FEWEST_ROWS or not np.isfinite(values).all():
+    count = len(values)
+    if count < FEWEST_ROWS or not np.isfinite(values).all():
         return Estimate(float(values.mean()) if count else math.nan, math.nan)
     rest = values - values.mean()
     covariances = np.correlate(rest, rest, "full")[count - 1 :] / count
@@ -36,10 +37,12 @@ def series_mean(values: Array) -> Estimate:
 
 def series_rise(epochs: Array, values: Array) -> Estimate:
     """Return the rise of a fitted line from end to end, and its error if the noise is AR(1)."""
-    x, y = (epochs - epochs.mean()) / np.ptp(epochs), values - values.mean()
+    x = (epochs - epochs.mean()) / np.ptp(epochs)
+    y = values - values.mean()
     slope = float(x @ y / (x @ x))
     rest = y - slope * x
-    if not (square := float(rest @ rest)):
+    square = float(rest @ rest)
+    if not square:
         return Estimate(slope, 0.0)
     memory = min(max(float(rest[1:] @ rest[:-1]) / square + 3 / len(x), 0.0), 0.8)
     return Estimate(slope, math.sqrt(square / (len(x) - 2) / (x @ x) * (1 + memory) / (1 - memory)))

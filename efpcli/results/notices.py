@@ -31,6 +31,8 @@ Code = Literal[
 
 
 class Notice(TypedDict):
+    """A warning or a note."""
+
     code: Code
     level: Level
     text: str

@@ -32,7 +32,8 @@ def ends_of(best: OptimumFinal) -> tuple[float, float]:
     if "lower" not in best:
         error = best.get("error_estimate") or 0
         return best["free_energy"] - error, best["free_energy"] + error
-    lower, upper = best["lower"], best["upper"]
+    lower = best["lower"]
+    upper = best["upper"]
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
@@ -61,6 +62,8 @@ class PhaseRecord(TypedDict):
 
 @dataclass
 class Optimum:
+    """V* and the measure that was found for it."""
+
     final: OptimumFinal
     arrays: dict[str, "Array"]
     """What the figures show of it."""
@@ -77,6 +80,8 @@ def is_warned(found: Optimum) -> bool:
 
 
 class FlowReport(TypedDict):
+    """How the exact flow compares with the paper's theorems."""
+
     learning_rate: float
     fitted_rate: float
     steps: int
@@ -84,6 +89,8 @@ class FlowReport(TypedDict):
 
 
 class OptimumReport(Report):
+    """The content of `optimum.json` or `exact.json`."""
+
     final: OptimumFinal
     flow: NotRequired[FlowReport]
     phases: NotRequired[list[PhaseRecord]]

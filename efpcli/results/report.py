@@ -9,6 +9,8 @@ from efpcli.results.notices import Noticed
 
 
 class Figures(TypedDict):
+    """V^σ and its parts."""
+
     train_loss: float
     validation_loss: NotRequired[float | None]
     entropy: float
@@ -17,6 +19,8 @@ class Figures(TypedDict):
 
 
 class Seconds(TypedDict):
+    """Where the time went."""
+
     total: float
     compile: NotRequired[float]
     solve: NotRequired[float]
@@ -33,6 +37,8 @@ class Stored(Noticed):
 
 
 class Environment(TypedDict):
+    """Where the work ran."""
+
     versions: dict[str, str]
     cpu: str
 
@@ -69,6 +75,8 @@ class Described(TypedDict, total=False):
 
 
 class Report(Stored, Environment, Described):
+    """What the reports of a run and of an optimum both have."""
+
     seconds: Seconds
     scores: dict[str, float]
     trivial_scores: NotRequired[dict[str, float]]

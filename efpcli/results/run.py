@@ -11,6 +11,8 @@ ERRORS = 2.0
 
 
 class Gap(TypedDict, total=False):
+    """V^σ − V*, with its interval."""
+
     gap: float
     gap_lower: float | None
     gap_upper: float | None
@@ -34,6 +36,8 @@ class Final(Figures, Gap, total=False):
 
 
 class RunReport(Report):
+    """The content of `run.json`."""
+
     algorithm: str
     seed: int
     epoch: int

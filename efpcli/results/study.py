@@ -9,6 +9,8 @@ from efpcli.results.run import Late, RunReport
 
 
 class Spread(TypedDict):
+    """A figure over some seeds."""
+
     median: float
     min: float
     max: float
@@ -42,6 +44,8 @@ class Summary(TypedDict):
 
 
 class StudyReport(Stored):
+    """The results of a comparison or a sweep."""
+
     kind: str
     summary: list[Summary]
     failures: dict[str, str]
@@ -49,6 +53,8 @@ class StudyReport(Stored):
 
 
 class Listing(TypedDict):
+    """The runs and the optima under a folder."""
+
     directory: str
     runs: list[RunReport]
     differences: list[dict[str, Any]]
@@ -58,12 +64,16 @@ class Listing(TypedDict):
 
 
 class Trial(TypedDict):
+    """One trial run of `efp init`."""
+
     temperature: float
     loss: float
     scores: dict[str, float]
 
 
 class InitReport(Noticed):
+    """What `efp init` chose, and why."""
+
     spec: str
     task: str
     description: str

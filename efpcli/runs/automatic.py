@@ -41,7 +41,7 @@ _ACCURATE = 0.025
 
 
 LOST_PILOT = (
-    "auto fails, as untested steps meet a gradient that is not finite: a singular pair, or a wall. "
+    "auto fails, as unadjusted steps meet a gradient that is not finite: a singular pair, or a wall. "
     "Give a number, or let inner.sampler be auto, at a temperature above 0 and without batches"
 )
 
@@ -93,7 +93,8 @@ def _with_friction(plan: Plan) -> Plan:
 
 def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: bool) -> Spec:
     """Return the spec with its inner step, its sampler and its horizons chosen."""
-    spec, written = plan.spec, plan.written
+    spec = plan.spec
+    written = plan.written
     horizon = written.horizon or _usual_horizon(plan)
     most = written.first_horizon or horizon
     longest = max(
@@ -101,7 +102,8 @@ def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: b
     )
     if written.horizon is None:
         horizon = min(horizon, round_down(_USUAL_STEPS * longest))
-    count, sampler = math.ceil(horizon / longest), spec.inner.sampler
+    count = math.ceil(horizon / longest)
+    sampler = spec.inner.sampler
     if sampler == "auto":
         tests = can_test(spec) and plan.algorithm.reads(spec, "inner.sampler")
         plain = not tests or _plain_steps_serve(
@@ -116,7 +118,7 @@ def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: b
 
 
 def _pilot(plan: Plan, field: Field) -> tuple[Curvature, Array]:
-    """Return the curvature along a pilot run that covers about the run's time, and its particles."""
+    """Return the curvature along a pilot of about the run's time, and its last particles."""
     spec = plan.spec
     horizon = spec.get("inner.horizon")
     if spec.inner.step == "auto":
@@ -129,7 +131,7 @@ def _pilot(plan: Plan, field: Field) -> tuple[Curvature, Array]:
 
 
 def _without_a_pilot(plan: Plan) -> tuple[Plan, Curvature]:
-    """Fall back on adjusted steps. They need no curvature, so the reference's serves to count them."""
+    """Fall back on adjusted steps. They need no curvature, so the reference's will do."""
     spec = plan.spec
     if spec.inner.sampler not in ("auto", "adaptive") or not can_test(spec):
         key = next(key for key in plan.automatic() if key.endswith("step"))

@@ -36,6 +36,8 @@ _BLOWN_UP = 1e8
 
 
 class Driver:
+    """Takes one run from its start, or from a checkpoint, to its end."""
+
     def __init__(self, plan: Plan, team: ThreadTeam, options: Options, start: float) -> None:
         """Set up a run.
 
@@ -54,7 +56,8 @@ class Driver:
         self.limit = _BLOWN_UP * max(
             1, plan.spec.initial_std, plan.problem.reference.std, widest / 5
         )
-        self._stretch, self._one_by_one = 1, False
+        self._stretch = 1
+        self._one_by_one = False
 
     def _copy_state(self) -> dict[str, np.ndarray]:
         return {name: array.copy() for name, array in self.algorithm.state().items()}
@@ -82,7 +85,8 @@ class Driver:
                 self._save(Verdict("interrupted"))
         except Diverged as cause:
             self.restore(self.at)
-            plan, points = self.plan, self.algorithm.moving()[-1].points()
+            plan = self.plan
+            points = self.algorithm.moving()[-1].points()
             found = check_again(plan, points, self.team)
             reason = str(cause) or "".join(one["text"] for one in found)
             self._save(Verdict("diverged", [divergence(plan, self.at.epoch + 1, reason)]))
@@ -105,7 +109,9 @@ class Driver:
         self.reporter.publish(self.measurement.recorded(self.at), verdict)
 
     def _finish(self) -> None:
-        plan, algorithm, at = self.plan, self.algorithm, self.measurement.recorded(self.at)
+        plan = self.plan
+        algorithm = self.algorithm
+        at = self.measurement.recorded(self.at)
         self._checkpoint()
         notices = diagnose(plan, algorithm, at.rows)
         settled = not notices
@@ -133,11 +139,14 @@ class Driver:
 
     def _loop(self) -> bool:
         """Run the epochs, and return False if it pauses before the end."""
-        observer, chosen, due = self.options.observer, self.options.checkpoint_seconds, 0.0
+        observer = self.options.observer
+        chosen = self.options.checkpoint_seconds
+        due = 0.0
         pause = time.perf_counter() + self.options.pause_seconds
         self._photograph(self.at.epoch)
         while not self._done(self.at):
-            if (now := time.perf_counter()) >= due:
+            now = time.perf_counter()
+            if now >= due:
                 self._save_running()
                 cost = time.perf_counter() - now
                 wait = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
@@ -172,13 +181,15 @@ class Driver:
 
     def _advance(self, before: Checkpoint, most: int) -> Checkpoint:
         """Run so many epochs, or up to the next one that is recorded."""
-        algorithm, first = self.algorithm, before.epoch
+        algorithm = self.algorithm
+        first = before.epoch
         last = min(
             first + (1 if self._one_by_one else most),
             self.recording.next_stop(first),
             algorithm.epochs,
         )
-        compiled, start = compile_seconds(), time.perf_counter()
+        compiled = compile_seconds()
+        start = time.perf_counter()
         try:
             effort = algorithm.advance(first, last)
             seconds = time.perf_counter() - start - (compile_seconds() - compiled)
@@ -207,7 +218,8 @@ class Driver:
     def _require_sound(self) -> None:
         reference = self.plan.problem.reference
         for cloud in self.algorithm.moving():
-            if not np.abs(points := cloud.points()).max() < self.limit:
+            points = cloud.points()
+            if not np.abs(points).max() < self.limit:
                 raise Diverged
             if reference.can_vanish and np.isinf(reference.potential(points)).any():
                 raise Diverged(OUTSIDE)

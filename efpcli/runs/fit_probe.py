@@ -36,7 +36,9 @@ def _kind(problem: Problem) -> str:
 
 def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
     """Return the view, and its probe as the model sees it."""
-    data, encoding, kind = problem.data, problem.data.encoding, _kind(problem)
+    data = problem.data
+    encoding = problem.data.encoding
+    kind = _kind(problem)
     by_row = kind in ("scatter", "confusion")
     held_out = by_row and len(data.validation.z) > 0
     z, y = rows = (data.validation if held_out else data.train).thinned(

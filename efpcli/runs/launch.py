@@ -164,7 +164,8 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Run
         names.finish_replacing(directory)
         report = _earlier_report(directory, say)
         options.observer.opened(directory)
-        if report and report["status"] in ("diverged", "finished" * (not assignments)):
+        ends = ("diverged",) if assignments else ("diverged", "finished")
+        if report and report["status"] in ends:
             say(f"The run has {report['status']}; there is nothing to resume.")
             return report
         source = SpecSource.read(directory / names.SPEC)
@@ -179,7 +180,8 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Run
                 raise SettingError(plan.automatic()[0], "was a number when the run began")
             compile_ahead(plan, team)
             driver = Driver(plan, team, options, began)
-            if checkpoint := load_checkpoint(directory, plan.spec, plan.problem.data.digest, say):
+            checkpoint = load_checkpoint(directory, plan.spec, plan.problem.data.digest, say)
+            if checkpoint:
                 if checkpoint.epoch > driver.algorithm.epochs:
                     reached = driver.algorithm.time(checkpoint.epoch)
                     raise SettingError("outer.horizon", f"the run has already reached {reached:g}")

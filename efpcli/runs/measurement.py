@@ -36,10 +36,13 @@ OWN_NAMES = frozenset({
 
 
 class Measurement:
+    """All that is needed to measure one run."""
+
     def __init__(self, plan: Plan, algorithm: Algorithm, team: ThreadTeam) -> None:
         self.plan = plan
         self.algorithm = algorithm
-        problem, precision = plan.problem, plan.spec.precision
+        problem = plan.problem
+        precision = plan.spec.precision
         self.train = Objective(problem, precision, team)
         self.validation = Objective(problem, precision, team, problem.data.validation)
         self.fit_data, self.inputs = make_fit_data(problem)
@@ -59,9 +62,13 @@ class Measurement:
 
     def row(self, at: Checkpoint) -> dict[str, float]:
         """Return the metrics of the algorithm's present state, which `at` describes."""
-        algorithm, problem, cloud = self.algorithm, self.plan.problem, self.algorithm.cloud
-        shared, temperature = self.train.shared(cloud), problem.temperature
-        loss, entropy = self.train(cloud, shared), algorithm.entropy().value
+        algorithm = self.algorithm
+        problem = self.plan.problem
+        cloud = self.algorithm.cloud
+        shared = self.train.shared(cloud)
+        temperature = problem.temperature
+        loss = self.train(cloud, shared)
+        entropy = algorithm.entropy().value
         row = {
             "epoch": at.epoch,
             "time": self.algorithm.time(at.epoch),
@@ -76,7 +83,8 @@ class Measurement:
             row["acceptance"] = at.acceptance
         if self.discrepancy:
             row["kgd"] = self.discrepancy(cloud)
-        points, weights = cloud.points(), algorithm.weights()
+        points = cloud.points()
+        weights = algorithm.weights()
         if self._metrics:
             row |= self._metrics(points, weights)
         if temperature and self._may_be_late(at.epoch) and not np.ptp(weights):
@@ -112,13 +120,15 @@ class Measurement:
         """Return the checkpoint with a row for the present state."""
         if at.rows and at.rows[-1]["epoch"] == at.epoch:
             return at
-        rows, predictions = [*at.rows, self.row(at)], at.predictions
+        rows = [*at.rows, self.row(at)]
+        predictions = at.predictions
         if self.algorithm.scheduled and has_gibbs_bound(self.plan.problem):
             predictions = predictions | {at.epoch: self.train.predictions.astype(np.float32)}
         return replace(at, rows=rows, predictions=predictions)
 
     def snapshot(self, epoch: int, whole: bool = False) -> dict[str, Any]:
-        cloud, encoding = self.algorithm.cloud, self.plan.problem.data.encoding
+        cloud = self.algorithm.cloud
+        encoding = self.plan.problem.data.encoding
         every = (
             1
             if whole

@@ -92,8 +92,11 @@ def problem_key(stated: Statement) -> str:
 def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> None:
     """Measure an optimum on the validation rows and at the figures' probe, as a run is."""
     assert best.measure
-    (points, weights), data, best.measure = best.measure, problem.data, None
-    cloud, precision = Cloud.of(points, points.dtype, weights), points.dtype.name
+    points, weights = best.measure
+    data = problem.data
+    best.measure = None
+    cloud = Cloud.of(points, points.dtype, weights)
+    precision = points.dtype.name
     mean = (weights @ problem.domain.embedded(points)).tolist()
     best.phases = best.phases or [PhaseRecord(free_energy=best.final["free_energy"], mean=mean)]
     scorer = Scorer(problem, data.validation, precision, team)
@@ -123,8 +126,10 @@ def find_optimum(
     With `afresh` the cache is not read. It takes what is no worse than the usual search.
     """
     problem = stated.problem
-    name, start = f"{kind}-{digest(problem_key(stated), of_sources())}.npz", time.perf_counter()
-    if (kept := cache.read(name)) and not (afresh or with_flow):
+    name = f"{kind}-{digest(problem_key(stated), of_sources())}.npz"
+    start = time.perf_counter()
+    kept = cache.read(name)
+    if kept and not (afresh or with_flow):
         arrays = dict(np.load(io.BytesIO(kept)))
         best = Optimum(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
     else:
@@ -139,7 +144,8 @@ def find_optimum(
             record: dict[str, Any] = {"record": json.dumps(vars(best) | {"arrays": None})}
             record.update(best.arrays)
             with signals.postponed():
-                np.savez(content := io.BytesIO(), **record)
+                content = io.BytesIO()
+                np.savez(content, **record)
             cache.write(name, content.getvalue())
     # A warning about the split says nothing of V*.
     notes = (one for one in stated.notices if one["code"] != "absent_class")
@@ -159,7 +165,8 @@ def find_optimum(
     }
     if problem.temperature == 0:
         origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
-        x, best.arrays["units"] = origin + unit * best.arrays["support"], unit
+        x = origin + unit * best.arrays["support"]
+        best.arrays["units"] = unit
         report["atoms"] = np.column_stack([best.arrays["masses"], x]).tolist()
         report["coordinates"] = problem.coordinates
     return report, best
@@ -182,7 +189,8 @@ def into_directory(
     """Do the work of `efp exact` or `efp optimum`, as `kind` says."""
     if seconds is not None and not 0 < seconds < math.inf:
         raise InputError(f"seconds must be a number above 0, not {seconds}")
-    spec, path = source.spec(), None
+    spec = source.spec()
+    path = None
     names.check_free(options.out, options.overwrite)
     with source.located():
         stated = build(spec.problem)
@@ -198,7 +206,8 @@ def into_directory(
                 kind, stated, probe, team, seconds, spec.seed, kind == "optimum", with_flow
             )
             if with_flow:
-                reach, stiffness = np.abs(best.arrays["axes"]).max(), best.arrays["stiffness"]
+                reach = np.abs(best.arrays["axes"]).max()
+                stiffness = best.arrays["stiffness"]
                 path, report["flow"] = flow.integrate(
                     spec, problem, float(reach), float(stiffness), team
                 )

@@ -46,6 +46,8 @@ class Observer:
 
 @dataclass(frozen=True)
 class Options:
+    """The flags of a command that are no part of the spec."""
+
     out: Path | None = None
     overwrite: bool = False
     threads: int | None = None

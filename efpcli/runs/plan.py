@@ -65,7 +65,8 @@ def algorithm_of(spec: Spec) -> type[Algorithm]:
 
 
 def _check_extras(plan: Plan) -> None:
-    spec, algorithm = plan.spec, plan.algorithm
+    spec = plan.spec
+    algorithm = plan.algorithm
     if spec.outer.jumps and algorithm.no_jumps and algorithm.scheduled:
         raise SettingError("outer.jumps", algorithm.no_jumps)
     if spec.record.kgd:
@@ -84,7 +85,7 @@ def _by_means(
     rewritten, clouds = separated(
         problem, starting_points(spec, problem, spec.particles), particles
     )
-    for precision in (spec.precision, *["float64"] * any_precision):
+    for precision in ("float32", "float64") if any_precision else (spec.precision,):
         if all(keeps_digits(rewritten, cloud, precision) for cloud in clouds):
             return spec.changed({"precision": precision}), rewritten
     if algorithm.needs_residual(spec) and spec.precision == "float32":
@@ -95,7 +96,8 @@ def _by_means(
 def check(spec: Spec) -> Plan:
     """Check all that can be known without computing. Steps may still be `auto`."""
     check_annealing(spec)
-    algorithm, any_precision = algorithm_of(spec), spec.precision == "auto"
+    algorithm = algorithm_of(spec)
+    any_precision = spec.precision == "auto"
     if spec.inner.sampler == "auto" and not (algorithm.scheduled and spec.inner.step == "auto"):
         spec = spec.changed({"inner.sampler": "ula"})
     if any_precision:

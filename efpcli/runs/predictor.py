@@ -57,7 +57,8 @@ class Predictor:
         self.directory = directory
         self.notices: list[Notice] = []
         kind = names.require_kind(directory, "run", *names.MEASURES)
-        self.spec, self.report = saved_spec(directory), names.read_report(directory, kind)
+        self.spec = saved_spec(directory)
+        self.report = names.read_report(directory, kind)
         if kind == "run":
             encoding = read_json(directory / ENCODING)["encoding"]
             if measure is None:
@@ -70,7 +71,8 @@ class Predictor:
                 raise InputError(f"{directory}: it was saved without its measure. Redo it: {again}")
             encoding = json.loads(arrays["encoding"].item())
             measure = arrays["support"], arrays["masses"]
-        self.encoding, (self.points, self.weights) = Encoding.from_json(encoding), measure
+        self.encoding = Encoding.from_json(encoding)
+        self.points, self.weights = measure
         self.precision = self.spec.precision if kind == "run" else self.points.dtype.name
 
     def _table(self, data: Any) -> Table:
@@ -84,7 +86,8 @@ class Predictor:
             table = read_table(path, Reading(wanted, header))
         else:
             table = frame_of("the array", data).table("the data", wanted)
-        offered, width = encoding.offered or wanted, len(table.names)
+        offered = encoding.offered or wanted
+        width = len(table.names)
         if table.named and not (
             table.names == numbered("x", len(offered)) and not set(wanted) & set(table.names)
         ):
@@ -176,7 +179,8 @@ class Predictor:
         return origin + unit * mean, unit * spread, notes + self.notices
 
     def _model(self) -> Model:
-        settings, encoding = self.spec.problem.model, self.encoding
+        settings = self.spec.problem.model
+        encoding = self.encoding
         if not settings.path:
             model: Model = look_up(MODELS, settings.kind)(
                 settings, encoding.inputs, encoding.outputs

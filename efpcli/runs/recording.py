@@ -44,7 +44,8 @@ class Recording:
     @classmethod
     def of(cls, plan: Plan) -> Self:
         """Plan as many rows as cost a quarter of the solving, or under a second."""
-        spec, problem = plan.spec, plan.problem
+        spec = plan.spec
+        problem = plan.problem
         if not plan.algorithm.scheduled:
             return cls(1, MILESTONES)
         schedule = Schedule.of(spec)

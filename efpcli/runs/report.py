@@ -58,6 +58,8 @@ def described(stated: Statement) -> Described:
 
 
 class Verdict(NamedTuple):
+    """How a run stands: its status, its notices, and whether it has settled."""
+
     status: str
     notices: Sequence[Notice] = ()
     settled: bool | None = None
@@ -68,12 +70,14 @@ class Verdict(NamedTuple):
 def with_gap(report: RunReport, directory: Path) -> RunReport:
     """Add the gap to the optimum that lies in the directory, if one does."""
     for kind in filter(lambda kind: exists(directory / names.REPORTS[kind]), names.MEASURES):
-        solution, final = names.read_optimum(directory, kind), report["final"]
+        solution = names.read_optimum(directory, kind)
+        final = report["final"]
         best = solution["final"]
         gap = gap_of(final["free_energy"], final.get("standard_error"), report, best)
         percent = percent_of(gap["gap"], best, report.get("temperature", 0))
         report["final"] = {**final, **gap, "gap_percent": percent}
-        if late := report.get("late"):
+        late = report.get("late")
+        if late:
             gap = gap_of(late["free_energy"], late["standard_error"], report, best)
             report["late"] = {**late, **gap}
         if kind == "exact":
@@ -87,15 +91,19 @@ def with_gap(report: RunReport, directory: Path) -> RunReport:
 
 
 class Reporter:
+    """Writes one run's particles, metrics and report."""
+
     directory: Path
 
     def __init__(self, measurement: Measurement, threads: int, start: float) -> None:
         """Prepare to report on a run. `start` is when this process began work on the run."""
         self.measurement = measurement
-        self.plan, self.algorithm = measurement.plan, measurement.algorithm
+        self.plan = measurement.plan
+        self.algorithm = measurement.algorithm
         self.start = start
         self.earlier = Seconds(total=0.0, compile=0.0)
-        self.threads, self.environment = threads, environment()
+        self.threads = threads
+        self.environment = environment()
         self.model = described(self.plan.stated)
         problem = self.plan.problem
         self.scorers = {
@@ -115,7 +123,8 @@ class Reporter:
 
     def publish(self, at: Checkpoint, verdict: Verdict) -> None:
         """Write the present state. The report comes last, once all that it tells of is there."""
-        algorithm, rows = self.algorithm, at.rows
+        algorithm = self.algorithm
+        rows = at.rows
         measure = {"particles": algorithm.cloud.points(), "weights": algorithm.weights()}
         write_arrays(self.directory / names.PARTICLES, measure)
         every = dict.fromkeys(key for row in (rows[-1], *rows) for key in row)
@@ -127,8 +136,11 @@ class Reporter:
         write_json(self.directory / names.REPORTS["run"], report)
 
     def _report(self, at: Checkpoint, verdict: Verdict) -> RunReport:
-        spec, data, algorithm = self.plan.spec, self.plan.problem.data, self.algorithm
-        entropy, held_out = verdict.entropy or algorithm.entropy(), len(data.validation.z) > 0
+        spec = self.plan.spec
+        data = self.plan.problem.data
+        algorithm = self.algorithm
+        entropy = verdict.entropy or algorithm.entropy()
+        held_out = len(data.validation.z) > 0
         rows = at.rows
         side = "validation" if held_out else "train"
         scored = self.scorers[side]
@@ -145,7 +157,8 @@ class Reporter:
             self.measurement, rows, entropy, bool(verdict.settled)
         )
         final |= cast(Final, {key: last[key] for key in extras})
-        scores, trivial = scored.scores(algorithm.cloud), scored.trivial_scores()
+        scores = scored.scores(algorithm.cloud)
+        trivial = scored.trivial_scores()
         notices = [*self.plan.stated.notices, *verdict.notices]
         if verdict.status == "finished" and data.from_user:
             notices += worse_than_trivial(scores, trivial)
@@ -194,7 +207,8 @@ class Reporter:
         return report
 
     def _entropy_bias(self, entropy: Entropy, verdict: Verdict) -> tuple[float, float | None]:
-        algorithm, problem = self.algorithm, self.plan.problem
+        algorithm = self.algorithm
+        problem = self.plan.problem
         if not problem.temperature:
             return 0.0, 0.0
         if entropy.method == NEIGHBOURS and verdict.status != "running":

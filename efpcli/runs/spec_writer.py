@@ -48,7 +48,8 @@ def _holds_classes(cells: ColumnReader, index: int) -> bool:
     if cells.kind(index) != "number":
         return True
     values = cells.numbers(index)
-    levels = np.unique(values := values[~np.isnan(values)])
+    values = values[~np.isnan(values)]
+    levels = np.unique(values)
     few = len(levels) <= _MOST_NUMBERED_CLASSES and len(values) >= 5 * len(levels)
     return len(levels) == 2 or (few and len(levels) > 2 and bool(np.all(levels % 1 == 0)))
 
@@ -92,7 +93,8 @@ def _lines(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
                 width=10**6,
                 allow_unicode=True,
             )
-            line, comment = f"{indent}{key}: {text.strip()[1:-1]}", _COMMENTS.get(prefix + key)
+            line = f"{indent}{key}: {text.strip()[1:-1]}"
+            comment = _COMMENTS.get(prefix + key)
             yield f"{line:<26}  # {comment}" if comment else line
 
 
@@ -119,17 +121,17 @@ def write_spec(source: SpecSource, out: Path, options: Options) -> InitReport:
     for key, value in values.items():
         if not source.flag(key):
             source = source.set(key, value, source.origin)
-    plan, tree = checked(source, options), dict(source.tree)
+    plan = checked(source, options)
+    tree = dict(source.tree)
     for key, path in plan.spec.files().items():
-        relative, usual = (
-            system.relative_path(path, out.resolve().parent),
-            f"experiments/{path.name}",
-        )
+        relative = system.relative_path(path, out.resolve().parent)
+        usual = f"experiments/{path.name}"
         put(
             tree, key, usual if located(usual, out.resolve().parent).resolve() == path else relative
         )
     tree = {key: tree[key] for key in type(plan.spec).model_fields if key in tree}
-    description, told = _describe(plan), noticed(plan.problem.data.notices)
+    description = _describe(plan)
+    told = noticed(plan.problem.data.notices)
     remarks = [f"{description.capitalize()}.", *told["notes"][:20]]
     header = ["# " + "".join(filter(str.isprintable, remark))[:500] for remark in remarks]
     write_bytes(out, "\n".join([*header, *_lines(tree), ""]).encode())

@@ -35,7 +35,8 @@ def _batch(rows: int, dimension: int) -> int | None:
 
 def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Trial]:
     """Cool each fold's run by stages, until the loss on its held-out rows stops falling."""
-    train, runs = plan.problem.data.train, []
+    train = plan.problem.data.train
+    runs = []
     order = np.random.default_rng(plan.spec.seed).permutation(plan.problem.rows)
     for held in np.array_split(order, min(_FOLDS, len(order)))[:folds]:
         problem = plan.problem.on(train.take(np.setdiff1d(order, held[:5000])))
@@ -45,7 +46,8 @@ def _trials(plan: Plan, epochs: int, folds: int, team: ThreadTeam) -> list[Trial
         runs.append((FictitiousPlay(plan.spec, problem, team), objective, scorer))
     trials: list[Trial] = []
     for stage, temperature in enumerate(TEMPERATURES):
-        seen, schedule = [], Schedule.of(plan.spec.changed({"problem.temperature": temperature}))
+        seen = []
+        schedule = Schedule.of(plan.spec.changed({"problem.temperature": temperature}))
         tick(f"a trial at the temperature {temperature:g}")
         for algorithm, objective, _ in runs:
             algorithm.schedule = schedule
@@ -73,7 +75,8 @@ def tune(spec: Spec, team: ThreadTeam) -> tuple[dict[str, Any], list[Trial]]:
         "inner.batch": _batch(problem.rows, problem.dimension),
     }
     plan = resolve(check(spec.changed(values)), team)
-    schedule, batch = Schedule.of(plan.spec), values["inner.batch"]
+    schedule = Schedule.of(plan.spec)
+    batch = values["inner.batch"]
     per_epoch = (
         6 * cost.operations(problem, batch or problem.rows, PARTICLES) * schedule.later_steps
     )

@@ -1,4 +1,4 @@
-"""Tested Langevin steps that tune themselves, for any W: kinks, jumps, funnels, singular pairs.
+"""Adjusted Langevin steps that tune themselves, for any W: kinks, jumps, funnels, singular pairs.
 
 - A step has the shape of `metric.py`, and its length is tuned to an acceptance rate.
 - Each proposal draws its own length, down to a thousandth of the longest, so that narrow places
@@ -63,6 +63,8 @@ STEP, HOP_SHARE, IS_FULL = range(3)
 
 @dataclass
 class AdaptiveChains(Chains):
+    """The chains of `Adaptive`, with what has been tuned."""
+
     tuning: Doubles = None  # at `STEP`, `HOP_SHARE` and `IS_FULL`
     root: Reals = None  # the metric's, by rows
     hops: Doubles = None  # for each axis: the usual hop, and the log of the longest over that
@@ -96,12 +98,15 @@ def _set_out(chains: AdaptiveChains, block: int, worker: int, velocity: Packs) -
     """Draw each particle's stride and momentum, and give it the first half of its kick."""
     dimension, x, streams, _ = block_of(chains, block, worker)
     _, slope, _, ratio = proposal_of(chains, block, worker)
-    momentum, strides = slope + PACKS * dimension, strides_of(chains, block, worker)
-    longest, push = math.sqrt(2 * chains.tuning[STEP]), 0.5 / chains.target.temperature
+    momentum = slope + PACKS * dimension
+    strides = strides_of(chains, block, worker)
+    longest = math.sqrt(2 * chains.tuning[STEP])
+    push = 0.5 / chains.target.temperature
     fill_normal(streams, momentum, dimension)
     tangent(chains.target, x, momentum)
     for pack in range(PACKS):
-        draw, own = uniform(streams + pack * WORDS), momentum + pack * dimension
+        draw = uniform(streams + pack * WORDS)
+        own = momentum + pack * dimension
         strides[pack] = convert(exp(draw * draw * -_LOG_STRIDE_RANGE), x[0]) * longest
         ratio[pack] = half_square(own, dimension)
         memory = chains.memory + (block * PACKS + pack) * (dimension + 2)
@@ -115,7 +120,8 @@ def _arrive(chains: AdaptiveChains, block: int, worker: int) -> None:
     """Give the second half of the kick, and complete the Hastings ratio."""
     dimension = chains.target.space.rows.dimension
     y, slope, _, ratio = proposal_of(chains, block, worker)
-    momentum, strides = slope + PACKS * dimension, strides_of(chains, block, worker)
+    momentum = slope + PACKS * dimension
+    strides = strides_of(chains, block, worker)
     push = 0.5 / chains.target.temperature
     for pack in range(PACKS):
         start = pack * dimension
@@ -129,13 +135,16 @@ def _arrive(chains: AdaptiveChains, block: int, worker: int) -> None:
 def _hop(chains: AdaptiveChains, block: int, worker: int, velocity: Packs, axis: int) -> None:
     """Draw a hop that is as likely as its reverse: along an axis, or any way on a surface."""
     dimension, x, streams, _ = block_of(chains, block, worker)
-    ratio, strides = proposal_of(chains, block, worker)[3], strides_of(chains, block, worker)
+    ratio = proposal_of(chains, block, worker)[3]
+    strides = strides_of(chains, block, worker)
     if chains.target.tangent:
         fill_normal(streams, velocity, dimension)
     for pack in range(PACKS):
-        way, far = uniform(streams + pack * WORDS), uniform(streams + pack * WORDS)
+        way = uniform(streams + pack * WORDS)
+        far = uniform(streams + pack * WORDS)
         length = (way * 2.0 - 1.0) * exp(far * far * chains.hops[2 * axis + 1])
-        strides[pack], ratio[pack] = convert(length, x[0]) * chains.hops[2 * axis], 0.0
+        strides[pack] = convert(length, x[0]) * chains.hops[2 * axis]
+        ratio[pack] = 0.0
         for j in range(dimension):
             index = pack * dimension + j
             if chains.target.tangent:
@@ -150,8 +159,10 @@ def _hop(chains: AdaptiveChains, block: int, worker: int, velocity: Packs, axis:
 def steps(chains: AdaptiveChains, block: int, worker: int) -> None:
     dimension, x, _, _ = block_of(chains, block, worker)
     y, slope, energy, _ = proposal_of(chains, block, worker)
-    size, strides = PACKS * dimension, strides_of(chains, block, worker)
-    momentum, spare = slope + size, strides + PACKS
+    size = PACKS * dimension
+    strides = strides_of(chains, block, worker)
+    momentum = slope + size
+    spare = strides + PACKS
     for step in range(chains.clock[1], chains.clock[2]):
         proposes = step != chains.clock[0]
         hops = (step * _TURNS[0] + block * _TURNS[1]) % 1 < chains.tuning[HOP_SHARE]
@@ -178,6 +189,8 @@ def steps(chains: AdaptiveChains, block: int, worker: int) -> None:
 
 
 class Adaptive(Adjusted):
+    """Metropolis-adjusted Langevin steps with a fitted preconditioner."""
+
     kernel = steps
     chains_class = AdaptiveChains
     chains: AdaptiveChains
@@ -185,7 +198,8 @@ class Adaptive(Adjusted):
 
     def __init__(self, settings: InnerSpec, field: Field, cloud: Cloud, streams: Array) -> None:
         super().__init__(settings, field, cloud, streams)
-        chains, dimension = self.chains, cloud.dimension
+        chains = self.chains
+        dimension = cloud.dimension
         chains.tuning = np.array([dimension ** (-1 / 3), 0.0, 0.0])
         chains.root = np.zeros(dimension ** (1 + (dimension <= metric.MOST_DENSE)), field.precision)
         chains.hops = np.zeros((dimension, 2))
@@ -205,8 +219,10 @@ class Adaptive(Adjusted):
 
     def survey(self) -> Metric:
         """Fit a metric to the particles, under the field's present target."""
-        problem, field = self.field.problem, self.field
-        points, domain = self.cloud.points()[:_MOST_FITTED].astype(float), problem.domain
+        problem = self.field.problem
+        field = self.field
+        points = self.cloud.points()[:_MOST_FITTED].astype(float)
+        domain = problem.domain
         with np.errstate(all="ignore"):
             forces = field.slopes(Cloud.of(points, field.precision)) / field.target.temperature
         forces = domain.tangential(points, forces)
@@ -216,7 +232,8 @@ class Adaptive(Adjusted):
 
     def tune(self, shape: Metric, calm_step: float) -> None:
         """Take up a metric, and correct the step. Its mean, in the metric's units, stays calm."""
-        chains, tuning = self.chains, self.chains.tuning
+        chains = self.chains
+        tuning = self.chains.tuning
         wanted = tuning[STEP] * math.exp(5 * (self.acceptance() - _ACCEPTANCE))
         tuning[STEP] = np.clip(wanted, 1e-12, min(_LONGEST_STEP, calm_step / _MEAN_SHARE))
         tuning[HOP_SHARE] = min(_MOST_HOPS, calm_step / (_HOP_REACH * shape.widths.max() ** 2))

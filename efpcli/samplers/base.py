@@ -30,6 +30,8 @@ _SLOW = 10**9
 
 @dataclass
 class Chains(Struct):
+    """The job of a sampler's kernel."""
+
     target: Target
     x: Packs
     streams: Streams
@@ -43,6 +45,8 @@ class Chains(Struct):
 
 @dataclass
 class Clock(Struct):
+    """The job of `set_clock`."""
+
     clock: Ints
     first_steps: int
     later_steps: int
@@ -59,16 +63,21 @@ def set_clock(job: Clock, number: int, worker: int) -> None:
 def block_of(chains: Chains, block: int, worker: int) -> tuple[int, Packs, Streams, Packs]:
     """Return the dimension, a block's particles and streams, and the worker's working memory."""
     dimension = chains.target.space.rows.dimension
-    x, streams = chains.x + block * PACKS * dimension, chains.streams + block * PACKS * WORDS
+    x = chains.x + block * PACKS * dimension
+    streams = chains.streams + block * PACKS * WORDS
     return dimension, x, streams, chains.work + worker * chains.work_size
 
 
 class StepInfo(NamedTuple):
+    """The gradients that some steps took, and the share of them that was accepted."""
+
     evaluations: float
     acceptance: float | None = None
 
 
 class Sampler:
+    """Moves a cloud toward a field's target."""
+
     kernel: Kernel
     chains_class = Chains
     adjusted = False
@@ -101,7 +110,8 @@ class Sampler:
             parameter=self.parameter(),
             clock=np.zeros(3, np.int64),
         )
-        self._steps, self._blocks = TimeSlicer(), TimeSlicer()
+        self._steps = TimeSlicer()
+        self._blocks = TimeSlicer()
 
     def parameter(self) -> float:
         return 0.0
@@ -127,7 +137,8 @@ class Sampler:
 
     def move(self, start: int, steps: int) -> StepInfo:
         """Take the run's steps from number `start` on, toward the field's present target."""
-        chains, field = self.chains, self.field
+        chains = self.chains
+        field = self.field
 
         def work(count: int = 1) -> None:
             field.team.run(self.address, chains, self.cloud.blocks, self._blocks, count)
@@ -161,7 +172,8 @@ class Sampler:
 
     def is_quick(self, steps: int) -> bool:
         """Whether so many steps are over soon enough for a signal to wait."""
-        problem, count = self.field.problem, self.cloud.count
+        problem = self.field.problem
+        count = self.cloud.count
         each = cost.operations(problem, self.field.target.batch, count)
         each += _AROUND * count * (problem.dimension + 4)
         return steps * self.gradients_per_step() * each < _SLOW
@@ -178,7 +190,7 @@ def sampler_of(settings: InnerSpec) -> type[Sampler]:
 
 
 def can_test(spec: Spec) -> bool:
-    """Whether tested steps are possible: they need all the rows, and a Gibbs measure."""
+    """Whether adjusted steps are possible: they need all the rows, and a Gibbs measure."""
     temperatures = [temperature for _, temperature in spec.get("anneal.points") or []]
     return min([spec.problem.temperature, *temperatures]) > 0 and not spec.inner.batch
 

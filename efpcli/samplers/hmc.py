@@ -29,6 +29,8 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 
 
 class Hmc(Adjusted):
+    """Hamiltonian Monte Carlo."""
+
     kernel = steps
     keys = ("inner.leapfrog",)
 

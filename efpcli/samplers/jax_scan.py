@@ -39,7 +39,9 @@ class JaxScan(Program):
         return is_alone and isinstance(sampler, Ula) and problem.reference.gaussian
 
     def run(self, first: int, last: int, quick: bool = False) -> None:
-        chains, cloud, field = self.sampler.chains, self.sampler.cloud, self.sampler.field
+        chains = self.sampler.chains
+        cloud = self.sampler.cloud
+        field = self.sampler.field
         temperature = field.target.temperature
         descend = field.problem.terms[0].langevin_steps
         assert descend

@@ -50,7 +50,8 @@ def _hop(chains: JumpChains, block: int, worker: int) -> None:
         to = convert(uniform(streams + pack * WORDS), x[0]) * (chains.pool_size - 0.5)
         away = convert(uniform(streams + pack * WORDS), x[0]) * (chains.pool_size - 0.5)
         for j in range(dimension):
-            row, index = chains.pool + j * chains.pool_size, pack * dimension + j
+            row = chains.pool + j * chains.pool_size
+            index = pack * dimension + j
             y[index] = x[index] + (gather(row, to) - gather(row, away))
         ratio[pack] = 0.0
     potential(chains.target, y, block, 0, worker, slope, energy)
@@ -92,6 +93,8 @@ def steps(chains: JumpChains, block: int, worker: int) -> None:
 
 
 class Jumps(Adjusted):
+    """Adjusted Langevin steps, in turn with jumps between modes."""
+
     kernel = steps
     chains_class = JumpChains
     chains: JumpChains

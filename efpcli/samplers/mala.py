@@ -24,4 +24,6 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 
 
 class Mala(Adjusted):
+    """The Metropolis-adjusted Langevin algorithm."""
+
     kernel = steps

@@ -20,6 +20,8 @@ _SKEWED = 6.0
 
 
 class Metric(NamedTuple):
+    """A preconditioner."""
+
     root: Array
     """L, where LLᵀ is the covariance of a step's shape: a matrix, or its diagonal alone."""
     widths: Array
@@ -45,17 +47,21 @@ def _calm_weights(forces: Array) -> Array:
 
 def fit(offsets: Array, forces: Array, least_width: float, most: str = "full") -> Metric:
     """Fit a metric that is at `most` "full", "diagonal" or "round". `forces` is ∇W/λ."""
-    (count, dimension), forces = offsets.shape, np.clip(np.nan_to_num(forces), -1e100, 1e100)
+    count, dimension = offsets.shape
+    forces = np.clip(np.nan_to_num(forces), -1e100, 1e100)
     weights = _calm_weights(forces - np.median(forces, axis=0))
     x, g = (np.sqrt(weights)[:, None] * (one - weights @ one) for one in (offsets, forces))
-    spread, pull = np.maximum(np.sum(x**2, axis=0), least_width**2), np.sum(g**2, axis=0)
+    spread = np.maximum(np.sum(x**2, axis=0), least_width**2)
+    pull = np.sum(g**2, axis=0)
     if most == "round":
-        spread, pull = np.full(dimension, spread.mean()), np.full(dimension, pull.mean())
+        spread = np.full(dimension, spread.mean())
+        pull = np.full(dimension, pull.mean())
     widths = (spread * pull + _LONGEST**-2) ** 0.25
     diagonal = Metric(np.sqrt(spread) / widths, widths)
     if most != "full" or not 1 < dimension <= min(MOST_DENSE, count / 8):
         return diagonal
-    x, g = x / np.sqrt(spread), g * np.sqrt(spread)
+    x = x / np.sqrt(spread)
+    g = g * np.sqrt(spread)
     variances, axes = np.linalg.eigh(x.T @ x)
     root = axes * np.sqrt(np.maximum(variances, 1e-12))
     pulls, turn = np.linalg.eigh((g @ root).T @ (g @ root))

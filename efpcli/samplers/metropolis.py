@@ -58,7 +58,8 @@ def leapfrog(chains: Chains, block: int, worker: int, strides: Packs, count: int
     """Propose by `count` steps with a fresh unit momentum. A pack's stride is √(2λh)."""
     dimension, x, streams, _ = block_of(chains, block, worker)
     y, slope, energy, ratio = proposal_of(chains, block, worker)
-    momentum, push = slope + PACKS * dimension, 0.5 / chains.target.temperature
+    momentum = slope + PACKS * dimension
+    push = 0.5 / chains.target.temperature
     copy(y, x, PACKS * dimension)
     fill_normal(streams, momentum, dimension)
     tangent(chains.target, y, momentum)
@@ -105,6 +106,8 @@ def strides_of(chains: Chains, block: int, worker: int) -> Packs:
 
 
 class Adjusted(Sampler):
+    """A sampler that accepts or rejects each step."""
+
     adjusted = on_any_domain = True
 
     def memory_width(self, dimension: int) -> int:

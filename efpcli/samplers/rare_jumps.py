@@ -54,11 +54,17 @@ def jump(job: _Jumps, number: int, worker: int) -> None:
         return
     call(job.respond, job.response, 0, 0)
     target = job.response.target
-    dimension, hopping = target.space.rows.dimension, number // EVERY % 2
+    dimension = target.space.rows.dimension
+    hopping = number // EVERY % 2
     size = PACKS * dimension
-    here, there, slope = job.work, job.work + size, job.work + 2 * size
-    before, after, chance = slope + size, slope + (size + PACKS), slope + (size + 2 * PACKS)
-    old, new = scalars(here), scalars(there)
+    here = job.work
+    there = job.work + size
+    slope = job.work + 2 * size
+    before = slope + size
+    after = slope + (size + PACKS)
+    chance = slope + (size + 2 * PACKS)
+    old = scalars(here)
+    new = scalars(there)
     for done in range(0, job.tries, BLOCK):
         count = min(BLOCK, job.tries - done)
         fill_normal(job.streams, there, dimension)
@@ -88,6 +94,8 @@ def jump(job: _Jumps, number: int, worker: int) -> None:
 
 
 class RareJumps:
+    """The stages and the state that `outer.jumps` adds to a run."""
+
     def __init__(self, field: Field, cloud: Cloud, tries: int, rng: np.random.Generator) -> None:
         self.field = field
         self.target = replace(field.target, residual=np.zeros_like(field.target.residual))

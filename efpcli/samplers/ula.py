@@ -17,7 +17,8 @@ from efpcli.samplers.base import Chains, Sampler, block_of
 def steps(chains: Chains, block: int, worker: int) -> None:
     dimension, x, streams, slope = block_of(chains, block, worker)
     size = PACKS * dimension
-    noise, energy = slope + size, slope + 2 * size
+    noise = slope + size
+    energy = slope + 2 * size
     h = splat(chains.step, x[0])
     spread = splat(math.sqrt(2 * chains.target.temperature * chains.step), h)
     for step in range(chains.clock[1], chains.clock[2]):
@@ -29,5 +30,7 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 
 
 class Ula(Sampler):
+    """The unadjusted Langevin algorithm."""
+
     kernel = steps
     on_any_domain = True

@@ -23,7 +23,9 @@ from efpcli.spec.schema import InnerSpec
 def steps(chains: Chains, block: int, worker: int) -> None:
     dimension, x, streams, slope = block_of(chains, block, worker)
     size = PACKS * dimension
-    noise, energy, momentum = slope + size, slope + 2 * size, chains.memory + block * size
+    noise = slope + size
+    energy = slope + 2 * size
+    momentum = chains.memory + block * size
     epsilon = math.sqrt(2 * chains.step)
     kept = math.exp(-chains.parameter * epsilon)
     spread = math.sqrt(chains.target.temperature * (1 - kept * kept))
@@ -38,6 +40,8 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 
 
 class Underdamped(Sampler):
+    """Langevin dynamics with a momentum."""
+
     kernel = steps
     kinetic = True
     keys = ("inner.friction",)

@@ -11,9 +11,11 @@ from efpcli.fields.field import Field
 
 def aim(field: Field, theta: Array, share: float = 1.0, width: float = 1.0) -> None:
     """Aim the field at one point of the path."""
-    reference, target = field.problem.reference, field.target
+    reference = field.problem.reference
+    target = field.target
     field.set_residual(share * theta)
-    target.temperature, target.reference_weight = 1.0, share
+    target.temperature = 1.0
+    target.reference_weight = share
     target.term_weight = share / field.problem.temperature
     if not field.problem.domain.compact:
         target.stiffness = share * reference.gaussian / reference.std**2 + (1 - share) / width**2

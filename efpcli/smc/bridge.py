@@ -51,11 +51,13 @@ def has_gibbs_bound(problem: Problem) -> bool:
 
 
 def evaluations_per_stage(problem: Problem) -> int:
-    """Count a particle's gradients in one stage. Tested steps need a few for each coordinate."""
+    """Count a particle's gradients in one stage. Adjusted steps need a few for each coordinate."""
     return _LEAPFROG + 2 if problem.has_bounded_curvature else min(8 + problem.dimension // 2, 32)
 
 
 class LogZ(NamedTuple):
+    """One estimate of log Z."""
+
     value: float
     error: float
     """Its standard error."""
@@ -67,8 +69,11 @@ class Walkers:
     def __init__(
         self, field: Field, theta: Array, width: float, points: Array, rng: np.random.Generator
     ) -> None:
-        self.field, self.theta, self.width = field, theta, width
-        self.cloud, self._steps = Cloud.of(points, field.precision), 0
+        self.field = field
+        self.theta = theta
+        self.width = width
+        self.cloud = Cloud.of(points, field.precision)
+        self._steps = 0
         kind = Hmc if field.problem.has_bounded_curvature else Adaptive
         streams = new_streams(rng, self.cloud.count)
         self.sampler = kind(InnerSpec(leapfrog=_LEAPFROG), field, self.cloud, streams)
@@ -116,19 +121,24 @@ class Walkers:
 
 
 class Bridge:
+    """Bidirectional SMC along one tuned path."""
+
     def __init__(
         self, field: Field, theta: Array, rng: np.random.Generator, width: float | None = None
     ) -> None:
         """Lay a path to the Gibbs measure of θ, from a start as wide as g unless told."""
         problem = field.problem
-        self.field, self.theta, self.rng = field, theta, rng
+        self.field = field
+        self.theta = theta
+        self.rng = rng
         self.width = width or problem.reference.std
         count = (
             128 if problem.has_bounded_curvature else min(max(512, 32 * problem.dimension), 2048)
         )
         pilot = self._walkers(plain_law(problem.domain, self.width).sample(rng, count))
         self._log_support = math.log(np.isfinite(pilot.excess()).mean() or math.nan)
-        shares, self._tunings = [0.0], [pilot.tuning()]
+        shares = [0.0]
+        self._tunings = [pilot.tuning()]
 
         def move(share: float) -> None:
             pilot.tune_and_move(share)
@@ -138,7 +148,8 @@ class Bridge:
         most = _PILOT_STAGES[problem.has_bounded_curvature]
         anneal(pilot.cloud, pilot.excess, move, rng, most_stages=most, evenness=_PILOT_EVENNESS)
         move(1.0)
-        self._tunings[0], self.shares = self._tunings[1], np.array(shares)
+        self._tunings[0] = self._tunings[1]
+        self.shares = np.array(shares)
         self.draws = pilot.cloud.points()
         """From μ, by the pilot or the last pass forward."""
 
@@ -149,7 +160,8 @@ class Bridge:
         knots = np.arange(len(self.shares))
         places = np.linspace(0, knots[-1], stages + 1)[:: -1 if backward else 1]
         logs = np.interp(places, knots[1:], np.log(self.shares[1:]))
-        shares, walkers = np.exp(logs) * np.minimum(places, 1), self._walkers(points)
+        shares = np.exp(logs) * np.minimum(places, 1)
+        walkers = self._walkers(points)
         warm_up = stages // 10 * backward
         tunings = (self._tunings[round(place)] for place in [*[places[0]] * warm_up, *places[1:]])
 
@@ -177,7 +189,8 @@ class Bridge:
 
     def walked(self, count: int) -> Array:
         """Return about so many draws from μ, by walking on from the last. A row is one chain."""
-        walkers, clouds = self._walkers(self.draws[:count]), [self.draws[:count]]
+        walkers = self._walkers(self.draws[:count])
+        clouds = [self.draws[:count]]
         walkers.take(self._tunings[-1])
         while len(clouds) * walkers.cloud.count < count:
             tick()

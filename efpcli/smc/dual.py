@@ -28,6 +28,8 @@ _MOST_ITERATIONS, _RESIDUAL = 100, 1e-6
 
 
 class Gibbs(NamedTuple):
+    """One measure of a `GibbsFamily`, with its predictions and its loss."""
+
     theta: Array
     weights: Array
     first: Array
@@ -96,7 +98,8 @@ class GibbsFamily:
 
     def top_eigenvalue(self, gibbs: Gibbs) -> float:
         """Return the top eigenvalue of HC / K, by power iteration."""
-        root, u = self._root(gibbs.f), np.random.default_rng(0).normal(size=self.y.size)
+        root = self._root(gibbs.f)
+        u = np.random.default_rng(0).normal(size=self.y.size)
         for _ in range(20):
             u = self._curved(gibbs, root, u / max(float(np.linalg.norm(u)), 1e-300))
         return float(np.linalg.norm(u))
@@ -108,7 +111,8 @@ class GibbsFamily:
         curvature = self.loss.curvature(centre, self.y)
         gap = self.loss.residual(centre, self.y) - temperature * gibbs.theta
         gap += np.einsum("kcd,kd->kc", curvature, gibbs.f - centre)
-        matrix, (rows, outputs) = self.features.matrix, self.y.shape
+        matrix = self.features.matrix
+        rows, outputs = self.y.shape
         if matrix is not None:
             heavy = gibbs.second > 1e-16 * gibbs.second.max()
             scaled = matrix[heavy] * np.sqrt(gibbs.second[heavy])[:, None]

@@ -22,11 +22,15 @@ _SCALES = 2 * 4.0 ** -np.arange(6)
 
 
 class Guards:
+    """The defensive draws of one round."""
+
     def __init__(
         self, field: Field, cloud: Cloud, masses: Array, theta: Array, rng: np.random.Generator
     ) -> None:
         """Choose the guards' centres, before the cloud is resampled."""
-        self.field, self.cloud, self.theta = field, cloud, theta
+        self.field = field
+        self.cloud = cloud
+        self.theta = theta
         self.features = FeatureMatrix(field, cloud, hold=False)
         points = cloud.points().astype(float)
         needed = masses * (
@@ -41,8 +45,10 @@ class Guards:
 
         Returns the log weight of every point.
         """
-        points, problem = self.cloud.points().astype(float), self.field.problem
-        (count, dimension), guards = points.shape, len(points) // 4
+        points = self.cloud.points().astype(float)
+        problem = self.field.problem
+        count, dimension = points.shape
+        guards = len(points) // 4
         steps = (
             rng.choice(_SCALES, (guards, 1))
             * self.spread

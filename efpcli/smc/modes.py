@@ -15,7 +15,7 @@ from efpcli.numerics.multistart import multistart
 from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import normalised
 
-_SCOUTS, _CENTRES, _DRAWS = 1024, 16, 4096
+_DESCENTS, _CENTRES, _DRAWS = 1024, 16, 4096
 """The last two are of the importance sample, which need only be right to a factor of e."""
 
 
@@ -46,20 +46,23 @@ def far_and_near(problem: Problem, count: int, rng: np.random.Generator | None =
     )
 
 
-def scouted_log_z(field: Field, draws: Array, rng: np.random.Generator) -> tuple[float, Array]:
-    """Estimate the log of the mass around the deepest points that scouts find, and return those.
+def log_mass_at_modes(field: Field, draws: Array, rng: np.random.Generator) -> tuple[float, Array]:
+    """Estimate the log of the mass around the deepest points that descents find, and return those.
 
     It is a part of Z, so where it exceeds the whole as a pass measured it, the pass has missed a
     mode. The field must aim at the Gibbs measure, of which `draws` are some.
     """
-    reference, dimension = field.problem.reference, field.problem.dimension
-    centres = search_modes(field, _SCOUTS, rng)[0][:_CENTRES]
+    reference = field.problem.reference
+    dimension = field.problem.dimension
+    centres = search_modes(field, _DESCENTS, rng)[0][:_CENTRES]
     if field.problem.domain.compact:
         return -math.inf, centres
     # One proposal is as wide as g, and one is shaped as the draws are.
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
     roots = [reference.std * np.eye(dimension), axes * np.sqrt(np.abs(variances))]
-    bell, count, found = Reference(1.0, dimension), _DRAWS // _CENTRES, [-math.inf]
+    bell = Reference(1.0, dimension)
+    count = _DRAWS // _CENTRES
+    found = [-math.inf]
     for root in roots[: 1 + (variances[0] > 1e-20 * variances[-1])]:
         x = np.repeat(centres, count, axis=0) + bell.sample(rng, _DRAWS) @ root.T
         white, around = (np.linalg.solve(root, one.T).T for one in (x, centres))

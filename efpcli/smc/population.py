@@ -59,6 +59,8 @@ class SmcParticles:
 
 
 class AnnealingPass(NamedTuple):
+    """What one pass of SMC gives."""
+
     log_z: float
     evaluations: float
     points: Array

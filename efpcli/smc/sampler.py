@@ -22,7 +22,8 @@ _MOST_STAGES = 2000
 
 def even_rise(excess: Array, most: float, evenness: float = _EVEN) -> float:
     """Return a rise of the share that leaves the weights about so even."""
-    if not len(excess := excess[np.isfinite(excess)]):
+    excess = excess[np.isfinite(excess)]
+    if not len(excess):
         return most
     with np.errstate(over="ignore", invalid="ignore"):
         # A few particles with huge energies are simply lost, and must not set the pace.
@@ -44,23 +45,29 @@ def anneal(
     `shares` it finds its own way from 0 to 1. With them, exp of the result has no bias. The cloud
     is left as equally weighted draws from the last law.
     """
-    size, share = cloud.count // groups, 0.0 if shares is None else float(shares[0])
-    logs, totals = np.zeros((groups, size)), np.zeros(groups)
+    size = cloud.count // groups
+    share = 0.0 if shares is None else float(shares[0])
+    logs = np.zeros((groups, size))
+    totals = np.zeros(groups)
     for stage in range(1, most_stages + 1 if shares is None else len(shares)):
         tick()
         found = excess().reshape(logs.shape)
         if shares is None:
             least = share * (share ** (-1 / (most_stages + 1 - stage)) - 1) if share else 0.0
             rise = max(even_rise(found[0], 1 - share, evenness), least)
-            last = not (share := share + rise) < 1 - 1e-12
+            share = share + rise
+            last = not share < 1 - 1e-12
         else:
-            rise, share, last = shares[stage] - share, shares[stage], stage == len(shares) - 1
+            rise = shares[stage] - share
+            share = shares[stage]
+            last = stage == len(shares) - 1
         logs = np.where(np.isfinite(found), logs - rise * np.nan_to_num(found), -np.inf)
         if not np.isfinite(logs.max(axis=1)).all():
             return np.full(groups, math.nan)
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         uneven = weights.sum(axis=1) ** 2 < 0.5 * size * (weights**2).sum(axis=1)
-        if len(due := np.flatnonzero(uneven | last | (shares is None))):
+        due = np.flatnonzero(uneven | last | (shares is None))
+        if len(due):
             points = cloud.points().reshape(groups, size, -1)
             for group in due:
                 masses, total = normalised(logs[group])

@@ -64,7 +64,8 @@ def explain(error: ValidationError) -> SettingError:
     path = [part for part in finding["loc"] if isinstance(part, str)]
     tagged = path[:2] == ["problem", "data"]
     key = ".".join(path[:2] + path[3:] if tagged else path)
-    kind, context = finding["type"], finding.get("ctx", {})
+    kind = finding["type"]
+    context = finding.get("ctx", {})
     if kind == "extra_forbidden":
         return SettingError(key, _unknown_key(path))
     if key == "anneal.points" and not kind.startswith(("greater", "less", "value")):

@@ -38,7 +38,8 @@ def longest_time(spec: Spec) -> float:
 
 
 def _steps(spec: Spec, horizon_key: str, step_key: str) -> int:
-    horizon, step = spec.get(horizon_key), spec.get(step_key)
+    horizon = spec.get(horizon_key)
+    step = spec.get(step_key)
     horizon = longest_time(spec) if horizon == "auto" else horizon
     count = whole(horizon / step)
     if count < 1:
@@ -51,7 +52,8 @@ def _steps(spec: Spec, horizon_key: str, step_key: str) -> int:
 
 
 def check_annealing(spec: Spec) -> None:
-    anneal, final = spec.anneal, spec.problem.temperature
+    anneal = spec.anneal
+    final = spec.problem.temperature
     if anneal is None:
         return
     if anneal.points is not None:
@@ -78,7 +80,7 @@ def check_annealing(spec: Spec) -> None:
         raise SettingError("anneal.horizon", "this key is required when outer.horizon is auto")
 
 
-def cooling_time(spec: Spec) -> float:
+def annealing_time(spec: Spec) -> float:
     """Return the time from which the temperature is the problem's own."""
     if spec.anneal and spec.anneal.points:
         return spec.anneal.points[-1][0]
@@ -90,12 +92,14 @@ def with_horizons(spec: Spec) -> Spec:
     horizon = spec.inner.horizon or USUAL_INNER_HORIZON
     values = {"inner.horizon": horizon, "inner.first_horizon": spec.inner.first_horizon or horizon}
     if spec.anneal and not spec.anneal.points:
-        values["anneal.horizon"] = cooling_time(spec)
+        values["anneal.horizon"] = annealing_time(spec)
     return spec.changed(values)
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """A run's epochs, its steps in each, and its temperature."""
+
     spec: Spec
     epochs: int
     first_steps: int
@@ -109,7 +113,7 @@ class Schedule:
 
         `spec` has its horizons filled in, and no `auto` step.
         """
-        if cooling_time(spec) > longest_time(spec):
+        if annealing_time(spec) > longest_time(spec):
             key = "anneal.points" if spec.get("anneal.points") else "anneal.horizon"
             raise SettingError(key, "is past outer.horizon: the run would end hot")
         later_steps = _steps(spec, "inner.horizon", "inner.step")
@@ -135,8 +139,10 @@ class Schedule:
         return self.first_steps + (epoch - 1) * self.later_steps if epoch else 0
 
     def temperature(self, epoch: int) -> float:
-        anneal, final = self.spec.anneal, self.spec.problem.temperature
-        time, horizon = epoch * self.outer_step, cooling_time(self.spec)
+        anneal = self.spec.anneal
+        final = self.spec.problem.temperature
+        time = epoch * self.outer_step
+        horizon = annealing_time(self.spec)
         if anneal and anneal.points:
             return _interpolated(anneal.points, time)
         if not (anneal and anneal.start) or time + self.outer_step >= horizon * (1 - 1e-9):
@@ -151,5 +157,6 @@ class Schedule:
 
 def _interpolated(points: list[tuple[float, float]], time: float) -> float:
     after = bisect.bisect_right(points, (time * (1 + 1e-12), math.inf))
-    (then, low), (later, high) = points[max(after - 1, 0)], points[min(after, len(points) - 1)]
+    then, low = points[max(after - 1, 0)]
+    later, high = points[min(after, len(points) - 1)]
     return max(0.0, low + (high - low) * (time - then) / (later - then)) if later > then else low

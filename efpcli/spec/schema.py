@@ -32,6 +32,8 @@ Activation = Annotated[str, one_of(names.ACTIVATIONS)]
 
 
 class SineData(Section):
+    """The paper's sine."""
+
     kind: Literal["sine"]
     train: Count = 101
     validation: Whole = 1000
@@ -39,12 +41,16 @@ class SineData(Section):
 
 
 class RandomData(Section):
+    """What all data that are drawn at random have."""
+
     train: Count = 1000
     validation: Whole = 1000
     seed: Seed = 0
 
 
 class TeacherData(RandomData):
+    """The outputs of a random network."""
+
     kind: Literal["teacher"]
     inputs: Count = 5
     outputs: Count = 1
@@ -54,11 +60,15 @@ class TeacherData(RandomData):
 
 
 class CirclesData(RandomData):
+    """Two classes, on two circles."""
+
     kind: Literal["circles"]
     noise: NonNegative = 0.2
 
 
 class ClustersData(RandomData):
+    """Blurred points, for a density."""
+
     kind: Literal["clusters"]
     inputs: Count = 1
     clusters: Count = 3
@@ -66,21 +76,29 @@ class ClustersData(RandomData):
 
 
 class ParityData(RandomData):
+    """A sparse parity."""
+
     kind: Literal["parity"]
     inputs: Count = 20
     relevant: Count = 2
 
 
 class PictureData(Section):
+    """The pixels of a picture."""
+
     kind: Literal["picture"]
     side: Annotated[Count, Field(ge=2, le=1000)] = 32
 
 
 class NoData(Section):
+    """For a model without rows."""
+
     kind: Literal["none"]
 
 
 class TableData(Section):
+    """What all tables of the user's have."""
+
     validation: HeldOut = 0.2
     stratify: bool = False
     standardize: bool = True
@@ -91,6 +109,8 @@ class TableData(Section):
 
 
 class CsvData(TableData):
+    """A table in a file."""
+
     kind: Literal["csv"]
     path: Path
     header: bool | None = None
@@ -101,6 +121,8 @@ class CsvData(TableData):
 
 
 class ArraysData(TableData):
+    """A table that was given from Python."""
+
     kind: Literal["arrays"]
     path: Path
     target: Columns | None = None
@@ -113,6 +135,8 @@ DataSpec = GeneratedData | CsvData | ArraysData | NoData
 
 
 class ModelSpec(Section):
+    """`problem.model`."""
+
     kind: Annotated[str, one_of(names.MODELS)] = "network"
     activation: Activation = "clipped_relu"
     bandwidth: Positive = 0.3
@@ -122,6 +146,8 @@ class ModelSpec(Section):
 
 
 class DomainSpec(Section):
+    """`problem.domain`."""
+
     kind: Annotated[str, one_of(names.DOMAINS)] = "euclidean"
     period: Positive | None = None
     low: Annotated[list[Real], Listed] | None = None
@@ -129,6 +155,8 @@ class DomainSpec(Section):
 
 
 class ProblemSpec(Section):
+    """`problem`: all that decides V^σ."""
+
     data: Annotated[DataSpec, Field(discriminator="kind"), KindAlone] = Field(
         default_factory=lambda: NoData(kind="none")
     )
@@ -141,6 +169,8 @@ class ProblemSpec(Section):
 
 
 class OuterSpec(Section):
+    """`outer`: the epochs."""
+
     learning_rate: Positive = 1.0
     step: Step = "auto"
     horizon: Step = 300.0
@@ -151,6 +181,8 @@ class OuterSpec(Section):
 
 
 class InnerSpec(Section):
+    """`inner`: the sampler's steps within an epoch."""
+
     sampler: Annotated[str, one_of(("auto", *names.SAMPLERS))] = "auto"
     step: Step = "auto"
     horizon: Positive | None = None
@@ -161,6 +193,8 @@ class InnerSpec(Section):
 
 
 class AnnealSpec(Section):
+    """`anneal`: the way to the last temperature."""
+
     start: Positive | None = None
     schedule: Annotated[str, one_of(("geometric", "logarithmic", "inverse"))] = "geometric"
     horizon: Positive | None = None
@@ -168,11 +202,15 @@ class AnnealSpec(Section):
 
 
 class RecordSpec(Section):
+    """`record`: what is measured besides the usual."""
+
     snapshots: Annotated[Whole, Field(le=10_000)] = 0
     kgd: bool = False
 
 
 class Spec(Section):
+    """A whole spec, checked."""
+
     name: str = "run"
     seed: Seed = 0
     problem: ProblemSpec

@@ -22,10 +22,11 @@ def sibling(file: Path, name: str) -> Path | None:
     As in Python, it comes before an installed library, unless it is a folder without
     `__init__.py`. A file that is named after a library still gets that library.
     """
-    top, place = name.partition(".")[0], file.parent.joinpath(*name.split("."))
+    top = name.partition(".")[0]
+    place = file.parent.joinpath(*name.split("."))
     source = place.parent / f"{place.name}.py"
-    found = source if source.is_file() else place if place.is_dir() else None
-    if found is None or not name or top in _OURS:
+    found = source if source.is_file() else place
+    if not (source.is_file() or place.is_dir()) or not name or top in _OURS:
         return None
     sources = file.with_name(f"{top}.py"), file.with_name(top) / "__init__.py"
     if not any(one.is_file() and one != file for one in sources) and _installed(top):
@@ -52,7 +53,8 @@ def with_siblings(path: Path) -> list[Path]:
     found = [path]
     for source in found:
         for name in _imported(source, path.parent):
-            if place := sibling(path, name):
+            place = sibling(path, name)
+            if place:
                 place = place / "__init__.py" if place.is_dir() else place
                 if place.is_file() and place not in found:
                     found.append(place)

@@ -41,6 +41,8 @@ def _text(path: Path) -> str:
 
 @dataclass(frozen=True)
 class SpecSource:
+    """A spec as it was written."""
+
     tree: dict[str, Any]
     origin: str = "the spec"
     folder: Path = field(default_factory=Path.cwd)

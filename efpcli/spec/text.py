@@ -74,7 +74,8 @@ def _encoding(file: BinaryIO, path: Path) -> str:
 
 def _refuse_damaged_utf8(file: BinaryIO, path: Path) -> None:
     """Read as Windows-1252 for the sake of a stray byte, every other accent would be garbled."""
-    balance, first = 0, 0
+    balance = 0
+    first = 0
     for number, line in enumerate(file, 1):
         if not line.isascii():
             text = line.decode(errors="replace")
@@ -101,7 +102,8 @@ def _spooled(source: Any, path: Path, most_bytes: int, stack: contextlib.ExitSta
 
 
 def _unpacked(file: BinaryIO, path: Path, most_bytes: int, stack: contextlib.ExitStack) -> BinaryIO:
-    head, _ = file.read(16), file.seek(0)
+    head = file.read(16)
+    _ = file.seek(0)
     module = next((name for mark, name in _PACKED.items() if re.match(mark, head)), None)
     with damage_as(f"{path}: the compressed file is damaged"):
         if module:

@@ -15,6 +15,8 @@ from efpcli.spec.names import ALGORITHMS
 
 
 class Section(BaseModel):
+    """A mapping of a spec, which refuses keys that it does not know."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, protected_namespaces=()
     )
@@ -46,7 +48,8 @@ def _fraction(value: Any) -> Any:
 
 
 def as_number(text: str) -> float | None:
-    return float(value) if is_number(value := _fraction(text)) else None
+    value = _fraction(text)
+    return float(value) if is_number(value) else None
 
 
 def _whole(value: Any) -> Any:
@@ -88,7 +91,8 @@ def _listed(value: Any) -> Any:
 
 def _names(value: Any) -> Any:
     """Read a list of names. A column of a frame, or a code for a gap, may be named by a number."""
-    if isinstance(value := _listed(value), list | tuple):
+    value = _listed(value)
+    if isinstance(value, list | tuple):
         return [str(one) if isinstance(one, numbers.Real) else one for one in value]
     return value
 
@@ -101,7 +105,8 @@ def _step(value: Any, validate: Any) -> Any:
 
 
 def _fraction_or_file(value: Any, validate: Any) -> Any:
-    if not is_number(value := _fraction(value)):
+    value = _fraction(value)
+    if not is_number(value):
         return Path(value) if isinstance(value, str) else validate(value)
     if not 0 <= float(value) < 1:
         raise ValueError(f"must be a file, or a fraction from 0 to below 1, not {value}")

@@ -155,7 +155,8 @@ def set_aside(path: Path) -> Path:
     A damaged file is kept, under a name that nothing reads.
     """
     places = (path.with_name(f"{path.name}.damaged-{number}") for number in itertools.count(1))
-    rename(path, place := next(place for place in places if not exists(place)))
+    place = next(place for place in places if not exists(place))
+    rename(path, place)
     return place
 
 
@@ -197,7 +198,8 @@ def print_csv(file: TextIO, header: Iterable[str], rows: Iterable[Sequence[Any]]
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Sequence[Any]]) -> None:
-    print_csv(text := io.StringIO(), header, rows)
+    text = io.StringIO()
+    print_csv(text, header, rows)
     write_bytes(path, text.getvalue().encode())
 
 

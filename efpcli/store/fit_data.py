@@ -13,6 +13,8 @@ from efpcli.store.files import read_arrays, write_arrays
 
 @dataclass
 class FitData:
+    """The content of `view.npz`."""
+
     kind: str
     """One of the painters of `figures/fit.py`, or `cloud` where there is no fit to show."""
     probe: Array

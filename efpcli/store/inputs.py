@@ -26,7 +26,8 @@ def _copies(spec: Spec) -> dict[Path, str]:
 
     A table can be large, so it stays where it is.
     """
-    kept, model = {}, spec.problem.model
+    kept = {}
+    model = spec.problem.model
     if model.path:
         paths = [*with_siblings(model.path), *model.files]
         paths += [
@@ -53,7 +54,7 @@ def _contents(kept: dict[Path, str]) -> dict[str, bytes]:
 
 def tables(spec: Spec) -> dict[str, Path]:
     """Return the files that stay where they are, by key."""
-    own = ["problem.data.path"] * isinstance(spec.problem.data, ArraysData)
+    own = ["problem.data.path"] if isinstance(spec.problem.data, ArraysData) else []
     return {k: v for k, v in spec.files().items() if k.startswith("problem.data") and k not in own}
 
 
@@ -63,8 +64,10 @@ class InputFiles:
     def __init__(self, spec: Spec) -> None:
         kept = _copies(spec)
         self.files = _contents(kept)
-        if code := spec.files().get("algorithm"):
-            self.files |= _contents(own := _laid_out("algorithm", with_siblings(code)))
+        code = spec.files().get("algorithm")
+        if code:
+            own = _laid_out("algorithm", with_siblings(code))
+            self.files |= _contents(own)
             kept[code] = own[code]
         names = {key: kept[path] for key, path in spec.files().items() if key not in tables(spec)}
         self.spec = spec.changed(names)
@@ -112,5 +115,6 @@ def as_first_read(tree: Record, written_in: int) -> Record:
     """
     data = tree["problem"]["data"]
     if written_in == 1 and isinstance(data, dict) and data.get("kind") in ("csv", "arrays"):
-        put(tree := dict(tree), "problem.data.rules", 1)
+        tree = dict(tree)
+        put(tree, "problem.data.rules", 1)
     return tree

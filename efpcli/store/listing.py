@@ -25,7 +25,9 @@ def list_results(folder: Path) -> Listing:
     """
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such directory")
-    runs, optima, unreadable = [], [], []
+    runs = []
+    optima = []
+    unreadable = []
     for place, below, _ in os.walk(folder):
         below[:] = sorted(name for name in below if not name.startswith("."))
         directory = Path(place)

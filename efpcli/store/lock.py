@@ -78,7 +78,8 @@ def _outlast(path: Path, owner: _Owner, say: Callable[[str], None]) -> None:
     deadline = time.monotonic() + SILENCE_SECONDS
     while time.monotonic() < deadline:
         time.sleep(0.1)
-        if (now := _owner(path)) is None:
+        now = _owner(path)
+        if now is None:
             return
         if now != owner:
             raise _busy(path, now)
@@ -106,7 +107,8 @@ def _acquire(path: Path, token: str, say: Callable[[str], None]) -> int:
         patiently(lambda: _sign(descriptor, token, 0))
         if not held or (owner and not owner.is_local):
             time.sleep(0.1)  # of two that sign at once, the first then sees the second's name
-            if (owner := _owner(path)) is None or owner.token != token:
+            owner = _owner(path)
+            if owner is None or owner.token != token:
                 raise _busy(path, owner)
     except BaseException:
         with contextlib.suppress(OSError):
@@ -117,14 +119,17 @@ def _acquire(path: Path, token: str, say: Callable[[str], None]) -> int:
 
 @contextlib.contextmanager
 def locked(directory: Path, say: Callable[[str], None] = lambda text: None) -> Iterator[None]:
-    path, token, over = directory.absolute() / LOCK, secrets.token_hex(8), threading.Event()
+    path = directory.absolute() / LOCK
+    token = secrets.token_hex(8)
+    over = threading.Event()
     try:
         descriptor = _acquire(path, token, say)
     except OSError as error:
         raise InputError(f"{directory}: cannot be written: {error.strerror}") from error
 
     def is_ours() -> bool:
-        return (owner := _owner(path)) is not None and owner.token == token
+        owner = _owner(path)
+        return owner is not None and owner.token == token
 
     def beat() -> None:
         for number in itertools.count(1):
@@ -161,7 +166,9 @@ def require_lock(file: Path) -> None:
     Any other lock counts, and none at all: the new owner may have finished by now.
     """
     for path in (folder / LOCK for folder in file.absolute().parents):
-        if (token := _tokens.get(path)) and (not (owner := _owner(path)) or owner.token != token):
+        token = _tokens.get(path)
+        owner = _owner(path) if token else None
+        if token and not (owner and owner.token == token):
             lost = f"{path.parent}: its lock was removed, or taken by another process"
             raise Displaced(
                 f"{_busy(path, owner) if owner else lost}, so this one stops without saving"
@@ -179,8 +186,11 @@ def is_live(directory: Path) -> bool:
     try:
         with patiently(lambda: path.open("rb")) as file:
             free = system.try_lock(file.fileno(), shared=True)
-        if free is False or (owner := _owner(path)) is None:
-            return free is False
+        if free is False:
+            return True
+        owner = _owner(path)
+        if owner is None:
+            return False
         if owner.is_local and (free or system.process_exists(owner.pid) is False):
             return False
         return time.time() - path.stat().st_mtime < 4 * SILENCE_SECONDS

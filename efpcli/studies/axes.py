@@ -45,7 +45,8 @@ def _spaced(kind: str, numbers: list[float]) -> list[float]:
             _refuse_matlab_order(*numbers)
         if not step or (last - first) / step < 0:
             raise ValueError("its step does not lead from the first value to the last")
-        check_size(span := (last - first) / step)
+        span = (last - first) / step
+        check_size(span)
         count = math.floor(span + 1e-9) + 1 if kind == ":" else math.ceil(span - 1e-9)
         return [
             round(first + step * turn, 12 - math.floor(math.log10(abs(step))))

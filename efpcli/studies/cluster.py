@@ -74,7 +74,8 @@ def connected(address: str) -> Iterator[Any]:
             reason = f"no Dask scheduler answers ({error!s:.200}){tls}"
             raise InputError(f"--scheduler {address}: {reason}") from None
         with contextlib.closing(client):
-            (roster := Roster(client, lambda text: None)).refresh()
+            roster = Roster(client, lambda text: None)
+            roster.refresh()
             if roster.unfit and not roster.slots:
                 raise InputError(roster.complaint())
             yield client
@@ -105,13 +106,17 @@ class _Dispatcher:
 
         A task, not scattered data: the scheduler can then make it again if a worker dies.
         """
-        if (key := hashlib.sha256(content).digest()) not in self._contents:
+        key = hashlib.sha256(content).digest()
+        if key not in self._contents:
             self._contents[key] = self.client.submit(bytes, content, key=key.hex())
         return self._contents[key]
 
     def _send(self, errand: _Errand, worker: str) -> None:
-        options, home, spec = self.options, errand.job.home, Spec.model_validate(errand.job.spec)
-        kept, outside = InputFiles(spec), tables(spec)
+        options = self.options
+        home = errand.job.home
+        spec = Spec.model_validate(errand.job.spec)
+        kept = InputFiles(spec)
+        outside = tables(spec)
         moved = {key: f"{key}/{path.name}" for key, path in outside.items()}
         inputs = {name: self._content(content) for name, content in kept.files.items()}
         inputs |= {moved[key]: self._table(path) for key, path in outside.items()}
@@ -131,7 +136,8 @@ class _Dispatcher:
             "sharing": self.roster.sharing(worker),
             "shown": {path.as_posix(): str(spec.files()[k]) for k, path in there.files().items()},
         }  # fmt: skip
-        errand.worker, task = worker, functools.partial(remote.run_leg, leg)
+        errand.worker = worker
+        task = functools.partial(remote.run_leg, leg)
         key = f"efp-{secrets.token_hex(8)}"
         self.running[self.client.submit(task, inputs, key=key, workers=[worker])] = errand
 
@@ -142,7 +148,8 @@ class _Dispatcher:
         for errand in list(itertools.islice(self.waiting, 1000)):
             if not free:
                 return
-            if untried := [name for name in free if name not in errand.errors]:
+            untried = [name for name in free if name not in errand.errors]
+            if untried:
                 worker = max(
                     untried,
                     key=lambda name: (
@@ -159,7 +166,8 @@ class _Dispatcher:
 
         A failure is the cell's own once no worker is left that might do better.
         """
-        slots, errors = self.roster.slots, errand.errors.keys()
+        slots = self.roster.slots
+        errors = errand.errors.keys()
         exhausted = bool(slots) and slots.keys() <= errors
         return exhausted or len(errors & self.roster.proven) >= 2 or len(errors) >= _MOST_FAILURES
 
@@ -170,7 +178,8 @@ class _Dispatcher:
             error, files = future.result(timeout=_STOP_SECONDS)
         except Exception as failure:
             self.roster.refresh()
-            error, files = f"{type(failure).__name__}: {failure}", {}
+            error = f"{type(failure).__name__}: {failure}"
+            files = {}
             if errand.worker not in self.roster.present or isinstance(failure, TimeoutError):
                 self._lost(errand)
                 return False
@@ -205,7 +214,9 @@ class _Dispatcher:
         return [future for future in self.running if future.done()]
 
     def outcomes(self) -> Outcomes:
-        roster, last_fit, due = self.roster, time.monotonic(), 0.0
+        roster = self.roster
+        last_fit = time.monotonic()
+        due = 0.0
         roster.refresh()
         if not roster.present:
             self.options.observer.say("The scheduler has no workers yet; waiting for some.")
@@ -215,7 +226,8 @@ class _Dispatcher:
                 job = self.running[future].job
                 if self._receive(future):
                     yield job, None
-            if (now := time.monotonic()) >= due:
+            now = time.monotonic()
+            if now >= due:
                 roster.refresh()
                 due = now + _POLL_SECONDS
             for future, errand in list(self.running.items()):
@@ -265,7 +277,8 @@ def _bring_home(job: Job, files: remote.Files) -> str | None:
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder)
         remote.unpack({name: files[name] for name in (names.SPEC, report_name)}, draft)
-        spec, report = saved_spec(draft).changed(dict(tables(ours))), read_json(draft / report_name)
+        spec = saved_spec(draft).changed(dict(tables(ours)))
+        report = read_json(draft / report_name)
     report = names.moved(report, job.home) | {"relative_paths": relative_paths(ours, job.home)}
     changed = {names.SPEC: to_yaml(spec).encode(), report_name: to_json(report).encode()}
     remote.unpack(files | changed, job.home)

@@ -48,10 +48,12 @@ def earlier_fingerprints(plan: Plan, cell: Cell) -> Iterator[str]:
 
 
 def _ignores(plan: Plan, key: str) -> bool:
-    spec, problem = plan.spec, plan.problem
+    spec = plan.spec
+    problem = plan.problem
     if key.startswith(("inner.", "outer.")):
         return not plan.algorithm.reads(spec, key)
-    kind, given = spec.problem.model.kind, spec.start_from or problem.initial
+    kind = spec.problem.model.kind
+    given = spec.start_from or problem.initial
     has_named_loss = problem.feature and not plan.stated.defines("loss")
     return not {
         "problem.model.activation": kind == "network",
@@ -64,7 +66,8 @@ def _ignores(plan: Plan, key: str) -> bool:
 
 
 def _has_short_steps(plan: Plan) -> bool:
-    spec, problem = plan.spec, plan.problem
+    spec = plan.spec
+    problem = plan.problem
     if not plan.algorithm.scheduled or plan.automatic():
         return False
     work = operations(problem, problem.rows, spec.particles)
@@ -81,13 +84,17 @@ def _study(
 ) -> Study:
     if seeds < 1:
         raise InputError(f"seeds must be 1 or more, not {seeds}")
-    cells, labels, ignored, short_steps = [], set(), list(keys), True
+    cells = []
+    labels = set()
+    ignored = list(keys)
+    short_steps = True
     models = {}
     for number, (label, source) in enumerate(variants, 1):
         if label in labels:
             raise InputError(f"{label}: this is given twice")
         labels.add(label)
-        plan, written = checked(source, options), source.as_written().model_dump(mode="json")
+        plan = checked(source, options)
+        written = source.as_written().model_dump(mode="json")
         values = {key: _at(written, key) for key in keys}
         short_steps &= _has_short_steps(plan)
         ignored = [key for key in ignored if _ignores(plan, key)]
@@ -166,7 +173,8 @@ def sweep(source: SpecSource, axes: Sequence[Axis], seeds: int, options: Options
     check_size(math.prod(map(len, axes)) * seeds)
 
     def variant(settings: tuple[dict[str, Any], ...]) -> tuple[str, SpecSource]:
-        changed, parts = source, []
+        changed = source
+        parts = []
         for key, value in (item for setting in settings for item in setting.items()):
             parts.append(f"{key}={value}")
             if key == "algorithm":

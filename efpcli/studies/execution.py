@@ -69,7 +69,8 @@ def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> O
 
 def _job(study: Study, cell: Cell) -> Job | None:
     """Return what is left to do of a cell."""
-    result, home = study.result(cell), study.home(cell)
+    result = study.result(cell)
+    home = study.home(cell)
     spec = Spec.model_validate(cell.spec)
     if result and result["status"] in DONE:
         then = saved_spec(home).outer
@@ -95,7 +96,8 @@ def _find_optima(study: Study, options: Options) -> None:
 
 
 def _add_gap(study: Study, cell: Cell) -> None:
-    home, result = study.home(cell), study.result(cell)
+    home = study.home(cell)
+    result = study.result(cell)
     if cell.problem and result and "optimum" not in result:
         for name in (names.MEASURES["optimum"], names.REPORTS["optimum"]):
             write_bytes(
@@ -106,9 +108,10 @@ def _add_gap(study: Study, cell: Cell) -> None:
 
 def _execute(study: Study, client: Any, options: Options) -> None:
     cells = {study.home(cell): cell for cell in study.cells}
-    jobs = [job for cell in study.cells if (job := _job(study, cell))]
+    jobs = list(filter(None, (_job(study, cell) for cell in study.cells)))
     options = replace(options, exact=study.exact, gap=False, overwrite=False)
-    observer, done = options.observer, len(cells) - len(jobs)
+    observer = options.observer
+    done = len(cells) - len(jobs)
     study.status = "running"
     study.save()
     observer.opened(study.directory)
@@ -120,9 +123,11 @@ def _execute(study: Study, client: Any, options: Options) -> None:
         observer.progress(done, len(cells), "run", "")
         with contextlib.closing(_outcomes(study, jobs, client, options)) as outcomes:  # type: ignore[type-var]
             for job, error in outcomes:
-                cell, done = cells[job.home], done + 1
+                cell = cells[job.home]
+                done = done + 1
                 _add_gap(study, cell)
-                cell.error, result = error, study.result(cell)
+                cell.error = error
+                result = study.result(cell)
                 if error:
                     observer.say(f"{cell.name} failed: {error}")
                 elif result and result["status"] == "diverged":

@@ -19,6 +19,8 @@ from efpcli.store.inputs import tables
 
 
 class Job(NamedTuple):
+    """A cell's spec and its directory."""
+
     spec: Record
     home: Path
     changes: list[str]

@@ -23,7 +23,8 @@ def in_workers(
     observer = options.observer
     options = replace(options, threads=max(1, options.cores() // count), observer=Observer())
     answers: queue.Queue[tuple[Worker, Any]] = queue.Queue()
-    waiting, workers = jobs[::-1], list[Worker]()
+    waiting = jobs[::-1]
+    workers = list[Worker]()
     busy: dict[Worker, Job] = {}
     try:
         while waiting or busy:

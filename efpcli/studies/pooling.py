@@ -22,7 +22,8 @@ def pooled(results: Sequence[RunReport]) -> Late | None:
     known = all(None not in (one["free_energy"], one["standard_error"]) for one in lates)
     if not (results and known and len(lates) == len(results)):
         return None
-    count, values = len(lates), [one["free_energy"] for one in lates]
+    count = len(lates)
+    values = [one["free_energy"] for one in lates]
     errors = [one["standard_error"] for one in lates]
     scatter = statistics.stdev(values) / math.sqrt(count) if count > 1 else 0.0
     error = max(math.hypot(*errors) / count, scatter)
@@ -33,7 +34,8 @@ def pooled(results: Sequence[RunReport]) -> Late | None:
 
     virial = mean([one["virial"] for one in lates])
     late = Late(free_energy=statistics.fmean(values), standard_error=error, virial=virial)
-    if (gap := mean([one.get("gap") for one in lates])) is not None:
+    gap = mean([one.get("gap") for one in lates])
+    if gap is not None:
         gained = ERRORS * (statistics.fmean(errors) - error)
         late["gap"] = gap
         late["gap_lower"] = mean([one["gap_lower"] for one in lates], gained)

@@ -66,7 +66,8 @@ def unpack(files: Files, home: Path) -> None:
 def _perform(leg: Leg, inputs: Files, scratch: str, memory: int) -> tuple[str | None, Files]:
     machine.granted_memory[:] = [memory]
     with tempfile.TemporaryDirectory(prefix="efp-", dir=scratch) as folder:
-        home, kept = Path(folder, "run"), Path(folder, "inputs")
+        home = Path(folder, "run")
+        kept = Path(folder, "inputs")
         unpack(inputs, kept)
         unpack(leg["begun"], home)
         spec = Spec.model_validate(leg["spec"])
@@ -101,7 +102,8 @@ def run_leg(leg: Leg, inputs: Files) -> tuple[str | None, Files]:
         return None, {}
     if getattr(_own, "worker", None) is None or _own.worker.process.poll() is not None:
         _own.worker = Worker(queue.Queue())
-    worker, memory = _own.worker, host.memory_manager.memory_limit or 0
+    worker = _own.worker
+    memory = host.memory_manager.memory_limit or 0
     with tempfile.TemporaryDirectory(
         prefix="efp-", dir=host.local_directory, ignore_cleanup_errors=True
     ) as scratch:

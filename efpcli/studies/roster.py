@@ -12,6 +12,8 @@ _DESCRIBE = "__import__('importlib').import_module('efpcli.studies.remote').desc
 
 
 class Roster:
+    """The workers of a cluster, and which of them can be trusted with a cell."""
+
     def __init__(self, client: Any, say: Callable[[str], None]) -> None:
         self.client = client
         self.say = say

@@ -19,6 +19,8 @@ DONE = ("finished", "diverged")
 
 @dataclass
 class Cell:
+    """One run of a study."""
+
     name: str
     label: str
     """Cells that differ only in their seed share one."""
@@ -36,6 +38,8 @@ class Cell:
 
 @dataclass
 class Study:
+    """A comparison or a sweep."""
+
     kind: str
     """`compare` or `sweep`."""
     name: str
@@ -126,7 +130,9 @@ class Study:
 
 
 def status_of(cell: Cell, result: RunReport | None) -> str:
-    return "failed" if cell.error else result["status"] if result else "waiting"
+    if cell.error:
+        return "failed"
+    return result["status"] if result else "waiting"
 
 
 def _row(cell: Cell, result: RunReport | None) -> Record:
@@ -138,7 +144,8 @@ def _row(cell: Cell, result: RunReport | None) -> Record:
         row |= result["scores"] | result["final"] | late
         row |= {"seconds": result["seconds"]["solve"]}
         row |= {"gradient_evaluations": result["gradient_evaluations"]}
-    messages = [cell.error] if cell.error else result["warnings"] if result else []
+    warnings = result["warnings"] if result else []
+    messages = [cell.error] if cell.error else warnings
     return row | {"warnings": " ".join(messages), "directory": f"{names.CELLS}/{cell.name}"}
 
 

@@ -25,11 +25,13 @@ class Death(NamedTuple):
     code: int
 
     def __str__(self) -> str:
-        killed = ", as the system does when it runs out of memory" * (self.code == -9)
+        killed = ", as the system does when it runs out of memory" if self.code == -9 else ""
         return f"its worker died (exit code {self.code}{killed})"
 
 
 class Worker:
+    """A child process that carries out cells."""
+
     def __init__(self, answers: "queue.Queue[tuple[Worker, Any]]") -> None:
         self.answers = answers
         command = system.python_command(f"from {__name__} import serve; serve()")
@@ -61,7 +63,8 @@ class Worker:
 
 
 def serve() -> None:
-    questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    questions = os.fdopen(os.dup(0), "rb")
+    answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2 if sys.stderr else os.open(os.devnull, os.O_WRONLY), 1)
     system.hold_blas_to_one_thread()

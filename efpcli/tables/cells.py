@@ -59,7 +59,8 @@ def parse_number(text: str, decimal: str) -> float | None:
     """Return a number as a spreadsheet shows it, with this decimal mark; None if it is not one."""
     decimal = "point" if KNOWN_POINT in text else decimal
     text = clean(text.translate(_SIGNS))
-    if fortran := _FORTRAN.fullmatch(text):
+    fortran = _FORTRAN.fullmatch(text)
+    if fortran:
         text = f"{fortran[1]}e{fortran[2] or fortran[3]}"
     number = text.removesuffix("%").strip()
     if not _NUMBER[decimal].fullmatch(number):
@@ -107,7 +108,8 @@ def _floats(piece: str, is_gap: Callable[[str], bool]) -> Array:
     """
     if not any(sign in piece for sign in ',"[{tfn'):
         with contextlib.suppress(ValueError, OverflowError):
-            if values := pydantic_core.from_json(f"[{piece.replace(SEPARATOR, ',')}]"):
+            values = pydantic_core.from_json(f"[{piece.replace(SEPARATOR, ',')}]")
+            if values:
                 return np.array(values, float)
     cells = piece.split(SEPARATOR)
     return np.array(["nan" if is_gap(cell.strip()) else cell for cell in cells], float)
@@ -144,7 +146,8 @@ class ColumnReader:
         column = self.table.columns[index]
         for every in (1 + len(column) // _SAMPLE, 1):
             filled = itertools.filterfalse(self._is_gap, texts_of(column, every))
-            if found := list(itertools.islice(filled, _SAMPLE)):
+            found = list(itertools.islice(filled, _SAMPLE))
+            if found:
                 break
         return found
 

@@ -33,7 +33,8 @@ class _Uncommented:
     def __init__(self, lines: Iterable[str], layout: Layout) -> None:
         self.lines = lines
         self.layout = layout
-        self.skipped, self.kept = list[int](), list[int]()
+        self.skipped = list[int]()
+        self.kept = list[int]()
         self.next_row = layout.start + 1
         """The line on which a row begins. Within a quoted cell, no line is a comment."""
 
@@ -63,7 +64,8 @@ def _rows(lines: _Uncommented, path: Path) -> Iterator[tuple[int, list[str]]]:
     """Yield rows that hold something, each with the line on which it starts."""
     layout = lines.layout
     reader = split(lines.lines if layout.first_cells is None else lines, layout.delimiter)
-    skipped, line = layout.start, layout.start + 1
+    skipped = layout.start
+    line = layout.start + 1
     try:
         for row in reader:
             if row and (row[0].strip() or filled(row)):
@@ -79,14 +81,16 @@ def _head(file: TextIO) -> list[str]:
         2 * sum(map(is_marked, head[-_HEAD_LINES:])) > _HEAD_LINES
         and len(head) < _MOST_COMMENT_LINES
     ):
-        if not (more := list(itertools.islice(file, _HEAD_LINES))):
+        more = list(itertools.islice(file, _HEAD_LINES))
+        if not more:
             break
         head += more
     return head
 
 
 def read_text(file: TextIO, path: Path, reading: Reading) -> Table:
-    if not "".join(head := _head(file)).strip():
+    head = _head(file)
+    if not "".join(head).strip():
         raise InputError(f"{path}: the file is empty")
     try:
         layout = layout_of(head, path, reading)
@@ -119,8 +123,10 @@ def _gather(
     while len(names) > 1 and not names[-1] and all(len(row) < len(names) for _, row in start):
         names.pop()
     rows = itertools.chain(start, rows)
-    width, most_cells = len(names), available_memory() / BYTES_PER_CELL
-    lines, columns = array.array("q"), [TextColumn() for _ in names]
+    width = len(names)
+    most_cells = available_memory() / BYTES_PER_CELL
+    lines = array.array("q")
+    columns = [TextColumn() for _ in names]
     while chunk := list(itertools.islice(rows, 16 + _CHUNK_CELLS // width)):
         for line, row in chunk:
             if len(row) != width:

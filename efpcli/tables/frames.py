@@ -15,18 +15,23 @@ _TYPES = {"b": "bool", "i": "int", "u": "int", "f": "float"}
 
 
 class Typed(NamedTuple):
+    """A column of an array, with the type that its values had."""
+
     values: Array
     """Numbers with NaN for a gap, or text with nothing for one."""
     type: str
 
 
 class Frame(NamedTuple):
+    """Named columns, from Python."""
+
     names: list[str]
     columns: list[Typed]
     named: bool
 
     def table(self, origin: str, wanted: Sequence[str] = ()) -> Table:
-        if len(lengths := {len(column.values) for column in self.columns}) != 1:
+        lengths = {len(column.values) for column in self.columns}
+        if len(lengths) != 1:
             raise InputError(f"{origin}: needs columns of one length, not {sorted(lengths)}")
         notes: list[Notice] = []
         names = told_apart([clean(name) for name in self.names], wanted, notes)
@@ -78,7 +83,8 @@ def typed(name: str, values: Any) -> Typed:
     if kind == "float" and declared.startswith(("int", "uint")):
         kind = "int"  # a frame hands over whole numbers with gaps as floats
     if array.dtype.kind == "m":
-        array, kind = array / np.timedelta64(1, "s"), "float"
+        array = array / np.timedelta64(1, "s")
+        kind = "float"
     exact = array.dtype.kind == "f" or (
         kind == "int" and np.abs(array.astype(float)).max(initial=0) < 2**53
     )
@@ -114,7 +120,8 @@ def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
         return list(data.items())
     if hasattr(data, "keys"):
         return [(name, data[name]) for name in data.keys()]  # noqa: SIM118  (it may not iterate)
-    if fields := getattr(getattr(data, "dtype", None), "names", None):
+    fields = getattr(getattr(data, "dtype", None), "names", None)
+    if fields:
         return [(name, data[name]) for name in fields]
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         names = dict.fromkeys(name for row in data for name in row)
@@ -127,7 +134,8 @@ def frame_of(name: str, data: Any) -> Frame:
 
     Columns without names of their own are called after `name`, as x1, x2 and so on.
     """
-    if (pairs := _named_columns(data)) is None:
+    pairs = _named_columns(data)
+    if pairs is None:
         try:
             array = data.toarray() if hasattr(data, "toarray") else data
             array = array if np.ma.isMaskedArray(array) else np.asarray(array)

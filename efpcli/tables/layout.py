@@ -128,10 +128,8 @@ def _is_data(row: Row, others: list[Row], wanted: Sequence[str]) -> bool:
         return all(map(is_numeral, filter(None, cells))) and not named
     if len(row) != len(others[0]):
         return False
-    numeric, columns = (
-        _number_columns(others),
-        [[*map(str.strip, one)] for one in zip(*others, strict=True)],
-    )
+    numeric = _number_columns(others)
+    columns = [[*map(str.strip, one)] for one in zip(*others, strict=True)]
     if any(not (is_numeral(cells[j]) or is_missing(cells[j])) for j in numeric):
         return False
     # Years, wavelengths and pandas's 0, 1, 2 are names too, but seldom like the values below them.
@@ -148,6 +146,8 @@ def _is_data(row: Row, others: list[Row], wanted: Sequence[str]) -> bool:
 
 @dataclass
 class Layout:
+    """Where a file's header and its rows are."""
+
     delimiter: str
     names: list[str]
     start: int
@@ -230,7 +230,8 @@ def _rows_of(lines: list[str], delimiter: str) -> list[tuple[int, Row]]:
 
 def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
     wanted = reading.wanted if reading.header is not False else ()
-    asked, (delimiter, width) = set(map(fold, wanted)), _delimiter(head)
+    asked = set(map(fold, wanted))
+    delimiter, width = _delimiter(head)
     rows = _rows_of(head, delimiter)
     start, names = rows[_header_row(rows, width, wanted)]
     if reading.rules == 1:
@@ -248,9 +249,11 @@ def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
     lines = unmarked if commented else head
     if not sure:
         _refuse_other_formats(head, path)
-        delimiter, width = _delimiter(kept := [line for line in lines if line.strip()])
+        kept = [line for line in lines if line.strip()]
+        delimiter, width = _delimiter(kept)
         if _is_spaced(kept, delimiter, width):
-            delimiter, width = SPACES, _usual_width(kept, SPACES)[0]
+            delimiter = SPACES
+            width = _usual_width(kept, SPACES)[0]
     rows = _rows_of(lines, delimiter)
     if not rows[0][0]:
         raise InputError(f"{path}: the file is empty")
@@ -279,12 +282,14 @@ def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
         or claimed
         or ((reading.header is None or in_comment) and _is_data(names, others, wanted))
     ):
-        layout.start, layout.names = first - 1, [*map(clean, in_comment or [])]
+        layout.start = first - 1
+        layout.names = [*map(clean, in_comment or [])]
         if reading.header is False or not in_comment:
             if reading.header is None:
                 doubtful = bool(asked & set(map(fold, names)))
                 _require_positions(path, first, width, () if doubtful else wanted, layout.notices)
-            layout.names, layout.named = positions(width), False
+            layout.names = positions(width)
+            layout.named = False
     elif _with_row_names(
         names, [row for _, row in rows[index + 1 :]], "".join(lines[start : start + 1])
     ):

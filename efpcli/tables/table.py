@@ -75,6 +75,8 @@ def _bare(name: str) -> str:
 
 @dataclass
 class Table:
+    """Columns whose text has not yet been given a meaning."""
+
     origin: str
     names: list[str]
     columns: Sequence[Array | TextColumn]
@@ -121,7 +123,9 @@ def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[Notice])
 
     Repeated names get .1, .2 and so on. One that is asked for stays, and is refused later.
     """
-    asked, taken, seen = set(map(fold, wanted)), set(names), collections.Counter[str]()
+    asked = set(map(fold, wanted))
+    taken = set(names)
+    seen = collections.Counter[str]()
     distinct = []
     for name in names:
         new = name

@@ -51,7 +51,8 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
 
 @spells("clip")
 def clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    low = min if a_min is None else a_min
+    high = max if a_max is None else a_max
     a = symbols(a).copy() if low is None else np.maximum(symbols(a), symbols(low))
     return a if high is None else np.minimum(a, symbols(high))
 
@@ -65,7 +66,8 @@ def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 @spells("piecewise")
 def piecewise(x: Any, condlist: Any, funclist: Any, *more: Any, **options: Any) -> Any:
-    x, conditions = symbols(x), symbols(condlist)
+    x = symbols(x)
+    conditions = symbols(condlist)
     conditions = list(conditions) if conditions.ndim > x.ndim else [conditions]
     values = [one(x, *more, **options) if callable(one) else one for one in funclist]
     default = values.pop() if len(values) > len(conditions) else np.zeros(x.shape)
@@ -80,13 +82,15 @@ def choose(a: Any, choices: Any) -> Any:
 
 @spells("take")
 def take(a: Any, indices: Any, axis: int | None = None) -> Any:
-    a, indices = symbols(a), cast(indices, int)
+    a = symbols(a)
+    indices = cast(indices, int)
     return np.ravel(a)[indices] if axis is None else a[(*[slice(None)] * (axis % a.ndim), indices)]
 
 
 @spells("nan_to_num")
 def nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
-    x, most = symbols(x), np.finfo(float).max
+    x = symbols(x)
+    most = np.finfo(float).max
     ends = most if posinf is None else posinf, -most if neginf is None else neginf
     found = select([np.isnan(x), x == math.inf, x == -math.inf], [nan, *ends], x)
     return found if x.dtype.kind == "f" else x.copy()
@@ -94,7 +98,8 @@ def nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 
 @spells("isclose")
 def isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
-    a, b = symbols(cast(a, float)), symbols(cast(b, float))
+    a = symbols(cast(a, float))
+    b = symbols(cast(b, float))
     return ((abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b)) | (a == b)
 
 
@@ -110,7 +115,8 @@ def isin(element: Any, test_elements: Any, *, invert: bool = False) -> Any:
 
 @spells("round around")
 def round_(a: Any, decimals: int = 0) -> Any:
-    a, unit = symbols(a), 10.0 ** operator.index(decimals)
+    a = symbols(a)
+    unit = 10.0 ** operator.index(decimals)
     if a.dtype == bool:
         raise Untraceable("round is not compiled for booleans")
     return cast(np.rint(cast(a, float) * unit) / unit, a.dtype)
@@ -146,9 +152,11 @@ def mean(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True)
 def average(a: Any, axis: int | None = None, weights: Any = None) -> Any:
     if weights is None:
         return mean(a, axis)
-    a, weights = symbols(cast(a, float)), symbols(weights)
+    a = symbols(cast(a, float))
+    weights = symbols(weights)
     if weights.shape != a.shape:
-        a, axis = np.moveaxis(a, operator.index(axis), -1), -1  # type: ignore[arg-type]
+        a = np.moveaxis(a, operator.index(axis), -1)  # type: ignore[arg-type]
+        axis = -1
     return np.sum(a * weights, axis) / np.sum(weights, axis)
 
 
@@ -198,7 +206,8 @@ def _rising(table: Any, x: Any, name: str) -> Any:
 
 @spells("searchsorted")
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
-    v, a = symbols(v)[..., None], _rising(a, v, "searchsorted")
+    a = _rising(a, v, "searchsorted")
+    v = symbols(v)[..., None]
     return np.sum(~(v <= a if side == "left" else v < a), -1)
 
 
@@ -211,7 +220,8 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Any:
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, xp, fp = (symbols(cast(one, float)) for one in (x, xp, fp))
     xp = _rising(xp, x, "interp")
-    slopes, below = np.diff(fp) / np.diff(xp), [x < knot for knot in xp[1:-1]]
+    slopes = np.diff(fp) / np.diff(xp)
+    below = [x < knot for knot in xp[1:-1]]
     start, height, slope = (
         select(below, list(one[:-1]), one[-1]) for one in (xp[:-1], fp[:-1], slopes)
     )
@@ -237,7 +247,8 @@ def orthogonal(series: Callable[..., Any], n: Any, x: Any) -> Any:
 
 @spells("linspace")
 def linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
-    start, stop = symbols(cast(start, float)), symbols(cast(stop, float))
+    start = symbols(cast(start, float))
+    stop = symbols(cast(stop, float))
     shares = np.linspace(0, 1, operator.index(num), endpoint)
     start, stop = np.broadcast_arrays(start, stop)
     return symbols([stop if t == 1 else start + t * (stop - start) for t in shares])
@@ -273,7 +284,8 @@ def full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) 
 def apply_along_axis(func1d: Callable[..., Any], axis: int, arr: Any, *more: Any) -> Any:
     lines = np.moveaxis(symbols(arr), axis, -1)
     found = symbols([func1d(line, *more) for line in lines.reshape(-1, lines.shape[-1])])
-    found, before = found.reshape(lines.shape[:-1] + found.shape[1:]), axis % lines.ndim
+    found = found.reshape(lines.shape[:-1] + found.shape[1:])
+    before = axis % lines.ndim
     return np.moveaxis(
         found,
         range(lines.ndim - 1, found.ndim),

@@ -30,7 +30,8 @@ def every_way(graph: Graph, call: Callable[[], Any]) -> Any:
 
     def explore(fixed: dict[Node, bool]) -> Any:
         nonlocal ways
-        taken, ways = dict(fixed), ways + 1
+        taken = dict(fixed)
+        ways = ways + 1
         graph.choices = taken if ways <= _MOST_WAYS else None  # and then the first `if` fails
         try:
             result = call()

@@ -135,7 +135,8 @@ def _on_objects(function: Function, *values: Any, dtype: Any = None, **options: 
     if name_of(function) == "trapezoid" and symbols(values[0]).dtype == bool:
         raise Untraceable("trapezoid is not compiled for booleans")
     try:
-        first, rest = mapped(values[:1], nodes), mapped(values[1:], sized)
+        first = mapped(values[:1], nodes)
+        rest = mapped(values[1:], sized)
         result = function(*first, *rest, **mapped(options, sized))
     except (TypeError, IndexError):
         raise Untraceable(f"{name_of(function)} is not compiled with a size that varies") from None
@@ -161,7 +162,8 @@ def _of_math(name: str) -> Function | None:
         "prod": lambda xs: np.prod(symbols(list(xs))),
     }
     rule = RULES.get(_MATH.get(name, name)) if name != "remainder" else None
-    if not (formula := spelt.get(name) or (rule and functools.partial(elementwise, rule))):
+    formula = spelt.get(name) or (rule and functools.partial(elementwise, rule))
+    if not formula:
         return None
 
     def own(*values: Any) -> Any:
@@ -210,11 +212,15 @@ def _bound(rule: Function, name: str) -> Function:
 
 def call(function: Function, values: Sequence[Any], options: dict[str, Any]) -> Any:
     """Return `function(*values, **options)`, where the arguments may hold symbols."""
-    options, name = dict(options), name_of(function)
-    out, mask = options.pop("out", None), True
+    options = dict(options)
+    name = name_of(function)
+    out = options.pop("out", None)
+    mask = True
     if isinstance(function, np.ufunc):
-        values, given = values[: function.nin], values[function.nin :]
-        out, mask = given or out, options.pop("where", True)
+        given = values[function.nin :]
+        values = values[: function.nin]
+        out = given or out
+        mask = options.pop("where", True)
         if function.nout > 1 and out is not None:
             raise Untraceable(f"{name} is not compiled with out=")
     out = out[0] if isinstance(out, tuple) else out
@@ -242,7 +248,8 @@ def _result(function: Function, name: str, values: Sequence[Any], options: dict[
         return _on_constants(np.zeros if function is np.empty else function, values, options)
     compiled = any(array.is_compiled for array in arrays)
     try:
-        if (rule := _rule(function, name)) is None:
+        rule = _rule(function, name)
+        if rule is None:
             raise Untraceable(
                 f"{name} is not among the functions that are compiled. Write it with those that are"
             )

@@ -22,7 +22,8 @@ class _Step:
     """The label of a node: a function of its arguments' values, and a name that tells it apart."""
 
     def __init__(self, function: Callable[..., Any], name: object) -> None:
-        self.function, self.name = function, name
+        self.function = function
+        self.name = name
 
     def __call__(self, *values: Any) -> Any:
         return self.function(*values)
@@ -102,12 +103,14 @@ def row_by_row(function: Callable[..., Any], name: str, values: Any, options: An
 def _example(call: Callable[[Array], Any], inputs: Sequence[Node], name: str) -> Any:
     """Return the result for some row. Its shape must not depend on the row."""
     leaves = [node for node in reached(inputs) if node.depends and not node.args]
-    width, results = max((leaf.label + 1 for leaf in leaves), default=0), []
+    width = max((leaf.label + 1 for leaf in leaves), default=0)
+    results = []
     rows = [np.linspace(0.3, 0.9, width), *(np.full(width, entry) for entry in _EXAMPLES)]
     for row in rows if leaves else rows[:1]:
         values = evaluate(inputs, {leaf.op: row[None] for leaf in leaves})
         try:
-            _parts(result := call(np.array([np.ravel(value)[0] for value in values])))
+            result = call(np.array([np.ravel(value)[0] for value in values]))
+            _parts(result)
             results.append(result)
         except Exception as error:
             reason = f"{type(error).__name__}: {error}"

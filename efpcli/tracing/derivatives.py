@@ -7,9 +7,11 @@ from efpcli.tracing.operations import OPERATIONS
 
 
 def _passed_back(node: Node, adjoint: Node, may_vanish: bool) -> Sequence[Node | None]:
-    if routes := OPERATIONS[node.op].routes:
+    routes = OPERATIONS[node.op].routes
+    if routes:
         return routes(adjoint, *node.args)
-    if (slopes := OPERATIONS[node.op].slopes) is None:
+    slopes = OPERATIONS[node.op].slopes
+    if slopes is None:
         return [None] * len(node.args)
     if (
         node.op == "multiply"

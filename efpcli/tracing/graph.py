@@ -36,6 +36,8 @@ class Untraceable(Exception):
 
 
 class Graph:
+    """Makes the nodes of one formula, and simplifies them as it does."""
+
     def __init__(self, compiled: int = PARTICLE) -> None:
         """Begin a graph. Kernels compute what depends on `compiled`, and NumPy the rest."""
         self._nodes: dict[tuple[Any, ...], Node] = {}
@@ -88,8 +90,10 @@ class Graph:
 
 def _simplify(op: str, args: tuple["Node", ...], known: list[Any]) -> Any:
     if op in ("add", "multiply") and known[0] is not None:
-        args, known = args[::-1], known[::-1]
-    first, second = args[0], known[-1]
+        args = args[::-1]
+        known = known[::-1]
+    first = args[0]
+    second = known[-1]
     if (op in ("add", "subtract") and second == 0) or (
         op in ("multiply", "divide") and second == 1
     ):
@@ -132,6 +136,8 @@ def _operator(op: str, reflected: bool = False) -> Callable[..., "Node"]:
 
 
 class Node:
+    """One operation, or an input, or a number."""
+
     def __init__(
         self, graph: Graph, order: int, op: str, args: tuple["Node", ...], label: Any, depends: int
     ) -> None:
@@ -150,13 +156,20 @@ class Node:
         )
         """Whether it is finite wherever the inputs are, overflow of products aside."""
 
-    __add__, __radd__ = _operator("add"), _operator("add", True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
-    __pow__, __rpow__ = _operator("power"), _operator("power", True)
-    __lt__, __gt__ = _operator("less"), _operator("less", True)
-    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", True)
+    __add__ = _operator("add")
+    __radd__ = _operator("add", True)
+    __sub__ = _operator("subtract")
+    __rsub__ = _operator("subtract", True)
+    __mul__ = _operator("multiply")
+    __rmul__ = _operator("multiply", True)
+    __truediv__ = _operator("divide")
+    __rtruediv__ = _operator("divide", True)
+    __pow__ = _operator("power")
+    __rpow__ = _operator("power", True)
+    __lt__ = _operator("less")
+    __gt__ = _operator("less", True)
+    __le__ = _operator("less_equal")
+    __ge__ = _operator("less_equal", True)
 
     def __neg__(self) -> "Node":
         return self.call("negative")
@@ -197,9 +210,11 @@ def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: F
 
     What `stop` holds for is not entered.
     """
-    seen, waiting = set(), list(roots)
+    seen = set()
+    waiting = list(roots)
     while waiting:
-        if (node := waiting.pop()) not in seen:
+        node = waiting.pop()
+        if node not in seen:
             seen.add(node)
             waiting += () if stop(node) else node.args
     return sorted(seen, key=lambda node: node.order)
@@ -232,7 +247,8 @@ def cost_of(roots: Iterable[Node], counted: Callable[[Node], bool]) -> int:
 @functools.lru_cache(maxsize=16)
 def _schedule(roots: tuple[Node, ...]) -> list[tuple[Node, set[Node]]]:
     """Return the nodes in order, each with the arguments that no later one needs."""
-    nodes, kept = reached(roots), set(roots)
+    nodes = reached(roots)
+    kept = set(roots)
     last_user = {arg: node for node in nodes for arg in node.args}
     return [(node, {arg for arg in node.args if last_user[arg] is node} - kept) for node in nodes]
 

@@ -26,7 +26,9 @@ from efpcli.tracing.graph import Untraceable
 from efpcli.tracing.symbols import cast, symbols
 
 Formula = Callable[..., Any]
-_LOG_2, _LOG_PI, _INF = math.log(2), math.log(math.pi), math.inf
+_LOG_2 = math.log(2)
+_LOG_PI = math.log(math.pi)
+_INF = math.inf
 METHODS = ("logpdf", "pdf", "logpmf", "pmf", "cdf", "logcdf", "sf", "logsf")
 
 
@@ -70,7 +72,8 @@ def _student(x: Any, df: Any) -> Any:
 
 def _log_normal_mass(a: Any, b: Any) -> Any:
     """Return log(Φ(b) − Φ(a)), from the nearer tail."""
-    low, high = log_ndtr(where(a > 0, -b, a)), log_ndtr(where(a > 0, -a, b))
+    low = log_ndtr(where(a > 0, -b, a))
+    high = log_ndtr(where(a > 0, -a, b))
     return high + np.log(-np.expm1(low - high))
 
 
@@ -142,8 +145,9 @@ def _inside(law: Law, method: str, x: Any, shapes: list[Any]) -> Any:
 
 def univariate(frozen: Any, method: str, /, *values: Any, **options: Any) -> Any:
     """Return `frozen.method(*values, **options)`, for a law such as `scipy.stats.norm`."""
-    discrete, shapes = hasattr(frozen, "pmf"), (frozen.shapes or "").replace(",", " ").split()
-    names = ["k" if discrete else "x", *shapes, "loc", *["scale"] * (not discrete)]
+    discrete = hasattr(frozen, "pmf")
+    shapes = (frozen.shapes or "").replace(",", " ").split()
+    names = ["k", *shapes, "loc"] if discrete else ["x", *shapes, "loc", "scale"]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     usual = {"loc": 0.0, "scale": 1.0}
     bound = inspect.Signature(
@@ -156,7 +160,8 @@ def univariate(frozen: Any, method: str, /, *values: Any, **options: Any) -> Any
     given = [symbols(cast(one, float)) for one in bound.args]
     if not any(one.is_compiled for one in given):
         return entry_by_entry(getattr(frozen, method), given, float)
-    law, density = LAWS.get(frozen.name), method.endswith(("pdf", "pmf"))
+    law = LAWS.get(frozen.name)
+    density = method.endswith(("pdf", "pmf"))
     if not law or not (density or law.cdf or law.log_sf or law.log_cdf):
         raise Untraceable(
             f"scipy.stats.{frozen.name}.{method} is not among the functions that are compiled. "
@@ -167,10 +172,12 @@ def univariate(frozen: Any, method: str, /, *values: Any, **options: Any) -> Any
     x = (x - loc) / scale
     low, high = (end(*rest) if callable(end) else end for end in (law.low, law.high))
     if density:
-        found, ends = law.log_density(x, *rest) - np.log(scale), (-_INF, -_INF)
+        found = law.log_density(x, *rest) - np.log(scale)
+        ends = (-_INF, -_INF)
         found = where(x == np.floor(x), found, -_INF) if discrete else found
     else:
-        found, ends = _inside(law, method, x, rest), (0.0, 1.0)[:: 1 if "cdf" in method else -1]
+        found = _inside(law, method, x, rest)
+        ends = (0.0, 1.0)[:: 1 if "cdf" in method else -1]
         ends = tuple(np.log(ends)) if method.startswith("log") else ends
     found = where(x < low, ends[0], found) if law.low != -_INF else found
     found = where(x > high, ends[1], found) if law.high != _INF else found
@@ -192,7 +199,8 @@ def _log_multivariate_normal(x: Any, mean: Any = None, cov: Any = 1.0) -> Any:
 
 
 def _log_dirichlet(x: Any, alpha: Any) -> Any:
-    x, alpha = symbols(x), symbols(alpha)
+    x = symbols(x)
+    alpha = symbols(alpha)
     if x.shape != alpha.shape:
         raise Untraceable("scipy.stats.dirichlet is only compiled for one whole point")
     return np.sum(xlogy(alpha - 1, x) - gammaln(alpha)) + gammaln(np.sum(alpha))
@@ -208,7 +216,8 @@ MULTIVARIATE: dict[str, Formula] = {
 def rule_of(owner: Any, method: str) -> Formula | None:
     """Return the formula for a method of a law, frozen or not, if there is one."""
     kind = type(owner).__name__
-    if (name := kind.rpartition("_")[0]) in MULTIVARIATE and method in ("logpdf", "pdf"):
+    name = kind.rpartition("_")[0]
+    if name in MULTIVARIATE and method in ("logpdf", "pdf"):
         rule = MULTIVARIATE[name]
         keys = list(inspect.signature(rule).parameters)[1:] * kind.endswith("frozen")
         rule = functools.partial(rule, **{key: getattr(owner, key) for key in keys})

@@ -24,7 +24,8 @@ def _square(a: Any, name: str) -> Any:
 
 def _eliminated(rows: Any) -> tuple[list[Any], Any]:
     """Return an upper triangle's rows, by Gauss with partial pivoting, and the exchanges' sign."""
-    lines, sign = list(rows), 1.0
+    lines = list(rows)
+    sign = 1.0
     for k in range(len(lines)):
         for i in range(k + 1, len(lines)):
             swap = abs(lines[i][0]) > abs(lines[k][0])
@@ -38,7 +39,8 @@ def _eliminated(rows: Any) -> tuple[list[Any], Any]:
 
 @spells("linalg.solve scipy.linalg.solve")
 def solve(a: Any, b: Any) -> Any:
-    a, b = symbols(cast(a, float)), symbols(cast(b, float))
+    a = symbols(cast(a, float))
+    b = symbols(cast(b, float))
     if not a.is_compiled:
         return np.linalg.inv(a) @ b
     lines, _ = _eliminated(np.column_stack([_square(a, "solve"), b]))
@@ -51,12 +53,14 @@ def solve(a: Any, b: Any) -> Any:
 
 @spells("linalg.inv scipy.linalg.inv")
 def inverse(a: Any) -> Any:
-    return solve(a := _square(a, "inv"), np.eye(len(a)))
+    a = _square(a, "inv")
+    return solve(a, np.eye(len(a)))
 
 
 @spells("linalg.det scipy.linalg.det")
 def determinant(a: Any) -> Any:
-    if len(a := _square(a, "det")) == 2:  # without pivots, its slope is right where it is 0 too
+    a = _square(a, "det")
+    if len(a) == 2:  # without pivots, its slope is right where it is 0 too
         return a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
     if len(a) == 3:
         return a[0] @ np.cross(a[1], a[2])
@@ -67,7 +71,8 @@ def determinant(a: Any) -> Any:
 @spells("linalg.slogdet")
 def log_determinant(a: Any) -> Any:
     lines, sign = _eliminated(_square(a, "slogdet"))
-    pivots, result = symbols([line[0] for line in lines]), type(np.linalg.slogdet([[1.0]]))
+    pivots = symbols([line[0] for line in lines])
+    result = type(np.linalg.slogdet([[1.0]]))
     return result(sign * np.prod(np.sign(pivots)), np.sum(np.log(abs(pivots))))
 
 

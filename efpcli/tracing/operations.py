@@ -22,6 +22,8 @@ CHEAP, COSTLY = 1, 15
 
 
 class Operation(NamedTuple):
+    """All that the tracer knows of one operation."""
+
     slopes: Callable[..., Sequence[Any]] | None = None
     """The partial derivatives, from the result and the arguments. None for a step function."""
     cost: int = COSTLY
@@ -44,7 +46,8 @@ def _power_slopes(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
 
 
 def _log_add_exp(a: Node, b: Node) -> Node:
-    larger, gap = (a < b).where(b, a), (a < b).where(a - b, b - a)
+    larger = (a < b).where(b, a)
+    gap = (a < b).where(a - b, b - a)
     if not (a.finite or b.finite):
         gap = (abs(larger) < math.inf).where(gap, (a < b).where(0, (b <= a).where(0, math.nan)))
     return larger + gap.call("exp").call("log1p")
@@ -97,7 +100,8 @@ def _spelt(rule: Rule, spellings: str = "") -> Operation:
     return Operation(rule=rule, spellings=spellings)
 
 
-_ERF_SLOPE, _LOG_2 = 2 / math.sqrt(math.pi), math.log(2)
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+_LOG_2 = math.log(2)
 OPERATIONS = {
     "add": Operation(lambda y, a, b: (1, 1), CHEAP, finite=True),
     "subtract": Operation(lambda y, a, b: (1, -1), CHEAP, finite=True),

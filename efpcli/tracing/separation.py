@@ -76,7 +76,8 @@ def _sides(node: Node) -> tuple[Node, Node]:
 
 class _Expansion:
     def __init__(self, x: Sequence[Node], centre: Array | None) -> None:
-        self.x, self.centre = x, centre
+        self.x = x
+        self.centre = centre
         self.atoms: dict[int, Node] = {}
         self.sums: dict[Node, Sum] = {}
         self.products = 0
@@ -85,7 +86,8 @@ class _Expansion:
         """Return a formula in one particle, or none. A polynomial is taken about the centre."""
         if not node.depends:
             return {((), ()): float(node)}
-        own, shift = rebuilt([node], node.graph, {"z": self.x})[0], None
+        own = rebuilt([node], node.graph, {"z": self.x})[0]
+        shift = None
         inner = reached([own], lambda one: not one.depends)
         if self.centre is not None and all(
             n.op in _POLYNOMIAL for n in inner if n.args and n.depends
@@ -145,7 +147,9 @@ class _Expansion:
 
 def separate(root: Node, x: Sequence[Node], centre: Array | None) -> Separation | None:
     """Separate as many of a formula's terms as can be. Its second particle is the input `z`."""
-    expansion, whole, rest = _Expansion(x, centre), Sum(), list[Node]()
+    expansion = _Expansion(x, centre)
+    whole = Sum()
+    rest = list[Node]()
     for factor, term in _terms(root):
         try:
             whole = expansion.plus(whole, expansion.of(term), float(factor))
@@ -154,10 +158,13 @@ def separate(root: Node, x: Sequence[Node], centre: Array | None) -> Separation 
     monomials = list(dict.fromkeys([(), *itertools.chain.from_iterable(whole)]))
     if not 1 < len(monomials) <= _MOST_FEATURES:
         return None
-    place, size = {one: k for k, one in enumerate(monomials)}, len(monomials)
-    matrix, crossed = np.zeros((size, size)), np.zeros((size, size), bool)
+    place = {one: k for k, one in enumerate(monomials)}
+    size = len(monomials)
+    matrix = np.zeros((size, size))
+    crossed = np.zeros((size, size), bool)
     for (p, q), coefficient in whole.items():
-        matrix[place[p], place[q]], crossed[place[p], place[q]] = coefficient, True
+        matrix[place[p], place[q]] = coefficient
+        crossed[place[p], place[q]] = True
     features = [
         functools.reduce(operator.mul, map(expansion.atoms.__getitem__, one))
         for one in monomials[1:]

@@ -51,7 +51,8 @@ def log_gamma(a: Node) -> Node:
 
 
 def gamma(a: Node) -> Node:
-    size, half = log_gamma(a).call("exp"), a.call("floor") * 0.5
+    size = log_gamma(a).call("exp")
+    half = a.call("floor") * 0.5
     signed = half.equals(half.call("floor")).where(size, -size)
     return (a < 0).where(a.equals(a.call("floor")).where(math.nan, signed), size)
 
@@ -77,7 +78,8 @@ def normal_cdf(a: Node) -> Node:
 
 
 def log_normal_cdf(a: Node) -> Node:
-    scaled, square = ((a < 0).where(-a, a) * _ROOT_HALF).call("erfcx") / 2, a * (a / 2)
+    scaled = ((a < 0).where(-a, a) * _ROOT_HALF).call("erfcx") / 2
+    square = a * (a / 2)
     return (a < 0).where(
         scaled.call("log") - square, (-scaled * (-square).call("exp")).call("log1p")
     )

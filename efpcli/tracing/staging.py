@@ -26,13 +26,16 @@ _PARTIAL_SUMS = 4
 
 
 class InnerProduct(NamedTuple):
+    """A long sum of products, each of a particle's factor and a row's."""
+
     leaf: Node
     of_particle: list[Node]
     of_row: list[Node]
 
 
 def _terms(node: Node, inner: set[Node]) -> list[Node]:
-    terms, waiting = [], list(node.args)
+    terms = []
+    waiting = list(node.args)
     while waiting:
         one = waiting.pop()
         waiting += one.args if one in inner else ()
@@ -51,7 +54,8 @@ def _regrouped(roots: Sequence[Node]) -> tuple[list[Node], list[InnerProduct]]:
     """Rewrite long sums, as inner products where they can be, and else as a few chains side by
     side.
     """
-    nodes, graph = reached(roots), roots[0].graph
+    nodes = reached(roots)
+    graph = roots[0].graph
     uses = collections.Counter([*roots, *(arg for node in nodes for arg in node.args)])
     sums = {node for node in nodes if node.op == "add" and node.depends == BOTH}
     inner = {arg for node in sums for arg in node.args if arg in sums and uses[arg] == 1}
@@ -63,7 +67,7 @@ def _regrouped(roots: Sequence[Node]) -> tuple[list[Node], list[InnerProduct]]:
             args = tuple(new[arg] for arg in node.args)
             new[node] = graph.node(node.op, args, node.label) if args else node
             continue
-        pairs = [factors for term in terms if (factors := _factors(term))]
+        pairs = list(filter(None, map(_factors, terms)))
         if len(pairs) >= _LONG_SUM:
             leaf = graph.node("product", (), len(products), BOTH)
             products.append(InnerProduct(leaf, [a for a, _ in pairs], [b for _, b in pairs]))
@@ -80,6 +84,8 @@ def _is_outside(node: Node) -> bool:
 
 
 class Stages:
+    """The parts of a formula and of its gradient, by where they are computed."""
+
     def __init__(
         self, outputs: Sequence[Node], x: Sequence[Node], other: Sequence[Node] = (),
         points: Array | None = None,
@@ -90,7 +96,9 @@ class Stages:
         """
         graph = outputs[0].graph
         graph.limit = math.inf
-        self.x, self._whole, self._points = x, outputs, points
+        self.x = x
+        self._whole = outputs
+        self._points = points
         self.outputs, self.products = _regrouped(outputs)
         self.residuals = graph.leaves("residual", len(outputs), BOTH)
         self.adjoints = pull_back(
@@ -138,7 +146,8 @@ class Stages:
         roots = [*self.outputs, *self.adjoints.values()]
         self.singular_self = bool(self._lost(roots[:1])[0])
         output, *adjoints = self.spared(roots, other)
-        self.outputs, self.adjoints = [output], dict(zip(self.adjoints, adjoints, strict=True))
+        self.outputs = [output]
+        self.adjoints = dict(zip(self.adjoints, adjoints, strict=True))
 
     def spared(self, roots: Sequence[Node], other: Sequence[Node]) -> list[Node]:
         """Count a particle's pair with itself as 0, where that is not finite.

@@ -41,7 +41,8 @@ class _StandIn:
         return stand_in(getattr(self.real_one, name))
 
     def __call__(self, *values: Any, **options: Any) -> Any:
-        real, values = self.real_one, tuple(map(_real, values))
+        real = self.real_one
+        values = tuple(map(_real, values))
         options = {key: _real(value) for key, value in options.items()}
         arrays = traced_among((values, options))
         if isinstance(real, type) and issubclass(real, np.generic | float | int) and arrays:
@@ -81,7 +82,9 @@ class _Frozen:
     """A law of `scipy.stats` with its parameters, which may be symbols."""
 
     def __init__(self, law: Any, values: tuple[Any, ...], options: dict[str, Any]) -> None:
-        self._law, self._values, self._options = law, values, options
+        self._law = law
+        self._values = values
+        self._options = options
 
     def __getattr__(self, name: str) -> Any:
         if not any(array.graph for array in traced_among((self._values, self._options))):
@@ -151,7 +154,8 @@ def _helper(graph: Graph, function: Callable[..., Any]) -> Callable[..., Any]:
         arrays = traced_among((values, options))
         if any(array.is_compiled for array in arrays) or not any(array.graph for array in arrays):
             return function(*values, **options)
-        choices, graph.choices = graph.choices, None
+        choices = graph.choices
+        graph.choices = None
         try:
             return function(*values, **options)
         except (Untraceable, TypeError, ValueError):
@@ -199,7 +203,8 @@ def standing_in(graph: Graph, namespaces: Iterable[dict[str, Any]]) -> Iterator[
         return _helper(graph, value) if ours else stand_in(value)
 
     built_in = namespaces[0]["__builtins__"]
-    undo, load = [(one, dict(one)) for one in (*namespaces, built_in)], built_in["__import__"]
+    undo = [(one, dict(one)) for one in (*namespaces, built_in)]
+    load = built_in["__import__"]
     try:
         # A module that is being loaded passes its locals, and must keep the real thing.
         built_in["__import__"] = lambda *given: (stand_in if given[2] is None else _real)(

@@ -91,7 +91,8 @@ def elementwise(rule: Callable[..., Node], *values: Any, dtype: Any = float) -> 
 
 def cast(value: Any, dtype: Any) -> Any:
     """Return the value in another type, by NumPy's rules. Reals keep their precision."""
-    array, dtype = symbols(value), np.dtype(dtype)
+    array = symbols(value)
+    dtype = np.dtype(dtype)
     if array.graph is None:
         made = symbols(np.asarray(array.concrete()).astype(dtype))
         return wrapped(made.nodes, dtype)
@@ -133,7 +134,8 @@ class Traced(NDArrayOperatorsMixin):
     @property
     def is_compiled(self) -> bool:
         """Whether a kernel must compute it, as it depends on the particle."""
-        return (graph := self.graph) is not None and bool(self.depends & graph.compiled)
+        graph = self.graph
+        return graph is not None and bool(self.depends & graph.compiled)
 
     def copy_of(self) -> "Traced":
         return Traced(self.nodes.copy(), self.dtype, self.python)
@@ -183,7 +185,8 @@ class Traced(NDArrayOperatorsMixin):
 
     def __getitem__(self, index: Any) -> Any:
         parts = index if isinstance(index, tuple) else (index,)
-        if (place := _varying(parts)) is None:
+        place = _varying(parts)
+        if place is None:
             return wrapped(self.nodes[_plain(index)], self.dtype)
         position = symbols(parts[place])
         if self.graph is None and not any(one.is_compiled for one in traced_among(parts)):
@@ -211,7 +214,8 @@ class Traced(NDArrayOperatorsMixin):
         used = [part for part in parts if part is not None]
         axis = sum(part is not None for part in parts[:place])
         axis -= len(used) if any(part is ... for part in parts[:place]) else 0
-        position, size = parts[place], self.nodes.shape[axis]
+        position = parts[place]
+        size = self.nodes.shape[axis]
         position = np.where(position < 0, position + size, position)
         for k in range(size):
             yield position == k, (*parts[:place], k, *parts[place + 1 :])

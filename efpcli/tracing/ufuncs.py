@@ -44,7 +44,8 @@ def _rule(name: str, dtype: np.dtype[Any]) -> Callable[..., Node] | None:
 
 def apply(ufunc: np.ufunc, *values: Any, dtype: Any = None) -> Any:
     """Return `ufunc(*values)`."""
-    name, arrays = ufunc.__name__, [*map(symbols, values)]
+    name = ufunc.__name__
+    arrays = [*map(symbols, values)]
     python = all(array.python for array in arrays) and name in (
         *_ARITHMETIC,
         *_COMPARISONS,
@@ -57,11 +58,12 @@ def apply(ufunc: np.ufunc, *values: Any, dtype: Any = None) -> Any:
     example = ufunc(*(array.example() for array in arrays))
     if ufunc.nout > 1 or ufunc.signature or example.dtype.kind == "c":
         raise Untraceable(f"{name} is not among the functions that are compiled")
-    compiled, rule = any(array.is_compiled for array in arrays), _rule(name, example.dtype)
+    compiled = any(array.is_compiled for array in arrays)
+    rule = _rule(name, example.dtype)
     if rule and (compiled or (name in OPERATIONS and not OPERATIONS[name].rule)):
         result = elementwise(rule, *arrays, dtype=example.dtype)
     elif compiled:
-        kinds = f" of the type {example.dtype}" * (name in RULES)
+        kinds = f" of the type {example.dtype}" if name in RULES else ""
         raise Untraceable(f"{name}{kinds} is not among the functions that are compiled")
     else:
         result = entry_by_entry(ufunc, arrays, example.dtype)
@@ -88,7 +90,8 @@ def reduce(
     shape = np.empty(a.shape).sum(axis, keepdims=keepdims).shape
     axes = range(a.ndim) if axis is None else np.atleast_1d(axis).tolist()[: a.ndim]
     lines = np.moveaxis(a.nodes, list(axes), range(len(axes))).reshape(-1, math.prod(shape))
-    if not (rule := _rule(ufunc.__name__, a.dtype)):
+    rule = _rule(ufunc.__name__, a.dtype)
+    if not rule:
         raise Untraceable(f"{ufunc.__name__} is not among the functions that are compiled")
     graph = a.graph or symbols(where).graph or symbols(initial or 0).graph
     if initial is not None or not len(lines):
@@ -103,7 +106,8 @@ def accumulate(ufunc: np.ufunc, a: Any, axis: int = 0, dtype: Any = None) -> Any
 
 
 def outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:
-    a, b = symbols(a), symbols(b)
+    a = symbols(a)
+    b = symbols(b)
     return ufunc(np.reshape(a, a.shape + (1,) * b.ndim), b)
 
 

@@ -19,7 +19,8 @@ def coarsened(rows: Data) -> Data:
     if not known.all():  # a gap or an infinity marks a cell of its own
         z = np.hstack([z, np.where(known, 0, np.nan_to_num(np.sign(rows.z), nan=2))])
     blend = np.random.default_rng(0).random(z.shape[1])
-    fine, wide = 1e-6, 1e3
+    fine = 1e-6
+    wide = 1e3
     for _ in range(10):
         side = np.sqrt(fine * wide)
         is_few = len(np.unique(np.round(z / side) @ blend)) <= MOST_ROWS

@@ -7,6 +7,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.certificates.atomic.evaluator import Evaluator, Measure
 from efpcli.numerics.descent import minima
+from efpcli.numerics.multistart import multistart
 from efpcli.numerics.points import mesh, nearest
 from efpcli.smc.modes import far_and_near
 
@@ -15,6 +16,8 @@ _NEGLECTED = 16
 
 
 class Dips(NamedTuple):
+    """The local minima of δF/δm that a search has found."""
+
     x: Array
     depths: Array
     """δF/δm less its mean under the measure, deepest first."""
@@ -39,7 +42,8 @@ def probes(
     evaluator: Evaluator, x: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, int]:
     """Return about so many points at which to look, and how many of them form a grid."""
-    domain, each = evaluator.domain, count // 6
+    domain = evaluator.domain
+    each = count // 6
     grid = grid_around(evaluator, x, count // 2)[1] if domain.freedom <= 3 else x[:0]
     each *= 1 if len(grid) else 2
     first, second = x[rng.integers(len(x), size=(2, each))]
@@ -66,10 +70,12 @@ def find_dips(
     earlier: Array,
 ) -> Dips:  # fmt: skip
     """Descend from the atoms, from earlier dips, and from probes below their neighbours."""
-    domain, (x, masses, _) = evaluator.domain, evaluator.follow(measure.x, measure.masses)
+    domain = evaluator.domain
+    x, masses, _ = evaluator.follow(measure.x, measure.masses)
     level = float(masses @ evaluator.surface(x)[0])
     points, on_grid = probes(evaluator, x, count, rng)
-    points = np.vstack([given := np.vstack([x, earlier, evaluator.neglected(_NEGLECTED)]), points])
+    given = np.vstack([x, earlier, evaluator.neglected(_NEGLECTED)])
+    points = np.vstack([given, points])
     heights = evaluator.surface(points)[0]
     places = domain.embedded(points / domain.units if np.ptp(domain.units) else points)
     rank = min(2 * domain.freedom + 2, 8, len(points) - 1)
@@ -77,18 +83,21 @@ def find_dips(
         radii, around = nearest(places, rank)
         lowest = heights <= heights[around].min(axis=1)
     else:  # where neighbours mean little, and take long to find
-        radii, lowest = np.linalg.norm(points, axis=1) / 10, np.ones(len(points), bool)
+        radii = np.linalg.norm(points, axis=1) / 10
+        lowest = np.ones(len(points), bool)
     lengths = radii / 4 / (1 if np.ptp(domain.units) else domain.units[0])
     lowest[: len(given)] = False
-    scouts = np.flatnonzero(lowest)[np.argsort(heights[lowest])][: max(count // 16, 16)]
-    starts = np.r_[np.arange(len(given)), scouts]
+    best = np.flatnonzero(lowest)[np.argsort(heights[lowest])][: max(count // 16, 16)]
+    starts = np.r_[np.arange(len(given)), best]
     least = 1e-3 * np.median(lengths) + 1e-12
-    ends, depths = minima(
-        evaluator.surface, domain, points[starts], np.maximum(lengths[starts], least), enough
+    first_steps = np.maximum(lengths[starts], least)
+    ends, depths = multistart(
+        evaluator.surface,
+        points[starts],
+        lambda surface, x: minima(surface, domain, x, first_steps, enough),
     )
-    order = np.argsort(depths)
     relief = np.quantile(abs(heights[np.isfinite(heights)] - level), 0.5)
-    grid = f"a grid of {on_grid:,} points and " * bool(on_grid)
+    grid = f"a grid of {on_grid:,} points and " if on_grid else ""
     basis = f"{len(starts):,} descents, from the atoms and the best of {grid}"
-    basis += f"{max(len(points) - len(given) - on_grid, 0):,} scouts"
-    return Dips(ends[order], depths[order] - level, float(relief), basis)
+    basis += f"{max(len(points) - len(given) - on_grid, 0):,} scattered points"
+    return Dips(ends, depths - level, float(relief), basis)

@@ -10,6 +10,7 @@ from efpcli.fields.field import Field
 from efpcli.fields.restriction import Restriction
 from efpcli.functionals.cost import step_nanoseconds
 from efpcli.functionals.likelihood import LogLikelihood, Rescaled
+from efpcli.functionals.losses.negative_log import FLOOR
 from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.moment import Moment
 from efpcli.functionals.objective import Objective
@@ -27,6 +28,8 @@ _CALL = 1.5e5
 
 
 class Measure(NamedTuple):
+    """Some atoms and their masses."""
+
     x: Array
     masses: Array
     value: float
@@ -35,7 +38,8 @@ class Measure(NamedTuple):
 
 def _peaks(problem: Problem, likelihood: LogLikelihood) -> tuple[Array, Array]:
     """Return the point at which each row is likeliest, and its log-likelihood there."""
-    z, domain = problem.data.train.z, problem.domain
+    z = problem.data.train.z
+    domain = problem.domain
     starts = [np.tile(one, (len(z), 1)) for one in far_and_near(problem, 7)]
     if z.shape[1] >= problem.dimension:  # as where a row is a measurement of x, and its error
         starts.append(
@@ -80,7 +84,8 @@ class Evaluator:
         if self._heights.min() > _LEAST_PEAK and self._heights.max() < -10 * _LEAST_PEAK:
             return problem
         model = Rescaled(likelihood, self._heights, train.z.shape[1])
-        self.offset, self._heights = -float(train.average(self._heights)), 0 * self._heights
+        self.offset = -float(train.average(self._heights))
+        self._heights = 0 * self._heights
         rescaled = Moment(model, moment.loss, train)
         return problem.with_terms(rescaled if term is moment else term for term in problem.terms)
 
@@ -94,7 +99,8 @@ class Evaluator:
     def follow(self, x: Array, masses: Array) -> Measure:
         """Take δF/δm at a measure, and return that measure with its F."""
         tick()
-        problem, cloud = self.problem, Cloud.of(x, "float64", masses)
+        problem = self.problem
+        cloud = Cloud.of(x, "float64", masses)
         self.spent += self.cost(len(x), len(x))
         self.field.follow(cloud)
         value = self._others(cloud)
@@ -115,7 +121,10 @@ class Evaluator:
         return self.peaks[np.argsort(-lacks, kind="stable")[:count]]
 
     def require_every_row(self) -> None:
-        if self.problem.is_mixture and len(lost := np.flatnonzero(~(self.field.f[:, 0] > 1e-24))):
+        if not self.problem.is_mixture:
+            return
+        lost = np.flatnonzero(~(self.field.f[:, 0] > FLOOR))
+        if len(lost):
             data = self.problem.data
             row = data.encoding.inputs_in_units(data.train.z[lost[:1]])[0]
             where = f", on {data.places[0].take(lost)}" if data.places else ""

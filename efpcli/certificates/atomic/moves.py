@@ -78,11 +78,14 @@ def reweighed(
     masses = old = np.r_[measure.masses, np.zeros(len(new))]
     value, slope, _ = support.at(old)
     # Newton's steps only double a likelihood that is far too small, so such points are seeded.
-    if (urgent := slope < -3 * scale).any():
+    urgent = slope < -3 * scale
+    if urgent.any():
         for share in (0.5, 0.1, 1e-2, 1e-4, 1e-7):
             trial = old + share * (urgent / urgent.sum() - old)
-            if (lower := support.at(trial)[0]) < value:
-                masses, value = trial, lower
+            lower = support.at(trial)[0]
+            if lower < value:
+                masses = trial
+                value = lower
     evaluator.spent += 2.0 * len(masses) ** 2 * (evaluator.entries / 8 + 10 * len(masses))
     return _settled(support, masses, scale, enough, 6)
 
@@ -91,21 +94,24 @@ def merged(evaluator: Evaluator, measure: Measure, scale: float, enough: float) 
     """Join atoms with their nearest neighbours, at their centre of mass, where F does not rise."""
     domain = evaluator.domain
     while len(measure.x) > 1:
-        (x, masses, _), count = measure, len(measure.x)
+        x, masses, _ = measure
+        count = len(measure.x)
         apart, others = nearest(domain.embedded(x) / domain.units.max(), 1)
         pairs = {tuple(sorted((i, int(others[i, 0])))): None for i in np.argsort(apart).tolist()}
         joins = [(i, j) for i, j in pairs if i != j]
         centres = [domain.moments(x[[i, j]], masses[None, [i, j]])[0] for i, j in joins]
         support = evaluator.on(np.vstack([x, domain.projected(np.vstack(centres))]))
         masses = np.r_[masses, np.zeros(len(joins))]
-        value, before = support.at(masses)[0], masses
+        value = support.at(masses)[0]
+        before = masses
         for place, (i, j) in enumerate(joins, count):
             trial = masses.copy()
             trial[[i, j, place]] = 0, 0, masses[i] + masses[j]
             if masses[i] and masses[j]:
                 found = support.at(trial)[0]
                 if found <= value + enough + _slack(value, scale):
-                    masses, value = trial, found
+                    masses = trial
+                    value = found
         if masses is before:
             break
         measure = _kept(support.restriction.points, masses, value)
@@ -116,8 +122,10 @@ def polished(evaluator: Evaluator, measure: Measure, scale: float, steps: int) -
     """Move the atoms and their masses together, by L-BFGS in units of their curvatures."""
     from scipy.optimize import Bounds, minimize
 
-    domain, (x, masses, _) = evaluator.domain, measure
-    count, (low, high) = len(x), domain.walls
+    domain = evaluator.domain
+    x, masses, _ = measure
+    count = len(x)
+    low, high = domain.walls
 
     def slopes(at: Array, weights: Array) -> tuple[Measure, Array, Array]:
         found = evaluator.follow(domain.projected(at), weights / weights.sum())
@@ -131,7 +139,8 @@ def polished(evaluator: Evaluator, measure: Measure, scale: float, steps: int) -
     lengths = (
         domain.units if domain.compact else np.ptp(x, axis=0) + abs(x).max(axis=0) / 100 + 1e-9
     )
-    (best, _, pulls), bends = slopes(x, masses), scale / lengths**2
+    best, _, pulls = slopes(x, masses)
+    bends = scale / lengths**2
     for j in range(x.shape[1] if x.shape[1] <= 20 else 0):
         shift = 1e-5 * lengths[j] * np.outer((-1) ** np.arange(count), np.arange(x.shape[1]) == j)
         shift = np.where((x + shift < low) | (x + shift > high), -shift, shift)
@@ -139,7 +148,8 @@ def polished(evaluator: Evaluator, measure: Measure, scale: float, steps: int) -
         bends[j] = np.fmax(masses @ abs(change) / (1e-5 * lengths[j]) ** 2, 1e-3 * bends[j])
     weights = np.maximum(masses, 1e-7)
     units = np.r_[np.sqrt(weights), np.sqrt(scale / np.outer(weights, bends)).ravel()] / 100
-    start, first = np.r_[masses, x.ravel()], best.value
+    start = np.r_[masses, x.ravel()]
+    first = best.value
 
     def objective(u: Array) -> tuple[float, Array]:
         nonlocal best
@@ -165,11 +175,13 @@ def fewer(
 
     Where F is flat, a few near atoms often stand in for one.
     """
-    least, tried = measure.value, len(measure.x)
+    least = measure.value
+    tried = len(measure.x)
     for allowance in (1e-4, 1e-6, 1e-8, 1e-10) * bool(steps and len(measure.x) <= _FEW):
         trial = merged(evaluator, measure, scale, allowance * scale)
         if len(trial.x) < len(measure.x) and len(trial.x) != tried:
-            tried, trial = len(trial.x), polished(evaluator, trial, scale, 2 * steps)
+            tried = len(trial.x)
+            trial = polished(evaluator, trial, scale, 2 * steps)
             trial = reweighed(evaluator, trial, trial.x[:0], scale, enough / 10)
             if trial.value <= least + enough / 1000:
                 return trial

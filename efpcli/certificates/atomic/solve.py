@@ -1,7 +1,7 @@
 """F* at the temperature 0. Rounds add the dips of δF/δm as atoms, and better all the atoms.
 
-A convex F lies above its tangent, so F(m) − F* ≤ ⟨δF/δm, m⟩ − min δF/δm. The rounds end when that
-gap is gone.
+A convex F lies above its linearisation, so F(m) − F* ≤ ⟨δF/δm, m⟩ − min δF/δm. The rounds end when
+that gap is gone.
 """
 
 import math
@@ -41,6 +41,8 @@ _RUNAWAY = 1e7
 
 
 class Found(NamedTuple):
+    """The atoms at which one search has ended, with the minima that bound their gap."""
+
     measure: Measure
     dips: Dips
     scale: float
@@ -59,7 +61,8 @@ def _first(evaluator: Evaluator, rng: np.random.Generator, count: int) -> Measur
         if len(evaluator.peaks):
             x = evaluator.peaks[rng.integers(len(evaluator.peaks), size=count)]
         x = np.unique(evaluator.domain.projected(x), axis=0)
-        if math.isfinite((found := evaluator.follow(x, np.full(len(x), 1 / len(x)))).value):
+        found = evaluator.follow(x, np.full(len(x), 1 / len(x)))
+        if math.isfinite(found.value):
             return found
         count = min(2 * count, _MOST_ATOMS)
     raise NotFinite("F is not finite at any of the measures that were spread over the domain")
@@ -95,7 +98,8 @@ def _unbounded(evaluator: Evaluator, x: Array, scale: float) -> str | None:
     for j in range(0 if evaluator.domain.compact or len(evaluator.peaks) else min(x.shape[1], 20)):
         factors = np.where(np.arange(x.shape[1]) == j, np.array([[0], [1], [2], [16], [256]]), 1)
         heights, slopes = evaluator.surface((factors[:, None] * x).reshape(-1, x.shape[1]))
-        (inside, here, *beyond), pull = heights.reshape(5, -1), slopes[2 * len(x) : 3 * len(x), j]
+        inside, here, *beyond = heights.reshape(5, -1)
+        pull = slopes[2 * len(x) : 3 * len(x), j]
         level = np.max(beyond, axis=0) <= here + _TIGHT * scale / 100
         if (level & (inside > here + _WIDE * scale) & (pull * x[:, j] < 0)).any():
             return evaluator.problem.coordinates[j]
@@ -105,7 +109,8 @@ def _unbounded(evaluator: Evaluator, x: Array, scale: float) -> str | None:
 def _distinct(evaluator: Evaluator, dips: Dips, enough: float) -> Array:
     """Return the dips that are worth an atom, each once."""
     wanted = (dips.depths < -enough) & ~_escaped(evaluator, dips.x)
-    x, depths = dips.x[wanted], dips.depths[wanted]
+    x = dips.x[wanted]
+    depths = dips.depths[wanted]
     if len(x) < 2:
         return x
     apart, others = nearest(x, 1)
@@ -124,10 +129,15 @@ def _descend(
     evaluator: Evaluator, measure: Measure, rng: np.random.Generator, work: float, deadline: float
 ) -> Found:
     """Go round by round from a measure, until the gap is gone or the work is done."""
-    problem, work, first = evaluator.problem, evaluator.spent + work, measure.value
+    problem = evaluator.problem
+    work = evaluator.spent + work
+    first = measure.value
     most = int(min(_MOST_ATOMS, max(_MOST_ENTRIES / evaluator.entries, 24)))
     count = int(np.clip(_LOOK * 1024 / evaluator.cost(1024), 128, 2048))
-    scale, earlier, best, idle = 1.0, measure.x[:0], (math.inf, math.inf), 0
+    scale = 1.0
+    earlier = measure.x[:0]
+    best = (math.inf, math.inf)
+    idle = 0
     is_tidy = False
     if not problem.is_mixture:
         heights = evaluator.surface(
@@ -136,15 +146,14 @@ def _descend(
         scale = float(np.ptp(np.quantile(heights[np.isfinite(heights)], [0.1, 0.6]))) or 1.0
     for number in range(_MOST_ROUNDS + 1):
         tick(f"{len(measure.x)} atoms, in round {number + 1}")
-        enough, is_cut = _TIGHT * scale, stopwatch() > deadline
+        enough = _TIGHT * scale
+        is_cut = stopwatch() > deadline
         content = enough * (_LOOSER if evaluator.cost(1) > _DEAR else 1)
         is_last = is_cut or evaluator.spent > work or idle == _PATIENCE or number == _MOST_ROUNDS
         dips = find_dips(evaluator, measure, count, enough / 100, rng, earlier)
         if not (is_last or is_tidy or dips.depths[0] < -content):
-            measure, is_tidy = (
-                fewer(evaluator, measure, scale, enough, _steps(evaluator, measure)),
-                True,
-            )
+            measure = fewer(evaluator, measure, scale, enough, _steps(evaluator, measure))
+            is_tidy = True
         if is_last or not dips.depths[0] < -content:
             earlier = _distinct(evaluator, dips, enough / 10)
             dips = find_dips(evaluator, measure, 8 * count, enough / 100, rng, earlier)
@@ -154,13 +163,15 @@ def _descend(
             break
         if not problem.is_mixture and number:
             scale = min(scale, max(dips.relief, 1e-2 * (first - measure.value))) or scale
-        gap, earlier = -float(dips.depths[0]), _distinct(evaluator, dips, enough / 10)
+        gap = -float(dips.depths[0])
+        earlier = _distinct(evaluator, dips, enough / 10)
         idle = 0 if measure.value < best[0] - enough / 10 or gap < 0.7 * best[1] else idle + 1
         best = min(best[0], measure.value), min(best[1], gap)
         earlier = earlier[: max(most - len(measure.x), 1)]
         measure = reweighed(evaluator, measure, earlier, scale, enough / 10)
         measure = merged(evaluator, measure, scale, 0.0)
-        if steps := _steps(evaluator, measure):
+        steps = _steps(evaluator, measure)
+        if steps:
             measure = merged(evaluator, polished(evaluator, measure, scale, steps), scale, 0.0)
         measure = reweighed(evaluator, measure, measure.x[:0], scale, enough / 10)
     return Found(measure, dips, scale, is_cut)
@@ -168,11 +179,10 @@ def _descend(
 
 def _landscape(evaluator: Evaluator, measure: Measure) -> dict[str, Array]:
     """Return what the figure shows of δF/δm: a grid in one or two coordinates, or else probes."""
-    (x, masses, _), domain = evaluator.follow(*measure[:2]), evaluator.domain
-    level, count = (
-        masses @ evaluator.surface(x)[0],
-        int(np.clip(2e11 / evaluator.cost(1024), 400, 10_000)),
-    )
+    x, masses, _ = evaluator.follow(*measure[:2])
+    domain = evaluator.domain
+    level = masses @ evaluator.surface(x)[0]
+    count = int(np.clip(2e11 / evaluator.cost(1024), 400, 10_000))
     if domain.freedom > 2:
         points = probes(evaluator, x, count // 2, np.random.default_rng(0))[0]
         return {"probes": points, "slope": evaluator.surface(points)[0] - level}
@@ -186,7 +196,8 @@ def by_atoms(
 ) -> Optimum:
     """Find the atoms with so many nanoseconds of work, and by the deadline."""
     require_no_pole(problem)
-    evaluator, rng = Evaluator(problem, team), np.random.default_rng(seed)
+    evaluator = Evaluator(problem, team)
+    rng = np.random.default_rng(seed)
     start = _first(evaluator, rng, _FIRST_ATOMS)
     convex = problem.curves_up(start.x)
     if problem.is_mixture and problem.rows > 2 * MOST_ROWS:
@@ -204,13 +215,14 @@ def by_atoms(
     order = np.lexsort(np.round(x / (abs(x).max() or 1), 5).T[::-1])
     arrays = _landscape(evaluator, Measure(x[order], masses[order], value))
     arrays["unseen"] = np.array(_WIDE * found.scale)  # less than this is not worth drawing
-    value, gap = value + evaluator.offset, found.gap
+    value = value + evaluator.offset
+    gap = found.gap
     bounded = convex and not _escaped(evaluator, found.dips.x[:1]).any() and math.isfinite(gap)
     rounding = 1e-13 * abs(value) + _TIGHT * found.scale / 50  # a descent stops that short
     final = OptimumFinal(
         free_energy=value, train_loss=value, entropy=math.inf, entropy_method="atoms",
         method="atoms", lower=value - gap - rounding if bounded else None, upper=value,
-        upper_basis="F at the atoms" + f", the best from {_STARTS} starts" * (not convex),
+        upper_basis="F at the atoms" if convex else f"F at the best atoms from {_STARTS} starts",
         lower_basis="none: " + ("δF/δm falls without end" if convex else "F is not convex"),
     )  # fmt: skip
     best = Optimum(final, arrays, (problem.domain.snapped(x[order]), masses[order]))
@@ -220,9 +232,10 @@ def by_atoms(
             f"Frank and Wolfe's bound{tested}, if the least δF/δm was met by {found.dips.basis}"
         )
     else:
-        text = f"F* has no lower end, as {final['lower_basis'].removeprefix('none: ')}."
+        text = f"F* has no lower bound, as {final['lower_basis'].removeprefix('none: ')}."
         best.notices.append(note("upper_end_only", f"{text} Better atoms may exist."))
-    if name := _unbounded(evaluator, x, found.scale):
+    name = _unbounded(evaluator, x, found.scale)
+    if name:
         text = (
             f"F has no least value, only a limit: it falls ever more slowly as an atom's {name}"
             " runs away, so that atom's place means little. Keep to a box with problem.domain."
@@ -232,7 +245,7 @@ def by_atoms(
         best.notices.append(note("short_search", "--seconds cut the search short."))
     if gap > _WIDE * found.scale and not _escaped(evaluator, found.dips.x[:1]).any():
         text = (
-            f"The atoms are not yet optimal: δF/δm still dips {gap:.2g} below its mean. Try more"
+            f"The atoms are not yet optimal: δF/δm still falls {gap:.2g} below its mean. Try more"
             " --seconds. If the optimum has a density, take a small temperature above 0."
         )
         best.notices.append(warning("ends_disagree", text))

@@ -55,7 +55,8 @@ class Formula(NamedTuple):
         with np.errstate(all="ignore"):
             usual = np.median(abs(found[np.isfinite(found)])) if np.isfinite(found).any() else 0
             for point, row, ours in zip(x, z, found, strict=True):
-                if (theirs := self.direct(point, row)) is None:
+                theirs = self.direct(point, row)
+                if theirs is None:
                     continue
                 if theirs.shape == ours.shape:
                     wrong = _unlike(ours, theirs, _TOLERANCE * (abs(ours) + usual))
@@ -87,7 +88,9 @@ class Formula(NamedTuple):
 
     def slope_difference(self, x: Array, z: Array) -> str | None:
         """Describe a case in which the function is smooth, and the gradient is not its slope."""
-        x, z, rng = x[:_MOST_SLOPES], z[:_MOST_SLOPES], np.random.default_rng(0)
+        x = x[:_MOST_SLOPES]
+        z = z[:_MOST_SLOPES]
+        rng = np.random.default_rng(0)
         ways = rng.normal(size=x.shape) * (abs(x).mean() or 1) * 1e-4
         with np.errstate(all="ignore"):
             ours = np.sum(self.gradients(x, z) * ways, axis=1)
@@ -97,7 +100,8 @@ class Formula(NamedTuple):
             )
             line = (line @ self.blend).reshape(5, -1)
             pieces = np.diff(line, axis=0) / np.diff(shifts)[:, None]
-            slope, noise = pieces.mean(axis=0), 1e-12 * abs(line).max(axis=0)
+            slope = pieces.mean(axis=0)
+            noise = 1e-12 * abs(line).max(axis=0)
             smooth = np.ptp(pieces, axis=0) < 0.01 * abs(slope) - noise
             for k in np.flatnonzero(smooth & ~(abs(ours - slope) <= 0.05 * abs(slope))):
                 ends = [self.direct(x[k] + way * ways[k], z[k]) for way in (1, -1)]
@@ -118,9 +122,9 @@ def _unlike(ours: Array, theirs: Array, allowed: Array) -> Array:
 
 
 def _brief(values: Array) -> str:
-    shown = ", ".join(f"{one:.6g}" for one in values[:4]) + ", …" * (len(values) > 4)
+    shown = ", ".join(f"{one:.6g}" for one in values[:4]) + (", …" if len(values) > 4 else "")
     return shown if len(values) == 1 else f"({shown})"
 
 
 def _at(x: Array, z: Array) -> str:
-    return f"at {_brief(x)}" + f" with {_brief(z)}" * bool(len(z))
+    return f"at {_brief(x)} with {_brief(z)}" if len(z) else f"at {_brief(x)}"

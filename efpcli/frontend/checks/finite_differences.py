@@ -28,7 +28,8 @@ def check_agreement(
 
     `rounding` is what the arithmetic of the differences may be off by.
     """
-    given, measured = given.reshape(len(given), -1), measured.reshape(len(given), -1)
+    given = given.reshape(len(given), -1)
+    measured = measured.reshape(len(given), -1)
     if not (np.isfinite(given).all() and np.isfinite(measured).all()):
         raise file.error(name, f"or {of} is not finite at points drawn from N(0, I)")
     allowed = 1e-3 * np.abs(measured) + 1e-6 * np.abs(measured).max() + 1e-9 + rounding
@@ -54,7 +55,8 @@ def check_gradient(
 
     `value` gives the function `name` at each row of x, and `gradient` is said to be its.
     """
-    size = shift_for(values := value(x))
+    values = value(x)
+    size = shift_for(values)
     slopes = [(value(x + one) - value(x - one)) / (2 * size) for one in size * np.eye(x.shape[1])]
     measured = np.stack(slopes, axis=-1)
     check_agreement(file, f"{name}_gradient", gradient, measured, name, rounding_of(values))

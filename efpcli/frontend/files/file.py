@@ -25,6 +25,8 @@ _moving = threading.RLock()
 
 
 class UserFile:
+    """A Python file of the user's, which has been run."""
+
     def __init__(
         self, path: Path, key: str, parameters: Mapping[str, Any], listed: Sequence[Path] = ()
     ) -> None:
@@ -91,7 +93,8 @@ class UserFile:
         return hasattr(self.module, name)
 
     def require(self, *names: str) -> None:
-        if missing := [name for name in names if not self.has(name)]:
+        missing = [name for name in names if not self.has(name)]
+        if missing:
             raise InputError(f"{self.path}: it must define {' and '.join(missing)}")
 
     def _arguments(self, name: str) -> list[inspect.Parameter]:
@@ -148,7 +151,8 @@ class UserFile:
 
     def function(self, name: str) -> Callable[..., Any]:
         if name not in self._bound:
-            if not callable(function := getattr(self.module, name)):
+            function = getattr(self.module, name)
+            if not callable(function):
                 raise self.error(name, "must be a function")
             self._bound[name] = functools.partial(function, **self.keywords(name))
         return self._bound[name]
@@ -165,7 +169,8 @@ class UserFile:
 
     def place_of(self, error: BaseException) -> str | None:
         """Return the last line of the user's on the way to an error."""
-        frames, sources = traceback.extract_tb(error.__traceback__), self._sources()
+        frames = traceback.extract_tb(error.__traceback__)
+        sources = self._sources()
         places: list[Any] = [(frame.filename, frame.lineno) for frame in frames]
         # A syntax error and Numba's errors have no frame in the file, but name the line.
         places += [(error.filename, error.lineno)] if isinstance(error, SyntaxError) else []

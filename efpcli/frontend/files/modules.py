@@ -26,6 +26,8 @@ def _print(*values: Any, file: Any = None, **options: Any) -> None:
 
 
 class Modules:
+    """The modules of one loading of a file."""
+
     def __init__(self, file: Path) -> None:
         self.file = file
         self.loaded: dict[str, types.ModuleType] = {}
@@ -52,7 +54,8 @@ class Modules:
             sys.modules.pop(module.__name__, None)
 
     def _module(self, name: str) -> types.ModuleType | None:
-        if name not in self.loaded and (path := sibling(self.file, name)):
+        path = None if name in self.loaded else sibling(self.file, name)
+        if path:
             above, _, last = name.rpartition(".")
             parent = self._module(above) if above else None
             module = self.loaded.get(name) or self.run(name, path)
@@ -66,7 +69,8 @@ class Modules:
         if level:
             above = globals["__package__"].split(".")
             name = ".".join(filter(None, [*above[: len(above) + 1 - level], name]))
-        if (module := self._module(name)) is None:
+        module = self._module(name)
+        if module is None:
             with unwatched():
                 library = builtins.__import__(name, globals, locals, fromlist, level)
             if name.partition(".")[0] == "jax":

@@ -16,6 +16,8 @@ _DERIVATIVE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 
 
 class Loss:
+    """A loss ℓ(y, f) of one row, with its first two derivatives in f."""
+
     derivative: Native
     task = "regression"
     """Or `classification`, or `density`: what the loss makes of the data's target."""
@@ -54,7 +56,9 @@ class Loss:
         return np.ascontiguousarray(y, float)
 
     def residual(self, f: Array, y: Array) -> Array:
-        f, y, r = np.ascontiguousarray(f, float), self.table(y), np.empty(f.shape)
+        f = np.ascontiguousarray(f, float)
+        y = self.table(y)
+        r = np.empty(f.shape)
         arrays = (f.ctypes.data, y.ctypes.data, r.ctypes.data)
         _DERIVATIVE(self.derivative.address())(*arrays, *f.shape, self.numbers.ctypes.data)
         return r

@@ -32,6 +32,8 @@ def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, _: D
 
 
 class CrossEntropy(Loss):
+    """The loss of logits, for two classes or more."""
+
     derivative = derivative
     task = "classification"
 

@@ -10,6 +10,9 @@ from efpcli.tracing.symbols import symbols
 
 
 class Huber(TracedLoss):
+    """Huber's loss, which is robust to far targets."""
+
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
-        error, delta = f - y, symbols(graph.parameter("delta", self.settings.huber_delta))
+        error = f - y
+        delta = symbols(graph.parameter("delta", self.settings.huber_delta))
         return np.where(abs(error) <= delta, error**2 / 2, delta * (abs(error) - delta / 2))

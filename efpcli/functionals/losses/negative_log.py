@@ -18,6 +18,8 @@ FLOOR = 1e-24
 
 
 class NegativeLog(TracedLoss):
+    """The loss of a likelihood."""
+
     task = "density"
     steep = True
 

@@ -18,7 +18,8 @@ the count of C's entries. Then come the linear terms, and each entry's row, colu
 
 @Kernel
 def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, given: Doubles) -> None:
-    own, columns = int(given[2]), int(given[3])
+    own = int(given[2])
+    columns = int(given[3])
     entries = given + (_HEAD + outputs - own)
     for row in range(rows):
         start = row * outputs

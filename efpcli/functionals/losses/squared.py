@@ -7,6 +7,8 @@ from efpcli.tracing.graph import Graph
 
 
 class Squared(TracedLoss):
+    """Half the squared error."""
+
     quadratic = True
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:

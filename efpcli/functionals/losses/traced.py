@@ -30,7 +30,8 @@ def _write_derivative(
     f_leaves: list[Node], columns: list[Node], numbers: list[Node], slopes: list[Node],
     symbol: str, precision: str,
 ) -> Function:  # fmt: skip
-    code, width = Function(symbol, 6, precision, lanes=1), len(slopes)
+    code = Function(symbol, 6, precision, lanes=1)
+    width = len(slopes)
     f, y, r, rows, outputs, values = code.arguments
     with code.loop(0, code.builder.sdiv(code.builder.mul(rows, outputs), code.index(width))) as k:
         given = loaders(f_leaves, code.load, code.packs(f, (k, width)))
@@ -80,7 +81,8 @@ class TracedLoss(Loss):
         raise NotImplementedError
 
     def _at(self, roots: list[Node], f: Array, y: Array) -> Array:
-        f, y = f.reshape(-1, self.width), y.reshape(-1, self.width)
+        f = f.reshape(-1, self.width)
+        y = y.reshape(-1, self.width)
         return tabulate(roots, len(f), f=f, y=y)
 
     def value(self, f: Array, y: Array) -> Array:

@@ -15,19 +15,25 @@ def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, give
     """`given` has the other loss's kernel and numbers, and the columns of y: the last weighs."""
     columns = int(given[2])
     for row in range(rows):
-        start, own = row * outputs, y + row * columns
+        start = row * outputs
+        own = y + row * columns
         call(int(given[0]), f + start, own, r + start, 1, outputs, int(given[1]))
         for index in range(start, start + outputs):
             r[index] *= own[columns - 1]
 
 
 class Weighted(Loss):
+    """Another loss, with the weights of some rows."""
+
     derivative = derivative
 
     def __init__(self, other: Loss, rows: Data) -> None:
-        self.other, self.shares = other, rows.shares
-        self.task, self.steep = other.task, other.steep
-        self.convex, self.quadratic = other.convex, other.quadratic
+        self.other = other
+        self.shares = rows.shares
+        self.task = other.task
+        self.steep = other.steep
+        self.convex = other.convex
+        self.quadratic = other.quadratic
         columns = other.table(rows.y[:1]).shape[1] + 1
         self.numbers = np.array(
             [other.derivative.address(), other.numbers.ctypes.data, columns], float

@@ -16,6 +16,8 @@ CEILING = 5.0
 
 
 class Activation(NamedTuple):
+    """A function in the forms that kernels and NumPy need."""
+
     value: Callable[[Vector], Vector]
     slope: Callable[[Vector, Vector], Vector]
     """Of the value and a factor: the slope times that factor."""

@@ -48,16 +48,22 @@ class Block(Struct):
 
 
 class GradientBlock(Block):
+    """The task of a model's `gradient`."""
+
     residual: Reals
     slope: Packs
     energy: Packs
 
 
 class PairBlock(GradientBlock):
+    """The same, where the rows are the particles themselves."""
+
     own: int  # the row of the block's first particle, if each is to skip its own; else far below 0
 
 
 class MeanBlock(Block):
+    """The task of a model's `predict`."""
+
     weights: Packs
     out: Doubles
 

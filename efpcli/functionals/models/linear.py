@@ -15,13 +15,16 @@ def gradient(rows: Rows, block: GradientBlock) -> None:
 
     The slope is the same for every particle, so a block pays for the rows once.
     """
-    inputs, outputs, dimension = rows.inputs, rows.outputs, rows.dimension
+    inputs = rows.inputs
+    outputs = rows.outputs
+    dimension = rows.dimension
     fill(block.scratch, dimension, 0.0)
     shared = scalars(block.scratch)
     for k in range(block.first, block.last):
         z = rows.z + k * inputs
         for output in range(outputs):
-            r, by_weight = block.residual[k * outputs + output], shared + output * inputs
+            r = block.residual[k * outputs + output]
+            by_weight = shared + output * inputs
             for j in range(inputs):
                 by_weight[j] += r * z[j]
             shared[outputs * inputs + output] += r
@@ -35,7 +38,9 @@ def gradient(rows: Rows, block: GradientBlock) -> None:
 
 @Kernel
 def predict(rows: Rows, block: MeanBlock) -> None:
-    inputs, outputs, dimension = rows.inputs, rows.outputs, rows.dimension
+    inputs = rows.inputs
+    outputs = rows.outputs
+    dimension = rows.dimension
     mean = scalars(block.scratch)
     for j in range(dimension):
         part = splat(0.0, block.x[0])
@@ -51,6 +56,8 @@ def predict(rows: Rows, block: MeanBlock) -> None:
 
 
 class Linear(Model):
+    """A particle is one set of regression coefficients."""
+
     gradient = gradient
     predict = predict
     affine = True

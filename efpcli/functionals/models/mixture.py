@@ -16,6 +16,8 @@ from efpcli.tracing.symbols import symbols
 
 
 class Mixture(TracedModel):
+    """A particle is the centre of one Gaussian."""
+
     density = True
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:

@@ -23,6 +23,8 @@ OUTPUT_LIMIT = 5.0
 
 
 class Network(Model):
+    """A particle is one neuron."""
+
     keeps = True
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
@@ -74,8 +76,10 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
         residual = block.residual
         z = rows.z
         for pack in range(PACKS):
-            point, out = block.x + 3 * pack, block.slope + 3 * pack
-            weight, bias = point[1], point[2]
+            point = block.x + 3 * pack
+            out = block.slope + 3 * pack
+            weight = point[1]
+            bias = point[2]
             by_amplitude = by_weight = by_bias = splat(0.0, bias)
             if block.keep:
                 for k in range(block.first, block.last):
@@ -91,7 +95,9 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
                     by_amplitude += hidden * residual[k]
                     by_weight += signal * z[k]
                     by_bias += signal
-            out[0], out[1], out[2] = by_amplitude, by_weight, by_bias
+            out[0] = by_amplitude
+            out[1] = by_weight
+            out[2] = by_bias
             _finish(point, out, block.energy + pack, 1, 3)
 
     def one_input_predict(rows: Rows, block: MeanBlock) -> None:
@@ -122,8 +128,11 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
 
     @inline
     def hidden_layer(rows: Rows, point: Packs, start: int, count: int, hidden: Packs) -> None:
-        inputs, weights, b = rows.inputs, point + rows.outputs, point[rows.dimension - 1]
-        z, whole = rows.z + start * inputs, count - count % 6
+        inputs = rows.inputs
+        weights = point + rows.outputs
+        b = point[rows.dimension - 1]
+        z = rows.z + start * inputs
+        whole = count - count % 6
         if inputs > CACHED_LENGTH:
             fill(hidden, count, b)
             for j in range(0, inputs, CACHED_LENGTH):
@@ -140,15 +149,21 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
             hidden[k] = activation(one_row(b, z + k * inputs, 1, weights, inputs))
 
     def gradient(rows: Rows, block: GradientBlock) -> None:
-        x, slope, scratch = block.x, block.slope, block.scratch
-        inputs, outputs, dimension = rows.inputs, rows.outputs, rows.dimension
-        signal, amplitudes = scratch + TILE, scratch + 2 * TILE
+        x = block.x
+        slope = block.slope
+        scratch = block.scratch
+        inputs = rows.inputs
+        outputs = rows.outputs
+        dimension = rows.dimension
+        signal = scratch + TILE
+        amplitudes = scratch + 2 * TILE
         fill(slope, PACKS * dimension, 0.0)
         for start in range(block.first, block.last, TILE):
             count = min(TILE, block.last - start)
             r = block.residual + start * outputs
             for pack in range(PACKS):
-                point, out = x + pack * dimension, slope + pack * dimension
+                point = x + pack * dimension
+                out = slope + pack * dimension
                 hidden = block.kept + (start * PACKS + pack * count) if block.keep else scratch
                 if not block.keep:
                     hidden_layer(rows, point, start, count, hidden)
@@ -157,7 +172,8 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                     # Two sums each take turns, so that no addition waits for the one before.
                     by_beta = other_beta = other_bias = by_bias
                     for k in range(count):
-                        value, factor = hidden[k], splat(r[k], by_bias)
+                        value = hidden[k]
+                        factor = splat(r[k], by_bias)
                         signal[k] = sent = activation_slope(value, factor)
                         by_beta, other_beta = other_beta, by_beta + value * factor
                         by_bias, other_bias = other_bias, by_bias + sent
@@ -177,12 +193,14 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                     out + outputs, inputs, rows.z + start * inputs, 1, inputs, signal, count
                 )
         for pack in range(PACKS):
-            point, out = x + pack * dimension, slope + pack * dimension
+            point = x + pack * dimension
+            out = slope + pack * dimension
             _finish(point, out, block.energy + pack, outputs, dimension)
 
     def predict(rows: Rows, block: MeanBlock) -> None:
         x = block.x
-        outputs, dimension = rows.outputs, rows.dimension
+        outputs = rows.outputs
+        dimension = rows.dimension
         amplitudes = block.scratch + PACKS * TILE
         for pack in range(PACKS):
             for output in range(outputs):

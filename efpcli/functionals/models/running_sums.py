@@ -64,10 +64,13 @@ def _neuron(line: SortedRows, point: Packs) -> tuple[Vector, Vector, Vector, Vec
     """Return its weight and bias in v, the ranks of its kinks, and whether its ceiling is to the
     right.
     """
-    weight, bias = point[1] * line.spacing, point[2] + point[1] * line.origin
+    weight = point[1] * line.spacing
+    bias = point[2] + point[1] * line.origin
     inverse = 1.0 / weight
-    floor, ceiling = -bias * inverse, (CEILING - bias) * inverse
-    low, high = _rank(line, minimum(floor, ceiling)), _rank(line, maximum(floor, ceiling))
+    floor = -bias * inverse
+    ceiling = (CEILING - bias) * inverse
+    low = _rank(line, minimum(floor, ceiling))
+    high = _rank(line, maximum(floor, ceiling))
     return weight, bias, low, high, inverse > 0.0
 
 
@@ -84,7 +87,8 @@ def condense(line: SortedRows, r: Doubles, table: Reals) -> None:
     for rank in range(line.count):
         plain += r[line.order[rank]]
         weighted += r[line.order[rank]] * line.z[rank]
-        table[2 * rank + 2], table[2 * rank + 3] = plain, weighted
+        table[2 * rank + 2] = plain
+        table[2 * rank + 3] = weighted
 
 
 @Kernel
@@ -97,10 +101,18 @@ def gradient(line: SortedRows, block: GradientBlock) -> None:
         held[0], held[1], held[2], held[3], rising = _neuron(line, x + 3 * pack)
         held[4] = where(rising, splat(1.0, x[0]), 0.0)
     for pack in range(PACKS):
-        point, out, held = x + 3 * pack, block.slope + 3 * pack, block.scratch + 5 * pack
-        weight, bias, low, high, rising = held[0], held[1], held[2], held[3], held[4] > 0.0
-        (below, below_v), (above, above_v) = gather_pairs(table, low), gather_pairs(table, high)
-        active, active_v = above - below, above_v - below_v
+        point = x + 3 * pack
+        out = block.slope + 3 * pack
+        held = block.scratch + 5 * pack
+        weight = held[0]
+        bias = held[1]
+        low = held[2]
+        high = held[3]
+        rising = held[4] > 0.0
+        below, below_v = gather_pairs(table, low)
+        above, above_v = gather_pairs(table, high)
+        active = above - below
+        active_v = above_v - below_v
         clipped = where(rising, table[2 * line.count] - above, below)
         by_amplitude = weight * active_v + bias * active + clipped * CEILING
         amplitude = clip(point[0], -line.limit, line.limit)
@@ -113,20 +125,27 @@ def gradient(line: SortedRows, block: GradientBlock) -> None:
 @Kernel
 def predict(line: SortedRows, block: MeanBlock) -> None:
     """Add to the changes of slope and of intercept at each rank."""
-    x, scratch = block.x, block.scratch
+    x = block.x
+    scratch = block.scratch
     changes = block.out
     first_slope = first_intercept = splat(0.0, x[0])
     for pack in range(PACKS):
         weight, bias, low, high, rising = _neuron(line, x + 3 * pack)
         amplitude = block.weights[pack] * clip(x[3 * pack], -line.limit, line.limit)
-        left, rise = where(rising, 0.0, amplitude * CEILING), amplitude * weight
-        up, down = amplitude * bias - left, amplitude * (CEILING - bias) - left
+        left = where(rising, 0.0, amplitude * CEILING)
+        rise = amplitude * weight
+        up = amplitude * bias - left
+        down = amplitude * (CEILING - bias) - left
         # Most kinks lie outside the rows, and adding them all to one entry would make a queue.
         first_slope += where(high < 1.0, 0.0, where(low < 1.0, rise, 0.0))
         first_intercept += left + where(low < 1.0, up, 0.0) + where(high < 1.0, down, 0.0)
         out = scratch + 6 * pack
-        out[0], out[1], out[2] = _inside(line, low), rise, up
-        out[3], out[4], out[5] = _inside(line, high), -rise, down
+        out[0] = _inside(line, low)
+        out[1] = rise
+        out[2] = up
+        out[3] = _inside(line, high)
+        out[4] = -rise
+        out[5] = down
     for kink in range(0, 6 * PACKS, 3):
         add_pairs(changes, scratch[kink], scratch[kink + 1], scratch[kink + 2])
     changes[0] += total(first_slope)
@@ -147,12 +166,15 @@ def shortcut(z: Array, precision: str, limit: float) -> Shortcut | None:
     if not (_FEWEST_ROWS <= count <= _MOST_ROWS and 1e-15 < np.ptp(z) < 1e15):
         return None
     order = np.argsort(z, kind="stable")
-    origin, scale = z.min(), (count - 1) / np.ptp(z)
+    origin = z.min()
+    scale = (count - 1) / np.ptp(z)
     v = (z[order] - origin) * scale
     lead = np.arange(count) - v
-    offset, stride = 1.0, 0
+    offset = 1.0
+    stride = 0
     if np.ptp(lead) > 1e-12 * count:
-        offset, stride = lead.min() - 1, 2 ** math.floor(math.log2(np.ptp(lead) + 4))
+        offset = lead.min() - 1
+        stride = 2 ** math.floor(math.log2(np.ptp(lead) + 4))
     padded = np.concatenate([v, np.full(2 * stride, np.inf)]).astype(precision)
     spare = (count + np.arange(LANES)).astype(precision)
     line = SortedRows(

@@ -39,8 +39,11 @@ class PairSums(Struct):
 
 
 class SymmetricForces:
+    """Writes the kernel for one pair formula, and says whether that `serves`."""
+
     def __init__(self, pair: TracedModel) -> None:
-        (root,), self.x = pair.formula, pair.stages.x
+        (root,) = pair.formula
+        self.x = pair.stages.x
         graph = root.graph
         self.other = graph.leaves("z", len(self.x), ROW)
         self.weights = graph.leaves("weight", 2, BOTH)
@@ -61,8 +64,10 @@ class SymmetricForces:
         return tabulate(self.numbers, 1, precision)
 
     def _write(self, symbol: str, precision: str) -> Function:
-        code, size = Function(symbol, 3, precision), len(self.x)
-        builder, (job, group, _) = code.builder, code.arguments
+        code = Function(symbol, 3, precision)
+        size = len(self.x)
+        builder = code.builder
+        job, group, _ = code.arguments
         x, weights, numbers, forces, blocks, groups = (
             code.field(job, PairSums, name)
             for name in ("x", "weights", "numbers", "forces", "blocks", "groups")
@@ -118,7 +123,8 @@ class SymmetricForces:
         weights: object, numbers: object,
     ) -> None:  # fmt: skip
         """Let a block's packs meet the turning one, and turn that by a lane."""
-        size, state = len(self.x), [variable.get() for variable in turning]
+        size = len(self.x)
+        state = [variable.get() for variable in turning]
 
         def side_by_side(load: object, *places: object) -> Lanes:
             return Lanes.joined([code.load(load, place) for place in places])

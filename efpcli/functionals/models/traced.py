@@ -54,12 +54,14 @@ class TracedModel(Model):
         irregular: Collection[int] = (),
     ) -> None:
         graph = Graph(PARTICLE if pair is None else BOTH)
-        x, z = graph.leaves("x", dimension, PARTICLE), graph.leaves("z", inputs, ROW)
+        x = graph.leaves("x", dimension, PARTICLE)
+        z = graph.leaves("z", inputs, ROW)
         for leaf in z:
             leaf.finite = leaf.label not in irregular
         self.irregular = irregular
         result = nodes_of(graph, formula(graph, symbols(x), symbols(z)))
-        self.shape, self.inputs = result.shape, inputs
+        self.shape = result.shape
+        self.inputs = inputs
         self.formula: list[Node] = list(result.flat)
         self.outputs = len(self.formula)
         self.coordinates = numbered("x", dimension, " ")

@@ -6,6 +6,7 @@ computed side by side, as the operations of one row mostly wait for each other.
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from efpcli.kernels.cloud import PACKS
 from efpcli.tracing.graph import Node, reached
 from efpcli.tracing.staging import Stages
 
+_ABREAST = {4: 200, 2: 1500, 1: math.inf}
+"""Rows side by side, for a body of fewer operations than this. More would spill the registers."""
 Loaders = dict[Node, Callable[[], Lanes]]
 
 
@@ -35,7 +38,8 @@ def _across(load: Callable[..., Lanes], places: Sequence[Any], *more: Any) -> Ca
 
 
 def scratch_sizes(stages: Stages) -> dict[str, int]:
-    width, tiles = len(stages.per_particle), TILE * len(stages.products)
+    width = len(stages.per_particle)
+    tiles = TILE * len(stages.products)
     sums = max(PACKS * (width + 1), TILE * len(stages.outputs))
     return {"hoisted": PACKS * width, "sums": sums, "products": tiles, "signals": tiles}
 
@@ -55,31 +59,38 @@ class _Writer:
             for name in ("x", "first", "last", "scratch", "kept", "keep")
         )
         self.keep = code.builder.icmp_signed("!=", keep, code.index(0))
-        self.scratch, start = {}, 0
+        self.scratch = {}
+        start = 0
         for name, size in scratch_sizes(stages).items():
-            self.scratch[name], start = code.packs(scratch, start), start + size
-        self.width, size = len(stages.per_particle), len(reached(stages.body))
-        self.abreast = 4 if size < 200 else 2 if size < 1500 else 1
+            self.scratch[name] = code.packs(scratch, start)
+            start = start + size
+        self.width = len(stages.per_particle)
+        size = len(reached(stages.body))
+        self.abreast = next(rows for rows, most in _ABREAST.items() if size < most)
         with code.loop(0, PACKS) as pack:
             value = emit(stages.per_particle, self.of_particle(pack), code.zero)
             for place, node in enumerate(stages.per_particle):
                 code.store(value(node), self.scratch["hoisted"], (pack, self.width), place)
 
     def of_particle(self, pack: Any) -> Loaders:
-        code, stages = self.code, self.stages
+        code = self.code
+        stages = self.stages
         x = loaders(stages.x, code.load, code.packs(self.x, (pack, len(stages.x))))
         return x | loaders(stages.numbers, code.splat, self.numbers)
 
     @contextlib.contextmanager
     def tiles(self) -> Iterator[tuple[Any, Any]]:
         """Loop over the tiles, yielding the first row of each, and how many it has."""
-        code, builder = self.code, self.code.builder
+        code = self.code
+        builder = self.code.builder
         with code.loop(self.first, self.last, TILE) as start:
             yield start, code.least(builder.sub(self.last, start), code.index(TILE))
 
     def products(self, start: Any, area: str) -> Iterator[tuple[Node, Any, Any, int, int]]:
         """Yield each product's leaf, tile in an area, first entry, length and first factor."""
-        code, stages, place = self.code, self.stages, 0
+        code = self.code
+        stages = self.stages
+        place = 0
         for index, (leaf, factors, _) in enumerate(stages.products):
             column = stages.first_columns[index]
             matrix = code.at(self.table, code.real, (start, len(stages.per_row)), column)
@@ -94,9 +105,12 @@ class _Writer:
 
         Past the end of the tile, the last row stands in.
         """
-        code, stages, across = self.code, self.stages, len(self.stages.per_row)
+        code = self.code
+        stages = self.stages
+        across = len(self.stages.per_row)
         hoisted = code.packs(self.scratch["hoisted"], (pack, self.width))
-        needed, tiles = set(reached(roots, lambda node: node is known)) - {known}, {}
+        needed = set(reached(roots, lambda node: node is known)) - {known}
+        tiles = {}
         for leaf, tile, matrix, length, place in self.products(start, "products"):
             if leaf in needed:
                 tiles[leaf] = tile
@@ -138,7 +152,9 @@ class _Writer:
 
 def _add_tile(writer: _Writer, pack: Any, start: Any, count: Any, known: Node | None) -> None:
     """Add a tile's rows to a pack's sums, and leave the signals of its inner products."""
-    code, stages, outputs = writer.code, writer.stages, len(writer.stages.outputs)
+    code = writer.code
+    stages = writer.stages
+    outputs = len(writer.stages.outputs)
     factors = sum(len(one.of_particle) for one in stages.products)
     terms = {
         place: stages.adjoints[node]
@@ -182,7 +198,8 @@ def _add_tile(writer: _Writer, pack: Any, start: Any, count: Any, known: Node | 
 
 def write_gradient(stages: Stages, symbol: str, precision: str) -> Function:
     writer = _Writer(stages, symbol, precision)
-    code, width = writer.code, writer.width + 1
+    code = writer.code
+    width = writer.width + 1
     with code.loop(0, PACKS * width) as index:
         code.store(code.zero, writer.scratch["sums"], index)
     with writer.tiles() as (start, count), code.loop(0, PACKS) as pack:
@@ -200,7 +217,8 @@ def write_gradient(stages: Stages, symbol: str, precision: str) -> Function:
     with code.loop(0, PACKS) as pack:
         sums = code.packs(writer.scratch["sums"], (pack, width))
         given = writer.of_particle(pack) | loaders(stages.sums, code.load, sums)
-        value, out = emit(stages.slopes, given, code.zero), code.packs(slope, (pack, len(stages.x)))
+        value = emit(stages.slopes, given, code.zero)
+        out = code.packs(slope, (pack, len(stages.x)))
         for index, node in enumerate(stages.slopes):
             code.store(value(node), out, index)
         code.store(code.load(sums, width - 1), energy, pack)
@@ -209,9 +227,11 @@ def write_gradient(stages: Stages, symbol: str, precision: str) -> Function:
 
 def write_predict(stages: Stages, symbol: str, precision: str) -> Function:
     writer = _Writer(stages, symbol, precision)
-    code, builder = writer.code, writer.code.builder
+    code = writer.code
+    builder = writer.code.builder
     weights, out = (code.field(writer.block, MeanBlock, name) for name in ("weights", "out"))
-    outputs, sums = len(stages.outputs), writer.scratch["sums"]
+    outputs = len(stages.outputs)
+    sums = writer.scratch["sums"]
     with writer.tiles() as (start, count):
         with code.loop(0, (count, outputs)) as entry:
             code.store(code.zero, sums, entry)
@@ -250,7 +270,8 @@ class RowTable(Struct):
 def write_tabulate(
     stages: Stages, z: Sequence[Node], numbers: Sequence[Node], symbol: str, precision: str
 ) -> Function:
-    code, across = Function(symbol, 3, precision), len(stages.per_row)
+    code = Function(symbol, 3, precision)
+    across = len(stages.per_row)
     job, block, _ = code.arguments
     x, table, values = (code.field(job, RowTable, name) for name in ("x", "table", "numbers"))
     with code.loop((block, PACKS), code.index((block, PACKS), PACKS)) as pack:
@@ -269,6 +290,8 @@ def write_tabulate(
 
 
 class TracedKernel(Native):
+    """A kernel that is written from a graph, and cached under that graph's structure."""
+
     def __init__(self, name: str, write: Callable[[str, str], Function], structure: object) -> None:
         super().__init__(f"traced.{name}")
         self.write = write

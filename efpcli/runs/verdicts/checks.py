@@ -36,11 +36,13 @@ infinitely many."""
 
 
 def _frozen(plan: Plan, field: Field, start: Array, points: Array, epochs: float) -> list[Notice]:
-    spec, embedded = plan.spec, plan.problem.domain.embedded
+    spec = plan.spec
+    embedded = plan.problem.domain.embedded
     if sampler_of(spec.inner).adapts or spec.start_from or start.shape != points.shape:
         return []
     moved = np.mean((embedded(points) - embedded(start)) ** 2, axis=0)
-    spreads, temperature = embedded(start).var(axis=0), spec.problem.temperature
+    spreads = embedded(start).var(axis=0)
+    temperature = spec.problem.temperature
     if temperature:
         # A start that is right already may hold the particles, however long the noise shakes them.
         shaken = 2 * temperature * epochs * inner_reach(spec, float(spec.inner.step))
@@ -54,14 +56,17 @@ def _frozen(plan: Plan, field: Field, start: Array, points: Array, epochs: float
 
 
 def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
-    spec, sampler = plan.spec, sampler_of(plan.spec.inner)
+    spec = plan.spec
+    sampler = sampler_of(plan.spec.inner)
     own_single = spec.precision == "float32" and plan.problem.is_own
-    if own_single and (coarse := rounding(field, points)) > _ROUNDED:
+    coarse = rounding(field, points) if own_single else 0
+    if coarse > _ROUNDED:
         text = f"float32 holds a particle's energy only to {coarse:.2g} λ."
         return [warning("rounding", f"{text} Set precision to float64.")]
     if sampler.adjusted:
         return []
-    if plan.problem.is_own and (jump := accuracy.largest_jump(field, points)) > _JUMP:
+    jump = accuracy.largest_jump(field, points) if plan.problem.is_own else 0
+    if jump > _JUMP:
         text = (
             f"F has a jump of {min(jump, 1e3):.2g} λ or so, which {spec.inner.sampler} cannot feel:"
         )
@@ -99,7 +104,8 @@ def check_steps(measurement: Measurement, rows: Rows, start: Array, drifts: bool
 
     `start` is the first particles. A run that `drifts` is known not to be at equilibrium.
     """
-    plan, points = measurement.plan, measurement.algorithm.cloud.points().astype(float)
+    plan = measurement.plan
+    points = measurement.algorithm.cloud.points().astype(float)
     field = measurement.followed()
     epochs = rows[-1]["epoch"]
     found = [] if drifts and epochs < _BRIEF else _frozen(plan, field, start, points, epochs)

@@ -39,7 +39,9 @@ def diagnose(plan: Plan, algorithm: Algorithm, rows: Rows) -> list[Notice]:
 
 def _ended_worse(plan: Plan, rows: Rows) -> bool:
     """Whether V^σ rose from the start, by more than λ(1 + H) and than the noise of N particles."""
-    first, last, problem = rows[0], rows[-1], plan.problem
+    first = rows[0]
+    last = rows[-1]
+    problem = plan.problem
     noise = problem.temperature * math.sqrt(problem.dimension / plan.spec.particles)
     scatter = float(last_sixth(rows, "train_loss").std())
     return last["free_energy"] - first["free_energy"] > max(
@@ -48,8 +50,11 @@ def _ended_worse(plan: Plan, rows: Rows) -> bool:
 
 
 def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Code, str]]:
-    spec, first, last = plan.spec, rows[0], rows[-1]
-    losses, temperature = last_sixth(rows, "train_loss"), spec.problem.temperature
+    spec = plan.spec
+    first = rows[0]
+    last = rows[-1]
+    losses = last_sixth(rows, "train_loss")
+    temperature = spec.problem.temperature
     low, high = np.percentile(losses, [10, 90])
     matters = max(energy_unit(plan, rows), _SWING * abs(first["train_loss"] - low))
     # A loss that only falls has a large swing too, but travels no further than its ends lie apart.
@@ -61,7 +66,8 @@ def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Co
     elif _ended_worse(plan, rows):
         text = "The run is unstable: it ended worse than it began."
         yield "unstable", f"{text} {algorithm.calming()}"
-    if "acceptance" in last and (rate := last_sixth(rows, "acceptance").mean()) < LOW_ACCEPTANCE:
+    rate = last_sixth(rows, "acceptance").mean() if "acceptance" in last else 1
+    if rate < LOW_ACCEPTANCE:
         text = f"The acceptance rate is low: {spec.inner.sampler} took {rate:.0%} of its proposals"
         remedy = f"Lower inner.step from {spec.inner.step:g}."
         if sampler_of(spec.inner).adapts:

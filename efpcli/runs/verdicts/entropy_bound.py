@@ -52,10 +52,11 @@ def _effort(plan: Plan, at: Checkpoint) -> tuple[int, int]:
 def _raised(
     problem: Problem, at: Checkpoint, line: Linearisation | None, bound: float
 ) -> list[dict[str, float]]:
-    """Return the rows, with V^σ raised to a tangent's bound and the loss's excess over it."""
+    """Return the rows, with V^σ raised to a dual bound and the loss's excess over it."""
     rows = []
     for row in at.rows:
-        f, energy = at.predictions.get(int(row["epoch"])), bound
+        f = at.predictions.get(int(row["epoch"]))
+        energy = bound
         if f is not None and line:
             energy += line.excess(f.astype(float))
         entropy = (energy - row["train_loss"]) / problem.temperature
@@ -67,13 +68,15 @@ def _raised(
 def _own_bound(
     plan: Plan, algorithm: Algorithm, at: Checkpoint, team: ThreadTeam
 ) -> tuple[Linearisation, float, float] | None:
-    """Return the linearisation at the run's late predictions, its dual bound, and its error in λ."""
-    f, (count, stages) = algorithm.late_predictions(), _effort(plan, at)
+    """Return the linearisation at the run's late predictions, its bound, and its error in λ."""
+    f = algorithm.late_predictions()
+    count, stages = _effort(plan, at)
     whole = all(row["epoch"] in at.predictions for row in at.rows)
     if f is None or not whole or stages < _FEWEST_STAGES:
         return None
     tick("bounding the entropy")
-    problem, last = plan.problem, at.rows[-1]
+    problem = plan.problem
+    last = at.rows[-1]
     line = linearise(problem, f, team)
     field = Field.of(line, plan.spec.precision, team)
     way = bridge.Bridge(field, line.theta, generator(plan.spec, "entropy"))
@@ -117,7 +120,8 @@ def tightened(
     plan: Plan, algorithm: Algorithm, at: Checkpoint, team: ThreadTeam, directory: Path
 ) -> tuple[Checkpoint, Entropy | None]:
     """Return the rows with the best bound, and the last row's entropy if that has changed."""
-    entropy, bounds = None, [_own_bound(plan, algorithm, at, team)]
+    entropy = None
+    bounds = [_own_bound(plan, algorithm, at, team)]
     is_raisable = is_bound(algorithm.entropy().method) and plan.spec.problem.temperature > 0
     for found in (*bounds, _optimums_bound(plan, directory, team) if is_raisable else None):
         if found:

@@ -33,10 +33,13 @@ def error_bars(
     A settled run shows its own scatter. For any other, F's and H's errors are added as if they were
     independent.
     """
-    plan, algorithm = measurement.plan, measurement.algorithm
-    temperature, count = plan.spec.problem.temperature, algorithm.cloud.count
+    plan = measurement.plan
+    algorithm = measurement.algorithm
+    temperature = plan.spec.problem.temperature
+    count = algorithm.cloud.count
     late = series.late_rows(plan.spec, rows) if algorithm.scheduled else rows[-1:]
-    values, virial = series.column(late, "free_energy"), series_mean(series.column(late, "_virial"))
+    values = series.column(late, "free_energy")
+    virial = series_mean(series.column(late, "_virial"))
     # The error of a bound's log Z is the same in every row.
     shared = temperature * (entropy.standard_error or 0)
     by_neighbours = entropy.method == NEIGHBOURS
@@ -64,8 +67,10 @@ def error_bars(
 
 def gap_of(energy: float | None, error: float | None, report: RunReport, best: OptimumFinal) -> Gap:
     """Return a V^σ's gap. Its interval holds the noise, the entropy's bias and the doubt on V*."""
-    energy, noise = math.nan if energy is None else energy, ERRORS * (error or 0)
-    temperature, (lower, upper) = report.get("temperature", 0), ends_of(best)
+    energy = math.nan if energy is None else energy
+    noise = ERRORS * (error or 0)
+    temperature = report.get("temperature", 0)
+    lower, upper = ends_of(best)
     below, above = (
         math.inf if nats is None else temperature * nats
         for nats in report.get("entropy_bias", (0, 0))
@@ -81,15 +86,17 @@ def gap_of(energy: float | None, error: float | None, report: RunReport, best: O
 
 
 def below_optimum(report: RunReport) -> list[Notice]:
-    """Warn of a finished run that lies clearly below the lower end of V*, which none can."""
-    late, temperature = report.get("late"), report.get("temperature", 0)
-    if not late or (most := late.get("gap_upper")) is None or report["status"] != "finished":
+    """Warn of a finished run that lies clearly below the lower bound of V*, which none can."""
+    late = report.get("late")
+    temperature = report.get("temperature", 0)
+    most = late.get("gap_upper") if late else None
+    if not late or most is None or report["status"] != "finished":
         return []
     allowance = _BELOW * temperature or _ROUNDING * (1 + abs(late["free_energy"]))
     if not most + ERRORS * (late["standard_error"] or 0) < -allowance:
         return []
     text = (
-        "The run's V^σ lies below the lower end of V*, beyond its error, so one of them is wrong."
+        "The run's V^σ lies below the lower bound of V*, beyond its error, so one of them is wrong."
         " If more particles do not mend it, the search has missed a mode: try `efp optimum` with"
         " more --seconds."
     )

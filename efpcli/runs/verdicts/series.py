@@ -6,16 +6,17 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.numerics.series import Estimate, series_rise
-from efpcli.spec.schedule import cooling_time
+from efpcli.spec.schedule import annealing_time
 from efpcli.spec.schema import Spec
 
 Rows = Sequence[dict[str, float]]
 
 
 def late_rows(spec: Spec, rows: Rows) -> Rows:
-    """Return the rows of the second half of the epochs, once any cooling is over."""
-    first, cooled = rows[-1]["epoch"] / 2, cooling_time(spec)
-    return [row for row in rows if row["epoch"] >= first and row["time"] >= cooled] or rows[-1:]
+    """Return the rows of the second half of the epochs, once any annealing is over."""
+    first = rows[-1]["epoch"] / 2
+    annealed = annealing_time(spec)
+    return [row for row in rows if row["epoch"] >= first and row["time"] >= annealed] or rows[-1:]
 
 
 def column(rows: Rows, key: str) -> Array:

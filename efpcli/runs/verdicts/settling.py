@@ -15,7 +15,7 @@ from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
 from efpcli.samplers.base import inner_reach, sampler_of
-from efpcli.spec.schedule import MILESTONES, cooling_time, longest_time
+from efpcli.spec.schedule import MILESTONES, annealing_time, longest_time
 
 _STANDARD_ERRORS = 3.0
 """Noise alone then makes a drift in about one run of 400."""
@@ -49,14 +49,18 @@ def _age(plan: Plan, epochs: float) -> float:
 
 def _spread_drift(plan: Plan, rows: Rows, late: Rows, key: str, strictness: float) -> float:
     """Return the share by which a variance still changes, or 0 if that does not matter."""
-    if len(values := series.column(late, key)) < FEWEST_ROWS:
+    values = series.column(late, key)
+    if len(values) < FEWEST_ROWS:
         return 0.0
-    last, end, (rise, error) = rows[-1], rows[-1]["epoch"], series.rise(late, key)
+    last = rows[-1]
+    end = rows[-1]["epoch"]
+    rise, error = series.rise(late, key)
     # Another sample of as many particles would differ by its sampling error.
     matters = max(_SHARE * max(last[key], 1e-6 * rows[0].get(key, 0)), 2 * last[f"{key}_error"])
     before = [row for row in rows if end / 4 <= row["epoch"] <= end / 2 and key in row]
     # A young run drifts little for want of time. If the drift keeps its pace, it will add up.
-    if len(before) > 2 and 0 < rise * (earlier := series.rise(before, key).value) > earlier**2:
+    earlier = series.rise(before, key).value if len(before) > 2 else 0
+    if rise * earlier > earlier**2:
         matters *= _age(plan, end)
     errors = _STANDARD_ERRORS if key == "_spread" else _AMONG_MANY
     return rise / values.max() if abs(rise) > max(errors * error, matters / strictness) else 0.0
@@ -64,7 +68,8 @@ def _spread_drift(plan: Plan, rows: Rows, late: Rows, key: str, strictness: floa
 
 def drift(plan: Plan, rows: Rows, strictness: float = 1.0) -> str | None:
     """Return what is still changing, in words, or None if nothing is."""
-    late, temperature = series.late_rows(plan.spec, rows), plan.spec.problem.temperature
+    late = series.late_rows(plan.spec, rows)
+    temperature = plan.spec.problem.temperature
     if len(late) < FEWEST_ROWS:
         return "it has too few epochs at its last temperature to tell"
     fall = abs(rows[0]["train_loss"] - rows[-1]["train_loss"])
@@ -74,7 +79,8 @@ def drift(plan: Plan, rows: Rows, strictness: float = 1.0) -> str | None:
         size = f"{abs(rise) / temperature:.2g} λ" if temperature else f"{abs(rise):.2g}"
         return f"its loss still {'rose' if rise > 0 else 'fell'} by {size} in its second half"
     for key in filter(re.compile(r"_spread\d*").fullmatch, rows[-1]):
-        if share := _spread_drift(plan, rows, late, key, strictness):
+        share = _spread_drift(plan, rows, late, key, strictness)
+        if share:
             name = "its spread" if key == "_spread" else "the spread of one coordinate"
             change = f"{'rose' if share > 0 else 'fell'} by {100 * min(abs(share), 0.99):.2g}%"
             return f"{name} still {change} in its second half"
@@ -86,8 +92,9 @@ def may_stop(plan: Plan, rows: Rows) -> bool:
 
     Stricter than the verdict at the end, and the more so the younger the run is.
     """
-    epoch, cooled = int(rows[-1]["epoch"]), rows[-1]["time"] >= 2 * cooling_time(plan.spec)
-    due = epoch >= _FEWEST_EPOCHS and epoch in MILESTONES and cooled
+    epoch = int(rows[-1]["epoch"])
+    annealed = rows[-1]["time"] >= 2 * annealing_time(plan.spec)
+    due = epoch >= _FEWEST_EPOCHS and epoch in MILESTONES and annealed
     return due and drift(plan, rows, 2 / _age(plan, epoch)) is None
 
 
@@ -95,6 +102,6 @@ def advice(plan: Plan, what: str, directory: Path) -> Notice:
     spec = plan.spec
     key = "outer.longest_horizon" if spec.outer.horizon == "auto" else "outer.horizon"
     command = system.command("resume", directory, "--set", f"{key}={4 * longest_time(spec):.10g}")
-    meant = ", as outer.stop_early allows" * spec.outer.stop_early
+    meant = ", as outer.stop_early allows" if spec.outer.stop_early else ""
     text = f"The run has not settled{meant}: {what}. To go on: {command}"
     return (note if meant else warning)("not_settled", text)

@@ -1,0 +1,177 @@
+"""The tables of a study, of a folder, and of the trials of `efp init`."""
+
+import os
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from efpcli.api.progress import display, printable
+from efpcli.cli.summaries.numbers import (
+    in_units,
+    number,
+    scores_in_words,
+    with_error,
+)
+from efpcli.cli.summaries.page import page_width, print_table
+from efpcli.results.optimum import OptimumReport
+from efpcli.results.report import is_bound
+from efpcli.results.run import RunReport
+from efpcli.results.study import InitReport, Listing, Spread, StudyReport, Summary, spread_of
+from efpcli.system import command
+
+
+def _spread(spread: Spread | None) -> str:
+    if spread is None:
+        return "-"
+    low = number(spread["min"], 3)
+    high = number(spread["max"], 3)
+    return number(spread["median"], 3) + (
+        "" if spread["min"] == spread["max"] else f"\n{low}..{high}"
+    )
+
+
+def _troubles(row: Summary) -> str:
+    statuses = row["statuses"]
+    counts = {status: statuses.count(status) for status in statuses if status != "finished"}
+    counts |= {"warned": row["warned"], "unsettled": row["unsettled"]}
+    return "\n".join(f"{count} {what}" for what, count in counts.items() if count) or "none"
+
+
+def _median(spread: Spread | None) -> float | None:
+    return spread["median"] if spread else None
+
+
+def print_study(report: StudyReport) -> None:
+    rows = report["summary"]
+    loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
+    gaps = ["gap to V*"] if any(row["gap"] for row in rows) else []
+    metrics = list(dict.fromkeys(name for row in rows for name in row["metrics"]))
+
+    def gap(row: Summary) -> str:
+        late = row["late"]
+        ends = (row["gap"], row["gap_lower"], row["gap_upper"])
+        figures = [_median(end) for end in ends]
+        if late:
+            figures = [late.get("gap"), late.get("gap_lower"), late.get("gap_upper")]
+        if figures[0] is None:
+            return "-"
+        value, lower, upper = (in_units(one, row["temperature"]) for one in figures)
+        return f"{value}\n{lower.removesuffix(' λ')}..{upper.removesuffix(' λ')}"
+
+    def energy(row: Summary) -> str:
+        late = row["late"]
+        if late:
+            return with_error(late["free_energy"], late["standard_error"]).replace(" ±", "\n±")
+        return _spread(row["free_energy"])
+
+    def line(row: Summary) -> list[str]:
+        return [
+            row["label"].replace(", ", "\n") if row["values"] else row["label"],
+            energy(row),
+            *(gap(row) for _ in gaps),
+            _spread(spread_of(row, loss)),
+            *(_spread(row["metrics"].get(name)) for name in metrics),
+            number(_median(row["seconds"]), 3),
+            number(_median(row["gradient_evaluations"]), 3),
+            _troubles(row),
+        ]
+
+    seeds = len(rows[0]["statuses"])
+    over = f"; median and range over {seeds} seeds" if seeds > 1 else ""
+    print(printable(f"{report['name']}: {report['status']}{over}"))
+    measures = ["V^σ", *gaps, loss.replace("_", " "), *metrics]
+    print_table(["", *measures, "seconds", "gradients", "warnings"], map(line, rows))
+    if any(row["late"] for row in rows):
+        pooled = " and the seeds" if seeds > 1 else ""
+        print(f"V^σ is the mean over the late epochs{pooled}, with its standard error.")
+    if any(is_bound(row["entropy_method"]) for row in rows):
+        print("Past 6 coordinates V^σ is a lower bound, except for newton.")
+    if gaps:
+        print("Under each gap stands its interval. One that holds 0 is within its error of V*.")
+    for row in rows[:10]:
+        if row["warning"]:
+            display.say(f"Warning: {row['label']}: {row['warning']}")
+    files = "Runs, summary.csv and figures" if "figures" in report else "Runs, summary.csv"
+    print(printable(f"{files}: {report['directory']}"))
+    unfinished = report["status"] == "interrupted" or report["failures"]
+    print(printable(f"Next: {command('resume' if unfinished else 'plot', report['directory'])}"))
+
+
+def _usual(differences: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the settings that most runs share.
+
+    Where many settings differ, the values that most runs share are told only once.
+    """
+    if len(differences[0]) <= 3:
+        return {}
+    usual = {}
+    for key in differences[0]:
+        values = [one[key] for one in differences]
+        middle = sorted(values, key=repr)[len(values) // 2]  # a majority always holds the middle
+        if 2 * values.count(middle) > len(values):
+            usual[key] = middle
+    return usual
+
+
+def _settings(values: dict[str, Any], used: int = 0) -> str:
+    text = " ".join(f"{key.removeprefix('problem.')}={value}" for key, value in values.items())
+    return textwrap.fill(
+        text, max(page_width() - used, 20), break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _list(
+    title: str,
+    reports: Sequence[RunReport | OptimumReport],
+    differences: list[dict[str, Any]],
+    folder: str,
+) -> None:
+    """Print a table of directories, with the settings in which they differ."""
+    usual = _usual(differences)
+    rows = []
+    for report, values in zip(reports, differences, strict=True):
+        own = {k: v for k, v in values.items() if v not in (None, [], usual.get(k))}
+        rows.append(
+            [
+                os.path.relpath(report["directory"], folder),
+                report["status"],
+                number(report["final"].get("validation_loss"), 3),
+                number(report["final"]["free_energy"], 3),
+                _settings(own, used=page_width() // 2),
+            ]
+        )
+    energy = "V^σ" if title == "run" else "V*"
+    print_table([title, "status", "validation", energy, "settings that differ"], rows)
+    shared = _settings({key: value for key, value in usual.items() if value is not None})
+    if shared:
+        print(printable(textwrap.fill(f"Unless stated: {shared}", 79)))
+
+
+def print_listing(report: Listing) -> None:
+    folder = report["directory"]
+    for problem in report["unreadable"]:
+        display.say(f"Warning: {problem}")
+    if report["runs"]:
+        _list("run", report["runs"], report["differences"], folder)
+    if report["optima"]:
+        _list("optimum", report["optima"], report["optima_differences"], folder)
+    if not (report["runs"] or report["optima"]):
+        print(printable(f"There are no runs under {folder}. Try: efp run sine"))
+
+
+def print_trials(record: InitReport) -> None:
+    print("Trial runs, scored on training rows that each held out:")
+    print_table(
+        ["temperature", "loss", "score", ""],
+        (
+            [
+                number(one["temperature"]),
+                number(one["loss"], 3),
+                scores_in_words(one["scores"]),
+                "chosen" if one["temperature"] == record["temperature"] else "",
+            ]
+            for one in record["trials"]
+        ),
+    )
+    print(printable(f"Wrote {record['spec']}: {record['description']}."))
+    print(printable(f"Next: {command('run', record['spec'])}"))
