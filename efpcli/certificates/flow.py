@@ -8,12 +8,13 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.certificates.exact import check_reach, continuation
-from efpcli.certificates.grid import Grid, axis_count
+from efpcli.certificates.exact import check_reach
+from efpcli.certificates.grid import Grid, chart_of, continuation
 from efpcli.errors import SettingError
 from efpcli.fields.field import Field
 from efpcli.functionals.problem import Problem
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.numerics.axes import Axis
 from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import normalised
 from efpcli.results.optimum import FlowReport
@@ -33,14 +34,16 @@ _MOST_ROWS = 400
 
 def _grid(spec: Spec, field: Field, reach: float) -> Grid:
     std = field.problem.reference.std
-    axes = axis_count(field.problem)
+    axes = len(chart_of(field.problem))
     if spec.initial_std < std / 4:
         raise SettingError("initial_std", f"the flow's grid needs at least {std / 4:g} here")
     radius = max(reach, 7 * std, 5 * spec.initial_std)
     count = math.ceil(2 * radius / min(std, spec.initial_std) * {1: 20, 2: 3, 3: 2}[axes])
     if 100 * count**axes > _MOST_CELLS:
         raise SettingError("initial_std", "m_0 is too wide for a grid that also resolves g")
-    return Grid.build(field, radius, count, spec.initial_std)
+    return Grid(
+        field, [Axis.between(np.linspace(-radius, radius, count + 1))] * axes, spec.initial_std
+    )
 
 
 def _check_effort(steps: float, cells: int, rate: float) -> None:
@@ -54,13 +57,13 @@ def _check_effort(steps: float, cells: int, rate: float) -> None:
 
 
 def integrate(
-    spec: Spec, problem: Problem, reach: float, stiffness: float, team: ThreadTeam
+    spec: Spec, problem: Problem, reach: float, team: ThreadTeam
 ) -> tuple[dict[str, Array], FlowReport]:
     """Follow the flow, and return its columns with the gap's rate over the second half.
 
     Heun's method is taken as a mean of two Euler steps, so that every weight stays positive.
 
-    `reach` and `stiffness` are the radius of the optimum's grid, and the flow's fastest rate there.
+    `reach` is the radius of the optimum's grid.
     """
     check_reach(problem, with_flow=True)
     if problem.domain.compact:
@@ -70,9 +73,8 @@ def integrate(
     temperature = problem.temperature
     alpha = spec.outer.learning_rate
     horizon = min(longest_time(spec), _LONGEST / alpha)
-    _check_effort(2 * alpha * horizon * stiffness, 1, 0.5 / stiffness)
     grid = _grid(spec, Field(problem, "float64", team), reach)
-    family = grid.family
+    family = grid.family()
     m = grid.gaussian(spec.initial_std)
     log_g = family.log_base[:, None] + family.log_amplitudes
 
@@ -83,7 +85,7 @@ def integrate(
         response, log_z = normalised(logs)
         return f, response, logs - log_z
 
-    best = continuation(grid, temperature)
+    best = continuation(family, temperature).state
     stiffness = 1 + family.top_eigenvalue(best) / temperature
     rate = longest = min(0.02, 0.5 / stiffness, alpha * horizon / 8)
     _check_effort(alpha * horizon / longest, m.size, longest)

@@ -1,8 +1,10 @@
-"""Quadrature over a particle's space, for at most three coordinates."""
+"""The midpoint rule on a product of axes, for at most three coordinates.
+
+A network's output weight is a factor of its feature. It is left off the grid, and is integrated by
+Gauss and Legendre's rule at each node, which costs no further features.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -10,26 +12,28 @@ from efpcli.aliases import Array
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field
 from efpcli.functionals.problem import Problem
+from efpcli.functionals.term import Cells
 from efpcli.kernels.cloud import Cloud
+from efpcli.measures.reference import Reference
+from efpcli.numerics.axes import Axis
+from efpcli.numerics.newton import Outcome
 from efpcli.numerics.points import mesh
 from efpcli.numerics.weights import normalised
-from efpcli.smc.dual import GibbsFamily
+from efpcli.smc.dual import Gibbs, GibbsFamily
 
 MOST_COORDINATES = 3
 """In four, an affordable grid would have some twenty points a side."""
 
 
-def _amplitude_limit(problem: Problem) -> float | None:
-    return problem.feature.amplitude_limit if problem.feature else None
+def amplitude_limit(problem: Problem) -> float | None:
+    """Return the limit of a particle's first coordinate, if that is left off the grid."""
+    is_apart = problem.is_fit and problem.feature and not problem.domain.compact
+    return problem.feature.amplitude_limit if is_apart and problem.feature else None
 
 
-def axis_count(problem: Problem) -> int:
-    """Count the coordinates on the even grid: all but an amplitude, which factors out of the
-    features.
-    """
-    if problem.domain.compact:
-        return problem.domain.freedom
-    return problem.dimension - (_amplitude_limit(problem) is not None)
+def chart_of(problem: Problem) -> Array:
+    """Return the two ends of each axis."""
+    return problem.domain.chart()[amplitude_limit(problem) is not None :]
 
 
 def _amplitude_nodes(limit: float, narrow: float, wide: float) -> tuple[Array, Array]:
@@ -47,62 +51,68 @@ def _amplitude_nodes(limit: float, narrow: float, wide: float) -> tuple[Array, A
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def _logs(log_weights: Array) -> Array:
-    return np.asarray(log_weights - normalised(log_weights)[1])
-
-
-@dataclass
 class Grid:
-    """An even grid, with the Gibbs measures on it."""
+    """A grid's nodes, with the mass that g and the linear terms give to each."""
 
-    axes: Array
-    nodes: Array
-    """A row for each point of the even grid."""
-    amplitudes: Array
-    """Unclipped, with their quadrature weights; one amplitude of 1 if the model has none."""
-    amplitude_weights: Array
-    family: GibbsFamily
-    tilt: Array
-    """The user's potential over λ at each point. The family counts it as a part of g."""
-
-    @classmethod
-    def build(cls, field: Field, radius: float, count: int, wide: float = 0.0) -> Self:
-        """Lay a grid of `count` points a side.
+    def __init__(self, field: Field, axes: list[Axis], wide: float = 0.0) -> None:
+        """Lay the grid for a field without coupled terms.
 
         `wide` is the width of a Gaussian that the amplitudes must cover besides g.
         """
         problem = field.problem
-        reference = problem.reference
-        limit = _amplitude_limit(problem)
-        if problem.domain.compact:
-            axes, nodes, masses = problem.domain.nodes(count)
-            limit = None
-        else:
-            axes = np.tile(np.linspace(-radius, radius, count), (axis_count(problem), 1))
-            nodes = mesh(axes)
-            masses = np.ones(1)
-        points = nodes
-        amplitudes = clipped = weights = np.ones(1)
-        if limit is not None:
-            amplitudes, weights = _amplitude_nodes(limit, reference.std, max(wide, reference.std))
-            clipped = np.clip(amplitudes, -limit, limit)
-            points = np.column_stack([np.ones(len(nodes)), nodes])
-        cloud = Cloud.of(points, "float64")
-        tilt = field.tilt(cloud)
-        family = GibbsFamily(
-            FeatureMatrix(field, cloud),
-            _logs(np.log(masses) - reference.potential(points)) - tilt,
-            amplitudes=clipped,
-            log_amplitudes=_logs(np.log(weights) - (amplitudes / reference.std) ** 2 / 2),
+        std = problem.reference.std
+        self.field = field
+        self.axes = axes
+        self.cells = Cells(
+            mesh([axis.nodes for axis in axes]), mesh([axis.widths for axis in axes])
         )
-        return cls(axes, nodes, amplitudes, weights, family, tilt)
+        self.points = problem.domain.placed(self.cells.centres)
+        self.amplitudes = self._clipped = np.ones(1)
+        self._log_lengths = np.zeros(1)
+        self.log_amplitudes = np.zeros(1)
+        """The mass of each under g."""
+        reference = problem.reference
+        limit = amplitude_limit(problem)
+        if limit is not None:
+            reference = Reference(std, len(axes))
+            self.amplitudes, lengths = _amplitude_nodes(limit, std, max(wide, std))
+            self._clipped = np.clip(self.amplitudes, -limit, limit)
+            self._log_lengths = np.log(lengths)
+            self.log_amplitudes = self._log_lengths - Reference(std, 1).potential(
+                self.amplitudes[:, None]
+            )
+        log_g = np.log(self.cells.widths).sum(axis=1) - reference.potential(self.points)
+        if limit is not None:
+            self.points = np.column_stack([np.ones(len(self.points)), self.points])
+        self.cloud = Cloud.of(self.points, "float64")
+        self.tilt = field.tilt(self.cloud)
+        """The linear terms over λ, at each node."""
+        self.log_base = np.nan_to_num(
+            log_g - self.tilt, nan=-np.inf, posinf=-np.inf, neginf=-np.inf
+        )
 
-    def edge_mass(self, weights: Array) -> float:
-        if self.family.features.field.problem.domain.compact:
-            return 0.0
-        return float(weights[np.abs(self.nodes).max(axis=1) > 0.9 * self.axes[0, -1]].sum())
+    def family(self) -> GibbsFamily:
+        """Return the Gibbs measures on it, one for each residual."""
+        features = FeatureMatrix(self.field, self.cloud)
+        return GibbsFamily(
+            features, self.log_base, amplitudes=self._clipped, log_amplitudes=self.log_amplitudes
+        )
 
     def gaussian(self, std: float) -> Array:
-        """Return N(0, std² I), as a weight for each point and amplitude."""
-        logs = -np.sum(self.nodes**2, axis=1)[:, None] - self.amplitudes**2
-        return normalised(logs / (2 * std**2) + np.log(self.amplitude_weights))[0]
+        """Return N(0, std² I) on an even grid, as a weight for each node and amplitude."""
+        squares = np.sum(self.cells.centres**2, axis=1)[:, None] + self.amplitudes**2
+        return normalised(self._log_lengths - squares / (2 * std**2))[0]
+
+
+def continuation(family: GibbsFamily, temperature: float) -> Outcome[Gibbs]:
+    """Solve the dual from θ = 0 by way of higher temperatures, where Newton's steps reach far."""
+    gibbs = family.at(np.zeros_like(family.y))
+    hot = family.top_eigenvalue(gibbs)
+    while hot > 3 * temperature:
+        hot /= 3
+        gibbs = family.descend(gibbs, hot, 10, 1e-2).state
+    return solved_dual(family, gibbs, temperature)
+
+
+def solved_dual(family: GibbsFamily, gibbs: Gibbs, temperature: float) -> Outcome[Gibbs]:
+    return family.descend(gibbs, temperature, 100, 1e-9)

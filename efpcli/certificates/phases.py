@@ -3,19 +3,17 @@
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.certificates.stationary import State, settle
+from efpcli.certificates.grid import Grid, amplitude_limit, chart_of, continuation, solved_dual
+from efpcli.certificates.stationary import settle
 from efpcli.fields.field import Field
 from efpcli.fields.restriction import Restriction
 from efpcli.functionals.problem import Problem
-from efpcli.functionals.term import Cells
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.measures.domain import Domain
 from efpcli.numerics.axes import Axis, carried
 from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import systematic
@@ -26,8 +24,10 @@ _COUNTS = {1: (512, 1000, 12_000), 2: (96, 130, 700), 3: (32, 36, 84)}
 """Cells a side: to find the measure, at the first refinement, and at most."""
 _COUNTS_WITH_PAIRS = {1: (192, 280, 2200), 2: (26, 26, 64)}
 """Likewise. The most make a matrix of 130 MB."""
+_COUNTS_WITH_ROWS = {1: (192, 256, 12_000), 2: (56, 72, 550), 3: (24, 28, 66)}
+"""Likewise. Each node then costs a pass over the rows, and a mean over them is smooth."""
 _MOST_FEATURES = 2 * 10**8
-"""Nodes times rows, as for a network's grid."""
+"""Nodes times rows, which keeps a grid to seconds, and under a gigabyte."""
 _LEAST_MASS = 1e-9
 """Of a slice of the grid that is kept. A thousand of them cannot move V* by the tolerance."""
 _STARTS = 8
@@ -44,30 +44,28 @@ TOLERANCE = 1.5e-4
 class Phase:
     """A stationary measure on a grid."""
 
-    domain: Domain
-    axes: list[Axis]
-    restriction: Restriction
-    state: State
-
-    potential: Array
-    """The user's, at each node."""
+    grid: Grid
+    masses: Array
+    signed: Array
+    """Weights with which the nodes predict as it does: its masses, times their mean amplitudes."""
+    value: float
+    """V^σ."""
+    loss: float
+    stationary: bool
+    memory: Array
+    """From which a solver sets out on the next grid: θ, or else the field at each node."""
     error: float = math.inf
 
     @property
-    def value(self) -> float:
-        return self.state.value
-
-    @property
-    def loss(self) -> float:
-        masses = self.state.masses
-        return self.state.loss + float(masses[masses > 0] @ self.potential[masses > 0])
+    def axes(self) -> list[Axis]:
+        return self.grid.axes
 
     def lost(self, value: float) -> "Phase":
         """Give it up: with −∞ if it runs away, and with NaN if the grid fails."""
-        return replace(self, state=self.state._replace(value=value))
+        return replace(self, value=value)
 
     def table(self) -> Array:
-        return self.state.masses.reshape([len(axis.nodes) for axis in self.axes])
+        return self.masses.reshape([len(axis.nodes) for axis in self.axes])
 
     def marginal(self, index: int) -> Array:
         return np.asarray(
@@ -76,8 +74,8 @@ class Phase:
 
     def moments(self) -> Array:
         """Return the mean and the spread, by which two phases are told apart."""
-        x = self.domain.embedded(self.restriction.points)
-        masses = self.state.masses
+        x = self.grid.field.problem.domain.embedded(self.grid.points)
+        masses = self.masses
         mean = masses @ x
         return np.array([mean, np.sqrt(masses @ (x - mean) ** 2)])
 
@@ -97,9 +95,11 @@ class Solver:
         self.temperature = problem.temperature
         self.field = Field(problem, "float64", team)
         self._plain = Field(problem.uncoupled(), "float64", team)
-        self.ends = problem.domain.chart()
-        freedom = problem.domain.freedom
-        counts = (_COUNTS_WITH_PAIRS if problem.coupling else _COUNTS)[freedom]
+        self.ends = chart_of(problem)
+        self.has_dual = bool(problem.feature) and problem.is_convex and not problem.coupled
+        freedom = len(self.ends)
+        uncoupled = _COUNTS_WITH_ROWS if self.has_dual else _COUNTS
+        counts = (_COUNTS_WITH_PAIRS if problem.coupled else uncoupled)[freedom]
         most = (_MOST_FEATURES / max(problem.rows, math.prod(problem.means_shape))) ** (1 / freedom)
         self.counts = [
             int(min(count, most * share))
@@ -107,31 +107,58 @@ class Solver:
         ]
 
     def solve(
-        self, axes: list[Axis], field: Array | None = None, start: Array | None = None
+        self, axes: list[Axis], earlier: Phase | None = None, start: Array | None = None
     ) -> Phase:
-        """Descend on one grid: from a field, or else from the response to g or to a point."""
-        problem = self.problem
-        temperature = self.temperature
-        coordinates, widths = (
-            np.stack(
-                np.meshgrid(*[getattr(axis, key) for axis in axes], indexing="ij"), -1
-            ).reshape(-1, len(axes))
-            for key in ("nodes", "widths")
-        )
-        x = problem.domain.placed(coordinates)
-        cloud = Cloud.of(x, "float64")
-        restriction = Restriction(self._plain, cloud, problem.coupled, Cells(coordinates, widths))
-        tilt = self._plain.tilt(cloud)
+        """Descend on one grid: from an earlier phase, or from the response to g or to a point."""
         with np.errstate(all="ignore"):
-            log_base = np.log(widths).sum(axis=1) - problem.reference.potential(x) - tilt
-            log_base[~np.isfinite(log_base)] = -np.inf
-            if start is not None:
-                masses = np.eye(1, len(x), np.sum((x - start) ** 2, axis=1).argmin())[0]
-                field = restriction.evaluate(masses)[1]
-            state = settle(
-                restriction, log_base, 0 * x[:, 0] if field is None else field, temperature
+            grid = Grid(self._plain, axes)
+            phase = (
+                self._by_dual(grid, earlier)
+                if self.has_dual
+                else self._by_field(grid, earlier, start)
             )
-        return Phase(problem.domain, axes, restriction, state, temperature * tilt)
+        held = phase.masses > 0
+        phase.loss += self.temperature * float(phase.masses[held] @ grid.tilt[held])
+        return phase
+
+    def _by_dual(self, grid: Grid, earlier: Phase | None) -> Phase:
+        """Take Newton's steps in θ, which has a number for each row and not for each node.
+
+        The θ of a grid that was too small would heap all the mass beyond its edge.
+        """
+        family = grid.family()
+        if earlier and not self._is_cramped(earlier):
+            gibbs, reason = solved_dual(family, family.at(earlier.memory), self.temperature)
+        else:
+            gibbs, reason = continuation(family, self.temperature)
+        return Phase(
+            grid=grid,
+            masses=gibbs.weights,
+            signed=gibbs.first,
+            value=gibbs.free_energy(self.temperature),
+            loss=gibbs.loss,
+            stationary=reason != "out of steps",
+            memory=gibbs.theta,
+        )
+
+    def _by_field(self, grid: Grid, earlier: Phase | None, start: Array | None) -> Phase:
+        restriction = Restriction(self._plain, grid.cloud, self.problem.coupled, grid.cells)
+        field = np.zeros(len(grid.points))
+        if earlier:
+            field = carried(earlier.memory, earlier.axes, grid.axes)
+        elif start is not None:
+            nearest = np.sum((grid.points - start) ** 2, axis=1).argmin()
+            field = restriction.evaluate(np.eye(1, len(field), nearest)[0])[1]
+        state = settle(restriction, grid.log_base, field, self.temperature)
+        return Phase(
+            grid=grid,
+            masses=state.masses,
+            signed=state.masses,
+            value=state.value,
+            loss=state.loss,
+            stationary=state.stationary,
+            memory=state.field,
+        )
 
     def refitted(self, phase: Phase, count: int) -> Phase:
         tick(f"a grid of {count ** len(phase.axes):,} points")
@@ -141,7 +168,7 @@ class Solver:
             axis.refitted(phase.marginal(index), count, self.ends[index], _LEAST_MASS)
             for index, axis in enumerate(phase.axes)
         ]
-        return self.solve(axes, carried(phase.state.field, phase.axes, axes))
+        return self.solve(axes, phase)
 
     def _is_cramped(self, phase: Phase) -> bool:
         """Whether mass presses on an edge of the grid that is no edge of the domain."""
@@ -165,32 +192,28 @@ class Solver:
 
     def _missed(self, phase: Phase) -> Array:
         """Return the chart's coordinates of a deep mode that the grid does not show, if any."""
-        domain = self.problem.domain
-        masses = phase.state.masses
-        points = phase.restriction.points
-        heavy = masses > 1e-12 * masses.max()
-        self.field.follow(Cloud.of(points[heavy], "float64", masses[heavy]))
+        points = phase.grid.points
+        heavy = phase.masses > 1e-12 * phase.masses.max()
+        self.field.follow(Cloud.of(points[heavy], "float64", phase.signed[heavy]))
         ends, depths = search_modes(self.field, _DESCENTS, np.random.default_rng(0))
-
-        def height(rows: Any) -> Array:
-            return surface_of(self.field)(points[rows], rows)[0]
-
-        found = domain.charted(ends)
-        deepest = height([masses.argmax()])[0]
+        found = self.problem.domain.charted(ends)[:, -len(phase.axes) :]
         cells = [np.searchsorted(axis.edges, found[:, j]) - 1 for j, axis in enumerate(phase.axes)]
         sides = phase.table().shape
-        unseen = np.any(
-            [(cell < 0) | (cell >= side) for cell, side in zip(cells, sides, strict=True)], axis=0
-        )
-        # The nodes' own pairs would leave dents between them.
-        if not any(term.is_compiled for term in self.problem.coupled):
-            there = height(np.ravel_multi_index(cells, sides, mode="clip"))
-            unseen |= depths < there - 2 * self.temperature
-        return np.asarray(found[unseen & (depths < deepest + _RELEVANT * self.temperature)][:1])
+        unseen = ((np.transpose(cells) < 0) | (np.transpose(cells) >= sides)).any(axis=1)
+        nodes = points[[phase.masses.argmax(), *np.ravel_multi_index(cells, sides, mode="clip")]]
+        heights = surface_of(self.field)(nodes, nodes)[0]
+        if amplitude_limit(self.problem):  # the nodes lack a coordinate, so only the ends compare
+            heights[0] = depths[~unseen].min(initial=math.inf)
+        elif not any(term.is_compiled for term in self.problem.coupled):  # own pairs leave dents
+            unseen |= depths < heights[1:] - 2 * self.temperature
+        return np.asarray(found[unseen & (depths < heights[0] + _RELEVANT * self.temperature)][:1])
 
     def located(self, start: Array | None) -> Phase:
         """Find the phase that a start leads to, on a coarse grid that a multi-start has checked."""
         reach = 7 * self.problem.reference.std
+        z = self.problem.data.train.z
+        if self.problem.feature and self.problem.feature.density:  # its x often lies among its rows
+            reach = max(reach, 1.2 * np.abs(z[np.isfinite(z)]).max(initial=0))
         spans = self.ends if self.problem.domain.compact else np.clip(self.ends, -reach, reach)
         axes = [Axis.between(np.linspace(low, high, self.counts[0] + 1)) for low, high in spans]
         phase = self._fitted(self.solve(axes, start=start))
@@ -202,7 +225,7 @@ class Solver:
             axes = [
                 one.including(missed[:, j], self.ends[j], rungs) for j, one in enumerate(phase.axes)
             ]
-            wider = self._fitted(self.solve(axes, carried(phase.state.field, phase.axes, axes)))
+            wider = self._fitted(self.solve(axes, phase))
             if not wider.value < phase.value - 1e-3 * self.temperature:
                 break
             phase = wider
@@ -220,7 +243,7 @@ class Solver:
         while math.isfinite(phase.value):
             before = phase.value
             phase = self.refitted(phase, count)
-            sound = phase.state.stationary and not self._is_cramped(phase)
+            sound = phase.stationary and not self._is_cramped(phase)
             if not sound and count >= self.counts[2] and phase.value < before - falling:
                 return phase.lost(-math.inf)
             changes.append(abs(phase.value - before) if sound else math.inf)
@@ -259,7 +282,7 @@ def find_phases(problem: Problem, team: ThreadTeam) -> tuple[list[Phase], bool]:
     rng = np.random.default_rng(0)
     if not math.isfinite(first.value):
         return phases, True
-    near = first.restriction.points[systematic(first.state.masses, 1000, rng)]
+    near = first.grid.points[systematic(first.masses, 1000, rng)]
     convex = problem.curves_up(near)
     if not convex:
         # Half start within the first phase, and half where g and the potential alone would be.

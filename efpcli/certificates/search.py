@@ -66,7 +66,6 @@ def _on_grid(problem: Problem, team: ThreadTeam) -> Optimum | None:
         best.final["lower_basis"] += ", if its starts led to every phase, as F is not convex"
     elif problem.coupling:
         best.final["lower_basis"] += ", as tests at sampled points find F convex"
-    best.arrays.pop("stiffness", None)
     return best
 
 

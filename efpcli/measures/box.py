@@ -11,7 +11,7 @@ from efpcli.compiler.signature import Doubles, Packs
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
 from efpcli.measures.domain import Domain, shrinking
-from efpcli.numerics.points import mesh, nearest
+from efpcli.numerics.points import nearest
 from efpcli.spec.schema import DomainSpec
 
 _HAIR = 1e-13
@@ -107,11 +107,6 @@ class Box(Domain):
         A force piles the particles against a wall, in a layer of depth λ / force.
         """
         return 5 * min(force**2 / max(temperature, 1e-300), 10 * force / self.length)
-
-    def nodes(self, count: int) -> tuple[Array, Array, Array]:
-        unit, masses = np.polynomial.legendre.leggauss(count)
-        axes = self.low[:, None] + self.sides[:, None] * (unit + 1) / 2
-        return axes, mesh(axes), mesh(np.tile(masses, (self.dimension, 1))).prod(axis=1)
 
     def chart(self) -> Array:
         return np.column_stack([self.low, self.high])

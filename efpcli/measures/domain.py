@@ -127,12 +127,6 @@ class Domain:
         """Return what its shape adds to the stiffness of a potential with this slope."""
         return 0.0
 
-    def nodes(self, count: int) -> tuple[Array, Array, Array]:
-        """Return a grid for quadrature on a compact domain: each axis, the points, and their
-        masses.
-        """
-        raise NotImplementedError
-
     def chart(self) -> Array:
         """Return the two ends of each coordinate of a map of the domain that keeps volumes."""
         return np.tile([-math.inf, math.inf], (self.freedom, 1))

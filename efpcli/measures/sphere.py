@@ -11,7 +11,7 @@ from efpcli.compiler.signature import Doubles, Packs, Vector
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
 from efpcli.measures.domain import Domain
-from efpcli.numerics.points import mesh, nearest
+from efpcli.numerics.points import nearest
 from efpcli.spec.schema import DomainSpec
 
 
@@ -109,14 +109,6 @@ class Sphere(Domain):
 
     def curvature(self, force: float, temperature: float) -> float:
         return 10 * force
-
-    def nodes(self, count: int) -> tuple[Array, Array, Array]:
-        angles = (np.arange(count) + 0.5) * 2 * math.pi / count - math.pi
-        if self.dimension == 2:
-            return angles[None], self.placed(angles[:, None]), np.ones(count)
-        heights, masses = np.polynomial.legendre.leggauss(count)
-        axes = np.array([angles, heights])
-        return axes, self.placed(mesh(axes)), np.tile(masses, count)
 
     def chart(self) -> Array:
         """Chart the circle by its angle, and the sphere in three coordinates by the height too."""

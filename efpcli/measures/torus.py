@@ -11,7 +11,7 @@ from efpcli.compiler.signature import Doubles, Packs
 from efpcli.kernels.cloud import PACKS
 from efpcli.measures.box import Box
 from efpcli.measures.domain import Domain
-from efpcli.numerics.points import mesh, nearest
+from efpcli.numerics.points import nearest
 from efpcli.spec.schema import DomainSpec
 
 
@@ -63,10 +63,6 @@ class Torus(Domain):
     def imbalance(self, x: Array, others: Array, forces: Array) -> Array:
         angles = self.offsets(x, others) / self.length
         return np.asarray(self.length * np.sin(angles) * forces - np.cos(angles))
-
-    def nodes(self, count: int) -> tuple[Array, Array, Array]:
-        axes = np.tile((np.arange(count) + 0.5) * self.period / count, (self.dimension, 1))
-        return axes, mesh(axes), np.ones(count**self.dimension)
 
     def chart(self) -> Array:
         return np.tile([0, self.period], (self.dimension, 1))

@@ -15,6 +15,6 @@ def nearest(
     return distances[:, -1], indices[:, 1:]
 
 
-def mesh(axes: Array) -> Array:
+def mesh(axes: Array | list[Array]) -> Array:
     """Return a row for each point of a product grid."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

@@ -41,8 +41,8 @@ _ACCURATE = 0.025
 
 
 LOST_PILOT = (
-    "auto fails, as unadjusted steps meet a gradient that is not finite: a singular pair, or a wall. "
-    "Give a number, or let inner.sampler be auto, at a temperature above 0 and without batches"
+    "auto fails, as unadjusted steps meet a gradient that is not finite: a singular pair, or a "
+    "wall. Give a number, or let inner.sampler be auto, at a temperature above 0 with no batches"
 )
 
 

@@ -207,10 +207,7 @@ def into_directory(
             )
             if with_flow:
                 reach = np.abs(best.arrays["axes"]).max()
-                stiffness = best.arrays["stiffness"]
-                path, report["flow"] = flow.integrate(
-                    spec, problem, float(reach), float(stiffness), team
-                )
+                path, report["flow"] = flow.integrate(spec, problem, float(reach), team)
     inputs = InputFiles(spec.changed({"problem": problem.settings.model_dump()}))
     report["name"] = spec.name
     with (

@@ -31,8 +31,9 @@ def _atoms(report: OptimumReport) -> Lines:
 def print_optimum(report: OptimumReport) -> None:
     final = report["final"]
     figures = figure_lines(report)
+    method = method_in_words(final["method"])
     lines: Lines = {
-        "V*": f"{number(final['free_energy'], 5)} (estimate, by {method_in_words(final['method'])})",
+        "V*": f"{number(final['free_energy'], 5)} (estimate, by {method})",
         "interval": interval(final),
         "lower bound": final["lower_basis"],
         "upper bound": final["upper_basis"],
