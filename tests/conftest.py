@@ -11,7 +11,7 @@ FAST = (
     "test_layout", "tables/test_scientific_files", "runs/test_experiments",
     "cli/test_run", "functionals/", "numerics/", "smc/", "frontend/test_user_code",
     "frontend/test_model_files", "algorithms/test_pairings", "certificates/test_routes",
-    "runs/test_settling",
+    "certificates/test_exact", "runs/test_settling",
 )  # fmt: skip
 """The tests of `make check`, by the start of their paths."""
 

@@ -104,7 +104,7 @@ def test_the_flow_obeys_both_theorems(efp, alpha):
 
 
 def test_a_flow_that_needs_absurdly_many_steps_says_so(efp):
-    error = efp("exact", "sine", "--flow", "--set=problem.temperature=2e-3", code=2).err
+    error = efp("exact", "flow", "--flow", "--set=problem.temperature=1e-4", code=2).err
     assert "problem.temperature" in error and "steps" in error
 
 

@@ -79,6 +79,7 @@ def test_a_run_that_blows_up_keeps_its_last_good_state(efp, algorithm):
     report = efp(*QUICK, *sets(changes), "--json", code=3).json
     assert report["status"] == "diverged"
     (warning,) = report["warnings"]
+    assert report["notices"][-1]["code"] == "diverged"
     assert f"epoch {report['epoch'] + 1}" in warning and "inner.step" in warning
     kept = efpcli.load(report["directory"])
     assert np.isfinite(kept.particles).all()

@@ -37,6 +37,15 @@ def derivative(x, particles, weights, data):
 def derivative_gradient(x, particles, weights, data):
     return np.full_like(x, weights @ particles[:, 0] - data.z.mean())
 """
+GATE = """
+import os, time
+def metrics(particles, weights, data):
+    while len(particles) == 60 and not os.path.exists({gate!r}):
+        open({gate!r} + f".{{os.getpid()}}", "w").close()
+        time.sleep(0.05)
+    return {{}}
+"""
+"""The larger cells wait here, so a worker can be killed while it surely has work."""
 
 
 @pytest.fixture
@@ -51,7 +60,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(efp, dask, monkey
     dask.wait_for_workers(2)
     x = np.random.default_rng(0).normal(size=(30, 1))
     write_table("d.csv", x, 2 * x)
-    write("model.py", f"import beside\n{MODEL}")
+    gate = write("open", "").absolute()
+    write("model.py", f"import beside\n{MODEL}{GATE.format(gate=str(gate))}")
     write("beside.py", "")
     write(
         "s.yaml", "problem: {data: {kind: csv, path: d.csv}, model: {kind: python, path: model.py}}"
@@ -60,12 +70,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(efp, dask, monkey
     sweep = ["sweep", "s.yaml", *changes, "--vary=particles=40,60", "--seeds=5", "--json"]
     local = efp(*sweep, "--workers=1").json["runs"]
 
+    gate.unlink()
     with started(*EFP, *sweep, f"--scheduler={address}", "--out=far") as process:
-        wait_for(lambda: list(Path("far").glob("cells/*/run.json")))
+        wait_for(lambda: len(list(Path().glob("open.*"))) >= 2)  # each worker now holds a cell
         # Everything has travelled by now, so a worker that read the originals would fail.
         Path("d.csv").rename("hidden.csv")
-        assert len(list(Path("far").glob("cells/*/run.json"))) < 8
         workers[0].kill()
+        gate.touch()
         out, err = process.communicate(timeout=200)
     assert process.returncode == 0, err
     Path("hidden.csv").rename("d.csv")

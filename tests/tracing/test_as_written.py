@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import own_spec, problem_of, write_table
+from helpers import own_spec, statement_of, write_table
 
 from efpcli.diagnostics.precision import kernel_fault
 from efpcli.frontend.checks.cases import require_same
@@ -30,10 +30,11 @@ def test_it_is_compiled_as_written(name, team):
         z = np.column_stack([np.arange(40) % 4, rng.normal(size=(40, 2))])
         path = write_table("rows.csv", z, TARGETS[kind](rng))
         problem["data"] = {"kind": "csv", "path": path, "target": "y", "standardize": False}
-    problem = problem_of(**own_spec(text, problem)["problem"])
+    stated = statement_of(**own_spec(text, problem)["problem"])
+    problem = stated.problem
     points = rng.normal(size=(64, problem.dimension))
-    require_same(problem, points)
-    assert [one["code"] for one in problem.code.notices] == []
+    require_same(stated, points)
+    assert [one["code"] for one in stated.code.notices] == []
     assert kernel_fault(problem, points, "float64", team) is None
-    for formula in problem.code.file.formulas.values():
+    for formula in stated.code.file.formulas.values():
         assert formula.size > 3

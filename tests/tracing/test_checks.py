@@ -100,10 +100,10 @@ def test_scaled_data_are_told_of(shift, standardize, expected):
 )
 def test_a_references_constant_is_right(formula, log_mass):
     text = f"dimension = 5\ndef potential(x): return x[0]\ndef reference(x): return {formula}"
-    problem, x = problem_of(**own_spec(text)["problem"]), np.ones(5)
-    found = problem.reference.potential(x[None])[0] - problem.code.file.module.reference(x)
+    stated, x = statement_of(**own_spec(text)["problem"]), np.ones(5)
+    found = stated.problem.reference.potential(x[None])[0] - stated.code.file.module.reference(x)
     assert found == pytest.approx(log_mass + 2.5 * np.log(2 * np.pi), abs=0.015)  # 5 errors
-    assert not problem.notices
+    assert not stated.notices
 
 
 def test_a_model_file_serves_as_a_spec(efp):

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import own_spec, problem_of
+from helpers import own_spec, problem_of, statement_of
 from scipy import special
 from transcription import differences
 
@@ -107,8 +107,8 @@ def test_a_special_function_is_right_to_its_stated_error(team, precision):
 
 def evaluated(team, precision, x, text, **problem):
     """The compiled potential and its gradient."""
-    built = problem_of(**own_spec(f"dimension = {x.shape[1]}\n{text}", problem)["problem"])
-    field, cloud = Field(built, precision, team), Cloud.of(x, precision)
+    built = statement_of(**own_spec(f"dimension = {x.shape[1]}\n{text}", problem)["problem"])
+    field, cloud = Field(built.problem, precision, team), Cloud.of(x, precision)
     field.follow(cloud)
     energy, slope = field.potential(cloud, stiffness=0.0)
     return from_packs(energy, len(x))[:, 0], from_packs(slope, len(x)), built
@@ -145,13 +145,13 @@ def test_a_random_expression_has_numpys_value_and_the_gradient_of_finite_differe
     text += f"    return {expression(rng, 3)} + {expression(rng, 2)} * x[1]"
     x = rng.normal(size=(20, 9)).astype(precision).astype(float)
     data = {"kind": "teacher", "inputs": 9, "train": 7}
-    energy, slope, problem = evaluated(team, precision, x, text, data=data)
+    energy, slope, stated = evaluated(team, precision, x, text, data=data)
 
     @np.errstate(invalid="ignore")
     def direct(points):
-        function = problem.code.file.module.potential
+        function = stated.code.file.module.potential
         return np.array(
-            [np.mean([function(one, z) for z in problem.data.train.z]) for one in points]
+            [np.mean([function(one, z) for z in stated.problem.data.train.z]) for one in points]
         )
 
     tolerance = {"float64": 1e-12, "float32": 2e-5}[precision]
@@ -179,10 +179,10 @@ def test_a_random_expression_has_numpys_value_and_the_gradient_of_finite_differe
 def test_what_people_write(team, body):
     text = "import math\nfrom scipy import special\nTABLE = np.arange(6).reshape(2, 3) ** 2 / 9\n"
     x = np.random.default_rng(0).normal(size=(9, 3))
-    energy, slope, problem = evaluated(team, "float64", x, f"{text}def potential(x):\n    {body}")
+    energy, slope, stated = evaluated(team, "float64", x, f"{text}def potential(x):\n    {body}")
 
     def direct(points):
-        return np.array([*map(problem.code.file.module.potential, points)])
+        return np.array([*map(stated.code.file.module.potential, points)])
 
     np.testing.assert_allclose(energy, direct(x), atol=1e-12)
     np.testing.assert_allclose(slope, differences(direct, x), atol=1e-6)

@@ -1,0 +1,248 @@
+"""Each notice is drawn by its cause, and not by the same case without that cause."""
+
+import contextlib
+from typing import get_args
+from unittest import mock
+
+import numpy as np
+import openpyxl
+import pytest
+from helpers import TINY, own_spec, problem_of, run, statement_of, tiny, write
+
+import efpcli
+from efpcli.algorithms.newton import DualNewton, Progress
+from efpcli.certificates import exact
+from efpcli.certificates.bounds import doubts
+from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.notices import Code, from_texts
+from efpcli.runs.options import Options
+from efpcli.runs.predictor import Predictor
+from efpcli.runs.verdicts.diagnosis import worse_than_trivial
+from efpcli.runs.verdicts.errors import below_optimum
+
+ROWS = [f"{k % 7 + 0.5},{'pq'[k % 2]},{k * k % 11 + 0.25}" for k in range(30)]
+CLEAN = "\n".join(["a,kind,y", *ROWS, ""])
+NORMAL = "def feature(x, z): return np.exp(-((z[0] - x[0]) ** 2) / 2)\n"
+BOWL = "def potential(x): return np.sum(x**2)\n"
+COUNTS = "k\n1\n2\n4\n0\n"
+BRIEF = {"particles": 200, "outer.horizon": 2}
+
+
+def table(text=CLEAN, encoding="utf-8", **data):
+    write("t.csv", text, encoding)
+    return statement_of(data={"kind": "csv", "path": "t.csv", "target": "y"} | data).notices
+
+
+def edited(old, new, **data):
+    """The case of a table in which one text stands for another."""
+    return lambda bad: table(CLEAN.replace(old, new, 1) if bad else CLEAN, **data)
+
+
+def with_column(name, value, **data):
+    rows = [f"{row},{value(k)}" for k, row in enumerate(ROWS)]
+    return table("\n".join([f"a,kind,y,{name}", *rows]), **data)
+
+
+def own(text, rows=None, dimension=1, **problem):
+    if rows:
+        write("t.csv", rows)
+        data = {"kind": "csv", "path": "t.csv", "validation": 0, "standardize": False}
+        problem["data"] = data | problem.get("data", {})
+    return own_spec(f"dimension = {dimension}\n{text}", {"temperature": 1} | problem)
+
+
+def model(*arguments, **options):
+    return statement_of(**own(*arguments, **options)["problem"]).notices
+
+
+def ran(text, changes=None, **options):
+    return run(own(text, **options), BRIEF | (changes or {})).notices
+
+
+def searched(text, seconds=None, **options):
+    return efpcli.optimum(own(text, **options), seconds=seconds, threads=1).notices
+
+
+def other_sheets(bad):
+    book = openpyxl.Workbook()
+    for line in CLEAN.split():
+        book.active.append(line.split(","))
+    if bad:
+        book.create_sheet("more").append([1])
+    book.save("t.xlsx")
+    return table(path="t.xlsx")
+
+
+def unseen_labels(bad):
+    write("v.csv", CLEAN.replace(",p,", ",r,") if bad else CLEAN)
+    return table(validation="v.csv")
+
+
+def absent_class(bad):
+    write("v.csv", CLEAN.replace(",q,", ",p,") if bad else CLEAN)
+    return table(validation="v.csv", target="kind")
+
+
+def more_notes(bad):
+    count = 25 if bad else 5
+    rows = [",".join(["NA" if k == 3 else str(k * k % 13)] * count + [str(k)]) for k in range(30)]
+    return table("\n".join([",".join([*(f"c{j}" for j in range(count)), "y"]), *rows]))
+
+
+def not_traced(bad):
+    loop = "    while x[0] > 1e9 + z[0]:\n        x = x / 2\n" if bad else ""
+    feature = f"def feature(x, z):\n{loop}    return x[0] * z[0]\n"
+    return model(f"{feature}def feature_gradient(x, z): return z * 1.0", data="sine")
+
+
+def model_changed(bad):
+    found = run(own(NORMAL, COUNTS), BRIEF)
+    copy = found.directory / "model.py"
+    write(copy, copy.read_text().replace("/ 2", "/ 3" if bad else "/ 2.0"))
+    return Predictor(found.directory).answer({"k": [1]}, Options(threads=1))[1]
+
+
+def file_left_behind(bad):
+    path = write(".hidden/scale.txt" if bad else "scale.txt", "2").absolute()
+    return model(f"SCALE = np.loadtxt({str(path)!r})\n{BOWL}")
+
+
+def newton(**progress):
+    algorithm = DualNewton.__new__(DualNewton)
+    algorithm.progress = Progress(**{"entropy_error": 0.01} | progress)
+    return algorithm.notices()
+
+
+def finding(**figures):
+    final = {"free_energy": 1.0, "lower": 0.99, "upper": 1.01, "entropy": 1.0}
+    return doubts(problem_of(data="sine", temperature=1), final | figures)
+
+
+def short_search(bad):
+    late = mock.patch("efpcli.certificates.atomic.solve.stopwatch", lambda: np.inf)
+    with late if bad else contextlib.nullcontext():
+        return searched(BOWL, 1000, temperature=0)
+
+
+def coarse_grid(bad):
+    ripples = own(f"def potential(x): return np.sum(np.cos({40 if bad else 1} * x))")
+    with mock.patch.dict("efpcli.certificates.phases._COUNTS", {1: (60, 70, 110)}):
+        return exact.solve(problem_of(**ripples["problem"]), ThreadTeam(1)).notices
+
+
+def steps(step, sampler="ula", **more):
+    return {"inner.sampler": sampler, "inner.step": step, "inner.horizon": 5 * step,
+            "outer.step": 0.2, "outer.horizon": 30} | more  # fmt: skip
+
+
+HEAT = {"inner.sampler": "underdamped", "inner.batch": 2, "algorithm": "mfl", "outer.horizon": 20}
+CASES = {
+    "lines_skipped": edited("a,kind", "A title\na,kind"),
+    "comments_read": lambda bad: table(
+        "kind,y\n" + "".join(f"{'#M' if bad and k == 9 else 'LS'[k % 2]},{k}\n" for k in range(30))
+    ),
+    "no_header": lambda bad: table("6,9\n3,5\n4,1\n7,7\n", target="2") if bad else table(),
+    "legacy_encoding": lambda bad: table(CLEAN.replace("kind", "é"), "cp1252" if bad else "utf-8"),
+    "repeated_name": lambda bad: with_column("a" if bad else "b", lambda k: k % 5),
+    "other_sheets": other_sheets,
+    "missing_target": edited(",1.25\n", ",NA\n"),
+    "missing_values": edited("1.5,", "NA,"),
+    "unseen_labels": unseen_labels,
+    "columns_left_out": lambda bad: with_column("id" if bad else "b", lambda k: k),
+    "constant_column": lambda bad: with_column("b", lambda k: 1 if bad else k, features=["a", "b"]),
+    "suspect_value": edited("1.5,", "-9999,"),
+    "similar_labels": edited(",p,", ",P,"),
+    "absent_class": absent_class,
+    "more_notes": more_notes,
+    "rows_left_out": lambda bad: model(NORMAL, COUNTS + ("NA\n" if bad else "3\n")),
+    "columns_moved": lambda bad: model(NORMAL, "c,k\n1,1\n1,2\n" if bad else "k,c\n1,1\n2,1\n"),
+    "helper_function": lambda bad: model(
+        "def feature(x, z): return x[0]\ndef feature_gradient(x, z): return np.ones(1)\n"
+        + (BOWL if bad else ""),
+        data="sine",
+    ),
+    "not_traced": not_traced,
+    "model_changed": model_changed,
+    "formula_differs": lambda bad: ran(
+        "def potential(x): return np.where(x[0] == 0, 0.0, np.expm1(x[0]))",
+        {"initial_std": 0 if bad else 1},
+    ),
+    "scaled_data": lambda bad: model(NORMAL, "k\n0.5\n1.2\n", data={"standardize": bad}),
+    "scaled_counts": lambda bad: model(NORMAL, COUNTS, data={"standardize": bad}),
+    "reference_constant": lambda bad: model(
+        f"{BOWL}def reference(x): return x @ x / 200 + {9 if bad else 0} * np.cos(x).sum()",
+        dimension=2,
+    ),
+    "misspelt_function": lambda bad: model(
+        f"{BOWL}{'intial' if bad else 'initial'} = lambda r, n: 0"
+    ),
+    "unused_function": lambda bad: model(f"{BOWL}def draw(): pass\n" + ("" if bad else "draw()")),
+    "file_left_behind": file_left_behind,
+    "diverged": lambda bad: ran(BOWL, steps(10 if bad else 0.01)),
+    "oscillates": lambda bad: run("sine-paper" if bad else "flow").notices,
+    "unstable": lambda bad: ran(
+        BOWL, steps(0.66 if bad else 0.01, initial_std=0.6, particles=4000)
+    ),
+    "not_settled": lambda bad: ran(BOWL, {"outer.horizon": 0.4 if bad else 60}),
+    "low_acceptance": lambda bad: ran(BOWL, steps(5 if bad else 0.1, "mala")),
+    "overheated": lambda bad: tiny(HEAT | {"problem.temperature": 1e-5 if bad else 1}).notices,
+    "frozen": lambda bad: ran(BOWL, steps(1e-12 if bad else 0.01)),
+    "step_bias": lambda bad: ran(BOWL, steps(0.15 if bad else 0.01)),
+    "unfelt_jump": lambda bad: ran(
+        "def potential(x): return np.where(x[0] > 0, 1.0, 0.0)",
+        steps(0.02, "ula" if bad else "mala"),
+    ),
+    "rounding": lambda bad: ran(
+        f"def potential(x): return x[0] ** 2 + {1e7 if bad else 1}",
+        steps(0.01, precision="float32"),
+    ),
+    "off_equilibrium": lambda bad: ran(
+        BOWL,
+        steps(
+            1e-3 if bad else 0.02,
+            "underdamped",
+            **{"inner.friction": 1e-9 if bad else 1, "initial_std": 3},
+        ),
+    ),
+    "no_jumps": lambda bad: tiny({"outer.jumps": 1, "outer.horizon": 2 if bad else 210}).notices,
+    "no_entropy": lambda bad: tiny({"particles": 1 if bad else 50, "algorithm": "mfl"}).notices,
+    "sample_collapsed": lambda bad: newton(rounds_held_back=int(bad)),
+    "passes_disagree": lambda bad: newton(entropy_error=1 if bad else 0.1),
+    "worse_than_trivial": lambda bad: worse_than_trivial({"r2": -1 if bad else 0.5}, {"r2": 0}),
+    "lost_rows": lambda bad: ran(NORMAL, rows=COUNTS + ("500\n" if bad else "")),
+    "plain_descent": lambda bad: ran(BOWL, temperature=0 if bad else 1),
+    "coarse_grid": coarse_grid,
+    "short_search": short_search,
+    "ends_disagree": lambda bad: finding(lower=0.0 if bad else 0.99),
+    "unsound_search": lambda bad: finding(entropy=-1.0 if bad else 0.0),
+    "upper_end_only": lambda bad: searched(
+        f"{BOWL}def interaction(x, y): return {-1 if bad else 1} * x[0] * y[0]", temperature=0
+    ),
+    "below_optimum": lambda bad: below_optimum(
+        {
+            "status": "finished",
+            "temperature": 1,
+            "late": {"gap_upper": -1 if bad else 0, "standard_error": 0.01, "free_energy": 0},
+        }
+    ),
+    "no_least_value": lambda bad: searched(
+        f"def potential(x): return np.exp(-x[0]) + {0 if bad else 1} * x[0] ** 2", temperature=0
+    ),
+    "ignored_key": lambda bad: (
+        efpcli.sweep(
+            "sine", {"problem.huber_delta" if bad else "particles": [20]}, overrides=TINY, workers=1
+        ).notices
+    ),
+    "indistinct": lambda bad: (
+        efpcli.compare(
+            "efp", "efp:particles=151" if bad else "efp:initial_std=9", overrides=TINY, threads=1
+        ).notices
+    ),
+    "uncoded": lambda bad: from_texts(["Something" if bad else "The run has not settled"], []),
+}
+
+
+@pytest.mark.parametrize("code", get_args(Code))
+def test_it_is_drawn_by_its_cause_and_not_without(code):
+    drawn, spared = ({one["code"] for one in CASES[code](bad)} for bad in (True, False))
+    assert code in drawn and code not in spared
