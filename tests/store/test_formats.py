@@ -116,3 +116,15 @@ def test_directories_of_format_3_open_plot_predict_and_resume(efp):
         particles = (resumed.runs[1] if name == "comparison" else resumed).particles
         # On another CPU, rounding can turn one Metropolis test.
         assert np.median(np.abs(particles - then[name])) < 1e-3
+
+
+def test_directories_of_format_4_open_plot_predict_and_resume(efp):
+    folder = shutil.copytree(ROOT / "tests/format4", Path("four"))
+    then, rows = np.load(folder / "answers.npz"), {"a": [-1.0, 0.5], "b": [np.nan, 1.0]}
+    for name in ("gaps", "atoms"):
+        assert efp("show", folder / name, "--json").json["format"] == 4
+        assert load(folder / name).plot()
+    np.testing.assert_allclose(load("four/gaps").predict(rows), then["predictions"], atol=1e-6)
+    np.testing.assert_allclose(load("four/atoms").posterior(rows), then["posterior"], atol=1e-6)
+    particles = load("four/gaps").resume({"outer.horizon": 2.4}).particles
+    assert np.median(np.abs(particles - then["gaps"])) < 1e-3
