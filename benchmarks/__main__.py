@@ -22,7 +22,8 @@ from efpcli.kernels.machine import available_cores, cpu_name
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        trust.defaults, trust.certificates, optimum.interval, optimum.far_modes, optimum.settled,
+        trust.defaults, trust.certificates, trust.hard,
+        optimum.interval, optimum.far_modes, optimum.settled,
         race.race, atoms.atoms, atoms.mixtures, own.separable, own.pairs, own.features,
         own.functional, own.algorithm, own.compiling, kernels.sine, kernels.wide,
         commands.commands, accuracy.convergence, accuracy.newton, entropy.entropy, tables.tables,

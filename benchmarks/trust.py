@@ -1,6 +1,7 @@
 """How often a run with the defaults is right, or warned of, on problems whose answer is known."""
 
 import collections
+import json
 import logging
 import os
 import resource
@@ -13,7 +14,7 @@ import numpy as np
 
 import efpcli
 from benchmarks.common import spread
-from benchmarks.known import families, judge
+from benchmarks.known import composed, families, judge
 from efpcli.compiler.kernel import compile_seconds
 from efpcli.kernels.machine import available_cores
 from efpcli.results.optimum import ends_of
@@ -28,8 +29,8 @@ def _hush():
     logging.getLogger("efpcli").setLevel(logging.ERROR)
 
 
-def _over_seeds(judge_one, first_seed):
-    usual = f"{first_seed},{PROBLEMS}"
+def _over_seeds(judge_one, first_seed, problems=PROBLEMS):
+    usual = f"{first_seed},{problems}"
     first, count = map(int, os.environ.get("SEEDS", usual).split(","))
     with ProcessPoolExecutor(available_cores(), get_context("spawn"), _hush) as pool:
         yield from pool.map(judge_one, range(first, first + count))
@@ -160,3 +161,51 @@ def certificates():
     print(f"  seconds on one core in 1 or 2 coordinates: {times}")
     print(f"  in more: {spread(one.seconds for one in found if one.dimension > 2)}")
     print(f"  peak memory: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024:.0f} MB")
+
+
+COMPOSED_SEED, COMPOSED_PROBLEMS = 9000, 300
+"""The search and the moves between modes were developed on seeds below 1000."""
+
+
+def composed_verdict(seed):
+    """Run the composed problem of this seed with --gap, and judge both the run and V*."""
+    known = composed.draw(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        run = judge.solve(known, within=folder, threads=1, gap=True)
+        faults = judge.faults(known, run)
+        seconds = json.loads((run.directory / "optimum.json").read_text())["seconds"]["total"]
+    best = run.report["optimum"]
+    lower, upper = (np.array(ends_of(best)) - known.optimum) / known.temperature
+    holds = lower - SLACK <= 0 <= upper + SLACK
+    late, above = run.report["late"], run.report["entropy_bias"][1]
+    if above is not None and not faults:
+        most = late["free_energy"] + 3.5 * late["standard_error"]
+        if (most - known.optimum) / known.temperature + above < -0.05:
+            faults.append("V^σ lies below V*, beyond its printed error")
+    if max(lower, -upper) > 0.05:
+        faults.append("V* lies far outside its interval")
+    warned = [one["code"] for one in run.report["notices"] if one["level"] == "warning"]
+    outcome = OUTCOMES[bool(faults), bool(warned)]
+    name = f"seed {seed}, {known.name}, d = {known.dimension}, λ = {known.temperature:.2g}"
+    found = f"{best['method']} {lower:+.2g} to {upper:+.2g} λ in {seconds:.1f} s"
+    return outcome, holds, "; ".join([name, found, *warned, *faults[:2]])
+
+
+OUTCOMES = {
+    (False, False): "right",
+    (False, True): "right, but warned",
+    (True, True): "wrong, and warned",
+    (True, False): "silently wrong",
+}
+
+
+def hard():
+    """Default runs with --gap on composed problems. SEEDS=FIRST,COUNT draws others."""
+    found = []
+    for outcome, holds, remark in _over_seeds(composed_verdict, COMPOSED_SEED, COMPOSED_PROBLEMS):
+        found.append((outcome, holds))
+        if outcome != "right" or not holds or os.environ.get("EACH"):
+            print(f"  {outcome}{'' if holds else ', MISS'}: {remark}")
+    for outcome, number in collections.Counter(outcome for outcome, _ in found).most_common():
+        print(f"  {outcome}: {number} of {len(found)}")
+    print(f"  the interval holds V*: {sum(holds for _, holds in found)} of {len(found)}")

@@ -1,11 +1,14 @@
 """What the three Langevin methods share: a sampler, and an epoch that is a list of stages."""
 
+import numpy as np
+
 from efpcli.algorithms.base import Scheduled, require_finite_sum, require_temperature
 from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
 from efpcli.diagnostics import stability
 from efpcli.errors import SettingError
+from efpcli.fields.field import Field
 from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.noise import new_streams
@@ -14,12 +17,16 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.base import StepInfo, can_test, sampler_of, set_clock
 from efpcli.samplers.rare_jumps import RareJumps
+from efpcli.smc import crossing
 from efpcli.spec.schedule import MILESTONES, annealing_time, milestone_after, whole
 from efpcli.spec.schema import Spec
 
 _TESTED = "inner.sampler to adaptive and inner.step to auto"
 _ARRIVAL = 200
 """Epochs: forty renewals of the cloud, at the paper's rate."""
+_TOGETHER = 0.06
+"""Δs κ, where the field follows every step. The particles overshoot it together, which inflates the
+variance of their means by about this share."""
 _QUIET, _STIFF = 0.015, 5
 """The noise that is allowed, in λ a coordinate; and the stiff directions of a small fit. An
 interaction is taken to have one for each coordinate."""
@@ -46,6 +53,9 @@ class Langevin(Scheduled):
             )
         self.round_steps = 1 + self.sampler.adapts
         """Of a round that is a step: a test must first evaluate the new target."""
+        is_singular = any(term.is_singular for term in problem.terms)
+        self.crosses = self.sampler.adapts and not is_singular
+        """Whether the cloud is at times moved between modes. Poles would make countless ones."""
         if isinstance(self.sampler, Adaptive):
             self._probe = stability.probe_field(problem, spec.precision, team)
             self._probe.skip_own_pairs()
@@ -74,8 +84,22 @@ class Langevin(Scheduled):
             share = self.problem.dimension / _STIFF if self.problem.feature else 1
             quiet = _QUIET * share * schedule.rate * self.spec.particles
             reach = min(reach, max(quiet, reach * (_ARRIVAL / epoch) ** 1.5))
-        reach = 1 if self.round_is_step else reach / (schedule.later_steps - 1)
+        reach /= schedule.later_steps - 1
+        if self.round_is_step:
+            reach = float(np.clip((_ARRIVAL / (epoch + 1)) ** 2, _TOGETHER, 1))
         sampler.tune(shape, reach / max(kappa, 1e-100))
+
+    def _cross(self, epoch: int) -> int:
+        """Move the measure between modes, with the inner particles. Returns the gradients taken."""
+        field = Field(self.problem, self.spec.precision, self.team)
+        field.target.temperature = self.field.target.temperature
+        points = self.cloud.points().astype(float)
+        moved = crossing.crossed(field, points, generator(self.spec, "crossing", epoch))
+        if np.any(moved != points):
+            self.cloud.place(moved)
+            self.sampler.cloud.place(moved)
+            self._tune(epoch)
+        return field.evaluations
 
     def stages(self) -> list[Stage]:
         raise NotImplementedError
@@ -181,7 +205,15 @@ class Langevin(Scheduled):
         return self.sampler.readings()
 
     def state(self) -> dict[str, Array]:
-        return self.sampler.state() | super().state() | (self.jumps.state() if self.jumps else {})
+        own = self.jumps.state() if self.jumps else {}
+        if self.crosses:
+            own["crosses"] = np.ones(1)
+        return self.sampler.state() | super().state() | own
+
+    def restore(self, state: dict[str, Array]) -> None:
+        """Take up a checkpoint. A run that began before there were crossings goes on without."""
+        super().restore(state)
+        self.crosses = "crosses" in state
 
     def moving(self) -> list[Cloud]:
         return [self.sampler.cloud]
@@ -203,6 +235,8 @@ class Langevin(Scheduled):
             if self.one_by_one or first * schedule.outer_step <= annealing_time(self.spec):
                 end = first + 1
             self.field.target.temperature = temperature
+            if self.crosses and first in crossing.EPOCHS:
+                evaluations += self._cross(first)
             if self.jumps:
                 self.jumps.target.temperature = temperature
                 evaluations += self.jumps.evaluations(first, end)

@@ -35,14 +35,16 @@ def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
 
 
 def _earlier_particles(path: Path, domain: Domain, count: int, rng: np.random.Generator) -> Array:
-    """Load the particles of another run: as they are, if they are as many and weigh alike.
+    """Load the particles of a run or an optimum: as they are, if they are as many and weigh alike.
 
     Otherwise they are resampled.
     """
     try:
         with np.load(path) as arrays:
-            points = np.asarray(arrays["particles"], float)
-            weights = np.asarray(arrays.get("weights", np.ones(len(points))), float)
+            is_optimum = "draws" in arrays
+            points = np.asarray(arrays["draws" if is_optimum else "particles"], float)
+            weights = np.ones(len(points))
+            weights = np.asarray(weights if is_optimum else arrays.get("weights", weights), float)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         reason = f"must be a run, or an NPZ file with particles and weights ({error})"
         raise SettingError("start_from", reason) from None

@@ -6,17 +6,16 @@ import numpy as np
 
 from efpcli.certificates.bounds import (
     DUAL,
-    ERRORS,
     GIBBS,
     MISSED,
-    Normaliser,
     figures,
     keep_linearisation,
-    measure_normaliser,
     of_cloud,
     reweighted,
+    unseen_modes,
     wide,
 )
+from efpcli.certificates.normaliser import ERRORS, Normaliser, measure_normaliser
 from efpcli.certificates.thermostat import STAGE_STEPS, Thermostat
 from efpcli.fields.field import Field
 from efpcli.functionals.cost import step_nanoseconds
@@ -137,6 +136,7 @@ def _add_lower_bound(found: Optimum, line: Linearisation, log_z: Normaliser) -> 
     if problem.coupled and not any(term.is_singular_self for term in problem.terms):
         estimate = (estimate + annealed) / 2
     final["free_energy"] = min(max(estimate, lower), upper)
+    found.notices += unseen_modes(log_z)
     keep_linearisation(found, line, log_z)
 
 

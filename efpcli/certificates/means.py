@@ -1,4 +1,4 @@
-"""V* where F has a potential and, at most, an interaction that separates into a few terms.
+"""V* where F is a potential and a loss of a few means, such as a kernel of finite rank.
 
 The optimum is then the Gibbs measure of a few numbers θ, which Newton's method finds while the
 particles anneal. Annealing measures its log Z, and both bounds follow from that. Where F is not
@@ -15,12 +15,12 @@ from efpcli.certificates.bounds import (
     DUAL,
     GIBBS,
     figures,
-    first_width,
     keep_linearisation,
-    measure_normaliser,
     of_cloud,
     reweighted,
+    unseen_modes,
 )
+from efpcli.certificates.normaliser import first_width, measure_normaliser
 from efpcli.certificates.phases import distinct
 from efpcli.certificates.stationary import State, settle
 from efpcli.fields.features import FeatureMatrix
@@ -43,8 +43,14 @@ _PARTICLES, _LEAST_SHARE = 2048, 0.5
 """Of an annealing; and the effective sample size that Newton's steps must leave."""
 _MOST_ROUNDS, _SETTLING = 1500, 6
 """Of an annealing; and those at the last temperature in which no step was held back."""
+_NOISE = 3 / math.sqrt(_PARTICLES)
+"""In nats: what reweighting so many particles gains by chance, in a flat direction."""
 _FARTHEST = 1e4
 """In widths of the start: particles that come so far have run away."""
+_SEARCHED_POINTS, _SEARCHED_FIELDS = 4096, 256
+"""Of the search over the means, which need only reach the basin of the best phase."""
+_TILTS = (0.3, 100.0)
+"""In nats: the least and the greatest spread of a searched field over the wide sample."""
 _HELD = (0.4, 0.5, 0.6, 0.7)
 """The shares of an annealing for which other starts are held. Sooner, all lead to one phase."""
 
@@ -72,10 +78,41 @@ def _is_even(masses: Array) -> bool:
     return effective_share(masses) > _LEAST_SHARE
 
 
-def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Annealed:
+def _promising(field: Field, rng: np.random.Generator) -> Array | None:
+    """Search the means of Gibbs measures on a wide sample, and return the θ of the least V^σ.
+
+    A loss can have a deep well at means that no annealing passes through.
+    """
+    problem = field.problem
+    assert problem.moment
+    start = plain_law(problem.domain, first_width(problem))
+    points = start.sample(rng, _SEARCHED_POINTS)
+    cloud = Cloud.of(points, field.precision)
+    restriction = Restriction(field, cloud, whole=True)
+    base = start.potential(points) - problem.reference.potential(points) - field.tilt(cloud)
+    base = np.nan_to_num(base, nan=-np.inf)
+    matrix = restriction.features.matrix
+    assert matrix is not None
+    scales = np.geomspace(*_TILTS, _SEARCHED_FIELDS)[:, None] / (matrix.std(axis=0) + 1e-300)
+    slopes = scales * rng.normal(size=scales.shape) / math.sqrt(matrix.shape[1])
+
+    def value(slope: Array) -> float:
+        tilt = matrix @ slope
+        masses, log_z = normalised(base - tilt)
+        entropy = -float(masses @ tilt) - log_z
+        return restriction.evaluate(masses)[0] + problem.temperature * entropy
+
+    values = np.nan_to_num([*map(value, slopes)], nan=np.inf)
+    best = slopes[np.argmin(values)].reshape(problem.means_shape) * problem.rows
+    return best if np.isfinite(values.min()) else None
+
+
+def _anneal_means(
+    field: Field, rng: np.random.Generator, held: int = 0, theta: Array | None = None
+) -> Annealed:
     """Follow a stationary measure from the start of the annealing path to its end.
 
-    For `held` rounds the field is that of one drawn point.
+    For `held` rounds the field is that of θ, or else of one drawn point.
     """
     problem = field.problem
     temperature = field.problem.temperature
@@ -83,7 +120,8 @@ def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Anne
     width = first_width(problem)
     points = plain_law(problem.domain, width).sample(rng, _PARTICLES)
     f = field.predict(Cloud.of(points[:1] if held else points, field.precision))
-    walkers = Walkers(field, problem.moment.residual(f) / temperature, width, points, rng)
+    theta = problem.moment.residual(f) / temperature if theta is None else theta
+    walkers = Walkers(field, theta, width, points, rng)
     cloud = walkers.cloud
     share = 0.0
     log_z = 0.0
@@ -103,13 +141,16 @@ def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Anne
             heat = temperature / share
             own = temperature * features.energies(walkers.theta)
             state = settle(restriction, logs + own / heat, own, heat, 8, _is_even)
-            free = state.stationary or effective_share(state.masses) > 0.7
+            before = restriction.evaluate(masses)[0] - float(masses @ own) - heat * log_z
+            # Along a symmetry the means never rest, as the sample's noise always shows a way down.
+            rests = state.stationary or before - state.value < _NOISE * heat
+            free = rests or effective_share(state.masses) > 0.7
             walkers.theta = _theta_of(features, state, temperature)
             masses = state.masses
             f = state.f
             moved = temperature * features.energies(walkers.theta) - own
             log_z = normalised(logs - moved / heat)[1]
-            settled = settled + 1 if state.stationary and share == 1 else 0
+            settled = settled + 1 if rests and share == 1 else 0
             values.append(state.value)
         cloud.place(cloud.points()[systematic(masses, cloud.count, rng)])
         if not (math.isfinite(log_z) and abs(cloud.packs).max() < _FARTHEST * width):
@@ -121,7 +162,13 @@ def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Anne
         walkers.tune_and_move(share)
     x = problem.domain.embedded(cloud.points())
     moments = np.array([x.mean(axis=0), 5 * x.std(axis=0)])  # wide, as these means are noisy
-    return Annealed(values[-1] if values else math.nan, f, moments, number, settled == _SETTLING)
+    return Annealed(
+        value=values[-1] if values else math.nan,
+        f=f,
+        moments=moments,
+        rounds=number,
+        settled=settled == _SETTLING,
+    )
 
 
 def _phases(field: Field, rng: np.random.Generator) -> list[Annealed]:
@@ -129,6 +176,7 @@ def _phases(field: Field, rng: np.random.Generator) -> list[Annealed]:
     found = [first]
     if not field.problem.is_convex and math.isfinite(first.value):
         found += [_anneal_means(field, rng, int(share * first.rounds)) for share in _HELD]
+        found.append(_anneal_means(field, rng, _MOST_ROUNDS, _promising(field, rng)))
     found = [one for one in found if one.settled and math.isfinite(one.value)] or [first]
     values = [one.value for one in found]
     moments = [one.moments for one in found]
@@ -165,11 +213,12 @@ def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | N
     final["upper"] = upper
     final["lower_basis"] = DUAL
     found = of_cloud(final, points, masses)
+    found.notices += unseen_modes(log_z)
     if problem.is_convex:
         keep_linearisation(found, line, log_z)
     else:
         final["lower_basis"] = (
-            f"the best of {1 + len(_HELD)} annealings from different means, if no phase was missed"
+            f"the best of {2 + len(_HELD)} annealings from different means, if no phase was missed"
         )
         if not log_z.missed:
             found.arrays |= {"tangent": line.f, "tangent_bound": np.array([lower, 0.0])}
@@ -178,6 +227,6 @@ def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | N
         ]
         found.phases[0]["free_energy"] = final["free_energy"]
     if phases and not phases[0].settled:
-        text = "The means of the interaction did not come to rest, so V* may lie well below the"
+        text = "The means did not come to rest, so V* may lie well below the"
         found.notices.append(warning("unsound_search", f"{text} estimate. Is F bounded below?"))
     return found

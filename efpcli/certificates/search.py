@@ -117,10 +117,16 @@ def _routes(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Itera
     """List the routes that use particles, in the order in which they are tried."""
     rng = np.random.default_rng(seed)
     cost = _NEWTON_SEEDS * _NEWTON_PARTICLES * _NEWTON_STEPS * gradient_nanoseconds(problem)
-    if problem.feature and problem.dimension <= NEIGHBOUR_DIMENSIONS and cost < work:
-        yield lambda: _by_newton(problem, team, seed)
     plain = wholly_separated(problem)
-    if not (plain.feature or plain.coupled) and math.prod(plain.means_shape) <= MOST_FEATURES:
+    # A convex fit to rows is too stiff for the means of a few thousand particles to settle.
+    is_stiff = plain.feature and plain.rows > 1 and plain.is_convex
+    has_few_means = (
+        not (is_stiff or plain.coupled) and math.prod(plain.means_shape) <= MOST_FEATURES
+    )
+    suits_newton = problem.feature and problem.dimension <= NEIGHBOUR_DIMENSIONS and cost < work
+    if suits_newton and not has_few_means:
+        yield lambda: _by_newton(problem, team, seed)
+    if has_few_means:
         # In few coordinates a step is cheap, and a given width a coordinate is harder to reach.
         effort = work * (2 if problem.dimension <= 20 else 1)
         yield lambda: by_means(Field(plain, "float64", team), effort, rng)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from efpcli.aliases import Array
 from efpcli.errors import NotFinite, SettingError
 from efpcli.fields.field import Field
 from efpcli.functionals.problem import Problem
@@ -9,12 +10,21 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.smc.modes import far_and_near, search_modes
 
+_CONFIRMED = 256
+"""Of the points at which a kernel gives NaN: those that are tried in NumPy too."""
 _ENDLESS = 1e12
 """In widths of the reference: a descent that has come so far, and is the deepest, has run away."""
 _PROBES = 2048
 """Draws from g, which meet any region that holds a hundredth of it."""
 _ROWS = 256
 """That each of those draws meets. A row that is at fault by itself is found apart from this."""
+
+
+def _is_nan_as_written(linear: Problem, points: Array) -> bool:
+    """Whether the formulas are NaN at some points. A kernel's sum also is where they overflow."""
+    with np.errstate(all="ignore"):
+        found = [term.summands(points) for term in linear.terms]
+    return any(one is None or np.isnan(one[..., 0]).any() for one in found)
 
 
 def require_numbers(problem: Problem) -> None:
@@ -25,7 +35,7 @@ def require_numbers(problem: Problem) -> None:
     x = problem.reference.sample(np.random.default_rng(0), _PROBES)
     field = Field(linear.on(problem.data.train.thinned(_ROWS)), "float64", ThreadTeam(1))
     bad = x[np.isnan(field.energies(Cloud.of(x, "float64"), term_weight=1.0))]
-    if len(bad):
+    if len(bad) and _is_nan_as_written(field.problem, bad[:_CONFIRMED]):
         usual = bad[np.abs(bad).sum(axis=1).argsort()[len(bad) // 2]]
         where = ", ".join(f"{value:.3g}" for value in usual[:8])
         share = f"{len(bad) / _PROBES:.0%} of the reference's mass"

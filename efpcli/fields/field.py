@@ -54,6 +54,8 @@ class Field:
         self.precision = precision
         self.team = team
         self.respond = respond.address(precision)
+        self.evaluations = 0
+        """The gradients that `potential` has taken."""
         self._slicer = TimeSlicer()
         self._gather_terms()
         self._hold_moment(batch)
@@ -208,6 +210,7 @@ class Field:
     def potential(self, cloud: Cloud, values: bool = True, **changes: Any) -> tuple[Array, Array]:
         """Return W and its gradient at each particle, as packs, with `changes` to the target."""
         target = replace(self.target, **changes) if changes else self.target
+        self.evaluations += cloud.count
         job = _Probe(target, cloud.packs, cloud.zeros(cloud.dimension), cloud.zeros(1))
 
         def work() -> None:

@@ -17,8 +17,9 @@ from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.term import Term
 from efpcli.measures.domain import Domain
 from efpcli.measures.reference import Reference
-from efpcli.numerics.importance import Sample, integrate
-from efpcli.numerics.multistart import distinct_minima, multistart
+from efpcli.numerics.importance import Proposal, Sample
+from efpcli.numerics.multistart import deepest_of_each, distinct_minima, multistart
+from efpcli.numerics.student import laws_at
 from efpcli.numerics.weights import normalised, systematic
 from efpcli.results.notices import Notice, warning
 from efpcli.tracing.graph import tabulate
@@ -68,7 +69,10 @@ class UserReference(Reference):
             if not self._by_rows:
                 raise
         with np.errstate(all="ignore"):
-            self._draws, self._weights, self._log_mass = self._integrate(hints)
+            found = self._integrate(hints)
+        self._draws = found.points
+        self._weights = found.weights
+        self._log_mass = found.log_mass
         self.std = float(np.sqrt(self._weights @ np.mean(self._draws**2, axis=1)))
         if domain.compact:
             self.std = domain.length
@@ -90,9 +94,20 @@ class UserReference(Reference):
         noise = np.random.default_rng(0).normal(size=(len(_REACHES), self.dimension))
         reach = _REACHES[:, None] * noise
         starts = np.vstack([centre + width * reach, -reach, hints])
-        ends, heights = multistart(lambda x, _: (self.unnormalised(x), self.slopes(x)), starts)
+        ends, heights = multistart(self._surface, starts)
         matter = heights < np.nanmin(heights, initial=np.inf) + _NEGLIGIBLE
-        return distinct_minima(self.unnormalised, ends[matter], heights[matter], MOST_MODES + 1)
+        labels = distinct_minima(self.unnormalised, ends[matter], heights[matter], MOST_MODES + 1)
+        return np.asarray(ends[deepest_of_each(labels, MOST_MODES + 1)])
+
+    def _surface(self, x: Array, _: Array) -> tuple[Array, Array]:
+        return self.unnormalised(x), self.slopes(x)
+
+    def _mixed_sample(self, modes: Array) -> Sample:
+        """Draw from a proposal that is fitted around some modes."""
+        rng = np.random.default_rng(0)
+        laws = laws_at(self._surface, self.domain.atlas, modes)
+        first = Proposal(lambda x: -self.unnormalised(x), laws, np.full(len(laws), 1 / len(laws)))
+        return first.adapted(rng, _DRAWS // 20, 10, MOST_MODES)[0].sample(rng, _DRAWS)
 
     def _integrate(self, hints: Array | None) -> Sample:
         """Find the constant by importance sampling: from a mixture, if one simple law fails."""
@@ -106,7 +121,7 @@ class UserReference(Reference):
             count = len(centres)
             if count > 1 or (count and not found.error < _DOUBTFUL):
                 with contextlib.suppress(ValueError, np.linalg.LinAlgError):
-                    mixed = integrate(self.unnormalised, self.slopes, centres[:MOST_MODES], _DRAWS)
+                    mixed = self._mixed_sample(centres[:MOST_MODES])
                     more = mixed.log_mass - found.log_mass > 4 * math.hypot(
                         found.error, mixed.error
                     )
@@ -129,14 +144,14 @@ class UserReference(Reference):
         rng = np.random.default_rng(0)
         if self.domain.compact:
             x = self.domain.sample(rng, _DRAWS)
-            weights, log_sum = normalised(self.domain.log_volume - self.unnormalised(x))
-            return Sample(x, weights, log_sum - float(np.log(_DRAWS)))
+            return Sample(x, self.domain.log_volume - self.unnormalised(x))
         centre = np.zeros(self.dimension)
         variances = np.ones(self.dimension)
         for count in [_DRAWS // 20] * 12 + [_DRAWS]:
             proposal = multivariate_t(centre, np.diag(variances), df=4, allow_singular=True)
             x = proposal.rvs(count, random_state=rng).reshape(count, -1)
-            weights, log_sum = normalised(-self.unnormalised(x) - proposal.logpdf(x))
+            logs = -self.unnormalised(x) - proposal.logpdf(x)
+            weights, log_sum = normalised(logs)
             if not np.isfinite(log_sum):
                 raise self.file.error(
                     "reference", "is not finite everywhere. For walls, set problem.domain to a box"
@@ -145,7 +160,7 @@ class UserReference(Reference):
             variances = np.maximum(weights @ (x - centre) ** 2, variances / 10)
         if variances.max() > 1e12:
             raise self.file.error("reference", "gives an exp(-U) whose integral cannot be found")
-        return Sample(x, weights, log_sum - float(np.log(count)))
+        return Sample(x, logs)
 
     def potential(self, x: Array) -> Array:
         return self.unnormalised(x.astype(float)) + self._log_mass

@@ -11,6 +11,7 @@ from efpcli.compiler.signature import Doubles, Packs
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
 from efpcli.measures.domain import Domain, shrinking
+from efpcli.numerics.atlas import Logistic
 from efpcli.numerics.points import nearest
 from efpcli.spec.schema import DomainSpec
 
@@ -64,6 +65,7 @@ class Box(Domain):
         self.sides = self.high - self.low
         if self.sides.min() <= 0:
             raise SettingError("problem.domain.high", "must be above low")
+        self.atlas = Logistic(self.low, self.sides)
         self.bounds = np.concatenate([self.low, self.high])
         self.length = float(self.sides.min()) / 2
         self.log_volume = float(np.log(self.sides).sum())

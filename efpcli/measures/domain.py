@@ -13,6 +13,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.errors import SettingError
+from efpcli.numerics.atlas import Atlas
 from efpcli.numerics.points import nearest
 from efpcli.spec.schema import DomainSpec
 
@@ -40,6 +41,7 @@ class Domain:
     """Of each coordinate, if they wrap around."""
     is_convex = True
     """Whether the mean of its points lies in it, and means something."""
+    atlas = Atlas()
     richest_metric = "full"
     """What its steps allow: a `full`, a `diagonal` or only a `round` preconditioner."""
 

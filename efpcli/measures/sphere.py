@@ -11,6 +11,7 @@ from efpcli.compiler.signature import Doubles, Packs, Vector
 from efpcli.errors import SettingError
 from efpcli.kernels.cloud import PACKS
 from efpcli.measures.domain import Domain
+from efpcli.numerics.atlas import Stereographic
 from efpcli.numerics.points import nearest
 from efpcli.spec.schema import DomainSpec
 
@@ -72,6 +73,7 @@ class Sphere(Domain):
     confine, glide, tangent = confine, glide, tangent
     compact = True
     is_convex = False
+    atlas = Stereographic()
     richest_metric = "round"
 
     def __init__(self, settings: DomainSpec, dimension: int) -> None:

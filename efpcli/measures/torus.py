@@ -11,6 +11,7 @@ from efpcli.compiler.signature import Doubles, Packs
 from efpcli.kernels.cloud import PACKS
 from efpcli.measures.box import Box
 from efpcli.measures.domain import Domain
+from efpcli.numerics.atlas import Periodic
 from efpcli.numerics.points import nearest
 from efpcli.spec.schema import DomainSpec
 
@@ -34,6 +35,7 @@ class Torus(Domain):
     def __init__(self, settings: DomainSpec, dimension: int) -> None:
         super().__init__(settings, dimension)
         self.period = settings.period or 2 * math.pi
+        self.atlas = Periodic(np.full(dimension, self.period))
         self.bounds = np.array([self.period])
         self.length = self.period / (2 * math.pi)
         self.log_volume = dimension * math.log(self.period)

@@ -26,6 +26,22 @@ class Space(Protocol):
     def along(self, x: Array, slopes: Array, blocked: bool = True) -> Array: ...
 
 
+class Open:
+    """All of Euclidean space."""
+
+    def __init__(self, dimension: int) -> None:
+        self.units = np.ones(dimension)
+
+    def confined(self, x: Array) -> Array:
+        return x
+
+    def projected(self, x: Array) -> Array:
+        return x
+
+    def along(self, x: Array, slopes: Array, blocked: bool = True) -> Array:
+        return slopes
+
+
 def rough_minima(
     surface: Surface, x: Array, steps: int, confined: Callable[[Array], Array] = lambda x: x
 ) -> tuple[Array, Array]:
@@ -53,11 +69,12 @@ def rough_minima(
 
 
 def minima(
-    surface: Surface, domain: Space, x: Array, lengths: Array, enough: float, steps: int = 80
-) -> tuple[Array, Array]:
+    surface: Surface, domain: Space, x: Array, lengths: Array, enough: float, steps: int = 80,
+    longest: float = np.inf,
+) -> tuple[Array, Array]:  # fmt: skip
     """Descend by BFGS, first by `lengths`, until a step would gain less than `enough`.
 
-    Returns the ends and their heights.
+    No step moves a coordinate by more than `longest`. Returns the ends and their heights.
     """
     units = domain.units
     count, size = x.shape
@@ -78,6 +95,7 @@ def minima(
         if whole:
             bent = -np.einsum("nij,nj->ni", inverses[live], free)
             ways = np.where(known[live, None], bent * (free != 0), ways)
+        ways /= np.maximum(trust[live] * abs(ways).max(axis=1) / longest, 1)[:, None]
         gains = -np.sum(ways * free, axis=1) * trust[live]
         near = abs(x[live] - start[live]).max(axis=1) < FAR * lengths[live] * units.max()
         going = (gains > enough) & np.isfinite(heights[live]) & near

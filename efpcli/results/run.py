@@ -18,6 +18,17 @@ class Gap(TypedDict, total=False):
     gap_upper: float | None
 
 
+class GapParts(TypedDict):
+    """What the last cloud shows beside the optimum's sample, in the units of V^σ."""
+
+    in_f: float
+    """How far F lies above its linearisation at the optimum."""
+    in_entropy: float
+    """A lower bound on λ KL(m | m*)."""
+    resolution: float | None
+    """About the least of that which would have shown."""
+
+
 class Late(Gap):
     """Averages over the second half of the epochs."""
 
@@ -56,6 +67,9 @@ class RunReport(Report):
     interaction: NotRequired[str]
     exact: NotRequired[OptimumFinal]
     optimum: NotRequired[OptimumFinal]
+    gap_parts: NotRequired[GapParts]
+    freedom: NotRequired[int]
+    """The dimension of the domain."""
 
 
 def by_name(record: Mapping[str, object], name: str) -> float | None:
@@ -73,3 +87,9 @@ def chosen(auto: Mapping[str, float | str]) -> str:
     if auto.get("inner.sampler") == "adaptive":
         auto = {key: value for key, value in auto.items() if key != "inner.step"}
     return ", ".join(f"{k} {v if isinstance(v, str) else f'{v:.4g}'}" for k, v in auto.items())
+
+
+def leading_gap(report: RunReport) -> Gap:
+    """Return the late gap. While a run still drifts, its last state is the better one to tell."""
+    final = report["final"]
+    return report["late"] if "late" in report and final.get("settled") else final

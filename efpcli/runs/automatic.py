@@ -1,6 +1,7 @@
 """Resolving `auto` by a short pilot run: the sampler, the steps, the friction, the precision."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from efpcli.errors import SettingError
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.notices import Notice
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.formulas import needs_float64
 from efpcli.samplers.base import can_test, inner_reach, sampler_of
@@ -38,8 +40,10 @@ _ADAPTIVE_STEPS = 4, 50
 and a pilot's tiny step must not multiply them."""
 _ACCURATE = 0.025
 """The bias in a variance up to which Euler–Maruyama is kept: half of what counts as wrong."""
-
-
+_INACCURATE = {"frozen", "step_bias", "unfelt_jump"}
+"""The codes of the warnings that Metropolis-adjusted steps do not draw."""
+_LAGGING = {"diverged", "oscillates", "unstable"}
+"""Those of particles that outrun their field. With one step in an epoch it keeps up with them."""
 LOST_PILOT = (
     "auto fails, as unadjusted steps meet a gradient that is not finite: a singular pair, or a "
     "wall. Give a number, or let inner.sampler be auto, at a temperature above 0 with no batches"
@@ -176,3 +180,21 @@ def resolve(plan: Plan, team: ThreadTeam) -> Plan:
     plan.algorithm.check(spec, problem)
     Schedule.of(spec)
     return plan._replace(spec=spec)
+
+
+def mending(written: Plan, used: Spec, notices: Sequence[Notice]) -> dict[str, float | str]:
+    """Return the settings that mend what a run's checks have found wrong with `auto`'s steps.
+
+    `written` is the plan before `auto` was resolved, and `used` the spec after it.
+    """
+    inner = written.written
+    is_free = inner.sampler == inner.step == "auto" and used.inner.sampler == "ula"
+    if not (is_free and written.algorithm.reads(used, "inner.sampler")):
+        return {}
+    codes = {one["code"] for one in notices}
+    if codes & _INACCURATE and can_test(used):
+        return {"inner.sampler": "adaptive"}
+    is_one_step = used.get("inner.horizon") < 2 * float(used.inner.step)
+    if codes & _LAGGING and not (is_one_step or inner.horizon or inner.first_horizon):
+        return {"inner.horizon": used.inner.step}
+    return {}

@@ -19,10 +19,13 @@ from efpcli.runs.recording import Recording
 from efpcli.runs.report import Reporter, Verdict
 from efpcli.runs.verdicts import settling
 from efpcli.runs.verdicts.checks import check_steps
+from efpcli.runs.verdicts.comparison import gap_parts
 from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence
 from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.runs.verdicts.formulas import check_again
+from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
+from efpcli.store.files import exists, read_arrays
 
 CHECKPOINT_SECONDS = 10.0
 """The most work that a kill should cost."""
@@ -129,8 +132,11 @@ class Driver:
         told = {one["code"] for one in notices}
         found = check_again(plan, points, self.team)
         notices += [one for one in found if one["code"] not in told]
-        at, entropy = tightened(plan, algorithm, at, self.team, self.reporter.directory)
-        self.reporter.publish(at, Verdict("finished", notices, settled, entropy))
+        path = self.reporter.directory / names.MEASURES["optimum"]
+        optimum = read_arrays(path) if exists(path) else {}
+        parts = gap_parts(plan.stated.problem, algorithm, optimum)
+        at, entropy = tightened(plan, algorithm, at, optimum, parts)
+        self.reporter.publish(at, Verdict("finished", notices, settled, entropy, parts))
 
     def _done(self, at: Checkpoint) -> bool:
         open_ended = self.algorithm.scheduled and self.plan.spec.outer.horizon == "auto"

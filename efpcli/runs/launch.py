@@ -14,7 +14,7 @@ from efpcli.frontend.identity import CHANGED, changed, changed_signature, identi
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.optimum import Optimum, OptimumReport
 from efpcli.results.run import RunReport, chosen
-from efpcli.runs.automatic import resolve
+from efpcli.runs.automatic import mending, resolve
 from efpcli.runs.driver import Driver
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead
@@ -27,6 +27,7 @@ from efpcli.store.files import FORMAT, Damaged, exists, read_json, set_aside, wr
 from efpcli.store.inputs import InputFiles, as_first_read, follow_move
 from efpcli.store.lock import locked
 
+Optima = dict[str, tuple[OptimumReport, Optimum]]
 _URGENT = ("file_left_behind", "misspelt_function", "columns_moved")
 """Notices that are also told when a run starts, while it is cheap to act on them."""
 
@@ -64,9 +65,11 @@ def _describe(driver: Driver, directory: Path) -> None:
     write_json(directory / names.ENCODING, {"format": FORMAT, "encoding": encoding})
 
 
-def _prepared(plan: Plan, team: ThreadTeam, options: Options, began: float) -> Driver:
-    """Resolve what is `auto`, and set the run up."""
-    keys = plan.automatic()
+def _prepared(
+    plan: Plan, team: ThreadTeam, options: Options, began: float, settled: Sequence[str] = ()
+) -> Driver:
+    """Resolve what is `auto`, and set the run up. `settled` are keys that `auto` has set before."""
+    keys = [*settled, *plan.automatic()]
     plan = resolve(_with_sound_formulas(plan, team), team)
     if plan.any_precision and plan.spec.precision == "float64":
         keys.append("precision")
@@ -85,7 +88,7 @@ def _prepared(plan: Plan, team: ThreadTeam, options: Options, began: float) -> D
     return driver
 
 
-def _optima(driver: Driver) -> dict[str, tuple[OptimumReport, Optimum]]:
+def _optima(driver: Driver) -> Optima:
     """Find the optima that the options ask for, by their kind."""
     found = {}
     stated = driver.plan.stated
@@ -95,6 +98,18 @@ def _optima(driver: Driver) -> dict[str, tuple[OptimumReport, Optimum]]:
 
             found[kind] = find_optimum(kind, stated, driver.measurement.inputs, driver.team)
     return found
+
+
+def _carry_out(driver: Driver, directory: Path, inputs: InputFiles, optima: Optima) -> None:
+    with names.drafting(directory) as draft:
+        inputs.save(draft)
+        for kind, (report, best) in optima.items():
+            from efpcli.runs.optimum import save_optimum
+
+            save_optimum(draft, kind, report | {"directory": str(directory)}, best)
+        _describe(driver, draft)
+    driver.options.observer.opened(directory)
+    driver.drive(directory)
 
 
 def start(source: SpecSource, options: Options) -> RunReport:
@@ -112,15 +127,16 @@ def start(source: SpecSource, options: Options) -> RunReport:
             inputs = InputFiles(driver.plan.spec)
             optima = _optima(driver)
         with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
-            with names.drafting(directory) as draft:
-                inputs.save(draft)
-                for kind, (report, best) in optima.items():
-                    from efpcli.runs.optimum import save_optimum
-
-                    save_optimum(draft, kind, report | {"directory": str(directory)}, best)
-                _describe(driver, draft)
-            options.observer.opened(directory)
-            driver.drive(directory)
+            _carry_out(driver, directory, inputs, optima)
+            changes = mending(plan, driver.plan.spec, names.read_run(directory)["notices"])
+            if changes:
+                options.observer.say(
+                    "The steps that auto chose were not sound, so it starts again."
+                )
+                with source.located(), explained(plan.stated):
+                    mended = check(source.spec().changed(changes))
+                    driver = _prepared(mended, team, options, began, list(changes))
+                _carry_out(driver, directory, InputFiles(driver.plan.spec), optima)
     return names.read_run(directory)
 
 

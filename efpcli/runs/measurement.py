@@ -103,8 +103,14 @@ class Measurement:
         embedded = self.plan.problem.domain.embedded(points)
         centred = embedded - weights @ embedded
         squares = {"_spread": np.einsum("ij,ij->i", centred, centred)}
-        if not self.plan.problem.feature and 1 < centred.shape[1] <= _MOST_SPREADS:
-            squares |= {f"_spread{j}": one for j, one in enumerate(centred.T**2)}
+        problem = self.plan.problem
+        if not problem.feature and 1 < centred.shape[1] <= _MOST_SPREADS:
+            name = "_spread"
+            if problem.has_field and np.isfinite(centred).all():
+                # A phase may turn freely, so its principal axes stand for the coordinates.
+                name = "_spread_axis"
+                centred = centred @ np.linalg.eigh((weights * centred.T) @ centred)[1]
+            squares |= {f"{name}{j}": one for j, one in enumerate(centred.T**2)}
         found = {}
         for key, square in squares.items():
             found[key] = spread = float(weights @ square)

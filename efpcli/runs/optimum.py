@@ -19,6 +19,7 @@ from efpcli.certificates.soundness import require_no_pole, require_numbers
 from efpcli.compiler import cache
 from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.errors import InputError
+from efpcli.fields.field import Field
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained, require_every_row
 from efpcli.frontend.checks.cases import require_same
@@ -31,6 +32,7 @@ from efpcli.functionals.problem import Problem
 from efpcli.functionals.scores import Scorer
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.numerics.weights import systematic
 from efpcli.results.notices import noticed
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
 from efpcli.runs.fit_probe import make_fit_data
@@ -48,6 +50,8 @@ from efpcli.store.files import (
 )
 from efpcli.store.inputs import InputFiles, relative_paths
 
+_DRAWS = 4096
+"""Of an optimum, with which a run is compared, and from which one can start."""
 _NEGLIGIBLE = 1e-18
 """Of the greatest mass. Most of a grid has less, and need not be kept."""
 
@@ -108,6 +112,11 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
         f = FeatureMean(problem.feature, probe, precision, team)(cloud)
         best.arrays["prediction"] = data.encoding.in_units(f)
     is_atomic = problem.temperature == 0
+    if not is_atomic and weights.min() >= 0 and math.isclose(weights.sum(), 1, rel_tol=1e-6):
+        # In their order, so that points which are related stay together.
+        count = min(_DRAWS, len(points))
+        best.arrays["draws"] = points[systematic(weights, count, np.random.default_rng(0))]
+        best.arrays["means"] = Field(problem, precision, team).predict(cloud).copy()
     kept = (abs(weights) > _NEGLIGIBLE * abs(weights).max()) & bool(problem.feature or is_atomic)
     best.arrays |= {"support": points[kept], "masses": weights[kept]}
     if problem.is_mixture:

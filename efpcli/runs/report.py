@@ -20,10 +20,10 @@ from efpcli.kernels.machine import cpu_name
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
-from efpcli.results.run import Final, RunReport
+from efpcli.results.run import Final, GapParts, RunReport
 from efpcli.runs.measurement import OWN_NAMES, Measurement
 from efpcli.runs.verdicts.diagnosis import PLAIN_DESCENT, worse_than_trivial
-from efpcli.runs.verdicts.errors import below_optimum, error_bars, gap_of
+from efpcli.runs.verdicts.errors import above_optimum, below_optimum, error_bars, gap_of
 from efpcli.runs.verdicts.series import last_sixth
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
@@ -65,6 +65,7 @@ class Verdict(NamedTuple):
     settled: bool | None = None
     entropy: Entropy | None = None
     """In place of the algorithm's own."""
+    gap_parts: GapParts | None = None
 
 
 def with_gap(report: RunReport, directory: Path) -> RunReport:
@@ -85,7 +86,7 @@ def with_gap(report: RunReport, directory: Path) -> RunReport:
             continue
         report["optimum"] = best
         doubts = [one for one in solution["notices"] if one not in report["notices"]]
-        doubts += below_optimum(report)
+        doubts += below_optimum(report) + above_optimum(report)
         report = {**report, **noticed([*report["notices"], *doubts])}
     return report
 
@@ -186,6 +187,7 @@ class Reporter:
             "final": final,
             "late": late,
             "temperature": spec.problem.temperature,
+            "freedom": self.plan.problem.domain.freedom,
             "entropy_bias": self._entropy_bias(entropy, verdict),
             "metrics": extras,
             "scores": scores,
@@ -198,6 +200,8 @@ class Reporter:
             "auto": self.auto,
             "relative_paths": relative_paths(spec, self.directory),
         }
+        if verdict.gap_parts:
+            report["gap_parts"] = verdict.gap_parts
         computed_by = pairing(self.plan.problem)
         if computed_by:
             report["interaction"] = computed_by

@@ -40,11 +40,14 @@ _PILOT_STAGES = {True: 150, False: 1000}
 
 
 def has_gibbs_bound(problem: Problem) -> bool:
-    """Whether a run's entropy is bounded by way of log Z."""
+    """Whether a run's entropy can be bounded by way of log Z.
+
+    In few coordinates that is needed for a thin, curved cloud, which only a user's F gives.
+    """
     return (
-        problem.dimension > NEIGHBOUR_DIMENSIONS
+        problem.domain.freedom > (1 if problem.is_own else NEIGHBOUR_DIMENSIONS)
         and problem.temperature > 0
-        and not (problem.coupled or problem.domain.compact)
+        and not problem.coupled
         and problem.has_compiled_reference
         and max(problem.data.train.y.size, math.prod(problem.means_shape)) <= MOST_PREDICTIONS
     )

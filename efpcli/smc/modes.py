@@ -1,7 +1,7 @@
-"""A search for modes of a Gibbs measure that lie where no grid or annealing path has been."""
+"""A search for modes of a Gibbs measure that lie where no grid or cloud has been."""
 
 import functools
-import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,31 @@ from efpcli.aliases import Array
 from efpcli.fields.field import Field
 from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud, from_packs
-from efpcli.measures.reference import Reference
-from efpcli.numerics.descent import Surface, rough_minima
-from efpcli.numerics.multistart import multistart
+from efpcli.measures.domain import Domain
+from efpcli.numerics.descent import Open, Space, Surface, minima, rough_minima
+from efpcli.numerics.multistart import (
+    BATCH,
+    batch_count,
+    deepest_of_each,
+    distinct_minima,
+    multistart,
+    steepest,
+)
 from efpcli.numerics.progress import tick
-from efpcli.numerics.weights import normalised
+from efpcli.numerics.student import Student, laws_at
 
-_DESCENTS, _CENTRES, _DRAWS = 1024, 16, 4096
-"""The last two are of the importance sample, which need only be right to a factor of e."""
+_LEAST_SCALE = 1e-7
+"""Of g's width. A flat prior is often written as a reference a million times too wide."""
+_NEAR_WIDTHS = (0.5, 1.0, 0.35, 0.7, 0.5, 1.5)
+"""Of the draws that are screened, in widths of g. In many coordinates the narrow ones meet most."""
+_REACHES = (2.0, 100.0)
+"""Of the starts about a mode, in its own widths."""
+_ROUGH_STEPS, _CAREFUL_STEPS = 30, 400
+"""The first bring a start into its basin. The others stop early unless it is badly scaled."""
+_ENOUGH = 1e-4
+"""In nats: the gain of a step at which a careful descent ends."""
+_SAME_LEVEL = 0.01
+"""In nats: minima so alike in depth are taken for images of each other under a symmetry."""
 
 
 def surface_of(field: Field) -> Surface:
@@ -46,30 +63,116 @@ def far_and_near(problem: Problem, count: int, rng: np.random.Generator | None =
     )
 
 
-def log_mass_at_modes(field: Field, draws: Array, rng: np.random.Generator) -> tuple[float, Array]:
-    """Estimate the log of the mass around the deepest points that descents find, and return those.
+class Minima(NamedTuple):
+    """Where some descents have ended."""
 
-    It is a part of Z, so where it exceeds the whole as a pass measured it, the pass has missed a
-    mode. The field must aim at the Gibbs measure, of which `draws` are some.
+    points: Array
+    heights: Array
+    finds: Array
+    """How many starts led to each, or to one that is just as deep."""
+
+
+def _joined(*found: Minima) -> Minima:
+    return Minima(*(np.concatenate(arrays) for arrays in zip(*found, strict=True)))
+
+
+def _rough(surface: Surface, space: Space, starts: Array) -> Minima:
+    ends, heights = rough_minima(surface, starts, _ROUGH_STEPS, space.projected)
+    return Minima(ends, heights, np.ones(len(ends)))
+
+
+def _distinct(surface: Surface, domain: Domain, found: Minima, most: int) -> Minima:
+    """Keep the deepest end in each of so many basins, deepest first."""
+    ends, heights, finds = (array[np.argsort(found.heights)] for array in found)
+    labels = distinct_minima(lambda x: surface(x, x)[0], ends, heights, most, domain.atlas)
+    chosen = deepest_of_each(labels, most)
+    return Minima(ends[chosen], heights[chosen], np.bincount(labels, finds)[: len(chosen)])
+
+
+def _polished(surface: Surface, domain: Domain, found: Minima, most: int) -> Minima:
+    """Descend carefully from the distinct ends of rough descents."""
+    ends, _, finds = found = _distinct(surface, domain, found, most)
+    if not len(ends):
+        return found
+    ends, heights = minima(surface, domain, ends, np.full(len(ends), 1e-3), _ENOUGH, _CAREFUL_STEPS)
+    return _distinct(surface, domain, Minima(ends, heights, finds), most)
+
+
+def _anywhere(
+    field: Field, starts: int, screened: int, cloud: Array, rng: np.random.Generator
+) -> Minima:
+    """Descend from far and near, from the scales below g's, from a cloud, and from steep places."""
+    problem = field.problem
+    domain = problem.domain
+    std = problem.reference.std
+    surface = in_nats(field)
+    some = starts // 8
+    scales = std * np.geomspace(_LEAST_SCALE, 0.5, some)[:, None]
+    widths = np.resize(_NEAR_WIDTHS, batch_count(screened))
+    batches = (domain.spread(domain.sample(rng, BATCH), std * width) for width in widths)
+    points = [
+        far_and_near(problem, starts - 2 * some, rng),
+        domain.spread(domain.sample(rng, some), scales),
+        rng.permutation(cloud)[:some],
+        steepest(surface, batches, domain.projected),
+    ]
+    return _rough(surface, domain, np.vstack(points))
+
+
+def _around(
+    field: Field, law: Student, starts: int, screened: int, rng: np.random.Generator
+) -> Minima:
+    """Search again about one mode, in the coordinates that make it round.
+
+    Where some directions are far stiffer than the rest, only so do descents reach other basins.
     """
-    reference = field.problem.reference
-    dimension = field.problem.dimension
-    centres = search_modes(field, _DESCENTS, rng)[0][:_CENTRES]
-    if field.problem.domain.compact:
-        return -math.inf, centres
-    # One proposal is as wide as g, and one is shaped as the draws are.
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
-    roots = [reference.std * np.eye(dimension), axes * np.sqrt(np.abs(variances))]
-    bell = Reference(1.0, dimension)
-    count = _DRAWS // _CENTRES
-    found = [-math.inf]
-    for root in roots[: 1 + (variances[0] > 1e-20 * variances[-1])]:
-        x = np.repeat(centres, count, axis=0) + bell.sample(rng, _DRAWS) @ root.T
-        white, around = (np.linalg.solve(root, one.T).T for one in (x, centres))
-        with np.errstate(all="ignore"):
-            logs = -field.energies(Cloud.of(x, field.precision)) - reference.potential(x)
-            logs -= np.logaddexp.reduce([-bell.potential(white - centre) for centre in around])
-        # The largest weight is left out: one lucky draw is no evidence of a mode.
-        logs = np.sort(np.where(np.isfinite(logs), logs, -1e300))[:-1]
-        found.append(normalised(logs)[1] + np.linalg.slogdet(root)[1] - math.log(count))
-    return max(found), centres
+    domain = field.problem.domain
+    atlas = law.atlas
+    surface = in_nats(field)
+    space = Open(domain.freedom)
+
+    def placed(white: Array) -> Array:
+        return atlas.points(law.mean + white @ law.root.T, law.origin)
+
+    def rounded(white: Array, _: Array) -> tuple[Array, Array]:
+        u = law.mean + white @ law.root.T
+        heights, slopes = surface(atlas.points(u, law.origin), _)
+        return heights - atlas.log_stretch(u), atlas.pulled(u, law.origin, slopes) @ law.root
+
+    def scattered(count: int) -> Array:
+        return np.geomspace(*_REACHES, count)[:, None] * rng.standard_normal(
+            (count, domain.freedom)
+        )
+
+    batches = (scattered(BATCH) for _ in range(batch_count(screened)))
+    points = scattered(starts), steepest(rounded, batches, space.projected)
+    ends = placed(_rough(rounded, space, np.vstack(points)).points)
+    return Minima(ends, surface(ends, ends)[0], np.ones(len(ends)))
+
+
+def find_modes(
+    field: Field, starts: int, screened: int, most: int, cloud: Array, rng: np.random.Generator
+) -> Minima:
+    """Find up to `most` minima of W / λ, deepest first, by so many starts and screened draws."""
+    tick("searching for modes")
+    domain = field.problem.domain
+    surface = in_nats(field)
+    found = _polished(surface, domain, _anywhere(field, starts, screened, cloud, rng), most)
+    if len(found.points) and domain.freedom > 1:
+        deepest = laws_at(surface, domain.atlas, found.points[:1])[0]
+        more = _around(field, deepest, starts, screened // 4, rng)
+        found = _polished(surface, domain, _joined(found, more), most)
+    is_level = abs(found.heights[:, None] - found.heights) < _SAME_LEVEL
+    return found._replace(finds=is_level @ found.finds)
+
+
+def in_nats(field: Field) -> Surface:
+    """Return W / λ, whose exp(−·) is the field's Gibbs measure."""
+    surface = surface_of(field)
+    temperature = field.target.temperature
+
+    def scaled(x: Array, _: Array) -> tuple[Array, Array]:
+        heights, slopes = surface(x, _)
+        return heights / temperature, slopes / temperature
+
+    return scaled

@@ -2,7 +2,7 @@
 
 import math
 
-from efpcli.results.optimum import OptimumFinal
+from efpcli.results.optimum import OptimumFinal, ends_of
 
 _SCORES = {
     "r2": "R²",
@@ -42,6 +42,13 @@ def in_units(gap: float | None, temperature: float | None) -> str:
     if gap is None:
         return "unknown"
     return f"{number(gap / temperature, 2)} λ" if temperature else number(gap, 3)
+
+
+def digits_of(best: OptimumFinal) -> int:
+    """Return the digits that tell the bounds of V* apart: at least 5, and at most 9."""
+    lower, upper = ends_of(best)
+    size = abs(best["free_energy"]) / (upper - lower) if upper > lower else 0
+    return min(max(math.ceil(math.log10(1 + size)) + 1, 5), 9)
 
 
 def interval(best: OptimumFinal, digits: int = 5) -> str:

@@ -1,6 +1,6 @@
 """The summary of an optimum."""
 
-from efpcli.cli.summaries.numbers import interval, method_in_words, number, vector
+from efpcli.cli.summaries.numbers import digits_of, interval, method_in_words, number, vector
 from efpcli.cli.summaries.page import Lines, print_lines
 from efpcli.cli.summaries.shared import column_lines, figure_lines
 from efpcli.results.optimum import OptimumReport
@@ -33,8 +33,8 @@ def print_optimum(report: OptimumReport) -> None:
     figures = figure_lines(report)
     method = method_in_words(final["method"])
     lines: Lines = {
-        "V*": f"{number(final['free_energy'], 5)} (estimate, by {method})",
-        "interval": interval(final),
+        "V*": f"{number(final['free_energy'], digits_of(final))} (estimate, by {method})",
+        "interval": interval(final, digits_of(final)),
         "lower bound": final["lower_basis"],
         "upper bound": final["upper_basis"],
     } | {key: text for key, text in figures.items() if key.endswith(("loss", "score"))}

@@ -2,29 +2,54 @@
 
 import math
 
-from efpcli.cli.summaries.numbers import in_units, interval, method_in_words, number
+from efpcli.cli.summaries.numbers import digits_of, in_units, interval, method_in_words, number
 from efpcli.cli.summaries.page import print_lines
 from efpcli.cli.summaries.shared import column_lines, figure_lines
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import is_bound
-from efpcli.results.run import Gap, RunReport, by_name, optimum_of
+from efpcli.results.run import Gap, RunReport, by_name, leading_gap, optimum_of
+
+_NARROW = 0.1
+"""In λ for each coordinate, and two more: an interval within which a gap would not matter much."""
 
 
-def _leading(report: RunReport) -> Gap:
-    """Return the late gap. While a run still drifts, its last state is the better one to tell."""
-    final = report["final"]
-    return report["late"] if "late" in report and final.get("settled") else final
-
-
-def _within_error(gap: Gap) -> bool:
+def _verdict(report: RunReport, gap: Gap) -> str:
+    """Say what a gap's interval shows, where it holds 0."""
     lower = gap.get("gap_lower")
     upper = gap.get("gap_upper")
-    return lower is not None and lower <= 0 <= (math.inf if upper is None else upper)
+    temperature = report.get("temperature", 0)
+    if lower is None or not lower <= 0 <= (math.inf if upper is None else upper):
+        return ""
+    if upper is None:
+        return "; no gap shows, but there may be one"
+    is_narrow = not temperature or upper < _NARROW * temperature * (report.get("freedom", 1) + 2)
+    if is_narrow and report["final"].get("settled"):
+        return "; the run is within its error of the optimum"
+    return (
+        "; the interval is too wide to tell" if not is_narrow else "; but the run has not settled"
+    )
+
+
+def _parts(report: RunReport) -> dict[str, str]:
+    """Tell what the last cloud shows beside the optimum's sample."""
+    parts = report.get("gap_parts")
+    if not parts:
+        return {}
+    temperature = report.get("temperature")
+    texts = [f"{in_units(parts['in_f'], temperature)} lies in F itself"] if parts["in_f"] else []
+    if parts["in_entropy"]:
+        texts.append(
+            f"at least {in_units(parts['in_entropy'], temperature)} lies in the cloud's shape"
+        )
+    elif parts["resolution"] and is_bound(report["final"]["entropy_method"]):
+        size = in_units(parts["resolution"], temperature)
+        texts.append(f"about {size} in the cloud's means, spreads or clusters would have shown")
+    return {"at the last epoch": "; ".join(texts)}
 
 
 def _gap(report: RunReport) -> dict[str, str]:
     best = optimum_of(report)
-    found = _leading(report)
+    found = leading_gap(report)
     temperature = report.get("temperature")
     gap = found.get("gap")
     if not best or gap is None:
@@ -36,21 +61,19 @@ def _gap(report: RunReport) -> dict[str, str]:
     percent = percent_of(gap, best, temperature or 0)
     if math.isfinite(percent):
         text += f", or {percent:.1f}% of V*"
-    if _within_error(found):
-        text += (
-            "; the bound on V^σ shows no gap, but there may be one"
-            if bound
-            else "; the run is within its error of the optimum"
-        )
+    text += _verdict(report, found)
     lines = {"gap to optimum": text}
     if "gap_lower" in found:
         ends = (in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
         lines["its interval"] = f"{' to '.join(ends)}, with the run's noise and the doubt on V*"
-    lines["V*"] = number(best["free_energy"], 5)
+    lines |= _parts(report)
+    lines["V*"] = number(best["free_energy"], digits_of(best))
     if best.get("lower", 0) is None:
         lines["V*"] = f"at most about {lines['V*']}"
     if "lower" in best:
-        lines["V*"] += f", from {interval(best)} ({method_in_words(best['method'])})"
+        lines["V*"] += (
+            f", from {interval(best, digits_of(best))} ({method_in_words(best['method'])})"
+        )
     return lines
 
 

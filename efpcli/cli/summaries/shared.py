@@ -29,6 +29,10 @@ def figure_lines(report: RunReport | OptimumReport) -> Lines:
         energy += f"{mean} over the late epochs; {last} at the last"
     else:
         energy += f"{last} (standard error)" if "±" in last else last
+    below, above = cast(RunReport, report).get("entropy_bias", (0, None))
+    if above and below is not None:
+        shifts = (cast(RunReport, report).get("temperature", 0) * nats for nats in (-below, above))
+        energy += "; the entropy's bias may add {:+.1g} to {:+.1g}".format(*shifts)
     return {
         "train loss": number(final["train_loss"]),
         "validation loss": final["validation_loss"] is not None

@@ -1,19 +1,21 @@
-"""Past 6 coordinates, a finished run's entropy is the greater of two lower bounds.
+"""Lower bounds on a finished run's entropy, which raise its V^σ where they are the better figure.
 
-One is that of a Gaussian with the particles' variances. The other is Donsker and Varadhan's, for
-the Gibbs measure of the run's late mean predictions or, with --gap, of the optimum's. One θ serves
-every row, so the curve has no jump. The effort is counted, so the result is reproducible.
+They are Donsker and Varadhan's, for the Gibbs measure of the run's late mean predictions or, with
+--gap, of the optimum's. Past 6 coordinates they compete with a Gaussian's. In fewer they replace
+the nearest neighbours' estimate where that lies clearly below them, as it does on a thin cloud.
+One θ serves every row, so the curve has no jump. The effort is counted, and so is reproducible.
 """
 
 import copy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
 from efpcli.algorithms.start import generator
-from efpcli.diagnostics.entropy import Entropy
+from efpcli.aliases import Array
+from efpcli.certificates.normaliser import from_proposal
+from efpcli.diagnostics.entropy import Entropy, neighbour_bias
 from efpcli.fields.field import Field
 from efpcli.functionals.cost import gradient_nanoseconds
 from efpcli.functionals.linearisation import Linearisation, linearise
@@ -22,11 +24,12 @@ from efpcli.kernels.cloud import BLOCK
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
 from efpcli.results.report import is_bound
+from efpcli.results.run import GapParts
 from efpcli.runs.plan import Plan
+from efpcli.runs.verdicts import series
+from efpcli.runs.verdicts.series import Rows
 from efpcli.smc import bridge
-from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
-from efpcli.store.files import exists, read_arrays
 
 METHOD = "donsker_varadhan_lower_bound"
 _SHARE_OF_RUN = 0.2
@@ -35,6 +38,8 @@ _NANOSECONDS = 6e8
 """On one core, by the model of cost."""
 _FEWEST_STAGES, _MOST_STAGES = 24, 250
 """With fewer the passes' bias hides the bound; more no longer tighten it."""
+_MATTERS = 0.1
+"""In nats: a bias of the neighbours that is worth a bound, and a bound's doubt that is too much."""
 _PILOT_EVALUATIONS = 30_000
 """What the pilot pass of `Bridge` usually takes."""
 
@@ -79,6 +84,13 @@ def _own_bound(
     last = at.rows[-1]
     line = linearise(problem, f, team)
     field = Field.of(line, plan.spec.precision, team)
+    points = algorithm.cloud.points()
+    if not problem.has_bounded_curvature:
+        with np.errstate(all="ignore"):
+            rng = generator(plan.spec, "proposal")
+            direct = from_proposal(field, line.theta, 2 * _NANOSECONDS, rng, points)[1]
+        if direct and direct.width < _MATTERS:
+            return line, line.bound(direct.middle.value), direct.middle.error
     way = bridge.Bridge(field, line.theta, generator(plan.spec, "entropy"))
     excess = line.excess(at.predictions[int(last["epoch"])].astype(float))
     # A quick pass puts log Z too low, so the bound too high. Often the Gaussian's beats even that.
@@ -91,7 +103,7 @@ def _own_bound(
             return None
         if gain > 4 * least.error * problem.temperature:
             break
-    back = way.backward(algorithm.cloud.points(), algorithm.weights(), count, stages)
+    back = way.backward(points, algorithm.weights(), count, stages)
     passes = way.forward(count, stages), back
     if not np.isfinite(passes).all():
         return None
@@ -99,31 +111,56 @@ def _own_bound(
 
 
 def _optimums_bound(
-    plan: Plan, directory: Path, team: ThreadTeam
+    plan: Plan, optimum: dict[str, Array], parts: GapParts | None, team: ThreadTeam
 ) -> tuple[Linearisation | None, float, float] | None:
     """Return the same of the optimum that --gap has put beside the run, if it has a dual bound.
 
-    Its predictions can be set against the run's only where both are those of the user's feature.
+    The last cloud's divergence from the optimum is added. The optimum's predictions can be set
+    against each row's only where both are those of the user's feature.
     """
-    path = directory / names.MEASURES["optimum"]
-    arrays = read_arrays(path) if exists(path) else {}
-    if "tangent_bound" not in arrays:
+    if "tangent_bound" not in optimum:
         return None
     problem = plan.problem
-    f = arrays["tangent"]
-    are_alike = f.shape == problem.means_shape and problem is plan.stated.problem
-    bound, error = arrays["tangent_bound"].tolist()
-    return linearise(problem.uncoupled(), f, team) if are_alike else None, bound, error
+    f = optimum["tangent"]
+    bound, error = optimum["tangent_bound"].tolist()
+    shown = parts["in_entropy"] if parts else 0.0
+    if f.shape == problem.means_shape and problem is plan.stated.problem and not problem.coupled:
+        return linearise(problem, f, team), bound + shown, error
+    return None, bound + max(shown + min(parts["in_f"] if parts else 0.0, 0), 0), error
+
+
+def _late_energy(plan: Plan, rows: Rows) -> float:
+    return float(series.column(series.late_rows(plan.spec, rows) or rows, "free_energy").mean())
+
+
+def _may_be_thin(plan: Plan, algorithm: Algorithm) -> bool:
+    if not bridge.has_gibbs_bound(plan.problem):
+        return False
+    points = algorithm.cloud.points()
+    return neighbour_bias(points, algorithm.weights(), plan.problem.domain)[1] > _MATTERS
 
 
 def tightened(
-    plan: Plan, algorithm: Algorithm, at: Checkpoint, team: ThreadTeam, directory: Path
+    plan: Plan,
+    algorithm: Algorithm,
+    at: Checkpoint,
+    optimum: dict[str, Array],
+    parts: GapParts | None,
 ) -> tuple[Checkpoint, Entropy | None]:
     """Return the rows with the best bound, and the last row's entropy if that has changed."""
+    team = algorithm.team
+    temperature = plan.problem.temperature
     entropy = None
-    bounds = [_own_bound(plan, algorithm, at, team)]
-    is_raisable = is_bound(algorithm.entropy().method) and plan.spec.problem.temperature > 0
-    for found in (*bounds, _optimums_bound(plan, directory, team) if is_raisable else None):
+    is_estimate = not is_bound(algorithm.entropy().method)
+    if not temperature or (is_estimate and not _may_be_thin(plan, algorithm)):
+        return at, None
+    own = _own_bound(plan, algorithm, at, team)
+    if is_estimate:
+        rows = _raised(plan.problem, at, *own[:2]) if own else at.rows
+        if not _late_energy(plan, rows) - _late_energy(plan, at.rows) > temperature * _MATTERS / 2:
+            return at, None
+        entropy = Entropy(rows[-1]["entropy"], METHOD)
+    for found in (own, _optimums_bound(plan, optimum, parts, team)):
         if found:
             rows = _raised(plan.problem, at, *found[:2])
             if rows[-1] is not at.rows[-1]:

@@ -1,18 +1,21 @@
 """A run's error bars: that of its last V^σ, the late average with its own, and the gap's."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 
+from efpcli import system
 from efpcli.diagnostics import equilibrium
 from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy
 from efpcli.numerics.series import series_mean
 from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import OptimumFinal, ends_of
-from efpcli.results.run import ERRORS, Gap, Late, RunReport
+from efpcli.results.run import ERRORS, Gap, Late, RunReport, leading_gap
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
+from efpcli.store import directory as names
 
 _NEIGHBOUR_VARIANCE = 2.0
 """Over N: what Kozachenko and Leonenko's estimate adds to the variance of log m, in any dimension
@@ -21,6 +24,8 @@ from 1 (2.14) up (1.64)."""
 
 _BELOW = 0.1
 """In λ: more than an entropy's estimate is known to be off, beyond its allowance."""
+_ABOVE, _ABOVE_IN_A_FIELD = 0.05, 0.02
+"""In λ: a gap that matters; and for each coordinate, what the noise of a mean field may add."""
 _ROUNDING = 1e-5
 """Of an F in float32, which is all that can be off at the temperature 0."""
 
@@ -46,7 +51,7 @@ def error_bars(
     least = temperature * math.sqrt(_NEIGHBOUR_VARIANCE / count) * by_neighbours
     average = series_mean(values)
     scatter = float(values.std(ddof=1)) if math.isfinite(average.error) else 0.0
-    if not algorithm.scheduled and entropy.standard_error is not None:
+    if not temperature or (not algorithm.scheduled and entropy.standard_error is not None):
         one = 0.0
     elif settled and math.isfinite(average.error):
         one = max(scatter, least)
@@ -97,7 +102,27 @@ def below_optimum(report: RunReport) -> list[Notice]:
         return []
     text = (
         "The run's V^σ lies below the lower bound of V*, beyond its error, so one of them is wrong."
-        " If more particles do not mend it, the search has missed a mode: try `efp optimum` with"
-        " more --seconds."
+        " If more particles do not mend it, the search has missed a mode. Run `efp optimum` on this"
+        " problem with --seconds 60, or more; --gap then uses its result."
     )
     return [warning("below_optimum", text)]
+
+
+def above_optimum(report: RunReport) -> list[Notice]:
+    """Warn of a run that has settled clearly above the optimum, so that more time will not help."""
+    least = leading_gap(report).get("gap_lower")
+    temperature = report.get("temperature", 0)
+    if not (temperature and least and report["final"].get("settled")):
+        return []
+    parts = report.get("gap_parts")
+    has_field = not parts or parts["in_f"] != 0
+    if least / temperature < _ABOVE + _ABOVE_IN_A_FIELD * has_field * report.get("freedom", 1):
+        return []
+    directory = Path(report["directory"])
+    setting = f"start_from={directory / names.MEASURES['optimum']}" if parts else "algorithm=newton"
+    command = system.command("run", directory / names.SPEC, "--set", setting, "--gap")
+    text = (
+        f"The run has settled at least {least / temperature:.2g} λ above the optimum, as one does "
+        f"behind a barrier or in a worse phase. To get past that: {command}"
+    )
+    return [warning("above_optimum", text)]

@@ -55,8 +55,9 @@ def _spread_drift(plan: Plan, rows: Rows, late: Rows, key: str, strictness: floa
     last = rows[-1]
     end = rows[-1]["epoch"]
     rise, error = series.rise(late, key)
-    # Another sample of as many particles would differ by its sampling error.
-    matters = max(_SHARE * max(last[key], 1e-6 * rows[0].get(key, 0)), 2 * last[f"{key}_error"])
+    # Two samples of as many particles differ by √2 of the sampling error of one, or twice that.
+    by_chance = 2 * math.sqrt(2) * last[f"{key}_error"]
+    matters = max(_SHARE * max(last[key], 1e-6 * rows[0].get(key, 0)), by_chance)
     before = [row for row in rows if end / 4 <= row["epoch"] <= end / 2 and key in row]
     # A young run drifts little for want of time. If the drift keeps its pace, it will add up.
     earlier = series.rise(before, key).value if len(before) > 2 else 0
@@ -78,10 +79,10 @@ def drift(plan: Plan, rows: Rows, strictness: float = 1.0) -> str | None:
     if abs(rise) > max(_STANDARD_ERRORS * error, matters / strictness):
         size = f"{abs(rise) / temperature:.2g} λ" if temperature else f"{abs(rise):.2g}"
         return f"its loss still {'rose' if rise > 0 else 'fell'} by {size} in its second half"
-    for key in filter(re.compile(r"_spread\d*").fullmatch, rows[-1]):
+    for key in filter(re.compile(r"_spread(_axis)?\d*").fullmatch, rows[-1]):
         share = _spread_drift(plan, rows, late, key, strictness)
         if share:
-            name = "its spread" if key == "_spread" else "the spread of one coordinate"
+            name = "its spread" if key == "_spread" else "its spread along one axis"
             change = f"{'rose' if share > 0 else 'fell'} by {100 * min(abs(share), 0.99):.2g}%"
             return f"{name} still {change} in its second half"
     return None
