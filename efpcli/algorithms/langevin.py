@@ -26,7 +26,7 @@ _ARRIVAL = 200
 """Epochs: forty renewals of the cloud, at the paper's rate."""
 _TOGETHER = 0.06
 """Δs κ, where the field follows every step. The particles overshoot it together, which inflates the
-variance of their means by about this share."""
+variance of their means by a little more than this share."""
 _QUIET, _STIFF = 0.015, 5
 """The noise that is allowed, in λ a coordinate; and the stiff directions of a small fit. An
 interaction is taken to have one for each coordinate."""
@@ -78,7 +78,7 @@ class Langevin(Scheduled):
         schedule = self.schedule
         if self.problem.has_field:
             self._probe.target.temperature = self.field.target.temperature
-            kappa = stability.restoring(self._probe, sampler.cloud.points(), shape)
+            kappa = stability.restoring(self._probe, self.cloud.points(), shape)
         reach = stability.calm_reach(schedule.rate)
         if epoch > _ARRIVAL:
             share = self.problem.dimension / _STIFF if self.problem.feature else 1

@@ -185,15 +185,21 @@ def from_proposal(
 
 
 def measure_normaliser(
-    field: Field, theta: Array, work: float, rng: np.random.Generator, draws: Array | None = None
+    field: Field,
+    theta: Array,
+    work: float,
+    rng: np.random.Generator,
+    draws: Array | None = None,
+    hints: Array | None = None,
 ) -> Normaliser:
     """Measure the log Z of the linearisation whose field and θ are given.
 
     `work` is in nanoseconds. `draws` are roughly from the Gibbs measure, if some are at hand.
+    `hints` are points that only tell the search for modes where to look.
     """
     problem = field.problem
     tick("measuring the lower bound")
-    fit, direct = from_proposal(field, theta, work, rng, draws)
+    fit, direct = from_proposal(field, theta, work, rng, hints if draws is None else draws)
     is_whole = fit is not None and max(fit.rare_share, fit.left_out) < _LIGHT
     if direct and direct.width < _tight(problem):
         if is_whole:

@@ -31,15 +31,20 @@ class Divergence(NamedTuple):
     """About the least that would have shown, had it lain in T's features."""
 
 
-def _features(x: Array, energies: Array, landmarks: Array) -> Array:
-    """Return the principal coordinates, their squares, the energy's rank and a cluster."""
+def _features(x: Array, energies: Array, telling: Array) -> Array:
+    """Return whitened coordinates, their squares, the energy's rank, a cluster and a constant.
+
+    The axes are those along which the points with the indices `telling` differ most from all.
+    """
     x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
-    axes = np.linalg.svd(x, full_matrices=False)[0][:, :_MOST_AXES]
-    white = np.clip(axes * math.sqrt(len(x)), -4, 4)
+    white = np.linalg.svd(x, full_matrices=False)[0][:, :_MOST_AXES] * math.sqrt(len(x))
+    white = np.clip(white @ np.linalg.eigh(white[telling].T @ white[telling])[1], -4, 4)
     ranks = energies.argsort().argsort() / len(x)
-    nearest = np.argmax(x @ x[landmarks].T - np.sum(x[landmarks] ** 2, axis=1) / 2, axis=1)
-    table = np.column_stack([white, white**2, ranks, ranks**2, np.eye(len(landmarks))[nearest]])
-    return np.asarray((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-12))
+    landmarks = x[np.linspace(0, len(x) - 1, _LANDMARKS).astype(int)]
+    nearest = np.argmax(x @ landmarks.T - np.sum(landmarks**2, axis=1) / 2, axis=1)
+    table = np.column_stack([white, white**2, ranks, ranks**2, np.eye(_LANDMARKS)[nearest]])
+    table = (table - table.mean(axis=0)) / (table.std(axis=0) + 1e-12)
+    return np.column_stack([table, np.ones(len(x))])
 
 
 def _logistic(ours: Array, theirs: Array, ridge: float) -> Array:
@@ -74,16 +79,14 @@ def divergence(points: Array, others: Array, energies: Array) -> Divergence:
     if min(count, len(others)) < _FEWEST:
         return Divergence(0.0, math.inf)
     pooled = np.vstack([points, others]).astype(float)
-    landmarks = np.linspace(0, len(pooled) - 1, _LANDMARKS).astype(int)
-    table = np.column_stack([_features(pooled, energies, landmarks), np.ones(len(pooled))])
-    ours = np.array_split(table[:count], 2)
-    theirs = np.array_split(table[count:], 2)
-    least = 0.0
-    for ridge in _RIDGES:
-        scores = []
-        for fitted, scored in ((0, 1), (1, 0)):
-            coefficients = _logistic(ours[fitted], theirs[fitted], ridge)
-            scores.append(_score(ours[scored] @ coefficients, theirs[scored] @ coefficients))
-        value, variance = np.mean(scores, axis=0)
-        least = max(least, value - _ERRORS * math.sqrt(variance / 2))
+    ours = np.array_split(np.arange(count), 2)
+    theirs = np.array_split(np.arange(count, len(pooled)), 2)
+    scores = np.zeros((len(_RIDGES), 2))
+    for fitted, scored in ((0, 1), (1, 0)):
+        table = _features(pooled, energies, ours[fitted])
+        for k, ridge in enumerate(_RIDGES):
+            t = table @ _logistic(table[ours[fitted]], table[theirs[fitted]], ridge)
+            scores[k] += _score(t[ours[scored]], t[theirs[scored]])
+    values, variances = scores.T
+    least = max(float(np.max(values - _ERRORS * np.sqrt(variances))) / 2, 0.0)
     return Divergence(least, (table.shape[1] + 2 * _ERRORS**2) * (1 / count + 1 / len(others)))

@@ -69,12 +69,11 @@ def rough_minima(
 
 
 def minima(
-    surface: Surface, domain: Space, x: Array, lengths: Array, enough: float, steps: int = 80,
-    longest: float = np.inf,
-) -> tuple[Array, Array]:  # fmt: skip
+    surface: Surface, domain: Space, x: Array, lengths: Array, enough: float, steps: int = 80
+) -> tuple[Array, Array]:
     """Descend by BFGS, first by `lengths`, until a step would gain less than `enough`.
 
-    No step moves a coordinate by more than `longest`. Returns the ends and their heights.
+    Returns the ends and their heights.
     """
     units = domain.units
     count, size = x.shape
@@ -95,7 +94,6 @@ def minima(
         if whole:
             bent = -np.einsum("nij,nj->ni", inverses[live], free)
             ways = np.where(known[live, None], bent * (free != 0), ways)
-        ways /= np.maximum(trust[live] * abs(ways).max(axis=1) / longest, 1)[:, None]
         gains = -np.sum(ways * free, axis=1) * trust[live]
         near = abs(x[live] - start[live]).max(axis=1) < FAR * lengths[live] * units.max()
         going = (gains > enough) & np.isfinite(heights[live]) & near

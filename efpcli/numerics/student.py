@@ -19,8 +19,6 @@ _LOG_LENGTHS, _BISECTIONS = 24.0, 8
 """The width of a well is sought within e^±24 of the last guess, and found to a fifth."""
 _PASSES = 2
 """Of Laplace's approximation. The second measures along the axes that the first has found."""
-_LONGEST = 1.0
-"""A step in a map's coordinates that does not leap from one wall's mode into another's."""
 _FLATTEST = 1e-9
 """Of a curvature against those along the axes: what finite differences still resolve."""
 
@@ -128,9 +126,15 @@ def laws_at(surface: Surface, atlas: Atlas, modes: Array) -> list[Student]:
         heights, slopes = surface(atlas.points(u, modes[owners]), owners)
         return heights - atlas.log_stretch(u), atlas.pulled(u, modes[owners], slopes)
 
-    # A map's stretch moves a minimum, and draws one that lies on a wall into the open.
+    # A mode on a wall lies far out in a map. The stretch draws it in until the energy holds it.
     starts = atlas.coordinates(modes, modes)
-    lengths = np.full(len(modes), _LONGEST)
-    centres = minima(charted, Open(starts.shape[1]), starts, lengths, 0.01, longest=_LONGEST)[0]
+    while True:
+        outward = atlas.pulled(starts, modes, np.zeros_like(modes))
+        is_drawn = charted(starts, np.arange(len(modes)))[1] * outward > 0.5
+        is_drawn &= abs(starts) > 2
+        if not is_drawn.any():
+            break
+        starts = starts - is_drawn * np.sign(starts)
+    centres = minima(charted, Open(starts.shape[1]), starts, np.full(len(modes), 0.1), 0.01)[0]
     roots = laplace(charted, centres)
     return [Student(atlas, *one) for one in zip(modes, centres, roots, strict=True)]

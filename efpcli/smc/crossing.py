@@ -5,6 +5,8 @@ importance resampling (Andrieu, Doucet and Holenstein, 2010), which keeps a Gibb
 Under a mean field the moves change their own target, so only as many are made as leave it still.
 """
 
+import math
+
 import numpy as np
 
 from efpcli.aliases import Array
@@ -20,10 +22,12 @@ _EFFORT = Effort(starts=256, screened=2**16, draws=2048, rounds=5)
 """With the draws below, that is a few hundredths of a usual run's gradients in all."""
 _TRIES, _MOST_DRAWS = 8, 2**17
 """Fresh draws for each particle, and for all together."""
-_ROUNDS = 4
+_ROUNDS = 6
 """Under a mean field. After each the target is brought up to date."""
+_SHARES = (0.01, 0.04, 0.12, 0.35, 1.0)
+"""Of the particles that may move in a round."""
 _PUSH_BACK = 0.5
-"""In λ: by how much the moves may raise the field where they end, over where they began."""
+"""In λ: by how much the moves may change the field where they end, over where they began."""
 
 
 def _destinations(proposal: Proposal, points: Array, rng: np.random.Generator) -> Array:
@@ -47,30 +51,36 @@ def _damped(field: Field, points: Array, ends: Array, order: Array) -> tuple[Arr
         return np.asarray((there - here) / field.target.temperature)
 
     before = climbs()
-    count = len(points)
-    while count:
-        movers = order[:count]
+    allowed = points, 0.0
+    # From few to many, as past a well of the loss the field can seem to have stood still.
+    for share in _SHARES:
+        movers = order[: math.ceil(share * len(points))]
         moved = points.copy()
         moved[movers] = ends[movers]
         field.follow(Cloud.of(moved, field.precision))
-        push = float(np.mean((climbs() - before)[movers]))
-        if push < _PUSH_BACK:
-            return moved, push
-        count //= 3
-    return points, 0.0
+        push = float(np.mean(climbs() - before))
+        # A cloud that is still far above its target gains more than a greater push can undo.
+        fall = -float(np.mean(before)) - field.problem.dimension
+        if not abs(push) < max(_PUSH_BACK, fall / 4):
+            break
+        allowed = moved, push
+    return allowed
 
 
 @np.errstate(all="ignore")
 def crossed(field: Field, points: Array, rng: np.random.Generator) -> Array:
     """Return a cloud after its moves. The field is left following some other cloud."""
-    field.follow(Cloud.of(points, field.precision))
-    fit = fit_proposal(field, points, _EFFORT, rng)
-    if not fit:
-        return points
-    if not field.problem.has_field:
-        return _destinations(fit.proposal, points, rng)
+    fit = None
+    push = math.inf
     for _ in range(_ROUNDS):
+        field.follow(Cloud.of(points, field.precision))
+        if abs(push) > 2 * _PUSH_BACK:
+            fit = fit_proposal(field, points, _EFFORT, rng)
+        if not fit:
+            break
         ends = _destinations(fit.proposal, points, rng)
+        if not field.problem.has_field:
+            return ends
         points, push = _damped(field, points, ends, rng.permutation(len(points)))
         if abs(push) < _PUSH_BACK / 10:
             break

@@ -79,7 +79,10 @@ def test_a_fit(change, dimension):
         for text in (WAVE, WAVE + more)
     ]
     assert runs[0].report["auto"] == runs[1].report["auto"] and codes(runs[0]) == codes(runs[1])
-    np.testing.assert_allclose(runs[0].particles, runs[1].particles, atol=1e-3)
+    # Rounding changes the draws of a fitted proposal, so only the results can be compared.
+    one, other = (found.final for found in runs)
+    noise = np.hypot(one["standard_error"], other["standard_error"])
+    assert abs(other["free_energy"] - shift - one["free_energy"]) < 4 * noise
 
 
 def test_a_design_is_convex_at_any_temperature():

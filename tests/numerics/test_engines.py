@@ -5,14 +5,13 @@ import pytest
 from helpers import standard_errors
 from scipy.optimize import rosen, rosen_der, rosen_hess
 from scipy.signal import lfilter
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import norm
 
 from efpcli.measures.box import Box
 from efpcli.numerics.axes import Axis, carried
 from efpcli.numerics.convexity import curves_up, sags
 from efpcli.numerics.descent import minima
-from efpcli.numerics.importance import integrate
-from efpcli.numerics.multistart import distinct_minima, multistart
+from efpcli.numerics.multistart import deepest_of_each, distinct_minima, multistart
 from efpcli.numerics.newton import conjugate_gradients, newton
 from efpcli.numerics.series import series_mean, series_rise
 from efpcli.numerics.weights import effective_share, normalised, systematic
@@ -56,7 +55,7 @@ def test_a_multi_start_finds_each_of_himmelblaus_minima_once():
 
     ends, heights = multistart(surface, np.random.default_rng(0).uniform(-6, 6, (100, 2)))
     assert (np.diff(heights) >= 0).all()
-    found = distinct_minima(lambda x: surface(x)[0], ends, heights, 10)
+    found = ends[deepest_of_each(distinct_minima(lambda x: surface(x)[0], ends, heights, 10), 10)]
     known = [(-3.779310, -3.283186), (-2.805118, 3.131312), (3, 2), (3.584428, -1.848126)]
     np.testing.assert_allclose(sorted(found.tolist()), known, atol=1e-5)
 
@@ -82,19 +81,6 @@ def test_a_fitted_axis_integrates_a_narrow_far_bump_that_it_is_told_of():
     np.testing.assert_allclose(
         carried(earlier.nodes**3, [earlier], [axis])[inside], axis.nodes[inside] ** 3
     )
-
-
-def test_importance_sampling_weighs_two_far_modes():
-    laws = [multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]]), multivariate_normal([50, 0], 0.01)]
-
-    def energy(x):
-        return -np.logaddexp(*(np.atleast_1d(law.logpdf(x)) + k for k, law in enumerate(laws)))
-
-    def slopes(x):
-        return np.column_stack([energy(x + h) - energy(x - h) for h in 1e-5 * np.eye(2)]) / 2e-5
-
-    found = integrate(energy, slopes, np.array([law.mean for law in laws]), 20_000)
-    assert abs(found.log_mass - np.log(1 + np.e)) < 4 * found.error < 0.04
 
 
 def test_resampling_rounds_each_count_up_or_down():

@@ -12,13 +12,14 @@ from helpers import TINY, own_spec, problem_of, run, statement_of, tiny, write
 import efpcli
 from efpcli.algorithms.newton import DualNewton, Progress
 from efpcli.certificates import exact
-from efpcli.certificates.bounds import doubts
+from efpcli.certificates.bounds import doubts, unseen_modes
+from efpcli.certificates.normaliser import Normaliser
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.notices import Code, from_texts
 from efpcli.runs.options import Options
 from efpcli.runs.predictor import Predictor
 from efpcli.runs.verdicts.diagnosis import worse_than_trivial
-from efpcli.runs.verdicts.errors import below_optimum
+from efpcli.runs.verdicts.errors import above_optimum, below_optimum
 
 ROWS = [f"{k % 7 + 0.5},{'pq'[k % 2]},{k * k % 11 + 0.25}" for k in range(30)]
 CLEAN = "\n".join(["a,kind,y", *ROWS, ""])
@@ -225,6 +226,14 @@ CASES = {
             "late": {"gap_upper": -1 if bad else 0, "standard_error": 0.01, "free_energy": 0},
         }
     ),
+    "above_optimum": lambda bad: above_optimum(
+        {
+            "directory": "run",
+            "temperature": 1,
+            "final": {"settled": True, "gap_lower": 1 if bad else 0.01},
+        }
+    ),
+    "rare_mode": lambda bad: unseen_modes(Normaliser(None, None, None, rare_share=0.5 * bad)),
     "no_least_value": lambda bad: searched(
         f"def potential(x): return np.exp(-x[0]) + {0 if bad else 1} * x[0] ** 2", temperature=0
     ),
