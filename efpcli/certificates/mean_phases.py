@@ -194,7 +194,8 @@ def _promising(field: Field, weighed: Weighed, rng: np.random.Generator) -> Arra
     matrix = restriction.features.matrix
     assert matrix is not None
     masses = normalised(base)[0]
-    widths = np.sqrt(masses @ (matrix - masses @ matrix) ** 2) + 1e-300
+    widths = np.sqrt(masses @ (matrix - masses @ matrix) ** 2)
+    widths[widths <= 1e-9 * (masses @ abs(matrix))] = np.inf  # a constant tilts nothing
     ways = rng.normal(size=(_SEARCHED_FIELDS, len(widths)))
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
     slopes = np.geomspace(*_TILTS, _SEARCHED_FIELDS)[:, None] * ways / widths
@@ -233,7 +234,7 @@ def find_phases(field: Field, rng: np.random.Generator) -> tuple[list[Phase], bo
         if not polished:
             return rough, False
         exact.append(polished)
-    if not problem.is_convex:
+    if not (problem.is_convex or problem.moment.loss.quadratic):
         phase, near = min(exact, key=lambda pair: pair[0].value)
         for weighed in (near, _weighed(field, np.zeros_like(phase.f), phase.points, rng)):
             start = _promising(field, weighed, rng) if weighed else None

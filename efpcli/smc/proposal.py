@@ -18,6 +18,8 @@ _MOST_LAWS, _MOST_ENTRIES = 24, 20_000
 """Of a proposal, and in all their matrices, so that its density costs about what a step does."""
 _UNCOVERED = 5.0
 """The log of a weight, over the mean one, at which a mode gets too few draws to be weighed."""
+_LOST = 1e12
+"""In nats: an energy so large that float64 no longer holds its differences."""
 _RARE = 2
 """Starts. By Good and Turing, the modes that so few have found tell of those that none has."""
 
@@ -80,7 +82,7 @@ def fit_proposal(
         proposal, sample = first.adapted(rng, effort.draws, effort.rounds, most)
     except np.linalg.LinAlgError:
         return None
-    if not sample.evenness:
+    if not (sample.evenness and abs(sample.log_mass) < _LOST):
         return None
     finds = modes.finds[:most]
     is_uncovered = proposal.log_weights(modes.points) > sample.log_mass + _UNCOVERED
