@@ -130,3 +130,10 @@ def test_auto_starts_again_when_the_particles_outrun_their_field():
         "auto"
     ]
     assert mended.final["train_loss"] < fixed.final["train_loss"] / 20
+
+
+def test_the_remedy_for_stranded_neurons_closes_their_gap(efp):
+    found = run("sine", gap=True)
+    assert codes(found) == ["above_optimum"]
+    again = efp(*shlex.split(found.warnings[0].partition(": efp ")[2]), "--json").json
+    assert abs(again["late"]["gap"]) < found.late["gap"] / 2

@@ -35,8 +35,12 @@ def _parts(report: RunReport) -> dict[str, str]:
     parts = report.get("gap_parts")
     if not parts:
         return {}
-    temperature = report.get("temperature")
-    texts = [f"{in_units(parts['in_f'], temperature)} lies in F itself"] if parts["in_f"] else []
+    temperature = report.get("temperature", 0)
+    if parts["in_f"] < -_NARROW * temperature:
+        return {"at the last epoch": "another phase than the optimum's sample, or its mirror image"}
+    texts = (
+        [f"{in_units(parts['in_f'], temperature)} lies in F itself"] if parts["in_f"] > 0 else []
+    )
     if parts["in_entropy"]:
         texts.append(
             f"at least {in_units(parts['in_entropy'], temperature)} lies in the cloud's shape"
