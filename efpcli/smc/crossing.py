@@ -22,6 +22,8 @@ _EFFORT = Effort(starts=256, screened=2**16, draws=2048, rounds=5)
 """With the draws below, that is a few hundredths of a usual run's gradients in all."""
 _TRIES, _MOST_DRAWS = 8, 2**17
 """Fresh draws for each particle, and for all together."""
+_LEFT_OUT = 0.05
+"""Of the mass, in modes that the proposal lacks. Past it, a cloud would crowd into the rest."""
 _ROUNDS = 6
 """Under a mean field. After each the target is brought up to date."""
 _SHARES = (0.01, 0.04, 0.12, 0.35, 1.0)
@@ -76,7 +78,7 @@ def crossed(field: Field, points: Array, rng: np.random.Generator) -> Array:
         field.follow(Cloud.of(points, field.precision))
         if abs(push) > 2 * _PUSH_BACK:
             fit = fit_proposal(field, points, _EFFORT, rng)
-        if not fit:
+        if not fit or fit.left_out > _LEFT_OUT:
             break
         ends = _destinations(fit.proposal, points, rng)
         if not field.problem.has_field:
