@@ -15,7 +15,7 @@ from efpcli.kernels.noise import new_streams
 from efpcli.kernels.program import Program, Stage, rounds
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.samplers.adaptive import Adaptive
-from efpcli.samplers.base import StepInfo, can_test, sampler_of, set_clock
+from efpcli.samplers.base import StepInfo, can_test, is_descent, sampler_of, set_clock
 from efpcli.samplers.rare_jumps import RareJumps
 from efpcli.smc import crossing
 from efpcli.spec.schedule import MILESTONES, annealing_time, milestone_after, whole
@@ -125,6 +125,9 @@ class Langevin(Scheduled):
                     f"{name} tests each step against all rows, so it cannot use "
                     "batches. Use ula or underdamped",
                 )
+        if sampler_of(spec.inner).only_descends and not is_descent(spec):
+            reason = f"{name} only descends. It needs the temperature 0 throughout, and no batches"
+            raise SettingError("inner.sampler", reason)
         shortest = min(spec.get("inner.horizon"), spec.get("inner.first_horizon"))
         step = spec.inner.step
         if sampler_of(spec.inner).adapts and step != "auto" and whole(shortest / step) == 1:

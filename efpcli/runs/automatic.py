@@ -17,7 +17,7 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.notices import Notice
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.formulas import needs_float64
-from efpcli.samplers.base import can_test, inner_reach, sampler_of
+from efpcli.samplers.base import can_test, inner_reach, is_descent, sampler_of
 from efpcli.spec.schedule import (
     USUAL_INNER_HORIZON,
     Schedule,
@@ -40,6 +40,8 @@ _ADAPTIVE_STEPS = 4, 50
 and a pilot's tiny step must not multiply them."""
 _ACCURATE = 0.025
 """The bias in a variance up to which Euler–Maruyama is kept: half of what counts as wrong."""
+_FIRST_MOVE = 1e-3
+"""Of `rprop`, in widths of the reference. Some tens of steps take it to any other length."""
 _INACCURATE = {"frozen", "step_bias", "unfelt_jump"}
 """The codes of the warnings that Metropolis-adjusted steps do not draw."""
 _LAGGING = {"diverged", "oscillates", "unstable"}
@@ -156,6 +158,24 @@ def _outer_step(spec: Spec, kappa: float, kinetic: bool) -> float:
     return min(max(step, 1 / (alpha * spec.particles)), longest_time(spec))
 
 
+def _may_descend_by_signs(plan: Plan) -> bool:
+    spec = plan.spec
+    written = plan.written
+    is_free = spec.inner.sampler == spec.outer.step == "auto"
+    is_free &= not (written.horizon or written.first_horizon)
+    return is_free and is_descent(spec) and plan.algorithm.reads(spec, "inner.sampler")
+
+
+def _by_signs(plan: Plan) -> Plan:
+    """Take `rprop`, which needs no curvature. Its field must keep up: one step renews it all."""
+    spec = plan.spec
+    step = round_down(_FIRST_MOVE * plan.problem.reference.std)
+    inner = {"sampler": "rprop", "step": step, "horizon": step, "first_horizon": step}
+    epoch = min(1 / spec.outer.learning_rate, longest_time(spec))
+    changes = {"inner": spec.inner.model_dump() | inner, "outer.step": epoch}
+    return plan._replace(spec=spec.changed(changes))
+
+
 def resolve(plan: Plan, team: ThreadTeam) -> Plan:
     """Choose all that is `auto`. What the spec gives stays as it is."""
     kinetic = plan.spec.inner.friction == "auto" and plan.algorithm.is_kinetic(plan.spec)
@@ -167,7 +187,10 @@ def resolve(plan: Plan, team: ThreadTeam) -> Plan:
     problem = plan.problem
     field = stability.probe_field(problem, plan.spec.precision, team)
     found, points = _pilot(plan, field)
-    if not all(map(math.isfinite, found)):
+    is_lost = not all(map(math.isfinite, found))
+    if _may_descend_by_signs(plan) and (is_lost or problem.has_steep_loss):
+        return _by_signs(plan)
+    if is_lost:
         plan, found = _without_a_pilot(plan)
     spec = _inner(plan, found, field, points, kinetic) if "inner.step" in keys else plan.spec
     if "outer.step" in keys:

@@ -86,6 +86,8 @@ class Sampler:
     """Whether it tunes its own steps. The first step at each target then only evaluates it."""
     kinetic = False
     """Whether particles keep a momentum from step to step."""
+    only_descends = False
+    """Whether it has no noise, and so serves only at the temperature 0."""
     on_any_domain = False
     """Whether it is right where walls reflect, or a surface curves."""
     keys: tuple[str, ...] = ()
@@ -193,6 +195,11 @@ def can_test(spec: Spec) -> bool:
     """Whether adjusted steps are possible: they need all the rows, and a Gibbs measure."""
     temperatures = [temperature for _, temperature in spec.get("anneal.points") or []]
     return min([spec.problem.temperature, *temperatures]) > 0 and not spec.inner.batch
+
+
+def is_descent(spec: Spec) -> bool:
+    """Whether a run has no noise at all, neither from a temperature nor from batches."""
+    return not (spec.problem.temperature or spec.anneal or spec.inner.batch)
 
 
 def inner_reach(spec: Spec, step: float) -> float:

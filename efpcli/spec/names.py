@@ -15,6 +15,7 @@ SAMPLERS = {
     "hmc": "samplers.hmc:Hmc",
     "underdamped": "samplers.underdamped:Underdamped",
     "adaptive": "samplers.adaptive:Adaptive",
+    "rprop": "samplers.rprop:Rprop",
 }
 MODELS = {
     "network": "functionals.models.network:Network",

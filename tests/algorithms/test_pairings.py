@@ -60,6 +60,9 @@ def test_it_runs_or_is_refused(model, loss):
         elif algorithm == "mfl" and sampler in ("mala", "hmc"):
             with pytest.raises(InputError, match="target moves"):
                 run({"problem": problem}, changes)
+        elif algorithm != "newton" and sampler == "rprop":
+            with pytest.raises(InputError, match="only descends"):
+                run({"problem": problem}, changes)
         elif algorithm != "newton" or sampler == "hmc":  # it has its own moves
             result = run({"problem": problem}, changes)
             assert result.status == "finished", (algorithm, sampler)

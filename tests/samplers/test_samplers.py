@@ -48,7 +48,7 @@ def sample(team, name, height, step, count=40_000, horizon=80):
 
 
 @pytest.mark.parametrize("height", [GAUSSIAN, DOUBLE_WELL])
-@pytest.mark.parametrize("name", [*SAMPLERS, "jumps"])
+@pytest.mark.parametrize("name", [*(name for name in SAMPLERS if name != "rprop"), "jumps"])
 def test_a_short_step_finds_the_target_and_no_other(team, name, height):
     found, _ = sample(team, name, height, 0.01 if name == "ula" else 0.05, count=20_000)
     assert standard_errors(found, truth(height)) < 4.5
