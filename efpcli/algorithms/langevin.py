@@ -94,7 +94,10 @@ class Langevin(Scheduled):
         field = Field(self.problem, self.spec.precision, self.team)
         field.target.temperature = self.field.target.temperature
         points = self.cloud.points().astype(float)
-        moved = crossing.crossed(field, points, generator(self.spec, "crossing", epoch))
+        # A start of the user's own chooses a phase, as in a study of metastability.
+        has_own_start = self.spec.start_from or self.problem.initial
+        any_phase = field.target.temperature == self.problem.temperature and not has_own_start
+        moved = crossing.crossed(field, points, generator(self.spec, "crossing", epoch), any_phase)
         if np.any(moved != points):
             self.cloud.place(moved)
             self.sampler.cloud.place(moved)

@@ -7,7 +7,6 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.certificates.normaliser import HEAVY, MOST_VALUES, Normaliser
-from efpcli.certificates.stationary import State, settle
 from efpcli.fields.features import MOST_COLUMNS
 from efpcli.fields.restriction import Restriction
 from efpcli.functionals.cost import step_nanoseconds
@@ -19,6 +18,7 @@ from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import Optimum, OptimumFinal, ends_of
 from efpcli.smc.bridge import Bridge
 from efpcli.smc.direct import Direct
+from efpcli.smc.stationary import State, settle
 
 _WIDE = 0.1
 """In λ a coordinate: the width of an interval that draws a warning."""

@@ -5,7 +5,6 @@ anneal, and then closely on the draws of a fitted proposal. Where F is not conve
 repeated with the means first held at several places, and the means are searched for a deeper well.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.certificates.normaliser import first_width
 from efpcli.certificates.phases import distinct
-from efpcli.certificates.stationary import State, settle
 from efpcli.fields.features import FeatureMatrix
 from efpcli.fields.field import Field
 from efpcli.fields.restriction import Restriction
@@ -26,6 +24,8 @@ from efpcli.smc.annealing import aim
 from efpcli.smc.bridge import Walkers
 from efpcli.smc.proposal import Effort, fit_proposal
 from efpcli.smc.sampler import even_rise
+from efpcli.smc.stationary import State, settle
+from efpcli.smc.tilts import Tilts
 
 _PARTICLES, _LEAST_SHARE = 2048, 0.5
 """Of an annealing; and the effective sample size that Newton's steps must leave."""
@@ -38,10 +38,8 @@ _FARTHEST = 1e4
 _EFFORT = Effort(starts=256, screened=2**16, draws=4096, rounds=6)
 _DRAWS, _MOST_FITS = 2**15, 8
 """On which Newton's method works, whose noise then costs a few thousandths of λ; and its fits."""
-_LEAST_EVENNESS, _DEEPEST = 0.03, 50.0
-"""The effective share of the draws that serves; and in nats, a weight that counts for nothing."""
-_SEARCHED_FIELDS, _TILTS = 128, (0.2, 20.0)
-"""Of the search over the means: its fields, and their least and greatest spread in nats."""
+_LEAST_EVENNESS = 0.03
+"""The effective share of the draws that serves."""
 _HELD = (0.4, 0.5, 0.6, 0.7)
 """The shares of an annealing for which other starts are held. Sooner, all lead to one phase."""
 
@@ -137,75 +135,40 @@ def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Phas
     )
 
 
-class Weighed(NamedTuple):
-    """Draws of a proposal, as a base on which Gibbs measures of any θ can be formed."""
+def _tilts(
+    field: Field, theta: Array, cloud: Array, rng: np.random.Generator
+) -> tuple[Tilts, float] | None:
+    """Draw from a proposal for the Gibbs measure of θ, unless none fits it well.
 
-    restriction: Restriction
-    base: Array
-    """Their log masses at θ = 0."""
-    evenness: float
-    """Of their weights at the θ that the proposal was fitted to."""
-
-
-def _weighed(field: Field, theta: Array, cloud: Array, rng: np.random.Generator) -> Weighed | None:
-    """Draw from a proposal for the Gibbs measure of θ, unless none fits it well."""
+    Also returns the effective share of those draws.
+    """
     aim(field, theta)
     fit = fit_proposal(field, cloud, _EFFORT, rng)
     if not fit or fit.sample.evenness < _LEAST_EVENNESS or fit.left_out > _LEAST_EVENNESS:
         return None
-    sample = fit.proposal.pruned().sample(rng, _DRAWS)
-    # Far out a weight is nil, and a feature may be too large for a sum to keep its digits.
-    kept = sample.logs > sample.log_mass - _DEEPEST
-    restriction = Restriction(field, Cloud.of(sample.points[kept], field.precision), whole=True)
-    base = sample.logs[kept] - math.log(_DRAWS) + restriction.features.energies(theta)
-    return Weighed(restriction, base, sample.evenness)
+    tilts = Tilts.drawn(field, theta, fit.proposal, _DRAWS, rng)
+    return tilts, effective_share(tilts.settled(theta, 0).masses)
 
 
 def _polished(
     field: Field, theta: Array, cloud: Array, rng: np.random.Generator
-) -> tuple[Phase, Weighed] | None:
+) -> tuple[Phase, Tilts] | None:
     """Take Newton's steps from θ, with a new proposal whenever they have outrun the last."""
     temperature = field.problem.temperature
     for number in range(_MOST_FITS):
-        weighed = _weighed(field, theta, cloud, rng)
-        if not weighed:
+        drawn = _tilts(field, theta, cloud, rng)
+        if not drawn:
             break
-        restriction, base, evenness = weighed
-        own = temperature * restriction.features.energies(theta)
-        before = settle(restriction, base, own, temperature, 0)
-        is_allowed = functools.partial(_is_even, least=evenness / 8)
-        state = settle(restriction, base, own, temperature, 20, is_allowed)
-        theta = _theta_of(restriction.features, state, temperature)
-        cloud = restriction.points[systematic(state.masses, _PARTICLES, rng)]
+        tilts, evenness = drawn
+        before = tilts.settled(theta, 0)
+        state = tilts.settled(theta, 20, len(tilts.base) * evenness / 8)
+        theta = _theta_of(tilts.restriction.features, state, temperature)
+        cloud = tilts.restriction.points[systematic(state.masses, _PARTICLES, rng)]
         is_near = state.stationary and _is_even(state.masses, evenness / 2)
         if is_near or before.value - state.value < _NOISE * temperature / 4:
             moments = _moments(field, cloud)
-            return Phase(state.value, state.f, cloud, moments, number, True), weighed
+            return Phase(state.value, state.f, cloud, moments, number, True), tilts
     return None
-
-
-def _promising(field: Field, weighed: Weighed, rng: np.random.Generator) -> Array:
-    """Search the means of Gibbs measures on some draws, and return the θ of the least V^σ.
-
-    A loss can have a deep well at means that no annealing passes through.
-    """
-    problem = field.problem
-    restriction, base, _ = weighed
-    matrix = restriction.features.matrix
-    assert matrix is not None
-    masses = normalised(base)[0]
-    widths = np.sqrt(masses @ (matrix - masses @ matrix) ** 2)
-    widths[widths <= 1e-9 * (masses @ abs(matrix))] = np.inf  # a constant tilts nothing
-    ways = rng.normal(size=(_SEARCHED_FIELDS, len(widths)))
-    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-    slopes = np.geomspace(*_TILTS, _SEARCHED_FIELDS)[:, None] * ways / widths
-
-    def value(slope: Array) -> float:
-        field = problem.temperature * (matrix @ slope)
-        return settle(restriction, base, field, problem.temperature, 0).value
-
-    best = np.argmin(np.nan_to_num([*map(value, slopes)], nan=np.inf))
-    return np.asarray(slopes[best].reshape(problem.means_shape) * problem.rows)
 
 
 def _distinct(field: Field, found: list[Phase]) -> list[Phase]:
@@ -236,8 +199,8 @@ def find_phases(field: Field, rng: np.random.Generator) -> tuple[list[Phase], bo
         exact.append(polished)
     if not (problem.is_convex or problem.moment.loss.quadratic):
         phase, near = min(exact, key=lambda pair: pair[0].value)
-        for weighed in (near, _weighed(field, np.zeros_like(phase.f), phase.points, rng)):
-            start = _promising(field, weighed, rng) if weighed else None
-            searched = None if start is None else _polished(field, start, phase.points, rng)
+        untilted = _tilts(field, np.zeros_like(phase.f), phase.points, rng)
+        for tilts in (near, untilted[0]) if untilted else (near,):
+            searched = _polished(field, tilts.deepest(rng), phase.points, rng)
             exact += [searched] if searched else []
     return _distinct(field, [phase for phase, _ in exact]), True

@@ -26,9 +26,6 @@ from efpcli.results.notices import warning
 from efpcli.results.optimum import Optimum, PhaseRecord
 from efpcli.smc.bridge import Bridge
 
-MOST_FEATURES = 200
-"""With more, their means are too noisy under the particles that are annealed."""
-
 
 def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | None:
     """Find the optimum, or return None if the annealing diverges."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.certificates.grid import Grid, amplitude_limit, chart_of, continuation, solved_dual
-from efpcli.certificates.stationary import settle
 from efpcli.fields.field import Field
 from efpcli.fields.restriction import Restriction
 from efpcli.functionals.problem import Problem
@@ -19,6 +18,7 @@ from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import systematic
 from efpcli.results.optimum import SAME_LEVEL
 from efpcli.smc.modes import search_modes, surface_of
+from efpcli.smc.stationary import settle
 
 _COUNTS = {1: (512, 1000, 12_000), 2: (96, 130, 700), 3: (32, 36, 84)}
 """Cells a side: to find the measure, at the first refinement, and at most."""

@@ -16,7 +16,7 @@ from efpcli.certificates.atomic.solve import by_atoms
 from efpcli.certificates.bounds import doubts, figures, of_cloud, wide
 from efpcli.certificates.budget import OutOfTime, capped, stopwatch
 from efpcli.certificates.integration import by_integration
-from efpcli.certificates.means import MOST_FEATURES, by_means
+from efpcli.certificates.means import by_means
 from efpcli.certificates.soundness import require_numbers
 from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.diagnostics.precision import holds_energies
@@ -30,6 +30,7 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
 from efpcli.results.notices import note, warning
 from efpcli.results.optimum import Optimum, ends_of, is_warned
+from efpcli.smc.tilts import MOST_MEANS
 from efpcli.spec.schema import Spec
 
 USUAL_SECONDS = 14.0
@@ -120,9 +121,7 @@ def _routes(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Itera
     plain = wholly_separated(problem)
     # A convex fit to rows is too stiff for the means of a few thousand particles to settle.
     is_stiff = plain.feature and plain.rows > 1 and plain.is_convex
-    has_few_means = (
-        not (is_stiff or plain.coupled) and math.prod(plain.means_shape) <= MOST_FEATURES
-    )
+    has_few_means = not (is_stiff or plain.coupled) and math.prod(plain.means_shape) <= MOST_MEANS
     suits_newton = problem.feature and problem.dimension <= NEIGHBOUR_DIMENSIONS and cost < work
     if suits_newton and not has_few_means:
         yield lambda: _by_newton(problem, team, seed)

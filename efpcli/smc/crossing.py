@@ -3,6 +3,7 @@
 Each particle chooses by weight among its own place and some fresh draws. That is iterated
 importance resampling (Andrieu, Doucet and Holenstein, 2010), which keeps a Gibbs measure as it is.
 Under a mean field the moves change their own target, so only as many are made as leave it still.
+A loss of a few means that is not convex has phases, and the whole cloud may go to a better one.
 """
 
 import math
@@ -11,9 +12,12 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.fields.field import Field
+from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.numerics.importance import Proposal
+from efpcli.numerics.weights import systematic
 from efpcli.smc.proposal import Effort, fit_proposal
+from efpcli.smc.tilts import MOST_MEANS, Tilts
 from efpcli.spec.schedule import MILESTONES
 
 EPOCHS = frozenset(MILESTONES[4::5])
@@ -30,6 +34,32 @@ _SHARES = (0.01, 0.04, 0.12, 0.35, 1.0)
 """Of the particles that may move in a round."""
 _PUSH_BACK = 0.5
 """In λ: by how much the moves may change the field where they end, over where they began."""
+_TILTED_DRAWS, _NEWTON_STEPS = 2**13, 10
+"""Of the search for a better phase."""
+_SURE = 1.0
+"""Over the root of the effective draws: a gain, in λ, that their noise does not give."""
+
+
+def has_phases(problem: Problem) -> bool:
+    """Whether F may have several stationary measures, among which `Tilts` can search."""
+    is_few = math.prod(problem.means_shape) <= MOST_MEANS
+    return is_few and not (problem.is_convex or problem.coupled)
+
+
+def _better_phase(
+    field: Field, proposal: Proposal, count: int, rng: np.random.Generator
+) -> Array | None:
+    """Draw a cloud from a phase that is clearly better than the one that the field is in."""
+    temperature = field.problem.temperature
+    theta = field.response.r / temperature
+    tilts = Tilts.drawn(field, theta, proposal, _TILTED_DRAWS, rng)
+    here = tilts.settled(theta, _NEWTON_STEPS)
+    there = tilts.settled(tilts.deepest(rng), _NEWTON_STEPS)
+    noise = _SURE * math.sqrt(here.masses @ here.masses + there.masses @ there.masses)
+    if not there.value < here.value - noise * temperature:
+        return None
+    chosen = rng.permutation(systematic(there.masses, count, rng))
+    return np.asarray(tilts.restriction.points[chosen])
 
 
 def _destinations(proposal: Proposal, points: Array, rng: np.random.Generator) -> Array:
@@ -70,16 +100,26 @@ def _damped(field: Field, points: Array, ends: Array, order: Array) -> tuple[Arr
 
 
 @np.errstate(all="ignore")
-def crossed(field: Field, points: Array, rng: np.random.Generator) -> Array:
-    """Return a cloud after its moves. The field is left following some other cloud."""
+def crossed(field: Field, points: Array, rng: np.random.Generator, any_phase: bool) -> Array:
+    """Return a cloud after its moves, which keep to its phase unless `any_phase` will do.
+
+    The field is left following some other cloud.
+    """
     fit = None
     push = math.inf
+    seeks_phase = any_phase and has_phases(field.problem)
     for _ in range(_ROUNDS):
         field.follow(Cloud.of(points, field.precision))
         if abs(push) > 2 * _PUSH_BACK:
             fit = fit_proposal(field, points, _EFFORT, rng)
         if not fit or fit.left_out > _LEFT_OUT:
             break
+        if seeks_phase:
+            seeks_phase = False
+            better = _better_phase(field, fit.proposal, len(points), rng)
+            if better is not None:
+                points = better
+                continue
         ends = _destinations(fit.proposal, points, rng)
         if not field.problem.has_field:
             return ends

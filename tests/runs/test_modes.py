@@ -83,10 +83,23 @@ def test_the_gap_sees_misplaced_mass_past_six_coordinates():
     assert found.final["gap_lower"] > 0.5 * true
 
 
-def test_a_worse_phase_is_warned_of_with_a_remedy_that_works(efp):
-    found = run(spec(5, WELL), gap=True)
+def best_of_the_well():
     f = np.linspace(2, 3, 10_001)
-    value = np.min(f**2 - 9 * np.exp(-2 * (f - 2.5) ** 2))
+    return np.min(f**2 - 9 * np.exp(-2 * (f - 2.5) ** 2))
+
+
+def test_a_run_goes_to_the_better_phase():
+    found = run(spec(5, WELL))
+    late = found.late
+    allowed = max(found.report["entropy_bias"]) + 4 * late["standard_error"]
+    assert abs(late["free_energy"] - best_of_the_well()) < allowed < 0.5
+    assert not codes(found)
+
+
+def test_a_worse_phase_is_warned_of_with_a_remedy_that_works(efp):
+    start = "def initial(rng, count): return rng.normal(size=(count, 5))"
+    found = run(spec(5, WELL + start), gap=True)
+    value = best_of_the_well()
     assert found.report["optimum"]["free_energy"] == pytest.approx(value, abs=0.02)
     assert codes(found) == ["above_optimum"] and found.late["gap"] > 3
     assert "within its error" not in efp("show", found.directory).out
