@@ -87,7 +87,7 @@ class Langevin(Scheduled):
         reach /= schedule.later_steps - 1
         if self.round_is_step:
             reach = float(np.clip((_ARRIVAL / (epoch + 1)) ** 2, _TOGETHER, 1))
-        sampler.tune(shape, reach / max(kappa, 1e-100))
+        sampler.tune(shape, reach, kappa)
 
     def _cross(self, epoch: int) -> int:
         """Move the measure between modes, with the inner particles. Returns the gradients taken."""

@@ -92,7 +92,7 @@ class Thermostat:
         if isinstance(sampler, Adaptive):
             shape = sampler.survey()
             kappa = stability.restoring(self._probe, self.cloud.points(), shape)
-            sampler.tune(shape, _CALM / max(kappa, 1e-100))
+            sampler.tune(shape, _CALM, kappa)
         else:
             self._bend = stability.curvature(self._probe, self.cloud.points())
 

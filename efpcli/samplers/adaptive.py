@@ -52,6 +52,8 @@ _LONGEST_STEP = 10.0
 """In units of the metric. Where W is flat every step is taken, and longer ones gain nothing."""
 _MOST_HOPS, _HOP_REACH = 0.25, 0.3
 """Their share of the proposals; and the step that a hop is worth, in variances of the cloud."""
+_HOP_BIAS = 0.002
+"""The value of κ/N, in variances of the cloud, past which hops are made rarer."""
 _FARTHEST = 8.0
 """The longest hop, in widths of the reference."""
 _MOST_FITTED = 2048
@@ -230,13 +232,21 @@ class Adaptive(Adjusted):
         least = max(1e-9 * problem.reference.std, 10 * float(np.spacing(self.cloud.packs.max())))
         return metric.fit(domain.offsets(points, points), forces, least, domain.richest_metric)
 
-    def tune(self, shape: Metric, calm_step: float) -> None:
-        """Take up a metric, and correct the step. Its mean, in the metric's units, stays calm."""
+    def tune(self, shape: Metric, reach: float, kappa: float = 0.0) -> None:
+        """Take up a metric, and correct the step. Its mean, times the stiffness κ, stays in reach.
+
+        A hop's test leaves out what the hop itself does to the field. Hops alone would so inflate
+        the variance by about κ/N, and they are made rare enough for the short steps to undo that.
+        """
+        calm_step = reach / max(kappa, 1e-100)
+        variance = shape.widths.max() ** 2
+        bias = kappa * variance / self.cloud.count
+        calm_share = calm_step / (_HOP_REACH * variance)
         chains = self.chains
         tuning = self.chains.tuning
         wanted = tuning[STEP] * math.exp(5 * (self.acceptance() - _ACCEPTANCE))
         tuning[STEP] = np.clip(wanted, 1e-12, min(_LONGEST_STEP, calm_step / _MEAN_SHARE))
-        tuning[HOP_SHARE] = min(_MOST_HOPS, calm_step / (_HOP_REACH * shape.widths.max() ** 2))
+        tuning[HOP_SHARE] = min(_MOST_HOPS, calm_share) / max(1.0, bias / _HOP_BIAS)
         tuning[IS_FULL] = shape.root.ndim == 2
         chains.root[: shape.root.size] = shape.root.ravel()
         lengths = np.linalg.norm(np.atleast_2d(shape.root), axis=0)

@@ -8,7 +8,7 @@ from helpers import own_spec, run, write
 from scipy import integrate, special, stats
 
 import efpcli
-from benchmarks.known import composed
+from benchmarks.known import composed, judge
 
 SHELL = "def potential(x): return (np.sqrt(x @ x) - 3) ** 2 / 0.02"
 WELL = """
@@ -150,3 +150,8 @@ def test_the_remedy_for_stranded_neurons_closes_their_gap(efp):
     assert codes(found) == ["above_optimum"]
     again = efp(*shlex.split(found.warnings[0].partition(": efp ")[2]), "--json").json
     assert abs(again["late"]["gap"]) < found.late["gap"] / 2
+
+
+def test_hops_do_not_widen_a_cloud_under_a_stiff_field(tmp_path):
+    known = composed.draw(133)
+    assert not judge.faults(known, judge.solve(known, within=tmp_path, threads=1))
