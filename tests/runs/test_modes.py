@@ -155,3 +155,9 @@ def test_the_remedy_for_stranded_neurons_closes_their_gap(efp):
 def test_hops_do_not_widen_a_cloud_under_a_stiff_field(tmp_path):
     known = composed.draw(133)
     assert not judge.faults(known, judge.solve(known, within=tmp_path, threads=1))
+
+
+def test_a_far_particle_of_a_heavy_tail_is_no_drift(tmp_path):
+    known = composed.draw(291)
+    found = judge.solve(known, within=tmp_path, threads=1)
+    assert not judge.faults(known, found) and not codes(found)

@@ -55,8 +55,8 @@ def _spread_drift(plan: Plan, rows: Rows, late: Rows, key: str, strictness: floa
     last = rows[-1]
     end = rows[-1]["epoch"]
     rise, error = series.rise(late, key)
-    # Two samples of as many particles differ by √2 of the sampling error of one, or twice that.
-    by_chance = 2 * math.sqrt(2) * last[f"{key}_error"]
+    # Two samples differ by chance, and most where a heavy tail has put one particle far out.
+    by_chance = 2 * math.hypot(last[f"{key}_error"], series.column(late, f"{key}_error").max())
     matters = max(_SHARE * max(last[key], 1e-6 * rows[0].get(key, 0)), by_chance)
     before = [row for row in rows if end / 4 <= row["epoch"] <= end / 2 and key in row]
     # A young run drifts little for want of time. If the drift keeps its pace, it will add up.
