@@ -6,7 +6,6 @@ of the same index. With `average`, after Nitanda, Oko, Wu, Takenouchi and Suzuki
 predictions are kept, as a running mean, and the result is the inner cloud.
 """
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class FictitiousPlay(Langevin):
             return [
                 *field.predicting(inner, self.problem.rows),
                 running_mean(self.average, field.f, rate=self.schedule.rate),
-                Stage(field.respond, replace(field.response, f=self.average)),
+                field.responding(self.average),
                 *self.sampling(),
             ]
         self.cloud = Cloud.of(inner.points(), spec.precision)

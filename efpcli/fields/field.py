@@ -136,11 +136,12 @@ class Field:
         size = shortcut.size if shortcut else self.f.size
         self.target = self._target(self.space, gradient, size, batch)
         table = moment.loss.table(moment.rows.y)
+        derivative = moment.loss.derivative
         self.response = Response(
             target=self.target,
             f=self.f,
             r=np.zeros_like(self.f),
-            derivative=moment.loss.derivative.address(),
+            derivative=derivative.address() if derivative else 0,
             numbers=moment.loss.numbers,
             y=table,
             columns=table.shape[1],
@@ -155,10 +156,22 @@ class Field:
         """Aim at the best response to this measure."""
         if self.mean:
             self.mean.update(cloud)
-            self.team.launch(self.respond, self.response)
+            self._respond_to(self.response)
         stages = self._following_particles(cloud)
         if stages:
             Program(stages, self.team).run(0, 1)
+
+    def _respond_to(self, response: Response) -> None:
+        if self.problem.moment and not response.derivative:
+            response.r[:] = self.problem.moment.residual(response.f)
+        self.team.launch(self.respond, response)
+
+    def responding(self, f: Array) -> Stage:
+        """Return the stage that aims at the residual of some predictions, as they then are."""
+        response = replace(self.response, f=f)
+        if response.derivative or not self.problem.moment:
+            return Stage(self.respond, response)
+        return Stage(stepwise=lambda number: self._respond_to(response))
 
     def skip_own_pairs(self, skip: bool = True) -> None:
         """Let no particle feel the one of its own index, where pairs can be singular.
@@ -190,7 +203,7 @@ class Field:
         if widest < rows:
             stages.append(Stage(choose_rows.address(), Window(self.space.window, rows, widest)))
         if self.mean:
-            stages += [*self.predicting(cloud, widest), Stage(self.respond, self.response)]
+            stages += [*self.predicting(cloud, widest), self.responding(self.f)]
         return stages + self._following_particles(cloud)
 
     def tallying(self, sums: Array) -> Stage:

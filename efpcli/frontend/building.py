@@ -15,7 +15,7 @@ from efpcli.errors import SettingError
 from efpcli.frontend.causes import require_sign
 from efpcli.frontend.constants import with_constants_if_it_works
 from efpcli.frontend.gaps import unusable_rows
-from efpcli.frontend.loss import UserLoss
+from efpcli.frontend.loss import WrittenLoss
 from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.frontend.reference import UserReference
 from efpcli.frontend.statement import Statement
@@ -134,7 +134,8 @@ def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statemen
     loss: Loss | None = None
     if feature and "loss" in code.names:
         assert isinstance(feature, TracedModel)
-        loss = code.loss = UserLoss(settings, file, feature.shape, data.train.y)
+        code.loss = WrittenLoss(settings, file, feature.shape, data.train.y)
+        loss = code.loss.loss
         if data.encoding.task == "density" or feature.outputs != data.encoding.outputs:
             data = _with_raw_outputs(data, feature.outputs)
     elif feature:

@@ -113,7 +113,7 @@ def _fingerprints(
         values = [code.functional.value(*measure), *code.functional.derivative(x, *measure)]
         yield "functional", Fingerprint(values=_kept(values))
     if code.loss:
-        roots = [code.loss.root]
+        roots = code.loss.roots
         values = _kept(code.loss.signature())
         yield (
             "loss",

@@ -9,24 +9,25 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.frontend.checks.faithful import Formula
 from efpcli.frontend.files.file import UserFile
-from efpcli.frontend.formulas import CASES, require_faithful, traced_call, tracing
+from efpcli.frontend.formulas import CASES, NotTraced, require_faithful, traced_call, tracing
+from efpcli.functionals.losses.base import Loss
+from efpcli.functionals.losses.matrix import MatrixLoss
 from efpcli.functionals.losses.traced import TracedLoss
 from efpcli.functionals.moment import padded
 from efpcli.numerics.convexity import sags
 from efpcli.spec.schema import ProblemSpec
-from efpcli.tracing.graph import Graph, reached
-from efpcli.tracing.symbols import nodes_of
+from efpcli.tracing.graph import MOST_NODES, PARTICLE, ROW, Graph, Node, reached
+from efpcli.tracing.symbols import nodes_of, symbols
+from efpcli.tracing.whole import WholeFormula, WholeGraph
 
 _CONVEXITY_PROBES = 2000
 """A dent that a hundredth of the chords would cross is then not missed."""
-_LONG = 300
-"""Operations, at about a microsecond each."""
+_MOST_UNROLLED = 2500
+"""Operations of a loss with matrix functions, whose kernel then compiles in about a second."""
 
 
-class UserLoss(TracedLoss):
-    """A traced loss. Whether it is convex or steep is found on random predictions."""
-
-    _checked: Formula | None = None
+class WrittenLoss:
+    """The loss of a model file, traced and checked. Solvers get its `loss`."""
 
     def __init__(
         self, settings: ProblemSpec, file: UserFile, shape: tuple[int, ...], y: Array
@@ -35,52 +36,89 @@ class UserLoss(TracedLoss):
 
         `shape` is the feature's. Targets that are fewer than its outputs are padded later.
         """
+        self.settings = settings
         self.file = file
         self.shape = shape
-        self._count = file.takes("loss", 2)
+        self.takes_target = file.takes("loss", 2) == 2
         self.width = math.prod(shape)
         self.targets = y.shape[1]
         rng = np.random.default_rng(0)
         y = padded(y[rng.integers(len(y), size=_CONVEXITY_PROBES)], self.width)
         f = rng.normal(size=y.shape) * 10 ** rng.uniform(-2, 1.5, (len(y), 1))
-        with tracing(file, "loss", *self._arguments(abs(f[0]), y[0].copy())):
-            super().__init__(settings)
+        self.probes = f, y
+        self._tracing = functools.partial(
+            tracing, file, "loss", *self._arguments(abs(f[0]), y[0].copy())
+        )
+        with self._tracing():
+            whole = self._whole() if settings.data.kind == "none" else None
+            self.loss = whole or UserLoss(self)
+        self.roots = self.loss.roots
         formula = Formula(
-            file, "loss", self._arguments, lambda f, y: self._at([self.root], f, y),
-            lambda f, y: self._at(self._slopes, f, y), np.ones(1), len(reached([self.root])),
+            file, "loss", self._arguments, lambda f, y: self.loss.value(f, y)[:, None],
+            self.loss.slopes, np.ones(1), len(reached(self.roots)),
         )  # fmt: skip
         require_faithful(formula, abs(f[:CASES]), y[:CASES])
-        self._probes = (f, y)
-        self._checked = formula
         file.formulas["loss"] = formula
 
     def _arguments(self, f: Any, y: Any) -> tuple[Any, ...]:
         scalar = self.targets == 1 and self.shape != (1,)
-        return (f.reshape(self.shape)[()], y[0] if scalar else y[: self.targets])[: self._count]
+        both = f.reshape(self.shape)[()], y[0] if scalar else y[: self.targets]
+        return both if self.takes_target else both[:1]
 
-    def value(self, f: Array, y: Array) -> Array:
-        """For one long `loss(f)`, such as a determinant, NumPy is far faster than the formula."""
-        formula = self._checked
-        if formula and self._count == len(f) == 1 and formula.size > _LONG:
-            with np.errstate(all="ignore"):
-                found = formula.direct(f[0].astype(float), y[0])
-                if found is not None:
-                    return found
-        return super().value(f, y)
-
-    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
-        value = traced_call(self.file, "loss", graph, *self._arguments(f, y))
-        nodes = nodes_of(graph, value)
+    def traced(self, graph: Graph, f: Any, y: Any) -> Node:
+        nodes = nodes_of(graph, traced_call(self.file, "loss", graph, *self._arguments(f, y)))
         if nodes.size != 1:
             raise self.file.error(
                 "loss", f"must return one number, not shape {nodes.shape}. Use np.sum"
             )
-        return value
+        root: Node = nodes.item()
+        return root
+
+    def _whole(self) -> MatrixLoss | None:
+        """Return the loss with its matrix functions kept whole, if it has any."""
+        graph = WholeGraph()
+        f = graph.leaves("f", self.width, PARTICLE)
+        y = graph.leaves("y", self.width, ROW)
+        root = self.traced(graph, symbols(f), symbols(y))
+        if not graph.calls:
+            return None
+        graph.limit = math.inf
+        return MatrixLoss(WholeFormula(root, list(graph.calls.values())), self._unrolled)
+
+    def _unrolled(self) -> Loss | None:
+        try:
+            with self._tracing():
+                return UserLoss(self, _MOST_UNROLLED)
+        except NotTraced:
+            return None
+
+    def signature(self) -> Array:
+        f, y = self.probes
+        return self.loss.value(abs(f[:CASES]), y[:CASES])
+
+
+class UserLoss(TracedLoss):
+    """A written loss with a kernel. Random predictions tell whether it is convex or steep."""
+
+    def __init__(self, written: WrittenLoss, most_operations: int = MOST_NODES) -> None:
+        self.written = written
+        self.width = written.width
+        self._most_operations = most_operations
+        super().__init__(written.settings)
+        self.roots = [self.root]
+
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        graph.limit = self._most_operations
+        return self.written.traced(graph, f, y)
+
+    def slopes(self, f: Array, y: Array) -> Array:
+        """Return the residual by NumPy, which needs no compiling."""
+        return self._at(self._slopes, f, y)
 
     @functools.cached_property
     def convex(self) -> bool:  # type: ignore[override]
         """Whether it is convex, as far as random chords can tell."""
-        f, y = self._probes
+        f, y = self.written.probes
         return all(
             sags(self.value(f, y), self.value(other, y), self.value((f + other) / 2, y))
             for other in (f[::-1], 0.7 * f)
@@ -92,9 +130,9 @@ class UserLoss(TracedLoss):
 
         Without a target, nothing says on what scale the predictions stay.
         """
-        if self._count == 1 or not self.convex:
+        if not self.written.takes_target or not self.convex:
             return True
-        f, y = self._probes
+        f, y = self.written.probes
 
         def bends(centres: Array, reach: Array) -> Array:
             ends = self.value(centres + reach, y) + self.value(centres - reach, y)
@@ -104,7 +142,3 @@ class UserLoss(TracedLoss):
             ways = f[::-1] / np.linalg.norm(f[::-1], axis=1, keepdims=True)
             usual = np.quantile(bends(np.clip(f, -1, 1), 1e-4 * ways), 0.99)  # kinks aside
             return not bends(f, f[::-1]).max() <= 2 * usual
-
-    def signature(self) -> Array:
-        f, y = self._probes
-        return self.value(abs(f[:CASES]), y[:CASES])

@@ -157,7 +157,8 @@ def separated(problem: Problem, points: Array, particles: float) -> tuple[Proble
     `points` are its start. Also returns the clouds on which its digits must be judged.
     """
     pair = next((term for term in problem.terms if isinstance(term, Pair)), None)
-    if pair is None or (problem.moment and not isinstance(problem.moment.model, TracedModel)):
+    own = problem.moment
+    if pair is None or (own and not (isinstance(own.model, TracedModel) and own.loss.derivative)):
         return problem, []
     model = pair.model
     x = points[:_POINTS].astype(float)

@@ -136,7 +136,7 @@ def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
     if spec.inner.sampler == "auto" and (problem.is_own or problem.has_steep_loss):
         kernels.append(Adaptive.kernel)
     untyped: list[Native] = [lead, assist] if team.threads > 1 else [lead]
-    if problem.moment:
+    if problem.moment and problem.moment.loss.derivative:
         untyped.append(problem.moment.loss.derivative)
     if has_gibbs_bound(problem) and plan.algorithm.scheduled:
         kernels.append(Hmc.kernel)

@@ -127,6 +127,10 @@ def _on_objects(function: Function, *values: Any, dtype: Any = None, **options: 
 
     if dtype is not None and np.dtype(dtype).kind != "f":
         raise Untraceable(f"{name_of(function)} is not compiled with the dtype {np.dtype(dtype)}")
+    if name_of(function) in ("matmul", "dot") and len(values) == 2 and not options:
+        product = matrices.whole_product(*map(symbols, values))
+        if product is not None:
+            return product
     # Plain booleans must count as numbers, and the first array must be able to take nodes.
     values = tuple(
         symbols(one) if isinstance(one, np.ndarray) and name_of(function) in MULTIPLYING else one

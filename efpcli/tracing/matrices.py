@@ -1,4 +1,7 @@
-"""Linear algebra on small matrices of symbols. A matrix without the particle is left to NumPy."""
+"""Linear algebra on matrices of symbols. A matrix without the particle is left to NumPy.
+
+For a kernel it is unrolled, entry by entry. A `WholeGraph` records each call instead.
+"""
 
 import math
 from typing import Any
@@ -8,9 +11,12 @@ import numpy as np
 from efpcli.tracing.arrays import spells, where
 from efpcli.tracing.graph import Untraceable
 from efpcli.tracing.symbols import Traced, cast, symbols
+from efpcli.tracing.whole import whole_graph_of
 
 _SQUARINGS, _TERMS = 16, 7
 """They give the exponential to rounding, for entries whose sizes add up to 3000."""
+_MOST_PRODUCTS = 64
+"""Of entries, in a matrix product that NumPy may evaluate one by one."""
 
 
 def _square(a: Any, name: str) -> Any:
@@ -43,7 +49,11 @@ def solve(a: Any, b: Any) -> Any:
     b = symbols(cast(b, float))
     if not a.is_compiled:
         return np.linalg.inv(a) @ b
-    lines, _ = _eliminated(np.column_stack([_square(a, "solve"), b]))
+    a = _square(a, "solve")
+    whole = whole_graph_of(a)
+    if whole:
+        return whole.call("solve", b.shape, a, np.column_stack([b]))
+    lines, _ = _eliminated(np.column_stack([a, b]))
     found: list[Any] = []
     for line in lines[::-1]:
         rest = line[len(found) + 1 :] - sum(line[1 + j] * one for j, one in enumerate(found))
@@ -54,7 +64,8 @@ def solve(a: Any, b: Any) -> Any:
 @spells("linalg.inv scipy.linalg.inv")
 def inverse(a: Any) -> Any:
     a = _square(a, "inv")
-    return solve(a, np.eye(len(a)))
+    whole = whole_graph_of(a)
+    return whole.call("inv", a.shape, a) if whole else solve(a, np.eye(len(a)))
 
 
 @spells("linalg.det scipy.linalg.det")
@@ -64,26 +75,54 @@ def determinant(a: Any) -> Any:
         return a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
     if len(a) == 3:
         return a[0] @ np.cross(a[1], a[2])
+    if whole_graph_of(a):
+        sign, logarithm = log_determinant(a)
+        return sign * np.exp(logarithm)
     lines, sign = _eliminated(a)
     return sign * math.prod(line[0] for line in lines)
 
 
 @spells("linalg.slogdet")
 def log_determinant(a: Any) -> Any:
-    lines, sign = _eliminated(_square(a, "slogdet"))
-    pivots = symbols([line[0] for line in lines])
+    a = _square(a, "slogdet")
     result = type(np.linalg.slogdet([[1.0]]))
+    whole = whole_graph_of(a)
+    if whole:
+        return result(*whole.call("slogdet", (2,), a))
+    lines, sign = _eliminated(a)
+    pivots = symbols([line[0] for line in lines])
     return result(sign * np.prod(np.sign(pivots)), np.sum(np.log(abs(pivots))))
 
 
 @spells("linalg.cholesky")
 def cholesky(a: Any) -> Any:
     a = _square(a, "cholesky")
+    whole = whole_graph_of(a)
+    if whole:
+        return whole.call("cholesky", a.shape, a)
     root = symbols(np.zeros(a.shape))
     for k in range(len(a)):
         column = a[k:, k] - np.sum(root[k:, :k] * root[k, :k], 1)
         root[k:, k] = column / np.sqrt(column[0])
     return root
+
+
+@spells("linalg.eigvalsh scipy.linalg.eigvalsh")
+def eigenvalues(a: Any) -> Any:
+    a = _square(a, "eigvalsh")
+    whole = whole_graph_of(a)
+    if not whole:
+        raise Untraceable("eigvalsh is only known in the loss of a model without rows")
+    return whole.call("eigvalsh", (len(a),), a)
+
+
+def whole_product(a: Any, b: Any) -> Any:
+    """Return the product of two large matrices as one call, or None if it is to be unrolled."""
+    whole = whole_graph_of(a, b)
+    if not (whole and a.ndim == b.ndim == 2 and a.shape[1] == len(b)):
+        return None
+    is_large = a.size * b.shape[1] > _MOST_PRODUCTS
+    return whole.call("matmul", (len(a), b.shape[1]), a, b) if is_large else None
 
 
 @spells("scipy.linalg.cholesky")

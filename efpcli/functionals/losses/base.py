@@ -18,7 +18,8 @@ _DERIVATIVE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 class Loss:
     """A loss ℓ(y, f) of one row, with its first two derivatives in f."""
 
-    derivative: Native
+    derivative: Native | None
+    """None for a loss that only NumPy evaluates."""
     task = "regression"
     """Or `classification`, or `density`: what the loss makes of the data's target."""
     numbers = np.zeros(1)
@@ -60,6 +61,7 @@ class Loss:
         y = self.table(y)
         r = np.empty(f.shape)
         arrays = (f.ctypes.data, y.ctypes.data, r.ctypes.data)
+        assert self.derivative
         _DERIVATIVE(self.derivative.address())(*arrays, *f.shape, self.numbers.ctypes.data)
         return r
 

@@ -51,6 +51,7 @@ class Quadratic(Loss):
             self.quadratic = other.quadratic
             self.convex &= other.convex
             columns = other.table(np.zeros((1, own))).shape[1]
+            assert other.derivative
             head = [other.derivative.address(), other.numbers.ctypes.data, own, columns]
         places = np.argwhere(square)
         entries = np.column_stack([places + own, square[square != 0]])

@@ -35,6 +35,7 @@ class Weighted(Loss):
         self.convex = other.convex
         self.quadratic = other.quadratic
         columns = other.table(rows.y[:1]).shape[1] + 1
+        assert other.derivative, "only a loss without rows can lack a kernel"
         self.numbers = np.array(
             [other.derivative.address(), other.numbers.ctypes.data, columns], float
         )
