@@ -44,13 +44,12 @@ def solve_seconds(changes: dict[str, Any]) -> float:
 
 def process(*arguments: object, **environment: str) -> tuple[float, float]:
     """Seconds and peak megabytes of one `efp` command."""
-    command = [
-        sys.executable,
-        "-c",
-        _MEASURE,
-        Path(sys.executable).with_name("efp"),
-        *map(str, arguments),
-    ]
+    return whole_command(Path(sys.executable).with_name("efp"), *arguments, **environment)
+
+
+def whole_command(*words: object, **environment: str) -> tuple[float, float]:
+    """Seconds and peak megabytes of any command."""
+    command = [sys.executable, "-c", _MEASURE, *map(str, words)]
     environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its byte code
     done = subprocess.run(
         command, cwd=SCRATCH, env=os.environ | environment, capture_output=True, text=True

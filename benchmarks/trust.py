@@ -29,7 +29,7 @@ def _hush():
     logging.getLogger("efpcli").setLevel(logging.ERROR)
 
 
-def _over_seeds(judge_one, first_seed, problems=PROBLEMS):
+def over_seeds(judge_one, first_seed, problems=PROBLEMS):
     usual = f"{first_seed},{problems}"
     first, count = map(int, os.environ.get("SEEDS", usual).split(","))
     with ProcessPoolExecutor(available_cores(), get_context("spawn"), _hush) as pool:
@@ -72,7 +72,7 @@ def verdict(seed):
 def defaults():
     """Runs with untouched defaults on drawn problems. SEEDS=FIRST,COUNT draws others."""
     verdicts = []
-    for one in _over_seeds(verdict, RUN_SEED):
+    for one in over_seeds(verdict, RUN_SEED):
         verdicts.append(one)
         if one.outcome != "right" or not all(one.covered):
             print(f"  {one.outcome}, intervals hold: {one.covered}: {one.remark}")
@@ -130,7 +130,7 @@ def finding(seed):
 def certificates():
     """`efp optimum` on drawn problems, half with an interaction. SEEDS=FIRST,COUNT draws others."""
     found = []
-    for one in _over_seeds(finding, SEARCH_SEED):
+    for one in over_seeds(finding, SEARCH_SEED):
         found.append(one)
         slow = one.dimension < 3 and one.seconds > 2
         if one.warned or one.is_off or slow or not one.holds or os.environ.get("EACH"):
@@ -202,7 +202,7 @@ OUTCOMES = {
 def hard():
     """Default runs with --gap on composed problems. SEEDS=FIRST,COUNT draws others."""
     found = []
-    for outcome, holds, remark in _over_seeds(composed_verdict, COMPOSED_SEED, COMPOSED_PROBLEMS):
+    for outcome, holds, remark in over_seeds(composed_verdict, COMPOSED_SEED, COMPOSED_PROBLEMS):
         found.append((outcome, holds))
         if outcome != "right" or not holds or os.environ.get("EACH"):
             print(f"  {outcome}{'' if holds else ', MISS'}: {remark}")

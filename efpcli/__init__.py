@@ -104,15 +104,16 @@ def optimum(
     target: str | Sequence[str] | None = None, out: _Place | None = None,
     overrides: Mapping[str, Any] | None = None, seed: int | None = None,
     threads: int | None = None, overwrite: bool = False, progress: bool | None = None,
+    points: int | None = None,
 ) -> "Optimum":  # fmt: skip
-    """Estimate V* with its interval, as `efp optimum` does."""
+    """Estimate V* with its interval, or find so many equal masses, as `efp optimum` does."""
     from efpcli.api import commands, observer
     from efpcli.runs.optimum import into_directory
 
     with commands.prepared(
         spec, data, target, out, overrides, seed, progress, threads=threads, overwrite=overwrite
     ) as (source, options, _):
-        report = into_directory("optimum", source, options, seconds)
+        report = into_directory("optimum", source, options, seconds, points=points)
     observer.log(report)
     return commands.Optimum(report["directory"])
 

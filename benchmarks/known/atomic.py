@@ -1,4 +1,4 @@
-"""Seeded mixtures and designs at the temperature 0, and solvers on a grid that owe us nothing."""
+"""Seeded mixtures and designs at the temperature 0."""
 
 import tempfile
 from pathlib import Path
@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.optimize import nnls
 
 import efpcli
+from benchmarks.known import on_a_grid
 
 HEAD = "import numpy as np\nfrom scipy import stats\n"
 GRID = {1: 2001, 2: 81, 3: 21, 4: 11, 5: 7}
@@ -24,6 +24,7 @@ class Drawn(NamedTuple):
     table: object
     """Takes points, and returns their likelihoods for each row, or else their regressors."""
     criterion: str = "likelihood"
+    aims: np.ndarray | None = None
 
     def solve(self, within, **options):
         folder = Path(tempfile.mkdtemp(dir=within))
@@ -44,86 +45,23 @@ class Drawn(NamedTuple):
         table = self.table(points)
         if self.criterion == "likelihood":
             return -np.log(table @ masses).mean()
-        return _design(self.criterion, table, masses)[0]
+        return on_a_grid.criterion_of(self.criterion, table, masses, self.aims)[0]
 
     def on_grid(self):
         """The value of the best measure that a peer finds on the grid."""
         table = self.table(self.grid)
         if self.criterion == "likelihood":
-            return self.value(self.grid, active_set(table))
-        return self.value(self.grid, multiplicative(self.criterion, table))
+            return self.value(self.grid, on_a_grid.active_set(table))
+        if self.criterion == "E":
+            return on_a_grid.least_eigenvalue(table)
+        if self.criterion == "c":
+            return on_a_grid.elfving(table, self.aims[:, 0])
+        return on_a_grid.multiplicative(self.criterion, table, self.aims)
 
 
 def mesh(low, high, side=None):
     axes = np.linspace(low, high, side or GRID[len(low)]).T
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(low))
-
-
-def em(likelihoods, enough, most):
-    """Return the masses once EM has brought F to `enough` or run out of steps, and the steps."""
-    masses = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1])
-    for step in range(most):
-        f = likelihoods @ masses
-        if step % 10 == 0 and -np.log(f).mean() <= enough:
-            break
-        masses = masses * ((1 / f) @ likelihoods) / len(f)
-        masses[masses < 1e-200] = 0  # subnormal numbers are slow
-    return masses, step + 1
-
-
-def active_set(likelihoods, gap=1e-8):
-    """Maximise a mixture's likelihood by sequential quadratic programs on a growing support.
-
-    This is the method of mixsqp (Kim, Carbonetto, Stephens and Anitescu, 2020) and of Wang (2007).
-    """
-    rows, count = likelihoods.shape
-    masses = em(likelihoods, -np.inf, 10)[0]
-    start = np.random.default_rng(0).choice(count, 40, p=masses)
-    start = np.union1d(start, likelihoods[np.argsort(likelihoods @ masses)[:20]].argmax(axis=1))
-    masses = np.isin(np.arange(count), start) / len(start)
-    for _ in range(300):
-        held = np.flatnonzero(masses)
-        f = np.maximum(likelihoods[:, held] @ masses[held], 1e-100)
-        gains = (1 / f) @ likelihoods / rows
-        if gains.max() < 1 + gap:
-            break
-        if gains.max() > 10:  # a row without an atom is beyond the quadratic model
-            masses *= 1 - 1 / rows
-            masses[gains.argmax()] += 1 / rows
-            continue
-        above = np.flatnonzero(gains > 1)
-        near = np.union1d(held, above[np.argsort(-gains[above])][:: 1 + len(above) // 30])
-        scaled = likelihoods[:, near] / f[:, None]
-        root = np.linalg.cholesky(scaled.T @ scaled / rows + 1e-11 * np.eye(len(near))).T
-        wanted = np.linalg.solve(root.T, 2 * gains[near] - 1 + 1e-11 * masses[near])
-        way = nnls(root, wanted, maxiter=50 * len(near))[0]
-        way = way / way.sum() - masses[near]
-        change, share = scaled @ way, 1.0
-        while (
-            share > 1e-9
-            and np.log(np.maximum(1 + share * change, 1e-300)).mean() < share * change.mean() / 4
-        ):
-            share /= 2
-        masses[near] = np.maximum(masses[near] + share * way, 0)
-    return masses / masses.sum()
-
-
-def _design(criterion, regressors, masses):
-    """Return a design's criterion, and the gain that each point promises."""
-    inverse = np.linalg.inv(regressors.T @ (masses[:, None] * regressors))
-    turned = regressors @ inverse
-    if criterion == "D":
-        return np.linalg.slogdet(inverse)[1], np.sum(turned * regressors, axis=1)
-    return np.trace(inverse), np.sqrt(np.sum(turned**2, axis=1))
-
-
-def multiplicative(criterion, regressors, steps=1500):
-    """Find a design by the rule of Silvey, Titterington and Torsney (1978)."""
-    masses = np.full(len(regressors), 1 / len(regressors))
-    for _ in range(steps):
-        masses = masses * _design(criterion, regressors, masses)[1]
-        masses = np.where(masses > 1e-100, masses / masses.sum(), 0)
-    return masses
 
 
 def _mixture(rng, d):
@@ -166,11 +104,84 @@ def _mixture(rng, d):
     return Drawn(f"{kind} mixture", source, problem, z, mesh(low, high), table)
 
 
+EDGED = {
+    "interval censoring": "1.0 * ((x[..., 0] > z[0]) & (x[..., 0] <= z[1]))",
+    "current status": "np.where(z[1] > 0, 1.0 * (x[..., 0] <= z[0]), 1.0 * (x[..., 0] > z[0]))",
+    "uniform noise": "np.where(abs(z[0] - x[..., 0]) < z[1], 0.5 / z[1], 0)",
+    "triangular noise": "np.maximum(1 - abs(z[0] - x[..., 0]) / z[1], 0) / z[1]",
+    "parabolic noise": "np.maximum(1 - ((z[0] - x[..., 0]) / z[1]) ** 2, 0) * 0.75 / z[1]",
+    "falling density": "np.where(z[0] <= x[..., 0], 1 / x[..., 0], 0)",
+    "delay": "stats.expon.pdf(z[0], x[..., 0], z[1])",
+    "censored lifetime": "np.where(z[1] > 0, 1 / x[..., 0], 1) * np.exp(-z[0] / x[..., 0])",
+}
+"""Likelihoods of censored data, and kernels with edges."""
+
+
+def _edged(rng, _):
+    kind = str(rng.choice(list(EDGED)))
+    count, scale = int(rng.integers(40, 400)), 10 ** rng.uniform(-2, 2)
+    x = 3 + rng.gamma(rng.uniform(1, 6), 1, count) + rng.choice([0, 5], count)
+    widths = rng.uniform(0.05, 1, count) * rng.uniform(0.2, 2)
+    shares, looks = rng.random(count), rng.uniform(3, 15, count)
+    lives = rng.exponential(x)
+    z = {
+        "interval censoring": [x - shares * widths, x + (1 - shares) * widths],
+        "current status": [looks, x <= looks],
+        "falling density": [shares * x + 0.1],
+        "delay": [x + rng.exponential(widths), widths],
+        "censored lifetime": [np.minimum(lives, looks) + 0.1, lives < looks],
+    }.get(kind, [x + (2 * shares - 1) * widths, widths])
+    z = scale * np.column_stack(z)
+    low, high = 0.05 * scale, 1.5 * z.max() + 20 * scale
+    source = f"dimension = 1\ndef feature(x, z):\n    return {EDGED[kind]}\n"
+    exec(HEAD + source, space := {})
+    edges = np.r_[z.ravel(), z[:, 0] - z[:, -1], z[:, 0] + z[:, -1]]
+    grid = np.r_[np.linspace(low, high, 1000), edges * (1 - 1e-11), edges * (1 + 1e-11)]
+
+    def table(points):
+        return np.array([space["feature"](points, row) for row in z])
+
+    problem = {"domain": {"kind": "box", "low": low, "high": float(high)}}
+    return Drawn(kind, source, problem, z, np.unique(grid.clip(low, high))[:, None], table)
+
+
+LOSSES = {
+    "D": ["-np.linalg.slogdet(f)[1]", "-np.log(np.linalg.det(f))"],
+    "A": ["np.trace(np.linalg.inv(f))", "np.sum(1 / np.linalg.eigvalsh(f))"],
+    "I": ["np.trace(np.linalg.solve(f, K @ K.T))", "np.trace(K @ K.T @ np.linalg.inv(f))"],
+    "c": ["K[:, 0] @ np.linalg.solve(f, K[:, 0])", "K[:, 0] @ np.linalg.inv(f) @ K[:, 0]"],
+    "E": ["-np.linalg.eigvalsh(f)[0]", "-np.min(np.linalg.eigvalsh(f))"],
+}
+"""Each criterion as textbooks write it."""
+
+
+def _design(rng, name, regressors, low, high, criteria="DAIcE"):
+    """Return a design for a criterion. `regressors` is the source of a function of that name."""
+    criterion = str(rng.choice(list(criteria)))
+    exec(HEAD + regressors, space := {})
+    grid = mesh(np.array(low), np.array(high))
+    table = space["regressors"](grid)
+    size = table.shape[1]
+    aims = {
+        "I": np.linalg.qr(table / np.sqrt(len(grid)), "r").T,
+        "c": (np.eye(size)[rng.integers(size)] if rng.random() < 0.5 else rng.normal(size=size))[
+            :, None
+        ],
+    }.get(criterion, np.eye(size))
+    source = f"""dimension, K = {len(low)}, np.array({aims.tolist()})
+{regressors}
+def feature(x):
+    return np.outer(regressors(x), regressors(x))
+def loss(f):
+    return {rng.choice(LOSSES[criterion])}
+"""
+    problem = {"domain": {"kind": "box", "low": [*map(float, low)], "high": [*map(float, high)]}}
+    name = f"{criterion}-optimal {name} design"
+    return Drawn(name, source, problem, None, grid, space["regressors"], criterion, aims)
+
+
 def _regression(rng, d):
-    criterion, link = (
-        str(rng.choice(["D", "D", "A"])),
-        rng.choice(["linear", "logistic", "poisson"]),
-    )
+    link = rng.choice(["linear", "logistic", "poisson"])
     powers = np.vstack(
         [np.zeros(d), np.eye(d), rng.integers(0, 4 if d < 3 else 2, (3, d)), 2 * np.eye(d)[:2]]
     )
@@ -182,23 +193,54 @@ def _regression(rng, d):
         "logistic": "1 / (2 * np.cosh(r @ B / 2))",
         "poisson": "np.exp(r @ B / 2)",
     }
-    loss = "-np.linalg.slogdet(f)[1]" if criterion == "D" else "np.trace(np.linalg.inv(f))"
-    source = f"""dimension, P, B = {d}, np.array({powers.tolist()}), np.array({slopes.tolist()})
+    regressors = f"""P, B = np.array({powers.tolist()}), np.array({slopes.tolist()})
 def regressors(x):
     r = np.array([np.prod(x**p, axis=-1) for p in P]).T
     return (r.T * ({information[link]})).T
-def feature(x):
-    return np.outer(regressors(x), regressors(x))
-def loss(f):
-    return {loss}
 """
-    exec(HEAD + source, space := {})
-    problem = {"domain": {"kind": "box", "low": low.tolist(), "high": high.tolist()}}
-    name = f"{criterion}-optimal {link} design"
-    return Drawn(name, source, problem, None, mesh(low, high), space["regressors"], criterion)
+    return _design(rng, link, regressors, low, high)
+
+
+CURVES = {
+    "Emax": ("1 + 0 * t, t / (a + t), -t / (a + t) ** 2", 0, 10),
+    "Michaelis and Menten": ("t / (a + t), -t / (a + t) ** 2", 0, 5),
+    "two decays": (
+        "np.exp(-a * t), -t * np.exp(-a * t), np.exp(-4 * a * t), -t * np.exp(-4 * a * t)", 0, 6,
+    ),
+    "absorption": (
+        "np.exp(-a * t / 5) - np.exp(-3 * t), -t * np.exp(-a * t / 5), t * np.exp(-3 * t)", 0, 24,
+    ),
+    "growth": (
+        "1 / (1 + np.exp(a - t)), 1 / (1 + np.cosh(a - t)), t / (1 + np.cosh(a - t))", -4, 8,
+    ),
+}  # fmt: skip
+"""The gradients of nonlinear models in their parameters, and the ranges of t."""
+
+
+def _nonlinear(rng, _):
+    name = str(rng.choice(list(CURVES)))
+    gradient, low, high = CURVES[name]
+    regressors = f"def regressors(x):\n    t, a = x[..., 0], {rng.uniform(0.5, 2):.3f}\n"
+    return _design(rng, name, f"{regressors}    return np.array([{gradient}]).T", [low], [high])
+
+
+def _far(rng, d):
+    """A polynomial on a range that lies up to five of its widths from the origin."""
+    d = 1 + d % 2
+    widths = 10 ** rng.uniform(0, 2, d)
+    low = widths * rng.uniform(1, 5, d)
+    degree = int(rng.integers(1, 4)) if d == 1 else 2
+    powers = [p for p in mesh(np.zeros(d), np.full(d, degree), degree + 1) if p.sum() <= degree]
+    regressors = f"P = np.array({np.array(powers, int).tolist()})\ndef regressors(x):\n"
+    regressors += "    return np.array([np.prod(x**p, axis=-1) for p in P]).T"
+    return _design(rng, "far polynomial", regressors, low, low + widths, "DDI")
+
+
+FAMILIES = (_mixture, _regression, _edged, _nonlinear, _mixture, _regression, _far)
 
 
 def draw(seed):
     """Return a mixture or a design, in 1 to 5 coordinates."""
-    drawn = (_mixture, _regression)[seed % 2](np.random.default_rng(seed), 1 + seed // 2 % 5)
+    turn, place = divmod(seed, len(FAMILIES))
+    drawn = FAMILIES[place](np.random.default_rng(seed), 1 + turn % 5)
     return drawn._replace(name=f"{drawn.name} in {drawn.grid.shape[1]}")

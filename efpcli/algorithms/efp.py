@@ -6,7 +6,6 @@ of the same index. With `average`, after Nitanda, Oko, Wu, Takenouchi and Suzuki
 predictions are kept, as a running mean, and the result is the inner cloud.
 """
 
-
 import numpy as np
 
 from efpcli.algorithms.base import require_finite_sum

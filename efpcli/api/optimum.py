@@ -31,9 +31,15 @@ class Optimum(Fitted):
         )
 
     @property
-    def atoms(self) -> NDArray[np.float64] | None:
-        """At the temperature 0, a row for each atom: its weight, and then its coordinates."""
-        return np.array(self.report["atoms"]) if "atoms" in self.report else None
+    def atoms(self) -> NDArray[Any] | None:
+        """At the temperature 0 or on a list, a row for each atom: its weight, and its coordinates.
+
+        If a column of the list is text, this is an array of objects.
+        """
+        atoms = self.report.get("atoms")
+        if atoms is None:
+            return None
+        return np.array(atoms, object if any(isinstance(one, str) for one in atoms[0]) else float)
 
     def to_pandas(self) -> Any:
         """Return `final` as a DataFrame of one row."""

@@ -34,6 +34,8 @@ def has_closed_form(problem: Problem) -> bool:
 
 
 def check_reach(problem: Problem, with_flow: bool = False) -> None:
+    if problem.domain.points is not None:
+        raise SettingError("problem.domain", "a list of points needs no grid. Use efp optimum")
     if problem.temperature == 0:
         raise SettingError(
             "problem.temperature",

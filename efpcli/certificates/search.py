@@ -12,10 +12,11 @@ import numpy as np
 
 from efpcli.algorithms.newton import DualNewton
 from efpcli.certificates import exact
-from efpcli.certificates.atomic.solve import by_atoms
+from efpcli.certificates.atomic.solve import AtomSearch
 from efpcli.certificates.bounds import doubts, figures, of_cloud, wide
 from efpcli.certificates.budget import OutOfTime, capped, stopwatch
 from efpcli.certificates.integration import by_integration
+from efpcli.certificates.listed import by_sum
 from efpcli.certificates.means import by_means
 from efpcli.certificates.soundness import require_numbers
 from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
@@ -151,14 +152,22 @@ def _better(one: Optimum | None, other: Optimum, margin: float) -> Optimum:
     return min(one, other, key=lambda found: (is_warned(found), _width(found)))
 
 
-def search(problem: Problem, team: ThreadTeam, seconds: float | None, seed: int) -> Optimum:
-    """Search with the effort of so many seconds, and within them. The usual effort has no cap."""
+def search(
+    problem: Problem, team: ThreadTeam, seconds: float | None, seed: int, points: int | None = None
+) -> Optimum:
+    """Search with the effort of so many seconds, and within them. The usual effort has no cap.
+
+    With `points`, the result is the best measure found of so many equal masses.
+    """
     require_numbers(problem)
     work = 1e9 * (seconds or USUAL_SECONDS)
     best = None
     deadline = stopwatch() + (seconds or math.inf)
     if problem.temperature == 0:
-        return by_atoms(problem, team, work, deadline, seed)
+        atoms = AtomSearch(problem, team, work, deadline, seed)
+        return atoms.equal_masses(points, work) if points else atoms.optimum()
+    if problem.domain.points is not None:
+        return by_sum(problem, team, seed)
 
     def attempt(routes: Iterable[Route]) -> None:
         nonlocal best

@@ -55,7 +55,11 @@ def require_numbers(problem: Problem) -> None:
 def require_no_pole(problem: Problem) -> None:
     """Refuse, at the temperature 0, a term that gives every atom an infinite energy."""
     points = far_and_near(problem, 16)
-    if not problem.temperature and any(term.has_pole(points) for term in problem.terms):
+    if (
+        problem.domain.points is None
+        and not problem.temperature
+        and any(term.has_pole(points) for term in problem.terms)
+    ):
         raise SettingError(
             "problem.temperature",
             "at 0 the optimum is sought as atoms, and this interaction is infinite for an atom "

@@ -67,7 +67,12 @@ def _find(kind: str, spec: str, given: dict[str, Any]) -> None:
 
     with flags.results_only():
         report = into_directory(
-            kind, source, options, given.get("seconds"), given.get("flow", False)
+            kind,
+            source,
+            options,
+            given.get("seconds"),
+            given.get("flow", False),
+            given.get("points"),
         )
     if "flow" in report:
         _add_figures(report)
@@ -146,6 +151,9 @@ def optimum(
     spec: flags.SpecName,
     seconds: Annotated[
         float | None, Option(metavar="S", help="The effort, usually 14, and a cap on the time.")
+    ] = None,
+    points: Annotated[
+        int | None, Option(metavar="N", help="Find N equal masses, as the runs of an experiment.")
     ] = None,
     out: flags.Out = None, changes: flags.Set = None, seed: flags.Seed = None,
     threads: flags.Threads = None, overwrite: flags.Overwrite = False, as_json: flags.Json = False,

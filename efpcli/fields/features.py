@@ -7,7 +7,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import call, on_stack
-from efpcli.compiler.signature import Packs, Reals, Struct
+from efpcli.compiler.signature import LANES, Packs, Reals, Struct, aligned_zeros
 from efpcli.fields.field import Field
 from efpcli.functionals.mean import Workspace, workspace
 from efpcli.kernels.cloud import PACKS, Cloud, from_packs
@@ -17,6 +17,8 @@ MOST_COLUMNS = 400
 """Past this, solving with the matrix costs more than conjugate gradients without it."""
 _MOST_ENTRIES = 3 * 10**7
 """240 MB in float64."""
+_CHUNK = 512
+"""Rows of one task."""
 
 
 @dataclass
@@ -28,29 +30,60 @@ class _Table(Struct):
     slope: Packs
     energy: Packs
     out: Packs
+    first: int
+    count: int
 
 
 @Kernel
-def _tabulate(job: _Table, block: int, worker: int) -> None:
-    """Fill in the features of one block.
+def _tabulate(job: _Table, task: int, worker: int) -> None:
+    """Fill in the features of one block of points, on one chunk of the rows.
 
     A feature is the energy of a residual that is 1 in one place.
     """
     space = job.space
     rows = job.space.rows
-    start = block * PACKS * rows.dimension
-    count = space.window[1]
-    energy = job.energy + block * PACKS
+    chunks = (job.count + _CHUNK - 1) // _CHUNK
+    block = task // chunks
+    x = job.x + block * PACKS * rows.dimension
+    slope = job.slope + worker * PACKS * rows.dimension
+    energy = job.energy + worker * PACKS
     scratch = space.scratch + worker * space.scratch_size
-    for k in range(count):
+    start = task % chunks * _CHUNK
+    for place in range(start, min(start + _CHUNK, job.count)):
+        k = job.first + place
         for output in range(rows.outputs):
             unit = job.identity + (output - k) * rows.outputs
-            x = job.x + start
-            slope = job.slope + start
-            task = x, k, k + 1, scratch, space.kept, 0, unit, slope, energy
-            call(job.gradient, rows, on_stack(task))
+            fields = x, k, k + 1, scratch, space.kept, 0, unit, slope, energy
+            call(job.gradient, rows, on_stack(fields))
             for pack in range(PACKS):
-                job.out[((block * PACKS + pack) * count + k) * rows.outputs + output] = energy[pack]
+                entry = ((block * PACKS + pack) * job.count + place) * rows.outputs + output
+                job.out[entry] = energy[pack]
+
+
+def feature_table(field: Field, cloud: Cloud, rows: slice) -> Array:
+    """Return the features (points, rows, outputs) of a cloud, on a range of a field's rows."""
+    moment = field.problem.moment
+    assert moment
+    count = rows.stop - rows.start
+    outputs = moment.model.outputs
+    team = field.team
+    is_shortened = field.mean and field.mean.shortcut
+    space = workspace(moment.model, moment.rows.z, field.precision, team) if is_shortened else None
+    job = _Table(
+        space=space or field.space,
+        gradient=moment.model.gradient.address(field.precision),
+        x=cloud.packs,
+        identity=np.eye(outputs, dtype=field.precision),
+        slope=aligned_zeros((team.threads * PACKS, cloud.dimension, LANES), field.precision),
+        energy=aligned_zeros((team.threads * PACKS, 1, LANES), field.precision),
+        out=cloud.zeros(count * outputs),
+        first=rows.start,
+        count=count,
+    )
+    tasks = cloud.blocks * -(-count // _CHUNK)
+    team.run(_tabulate.address(field.precision), job, tasks, TimeSlicer())
+    table = from_packs(job.out[: -(-cloud.count // LANES)], cloud.count)
+    return table.astype(float, copy=False).reshape(cloud.count, count, outputs)
 
 
 class FeatureMatrix:
@@ -72,17 +105,7 @@ class FeatureMatrix:
         if moment is None:
             self.matrix = np.zeros((cloud.count, 0))
         elif is_small if hold is None else hold:
-            job = _Table(
-                space=workspace(moment.model, moment.rows.z, field.precision, field.team),
-                gradient=moment.model.gradient.address(field.precision),
-                x=cloud.packs,
-                identity=np.eye(self.shape[1], dtype=field.precision),
-                slope=cloud.zeros(cloud.dimension),
-                energy=cloud.zeros(1),
-                out=cloud.zeros(columns),
-            )
-            field.team.run(_tabulate.address(field.precision), job, cloud.blocks, TimeSlicer())
-            self.matrix = from_packs(job.out, cloud.count).astype(float, copy=False)
+            self.matrix = feature_table(field, cloud, slice(0, len(field.f))).reshape(-1, columns)
             self.passes = 1
 
     def energies(self, theta: Array) -> Array:

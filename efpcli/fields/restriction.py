@@ -10,11 +10,6 @@ from efpcli.fields.field import Field
 from efpcli.functionals.term import Cells, OnPoints, Term
 from efpcli.kernels.cloud import Cloud
 
-_FEW_OUTPUTS = 8
-"""With more, the formula of a loss's curvature is longer than differences of its slope."""
-_SHIFT = 1e-7
-"""Of the way to a point, in those differences."""
-
 
 class Restriction:
     """F on n fixed points, but for its linear terms, which are the caller's to add."""
@@ -62,23 +57,3 @@ class Restriction:
 
             parts.insert(0, of_moment)
         return lambda change: sum((part(change) for part in parts), np.zeros(len(change)))
-
-    def hessian(self, masses: Array, f: Array) -> Array:
-        """Return F's second derivatives (n, n) along the ways from the measure to each point.
-
-        The features must be held `whole`.
-        """
-        ways = np.eye(len(masses)) - masses
-        found = sum((term.hessian(masses, ways) for term in self.coupled), np.zeros_like(ways))
-        if self.moment:
-            assert self.features.matrix is not None
-            shifts = (self.features.matrix - f.ravel()).reshape(-1, *f.shape)
-            if f.shape[1] == 1:
-                bent = shifts * self.moment.bends(f)[:, 0]
-            elif f.shape[1] <= _FEW_OUTPUTS:
-                bent = np.einsum("kcd,nkd->nkc", self.moment.bends(f), shifts)
-            else:
-                moved = [self.moment.residual(f + _SHIFT * shift) for shift in shifts]
-                bent = (moved - self.moment.residual(f)) / _SHIFT
-            found += bent.reshape(len(ways), -1) @ shifts.reshape(len(ways), -1).T / len(f)
-        return np.asarray(found + found.T) / 2

@@ -1,5 +1,8 @@
 """An optimum's atoms, over δF/δm. They are optimal if it is nowhere lower than at them."""
 
+import collections
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
@@ -68,6 +71,28 @@ def _by_distance(x: Array, probes: Array, slope: Array) -> Figure:
     _heights(axes, points[:, 1])
     axes.set(xlabel="distance to the nearest atom", title="No point should lie below the atoms")
     style.legend(figure, axes)
+    return figure
+
+
+def weights_figure(atoms: list[list[Any]], names: list[str]) -> Figure:
+    """Draw the weights of listed points or of runs, over their first two coordinates."""
+    totals: collections.Counter[tuple[Any, ...]] = collections.Counter()
+    for weight, *point in atoms:
+        totals[tuple(point[:2])] += weight
+    columns = list(zip(*totals, strict=True))
+    masses = np.array(list(totals.values()))
+    figure, (axes,) = style.panels()
+    if len(columns) == 1:
+        axes.vlines(columns[0], 0, masses, color=style.RED)
+        axes.plot(columns[0], masses, "o", color=style.RED, markersize=5 if len(masses) < 50 else 1)
+        axes.set(xlabel=names[0], ylabel="weight", ylim=(0, None), title="The atoms")
+        return figure
+    areas = 150 * masses / masses.max()
+    axes.scatter(
+        columns[0], columns[1], areas, style.RED, linewidths=0, rasterized=len(masses) > 1000
+    )
+    axes.set(xlabel=names[0], ylabel=names[1], title="The atoms, with areas as their weights")
+    axes.margins(0.1)
     return figure
 
 

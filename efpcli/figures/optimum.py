@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from efpcli.figures import style
-from efpcli.figures.atoms import atom_figures
+from efpcli.figures.atoms import atom_figures, weights_figure
 from efpcli.figures.fit import Predictions, fit_figure
 from efpcli.figures.particles import Arrays, MeasurePainter, measure_figure, phase_density
 from efpcli.results.optimum import OptimumFinal, PhaseRecord
@@ -91,6 +91,9 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
         yield "fit", fit_figure(view, Predictions({"optimum": optimum["prediction"]}))
     report = names.read_optimum(directory, kind)
     atoms = report.get("atoms")
+    if atoms and "slope" not in optimum:
+        yield "atoms", weights_figure(atoms, report["coordinates"])
+        return
     if atoms:
         yield from atom_figures(view, domain, optimum, np.array(atoms)[:, 1:])
         return

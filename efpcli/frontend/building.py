@@ -12,6 +12,7 @@ from efpcli.data.load import load_data
 from efpcli.data.needs import Needs
 from efpcli.data.remarks import listed, scaling
 from efpcli.errors import SettingError
+from efpcli.frontend.called import CalledModel, ListedReference
 from efpcli.frontend.causes import require_sign
 from efpcli.frontend.constants import with_constants_if_it_works
 from efpcli.frontend.gaps import unusable_rows
@@ -27,7 +28,9 @@ from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.moment import Moment, padded
 from efpcli.functionals.pair import Pair
 from efpcli.functionals.problem import Problem
+from efpcli.functionals.tabled import TabledLinear, TabledPair
 from efpcli.functionals.term import Term
+from efpcli.measures.points import Points
 from efpcli.measures.reference import plain_law
 from efpcli.results.notices import Notice, note, shown_beside_errors
 from efpcli.spec.names import DOMAINS, LOSSES, MODELS, look_up
@@ -89,6 +92,9 @@ def _built_in(settings: ProblemSpec, data: Dataset) -> Statement:
     if settings.domain.kind == "torus":
         reason = f"a {kind} model is not periodic. A torus needs a model file of your own"
         raise SettingError("problem.domain", reason)
+    if settings.domain.kind == "points" and any(one.scale != 1 for one in encoding.features):
+        reason = "a list of points is in the data's own units, so set this key to false"
+        raise SettingError("problem.data.standardize", reason)
     domain = look_up(DOMAINS, settings.domain.kind)(settings.domain, len(model.coordinates))
     settings, loss = _named_loss(settings, encoding.task)
     problem = Problem(
@@ -133,7 +139,7 @@ def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statemen
     terms: list[Term] = []
     loss: Loss | None = None
     if feature and "loss" in code.names:
-        assert isinstance(feature, TracedModel)
+        assert isinstance(feature, TracedModel | CalledModel)
         code.loss = WrittenLoss(settings, file, feature.shape, data.train.y)
         loss = code.loss.loss
         if data.encoding.task == "density" or feature.outputs != data.encoding.outputs:
@@ -142,9 +148,13 @@ def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statemen
         settings, loss = _named_loss(settings, data.encoding.task)
     if feature and loss:
         terms.append(Moment(feature, loss, data.train))
-    if code.potential and not code.potential.is_zero:
+    if isinstance(code.potential, CalledModel):
+        terms.append(TabledLinear(code.potential, data.train))
+    elif code.potential and not code.potential.is_zero:
         terms.append(Linear(code.potential, data.train))
-    if code.interaction and not code.interaction.is_zero:
+    if isinstance(code.interaction, CalledModel):
+        terms.append(TabledPair(code.interaction))
+    elif code.interaction and not code.interaction.is_zero:
         terms.append(Pair(code.interaction, code.domain))
     if code.functional:
         _require_whole_weights(data)
@@ -155,7 +165,7 @@ def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statemen
         domain=code.domain,
         reference=plain_law(code.domain, settings.reference_std),
         terms=tuple(terms),
-        coordinates=numbered("x", code.domain.dimension, " "),
+        coordinates=code.domain.names,
         feature=feature,
         is_mixture=isinstance(loss, NegativeLog),
         initial=code.initial if "initial" in code.names else None,
@@ -185,7 +195,9 @@ def _scaling(code: UserModel, data: Dataset) -> list[Notice]:
 
 def _add_reference(stated: Statement) -> None:
     code = stated.code
-    if code and ("reference" in code.names or code.file.has("reference_gradient")):
+    if code and "reference" in code.names and isinstance(code.domain, Points):
+        stated.problem = replace(stated.problem, reference=ListedReference(code.file, code.domain))
+    elif code and ("reference" in code.names or code.file.has("reference_gradient")):
         code.file.require("reference")
         hints = code.initial(np.random.default_rng(0), _HINTS) if "initial" in code.names else None
         reference = UserReference(code.file, code.domain, hints)

@@ -19,7 +19,7 @@ class Statement:
     @property
     def notices(self) -> list[Notice]:
         own = self.code.file.notices + self.code.notices if self.code else []
-        return self.problem.data.notices + own + self.found
+        return self.problem.data.notices + self.problem.domain.notices + own + self.found
 
     def defines(self, name: str) -> bool:
         return self.code is not None and name in self.code.names

@@ -8,14 +8,20 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.term import TermKernel
+from efpcli.functionals.term import RowFormula, TermKernel
 from efpcli.functionals.traced import RowSumKernel, TracedTerm
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.tracing.graph import PARTICLE, reached
 
 _NO_ROWS = Data(np.zeros((1, 0)), np.zeros((1, 0)))
+
+
+def rows_read_by(model: Model, rows: Data) -> Data:
+    """Return the rows that a potential is a mean over: one that is empty, if it reads none."""
+    return rows if model.inputs else _NO_ROWS
 
 
 class Linear(TracedTerm):
@@ -27,13 +33,17 @@ class Linear(TracedTerm):
     def __init__(self, model: TracedModel, rows: Data = _NO_ROWS) -> None:
         self.model = model
         self.reads_rows = model.inputs > 0
-        self.rows = rows if self.reads_rows else _NO_ROWS
+        self.rows = rows_read_by(model, rows)
         self.is_constant = not model.formula[0].depends & PARTICLE
 
     @property
     def table(self) -> Array:
         """The rows as the formula reads them."""
         return np.hstack(self.rows)[:, : self.model.inputs]
+
+    @property
+    def row_formula(self) -> RowFormula:
+        return RowFormula(self.model.formula, self.model.leaves, self.table)
 
     def on(self, rows: Data) -> Self:
         return type(self)(self.model, rows)

@@ -4,6 +4,7 @@ A task adds one group of blocks over one chunk of rows into that group's own flo
 groups depend only on the sizes, and are added in order, so threads never change the result.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from efpcli.compiler.kernel import Kernel, inline
 from efpcli.compiler.primitives import call, on_stack
 from efpcli.compiler.signature import LANES, Doubles, Ints, Packs, Struct, aligned_zeros
 from efpcli.functionals.models.base import TILE, Model, Rows
+from efpcli.functionals.models.in_numpy import NumpyModel
 from efpcli.kernels.cloud import PACKS, Cloud
 from efpcli.kernels.matmul import fill
 from efpcli.kernels.program import Stage
@@ -178,3 +180,10 @@ class FeatureMean:
     def __call__(self, cloud: Cloud) -> Array:
         self.update(cloud)
         return np.array(self.sums.f)
+
+
+def mean_of(model: Model, z: Array, precision: str, team: ThreadTeam) -> Callable[[Cloud], Array]:
+    """Return the predictions at fixed inputs, as a function of a cloud, for any model."""
+    if isinstance(model, NumpyModel):
+        return lambda cloud: model.mean(cloud.points(), cloud.masses(), z)
+    return FeatureMean(model, z, precision, team)

@@ -14,10 +14,10 @@ from efpcli.compiler.kernel import Native
 from efpcli.data.dataset import Data
 from efpcli.functionals.losses.base import Loss
 from efpcli.functionals.losses.weighted import loss_on
-from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.mean import mean_of
 from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.term import Term
+from efpcli.functionals.term import RowFormula, Term
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.numerics.convexity import curves_up, sags
@@ -38,7 +38,7 @@ class MomentValue:
 
     def __init__(self, term: "Moment", precision: str, team: ThreadTeam) -> None:
         self.term = term
-        self.mean = FeatureMean(term.model, term.rows.z, precision, team)
+        self.mean = mean_of(term.model, term.rows.z, precision, team)
 
     def __call__(self, cloud: Cloud) -> float:
         return self.term.at(self.mean(cloud))
@@ -48,17 +48,22 @@ class Moment(Term):
     """A loss of the means f (rows, outputs) of some features."""
 
     description = "a loss"
-    is_compiled = True
 
     def __init__(self, model: Model, loss: Loss, rows: Data) -> None:
         self.model = model
         self.rows = rows.with_targets(padded(rows.y, model.outputs))
         self.loss = loss_on(loss, self.rows)
         self.is_convex = self.loss.convex
+        self.is_compiled = model.is_compiled
 
     @property
     def formula_size(self) -> int:  # type: ignore[override]
         return len(reached(self.model.slopes)) if isinstance(self.model, TracedModel) else 0
+
+    @property
+    def row_formula(self) -> RowFormula | None:
+        model = self.model
+        return RowFormula(model.formula, model.leaves, self.rows.z) if model.formula else None
 
     def at(self, f: Array) -> float:
         return float(self.loss.value(f, self.rows.y).mean())
@@ -119,7 +124,10 @@ class Moment(Term):
         for f in left[:_CURVATURES]:  # a chord can miss one weak way down among many up
             ways = features - f
             ahead, behind = (on_rows(loss.residual, f + shift * ways) for shift in (1e-6, -1e-6))
-            if not curves_up((ahead - behind) @ ways.T, noise=1e-3):
+            bends = (ahead - behind) @ ways.T
+            # A Hessian is symmetric, so what is not comes from a kink or from rounding.
+            noise = 1e-3 + np.linalg.norm(bends - bends.T) / (np.linalg.norm(bends) or 1)
+            if not curves_up(bends, float(noise)):
                 return False
         return True
 

@@ -30,7 +30,7 @@ class Objective:
             value = term.evaluator(precision, team)
             is_shared = term in problem.coupled and not term.reads_rows
             (self._shared if is_shared else self._own).append(value)
-            if isinstance(value, MomentValue):
+            if isinstance(value, MomentValue) and isinstance(value.mean, FeatureMean):
                 self.mean = value.mean
 
     @property

@@ -14,6 +14,8 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data, Dataset
 from efpcli.functionals.models.base import Model
+from efpcli.functionals.models.in_numpy import RowlessFormula
+from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.moment import Moment
 from efpcli.functionals.term import Term
 from efpcli.measures.domain import Domain
@@ -82,6 +84,11 @@ class Problem:
         return self.rows, self.moment.model.outputs if self.moment else 0
 
     @property
+    def has_atoms(self) -> bool:
+        """Whether its optimum is a list of points with weights, and no density."""
+        return self.temperature == 0 or self.domain.points is not None
+
+    @property
     def has_field(self) -> bool:
         """Whether what a particle feels depends on the others."""
         return not all(term.is_linear for term in self.terms)
@@ -141,6 +148,16 @@ class Problem:
     def uncoupled(self) -> Self:
         """Return the problem without its coupled terms."""
         return self.with_terms(term for term in self.terms if term not in self.coupled)
+
+    def in_numpy(self) -> Self:
+        """Return the same problem, in which a feature that takes no row needs no kernel."""
+        moment = self.moment
+        if not (moment and isinstance(moment.model, TracedModel)) or moment.model.inputs:
+            return self
+        feature = RowlessFormula(moment.model)
+        plain = Moment(feature, moment.loss, moment.rows)
+        terms = tuple(plain if term is moment else term for term in self.terms)
+        return replace(self, terms=terms, feature=feature)
 
     def on(self, train: Data) -> Self:
         """Return the same problem with other training rows."""

@@ -9,7 +9,7 @@ from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.functionals.likelihood import LogLikelihood
 from efpcli.functionals.losses.negative_log import FLOOR
-from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.mean import mean_of
 from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
@@ -25,7 +25,7 @@ class Scorer:
         self.data = data
         if problem.feature:
             self.model = problem.feature
-            self.mean = FeatureMean(self.model, data.z, precision, team)
+            self.mean = mean_of(self.model, data.z, precision, team)
 
     def _log_likelihoods(self, cloud: Cloud) -> tuple[Array, Array]:
         """Return a mixture's f at each row, and log f, which is exact also where f underflows."""

@@ -17,6 +17,7 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.numerics.convexity import curves_up
+from efpcli.tracing.graph import Node
 
 _INTERPRETED = 100
 """Roughly how many times slower than a kernel Python is; and the rows that one call is worth."""
@@ -31,6 +32,14 @@ class Cells(NamedTuple):
 
     centres: Array
     widths: Array
+
+
+class RowFormula(NamedTuple):
+    """The outputs of a formula, its leaves of x, and the rows that it reads."""
+
+    outputs: list[Node]
+    x: list[Node]
+    z: Array
 
 
 class TermKernel:
@@ -104,6 +113,11 @@ class Term:
     """Whether its value may differ between the training and the validation rows."""
     langevin_steps: Callable[..., Array] | None = None
     """Takes many steps in one call, where the term alone is F: see `samplers/jax_scan.py`."""
+
+    @property
+    def row_formula(self) -> RowFormula | None:
+        """The formula whose values on some rows δF/δm is a sum of, if there is one."""
+        return None
 
     def value(self, points: Array, weights: Array) -> float:
         raise NotImplementedError

@@ -7,6 +7,7 @@ undo itself when the velocity is reversed. On a surface, `tangent(x, vectors, di
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from efpcli.compiler.kernel import Kernel
 from efpcli.errors import SettingError
 from efpcli.numerics.atlas import Atlas
 from efpcli.numerics.points import nearest
+from efpcli.results.notices import Notice
 from efpcli.spec.schema import DomainSpec
+from efpcli.tables.table import numbered
 
 _WIDTHS = (0.5, 1, 2, 4, 8, 16, 64)
 """Multiples of the reference's width, from which a search sets out."""
@@ -41,6 +44,8 @@ class Domain:
     """Of each coordinate, if they wrap around."""
     is_convex = True
     """Whether the mean of its points lies in it, and means something."""
+    points: Array | None = None
+    """All of them, a row each, if it is a finite list."""
     atlas = Atlas()
     richest_metric = "full"
     """What its steps allow: a `full`, a `diagonal` or only a `round` preconditioner."""
@@ -48,6 +53,8 @@ class Domain:
     def __init__(self, settings: DomainSpec, dimension: int) -> None:
         self.name = settings.kind
         self.dimension = self.freedom = dimension
+        self.names = numbered("x", dimension, " ")
+        self.notices: list[Notice] = []
         for key, value in settings:
             if value is not None and key not in ("kind", *self.keys):
                 raise SettingError(f"problem.domain.{key}", f"the kind {self.name} has no such key")
@@ -63,6 +70,10 @@ class Domain:
     def far_and_near(self, rng: np.random.Generator, count: int, width: float) -> Array:
         """Draw points all over a compact domain, or else at many multiples of a width."""
         return self.spread(self.sample(rng, count), width * np.resize(_WIDTHS, count)[:, None])
+
+    def spelt(self, point: list[float]) -> list[Any]:
+        """Return a point's coordinates as the user writes them."""
+        return point
 
     def confined(self, x: Array) -> Array:
         """Apply `confine`, for a row each."""

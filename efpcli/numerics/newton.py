@@ -33,6 +33,7 @@ def newton(
     moved: Callable[[State, Array], tuple[State, float] | None],
     steps: int,
     enough: float = 0.0,
+    most_halvings: int = _HALVINGS,
 ) -> Outcome[State]:
     """Take damped steps, each along the first way and share of it that gains.
 
@@ -47,7 +48,7 @@ def newton(
         if not len(directions):
             return Outcome(state, "solved")
         is_held = False
-        for way, halvings in itertools.product(directions, range(_HALVINGS)):
+        for way, halvings in itertools.product(directions, range(most_halvings)):
             trial = moved(state, way / 2**halvings)
             is_held |= trial is None
             if trial is not None and trial[1] >= 0:

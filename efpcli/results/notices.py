@@ -24,7 +24,7 @@ Code = Literal[
     "lost_rows", "plain_descent",
     # The optimum.
     "coarse_grid", "short_search", "ends_disagree", "unsound_search", "upper_end_only",
-    "below_optimum", "no_least_value", "rare_mode", "above_optimum",
+    "below_optimum", "no_least_value", "undefined_points", "rare_mode", "above_optimum",
     # A study, and a directory from before there were codes.
     "ignored_key", "indistinct", "uncoded",
 ]  # fmt: skip

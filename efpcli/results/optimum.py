@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from efpcli.results.notices import Notice
 from efpcli.results.report import Figures, Report
@@ -22,6 +22,12 @@ class OptimumFinal(Figures, total=False):
     upper: float | None
     lower_basis: str
     upper_basis: str
+    minimum: str
+    """At the temperature 0: whether the least δF/δm was taken over all points, or searched for."""
+    points: int
+    optimum: float
+    gap: float
+    """With `--points`: their number, F*, and by how much their F, the `free_energy`, exceeds it."""
     error_estimate: float
     log_likelihood: float
     """A mixture's, summed over the training rows, in the data's own units."""
@@ -94,7 +100,7 @@ class OptimumReport(Report):
     final: OptimumFinal
     flow: NotRequired[FlowReport]
     phases: NotRequired[list[PhaseRecord]]
-    atoms: NotRequired[list[list[float]]]
-    """At the temperature 0: each atom's weight, and then its coordinates."""
+    atoms: NotRequired[list[list[Any]]]
+    """At the temperature 0, or on a list: each atom's weight, and then its coordinates."""
     coordinates: NotRequired[list[str]]
     relative_paths: NotRequired[dict[str, str]]

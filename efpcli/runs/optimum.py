@@ -5,6 +5,7 @@ import io
 import json
 import math
 import time
+from numbers import Integral
 from pathlib import Path
 from typing import Any, cast
 
@@ -25,7 +26,7 @@ from efpcli.frontend.causes import explained, require_every_row
 from efpcli.frontend.checks.cases import require_same
 from efpcli.frontend.identity import identity
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.mean import mean_of
 from efpcli.functionals.models.mixture import data_units
 from efpcli.functionals.objective import Objective
 from efpcli.functionals.problem import Problem
@@ -52,6 +53,7 @@ from efpcli.store.inputs import InputFiles, relative_paths
 
 _DRAWS = 4096
 """Of an optimum, with which a run is compared, and from which one can start."""
+_MOST_POINTS = 100_000
 _NEGLIGIBLE = 1e-18
 """Of the greatest mass. Most of a grid has less, and need not be kept."""
 
@@ -84,7 +86,7 @@ def problem_key(stated: Statement) -> str:
     problem = stated.problem
     model = problem.settings.model
     settings = problem.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
-    code = InputFiles(Spec(problem=ProblemSpec(model=model))).files
+    code = InputFiles(Spec(problem=ProblemSpec(model=model, domain=problem.settings.domain))).files
     known = identity(stated)
     functions = known["functions"] if known else {}
     # Values alone can miss a change far away, so there the files' times count too.
@@ -109,9 +111,9 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
     best.scores = scorer.scores(cloud) if len(data.validation.z) else {}
     best.arrays["prediction"] = np.empty((0, 1))
     if problem.feature:
-        f = FeatureMean(problem.feature, probe, precision, team)(cloud)
+        f = mean_of(problem.feature, probe, precision, team)(cloud)
         best.arrays["prediction"] = data.encoding.in_units(f)
-    is_atomic = problem.temperature == 0
+    is_atomic = problem.has_atoms
     if not is_atomic and weights.min() >= 0 and math.isclose(weights.sum(), 1, rel_tol=1e-6):
         # In their order, so that points which are related stay together.
         count = min(_DRAWS, len(points))
@@ -128,14 +130,14 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
 
 def find_optimum(
     kind: str, stated: Statement, probe: Array, team: ThreadTeam, seconds: float | None = None,
-    seed: int = 0, afresh: bool = False, with_flow: bool = False,
+    seed: int = 0, afresh: bool = False, with_flow: bool = False, points: int | None = None,
 ) -> tuple[OptimumReport, Optimum]:  # fmt: skip
     """Solve or search for the optimum, unless the cache has it, and report on it.
 
     With `afresh` the cache is not read. It takes what is no worse than the usual search.
     """
-    problem = stated.problem
-    name = f"{kind}-{digest(problem_key(stated), of_sources())}.npz"
+    problem = stated.problem.in_numpy() if stated.problem.has_atoms else stated.problem
+    name = f"{kind}-{digest(problem_key(stated), of_sources(), points)}.npz"
     start = time.perf_counter()
     kept = cache.read(name)
     if kept and not (afresh or with_flow):
@@ -145,7 +147,7 @@ def find_optimum(
         if kind == "exact":
             best = exact.solve(problem, team, with_flow)
         else:
-            best = search(problem, team, seconds, seed)
+            best = search(problem, team, seconds, seed, points)
         _score(best, problem, probe, team)
         is_cut = any(one["code"] == "short_search" for one in best.notices)
         is_usual = not is_cut and (seconds or USUAL_SECONDS) >= USUAL_SECONDS
@@ -172,11 +174,16 @@ def find_optimum(
         **noticed([*notes, *best.notices]),
         **environment(),  # type: ignore[typeddict-item]
     }
-    if problem.temperature == 0:
+    if problem.has_atoms:
         origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
-        x = origin + unit * best.arrays["support"]
         best.arrays["units"] = unit
-        report["atoms"] = np.column_stack([best.arrays["masses"], x]).tolist()
+        x = origin + unit * best.arrays["support"]
+        masses = best.arrays["masses"]
+        if points:
+            x = np.repeat(x, np.round(masses * points).astype(int), axis=0)
+            masses = np.full(points, 1 / points)
+        atoms = zip(masses.tolist(), x.tolist(), strict=True)
+        report["atoms"] = [[mass, *problem.domain.spelt(point)] for mass, point in atoms]
         report["coordinates"] = problem.coordinates
     return report, best
 
@@ -191,14 +198,30 @@ def check(stated: Statement, options: Options) -> None:
         require_numbers(stated.problem)
 
 
+def _check_points(points: object, spec: Spec) -> None:
+    if points is None:
+        return
+    if isinstance(points, bool) or not (
+        isinstance(points, Integral) and 0 < int(points) <= _MOST_POINTS
+    ):
+        raise InputError(f"points must be a whole number from 1 to {_MOST_POINTS:,}, not {points}")
+    if spec.problem.temperature:
+        raise InputError(
+            "points: equal masses have no finite entropy, so they need the temperature 0. Add "
+            "--set problem.temperature=0"
+        )
+
+
 def into_directory(
     kind: str, source: SpecSource, options: Options, seconds: float | None = None,
-    with_flow: bool = False,
+    with_flow: bool = False, points: int | None = None,
 ) -> OptimumReport:  # fmt: skip
     """Do the work of `efp exact` or `efp optimum`, as `kind` says."""
     if seconds is not None and not 0 < seconds < math.inf:
         raise InputError(f"seconds must be a number above 0, not {seconds}")
     spec = source.spec()
+    _check_points(points, spec)
+    points = points and int(points)
     path = None
     names.check_free(options.out, options.overwrite)
     with source.located():
@@ -212,7 +235,7 @@ def into_directory(
         view, probe = make_fit_data(problem)
         with engine(options) as team:
             report, best = find_optimum(
-                kind, stated, probe, team, seconds, spec.seed, kind == "optimum", with_flow
+                kind, stated, probe, team, seconds, spec.seed, kind == "optimum", with_flow, points
             )
             if with_flow:
                 reach = np.abs(best.arrays["axes"]).max()

@@ -95,6 +95,9 @@ def _by_means(
 
 def check(spec: Spec) -> Plan:
     """Check all that can be known without computing. Steps may still be `auto`."""
+    if spec.problem.domain.kind == "points":
+        reason = "particles cannot move on a list of points. Use efp optimum, which solves it"
+        raise SettingError("problem.domain", reason)
     check_annealing(spec)
     algorithm = algorithm_of(spec)
     any_precision = spec.precision == "auto"

@@ -17,7 +17,7 @@ from efpcli.frontend.gaps import log_of, spoilt_by_gaps
 from efpcli.frontend.identity import CHANGED, changed, changed_signature, feature_identity
 from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.functionals.likelihood import LogLikelihood
-from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.mean import mean_of
 from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.mixture import data_units
 from efpcli.kernels.cloud import Cloud
@@ -25,6 +25,7 @@ from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.options import Options, engine
 from efpcli.spec.names import DOMAINS, MODELS, look_up
 from efpcli.spec.paths import STANDARD_STREAM, located
+from efpcli.spec.schema import ProblemSpec
 from efpcli.store import directory as names
 from efpcli.store.directory import ENCODING
 from efpcli.store.files import read_arrays, read_json
@@ -147,14 +148,14 @@ class Predictor:
         z, notes = self._inputs(data, decimal)
         with engine(options) as team:
             model = self._model()
-            mean = FeatureMean(model, z, self.precision, team)
+            mean = mean_of(model, z, self.precision, team)
             f = mean(Cloud.of(self.points, self.precision, self.weights))
             f[self._spoilt(model, z, notes)] = np.nan
             return self.encoding.in_units(f), notes + self.notices
 
     def posterior(self, data: Any, decimal: str | None = None) -> tuple[Array, Array, list[Notice]]:
         """Return each row's posterior mean and standard deviation of x, and the notices."""
-        settings = self.spec.problem
+        settings = self._problem()
         points = self.points.astype(float)
         if self.encoding.task != "density":
             raise InputError(
@@ -178,6 +179,12 @@ class Predictor:
         origin, unit = data_units(settings, self.encoding, points.shape[1])
         return origin + unit * mean, unit * spread, notes + self.notices
 
+    def _problem(self) -> ProblemSpec:
+        """Return the settings, with the paths of the files that the directory holds."""
+        files = self.spec.files()
+        paths = {key: located(path, self.directory.absolute()) for key, path in files.items()}
+        return self.spec.changed(paths).problem
+
     def _model(self) -> Model:
         settings = self.spec.problem.model
         encoding = self.encoding
@@ -186,10 +193,7 @@ class Predictor:
                 settings, encoding.inputs, encoding.outputs
             )
             return model
-        paths = {
-            key: located(path, self.directory.absolute()) for key, path in self.spec.files().items()
-        }
-        problem = self.spec.changed(paths).problem
+        problem = self._problem()
         code = UserModel(ModelFile(problem.model), problem, encoding)
         if not code.feature:
             raise InputError(

@@ -7,12 +7,11 @@ by conjugate gradients. It stops at a direction in which V^σ curves down, and m
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.fields.restriction import Restriction
 from efpcli.numerics.newton import conjugate_gradients, newton
 from efpcli.numerics.weights import normalised
 
@@ -23,13 +22,20 @@ _MOST_DIRECTIONS, _RESIDUAL = 60, 1e-5
 """Of conjugate gradients. An inexact step serves, since a line search follows."""
 
 
+class OnFixedPoints(Protocol):
+    """F as a function of the masses. `fields/restriction.py` says what each method gives."""
+
+    def evaluate(self, masses: Array) -> tuple[float, Array, Array]: ...
+    def curvature(self, masses: Array, f: Array) -> Callable[[Array], Array]: ...
+
+
 class State(NamedTuple):
     """A measure on the points."""
 
     field: Array
     masses: Array
     loss: float
-    """F, but for the linear terms, which the base holds."""
+    """F, but for any linear terms that the base holds."""
     value: float
     """V^σ."""
     pull: Array
@@ -39,7 +45,7 @@ class State(NamedTuple):
 
 
 def settle(
-    restriction: Restriction,
+    restriction: OnFixedPoints,
     log_base: Array,
     field: Array,
     temperature: float,

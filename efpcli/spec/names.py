@@ -43,6 +43,7 @@ DOMAINS = {
     "torus": "measures.torus:Torus",
     "sphere": "measures.sphere:Sphere",
     "box": "measures.box:Box",
+    "points": "measures.points:Points",
 }
 
 

@@ -152,6 +152,7 @@ class DomainSpec(Section):
     period: Positive | None = None
     low: Annotated[list[Real], Listed] | None = None
     high: Annotated[list[Real], Listed] | None = None
+    path: Path | None = None
 
 
 class ProblemSpec(Section):
@@ -259,7 +260,13 @@ class Spec(Section):
         return _flatten(self.model_dump(mode="json"))
 
 
-FILE_KEYS = ("problem.data.path", "problem.data.validation", "problem.model.path", "start_from")
+FILE_KEYS = (
+    "problem.data.path",
+    "problem.data.validation",
+    "problem.model.path",
+    "problem.domain.path",
+    "start_from",
+)
 SIDE_FILES = "problem.model.files"
 
 

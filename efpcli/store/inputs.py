@@ -36,6 +36,9 @@ def _copies(spec: Spec) -> dict[Path, str]:
         kept = (
             _laid_out("model", paths) if len(set(paths)) > 1 or model.files else {model.path: MODEL}
         )
+    points = spec.problem.domain.path
+    if points:
+        kept[points] = "points" + "".join(points.suffixes[-2:])
     if isinstance(spec.problem.data, ArraysData):
         kept[spec.problem.data.path] = ARRAYS
     return kept | ({spec.start_from: START} if spec.start_from else {})

@@ -59,7 +59,7 @@ class Columns:
         self._groups = {}
         for kind in dict.fromkeys(kinds):
             places = np.flatnonzero(np.array(kinds) == kind)
-            group = [nodes[place] for place in places]
+            group = [nodes[place] for place in places.tolist()]
             source: Any = group
             if kind != "formula":
                 source = np.array([leaf.label for leaf in group]) if kind else tabulate(group, 1)

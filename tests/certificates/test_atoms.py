@@ -197,3 +197,54 @@ def test_an_optimum_above_0_predicts_too_and_only_a_likelihood_has_posteriors(ef
         found.posterior(rows)
     rowless = best("design").directory
     assert "no predictions" in efp("predict", rowless, write("a.csv", "a\n1\n"), code=2).err
+
+
+def likelihood(text, rows, low, high, dimension=1):
+    np.savetxt("z.csv", rows, "%.17g", ",", header=",".join("abcd"[: rows.shape[1]]), comments="")
+    data = {"kind": "csv", "path": "z.csv", "validation": 0, "standardize": False}
+    problem = {"data": data, "domain": {"kind": "box", "low": low, "high": high}} | COLD
+    head = f"from scipy.stats import norm\ndimension = {dimension}\n"
+    return own_spec(f"{head}def feature(x, z): return {text}", problem)
+
+
+def test_exact_and_censored_times_give_the_kaplan_meier_estimate():
+    rng = np.random.default_rng(0)
+    lives, ends = rng.exponential(3, (2, 60)).round(4)
+    rows = np.c_[np.minimum(lives, ends), lives <= ends]
+    found = best(likelihood("1.0 * np.where(z[1] > 0, x[0] == z[0], x[0] > z[0])", rows, 0, 50))
+    theirs = stats.ecdf(stats.CensoredData.right_censored(rows[:, 0], rows[:, 1] == 0)).cdf
+    np.testing.assert_allclose(
+        found.atoms[:-1, 0].cumsum(), theirs.evaluate(found.atoms[:-1, 1]), atol=1e-7
+    )
+    assert gap(found) < 1e-8 and found.final["minimum"].startswith("taken over every piece")
+
+
+def test_tiny_rectangles_are_listed_and_discs_get_no_lower_bound():
+    rows = np.random.default_rng(0).uniform(0, 10, (12, 2))
+    squares = best(likelihood("1.0 * np.all(abs(x - z) < 0.01)", rows, 0, 10, 2))
+    assert squares.final["lower"] <= np.log(12) == pytest.approx(squares.final["upper"])
+    discs = best(likelihood("0.01 + (np.sum((x - z) ** 2) < 2)", rows, 0, 10, 2))
+    assert discs.final["lower"] is None and "jumps" in discs.final["lower_basis"]
+
+
+def test_a_nan_on_a_wall_is_named_and_kept_away_from():
+    rng = np.random.default_rng(0)
+    rows = np.c_[rng.normal(size=200) * rng.choice([1, 1, 3], 200), np.ones(200)]
+    text = "(norm.cdf(z[0] + x[0]) - norm.cdf(z[0] - x[0])) / (2 * x[0])"
+    found, inside = (best(likelihood(text, rows, low, 30)) for low in (0, 1e-3))
+    assert codes(found) == ["undefined_points"] and "x = (0)" in found.notices[0]["text"]
+    assert found.final["upper"] == pytest.approx(inside.final["upper"], abs=1e-7)
+    assert np.isfinite(found.predict(rows)).all()
+
+
+def test_atoms_are_printed_with_the_digits_that_tell_them_apart(efp):
+    found = best(mixture(1.7e9 + np.repeat([0.0, 10.0], 5)))
+    printed = efp("show", found.directory).out
+    assert "at 1700000000\n" in printed and "at 1700000010\n" in printed
+
+
+def test_a_limit_that_stops_the_search_is_named(monkeypatch):
+    for module in ("rounds", "solve"):
+        monkeypatch.setattr(f"efpcli.certificates.atomic.{module}.MOST_ATOMS", 30)
+    found = best(mixture(np.arange(100.0) * 3), seconds=1)
+    assert "at most 30 atoms" in found.warnings[0]

@@ -8,6 +8,8 @@ from helpers import codes, own_spec, problem_of, run, write_table
 from scipy.optimize import brentq
 
 import efpcli
+from efpcli.certificates.atomic.evaluator import Evaluator
+from efpcli.certificates.atomic.support import WHOLE, Support, Transfers
 from efpcli.fields.field import NO_REFERENCE, Field
 from efpcli.fields.restriction import Restriction
 from efpcli.frontend import building
@@ -155,7 +157,9 @@ def test_on_fixed_points_it_has_the_curvature_of_f(case, team):
     ways, step = np.eye(len(x)) - w, 1e-4
     bends = [value(x, w + step * way) + value(x, w - step * way) - 2 * value(x, w) for way in ways]
     times = restriction.curvature(w, f)
-    for ours in (np.diag(restriction.hessian(w, f)), [way @ times(way) for way in ways]):
+    support = Support(Evaluator(problem, team), x)
+    hessian = support.hessian(support.at(w), Transfers.single(np.arange(len(x)), WHOLE, 1.0), 1)
+    for ours in (np.diag(hessian), [way @ times(way) for way in ways]):
         np.testing.assert_allclose(ours, np.divide(bends, step**2), 1e-3, 1e-5)
 
 

@@ -4,11 +4,17 @@ import numpy as np
 
 from efpcli.data.dataset import Data, weighted
 
-MOST_ROWS = 3000
-"""In one column, the cells are then so narrow that the start is all but optimal."""
+_FEWEST_ROWS, _THINNING = 500, 16
+"""Rows whose cells are narrow enough for a start; and how many times more each next solve has."""
 
 
-def coarsened(rows: Data) -> Data:
+def rows_that_stand_in(rows: int) -> list[int]:
+    """List the sizes of the tables that are solved before one of so many rows, the least first."""
+    fewer = rows // _THINNING
+    return [*rows_that_stand_in(fewer), fewer] if fewer >= _FEWEST_ROWS else []
+
+
+def coarsened(rows: Data, most: int) -> Data:
     """Keep one row for each cell of a grid, the nearest to the cell's mean, with the cell's weight.
 
     A far row has a cell to itself, and equal rows always share one.
@@ -23,7 +29,7 @@ def coarsened(rows: Data) -> Data:
     wide = 1e3
     for _ in range(10):
         side = np.sqrt(fine * wide)
-        is_few = len(np.unique(np.round(z / side) @ blend)) <= MOST_ROWS
+        is_few = len(np.unique(np.round(z / side) @ blend)) <= most
         fine, wide = (fine, side) if is_few else (side, wide)
     cells = np.unique(np.round(z / wide) @ blend, return_inverse=True)[1]
     weights = np.bincount(cells, rows.shares)

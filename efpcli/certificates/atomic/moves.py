@@ -1,188 +1,208 @@
-"""The three ways to better a few atoms: by their masses, by merging them, and by moving them."""
-
-import contextlib
-from typing import NamedTuple
+"""Bettering a few atoms by their places: moving them, and merging those that coincide."""
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.certificates.atomic.evaluator import Evaluator, Measure, Support
+from efpcli.certificates.atomic.evaluator import Evaluator, Measure
+from efpcli.certificates.atomic.support import WHOLE, Support, Transfers
+from efpcli.certificates.atomic.weights import Tolerance, model_step, reweighed
 from efpcli.numerics.newton import newton
-from efpcli.numerics.points import nearest
 
-_ROUNDING = 4e-15
-"""Of F: a change so small is no change."""
-_LEAST_MASS = 1e-14
-_FEW = 40
-"""Nobody reads more atoms one by one."""
-
-
-def _slack(value: float, scale: float) -> float:
-    return _ROUNDING * (abs(value) + scale)
+_STENCIL = 1e-3
+"""Of the distance between atoms, in differences of the features and of the gradient of δF/δm."""
+_MOST_SHIFTS = 1200
+"""Coordinates that move in one step. Their matrix is solved in a tenth of a second."""
+_HALVINGS = 8
+"""Of a move. One that fails so often has met a kink, where only new atoms help."""
+_FEW, _ALLOWANCES = 40, (1e-4, 1e-6, 1e-8)
+"""Atoms that someone may read one by one; and what a bold merger may cost, in F's scale."""
 
 
-def _best_masses(masses: Array, slope: Array, curvature: Array, scale: float) -> Array:
-    """Minimise F's quadratic model over masses that are not negative, as a least-squares fit.
-
-    The model is centred, so a penalty on the total mass leaves its optimum where it is.
-    """
-    from scipy.optimize import nnls
-
-    sizes = np.sqrt(abs(np.diag(curvature)) + scale)
-    bends, axes = np.linalg.eigh((curvature + scale) / np.outer(sizes, sizes))
-    roots = np.sqrt(np.maximum(abs(bends), 1e-13 * abs(bends).max()))
-    root = roots[:, None] * axes.T
-    wanted = root @ (sizes * masses) - axes.T @ (slope / sizes) / roots
-    found = nnls(root, wanted, maxiter=30 * len(masses))[0] / sizes
-    return np.asarray(found / found.sum())
+def _sides(evaluator: Evaluator, x: Array) -> Array:
+    """Return a length for each coordinate: the domain's, or else the range of the atoms."""
+    if evaluator.domain.compact:
+        return evaluator.domain.units
+    ranges = np.ptp(x, axis=0)
+    width = evaluator.problem.reference.std
+    return np.where(ranges > _STENCIL * ranges.max(), ranges, ranges.max() or width)
 
 
-def _kept(x: Array, masses: Array, value: float) -> Measure:
-    heavy = masses > _LEAST_MASS
-    return Measure(x[heavy], masses[heavy] / masses[heavy].sum(), value)
-
-
-class _Masses(NamedTuple):
-    masses: Array
-    value: float
-    slope: Array
-    f: Array
-
-
-def _settled(support: Support, masses: Array, scale: float, enough: float, steps: int) -> Measure:
-    """Take Newton's steps in the masses, until no point lies `enough` below the mean of δF/δm."""
-
-    def ways(now: _Masses) -> list[Array]:
-        if -now.slope.min() > enough:
-            bends = support.restriction.hessian(now.masses, now.f)
-            # Rounding, or a curvature that is not finite, can keep the fit from ending.
-            with contextlib.suppress(RuntimeError, ValueError):
-                return [_best_masses(now.masses, now.slope, bends, scale) - now.masses]
-        return []
-
-    def moved(now: _Masses, way: Array) -> tuple[_Masses, float]:
-        ahead = now.masses + way
-        trial = _Masses(ahead, *support.at(ahead))
-        armijo = now.value + 0.1 * float(now.slope @ way) + _slack(now.value, scale)
-        return trial, armijo - trial.value
-
-    end = newton(_Masses(masses, *support.at(masses)), ways, moved, steps).state
-    return _kept(support.restriction.points, end.masses, end.value)
-
-
-def reweighed(
-    evaluator: Evaluator, measure: Measure, new: Array, scale: float, enough: float
-) -> Measure:
-    """Offer some new points, and find the best masses for all."""
-    support = evaluator.on(np.vstack([measure.x, new]))
-    masses = old = np.r_[measure.masses, np.zeros(len(new))]
-    value, slope, _ = support.at(old)
-    # Newton's steps only double a likelihood that is far too small, so such points are seeded.
-    urgent = slope < -3 * scale
-    if urgent.any():
-        for share in (0.5, 0.1, 1e-2, 1e-4, 1e-7):
-            trial = old + share * (urgent / urgent.sum() - old)
-            lower = support.at(trial)[0]
-            if lower < value:
-                masses = trial
-                value = lower
-    evaluator.spent += 2.0 * len(masses) ** 2 * (evaluator.entries / 8 + 10 * len(masses))
-    return _settled(support, masses, scale, enough, 6)
-
-
-def merged(evaluator: Evaluator, measure: Measure, scale: float, enough: float) -> Measure:
-    """Join atoms with their nearest neighbours, at their centre of mass, where F does not rise."""
+def distances(evaluator: Evaluator, x: Array, others: Array) -> Array:
+    """Return the distance from each point to each of some others, in those lengths."""
     domain = evaluator.domain
-    while len(measure.x) > 1:
-        x, masses, _ = measure
-        count = len(measure.x)
-        apart, others = nearest(domain.embedded(x) / domain.units.max(), 1)
-        pairs = {tuple(sorted((i, int(others[i, 0])))): None for i in np.argsort(apart).tolist()}
-        joins = [(i, j) for i, j in pairs if i != j]
-        centres = [domain.moments(x[[i, j]], masses[None, [i, j]])[0] for i, j in joins]
-        support = evaluator.on(np.vstack([x, domain.projected(np.vstack(centres))]))
-        masses = np.r_[masses, np.zeros(len(joins))]
-        value = support.at(masses)[0]
-        before = masses
-        for place, (i, j) in enumerate(joins, count):
-            trial = masses.copy()
-            trial[[i, j, place]] = 0, 0, masses[i] + masses[j]
-            if masses[i] and masses[j]:
-                found = support.at(trial)[0]
-                if found <= value + enough + _slack(value, scale):
-                    masses = trial
-                    value = found
-        if masses is before:
-            break
-        measure = _kept(support.restriction.points, masses, value)
+    sides = _sides(evaluator, np.vstack([x, others])) if domain.is_convex else 1
+    columns = zip(domain.embedded(x / sides).T, domain.embedded(others / sides).T, strict=True)
+    return np.asarray(np.sqrt(sum(np.subtract.outer(one, other) ** 2 for one, other in columns)))
+
+
+def _nearest(evaluator: Evaluator, x: Array) -> tuple[Array, Array]:
+    """Return each atom's distance to the nearest other, and that other."""
+    apart = distances(evaluator, x, x) + np.diag(np.full(len(x), np.inf))
+    return apart.min(axis=1), apart.argmin(axis=1)
+
+
+class _Stencil:
+    """The coordinates of a measure's atoms that may move, and a point just beside each.
+
+    A shift is measured in `lengths`, about the distance between atoms.
+    """
+
+    def __init__(self, evaluator: Evaluator, measure: Measure) -> None:
+        domain = evaluator.domain
+        x = measure.x
+        sides = _sides(evaluator, x)
+        spacing = np.clip(np.median(_nearest(evaluator, x)[0]), 1e-6, 1)
+        lengths = spacing * sides
+        self.pulls = np.nan_to_num(evaluator.surface(x)[1], posinf=0, neginf=0) * lengths
+        free = abs(domain.along(x, self.pulls))
+        is_free = (free > 0) | (self.pulls == 0)
+        keenest = np.argsort(-measure.masses * free.max(axis=1), kind="stable")
+        is_free[keenest[is_free[keenest].sum(axis=1).cumsum() > _MOST_SHIFTS]] = False
+        self.atoms, self.axes = np.nonzero(is_free)
+        self.lengths = lengths[self.axes]
+        self.low, self.high = (
+            (wall[self.axes] - x[self.atoms, self.axes]) / self.lengths for wall in domain.walls
+        )
+        self.shifts = np.where(self.high > -self.low, _STENCIL, -_STENCIL)
+        beside = x[self.atoms]
+        beside[np.arange(len(beside)), self.axes] += self.shifts * self.lengths
+        self.points = domain.projected(beside)
+        pulls = np.nan_to_num(evaluator.surface(self.points)[1]) if len(beside) else beside
+        self._changes = (pulls * lengths - self.pulls[self.atoms]) / self.shifts[:, None]
+
+    def own_bends(self) -> Array:
+        """Return the curvature of δF/δm between the shifts of each atom, with its signs dropped."""
+        found = np.zeros((len(self.atoms), len(self.atoms)))
+        _, firsts, counts = np.unique(self.atoms, return_index=True, return_counts=True)
+        for count in set(counts.tolist()):
+            own = firsts[counts == count, None] + np.arange(count)
+            blocks = self._changes[own[:, :, None], self.axes[own][:, None]]
+            bends, axes = np.linalg.eigh((blocks + blocks.swapaxes(1, 2)) / 2)
+            found[own[:, :, None], own[:, None]] = axes * abs(bends[:, None]) @ axes.swapaxes(1, 2)
+        return found
+
+
+def _joint_step(
+    evaluator: Evaluator, measure: Measure, tolerance: Tolerance, fixed_masses: bool
+) -> list[Array]:
+    """Return Newton's step as a row for each atom: the change of its mass, and then its shift."""
+    x = measure.x
+    count = len(x)
+    stencil = _Stencil(evaluator, measure)
+    atoms = stencil.atoms
+    if not len(atoms):
+        return []
+    support = Support(evaluator, np.vstack([x, stencil.points]))
+    now = support.at(np.r_[measure.masses, np.zeros(len(atoms))])
+    changes = Transfers.single(
+        np.arange(len(support.points)),
+        np.r_[np.full(count, WHOLE), atoms],
+        np.r_[np.ones(count), 1 / stencil.shifts],
+    )
+    carried = measure.masses[atoms]
+    factors = np.r_[np.ones(count), carried]
+    bends = support.hessian(now, changes, tolerance.scale) * np.outer(factors, factors)
+    bends[count:, count:] += carried[:, None] * stencil.own_bends()
+    slope = np.r_[now.slope[:count], carried * stencil.pulls[atoms, stencil.axes]]
+    room = 0.0 if fixed_masses else 1.0
+    low = np.r_[-room * measure.masses, np.clip(stencil.low, -1, 0)]
+    high = np.r_[np.full(count, room), np.clip(stencil.high, 0, 1)]
+    for step in model_step(bends, slope, low, high, count, tolerance.scale):
+        # δF/δm changes by about the root of what F gains.
+        if -slope @ step > tolerance.enough**2 / tolerance.scale:
+            way = np.zeros((count, 1 + x.shape[1]))
+            way[:, 0] = step[:count]
+            way[atoms, 1 + stencil.axes] = step[count:] * stencil.lengths
+            return [way]
+    return []
+
+
+def moved(
+    evaluator: Evaluator, measure: Measure, tolerance: Tolerance, steps: int,
+    fixed_masses: bool = False,
+) -> Measure:  # fmt: skip
+    """Take Newton's steps in the atoms' places and masses together."""
+    domain = evaluator.domain
+
+    def ways(now: Measure) -> list[Array]:
+        return _joint_step(evaluator, now, tolerance, fixed_masses)
+
+    def tried(now: Measure, way: Array) -> tuple[Measure, float]:
+        masses = now.masses + way[:, 0]
+        kept = masses > 1e-9 * now.masses
+        x = domain.confined(domain.projected(now.x + way[:, 1:]))
+        trial = evaluator.follow(x[kept], masses[kept] / masses[kept].sum())
+        return trial, now.value + tolerance.slack(now) - trial.value
+
+    start = evaluator.follow(measure.x, measure.masses)
+    # Where no step gains more than rounding, the next would only wander.
+    return newton(start, ways, tried, steps, 2 * tolerance.slack(start), _HALVINGS).state
+
+
+def _pairs(evaluator: Evaluator, x: Array) -> Array:
+    """Pair atoms with their nearest others, the closest first, and none twice."""
+    apart, others = _nearest(evaluator, x)
+    pairs = {tuple(sorted((i, int(others[i])))): None for i in np.argsort(apart).tolist()}
+    return np.array(list(pairs))
+
+
+def _apart(pairs: Array, order: Array) -> list[int]:
+    """Return those of some pairs, in an order, that share no atom with an earlier one."""
+    chosen = []
+    used: set[int] = set()
+    for index in order.tolist():
+        if used.isdisjoint(pairs[index]):
+            used.update(pairs[index])
+            chosen.append(index)
+    return chosen
+
+
+def _merged_once(evaluator: Evaluator, measure: Measure, allowed: float) -> Measure:
+    x = measure.x
+    pairs = _pairs(evaluator, x)
+    weights = measure.masses[pairs]
+    domain = evaluator.domain
+    centres = [domain.moments(x[pair], w[None])[0] for pair, w in zip(pairs, weights, strict=True)]
+    support = Support(evaluator, np.vstack([x, domain.projected(np.vstack(centres))]))
+    now = support.at(np.r_[measure.masses, np.zeros(len(pairs))])
+    places = len(x) + np.arange(len(pairs))
+    values = support.values(now, Transfers(np.column_stack([places, places]), pairs, weights))
+    chosen = _apart(pairs, np.argsort(values)[: np.sum(values <= now.value + allowed)])
+    while chosen:
+        masses = now.masses.copy()
+        masses[pairs[chosen]] = 0
+        masses[places[chosen]] = weights[chosen].sum(axis=1)
+        trial = support.at(masses)
+        if trial.value <= now.value + allowed:
+            return support.measure(trial)
+        chosen = chosen[: len(chosen) // 2]
     return measure
 
 
-def polished(evaluator: Evaluator, measure: Measure, scale: float, steps: int) -> Measure:
-    """Move the atoms and their masses together, by L-BFGS in units of their curvatures."""
-    from scipy.optimize import Bounds, minimize
-
-    domain = evaluator.domain
-    x, masses, _ = measure
-    count = len(x)
-    low, high = domain.walls
-
-    def slopes(at: Array, weights: Array) -> tuple[Measure, Array, Array]:
-        found = evaluator.follow(domain.projected(at), weights / weights.sum())
-        heights, pulls = evaluator.surface(found.x)
-        pulls = np.nan_to_num(domain.along(found.x, pulls, False), posinf=0, neginf=0)
-        if domain.tangent:
-            pulls /= np.linalg.norm(at, axis=1, keepdims=True)
-        return found, (heights - found.masses @ heights) / weights.sum(), pulls
-
-    # One difference for each coordinate tells how stiff it is, with the atoms moving to and fro.
-    lengths = (
-        domain.units if domain.compact else np.ptp(x, axis=0) + abs(x).max(axis=0) / 100 + 1e-9
-    )
-    best, _, pulls = slopes(x, masses)
-    bends = scale / lengths**2
-    for j in range(x.shape[1] if x.shape[1] <= 20 else 0):
-        shift = 1e-5 * lengths[j] * np.outer((-1) ** np.arange(count), np.arange(x.shape[1]) == j)
-        shift = np.where((x + shift < low) | (x + shift > high), -shift, shift)
-        change = np.sum((slopes(x + shift, masses)[2] - pulls) * shift, axis=1)
-        bends[j] = np.fmax(masses @ abs(change) / (1e-5 * lengths[j]) ** 2, 1e-3 * bends[j])
-    weights = np.maximum(masses, 1e-7)
-    units = np.r_[np.sqrt(weights), np.sqrt(scale / np.outer(weights, bends)).ravel()] / 100
-    start = np.r_[masses, x.ravel()]
-    first = best.value
-
-    def objective(u: Array) -> tuple[float, Array]:
-        nonlocal best
-        now = start + u * units
-        found, heights, pulls = slopes(now[count:].reshape(x.shape), np.maximum(now[:count], 0))
-        best = found if found.value < best.value else best
-        slope = np.r_[heights, (found.masses[:, None] * pulls).ravel()] * units / scale
-        if not np.isfinite(found.value + slope.sum()):
-            return 1.0, np.zeros_like(u)
-        return (found.value - first) / scale, slope
-
-    ends = np.r_[0 * masses, np.tile(low, count)], np.r_[np.inf + masses, np.tile(high, count)]
-    options = {"maxfun": steps, "maxiter": steps, "maxcor": 20, "ftol": 1e-16, "gtol": 1e-12}
-    bounds = Bounds(*((end - start) / units for end in ends))
-    minimize(objective, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return _kept(domain.confined(best.x), best.masses, best.value)
-
-
-def fewer(
-    evaluator: Evaluator, measure: Measure, scale: float, enough: float, steps: int
+def merged(
+    evaluator: Evaluator, measure: Measure, tolerance: Tolerance, allowance: float = 0.0
 ) -> Measure:
+    """Join atoms with their nearest neighbours, at their centre of mass, where F does not rise."""
+    while len(measure.x) > 1:
+        before = measure
+        measure = _merged_once(evaluator, measure, allowance + tolerance.slack(measure))
+        if measure is before:
+            break
+    return measure
+
+
+def fewer(evaluator: Evaluator, measure: Measure, tolerance: Tolerance, steps: int) -> Measure:
     """Merge atoms boldly and move the rest, if that ends with an F as low.
 
     Where F is flat, a few near atoms often stand in for one.
     """
-    least = measure.value
     tried = len(measure.x)
-    for allowance in (1e-4, 1e-6, 1e-8, 1e-10) * bool(steps and len(measure.x) <= _FEW):
-        trial = merged(evaluator, measure, scale, allowance * scale)
+    for allowance in _ALLOWANCES if len(measure.x) <= _FEW else ():
+        trial = merged(evaluator, measure, tolerance, allowance * tolerance.scale)
         if len(trial.x) < len(measure.x) and len(trial.x) != tried:
             tried = len(trial.x)
-            trial = polished(evaluator, trial, scale, 2 * steps)
-            trial = reweighed(evaluator, trial, trial.x[:0], scale, enough / 10)
-            if trial.value <= least + enough / 1000:
+            trial = moved(evaluator, trial, tolerance, steps)
+            trial = reweighed(evaluator, trial, trial.x[:0], tolerance)
+            if trial.value <= measure.value + tolerance.enough / 1000 + tolerance.slack(measure):
                 return trial
     return measure

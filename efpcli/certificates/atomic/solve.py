@@ -1,252 +1,196 @@
-"""F* at the temperature 0. Rounds add the dips of δF/δm as atoms, and better all the atoms.
-
-A convex F lies above its linearisation, so F(m) − F* ≤ ⟨δF/δm, m⟩ − min δF/δm. The rounds end when
-that gap is gone.
-"""
+"""F* at the temperature 0: the search for atoms from start to end, and what it has shown."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.certificates.atomic.coarse import MOST_ROWS, coarsened
-from efpcli.certificates.atomic.dips import Dips, find_dips, grid_around, probes
+from efpcli.certificates.atomic import exchange
+from efpcli.certificates.atomic.coarse import coarsened, rows_that_stand_in
+from efpcli.certificates.atomic.dips import grid_around, probes
 from efpcli.certificates.atomic.evaluator import Evaluator, Measure
-from efpcli.certificates.atomic.moves import fewer, merged, polished, reweighed
-from efpcli.certificates.budget import stopwatch
+from efpcli.certificates.atomic.rounds import MOST_ATOMS, Rounds
+from efpcli.certificates.atomic.runaway import WIDE, escaped, unbounded_coordinate
+from efpcli.certificates.atomic.start import (
+    FIRST_ATOMS,
+    find_pieces,
+    first_measure,
+    shown,
+    without_undefined_walls,
+)
 from efpcli.certificates.soundness import require_no_pole
-from efpcli.errors import NotFinite, SettingError
 from efpcli.functionals.problem import Problem
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.numerics.points import nearest
-from efpcli.numerics.progress import tick
-from efpcli.results.notices import note, warning
+from efpcli.results.notices import Notice, note, warning
 from efpcli.results.optimum import Optimum, OptimumFinal
 
-_TIGHT, _WIDE = 1e-7, 1e-4
-"""In units of F's scale: gaps that end the search, and that draw a warning."""
-_LOOSER, _DEAR = 50, 3e6
-"""Where one pass over the rows takes so many nanoseconds, a gap so many times wider will do."""
-_FIRST_ATOMS, _MOST_ATOMS, _MOST_ENTRIES = 48, 600, 10**7
-"""The last is of atoms times rows: the four such arrays of a Newton's step take 320 MB."""
-_MOST_ROUNDS, _PATIENCE = 200, 8
-"""The second is of rounds that lower neither F nor the gap."""
-_STARTS = 6
-"""For an F that is not convex."""
-_LOOK, _POLISH = 2e7, 1e8
-"""Nanoseconds of a round, for probes and for moving the atoms. The last look takes 8 times more."""
-_RUNAWAY = 1e7
-"""In widths of the reference and the data."""
+_OTHER_STARTS = (1, 2, 4, 12, 2 * FIRST_ATOMS)
+"""Atoms of the further starts, for an F that is not convex."""
+_EXCHANGING = 1 / 8
+"""Of the work, for the further starts of the search for equal masses."""
+_MANY = 200
+"""Atoms, which may well stand for a density."""
+_LANDSCAPE = 1e8
+"""Nanoseconds for the figure of δF/δm."""
 
 
-class Found(NamedTuple):
-    """The atoms at which one search has ended, with the minima that bound their gap."""
+class AtomSearch:
+    """Finds the atoms with so many nanoseconds of work, and by a deadline."""
 
-    measure: Measure
-    dips: Dips
-    scale: float
-    is_cut: bool
+    def __init__(
+        self, problem: Problem, team: ThreadTeam, work: float, deadline: float, seed: int
+    ) -> None:
+        require_no_pole(problem)
+        self.problem = problem
+        self.team = team
+        self.deadline = deadline
+        self.rng = np.random.default_rng(seed)
+        self.evaluator = evaluator = Evaluator(problem, team)
+        self._notices = without_undefined_walls(evaluator)
+        start, scale = first_measure(evaluator, self.rng, FIRST_ATOMS)
+        self.pieces = find_pieces(evaluator, start.x)
+        self.is_convex = problem.curves_up(start.x)
+        if problem.is_mixture and not len(self.pieces.points):
+            start = self._on_fewer_rows(work) or start
+        rounds = Rounds(evaluator, self.pieces, start, scale, self.rng)
+        self.found = rounds.run(work / (1 if self.is_convex else 3), deadline, self.is_convex)
+        self.is_convex = self.is_convex and problem.curves_up(self.found.measure.x)
+        for count in () if self.is_convex else _OTHER_STARTS:
+            rounds = Rounds(
+                evaluator, self.pieces, *first_measure(evaluator, self.rng, count), self.rng
+            )
+            other = rounds.run(work / 8, deadline, is_convex=False)
+            self.found = min(self.found, other, key=lambda one: one.measure.value)
 
-    @property
-    def gap(self) -> float:
-        return max(-float(self.dips.depths[0]), 0.0)
+    def _on_fewer_rows(self, work: float) -> Measure | None:
+        """Solve a long table on a few of its rows, and then on more, for a start."""
+        measure = None
+        for count in rows_that_stand_in(self.problem.rows):
+            few = Evaluator(self.problem.on(coarsened(self.problem.data.train, count)), self.team)
+            few.domain = self.evaluator.domain
+            start = measure or first_measure(few, self.rng, FIRST_ATOMS)[0]
+            rounds = Rounds(few, self.pieces, start, 1.0, self.rng)
+            measure = rounds.run(work / 8, self.deadline, is_convex=False).measure
+        return measure
 
+    def _landscape(self, x: Array) -> dict[str, Array]:
+        """Return what the figure shows of δF/δm: a grid in up to two coordinates, or probes."""
+        evaluator = self.evaluator
+        domain = evaluator.domain
+        level = self.found.dips.level
+        count = int(np.clip(_LANDSCAPE * 1024 / evaluator.cost(1024), 256, 10_000))
+        if domain.freedom > 2:
+            points = probes(evaluator, x, count // 2, np.random.default_rng(0))
+        else:
+            axes, points = grid_around(evaluator, x, min(count, 800**domain.freedom))
+            slope = evaluator.surface(points)[0].reshape([axes.shape[1]] * len(axes)) - level
+            return {"slope_axes": axes, "slope": slope, "charted": domain.charted(x)}
+        return {"probes": points, "slope": evaluator.heights(points) - level}
 
-def _first(evaluator: Evaluator, rng: np.random.Generator, count: int) -> Measure:
-    """Return equal masses on some points at which F is finite."""
-    problem = evaluator.problem
-    for _ in range(6):
-        x = problem.domain.spread(problem.domain.sample(rng, count), problem.reference.std)
-        if len(evaluator.peaks):
-            x = evaluator.peaks[rng.integers(len(evaluator.peaks), size=count)]
-        x = np.unique(evaluator.domain.projected(x), axis=0)
-        found = evaluator.follow(x, np.full(len(x), 1 / len(x)))
-        if math.isfinite(found.value):
-            return found
-        count = min(2 * count, _MOST_ATOMS)
-    raise NotFinite("F is not finite at any of the measures that were spread over the domain")
-
-
-def _escaped(evaluator: Evaluator, x: Array) -> Array:
-    width = max(evaluator.problem.reference.std, abs(evaluator.peaks).max(initial=0) * 1e-3)
-    return np.asarray((abs(x).max(axis=1) > _RUNAWAY * width) & (not evaluator.domain.compact))
-
-
-def _require_least_value(evaluator: Evaluator, measure: Measure, dips: Dips, scale: float) -> None:
-    """Refuse an F that still falls as some mass goes very far away."""
-    gone = dips.x[_escaped(evaluator, dips.x) & (dips.depths < -_WIDE * scale)][:1]
-    for share in (0.5, 1e-3) * len(gone):
-        masses = np.r_[(1 - share) * measure.masses, share]
-        if (
-            evaluator.follow(np.vstack([measure.x, gone]), masses).value
-            < measure.value - _WIDE * scale
+    def _why_no_bound(self) -> str:
+        if not self.is_convex:
+            return "F is not convex"
+        if escaped(self.evaluator, self.found.dips.x[:1]).any() or not math.isfinite(
+            self.found.gap
         ):
-            break
-    else:
-        if measure.value > -math.inf and not _escaped(evaluator, measure.x).any():
-            return
-    raise SettingError(
-        "problem.model",
-        "F has no least value: it goes on falling as an atom runs away. Give it a term that "
-        "grows, keep to a box with problem.domain, or take a temperature above 0",
-    )
+            return "δF/δm falls without end"
+        return "" if self.pieces.is_listed else "F has jumps whose pieces could not be listed"
 
+    def _figures(self) -> OptimumFinal:
+        found = self.found
+        rounding = found.measure.rounding
+        value = found.measure.value - rounding + self.evaluator.peaks.offset
+        is_covered = self.evaluator.domain.points is not None or self.pieces.is_flat
+        starts = f"the best atoms from {1 + len(_OTHER_STARTS)} starts"
+        final = OptimumFinal(
+            free_energy=value, train_loss=value, entropy=math.inf, entropy_method="atoms",
+            method="atoms", lower=None, upper=value + rounding,
+            upper_basis=f"F at {'the atoms' if self.is_convex else starts}",
+            lower_basis=f"none: {self._why_no_bound()}",
+            minimum=f"{'taken over' if is_covered else 'searched for, by'} {found.dips.basis}",
+        )  # fmt: skip
+        if not self._why_no_bound():
+            # A descent stops that short of its minimum.
+            margin = 1e-13 * abs(value) + 2 * rounding + found.tolerance.enough / 50
+            final["lower"] = value - found.gap - margin
+            tested = "" if self.problem.is_convex else ", as tests find F convex"
+            missed = "" if is_covered else ", if the search missed no dip of δF/δm"
+            final["lower_basis"] = f"Frank and Wolfe's bound{tested}{missed}"
+        return final
 
-def _unbounded(evaluator: Evaluator, x: Array, scale: float) -> str | None:
-    """Name a coordinate in which an atom has stopped only because δF/δm has grown flat."""
-    for j in range(0 if evaluator.domain.compact or len(evaluator.peaks) else min(x.shape[1], 20)):
-        factors = np.where(np.arange(x.shape[1]) == j, np.array([[0], [1], [2], [16], [256]]), 1)
-        heights, slopes = evaluator.surface((factors[:, None] * x).reshape(-1, x.shape[1]))
-        inside, here, *beyond = heights.reshape(5, -1)
-        pull = slopes[2 * len(x) : 3 * len(x), j]
-        level = np.max(beyond, axis=0) <= here + _TIGHT * scale / 100
-        if (level & (inside > here + _WIDE * scale) & (pull * x[:, j] < 0)).any():
-            return evaluator.problem.coordinates[j]
-    return None
+    def _cause_of_the_gap(self) -> str:
+        count = len(self.found.measure.x)
+        causes = {
+            "seconds": "The time ran out. Give it more with --seconds.",
+            "effort": f"The search used up its effort, at {count:,} atoms. Give it more --seconds.",
+            "atoms": f"The search holds at most {MOST_ATOMS:,} atoms, and needs more.",
+        }
+        cause = causes.get(str(self.found.limit), "No step could lower it further.")
+        density = " If the optimum has a density, take a small temperature above 0."
+        return cause + (density if count > _MANY else "")
 
+    def _remarks(self, x: Array) -> Iterator[Notice]:
+        found = self.found
+        scale = found.tolerance.scale
+        yield from self._notices
+        if len(found.dips.undefined):
+            nearest = found.dips.undefined[abs(found.dips.undefined).sum(axis=1).argmin()]
+            text = f"The model is NaN at x = {shown(nearest)}. Such points were left out."
+            yield note("undefined_points", text)
+        if self._why_no_bound():
+            text = f"F* has no lower bound, as {self._why_no_bound()}. Better atoms may exist."
+            yield note("upper_end_only", text)
+        name = unbounded_coordinate(self.evaluator, x, scale)
+        if name:
+            text = (
+                f"F has no least value, only a limit: it falls ever more slowly as an atom's {name}"
+                " runs away, so that atom's place means little. Keep to a box with problem.domain."
+            )
+            yield warning("no_least_value", text)
+        if found.limit == "seconds":
+            yield note("short_search", "--seconds cut the search short.")
+        if found.gap > WIDE * scale and not escaped(self.evaluator, found.dips.x[:1]).any():
+            text = (
+                f"The atoms are not yet optimal: δF/δm still falls {found.gap:.2g} below its mean."
+            )
+            yield warning("ends_disagree", f"{text} {self._cause_of_the_gap()}")
 
-def _distinct(evaluator: Evaluator, dips: Dips, enough: float) -> Array:
-    """Return the dips that are worth an atom, each once."""
-    wanted = (dips.depths < -enough) & ~_escaped(evaluator, dips.x)
-    x = dips.x[wanted]
-    depths = dips.depths[wanted]
-    if len(x) < 2:
-        return x
-    apart, others = nearest(x, 1)
-    twins = (abs(depths - depths[others[:, 0]]) < enough) & (apart < 1e-3 * np.ptp(x) + 1e-9)
-    twins &= others[:, 0] < np.arange(len(x))
-    return np.asarray(x[~twins])
-
-
-def _steps(evaluator: Evaluator, measure: Measure) -> int:
-    """Return the steps in which the atoms may move at a time. Too few would gain nothing."""
-    steps = min(int(_POLISH / evaluator.cost(len(measure.x), len(measure.x)) / 2), 200)
-    return steps * (steps > 20)
-
-
-def _descend(
-    evaluator: Evaluator, measure: Measure, rng: np.random.Generator, work: float, deadline: float
-) -> Found:
-    """Go round by round from a measure, until the gap is gone or the work is done."""
-    problem = evaluator.problem
-    work = evaluator.spent + work
-    first = measure.value
-    most = int(min(_MOST_ATOMS, max(_MOST_ENTRIES / evaluator.entries, 24)))
-    count = int(np.clip(_LOOK * 1024 / evaluator.cost(1024), 128, 2048))
-    scale = 1.0
-    earlier = measure.x[:0]
-    best = (math.inf, math.inf)
-    idle = 0
-    is_tidy = False
-    if not problem.is_mixture:
-        heights = evaluator.surface(
-            probes(evaluator, evaluator.follow(*measure[:2]).x, count, rng)[0]
-        )[0]
-        scale = float(np.ptp(np.quantile(heights[np.isfinite(heights)], [0.1, 0.6]))) or 1.0
-    for number in range(_MOST_ROUNDS + 1):
-        tick(f"{len(measure.x)} atoms, in round {number + 1}")
-        enough = _TIGHT * scale
-        is_cut = stopwatch() > deadline
-        content = enough * (_LOOSER if evaluator.cost(1) > _DEAR else 1)
-        is_last = is_cut or evaluator.spent > work or idle == _PATIENCE or number == _MOST_ROUNDS
-        dips = find_dips(evaluator, measure, count, enough / 100, rng, earlier)
-        if not (is_last or is_tidy or dips.depths[0] < -content):
-            measure = fewer(evaluator, measure, scale, enough, _steps(evaluator, measure))
-            is_tidy = True
-        if is_last or not dips.depths[0] < -content:
-            earlier = _distinct(evaluator, dips, enough / 10)
-            dips = find_dips(evaluator, measure, 8 * count, enough / 100, rng, earlier)
-            is_last |= (number > 0 or content > enough) and not dips.depths[0] < -content
-        _require_least_value(evaluator, measure, dips, scale)
-        if is_last:
-            break
-        if not problem.is_mixture and number:
-            scale = min(scale, max(dips.relief, 1e-2 * (first - measure.value))) or scale
-        gap = -float(dips.depths[0])
-        earlier = _distinct(evaluator, dips, enough / 10)
-        idle = 0 if measure.value < best[0] - enough / 10 or gap < 0.7 * best[1] else idle + 1
-        best = min(best[0], measure.value), min(best[1], gap)
-        earlier = earlier[: max(most - len(measure.x), 1)]
-        measure = reweighed(evaluator, measure, earlier, scale, enough / 10)
-        measure = merged(evaluator, measure, scale, 0.0)
-        steps = _steps(evaluator, measure)
-        if steps:
-            measure = merged(evaluator, polished(evaluator, measure, scale, steps), scale, 0.0)
-        measure = reweighed(evaluator, measure, measure.x[:0], scale, enough / 10)
-    return Found(measure, dips, scale, is_cut)
-
-
-def _landscape(evaluator: Evaluator, measure: Measure) -> dict[str, Array]:
-    """Return what the figure shows of δF/δm: a grid in one or two coordinates, or else probes."""
-    x, masses, _ = evaluator.follow(*measure[:2])
-    domain = evaluator.domain
-    level = masses @ evaluator.surface(x)[0]
-    count = int(np.clip(2e11 / evaluator.cost(1024), 400, 10_000))
-    if domain.freedom > 2:
-        points = probes(evaluator, x, count // 2, np.random.default_rng(0))[0]
-        return {"probes": points, "slope": evaluator.surface(points)[0] - level}
-    axes, points = grid_around(evaluator, x, min(count, 800**domain.freedom))
-    slope = evaluator.surface(points)[0].reshape([axes.shape[1]] * len(axes)) - level
-    return {"slope_axes": axes, "slope": slope, "charted": domain.charted(x)}
-
-
-def by_atoms(
-    problem: Problem, team: ThreadTeam, work: float, deadline: float, seed: int
-) -> Optimum:
-    """Find the atoms with so many nanoseconds of work, and by the deadline."""
-    require_no_pole(problem)
-    evaluator = Evaluator(problem, team)
-    rng = np.random.default_rng(seed)
-    start = _first(evaluator, rng, _FIRST_ATOMS)
-    convex = problem.curves_up(start.x)
-    if problem.is_mixture and problem.rows > 2 * MOST_ROWS:
-        few = Evaluator(problem.on(coarsened(problem.data.train)), team)
-        rough = _descend(few, _first(few, rng, _FIRST_ATOMS), rng, work / 8, deadline).measure
-        start = reweighed(evaluator, evaluator.follow(*rough[:2]), rough.x[:0], 1.0, _TIGHT / 10)
-    found = _descend(evaluator, start, rng, work / (1 if convex else 3), deadline)
-    convex = convex and problem.curves_up(found.measure.x)
-    for number in range(0 if convex else _STARTS - 1):
-        start = _first(evaluator, rng, (1, 2, 4, 12, _FIRST_ATOMS)[number % 5])
-        other = _descend(evaluator, start, rng, work / 8, deadline)
-        found = min(found, other, key=lambda one: one.measure.value)
-    x, masses, value = evaluator.follow(*found.measure[:2])
-    evaluator.require_every_row()
-    order = np.lexsort(np.round(x / (abs(x).max() or 1), 5).T[::-1])
-    arrays = _landscape(evaluator, Measure(x[order], masses[order], value))
-    arrays["unseen"] = np.array(_WIDE * found.scale)  # less than this is not worth drawing
-    value = value + evaluator.offset
-    gap = found.gap
-    bounded = convex and not _escaped(evaluator, found.dips.x[:1]).any() and math.isfinite(gap)
-    rounding = 1e-13 * abs(value) + _TIGHT * found.scale / 50  # a descent stops that short
-    final = OptimumFinal(
-        free_energy=value, train_loss=value, entropy=math.inf, entropy_method="atoms",
-        method="atoms", lower=value - gap - rounding if bounded else None, upper=value,
-        upper_basis="F at the atoms" if convex else f"F at the best atoms from {_STARTS} starts",
-        lower_basis="none: " + ("δF/δm falls without end" if convex else "F is not convex"),
-    )  # fmt: skip
-    best = Optimum(final, arrays, (problem.domain.snapped(x[order]), masses[order]))
-    if bounded:
-        tested = "" if problem.is_convex else ", as tests find F convex"
-        final["lower_basis"] = (
-            f"Frank and Wolfe's bound{tested}, if the least δF/δm was met by {found.dips.basis}"
+    def optimum(self) -> Optimum:
+        evaluator = self.evaluator
+        x, masses = in_order(self.found.measure)
+        evaluator.follow(x, masses)
+        if not self.found.limit:
+            evaluator.peaks.require_every_row(evaluator.f)
+        evaluator.aim(self.found.residual)
+        arrays = self._landscape(x) if evaluator.domain.points is None else {}
+        arrays["unseen"] = np.array(WIDE * self.found.tolerance.scale)  # less is not worth drawing
+        return Optimum(
+            self._figures(), arrays, (evaluator.domain.snapped(x), masses), list(self._remarks(x))
         )
-    else:
-        text = f"F* has no lower bound, as {final['lower_basis'].removeprefix('none: ')}."
-        best.notices.append(note("upper_end_only", f"{text} Better atoms may exist."))
-    name = _unbounded(evaluator, x, found.scale)
-    if name:
-        text = (
-            f"F has no least value, only a limit: it falls ever more slowly as an atom's {name}"
-            " runs away, so that atom's place means little. Keep to a box with problem.domain."
+
+    def equal_masses(self, count: int, work: float) -> Optimum:
+        """Return the best measure found of so many equal masses, with its gap to the optimum."""
+        evaluator = self.evaluator
+        best = self.optimum()
+        can_move = self.pieces.let_atoms_move(evaluator.domain)
+        measure = exchange.equal_masses(
+            evaluator, self.found, count, can_move, _EXCHANGING * work, self.deadline, self.rng
         )
-        best.notices.append(warning("no_least_value", text))
-    if found.is_cut:
-        best.notices.append(note("short_search", "--seconds cut the search short."))
-    if gap > _WIDE * found.scale and not _escaped(evaluator, found.dips.x[:1]).any():
-        text = (
-            f"The atoms are not yet optimal: δF/δm still falls {gap:.2g} below its mean. Try more"
-            " --seconds. If the optimum has a density, take a small temperature above 0."
-        )
-        best.notices.append(warning("ends_disagree", text))
-    return best
+        value = measure.value + evaluator.peaks.offset
+        least = min(best.final["free_energy"], value)
+        best.final |= {
+            "free_energy": value, "train_loss": value, "upper": value,
+            "upper_basis": "F at the points", "points": count, "optimum": least,
+            "gap": value - least,
+        }  # fmt: skip
+        x, masses = in_order(measure)
+        return Optimum(best.final, {}, (evaluator.domain.snapped(x), masses), best.notices)
+
+
+def in_order(measure: Measure) -> tuple[Array, Array]:
+    """Return the atoms and their masses, by their first coordinate and then by the next."""
+    x = measure.x
+    steps = (x - x.min(axis=0)) / np.maximum(np.ptp(x, axis=0), 1e-300)
+    order = np.lexsort([*x.T[::-1], *np.round(steps, 5).T[::-1]])
+    return x[order], measure.masses[order]

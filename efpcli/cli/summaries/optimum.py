@@ -1,11 +1,19 @@
 """The summary of an optimum."""
 
+import collections
+import itertools
+import math
+from typing import Any
+
 from efpcli.cli.summaries.numbers import digits_of, interval, method_in_words, number, vector
 from efpcli.cli.summaries.page import Lines, print_lines
 from efpcli.cli.summaries.shared import column_lines, figure_lines
-from efpcli.results.optimum import OptimumReport
+from efpcli.results.optimum import OptimumFinal, OptimumReport
 
-_MOST_ATOMS = 16
+Point = tuple[Any, ...]
+_MOST_ATOMS, _MOST_COLUMNS, _USUAL_DIGITS = 16, 8, 5
+_DUST = 1e-8
+"""Of the largest value of a coordinate."""
 
 
 def _phases(report: OptimumReport) -> dict[str, str]:
@@ -16,16 +24,68 @@ def _phases(report: OptimumReport) -> dict[str, str]:
     }
 
 
+def _telling_digits(points: list[Point]) -> int:
+    """Return the digits that show two of the distance between any two points."""
+    digits = _USUAL_DIGITS
+    for pair in itertools.combinations(points, 2):
+        unlike = [(a, b) for a, b in zip(*pair, strict=True) if a != b]
+        shares = [1 if isinstance(a, str) else abs(a - b) / max(abs(a), abs(b)) for a, b in unlike]
+        digits = max(digits, 3 - math.ceil(math.log10(max(shares, default=1))))
+    return min(digits, 17)
+
+
+def _places(points: list[Point]) -> list[str]:
+    """Write some points so that they can be told apart. What is 0 but for rounding is 0."""
+    columns = []
+    for column in zip(*points, strict=True):
+        is_text = isinstance(column[0], str)
+        dust = 0 if is_text else _DUST * max(map(abs, column))
+        columns.append([value if is_text or abs(value) > dust else 0 for value in column])
+    points = list(zip(*columns, strict=True))
+    digits = _telling_digits(points)
+    cells = [[v if isinstance(v, str) else number(v, digits) for v in point] for point in points]
+    shown = [row if len(row) <= _MOST_COLUMNS else [*row[:_MOST_COLUMNS], "…"] for row in cells]
+    return [row[0] if len(row) == 1 else f"({', '.join(row)})" for row in shown]
+
+
 def _atoms(report: OptimumReport) -> Lines:
-    """List the heaviest atoms, in the order of their coordinates."""
-    atoms = report.get("atoms", [])
-    shown = sorted(sorted(range(len(atoms)), key=lambda i: -atoms[i][0])[:_MOST_ATOMS])
-    lines: Lines = {"atoms": bool(atoms) and f"{len(atoms)}, in atoms.csv"}
-    if len(shown) < len(atoms):
-        lines["atoms"] = f"{lines['atoms']}; the {len(shown)} heaviest are"
-    return lines | {
-        f"  {i + 1}": f"weight {atoms[i][0]:<9.4g} at {vector(atoms[i][1:], 5)}" for i in shown
+    """List the heaviest atoms, in the order of their coordinates. Equal masses are counted."""
+    rows = report.get("atoms", [])
+    is_counted = "points" in report["final"]
+    amounts: collections.Counter[Point] = collections.Counter()
+    for weight, *values in rows:
+        amounts[tuple(values)] += 1 if is_counted else weight
+    heaviest = dict(amounts.most_common(_MOST_ATOMS))
+    shown = {place: point for place, point in enumerate(amounts, 1) if point in heaviest}
+    some = f"; the {len(shown)} heaviest are" if len(shown) < len(amounts) else ""
+    lines: Lines = {
+        "points" if is_counted else "atoms": bool(rows) and f"{len(rows)}, in atoms.csv{some}"
     }
+    for (place, point), text in zip(shown.items(), _places(list(shown.values())), strict=True):
+        amount = f"{amounts[point]} ×" if is_counted else f"weight {amounts[point]:<9.4g}"
+        lines[f"  {place}"] = f"{amount} at {text}"
+    return lines
+
+
+def _on_atoms(final: OptimumFinal) -> Lines:
+    """Return the lines that differ for an optimum that is a list of atoms."""
+    value = number(final["free_energy"], 7)
+    lower = final["lower"]
+    most = "" if lower is None else f"at most {number(final['free_energy'] - lower, 2)}"
+    lines: Lines = {"train loss": None, "upper bound": None}
+    if "points" in final:
+        most = "" if lower is None else f"; at most {number(final['free_energy'] - lower)}"
+        return lines | {
+            "V*": None,
+            "interval": None,
+            "F": f"{value}, at the best {final['points']} equal masses that were found",
+            "F*": f"{number(final['optimum'], 7)}, with any masses",
+            "gap to F*": f"{number(final['gap'])}{most}",
+        }
+    lines["V*"] = (
+        f"{value} ({'F at the atoms' if final['method'] == 'atoms' else 'a sum over the list'})"
+    )
+    return lines | ({"interval": f"{interval(final, 8)}, so the gap is {most}"} if most else {})
 
 
 def print_optimum(report: OptimumReport) -> None:
@@ -36,15 +96,12 @@ def print_optimum(report: OptimumReport) -> None:
         "V*": f"{number(final['free_energy'], digits_of(final))} (estimate, by {method})",
         "interval": interval(final, digits_of(final)),
         "lower bound": final["lower_basis"],
+        "least δF/δm": final.get("minimum"),
         "upper bound": final["upper_basis"],
     } | {key: text for key, text in figures.items() if key.endswith(("loss", "score"))}
     if "atoms" in report:
-        lines["V*"] = f"{number(final['free_energy'], 7)} (F at the atoms)"
-        lines["train loss"] = lines["upper bound"] = None
-        lower = final["lower"]
-        if lower is not None:
-            width = number(final["free_energy"] - lower, 2)
-            lines["interval"] = f"{interval(final, 8)}, so the gap is at most {width}"
+        own = _on_atoms(final)
+        lines = own | lines | own if "points" in final else lines | own
     if "log_likelihood" in final:
         total = number(final["log_likelihood"], 9 if "atoms" in report else 6)
         lines["log-likelihood"] = f"{total}, over the training rows"

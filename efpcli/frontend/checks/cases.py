@@ -44,7 +44,7 @@ def _cases(stated: Statement, points: Array) -> Iterator[tuple[Formula, Array, A
     rows = train.take(telling_rows(np.hstack(train)))
     for name, formula in code.file.formulas.items():
         x = points[np.arange(formula.cases) % len(points)].astype(float)
-        if name == "interaction" and code.interaction:
+        if name == "interaction" and isinstance(code.interaction, TracedModel):
             yield formula, *_pairs(code.interaction, x)
             continue
         tables = {"feature": rows.z, "loss": rows.y, "reference": rows.z[:, :0]}

@@ -13,6 +13,8 @@ from efpcli.compiler.kernel import Native
 from efpcli.spec.schema import ProblemSpec
 
 _DERIVATIVE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
+LAST_PLACE = 2 * float(np.finfo(float).eps)
+"""The relative error of a mean of features."""
 
 
 class Loss:
@@ -44,6 +46,13 @@ class Loss:
     def curvature(self, f: Array, y: Array) -> Array:
         """Return ∂²ℓ/∂f², a matrix for each row."""
         raise NotImplementedError
+
+    def rounding(self, f: Array, y: Array, r: Array) -> Array:
+        """Estimate the error of each row's ℓ, whose residual is r.
+
+        It is what the last digit of each prediction is worth. Near a singular matrix that is all.
+        """
+        return np.asarray(LAST_PLACE * np.sqrt(np.einsum("kc,kc->k", r * f, r * f)))
 
     def inverse(self, r: Array) -> Array | None:
         """Return the f whose residual is r, with NaN where there is none.

@@ -7,9 +7,10 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
-from efpcli.functionals.losses.base import Loss
+from efpcli.functionals.losses.base import LAST_PLACE, Loss
 from efpcli.tracing.whole import WholeFormula
 
+_NUDGES = 4
 _SHIFT = 1e-6
 """Of the predictions' size, in differences of the slope."""
 
@@ -47,6 +48,12 @@ class MatrixLoss(Loss):
 
     slopes = residual
 
+    def rounding(self, f: Array, y: Array, r: Array) -> Array:
+        """Add the scatter that other last digits give. An inverse can lose more than f explains."""
+        nudged = np.multiply.outer(1 + LAST_PLACE * np.arange(_NUDGES), f).reshape(-1, f.shape[1])
+        values = self.value(nudged, np.tile(y, (_NUDGES, 1))).reshape(_NUDGES, -1)
+        return np.asarray(super().rounding(f, y, r) + np.ptp(values, axis=0))
+
     def curvature(self, f: Array, y: Array) -> Array:
         count, width = f.shape
         shift = _SHIFT * (abs(f).max() or 1)
@@ -55,4 +62,4 @@ class MatrixLoss(Loss):
             self.residual((f[:, None] + way * np.eye(width)).reshape(-1, width), targets)
             for way in (shift, -shift)
         )
-        return np.asarray(ahead - behind).reshape(count, width, width) / (2 * shift)
+        return np.asarray(np.asarray(ahead - behind).reshape(count, width, width) / (2 * shift))

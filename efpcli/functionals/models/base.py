@@ -19,6 +19,7 @@ from efpcli.aliases import Array
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.signature import Doubles, Packs, Reals, Struct
 from efpcli.spec.schema import ModelSpec
+from efpcli.tracing.graph import Node
 
 TILE = 96
 """Rows whose features a kernel may hold at once. `predict` starts on multiples of it."""
@@ -93,10 +94,16 @@ class Model:
     predict: Native
     coordinates: list[str]
     """A name for each column of a particle."""
+    formula: list[Node] = []  # noqa: RUF012
+    leaves: list[Node] = []  # noqa: RUF012
+    """Its outputs and its x as nodes, if it was traced."""
+    inputs = 0
+    """The entries of a row that it reads, if it is the user's."""
     scratch = 0
     """Vectors of working space that the kernels need."""
     helpers: Sequence[Native] = ()
     """Other kernels that these two call."""
+    is_compiled = True
     keeps = False
     """Whether the kernels make use of `kept`."""
     amplitude_limit: float | None = None

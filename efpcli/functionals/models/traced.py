@@ -62,7 +62,8 @@ class TracedModel(Model):
         result = nodes_of(graph, formula(graph, symbols(x), symbols(z)))
         self.shape = result.shape
         self.inputs = inputs
-        self.formula: list[Node] = list(result.flat)
+        self.leaves = x
+        self.formula = list(result.flat)
         self.outputs = len(self.formula)
         self.coordinates = numbered("x", dimension, " ")
         self.stages = stages = Stages(self.formula, x, () if pair is None else z, pair)

@@ -1,0 +1,89 @@
+"""The least value of a quadratic within a box, by an active set.
+
+See Nocedal and Wright, Numerical Optimization, section 16.5.
+"""
+
+import numpy as np
+
+from efpcli.aliases import Array
+
+_RIDGES = 10.0 ** np.arange(-11, 4)
+"""Added to a curvature whose diagonal is 1. The first that makes it positive definite is taken."""
+_FACES = 12
+"""That are searched. The caller iterates, so a nearly least value serves."""
+_ROUNDING = 1e-9
+"""Of the greatest slope: what is left of it on a face that has been solved."""
+
+
+def _positive(bends: Array) -> Array:
+    for ridge in _RIDGES:
+        raised = bends + ridge * np.eye(len(bends))
+        try:
+            np.linalg.cholesky(raised)
+        except np.linalg.LinAlgError:
+            continue
+        return np.asarray(raised + ridge * np.eye(len(bends)))
+    return np.diag(abs(bends).sum(axis=1))
+
+
+def _without_blocked(
+    bends: Array, slope: Array, free: Array, at_low: Array, at_high: Array
+) -> Array:
+    """Drop the variables that lie at a bound and that the step would take across it."""
+    while True:
+        way = -np.linalg.solve(bends[np.ix_(free, free)], slope[free])
+        is_blocked = np.where(way < 0, at_low[free], at_high[free])
+        if not is_blocked.any():
+            return free
+        free = free[~is_blocked]
+
+
+def _descend_face(bends: Array, slope: Array, v: Array, low: Array, high: Array) -> Array:
+    """Go toward the least value. A variable that meets its bound is held there from then on.
+
+    Holding one takes a term of rank one from the inverse, and `held` keeps the roots of those.
+    """
+    root = np.linalg.inv(np.linalg.cholesky(bends))
+    inverse = root.T @ root
+    way = -root.T @ (root @ slope)
+    held = np.empty_like(inverse)
+    is_free = np.ones(len(v), bool)
+    for count in range(len(v)):
+        ends = np.where(way < 0, low, high)
+        room = np.where(way != 0, (ends - v) / way, np.inf)
+        first = int(room.argmin())
+        if not room[first] < 1:
+            break
+        v = np.clip(v + room[first] * way, low, high)
+        v[first] = ends[first]
+        is_free[first] = False
+        column = inverse[first] - held[:count, first] @ held[:count]
+        if not column[first] > 0:  # rounding has used up the inverse
+            return np.asarray(v)
+        way = (1 - room[first]) * (way - way[first] / column[first] * column) * is_free
+        held[count] = column / np.sqrt(column[first])
+    return np.asarray(np.clip(v + way, low, high))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def bounded_minimum(bends: Array, slope: Array, low: Array, high: Array) -> Array:
+    """Minimise ½ vᵀHv + gᵀv for low ≤ v ≤ high, where 0 is allowed and H has a positive diagonal.
+
+    Where H is not positive definite, its diagonal is raised until it is.
+    """
+    sizes = np.sqrt(np.diag(bends))
+    bends = _positive(bends / np.outer(sizes, sizes))
+    slope = slope / sizes
+    low = low * sizes
+    high = high * sizes
+    v = np.zeros(len(slope))
+    noise = _ROUNDING * abs(slope[(low < 0) | (slope < 0)]).max(initial=0)
+    for _ in range(_FACES):
+        pull = slope + bends @ v
+        free = np.flatnonzero(((v > low) | (pull < 0)) & ((v < high) | (pull > 0)))
+        if not abs(pull[free]).max(initial=0) > noise:
+            break
+        free = _without_blocked(bends, pull, free, v <= low, v >= high)
+        face = bends[np.ix_(free, free)]
+        v[free] = _descend_face(face, pull[free], v[free], low[free], high[free])
+    return np.asarray(v / sizes)
