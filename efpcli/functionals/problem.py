@@ -152,7 +152,11 @@ class Problem:
     def in_numpy(self) -> Self:
         """Return the same problem, in which a feature that takes no row needs no kernel."""
         moment = self.moment
-        if not (moment and isinstance(moment.model, TracedModel)) or moment.model.inputs:
+        if (
+            not (moment and isinstance(moment.model, TracedModel))
+            or self.rows > 1
+            or moment.model.inputs
+        ):
             return self
         feature = RowlessFormula(moment.model)
         plain = Moment(feature, moment.loss, moment.rows)

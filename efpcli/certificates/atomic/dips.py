@@ -10,15 +10,15 @@ from efpcli.certificates.atomic.evaluator import Evaluator, Measure
 from efpcli.certificates.atomic.pieces import Pieces
 from efpcli.numerics.descent import Surface, minima
 from efpcli.numerics.multistart import multistart
-from efpcli.numerics.points import mesh, nearest
+from efpcli.numerics.points import mesh
 from efpcli.smc.modes import far_and_near
 
 _FEWEST = 16
 """Starts, neglected rows and candidates, of each of which a look takes at least so many."""
 _IDLE = 1000
 """Times the least gain of a descent: a fall across all the probes that is none."""
-_MOST_NEIGHBOURLY = 4
-"""Coordinates. In more, the probes are too sparse for their neighbours to tell of a basin."""
+_MOST_NEIGHBOURS, _AT_ONCE = 8192, 128
+"""The lowest probes, among which neighbours are sought; and those that seek them at once."""
 
 
 class Dips(NamedTuple):
@@ -102,6 +102,25 @@ def _lowest_on_a_line(x: Array, heights: Array, ranks: Array, tie: float) -> tup
     return chosen[(levels[1:-1] <= levels[:-2]) & (levels[1:-1] <= levels[2:])], radii
 
 
+def _lowest_in_space(x: Array, heights: Array) -> tuple[Array, Array]:
+    """Return the low points that lie below their nearest others, and their distance to a lower one."""
+    order = np.argsort(heights)[:_MOST_NEIGHBOURS]
+    places = (x[order] - np.median(x[order], axis=0)).clip(-1e9, 1e9).astype(np.float32)
+    squares = np.einsum("ij,ij->i", places, places)
+    rank = min(2 * x.shape[1] + 2, 8)
+    lowest = []
+    radii = np.zeros(len(x))
+    for first in range(0, len(order) // 3 + 1, _AT_ONCE):
+        own = np.arange(first, min(first + _AT_ONCE, len(order)))
+        apart = places[own] @ (-2 * places.T) + squares  # less the square of each one's own place
+        is_lower = np.arange(own[-1] + 1) < own[:, None]
+        to_lower = np.where(is_lower, apart[:, : own[-1] + 1], np.inf).min(axis=1)
+        lowest.append(order[own[np.count_nonzero(apart < to_lower[:, None], axis=1) > rank]])
+        radii[order[own]] = np.sqrt(abs(to_lower + squares[own]))
+    usual = np.median(radii[order[1 : own[-1] + 1]])
+    return np.concatenate(lowest), np.clip(radii, usual, 4 * usual)
+
+
 def _lowest(
     evaluator: Evaluator, x: Array, heights: Array, ranks: Array, tie: float
 ) -> tuple[Array, Array]:
@@ -111,13 +130,10 @@ def _lowest(
     unit = 1 if domain.is_convex else domain.units[0]
     if places.shape[1] == 1:
         lowest, radii = _lowest_on_a_line(places[:, 0], heights, ranks, tie)
-    elif domain.freedom <= _MOST_NEIGHBOURLY:
-        radii, around = nearest(places, min(2 * domain.freedom + 2, 8, len(x) - 1))
-        lowest = np.flatnonzero(heights <= heights[around].min(axis=1))
     else:
-        radii = np.linalg.norm(places - np.median(places, axis=0), axis=1) / 3
-        lowest = np.arange(len(x))
-    return lowest, np.maximum(radii, 1e-3 * np.median(radii) + 1e-12) / (4 * unit)
+        lowest, radii = _lowest_in_space(places, heights)
+    least = 1e-3 * np.median(radii) + 1e-9 * np.ptp(places)
+    return lowest, np.maximum(radii, least) / (4 * unit)
 
 
 def _relief(depths: Array) -> float:

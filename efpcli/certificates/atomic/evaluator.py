@@ -19,6 +19,8 @@ from efpcli.numerics.progress import tick
 
 _CALL = 1.5e5
 """Nanoseconds of Python around each pass over the rows."""
+_LONG, _PARTS = 4096, 8
+"""Rows that are worth sharing among threads, and the parts into which they are cut."""
 
 
 class Measure(NamedTuple):
@@ -55,6 +57,8 @@ class Evaluator:
         """The predictions of the followed measure, and the residual that δF/δm has."""
         self.entries = max(problem.rows, self.f.size)
         """Of one atom's features."""
+        self.stand_in = self
+        """The same on fewer rows, if there are many. It serves where only a guess is needed."""
         self.spent = 0.0
         """In nanoseconds of the model of cost."""
 
@@ -90,15 +94,28 @@ class Evaluator:
         if self._field and not self._in_numpy:
             self._field.set_residual(r)
 
+    def _by_kernels(self, field: Field, x: Array) -> tuple[Array, Array]:
+        """Return δF/δm and its gradient. Threads share a lone block of points by parts of the rows."""
+        rows = self.problem.rows
+        if len(x) > BLOCK or rows < _LONG:
+            energy, slope = field.potential(Cloud.of(x, "float64"), temperature=0.0)
+            return from_packs(energy, len(x))[:, 0], from_packs(slope, len(x))
+        copies = Cloud.of(np.tile(np.resize(x, (BLOCK, x.shape[1])), (_PARTS, 1)), "float64")
+        both = field.potential(copies, temperature=0.0, batch=-(-rows // _PARTS))
+        shares = np.diff(rows * np.arange(_PARTS + 1) // _PARTS) / rows
+        energy, slope = (
+            np.tensordot(shares, from_packs(one, copies.count).reshape(_PARTS, BLOCK, -1), 1)
+            for one in both
+        )
+        return energy[: len(x), 0], slope[: len(x)]
+
     def _sum(self, x: Array, with_slopes: bool) -> tuple[Array, Array]:
         tick()
         self.spent += self.cost(len(x))
         heights = np.zeros(len(x))
         slopes = np.zeros(x.shape)
         if self._field:
-            energy, slope = self._field.potential(Cloud.of(x, "float64"), temperature=0.0)
-            heights += from_packs(energy, len(x))[:, 0]
-            slopes += from_packs(slope, len(x))
+            heights, slopes = self._by_kernels(self._field, x)
         if self._in_numpy and self.moment:
             heights += self._in_numpy.energies(x, self.moment.rows.z, self.r)
             if with_slopes:

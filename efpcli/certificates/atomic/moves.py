@@ -12,6 +12,8 @@ _STENCIL = 1e-3
 """Of the distance between atoms, in differences of the features and of the gradient of δF/δm."""
 _MOST_SHIFTS = 1200
 """Coordinates that move in one step. Their matrix is solved in a tenth of a second."""
+_SETTLED = 0.01
+"""Of the gap that will do: a step that gains less is the last."""
 _HALVINGS = 8
 """Of a move. One that fails so often has met a kink, where only new atoms help."""
 _FEW, _ALLOWANCES = 40, (1e-4, 1e-6, 1e-8)
@@ -53,7 +55,9 @@ class _Stencil:
         sides = _sides(evaluator, x)
         spacing = np.clip(np.median(_nearest(evaluator, x)[0]), 1e-6, 1)
         lengths = spacing * sides
-        self.pulls = np.nan_to_num(evaluator.surface(x)[1], posinf=0, neginf=0) * lengths
+        heights, pulls = evaluator.surface(x)
+        self.depths = heights - measure.masses @ heights
+        self.pulls = np.nan_to_num(pulls, posinf=0, neginf=0) * lengths
         free = abs(domain.along(x, self.pulls))
         is_free = (free > 0) | (self.pulls == 0)
         keenest = np.argsort(-measure.masses * free.max(axis=1), kind="stable")
@@ -92,7 +96,7 @@ def _joint_step(
     atoms = stencil.atoms
     if not len(atoms):
         return []
-    support = Support(evaluator, np.vstack([x, stencil.points]))
+    support = Support(evaluator.stand_in, np.vstack([x, stencil.points]))
     now = support.at(np.r_[measure.masses, np.zeros(len(atoms))])
     changes = Transfers.single(
         np.arange(len(support.points)),
@@ -103,7 +107,7 @@ def _joint_step(
     factors = np.r_[np.ones(count), carried]
     bends = support.hessian(now, changes, tolerance.scale) * np.outer(factors, factors)
     bends[count:, count:] += carried[:, None] * stencil.own_bends()
-    slope = np.r_[now.slope[:count], carried * stencil.pulls[atoms, stencil.axes]]
+    slope = np.r_[stencil.depths, carried * stencil.pulls[atoms, stencil.axes]]
     room = 0.0 if fixed_masses else 1.0
     low = np.r_[-room * measure.masses, np.clip(stencil.low, -1, 0)]
     high = np.r_[np.full(count, room), np.clip(stencil.high, 0, 1)]
@@ -135,8 +139,8 @@ def moved(
         return trial, now.value + tolerance.slack(now) - trial.value
 
     start = evaluator.follow(measure.x, measure.masses)
-    # Where no step gains more than rounding, the next would only wander.
-    return newton(start, ways, tried, steps, 2 * tolerance.slack(start), _HALVINGS).state
+    enough = 2 * tolerance.slack(start) + _SETTLED * tolerance.enough
+    return newton(start, ways, tried, steps, enough, _HALVINGS).state
 
 
 def _pairs(evaluator: Evaluator, x: Array) -> Array:
@@ -162,19 +166,19 @@ def _merged_once(evaluator: Evaluator, measure: Measure, allowed: float) -> Meas
     pairs = _pairs(evaluator, x)
     weights = measure.masses[pairs]
     domain = evaluator.domain
-    centres = [domain.moments(x[pair], w[None])[0] for pair, w in zip(pairs, weights, strict=True)]
-    support = Support(evaluator, np.vstack([x, domain.projected(np.vstack(centres))]))
+    means = [domain.moments(x[pair], w[None])[0] for pair, w in zip(pairs, weights, strict=True)]
+    centres = domain.projected(np.vstack(means))
+    support = Support(evaluator.stand_in, np.vstack([x, centres]))
     now = support.at(np.r_[measure.masses, np.zeros(len(pairs))])
     places = len(x) + np.arange(len(pairs))
     values = support.values(now, Transfers(np.column_stack([places, places]), pairs, weights))
     chosen = _apart(pairs, np.argsort(values)[: np.sum(values <= now.value + allowed)])
     while chosen:
-        masses = now.masses.copy()
-        masses[pairs[chosen]] = 0
-        masses[places[chosen]] = weights[chosen].sum(axis=1)
-        trial = support.at(masses)
-        if trial.value <= now.value + allowed:
-            return support.measure(trial)
+        kept = np.setdiff1d(np.arange(len(x)), pairs[chosen])
+        masses = np.r_[measure.masses[kept], weights[chosen].sum(axis=1)]
+        trial = evaluator.follow(np.vstack([x[kept], centres[chosen]]), masses)
+        if trial.value <= measure.value + allowed:
+            return trial
         chosen = chosen[: len(chosen) // 2]
     return measure
 

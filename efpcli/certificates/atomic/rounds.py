@@ -25,6 +25,7 @@ MOST_ATOMS, _FULL = 1500, 0.9
 """A step on so many takes seconds; and the share of them that leaves no room for new ones."""
 _TIGHT, _DEAR_GAP, _CUTS_GAP = 1e-9, 5e-8, 2e-7
 """In F's scale, the gap that ends a search: as a rule, on many rows, and by cutting planes."""
+_ROUGH_GAP = 1e-6
 _DEAR = 3e5
 """Nanoseconds of one pass over the rows."""
 _NOISE = 4
@@ -61,8 +62,10 @@ class Rounds:
 
     def __init__(
         self, evaluator: Evaluator, pieces: Pieces, start: Measure, scale: float,
-        rng: np.random.Generator,
+        rng: np.random.Generator, is_rough: bool = False,
     ) -> None:  # fmt: skip
+        """A rough search only gives another its start."""
+        self.is_rough = is_rough
         self.evaluator = evaluator
         self.pieces = pieces
         self.measure = start
@@ -73,15 +76,18 @@ class Rounds:
         self._start = start
         self._least_scale = _FLATTEST * scale
         self._new = start.x[:0]
-        self._probes = int(np.clip(_LOOK * 1024 / evaluator.cost(1024), 128, 1024))
+        self._probes = int(np.clip(_LOOK * 1024 / evaluator.cost(1024), 64, 1024))
         self._can_move = pieces.let_atoms_move(evaluator.domain)
+        self._is_dear = evaluator.problem.rows > 1 and evaluator.cost(1) > _DEAR
+        self._is_refining = evaluator.stand_in is not evaluator
+        """Whether it starts from the optimum of fewer rows, and so may be done in one round."""
         self._least = math.inf, math.inf
         self._idle = 0
 
     @property
     def tolerance(self) -> Tolerance:
-        is_dear = self.evaluator.problem.rows > 1 and self.evaluator.cost(1) > _DEAR
-        share = _CUTS_GAP if self.tangents else _DEAR_GAP if is_dear else _TIGHT
+        share = _CUTS_GAP if self.tangents else _DEAR_GAP if self._is_dear else _TIGHT
+        share = _ROUGH_GAP if self.is_rough else share
         noise = self.measure.rounding + (self.tangents.error if self.tangents else 0)
         return Tolerance(self.scale, max(share * self.scale, _NOISE * noise))
 
@@ -125,12 +131,15 @@ class Rounds:
         if self.tangents:
             self.measure = self.tangents.reweighed(self.measure, new, tolerance)
             return
-        self.measure = reweighed(evaluator, self.measure, new, tolerance)
-        if self._can_move:
-            self.measure = merged(evaluator, self.measure, tolerance)
+        if len(new) or not (self._is_refining and self._can_move):
+            self.measure = reweighed(evaluator, self.measure, new, tolerance)
+        if not self._can_move:
+            return
+        self.measure = merged(evaluator, self.measure, tolerance)
+        # While whole atoms are missing, the places of the others are not worth finding.
+        if self._is_refining or self._least[1] < self.scale or self._idle:
             self.measure = moved(evaluator, self.measure, tolerance, _MOVES)
             self.measure = merged(evaluator, self.measure, tolerance)
-            self.measure = reweighed(evaluator, self.measure, new[:0], tolerance)
 
     def _has_stalled(self, found: Found) -> bool:
         """Count a round, and tell whether too many in a row have gained nothing."""
@@ -170,7 +179,7 @@ class Rounds:
         if self.tangents:
             tolerance = self.tolerance
             self.measure = merged(self.evaluator, self.measure, tolerance, tolerance.enough / 2)
-        else:
+        elif not self._is_dear:
             self.measure = fewer(self.evaluator, self.measure, self.tolerance, 2 * _MOVES)
 
     def _rescale(self, found: Found) -> None:
@@ -194,7 +203,7 @@ class Rounds:
             tick(f"{len(self.measure.x)} atoms")
             with contextlib.suppress(OutOfTime), capped(deadline):
                 self._improve()
-            found = self._look(is_last=False)
+            found = self._look(is_last=self._is_refining)
             self._rescale(found)
             is_closed = found.gap <= self.tolerance.enough
             limit = None if is_closed else self._limit(found, work, deadline, is_convex)
@@ -202,6 +211,8 @@ class Rounds:
                 return found._replace(limit=limit)
             if not (is_closed or limit):
                 continue
+            if self.is_rough or self._is_refining:
+                return found._replace(limit=limit)
             if not is_tidy:
                 with contextlib.suppress(OutOfTime), capped(deadline):
                     self._tidy()

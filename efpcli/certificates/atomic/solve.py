@@ -7,7 +7,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.certificates.atomic import exchange
-from efpcli.certificates.atomic.coarse import coarsened, rows_that_stand_in
+from efpcli.certificates.atomic.coarse import stand_ins
 from efpcli.certificates.atomic.dips import grid_around, probes
 from efpcli.certificates.atomic.evaluator import Evaluator, Measure
 from efpcli.certificates.atomic.rounds import MOST_ATOMS, Rounds
@@ -66,11 +66,12 @@ class AtomSearch:
     def _on_fewer_rows(self, work: float) -> Measure | None:
         """Solve a long table on a few of its rows, and then on more, for a start."""
         measure = None
-        for count in rows_that_stand_in(self.problem.rows):
-            few = Evaluator(self.problem.on(coarsened(self.problem.data.train, count)), self.team)
+        for rows in stand_ins(self.problem.data.train):
+            few = Evaluator(self.problem.on(rows), self.team)
             few.domain = self.evaluator.domain
+            self.evaluator.stand_in = few
             start = measure or first_measure(few, self.rng, FIRST_ATOMS)[0]
-            rounds = Rounds(few, self.pieces, start, 1.0, self.rng)
+            rounds = Rounds(few, self.pieces, start, 1.0, self.rng, is_rough=True)
             measure = rounds.run(work / 8, self.deadline, is_convex=False).measure
         return measure
 

@@ -21,7 +21,8 @@ _LEAST_KEPT = 0.1
 """Of any row's likelihood, after a step. The quadratic model of −log f would give up the tails."""
 _URGENT, _SEEDS = 3.0, (0.5, 0.1, 1e-2, 1e-4, 1e-7)
 """In F's scale, the depth at which a point is given mass at once; and the masses that are tried."""
-_STEPS = 6
+_STEPS, _CLOSER = 6, 0.01
+"""At most; and the share of the first depth that will do, as the next points will change all."""
 
 
 class Tolerance(NamedTuple):
@@ -73,7 +74,7 @@ def reweighed(evaluator: Evaluator, measure: Measure, new: Array, tolerance: Tol
     to_each = Transfers.single(np.arange(count), WHOLE, 1.0)
 
     def ways(now: Weighing) -> list[Array]:
-        if not -now.slope.min() > tolerance.enough / 10 + now.rounding:
+        if not -now.slope.min() > max(tolerance.enough / 10, near) + now.rounding:
             return []
         bends = support.hessian(now, to_each, tolerance.scale)
         high = np.full(count, np.inf)
@@ -89,4 +90,5 @@ def reweighed(evaluator: Evaluator, measure: Measure, new: Array, tolerance: Tol
         return trial, wanted - trial.value
 
     start = _seeded(support, support.at(np.r_[measure.masses, np.zeros(len(new))]), tolerance.scale)
+    near = _CLOSER * min(-start.slope.min(), 10 * tolerance.scale) if len(new) else 0.0
     return support.measure(newton(start, ways, moved, _STEPS).state)

@@ -1,5 +1,6 @@
 """Features that NumPy evaluates, where a kernel would not repay its compiling or cannot be had."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +9,7 @@ from efpcli.aliases import Array
 from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.traced import TracedModel
 from efpcli.tracing.derivatives import pull_back
-from efpcli.tracing.graph import ROW, evaluate, tabulate
+from efpcli.tracing.graph import ROW, Node, evaluate, reached, tabulate
 
 _POINTS_AT_ONCE = 2048
 """Their arrays stay in the cache."""
@@ -46,26 +47,49 @@ class NumpyModel(Model):
         return np.zeros_like(x)
 
 
+def _without_mirror_images(roots: list[Node]) -> list[Node]:
+    """Return the roots with b·a as the same node as a·b. That halves an outer product."""
+    new: dict[Node, Node] = {}
+    for node in reached(roots):
+        args = [new[arg] for arg in node.args]
+        if node.op == "multiply":
+            args.sort(key=lambda arg: arg.order)
+        new[node] = node.graph.node(node.op, tuple(args), node.label) if args else node
+    return [new[root] for root in roots]
+
+
 class RowlessFormula(NumpyModel):
-    """The formula of a feature that takes no row."""
+    """The formula of a feature that takes no row. Outputs that are the same are computed once."""
 
     def __init__(self, traced: TracedModel) -> None:
-        self.formula = traced.formula
+        graph = traced.formula[0].graph
+        graph.limit = math.inf
+        self.formula = _without_mirror_images(traced.formula)
         self.outputs = traced.outputs
         self.coordinates = traced.coordinates
         self.leaves = x = traced.leaves
-        graph = self.formula[0].graph
-        residual = graph.leaves("r", self.outputs, ROW)
-        slopes = pull_back(list(zip(self.formula, residual, strict=True)), set(x).__contains__)
+        places = {node: place for place, node in enumerate(dict.fromkeys(self.formula))}
+        self._distinct = list(places)
+        self._places = np.array([places[node] for node in self.formula])
+        residual = graph.leaves("r", len(places), ROW)
+        slopes = pull_back(list(zip(places, residual, strict=True)), set(x).__contains__)
         self._slopes = [graph.lift(slopes.get(leaf, 0)) for leaf in x]
 
-    def values(self, x: Array, z: Array) -> Array:
-        columns = np.empty((self.outputs, len(x)))
+    def _columns(self, x: Array) -> Array:
+        columns = np.empty((len(self._distinct), len(x)))
         inputs = {"x": np.asfortranarray(x, float)}
-        for column, values in zip(columns, evaluate(self.formula, inputs), strict=True):
+        for column, values in zip(columns, evaluate(self._distinct, inputs), strict=True):
             column[:] = values
-        return columns.T
+        return columns
+
+    def values(self, x: Array, z: Array) -> Array:
+        return np.asarray(self._columns(x)[self._places].T)
+
+    def energies(self, x: Array, z: Array, r: Array) -> Array:
+        pulls = np.bincount(self._places, r.mean(axis=0))
+        return np.concatenate([pulls @ self._columns(some) for some in _in_parts(x)])
 
     def forces(self, x: Array, z: Array, r: Array) -> Array:
+        pulls = np.bincount(self._places, r.mean(axis=0))[None]
         parts = map(np.asfortranarray, _in_parts(x))
-        return np.vstack([tabulate(self._slopes, len(some), x=some, r=r) for some in parts])
+        return np.vstack([tabulate(self._slopes, len(some), x=some, r=pulls) for some in parts])
