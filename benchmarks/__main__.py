@@ -24,7 +24,8 @@ BENCHMARKS = {
     for benchmark in (
         trust.defaults, trust.certificates, trust.hard,
         optimum.interval, optimum.far_modes, optimum.settled,
-        race.race, atoms.atoms, atoms.mixtures, atoms.designs, own.separable, own.pairs, own.features,
+        race.race, atoms.atoms, atoms.mixtures, atoms.designs,
+        own.separable, own.pairs, own.features,
         own.functional, own.algorithm, own.compiling, kernels.sine, kernels.wide,
         commands.commands, accuracy.convergence, accuracy.newton, entropy.entropy, tables.tables,
         tables.million, resilience.faults,

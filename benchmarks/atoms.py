@@ -36,13 +36,13 @@ def _judged(seed):
 
 
 def atoms():
-    """Random mixtures and designs, against another solver on a grid. SEEDS=FIRST,COUNT draws others."""
+    """Random mixtures and designs, against solvers on a grid. SEEDS=FIRST,COUNT draws others."""
     found = []
     for one in over_seeds(_judged, FIRST_SEED, PROBLEMS):
         found.append(one)
         name, gap, lead, is_false, warnings = one
         if is_false or warnings or lead < -1e-6 or not gap < 1e-6:
-            print(f"  {'FALSE ' * is_false}{name}: gap {gap:.2g}, lead {lead:.2g}", *warnings)
+            print(f"  {'FALSE ' * bool(is_false)}{name}: gap {gap:.2g}, lead {lead:.2g}", *warnings)
     _, gaps, leads, false, warnings = zip(*found, strict=True)
     print(f"  gap {spread(gaps, '.1g')}; the grid's F less ours {spread(leads, '.1g')}")
     print(f"  of {len(found)}: {sum(gap < 1e-6 for gap in gaps)} have a gap under 1e-6,", end=" ")
@@ -56,7 +56,8 @@ def feature(x, z):
 """
 MIXSQP = """d <- read.csv('means.csv'); g <- seq(min(d$z), max(d$z), length.out = 300)
 L <- dnorm(outer(d$z, g, '-') / d$s) / d$s
-w <- mixsqp::mixsqp(L, control = list(verbose = FALSE))$x; cat(sprintf('%.12f', -mean(log(L %*% w))))"""
+w <- mixsqp::mixsqp(L, control = list(verbose = FALSE))$x
+cat(sprintf('%.12f', -mean(log(L %*% w))))"""
 
 
 def _normal_means(count):
@@ -74,7 +75,7 @@ def _normal_means(count):
 
 
 def _beside_mixsqp(value, count):
-    """mixsqp is on conda-forge, as r-mixsqp. RSCRIPT names its Rscript, if that is not on the path."""
+    """mixsqp is on conda-forge, as r-mixsqp. RSCRIPT may name its Rscript."""
     rscript = os.environ.get("RSCRIPT") or shutil.which("Rscript")
     if not rscript:
         print("    no Rscript, so no mixsqp")

@@ -26,7 +26,7 @@ REFERENCE = (ROOT / "docs/spec.md").read_text()
 
 
 def examples(page):
-    return re.findall(r"^```(sh|yaml|python)\n(.*?)^```", page.read_text(), re.M | re.S)
+    return re.findall(r"^```(sh|yaml|python|csv)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
 def assert_what_it_wrote(command, printed):
@@ -57,6 +57,8 @@ def test_the_examples_run(page, efp):
                 assert_what_it_wrote(arguments[0], efp(*arguments).out)
         elif file := re.match(r"# (\w+\.(yaml|py))\n", text):
             write(file[1], text)
+        elif language == "csv":
+            write(*text.removeprefix("# ").split("\n", 1))
         else:
             assert language == "python"
             exec(text, {})

@@ -60,6 +60,10 @@ def criterion_of(name, regressors, masses, aims):
     factorisation of the regressors keeps twice the digits that their information matrix would.
     """
     root = np.linalg.qr(np.sqrt(masses)[:, None] * regressors, "r")
+    if len(root) < len(root.T):  # a c-optimal design may have fewer points than parameters
+        wanted = np.linalg.lstsq(root.T, aims)[0]
+        is_estimable = np.linalg.norm(root.T @ wanted - aims) < 1e-7 * np.linalg.norm(aims)
+        return np.sum(wanted**2) if is_estimable else np.inf, None
     if name == "E":
         return -(np.linalg.svd(root)[1][-1] ** 2), None
     whitened = np.linalg.solve(root.T, regressors.T)

@@ -12,12 +12,17 @@ import numpy as np
 
 from efpcli.aliases import Array
 
+_MOST_CONDITION = 1e13
+"""Past it, an inverse has fewer than three digits."""
+
 
 class MatrixFunction(NamedTuple):
     """One of them, with its derivative."""
 
     function: Callable[..., Array]
     pullback: Callable[..., Sequence[Array]]
+    inverts: bool = True
+    """Whether it, or its derivative, needs the inverse of its first argument."""
 
 
 def _or_nan(function: Callable[..., Array], *stacks: Array) -> Array:
@@ -30,6 +35,14 @@ def _or_nan(function: Callable[..., Array], *stacks: Array) -> Array:
             return function(np.eye(stacks[0].shape[1])[None], *stacks[1:]) * np.nan
         halves = slice(count // 2), slice(count // 2, count)
         return np.concatenate([_or_nan(function, *(s[half] for s in stacks)) for half in halves])
+
+
+def has_lost_its_digits(a: Array) -> Array:
+    """Tell of each matrix whether it is singular but for rounding, in any units of its rows."""
+    sizes = np.sqrt(abs(np.einsum("kii->ki", a)))
+    sizes[sizes == 0] = 1
+    scaled = a / sizes[:, :, None] / sizes[:, None]
+    return np.asarray(~(abs(_inverse(scaled)).max(axis=(1, 2)) < _MOST_CONDITION))
 
 
 def _inverse(a: Array) -> Array:
@@ -66,7 +79,7 @@ def _back_through_eigenvalues(adjoint: Array, values: Array, a: Array) -> list[A
 
 
 MATRIX_FUNCTIONS = {
-    "matmul": MatrixFunction(np.matmul, lambda r, y, a, b: (r @ _turned(b), _turned(a) @ r)),
+    "matmul": MatrixFunction(np.matmul, lambda r, y, a, b: (r @ _turned(b), _turned(a) @ r), False),
     "inv": MatrixFunction(_inverse, lambda r, y, a: [-_turned(y) @ r @ _turned(y)]),
     "solve": MatrixFunction(_solve, _back_through_solve),
     "slogdet": MatrixFunction(
@@ -74,5 +87,7 @@ MATRIX_FUNCTIONS = {
         lambda r, y, a: [r[:, 1, None, None] * _turned(_inverse(a))],
     ),
     "cholesky": MatrixFunction(lambda a: _or_nan(np.linalg.cholesky, a), _back_through_cholesky),
-    "eigvalsh": MatrixFunction(lambda a: _or_nan(np.linalg.eigvalsh, a), _back_through_eigenvalues),
+    "eigvalsh": MatrixFunction(
+        lambda a: _or_nan(np.linalg.eigvalsh, a), _back_through_eigenvalues, False
+    ),
 }

@@ -117,11 +117,18 @@ def eigenvalues(a: Any) -> Any:
 
 
 def whole_product(a: Any, b: Any) -> Any:
-    """Return the product of two large matrices as one call, or None if it is to be unrolled."""
+    """Return a product of matrices as one call, or None if it is to be unrolled.
+
+    A product with an inverse becomes a solve, which keeps its digits near a singular matrix.
+    """
     whole = whole_graph_of(a, b)
-    if not (whole and a.ndim == b.ndim == 2 and a.shape[1] == len(b)):
+    if not (whole and 0 < a.ndim <= 2 and 0 < b.ndim <= 2 and a.shape[-1] == len(b)):
         return None
-    is_large = a.size * b.shape[1] > _MOST_PRODUCTS
+    if whole.inverted(a) is not None:
+        return solve(whole.inverted(a), b)
+    if whole.inverted(b) is not None:
+        return solve(whole.inverted(b).T, a.T).T
+    is_large = a.ndim == b.ndim == 2 and a.size * b.shape[1] > _MOST_PRODUCTS
     return whole.call("matmul", (len(a), b.shape[1]), a, b) if is_large else None
 
 

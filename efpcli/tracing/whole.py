@@ -12,7 +12,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.tracing.derivatives import pull_back
 from efpcli.tracing.graph import PARTICLE, ROW, Graph, Node, tabulate
-from efpcli.tracing.lapack import MATRIX_FUNCTIONS, MatrixFunction
+from efpcli.tracing.lapack import MATRIX_FUNCTIONS, MatrixFunction, has_lost_its_digits
 from efpcli.tracing.symbols import nodes_of, symbols
 
 _SEED = "seed"
@@ -43,6 +43,15 @@ class WholeGraph(Graph):
         for leaf in leaves:
             leaf.finite = False
         return symbols(leaves).reshape(shape)
+
+    def inverted(self, matrix: Any) -> Any:
+        """Return the matrix that this is the recorded inverse of, if there is one."""
+        entries = list(nodes_of(self, matrix).flat)
+        for (name, shape, *_), call in self.calls.items():
+            is_alike = name == "inv" and shape == matrix.shape
+            if is_alike and entries == self.leaves(call.results, len(entries), PARTICLE):
+                return symbols(call.arguments[0])
+        return None
 
 
 def whole_graph_of(*arrays: Any) -> WholeGraph | None:
@@ -126,6 +135,18 @@ class WholeFormula:
     @np.errstate(all="ignore")
     def values(self, f: Array, y: Array) -> Array:
         return self._root.values(len(f), self._forward(f, y)[0])
+
+    @np.errstate(all="ignore")
+    def is_singular(self, f: Array, y: Array) -> Array:
+        """Tell of each case whether a matrix that it inverts is singular but for rounding."""
+        found = np.zeros(len(f), bool)
+        for (call, _), (result, matrix, *_) in zip(
+            self._calls, self._forward(f, y)[1], strict=True
+        ):
+            # A call that gave NaN either makes the value NaN, or lies in a branch not taken.
+            if call.rule.inverts and np.isfinite(result).all():
+                found |= has_lost_its_digits(matrix)
+        return found
 
     @np.errstate(all="ignore")
     def slopes(self, f: Array, y: Array) -> Array:

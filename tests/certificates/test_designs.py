@@ -134,7 +134,8 @@ def test_above_0_a_list_is_a_sum(name):
     t = np.linspace(-2, 2, 9)
     text = (
         f"def t(x): return {name}\ndef potential(x): return t(x) ** 3 / 3\n"
-        "def reference(x): return t(x) ** 2\ndef interaction(x, y): return np.exp(-abs(t(x) - t(y)))\n"
+        "def reference(x): return t(x) ** 2\n"
+        "def interaction(x, y): return np.exp(-abs(t(x) - t(y)))\n"
         "def feature(x): return t(x)\ndef loss(f): return (f - 1) ** 4"
     )
     found = best(own_spec(text, listed("\n".join(["t", *map(str, t)]), temperature=0.3)))
@@ -154,7 +155,8 @@ def test_a_mixture_on_a_list_predicts_after_the_list_is_gone():
     z = np.random.default_rng(0).poisson([1, 6] * 30)
     write("z.csv", "\n".join(["z", *map(str, z)]))
     data = {"kind": "csv", "path": "z.csv", "validation": 0, "standardize": False}
-    text = "import math\ndef feature(x, z): return x['rate'] ** z[0] * math.exp(-x[0]) / math.factorial(int(z[0]))"
+    text = "import math\ndef feature(x, z):\n"
+    text += "    return x['rate'] ** z[0] * math.exp(-x[0]) / math.factorial(int(z[0]))"
     problem = listed("rate\n1\n6\n", temperature=0, data=data, loss="negative_log")
     found = best(own_spec(text, problem))
     table = stats.poisson.pmf(z[:, None], [1, 6])

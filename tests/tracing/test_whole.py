@@ -24,6 +24,7 @@ LOSSES = [
     "np.trace(B @ np.linalg.inv(f + 0.1 * np.eye(P)))",
     "np.sum(np.linalg.solve(f, B) * B)",
     "B[0] @ np.linalg.solve(f, B[0] * f[0, 1])",
+    "B[0] @ np.linalg.inv(f) @ B[1] + B[2] @ (np.linalg.inv(f) @ B[1])",
     "-np.linalg.eigvalsh(f)[0]",
     "np.sum(np.linalg.eigvalsh(f @ f.T) ** -1.5)",
     "np.sum(np.linalg.inv(np.linalg.cholesky(f)) ** 2)",

@@ -11,18 +11,22 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.certificates.atomic.evaluator import Evaluator, Measure
-from efpcli.certificates.atomic.support import Support, Weighing
+from efpcli.certificates.atomic.support import Support
 from efpcli.certificates.atomic.weights import Tolerance
 
 MOST_ENTRIES = 10**4
 """Of a residual, of which hundreds are kept."""
-_CUTS_A_ROUND, _MOST_CUTS = 40, 600
+_CUTS_A_ROUND, _MEMORY = 40, 100
+"""Programs in a round; and those after which a tangent or a point that none has used is dropped."""
 _CLOSER = 0.2
 """The share of its gap on the given points that a round leaves."""
 _GAPS_A_UNIT = 1e4
+"""The program's tolerances are absolute, so its unit shrinks with the gap."""
 _OUTWARD = 0.5
 """Of the way from the best masses to the program's, where the next tangent is taken. The program's
-own masses jump about, and their matrix is often singular."""
+own masses jump about."""
+_SPREAD = 0.1
+"""Of the relative gap: the share of a spread measure there, so that no matrix is singular."""
 _ACCURACY = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -31,86 +35,107 @@ class Tangent(NamedTuple):
 
     constant: float
     residual: Array
+    error: float
+    """By how much it was lowered for its rounding. No smaller gap can show."""
+
+
+def _tangent_at(support: Support, masses: Array) -> Tangent:
+    at = support.at(masses)
+    error = 2 * at.rounding + support.noise(at)
+    return Tangent(at.value - error - float(masses @ at.heights), at.r, error)
+
+
+def _lowest(levels: Array) -> tuple[Array, Array, float] | None:
+    """Return the masses whose highest level is least, the tangents' shares, and that level."""
+    from scipy.optimize import linprog
+
+    cuts, count = levels.shape
+    found = linprog(
+        np.r_[np.zeros(count), 1], np.c_[levels, -np.ones(cuts)], np.zeros(cuts),
+        np.r_[np.ones(count), 0][None], [1], [(0, None)] * count + [(None, None)],
+        options=_ACCURACY,
+    )  # fmt: skip
+    if not found.success:
+        return None
+    masses = np.maximum(found.x[:-1], 0)
+    shares = np.maximum(-found.ineqlin.marginals, 0)
+    return masses / masses.sum(), shares / shares.sum(), float(found.fun)
 
 
 class Tangents:
-    """The tangents that have been taken, and means of them."""
+    """The tangents that have been taken, and means of them. At `spread`, F keeps its digits."""
 
-    def __init__(self, evaluator: Evaluator, measure: Measure, start: Measure) -> None:
+    def __init__(self, evaluator: Evaluator, measure: Measure, spread: Measure) -> None:
         self.evaluator = evaluator
-        self._constants: list[float] = []
-        self._residuals: list[Array] = []
-        self._errors: list[float] = []
-        self.error = 0.0
-        """By how much the latest mean was lowered for its rounding. No smaller gap can show."""
-        self._points = start.x
-        # The atoms' own matrix may be all but singular, and its tangent mere noise.
-        support = Support(evaluator, np.vstack([measure.x, start.x]))
-        self._add(support, support.at(np.r_[measure.masses, start.masses] / 2))
-        self.latest = self.best = Tangent(self._constants[0], self._residuals[0])
+        self.spread = spread
+        own, safe = (_tangent_at(Support(evaluator, m.x), m.masses) for m in (measure, spread))
+        self._tangents = [one for one in (own, safe) if math.isfinite(one.constant)]
+        self._idle = np.zeros(len(self._tangents))
+        self._points = spread.x[:0]
+        self._idle_points = np.zeros(0)
+        self.latest = self.best = self._tangents[0]
         """The mean that the last program chose, and that whose bound has been the highest."""
         self.bound = -math.inf
 
-    def _add(self, support: Support, at: Weighing) -> None:
-        error = 2 * at.rounding + support.noise(at)
-        if math.isfinite(error) or not self._residuals:
-            self._constants.append(at.value - error - float(at.masses @ at.heights))
-            self._residuals.append(at.r)
-            self._errors.append(error)
+    def _gathered(self, measure: Measure, new: Array) -> tuple[Array, Array]:
+        """Take up the points of a round. Returns the masses there of the measure, and of `spread`.
 
-    def _lowest(self, levels: Array) -> tuple[Array, Array, float] | None:
-        """Return the masses whose highest level is least, the tangents' shares, and that level."""
-        from scipy.optimize import linprog
+        Points that have lately had mass stay, or the dual would go in circles.
+        """
+        is_kept = self._idle_points < _MEMORY
+        offered = np.vstack([self._points[is_kept], measure.x, self.spread.x, new])
+        self._points, firsts, places = np.unique(offered, True, True, axis=0)
+        self._idle_points = np.pad(self._idle_points[is_kept], (0, len(offered)))[firsts]
+        _, own, spread, _ = np.split(
+            places, np.cumsum([is_kept.sum(), len(measure.x), len(self.spread.x)])
+        )
+        count = len(self._points)
+        return np.bincount(own, measure.masses, count), np.bincount(
+            spread, self.spread.masses, count
+        )
 
-        cuts, count = levels.shape
-        self.evaluator.spent += 2e6 + 600 * levels.size
-        found = linprog(
-            np.r_[np.zeros(count), 1], np.c_[levels, -np.ones(cuts)], np.zeros(cuts),
-            np.r_[np.ones(count), 0][None], [1], [(0, None)] * count + [(None, None)],
-            options=_ACCURACY,
-        )  # fmt: skip
-        if not found.success:
-            return None
-        masses = np.maximum(found.x[:-1], 0)
-        shares = np.maximum(-found.ineqlin.marginals, 0)
-        return masses / masses.sum(), shares / shares.sum(), float(found.fun)
+    def _add(self, tangent: Tangent, masses: Array, shares: Array) -> None:
+        """Add a tangent, and drop those that programs have long left without a share."""
+        self._idle_points = np.where(masses > 0, 0, self._idle_points + 1)
+        idle = np.where(shares > 0, 0, self._idle + 1)
+        kept = np.flatnonzero(idle < _MEMORY)
+        self._tangents = [*(self._tangents[place] for place in kept), tangent]
+        self._idle = np.r_[idle[kept], 0]
 
     def reweighed(self, measure: Measure, new: Array, tolerance: Tolerance) -> Measure:
         """Offer some new points, and add tangents until the masses on all are much better."""
         evaluator = self.evaluator
-        # The program needs the points that have no mass now too, or its dual would go in circles.
-        offered = np.vstack([measure.x, new, self._points])
-        firsts = np.sort(np.unique(offered, axis=0, return_index=True)[1])
-        later = offered[firsts[firsts >= len(measure.x)]]
-        self._points = np.vstack([measure.x, later])[:_MOST_CUTS]
+        own, spread = self._gathered(measure, new)
         support = Support(evaluator, self._points)
-        best = support.at(np.pad(measure.masses, (0, len(self._points) - len(measure.x))))
-        table = evaluator.table(self._points, slice(0, len(best.f))).reshape(len(self._points), -1)
-        aim = None
-        # The program's tolerances are absolute, so its unit shrinks with the gap.
+        best = support.at(own)
+        rows = len(best.f)
+        table = evaluator.table(self._points, slice(0, rows))
         unit = min(tolerance.scale, _GAPS_A_UNIT * max(best.value - self.bound, tolerance.enough))
+        aim = None
         for _ in range(_CUTS_A_ROUND):
-            residuals = np.array(self._residuals)
-            heights = residuals.reshape(len(residuals), -1) @ table.T / len(best.f) + support.linear
-            levels = heights + np.array(self._constants)[:, None] - best.value
-            lowest = self._lowest(levels / unit)
+            constants, residuals, errors = map(np.array, zip(*self._tangents, strict=True))
+            heights = np.tensordot(residuals, table, ((1, 2), (1, 2))) / rows + support.linear
+            evaluator.spent += 3e6 + 1500 * heights.size
+            lowest = _lowest((heights + constants[:, None] - best.value) / unit)
             if lowest is None:
                 break
             masses, shares, level = lowest
             self.latest = Tangent(
-                float(shares @ self._constants), np.tensordot(shares, residuals, 1)
+                shares @ constants, np.tensordot(shares, residuals, 1), shares @ errors
             )
-            self.error = float(shares @ self._errors)
             gap = -level * unit
             aim = aim or max(_CLOSER * gap, tolerance.enough / 4)
-            if gap <= aim + self.error:
+            if gap <= aim + self.latest.error:
                 break
-            self._forget(shares)
-            between = support.at(best.masses + _OUTWARD * (masses - best.masses))
-            if not np.isfinite(between.value):
+            blend = _SPREAD * min(gap / tolerance.scale, 1)
+            aims = (best.masses + _OUTWARD * (masses - best.masses), masses)
+            between, outer = (one + blend * (spread - one) for one in aims)
+            tangent = _tangent_at(support, between)
+            if not math.isfinite(tangent.constant):
                 break
-            self._add(support, between)
-            best = min(best, between, support.at(masses), key=lambda one: one.value)
+            self._add(tangent, masses, shares)
+            trials = map(support.at, (between, outer, masses))
+            best = min(best, *trials, key=lambda one: one.value)
         return support.measure(best)
 
     def judge(self, tangent: Tangent, least: float) -> float:
@@ -119,9 +144,3 @@ class Tangents:
             self.best = tangent
             self.bound = tangent.constant + least
         return self.bound
-
-    def _forget(self, shares: Array) -> None:
-        """Drop the oldest tangent that has no share, if there are too many."""
-        if len(shares) >= _MOST_CUTS:
-            oldest = int(np.argmax(shares == 0))
-            del self._constants[oldest], self._residuals[oldest], self._errors[oldest]

@@ -103,7 +103,7 @@ def _lowest_on_a_line(x: Array, heights: Array, ranks: Array, tie: float) -> tup
 
 
 def _lowest_in_space(x: Array, heights: Array) -> tuple[Array, Array]:
-    """Return the low points that lie below their nearest others, and their distance to a lower one."""
+    """Return the low points that lie below their neighbours, and the distances to lower ones."""
     order = np.argsort(heights)[:_MOST_NEIGHBOURS]
     places = (x[order] - np.median(x[order], axis=0)).clip(-1e9, 1e9).astype(np.float32)
     squares = np.einsum("ij,ij->i", places, places)

@@ -95,7 +95,7 @@ class Evaluator:
             self._field.set_residual(r)
 
     def _by_kernels(self, field: Field, x: Array) -> tuple[Array, Array]:
-        """Return δF/δm and its gradient. Threads share a lone block of points by parts of the rows."""
+        """Return δF/δm and its gradient. Threads share a lone block of points by its rows."""
         rows = self.problem.rows
         if len(x) > BLOCK or rows < _LONG:
             energy, slope = field.potential(Cloud.of(x, "float64"), temperature=0.0)

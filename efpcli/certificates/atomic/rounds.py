@@ -15,7 +15,7 @@ from efpcli.certificates.atomic.dips import Dips, among_candidates, by_descents
 from efpcli.certificates.atomic.evaluator import Evaluator, Measure
 from efpcli.certificates.atomic.moves import distances, fewer, merged, moved
 from efpcli.certificates.atomic.pieces import Pieces
-from efpcli.certificates.atomic.runaway import escaped, require_least_value
+from efpcli.certificates.atomic.runaway import WIDE, escaped, require_least_value
 from efpcli.certificates.atomic.support import Support
 from efpcli.certificates.atomic.weights import Tolerance, reweighed
 from efpcli.certificates.budget import OutOfTime, capped, stopwatch
@@ -23,9 +23,8 @@ from efpcli.numerics.progress import tick
 
 MOST_ATOMS, _FULL = 1500, 0.9
 """A step on so many takes seconds; and the share of them that leaves no room for new ones."""
-_TIGHT, _DEAR_GAP, _CUTS_GAP = 1e-9, 5e-8, 2e-7
-"""In F's scale, the gap that ends a search: as a rule, on many rows, and by cutting planes."""
-_ROUGH_GAP = 1e-6
+_TIGHT, _LOOSE, _ROUGH = 1e-9, 2e-8, 1e-6
+"""In F's scale, the gap that ends a search: as a rule, where rounds are dear, and for a start."""
 _DEAR = 3e5
 """Nanoseconds of one pass over the rows."""
 _NOISE = 4
@@ -73,8 +72,8 @@ class Rounds:
         self.rng = rng
         self.tangents: cuts.Tangents | None = None
         """Take the place of Newton's method, once that has stalled."""
-        self._start = start
-        self._least_scale = _FLATTEST * scale
+        self._start = self._closest = start
+        self._first_scale = scale
         self._new = start.x[:0]
         self._probes = int(np.clip(_LOOK * 1024 / evaluator.cost(1024), 64, 1024))
         self._can_move = pieces.let_atoms_move(evaluator.domain)
@@ -86,10 +85,12 @@ class Rounds:
 
     @property
     def tolerance(self) -> Tolerance:
-        share = _CUTS_GAP if self.tangents else _DEAR_GAP if self._is_dear else _TIGHT
-        share = _ROUGH_GAP if self.is_rough else share
-        noise = self.measure.rounding + (self.tangents.error if self.tangents else 0)
-        return Tolerance(self.scale, max(share * self.scale, _NOISE * noise))
+        share = _LOOSE if self.tangents or self._is_dear else _TIGHT
+        share = _ROUGH if self.is_rough else share
+        noise = self.measure.rounding + (self.tangents.latest.error if self.tangents else 0)
+        return Tolerance(
+            self.scale, max(share * self.scale, min(_NOISE * noise, WIDE * self.scale))
+        )
 
     def _look(self, is_last: bool) -> Found:
         probes = self._probes * (_CLOSER if is_last else 1)
@@ -140,12 +141,16 @@ class Rounds:
         if self._is_refining or self._least[1] < self.scale or self._idle:
             self.measure = moved(evaluator, self.measure, tolerance, _MOVES)
             self.measure = merged(evaluator, self.measure, tolerance)
+        if not self._is_dear:
+            self.measure = reweighed(evaluator, self.measure, new[:0], tolerance)
 
     def _has_stalled(self, found: Found) -> bool:
         """Count a round, and tell whether too many in a row have gained nothing."""
         value, gap = self._least
         has_fallen = found.measure.value < value - min(found.gap, self.scale) / 100
         self._idle = 0 if has_fallen or found.gap < 0.7 * gap else self._idle + 1
+        if found.gap < gap:
+            self._closest = found.measure
         self._least = min(value, found.measure.value), min(gap, found.gap)
         return self._idle >= _PATIENCE * (2 if self.tangents else 1)
 
@@ -154,13 +159,11 @@ class Rounds:
         problem = self.evaluator.problem
         is_small = self.evaluator.entries <= cuts.MOST_ENTRIES
         applies = is_convex and problem.moment and is_small and not problem.coupled
-        if (
-            self.tangents
-            or not applies
-            or found.gap < _CUTS_GAP * self.scale + found.tolerance.enough
-        ):
+        if self.tangents or not applies or found.gap < _LOOSE * self.scale + found.tolerance.enough:
             return False
+        self.measure = self._closest
         self.tangents = cuts.Tangents(self.evaluator, self.measure, self._start)
+        self._least = math.inf, math.inf
         self._idle = 0
         return True
 
@@ -185,7 +188,8 @@ class Rounds:
     def _rescale(self, found: Found) -> None:
         """Follow δF/δm as it flattens. That of a mixture always varies by about 1."""
         if not self.evaluator.problem.is_mixture:
-            self.scale = min(self.scale, max(found.dips.relief, self._least_scale))
+            most = max(self._first_scale, self._start.value - found.measure.value)
+            self.scale = min(max(found.dips.relief, _FLATTEST * self._first_scale), most)
 
     def _with_noise(self, found: Found) -> Found:
         """Widen the gap by the error of δF/δm, which a loss of a matrix can make large."""

@@ -52,7 +52,8 @@ class MatrixLoss(Loss):
         """Add the scatter that other last digits give. An inverse can lose more than f explains."""
         nudged = np.multiply.outer(1 + LAST_PLACE * np.arange(_NUDGES), f).reshape(-1, f.shape[1])
         values = self.value(nudged, np.tile(y, (_NUDGES, 1))).reshape(_NUDGES, -1)
-        return np.asarray(super().rounding(f, y, r) + np.ptp(values, axis=0))
+        error = super().rounding(f, y, r) + np.ptp(values, axis=0)
+        return np.where(self.formula.is_singular(f, y), np.inf, error)
 
     def curvature(self, f: Array, y: Array) -> Array:
         count, width = f.shape
