@@ -43,7 +43,7 @@ def test_only_the_front_end_and_the_functionals_know_the_kinds_of_term():
     kinds = {f"efpcli.functionals.{name}" for name in ("linear", "pair", "black_box", "moment")}
     askers = {name for name in SOURCES if modules_imported_by(name) & kinds}
     outside = {name for name in askers if name.split(".")[1] not in ("frontend", "functionals")}
-    assert outside == {"efpcli.certificates.atomic.evaluator"}  # it rescales a likelihood's rows
+    assert outside == {"efpcli.certificates.atomic.peaks"}  # it rescales a likelihood's rows
 
 
 def test_no_folder_has_more_than_16_files():

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.tracing import matrices, ufuncs
-from efpcli.tracing.arrays import MOVING, MULTIPLYING, SPELT, spline, where
 from efpcli.tracing.deferred import row_by_row
 from efpcli.tracing.graph import MOST_NODES, Untraceable
+from efpcli.tracing.library import matrices, ufuncs
+from efpcli.tracing.library.arrays import MOVING, MULTIPLYING, SPELT, spline, where
 from efpcli.tracing.operations import RULES
 from efpcli.tracing.symbols import (
     Traced,
@@ -193,7 +193,7 @@ def _rule(function: Function, name: str) -> Function | None:
         method = ufuncs.METHODS.get(function.__name__)
         return method and functools.partial(method, owner)
     if name.startswith("scipy.stats.") and owner is not None:
-        from efpcli.tracing import laws  # which loads SciPy
+        from efpcli.tracing.library import laws  # which loads SciPy
 
         return laws.rule_of(owner, function.__name__)
     if name.startswith("math."):

@@ -193,5 +193,7 @@ def test_a_new_kind_of_term_runs_and_gets_a_certificate(monkeypatch, dimension, 
     assert not codes(best, "warning")
     found = run(spec, {"outer.horizon": 10})
     assert abs(found.particles[:, 0].mean() - mean) < 4 / np.sqrt(1000)
-    atoms = efpcli.optimum(spec, overrides={"problem.temperature": 0}, threads=1)
+    # δF/δm is linear in x, so it has a least value only between walls.
+    cold = {"problem.temperature": 0, "problem.domain": {"kind": "box", "low": -5, "high": 5}}
+    atoms = efpcli.optimum(spec, overrides=cold, threads=1)
     assert atoms.final["lower"] <= 1 <= atoms.final["upper"] < 1 + 1e-6

@@ -120,7 +120,7 @@ def finding(**figures):
 
 
 def short_search(bad):
-    late = mock.patch("efpcli.certificates.atomic.solve.stopwatch", lambda: np.inf)
+    late = mock.patch("efpcli.certificates.atomic.rounds.stopwatch", lambda: np.inf)
     with late if bad else contextlib.nullcontext():
         return searched(BOWL, 1000, temperature=0)
 
@@ -214,6 +214,11 @@ CASES = {
     "plain_descent": lambda bad: ran(BOWL, temperature=0 if bad else 1),
     "coarse_grid": coarse_grid,
     "short_search": short_search,
+    "undefined_points": lambda bad: searched(
+        "def potential(x): return -np.sin(x[0]) / x[0]",
+        temperature=0,
+        domain={"kind": "box", "low": 0 if bad else 1, "high": 2},
+    ),
     "ends_disagree": lambda bad: finding(lower=0.0 if bad else 0.99),
     "unsound_search": lambda bad: finding(entropy=-1.0 if bad else 0.0),
     "upper_end_only": lambda bad: searched(

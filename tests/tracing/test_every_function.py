@@ -12,10 +12,10 @@ import scipy.special
 from helpers import ROOT
 from scipy import stats
 
-from efpcli.tracing import laws
-from efpcli.tracing.arrays import MOVING, MULTIPLYING, SPELT
 from efpcli.tracing.branches import every_way
 from efpcli.tracing.graph import PARTICLE, ROW, Graph, Untraceable, tabulate
+from efpcli.tracing.library import laws
+from efpcli.tracing.library.arrays import MOVING, MULTIPLYING, SPELT
 from efpcli.tracing.operations import OPERATIONS
 from efpcli.tracing.stand_ins import stand_in
 from efpcli.tracing.symbols import Traced, nodes_of, symbols

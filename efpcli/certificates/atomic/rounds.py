@@ -118,6 +118,8 @@ class Rounds:
         enough = self.tolerance.enough / 10
         wanted = (dips.depths < -enough) & ~escaped(self.evaluator, dips.x)
         x = dips.x[wanted | (np.arange(len(wanted)) < bool(self.tangents))]
+        atoms = {atom.tobytes() for atom in self.measure.x}
+        x = x[[point.tobytes() not in atoms for point in x]] if len(x) else x
         if not (len(x) and self.evaluator.domain.points is None):
             return x
         # Descents into one dip end far nearer to each other than to any atom.

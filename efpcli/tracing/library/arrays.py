@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.tracing import ufuncs
 from efpcli.tracing.graph import Node, Untraceable
+from efpcli.tracing.library import ufuncs
 from efpcli.tracing.operations import RULES
 from efpcli.tracing.symbols import Traced, cast, elementwise, symbols, wrapped
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.tracing.arrays import spells, where
 from efpcli.tracing.graph import Untraceable
+from efpcli.tracing.library.arrays import spells, where
 from efpcli.tracing.symbols import Traced, cast, symbols
 from efpcli.tracing.whole import whole_graph_of
 

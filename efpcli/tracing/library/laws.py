@@ -20,9 +20,9 @@ from scipy.special import (
     xlogy,
 )
 
-from efpcli.tracing.arrays import where
 from efpcli.tracing.deferred import entry_by_entry
 from efpcli.tracing.graph import Untraceable
+from efpcli.tracing.library.arrays import where
 from efpcli.tracing.symbols import cast, symbols
 
 Formula = Callable[..., Any]

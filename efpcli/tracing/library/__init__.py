@@ -1,0 +1,1 @@
+"""The formulas of the functions of NumPy and SciPy, written on symbols."""
