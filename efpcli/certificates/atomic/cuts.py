@@ -49,6 +49,8 @@ def _lowest(levels: Array) -> tuple[Array, Array, float] | None:
     """Return the masses whose highest level is least, the tangents' shares, and that level."""
     from scipy.optimize import linprog
 
+    if not np.isfinite(levels).all():
+        return None
     cuts, count = levels.shape
     found = linprog(
         np.r_[np.zeros(count), 1], np.c_[levels, -np.ones(cuts)], np.zeros(cuts),
