@@ -9,6 +9,7 @@ from benchmarks import (
     commands,
     common,
     entropy,
+    joint,
     kernels,
     optimum,
     own,
@@ -22,7 +23,7 @@ from efpcli.kernels.machine import available_cores, cpu_name
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        trust.defaults, trust.certificates, trust.hard,
+        trust.defaults, trust.certificates, trust.hard, joint.systems, joint.terms,
         optimum.interval, optimum.far_modes, optimum.settled,
         race.race, atoms.atoms, atoms.mixtures, atoms.designs,
         own.separable, own.pairs, own.features,

@@ -5,8 +5,8 @@ The names in `__all__` are the public interface. Every submodule is private.
 
 import os
 import pkgutil
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Union
 
 from efpcli.errors import EfpError, InputError
 from efpcli.version import __version__
@@ -15,14 +15,16 @@ if TYPE_CHECKING:
     from efpcli.api.optimum import Optimum
     from efpcli.api.run import Run
     from efpcli.api.study import Study
+    from efpcli.frontend.composed.expressions import Measure, Problem, apply, fit, mean
 
 __all__ = [
-    "EfpError", "InputError", "Optimum", "Run", "Study", "__version__", "compare", "load",
-    "optimum", "run", "sweep",
+    "EfpError", "InputError", "Measure", "Optimum", "Problem", "Run", "Study", "__version__",
+    "apply", "compare", "fit", "load", "mean", "optimum", "run", "sweep",
 ]  # fmt: skip
 
 _Place = str | os.PathLike[str]
-_Spec = _Place | Mapping[str, Any]
+_Spec = Union[_Place, Mapping[str, Any], "Problem"]
+_Algorithm = _Place | Callable[..., Any]
 
 
 def run(
@@ -31,7 +33,7 @@ def run(
     threads: int | None = None, exact: bool = False, gap: bool = False, overwrite: bool = False,
     progress: bool | None = None,
 ) -> "Run":  # fmt: skip
-    """Run a spec (a file, a bundled name or a mapping) into a directory, as `efp run` does.
+    """Run a spec (a file, a bundled name, a mapping or a `Problem`), as `efp run` does.
 
     `data` replaces the spec's data: a pair (x, y), a table with its `target`, or x alone for a
     density. `overrides` maps dotted keys to values. Progress shows in a notebook or a terminal,
@@ -51,7 +53,8 @@ def run(
 
 
 def compare(
-    *algorithms: _Place | Iterable[_Place], spec: _Spec = "sine", seeds: int = 3, data: Any = None,
+    *algorithms: _Algorithm | Iterable[_Algorithm], spec: _Spec = "sine", seeds: int = 3,
+    data: Any = None,
     target: str | Sequence[str] | None = None, out: _Place | None = None,
     overrides: Mapping[str, Any] | None = None, seed: int | None = None,
     threads: int | None = None, workers: int | None = None, scheduler: str | None = None,
@@ -64,13 +67,12 @@ def compare(
     from efpcli.api import commands, observer
     from efpcli.studies import design, execution
 
-    groups = ([one] if isinstance(one, str | os.PathLike) else one for one in algorithms)
-    entries = [os.fspath(entry) for group in groups for entry in group]
     with commands.prepared(
         spec, data, target, out, overrides, seed, progress, threads=threads, workers=workers,
         scheduler=scheduler, exact=exact, gap=gap, overwrite=overwrite,
-    ) as (source, options, arrays):  # fmt: skip
-        study = execution.begin(design.comparison(source, entries, seeds, options), options, arrays)
+    ) as (source, options, folder):  # fmt: skip
+        entries = commands.entries_of(algorithms, folder)
+        study = execution.begin(design.comparison(source, entries, seeds, options), options, folder)
     observer.log(study.report())
     return commands.Study(study.directory)
 
@@ -92,9 +94,9 @@ def sweep(
     with commands.prepared(
         spec, data, target, out, overrides, seed, progress, threads=threads, workers=workers,
         scheduler=scheduler, exact=exact, gap=gap, overwrite=overwrite,
-    ) as (source, options, arrays):  # fmt: skip
-        study = design.sweep(source, commands.axes_of(vary), seeds, options)
-        execution.begin(study, options, arrays)
+    ) as (source, options, folder):  # fmt: skip
+        study = design.sweep(source, commands.axes_of(vary, folder), seeds, options)
+        execution.begin(study, options, folder)
     observer.log(study.report())
     return commands.Study(study.directory)
 
@@ -129,4 +131,6 @@ def __getattr__(name: str) -> Any:
     # `efp --help` imports this package, and must not wait for NumPy.
     if name in ("Run", "Study", "Optimum"):
         return pkgutil.resolve_name(f"efpcli.api.{name.lower()}:{name}")
+    if name in __all__:
+        return pkgutil.resolve_name(f"efpcli.frontend.composed.expressions:{name}")
     raise AttributeError(f"module 'efpcli' has no attribute '{name}'")

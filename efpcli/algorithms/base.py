@@ -1,5 +1,7 @@
 """What an algorithm provides."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from efpcli.algorithms.start import starting_points
@@ -54,6 +56,11 @@ class Algorithm:
         self.problem = problem
         self.team = team
 
+    @property
+    def members(self) -> Sequence["Algorithm"]:
+        """The algorithm of each measure."""
+        return [self]
+
     @classmethod
     def check(cls, spec: Spec, problem: Problem) -> None:
         """Refuse settings that cannot work together. Steps may still be `auto`."""
@@ -99,6 +106,9 @@ class Algorithm:
     def calming(self) -> str:
         """Advise what to change where the run oscillates, or ends worse than it began."""
         return self.after_divergence(self.spec, self.problem)
+
+    def hear_of(self, learned: dict[str, Array]) -> None:
+        """Take note of the learned parameters, which its kernels have already."""
 
     def readings(self) -> dict[str, float]:
         """Measure what only this algorithm has, for the diagnosis of a run."""

@@ -31,19 +31,13 @@ class FictitiousPlay(Langevin):
     no_jumps = ""
     keys = (*Langevin.keys, "outer.update")
 
-    def stages(self) -> list[Stage]:
+    def prepare(self) -> None:
         spec = self.spec
-        field = self.field
         inner = self.cloud
         self.averaging = spec.outer.update == "average"
         if self.averaging:
-            self.average = np.zeros_like(field.f)
-            return [
-                *field.predicting(inner, self.problem.rows),
-                running_mean(self.average, field.f, rate=self.schedule.rate),
-                field.responding(self.average),
-                *self.sampling(),
-            ]
+            self.average = np.zeros_like(self.field.f)
+            return
         self.cloud = Cloud.of(inner.points(), spec.precision)
         self.renewal = BirthDeath(
             outer=self.cloud.packs,
@@ -54,10 +48,20 @@ class FictitiousPlay(Langevin):
             dimension=inner.dimension,
             replaced=whole(self.schedule.rate * inner.count),
         )
+
+    def stages(self) -> list[Stage]:
+        field = self.field
+        if self.averaging:
+            return [
+                *field.predicting(self.cloud, self.problem.rows),
+                running_mean(self.average, field.f, rate=self.schedule.rate),
+                field.responding(self.average),
+                *self.sampling(),
+            ]
         return [
             *field.following(self.cloud, self.schedule.later_steps),
             *self.sampling(),
-            Stage(birth_death.address(spec.precision), self.renewal),
+            Stage(birth_death.address(self.spec.precision), self.renewal),
         ]
 
     @classmethod

@@ -30,6 +30,7 @@ class FieldView:
         self._blocks = cloud.blocks
         self._kept = field.space.kept_size
         self.evaluations = 0.0
+        self.learned: dict[str, Any] = {}
         self.step = schedule.inner_step
         self.outer_step = schedule.outer_step
         self.rate = schedule.rate

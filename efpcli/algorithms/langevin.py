@@ -1,5 +1,8 @@
 """What the three Langevin methods share: a sampler, and an epoch that is a list of stages."""
 
+import math
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from efpcli.algorithms.base import Scheduled, require_finite_sum, require_temperature
@@ -16,13 +19,14 @@ from efpcli.kernels.program import Program, Stage, rounds
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.samplers.adaptive import Adaptive
 from efpcli.samplers.base import StepInfo, can_test, is_descent, sampler_of, set_clock
+from efpcli.samplers.jax_scan import JaxScan
 from efpcli.samplers.rare_jumps import RareJumps
 from efpcli.smc import crossing
 from efpcli.spec.schedule import MILESTONES, annealing_time, milestone_after, whole
 from efpcli.spec.schema import Spec
 
 _TESTED = "inner.sampler to adaptive and inner.step to auto"
-_ARRIVAL = 200
+ARRIVAL = 200
 """Epochs: forty renewals of the cloud, at the paper's rate."""
 _TOGETHER = 0.06
 """Δs κ, where the field follows every step. The particles overshoot it together, which inflates the
@@ -38,6 +42,8 @@ class Langevin(Scheduled):
     round_is_step = False
     """Whether a round is one step, after which the target moves. Otherwise it is an epoch."""
     keys: tuple[str, ...] = ("inner.sampler",)
+    outside: Callable[[int], tuple[float, float]] = staticmethod(lambda epoch: (0.0, math.inf))
+    """What other measures add to κ at an epoch, and the longest time that they allow a round."""
 
     def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
@@ -61,10 +67,14 @@ class Langevin(Scheduled):
             self._probe.skip_own_pairs()
             self.field.target.temperature = self.schedule.temperature(0)
             self.field.follow(self.cloud)  # before the stages, whose tables it would replace
-            self._tune(0)
-        self.program = Program(self.stages(), self.field.team)
+            self.tune(0)
+        self.prepare()
+        self.program: Program | JaxScan = Program(self.stages(), self.field.team)
 
-    def _tune(self, epoch: int) -> None:
+    def prepare(self) -> None:
+        """Make the arrays that its stages work on."""
+
+    def tune(self, epoch: int) -> None:
         """Fit an adaptive sampler to its particles, with steps that keep the mean field calm.
 
         A field that lags adds a noise of about Sκ/aN to V^σ/λ, for each stiff direction. So once
@@ -80,14 +90,16 @@ class Langevin(Scheduled):
             self._probe.target.temperature = self.field.target.temperature
             kappa = stability.restoring(self._probe, self.cloud.points(), shape)
         reach = stability.calm_reach(schedule.rate)
-        if epoch > _ARRIVAL:
+        if epoch > ARRIVAL:
             share = self.problem.dimension / _STIFF if self.problem.feature else 1
             quiet = _QUIET * share * schedule.rate * self.spec.particles
-            reach = min(reach, max(quiet, reach * (_ARRIVAL / epoch) ** 1.5))
+            reach = min(reach, max(quiet, reach * (ARRIVAL / epoch) ** 1.5))
         reach /= schedule.later_steps - 1
         if self.round_is_step:
-            reach = float(np.clip((_ARRIVAL / (epoch + 1)) ** 2, _TOGETHER, 1))
-        sampler.tune(shape, reach, kappa)
+            reach = float(np.clip((ARRIVAL / (epoch + 1)) ** 2, _TOGETHER, 1))
+        stiffness, longest = self.outside(epoch)
+        moves = 1 if self.round_is_step else schedule.later_steps - 1
+        sampler.tune(shape, reach, max(kappa + stiffness, reach * moves / longest))
 
     def _cross(self, epoch: int) -> int:
         """Move the measure between modes, with the inner particles. Returns the gradients taken."""
@@ -101,7 +113,7 @@ class Langevin(Scheduled):
         if np.any(moved != points):
             self.cloud.place(moved)
             self.sampler.cloud.place(moved)
-            self._tune(epoch)
+            self.tune(epoch)
         return field.evaluations
 
     def stages(self) -> list[Stage]:
@@ -228,36 +240,50 @@ class Langevin(Scheduled):
         return self.advance(number, number + 1)
 
     def advance(self, first: int, last: int) -> StepInfo:
-        """Run these epochs.
+        return advance_together([self], self.program, first, last)
 
-        Epochs that are alike, and pass no milestone, run without a return to Python.
-        """
-        schedule = self.schedule
-        evaluations = 0.0
-        while first < last:
-            temperature = schedule.temperature(first)
-            steps = schedule.steps(first)
-            end = min(last, milestone_after(first))
-            if self.one_by_one or first * schedule.outer_step <= annealing_time(self.spec):
-                end = first + 1
-            self.field.target.temperature = temperature
-            if self.crosses and first in crossing.EPOCHS:
-                evaluations += self._cross(first)
-            if self.jumps:
-                self.jumps.target.temperature = temperature
-                evaluations += self.jumps.evaluations(first, end)
-            if self.round_is_step:
-                self.program.run(
-                    schedule.steps_before(first) // self.round_steps,
-                    schedule.steps_before(end) // self.round_steps,
-                    self.sampler.is_quick(self.round_steps),
-                )
-            else:
-                self.program.run(first, end, self.sampler.is_quick(steps))
-            effort = self.sampler.effort(steps)
-            evaluations += (end - first) * effort.evaluations
-            first = end
-            self.pass_milestone(first)
+    def begin(self, first: int, end: int) -> float:
+        """Get ready for some epochs. Returns the gradients that they take beside their steps."""
+        temperature = self.schedule.temperature(first)
+        self.field.target.temperature = temperature
+        evaluations = 0
+        if self.crosses and first in crossing.EPOCHS:
+            evaluations += self._cross(first)
+        if self.jumps:
+            self.jumps.target.temperature = temperature
+            evaluations += self.jumps.evaluations(first, end)
+        return evaluations
+
+
+def advance_together(
+    members: Sequence[Langevin], program: Program | JaxScan, first: int, last: int
+) -> StepInfo:
+    """Run these epochs of a program that has the stages of some algorithms with one schedule.
+
+    Epochs that are alike, and pass no milestone, run without a return to Python.
+    """
+    leader = members[0]
+    schedule = leader.schedule
+    evaluations = 0.0
+    while first < last:
+        steps = schedule.steps(first)
+        end = min(last, milestone_after(first))
+        if leader.one_by_one or first * schedule.outer_step <= annealing_time(leader.spec):
+            end = first + 1
+        evaluations += sum(member.begin(first, end) for member in members)
+        in_a_round = leader.round_steps if leader.round_is_step else steps
+        rounds = [first, end]
+        if leader.round_is_step:
+            rounds = [schedule.steps_before(epoch) // in_a_round for epoch in rounds]
+        program.run(
+            rounds[0], rounds[1], all(member.sampler.is_quick(in_a_round) for member in members)
+        )
+        efforts = [member.sampler.effort(steps) for member in members]
+        evaluations += (end - first) * sum(effort.evaluations for effort in efforts)
+        first = end
+        for member in members:
+            member.pass_milestone(end)
             if end in MILESTONES:
-                self._tune(end)
-        return StepInfo(evaluations, effort.acceptance)
+                member.tune(end)
+    rates = [effort.acceptance for effort in efforts if effort.acceptance is not None]
+    return StepInfo(evaluations, min(rates, default=None))

@@ -8,8 +8,8 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.functionals.problem import Problem
-from efpcli.measures.domain import Domain
 from efpcli.numerics.weights import systematic
+from efpcli.results.report import of_measure
 from efpcli.spec.schema import Spec
 
 
@@ -28,19 +28,21 @@ def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
     rng = generator(spec, "start")
     domain = problem.domain
     if spec.start_from:
-        return _earlier_particles(spec.start_from, domain, count, rng)
+        return _earlier_particles(spec.start_from, problem, count, rng)
     if problem.initial:
         return problem.initial(rng, count)
     return domain.spread(domain.sample(rng, count), spec.initial_std)
 
 
-def _earlier_particles(path: Path, domain: Domain, count: int, rng: np.random.Generator) -> Array:
+def _earlier_particles(path: Path, problem: Problem, count: int, rng: np.random.Generator) -> Array:
     """Load the particles of a run or an optimum: as they are, if they are as many and weigh alike.
 
     Otherwise they are resampled.
     """
+    domain = problem.domain
     try:
-        with np.load(path) as arrays:
+        with np.load(path) as file:
+            arrays = of_measure(file, problem.place)
             is_optimum = "draws" in arrays
             points = np.asarray(arrays["draws" if is_optimum else "particles"], float)
             weights = np.ones(len(points))

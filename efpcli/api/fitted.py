@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from efpcli.api.result import Result
 from efpcli.errors import InputError
+from efpcli.results.report import Report, of_measure
 from efpcli.runs.options import Options
 
 
@@ -20,8 +21,37 @@ class Posterior(NamedTuple):
     sd: NDArray[np.float64]
 
 
+class Particles(NamedTuple):
+    """One measure: a row for each particle, and their weights."""
+
+    particles: NDArray[np.floating[Any]]
+    weights: NDArray[np.float64]
+
+
 class Fitted(Result):
     """A result that holds a measure, and so can predict."""
+
+    report: Report
+
+    @property
+    def learned(self) -> dict[str, Any]:
+        """The learned parameters by name, each a number or an array."""
+        values = self.report.get("learned", {})
+        return {name: np.array(value, float)[()] for name, value in values.items()}
+
+    @functools.cached_property
+    def measures(self) -> dict[str, Particles]:
+        """Each measure by its name. That of a spec or of the short form is `m`."""
+        names = [one["name"] for one in self.report.get("measures", [])] or ["m"]
+        arrays = self._arrays()
+        return {name: self._particles(of_measure(arrays, j)) for j, name in enumerate(names)}
+
+    def _arrays(self) -> dict[str, NDArray[Any]]:
+        raise NotImplementedError
+
+    @staticmethod
+    def _particles(arrays: dict[str, NDArray[Any]]) -> Particles:
+        return Particles(arrays["particles"], arrays["weights"])
 
     def _measure(self) -> tuple[NDArray[Any], NDArray[Any]] | None:
         """Return the points and weights, if they have been read already."""

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from efpcli.api.fitted import Fitted
+from efpcli.api.fitted import Fitted, Particles
 from efpcli.api.result import data_frame
+from efpcli.errors import InputError
 from efpcli.results.optimum import OptimumFinal, OptimumReport
 from efpcli.store import directory as names
+from efpcli.store.files import read_arrays
 
 
 class Optimum(Fitted):
@@ -24,6 +26,20 @@ class Optimum(Fitted):
         kind = names.require_kind(self.directory, *names.MEASURES)
         self.report = names.read_optimum(self.directory, kind)
         self.final = self.report["final"]
+        self._file = self._home / names.MEASURES[kind]
+
+    def _arrays(self) -> dict[str, NDArray[Any]]:
+        return read_arrays(self._file)
+
+    @staticmethod
+    def _particles(arrays: dict[str, NDArray[Any]]) -> Particles:
+        """Return the atoms, or draws. A built-in network's are weights that only predict alike."""
+        if "draws" in arrays:
+            count = len(arrays["draws"])
+            return Particles(arrays["draws"], np.full(count, 1 / count))
+        if "support" in arrays:
+            return Particles(arrays["support"], arrays["masses"])
+        raise InputError("this optimum was saved without its measure. Find it again")
 
     def __repr__(self) -> str:
         return self._describe(

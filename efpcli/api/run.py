@@ -45,7 +45,7 @@ class Run(Fitted):
         self.report = names.read_run(self.directory)
         self.spec = saved_spec(self.directory).model_dump(mode="json")
         self.metrics = read_columns(self.directory / names.METRICS)
-        measure = read_arrays(self.directory / names.PARTICLES)
+        self._stored = measure = read_arrays(self.directory / names.PARTICLES)
         self.particles = measure["particles"]
         self.weights = measure["weights"]
 
@@ -113,6 +113,9 @@ class Run(Fitted):
                 )
             )
         return Run(self._place())
+
+    def _arrays(self) -> dict[str, NDArray[Any]]:
+        return self._stored
 
     def _measure(self) -> tuple[NDArray[Any], NDArray[Any]]:
         return self.particles, self.weights

@@ -59,6 +59,7 @@ def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | N
     final["upper"] = upper
     final["lower_basis"] = DUAL
     found = of_cloud(final, points, masses)
+    found.walk = None if best else log_z.way.walked
     found.notices += unseen_modes(log_z)
     if problem.is_convex:
         keep_linearisation(found, line, log_z)

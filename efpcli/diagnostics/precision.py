@@ -26,7 +26,7 @@ _ROUNDING = 0.01
 
 def _sample(problem: Problem, points: Array, precision: str) -> tuple[Problem, Array]:
     """Return the compiled terms on a few telling rows, and a few of the points."""
-    terms = [term for term in problem.terms if term.is_compiled]
+    terms = [term for term in problem.terms if term.formula_size or term is problem.moment]
     size = 1 + sum(term.formula_size for term in filter(None, [*terms, problem.reference_term]))
     count = int(np.clip(np.sqrt(_WORK / size), 4, _MOST_POINTS))
     # The points that lie furthest out are the likeliest to overflow.

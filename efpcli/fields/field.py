@@ -264,6 +264,10 @@ class Field:
             self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
             self.space.kept_size = rows * PACKS
 
+    def drawing(self, cloud: Cloud, seed: int) -> list[Stage]:
+        """List the stages that draw a cloud's partners. The field then serves that cloud alone."""
+        return [stage for kernel, _ in self._kernels for stage in kernel.draw_afresh(cloud, seed)]
+
     def serve_only(self, cloud: Cloud) -> None:
         """Hear from a caller who wants only the forces on the followed cloud, and no energies."""
         for kernel, _ in self._kernels:

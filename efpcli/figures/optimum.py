@@ -1,6 +1,7 @@
 """The figures of an optimum."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,13 +9,21 @@ from matplotlib.figure import Figure
 from efpcli.figures import style
 from efpcli.figures.atoms import atom_figures, weights_figure
 from efpcli.figures.fit import Predictions, fit_figure
-from efpcli.figures.particles import Arrays, MeasurePainter, measure_figure, phase_density
+from efpcli.figures.particles import (
+    Arrays,
+    MeasurePainter,
+    measure_figure,
+    phase_density,
+    titled,
+    views_of,
+)
 from efpcli.results.optimum import OptimumFinal, PhaseRecord
+from efpcli.results.report import of_measure
 from efpcli.spec.schema import DomainSpec
 from efpcli.store import directory as names
 from efpcli.store.files import read_arrays, read_columns
 from efpcli.store.fit_data import FitData
-from efpcli.store.inputs import saved_spec
+from efpcli.store.inputs import domains_of, saved_spec
 
 _MOST_PHASES = 4
 
@@ -82,27 +91,32 @@ def _phases(
     return figure
 
 
+def _of_measure(
+    view: FitData, domain: DomainSpec, optimum: Arrays, atoms: list[list[Any]] | None
+) -> style.Figures:
+    if atoms and "slope" not in optimum:
+        yield "atoms", weights_figure(atoms, view.coordinates)
+    elif atoms:
+        yield from atom_figures(view, domain, optimum, np.array(atoms)[:, 1:])
+    elif "density" in optimum:
+        yield "density", measure_figure(view, domain, None, optimum)
+    else:
+        yield "particles", measure_figure(view, domain, optimum, optimum)
+
+
 def optimum_figures(directory: Path, kind: str) -> style.Figures:
     view = FitData.load(directory)
     optimum = read_arrays(directory / names.MEASURES[kind])
-    domain = saved_spec(directory).problem.domain
-    on_grid = "density" in optimum
+    report = names.read_optimum(directory, kind)
+    domains = domains_of(report, saved_spec(directory).problem.domain)
     if view.kind != "cloud":
         yield "fit", fit_figure(view, Predictions({"optimum": optimum["prediction"]}))
-    report = names.read_optimum(directory, kind)
-    atoms = report.get("atoms")
-    if atoms and "slope" not in optimum:
-        yield "atoms", weights_figure(atoms, report["coordinates"])
-        return
-    if atoms:
-        yield from atom_figures(view, domain, optimum, np.array(atoms)[:, 1:])
-        return
-    yield (
-        "density" if on_grid else "particles",
-        measure_figure(view, domain, None if on_grid else optimum, optimum),
-    )
-    if "phase1_axes" in optimum:
-        yield "phases", _phases(view, domain, optimum, report["phases"])
+    for place, suffix, own in views_of(report, view):
+        atoms = report["measures"][place].get("atoms") if place else report.get("atoms")
+        for name, figure in _of_measure(own, domains[place], of_measure(optimum, place), atoms):
+            yield name + suffix, titled(figure, report, place)
+    if "phase1_axes" in optimum and len(report["phases"]) > 1:
+        yield "phases", _phases(view, domains[0], optimum, report["phases"])
     if "losses" in optimum:
         yield "cooling", _annealing(optimum, report["final"])
     if (directory / names.FLOW).exists():

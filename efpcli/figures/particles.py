@@ -1,7 +1,8 @@
 """The particle cloud on its domain, and the optimum's density behind it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,9 @@ from matplotlib.patches import Circle
 from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.figures.projection import Projection
+from efpcli.results.report import Report
 from efpcli.spec.schema import DomainSpec
+from efpcli.store.directory import safe_name
 from efpcli.store.fit_data import FitData
 
 Arrays = dict[str, Array]
@@ -225,6 +228,22 @@ class MeasurePainter:
             for side in axes.spines.values():  # a dashed side is glued to the one opposite
                 side.set(visible=True, linestyle="--" if self.domain.kind == "torus" else "-")
         style.equal_if_alike(axes, shown)
+
+
+def views_of(report: Report, view: FitData) -> Iterator[tuple[int, str, FitData]]:
+    """Yield each measure's place, what the names of its figures end in, and its view."""
+    yield 0, "", view
+    for place, one in enumerate(report.get("measures", [])[1:], 1):
+        bare = replace(view, kind="cloud", x=view.x[:0, :0], coordinates=one["coordinates"])
+        yield place, f"-{place + 1}-{safe_name(one['name'])}", bare
+
+
+def titled(figure: Figure, report: Report, place: int) -> Figure:
+    """Say which measure a figure shows, if there are several."""
+    measures = report.get("measures", [])
+    if len(measures) > 1:
+        figure.suptitle(style.plain(measures[place]["name"]))
+    return figure
 
 
 def measure_figure(

@@ -9,14 +9,15 @@ from matplotlib.figure import Figure
 from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.figures.fit import Predictions, fit_figure
-from efpcli.figures.particles import Arrays, measure_figure, phase_density
+from efpcli.figures.particles import Arrays, measure_figure, phase_density, titled, views_of
 from efpcli.results.optimum import SAME_LEVEL, OptimumFinal, PhaseRecord
+from efpcli.results.report import JOINT_COLUMNS, of_measure
 from efpcli.results.run import optimum_of
 from efpcli.spec.names import DOMAINS, look_up
 from efpcli.store import directory as names
 from efpcli.store.files import read_arrays, read_columns
 from efpcli.store.fit_data import FitData
-from efpcli.store.inputs import saved_spec
+from efpcli.store.inputs import domains_of, saved_spec
 from efpcli.store.snapshots import epochs_of, read_snapshot
 
 _MOST_CURVES = 6
@@ -104,6 +105,22 @@ def _metric(metrics: Arrays, name: str) -> Figure:
     return figure
 
 
+def _joint_columns(epochs: Array, columns: Arrays) -> Figure:
+    """Draw the learned parameters, or the constraints' values and then their multipliers."""
+    kinds = [kind for kind in (".value", ".multiplier") if any(k.endswith(kind) for k in columns)]
+    figure, panels = style.panels(len(kinds) or 1)
+    for axes, kind in zip(panels, kinds or [""], strict=True):
+        own = {key: values for key, values in columns.items() if key.endswith(kind)}
+        for index, (key, values) in enumerate(own.items()):
+            label = key.removeprefix("learned.").removesuffix(kind).replace(".", " ")
+            axes.plot(epochs, values, label=style.plain(label), **style.series(index))
+        style.log_if_positive(axes, list(own.values()), style.METRIC_SPAN)
+        style.epoch_axis(axes, epochs)
+        axes.set_ylabel(kind[1:] or (style.plain(label) if len(own) == 1 else "learned value"))
+    style.legend(figure, panels[0])
+    return figure
+
+
 def _nearest_phase(
     optimum: Arrays, phases: list[PhaseRecord], temperature: float, centre: Array
 ) -> Arrays:
@@ -129,14 +146,22 @@ def run_figures(directory: Path) -> style.Figures:
         yield "fit", fit_figure(view, Predictions(fits, optimum["prediction"] if optimum else None))
     yield "loss", _loss(metrics, best)
     yield "free_energy", _free_energy(metrics, problem.temperature, method, best)
-    if optimum and "phase1_axes" in optimum:
+    domains = domains_of(report, problem.domain)
+    phases = names.read_optimum(directory, kind).get("phases", []) if optimum else []
+    if optimum and "phase1_axes" in optimum and len(phases) > 1:
         last = snapshots[-1]
-        phases = names.read_optimum(directory, kind)["phases"]
-        domain = look_up(DOMAINS, problem.domain.kind)(problem.domain, len(view.coordinates))
+        domain = look_up(DOMAINS, domains[0].kind)(domains[0], len(view.coordinates))
         centre = np.average(domain.embedded(last["particles"]), axis=0, weights=last["weights"])
         optimum = _nearest_phase(optimum, phases, problem.temperature, centre)
-    yield "particles", measure_figure(view, problem.domain, snapshots[-1], optimum)
-    if best and kind == "optimum":
+    for place, suffix, own in views_of(report, view):
+        behind = optimum and of_measure(optimum, place)
+        figure = measure_figure(own, domains[place], of_measure(snapshots[-1], place), behind)
+        yield f"particles{suffix}", titled(figure, report, place)
+    for start in JOINT_COLUMNS:
+        columns = {key: one for key, one in metrics.items() if key.startswith(start)}
+        if columns:
+            yield start.rstrip("."), _joint_columns(metrics["epoch"], columns)
+    if best and kind == "optimum" and "game_gap" not in report:
         yield "gap", _gap(metrics, method, best, report["final"].get("standard_error"))
     for name, file in style.file_names(report.get("metrics", [])).items():
         yield file, _metric(metrics, name)

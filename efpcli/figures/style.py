@@ -199,7 +199,7 @@ def file_names(metrics: Iterable[str]) -> dict[str, str]:
 
     None takes another's, also where letter case does not count.
     """
-    taken = {"fit", "loss", "free_energy", "particles", "gap"}
+    taken = {"fit", "loss", "free_energy", "particles", "gap", "learned", "constraint"}
     names = {}
     for metric in metrics:
         name = safe_name(metric)

@@ -57,6 +57,9 @@ class UserAlgorithm(Scheduled):
     def notices(self) -> list[Notice]:
         return unused_functions(self.file.path, ("step", "start"), beside=MODEL_NAMES)
 
+    def hear_of(self, learned: dict[str, Array]) -> None:
+        self.view.learned = {name: value.copy()[()] for name, value in learned.items()}
+
     def _show(self) -> None:
         self.cloud.packs[:] = to_packs(self.own["particles"], self.spec.precision)
         self.cloud.weights[:] = to_packs(self.weights(), self.spec.precision)

@@ -14,6 +14,7 @@ from efpcli.data.remarks import listed, scaling
 from efpcli.errors import SettingError
 from efpcli.frontend.called import CalledModel, ListedReference
 from efpcli.frontend.causes import require_sign
+from efpcli.frontend.composed.assembly import assemble, with_learning
 from efpcli.frontend.constants import with_constants_if_it_works
 from efpcli.frontend.gaps import unusable_rows
 from efpcli.frontend.loss import WrittenLoss
@@ -48,20 +49,30 @@ _HINTS = 256
 
 def build(settings: ProblemSpec) -> Statement:
     """Build and check the problem that a spec describes."""
-    needs = Needs(task=look_up(LOSSES, settings.loss).task if settings.loss else None)
     kind = settings.model.kind
     if kind == "python":
-        return _of_file(settings, needs)
-    for key in ("path", "parameters", "files"):
+        file = ModelFile(settings.model)
+        stated = (
+            assemble(file, settings, _of_file)
+            if file.composed
+            else with_learning(_of_file(settings, file))
+        )
+        _add_files(stated, file)
+        return stated
+    for key in ("path", "parameters", "learn", "files"):
         if getattr(settings.model, key):
             raise SettingError(f"problem.model.{key}", f"only kind python reads a file, not {kind}")
     if settings.data.kind == "none":
         raise SettingError("problem.data", "this key is required")
-    return _on_usable_rows(settings, needs, functools.partial(_built_in, settings))
+    return _on_usable_rows(settings, _needs(settings), functools.partial(_built_in, settings))
+
+
+def _needs(settings: ProblemSpec) -> Needs:
+    return Needs(task=look_up(LOSSES, settings.loss).task if settings.loss else None)
 
 
 def _on_usable_rows(
-    settings: ProblemSpec, needs: Needs, assemble: Callable[[Dataset], Statement]
+    settings: ProblemSpec, needs: Needs, of_rows: Callable[[Dataset], Statement]
 ) -> Statement:
     """Assemble the problem, and then again without the rows that a gap has made useless.
 
@@ -70,7 +81,7 @@ def _on_usable_rows(
     while True:
         data = load_data(settings.data, needs)
         with shown_beside_errors(data.notices):
-            stated = assemble(data)
+            stated = of_rows(data)
             unusable = unusable_rows(stated)
             if not unusable:
                 if stated.code:
@@ -110,9 +121,11 @@ def _built_in(settings: ProblemSpec, data: Dataset) -> Statement:
     return Statement(problem)
 
 
-def _of_file(settings: ProblemSpec, needs: Needs) -> Statement:
-    file = ModelFile(settings.model)
-    needs = needs._replace(is_formula=file.reads_rows, is_likelihood=file.potential_reads_rows)
+def _of_file(settings: ProblemSpec, file: ModelFile) -> Statement:
+    """Build the problem of a file in the short form."""
+    needs = _needs(settings)._replace(
+        is_formula=file.reads_rows, is_likelihood=file.potential_reads_rows
+    )
 
     def attempt(keeps_constants: bool) -> Statement:
         these = needs._replace(keeps_constants=keeps_constants)
@@ -127,7 +140,6 @@ def _of_file(settings: ProblemSpec, needs: Needs) -> Statement:
     with shown_beside_errors(stated.notices):
         require_sign(stated)
         _add_reference(stated)
-        _add_files(stated, file)
     return stated
 
 
@@ -210,9 +222,9 @@ def _add_reference(stated: Statement) -> None:
 def _add_files(stated: Statement, file: ModelFile) -> None:
     """List the files that the model has read, and tell of those that cannot travel with it."""
     travelling, staying = file.unlisted_files()
-    settings = stated.problem.settings
+    settings = stated.settings
     model = settings.model.model_copy(update={"files": [*settings.model.files, *travelling]})
-    stated.problem = replace(stated.problem, settings=settings.model_copy(update={"model": model}))
+    stated.as_saved = settings.model_copy(update={"model": model})
     if staying:
         text = (
             f"{file.path.name} reads {listed([str(path) for path in staying])}, which is not "

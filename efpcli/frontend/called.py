@@ -3,7 +3,7 @@
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.file import UserFile, keyword_defaults
 from efpcli.frontend.formulas import Arguments
 from efpcli.functionals.models.in_numpy import NumpyModel
 from efpcli.kernels.machine import require_memory
@@ -26,6 +26,7 @@ class CalledModel(NumpyModel):
         self.inputs = inputs
         self.coordinates = domain.names
         self._known: dict[bytes, dict[bytes, Array]] = {}
+        self._learned: list[object] = []
         first = domain.points[0]
         row = first if name == "interaction" else np.full(inputs, 0.5)
         with file.blamed(name), file.first_call(name):
@@ -52,6 +53,11 @@ class CalledModel(NumpyModel):
         return found
 
     def table(self, x: Array, z: Array) -> Array:
+        wanted = {key for one in self.file.behind(self.name) for key in keyword_defaults(one)}
+        learned = [one.tolist() for key, one in self.file.live.values.items() if key in wanted]
+        if learned != self._learned:
+            self._known = {}
+            self._learned = learned
         known = self._known.setdefault(z.tobytes() + bytes(str(len(z)), "ascii"), {})
         keys = [point.tobytes() for point in x]
         missing = {key: place for place, key in enumerate(keys) if key not in known}

@@ -50,12 +50,15 @@ def traced_call(file: UserFile, name: str, graph: Graph, *arguments: Any) -> Any
     function = getattr(file.module, name)
     function = getattr(function, "py_func", function)  # if Numba has wrapped it
 
+    def symbolic(key: str, value: Any) -> Any:
+        if key in file.live.values:
+            return symbols(file.live.nodes(graph, key)).reshape(np.shape(value))
+        return _symbolic(graph, f"{name}.{key}", value, defaults[key])
+
     def call() -> Any:
-        keywords = {
-            key: _symbolic(graph, f"{name}.{key}", value, defaults[key])
-            for key, value in file.keywords(name).items()
-        }
-        with standing_in(graph, map(vars, list(file.modules.loaded.values()))):
+        keywords = {key: symbolic(key, value) for key, value in file.keywords(name).items()}
+        namespaces = map(vars, list(file.modules.loaded.values()))
+        with standing_in(graph, namespaces, file.closures(name)):
             return function(*mapped(arguments, Traced.copy_of), **keywords)
 
     with _tracing:
@@ -85,7 +88,7 @@ def tracing(file: UserFile, name: str, *example: Any) -> Iterator[None]:
             file.result(name, *example)
         reason = str(cause) if cause else f"this line needs plain numbers ({described(error)})"
         raise NotTraced(
-            f"{file.place_of(error) or file.path}: {name} cannot be compiled: {reason}"
+            f"{file.place_of(error) or file.path}: {file.title(name)} cannot be compiled: {reason}"
         ) from None
 
 
@@ -119,8 +122,9 @@ def trace(
             lambda graph, *both: traced_call(file, name, graph, *arguments(*both)),
             domain.dimension, inputs,
             domain.sample(np.random.default_rng(0), _SELF_PAIRS) if pair else None, irregular,
+            of_partners=name == "partners",
         )  # fmt: skip
-    if name != "feature" and model.outputs != 1:
+    if name not in ("feature", "partners") and model.outputs != 1:
         raise file.error(name, f"must return one number, not shape {model.shape}. Use np.sum")
     size = len(reached(model.formula))
     formula = Formula(file, name, arguments, model.values, model.gradients, model.blend, size)

@@ -130,6 +130,11 @@ def _fingerprints(
 
 def identity(stated: Statement) -> Identity | None:
     """Return what the user's functions compute, if there are any."""
+    with stated.at_start():
+        return _identity(stated)
+
+
+def _identity(stated: Statement) -> Identity | None:
     problem = stated.problem
     if stated.code is None:
         return None
@@ -137,6 +142,14 @@ def identity(stated: Statement) -> Identity | None:
     count = np.clip(_MOST_ENTRIES // table.shape[1], 1, _MOST_ROWS)
     rows = [_kept(row) for row in table[telling_rows(table, int(count))]]
     functions = dict(_fingerprints(problem, stated.code, _cases(stated.code, rows)))
+    for number, model in enumerate(stated.partners, 1):
+        functions[f"mean {number}"] = _of_model(model, *probes(problem.domain, model.inputs))
+    for number, part in enumerate([*stated.further, *stated.others], 2):
+        known = _identity(part)
+        assert known
+        functions |= {f"{name} {number}": one for name, one in known["functions"].items()}
+        rows_of_part = [*map(float, bytes.fromhex(part.problem.data.digest[:16]))]
+        functions[f"table {number}"] = Fingerprint(values=rows_of_part, graph="")
     return Identity(tracer=_tracer(), rows=rows, functions=functions)
 
 
@@ -175,7 +188,7 @@ def signature(stated: Statement) -> dict[str, list[float]]:
     """Return the functions' values at a few made-up points, by which formats 2 and 3 know them."""
     problem = stated.problem
     code = stated.code
-    if code is None:
+    if code is None or stated.system:
         return {}
     x = probes(problem.domain, 0)[0]
     values: dict[str, Any] = {"feature": code.feature_signature()}

@@ -161,6 +161,8 @@ def separated(problem: Problem, points: Array, particles: float) -> tuple[Proble
     if pair is None or (own and not (isinstance(own.model, TracedModel) and own.loss.derivative)):
         return problem, []
     model = pair.model
+    if model.is_live:  # the matrix of a separated sum is worked out once
+        return problem, []
     x = points[:_POINTS].astype(float)
     found = separate(model.formula[0], model.stages.x, None)
     clouds = [x]

@@ -31,7 +31,7 @@ class Problem:
     """A functional with its domain, its reference and its rows."""
 
     settings: ProblemSpec
-    """With the loss filled in, and the files that the model was seen to read."""
+    """With the loss filled in."""
     data: Dataset
     domain: Domain
     reference: Reference
@@ -45,6 +45,8 @@ class Problem:
     """The mean of U, if that is neither Gaussian nor uniform."""
     initial: Callable[[np.random.Generator, int], Array] | None = None
     """Draws so many starting particles, if the model has a start of its own."""
+    place: int = 0
+    """Of its measure, where F has several."""
 
     @property
     def dimension(self) -> int:

@@ -44,7 +44,8 @@ class Scorer:
             return 0.0
         f, logs = self._log_likelihoods(cloud)
         lack = math.log(FLOOR) - logs - (1 - np.minimum(f, FLOOR) / FLOOR)
-        return float(self.data.average(np.where(f <= FLOOR, lack, 0)))
+        factor = self.problem.moment.loss.plain.factor if self.problem.moment else 1
+        return factor * float(self.data.average(np.where(f <= FLOOR, lack, 0)))
 
     def lost_rows(self, cloud: Cloud) -> list[Notice]:
         """Warn of a mixture's rows that lie too far from all the particles to pull on any."""

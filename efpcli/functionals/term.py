@@ -59,6 +59,10 @@ class TermKernel:
     def skip_own_pairs(self, skip: bool) -> None:
         """Let no particle feel the one of its own index, where pairs can be singular."""
 
+    def draw_afresh(self, cloud: Cloud, seed: int) -> list[Stage]:
+        """List stages that give this cloud new partners in each round, if the term draws any."""
+        return []
+
     def serve_only(self, cloud: Cloud) -> None:
         """Hear that only the followed cloud's own forces are wanted, which may be found faster."""
 
@@ -95,8 +99,8 @@ class Term:
     """One summand of F, with what it knows of itself."""
 
     description = "a general functional"
-    measures = ("m",)
-    """The names of the measures that it depends on."""
+    drawn_partners = 0
+    """How many a particle meets in one round of a run, if not all."""
     is_linear = False
     """Whether δF/δm is the same at every measure."""
     is_constant = False

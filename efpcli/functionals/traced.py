@@ -26,6 +26,7 @@ class RowSum(Struct):
     masses: Reals
     batched: int  # whether it takes the mean over the batch, and not the sum over its window
     skips_own: int = 0  # whether particle i leaves out row i of a singular pair
+    share: int = 0  # the rows that each block has for itself; with 0, all blocks take all rows
 
 
 @Kernel
@@ -37,6 +38,9 @@ def add_traced(
     size = PACKS * term.space.rows.dimension
     if term.batched:
         weight /= last - first
+    elif term.share:
+        first = block * term.share
+        last = first + term.share
     else:
         first = 0
         last = space.window[1]

@@ -21,7 +21,7 @@ Code = Literal[
     "diverged", "oscillates", "unstable", "not_settled", "low_acceptance", "overheated",
     "frozen", "step_bias", "unfelt_jump", "rounding", "off_equilibrium",
     "no_jumps", "no_entropy", "sample_collapsed", "passes_disagree", "worse_than_trivial",
-    "lost_rows", "plain_descent",
+    "lost_rows", "plain_descent", "constraint_broken",
     # The optimum.
     "coarse_grid", "short_search", "ends_disagree", "unsound_search", "upper_end_only",
     "below_optimum", "no_least_value", "undefined_points", "rare_mode", "above_optimum",

@@ -1,11 +1,12 @@
 """The one record of an optimum, whichever way it was found, and its report."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from efpcli.results.notices import Notice
-from efpcli.results.report import Figures, Report
+from efpcli.results.report import Figures, Joint, Report
 
 if TYPE_CHECKING:  # `efp --help` must not wait for NumPy
     from efpcli.aliases import Array
@@ -79,6 +80,9 @@ class Optimum:
     scores: dict[str, float] = field(default_factory=dict)
     phases: list[PhaseRecord] = field(default_factory=list)
     """Best first, where F is not convex."""
+    joint: Joint = field(default_factory=Joint)
+    walk: "Callable[[int], Array] | None" = None
+    """Draws about so many more points of the measure, where that is cheap."""
 
 
 def is_warned(found: Optimum) -> bool:

@@ -3,7 +3,8 @@
 In JSON, a number that is not finite is null, so a figure that was read back may be None.
 """
 
-from typing import NotRequired, TypedDict
+from collections.abc import Mapping
+from typing import Any, NotRequired, TypedDict
 
 from efpcli.results.notices import Noticed
 
@@ -66,15 +67,58 @@ class Columns(TypedDict):
     left_out: list[str]
 
 
+class MeasureRecord(TypedDict):
+    """One measure of a `Problem`. Its `domain` is written as in a spec."""
+
+    name: str
+    coordinates: list[str]
+    domain: dict[str, Any]
+    particles: int | None
+    maximise: bool
+    atoms: NotRequired[list[list[Any]]]
+
+
+def prefix_of(place: int) -> str:
+    """Return how the names of a measure's arrays begin, in the files that all measures share."""
+    return f"measure{place + 1}_" if place else ""
+
+
+def of_measure(arrays: Mapping[str, Any], place: int) -> dict[str, Any]:
+    """Return one measure's arrays under their plain names."""
+    prefix = prefix_of(place)
+    return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+
+
+class ConstraintRecord(TypedDict):
+    """The left side of a constraint, and its multiplier: numbers, or lists of them."""
+
+    value: Any
+    multiplier: Any
+
+
+JOINT_COLUMNS = ("learned.", "constraint.")
+"""How the names of their columns in `metrics.csv` begin."""
+
+
+class Joint(TypedDict, total=False):
+    """What is found beside the measures."""
+
+    learned: dict[str, Any]
+    constraints: list[ConstraintRecord]
+    gains: dict[str, float]
+    """By how much each measure could better its own V^σ, if it alone changed."""
+
+
 class Described(TypedDict, total=False):
     """What a report tells of a model file."""
 
+    measures: list[MeasureRecord]
     model_signature: dict[str, list[float]]
     model_identity: Identity
     columns: Columns
 
 
-class Report(Stored, Environment, Described):
+class Report(Stored, Environment, Described, Joint):
     """What the reports of a run and of an optimum both have."""
 
     seconds: Seconds

@@ -18,6 +18,13 @@ class Gap(TypedDict, total=False):
     gap_upper: float | None
 
 
+class Exploitability(TypedDict):
+    """What each player of a game could gain alone, and the sum of that, which is the gap."""
+
+    gains: dict[str, float]
+    gap: Gap
+
+
 class GapParts(TypedDict):
     """What the last cloud shows beside the optimum's sample, in the units of V^σ."""
 
@@ -57,7 +64,7 @@ class RunReport(Report):
     final: Final
     late: NotRequired[Late]
     temperature: NotRequired[float]
-    entropy_bias: NotRequired[tuple[float | None, float | None]]
+    entropy_bias: NotRequired[list[float | None]]
     """How far H may lie below and above its figure. Above a lower bound there is no limit."""
     metrics: list[str]
     threads: int
@@ -68,6 +75,7 @@ class RunReport(Report):
     exact: NotRequired[OptimumFinal]
     optimum: NotRequired[OptimumFinal]
     gap_parts: NotRequired[GapParts]
+    game_gap: NotRequired[Gap]
     freedom: NotRequired[int]
     """The dimension of the domain."""
 

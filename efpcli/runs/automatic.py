@@ -27,15 +27,15 @@ from efpcli.spec.schedule import (
 )
 from efpcli.spec.schema import Spec
 
-_FASTEST_RATE = 0.2
+FASTEST_RATE = 0.2
 """The paper's αΔt."""
 _USUAL_HORIZON = 300.0
 """The default of `outer.horizon`, which the pilot assumes where that is auto."""
 _FOR_NO_NOISE = 1e-3
 """The temperature whose friction `auto` takes at the temperature 0."""
-_USUAL_STEPS = 10
+USUAL_STEPS = 10
 """The most in an epoch whose horizon is left out too, so that a stiff problem ends soon."""
-_ADAPTIVE_STEPS = 4, 50
+_FEWEST_ADAPTIVE, _MOST_ADAPTIVE = 4, 50
 """The fewest in an epoch, as the first does not move; and the most, as they tune their own length
 and a pilot's tiny step must not multiply them."""
 _ACCURATE = 0.025
@@ -46,6 +46,8 @@ _INACCURATE = {"frozen", "step_bias", "unfelt_jump"}
 """The codes of the warnings that Metropolis-adjusted steps do not draw."""
 _LAGGING = {"diverged", "oscillates", "unstable"}
 """Those of particles that outrun their field. With one step in an epoch it keeps up with them."""
+_SLOWER = 4
+"""By how much a game's rate is cut if its players circle."""
 LOST_PILOT = (
     "auto fails, as unadjusted steps meet a gradient that is not finite: a singular pair, or a "
     "wall. Give a number, or let inner.sampler be auto, at a temperature above 0 with no batches"
@@ -97,7 +99,9 @@ def _with_friction(plan: Plan) -> Plan:
     )
 
 
-def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: bool) -> Spec:
+def _inner(
+    plan: Plan, found: Curvature, field: Field, points: Array, kinetic: bool, steps: int
+) -> Spec:
     """Return the spec with its inner step, its sampler and its horizons chosen."""
     spec = plan.spec
     written = plan.written
@@ -107,7 +111,7 @@ def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: b
         min(found.inner_step() * (stability.KINETIC_STEP_SHARE if kinetic else 1), most), 2e-15
     )
     if written.horizon is None:
-        horizon = min(horizon, round_down(_USUAL_STEPS * longest))
+        horizon = min(horizon, round_down(steps * longest))
     count = math.ceil(horizon / longest)
     sampler = spec.inner.sampler
     if sampler == "auto":
@@ -117,7 +121,7 @@ def _inner(plan: Plan, found: Curvature, field: Field, points: Array, kinetic: b
         )
         sampler = "ula" if plain else "adaptive"
     if sampler == "adaptive":
-        count = int(np.clip(count, *_ADAPTIVE_STEPS))
+        count = int(np.clip(count, min(_FEWEST_ADAPTIVE, steps), _MOST_ADAPTIVE))
         count = max(count, math.ceil(2 * horizon / min(most, horizon)))
     inner = {"sampler": sampler, "step": horizon / count, "horizon": horizon}
     return with_horizons(spec.changed({"inner": written.model_dump() | inner}))
@@ -148,13 +152,13 @@ def _without_a_pilot(plan: Plan) -> tuple[Plan, Curvature]:
     return plan._replace(spec=spec.changed({"inner.sampler": sampler})), found
 
 
-def _outer_step(spec: Spec, kappa: float, kinetic: bool) -> float:
+def _outer_step(spec: Spec, kappa: float, kinetic: bool, steps: int) -> float:
     """Return the longest epoch at which the mean field stays calm."""
     alpha = spec.outer.learning_rate
     reach = spec.get("inner.horizon") if kinetic else inner_reach(spec, float(spec.inner.step))
     if sampler_of(spec.inner).adapts:  # it shortens its steps to what this rate allows
-        kappa = min(kappa, _USUAL_STEPS / reach)
-    step = round_down(min(stability.calm_rate(reach, kappa), _FASTEST_RATE) / alpha)
+        kappa = min(kappa, steps / reach)
+    step = round_down(min(stability.calm_rate(reach, kappa), FASTEST_RATE) / alpha)
     return min(max(step, 1 / (alpha * spec.particles)), longest_time(spec))
 
 
@@ -176,8 +180,8 @@ def _by_signs(plan: Plan) -> Plan:
     return plan._replace(spec=spec.changed(changes))
 
 
-def resolve(plan: Plan, team: ThreadTeam) -> Plan:
-    """Choose all that is `auto`. What the spec gives stays as it is."""
+def resolve(plan: Plan, team: ThreadTeam, steps: int = USUAL_STEPS) -> Plan:
+    """Choose all that is `auto`, with at most so many steps in an epoch. The rest stays."""
     kinetic = plan.spec.inner.friction == "auto" and plan.algorithm.is_kinetic(plan.spec)
     if "inner.friction" in plan.automatic():
         plan = _with_friction(plan)
@@ -192,9 +196,9 @@ def resolve(plan: Plan, team: ThreadTeam) -> Plan:
         return _by_signs(plan)
     if is_lost:
         plan, found = _without_a_pilot(plan)
-    spec = _inner(plan, found, field, points, kinetic) if "inner.step" in keys else plan.spec
+    spec = _inner(plan, found, field, points, kinetic, steps) if "inner.step" in keys else plan.spec
     if "outer.step" in keys:
-        spec = spec.changed({"outer.step": _outer_step(spec, found.kappa, kinetic)})
+        spec = spec.changed({"outer.step": _outer_step(spec, found.kappa, kinetic, steps)})
     may_widen = plan.any_precision and spec.precision == "float32" and "inner.step" in keys
     if may_widen and problem.is_own and problem.temperature:
         is_coarse = not holds_energies(field, points)
@@ -211,10 +215,23 @@ def mending(written: Plan, used: Spec, notices: Sequence[Notice]) -> dict[str, f
     `written` is the plan before `auto` was resolved, and `used` the spec after it.
     """
     inner = written.written
+    codes = {one["code"] for one in notices}
+    system = written.stated.system
+    if system and system.is_game and "oscillates" in codes:
+        slower = round_down(float(used.outer.step) / _SLOWER)
+        is_free = written.spec.outer.step == "auto" and written.algorithm.reads(
+            used, "outer.update"
+        )
+        fewest = min(member.spec.particles for member in written.members())
+        renews = slower * used.outer.learning_rate * fewest >= 1
+        return (
+            {"outer.step": slower, "outer.horizon": used.outer.horizon}
+            if is_free and renews
+            else {}
+        )
     is_free = inner.sampler == inner.step == "auto" and used.inner.sampler == "ula"
     if not (is_free and written.algorithm.reads(used, "inner.sampler")):
         return {}
-    codes = {one["code"] for one in notices}
     if codes & _INACCURATE and can_test(used):
         return {"inner.sampler": "adaptive"}
     is_one_step = used.get("inner.horizon") < 2 * float(used.inner.step)

@@ -3,15 +3,21 @@
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from efpcli import signals
+from efpcli.algorithms.base import Algorithm
+from efpcli.algorithms.joint.together import Together
 from efpcli.compiler.kernel import compile_seconds
 from efpcli.errors import Diverged, EfpError, Stopped
+from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.notices import Notice
+from efpcli.runs.joint.measurement import JointMeasurement
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
@@ -49,13 +55,17 @@ class Driver:
         self.plan = plan
         self.team = team
         self.options = options
-        self.algorithm = plan.algorithm(plan.spec, plan.problem, team)
-        self.measurement = Measurement(plan, self.algorithm, team)
+        self.algorithm = plan.start(team)
+        self.measurement = (
+            JointMeasurement(plan, self.algorithm, team)
+            if isinstance(self.algorithm, Together)
+            else Measurement(plan, self.algorithm, team)
+        )
         self.reporter = Reporter(self.measurement, team.threads, start)
         self.recording = Recording.of(plan)
         self.at = self.measurement.recorded(Checkpoint(self._copy_state()))
-        self._start = self.algorithm.cloud.points()
-        widest = float(np.abs(self._start).max())
+        self._starts = [member.cloud.points() for member in self.algorithm.members]
+        widest = max(float(np.abs(start).max()) for start in self._starts)
         self.limit = _BLOWN_UP * max(
             1, plan.spec.initial_std, plan.problem.reference.std, widest / 5
         )
@@ -88,11 +98,9 @@ class Driver:
                 self._save(Verdict("interrupted"))
         except Diverged as cause:
             self.restore(self.at)
-            plan = self.plan
-            points = self.algorithm.moving()[-1].points()
-            found = check_again(plan, points, self.team)
+            found = self._check_formulas(lambda member: member.moving()[-1])
             reason = str(cause) or "".join(one["text"] for one in found)
-            self._save(Verdict("diverged", [divergence(plan, self.at.epoch + 1, reason)]))
+            self._save(Verdict("diverged", [divergence(self.plan, self.at.epoch + 1, reason)]))
         except (Stopped, KeyboardInterrupt):
             with signals.unheeded():
                 self.restore(self.at)
@@ -103,6 +111,14 @@ class Driver:
                 self.restore(self.at)
                 self._save(Verdict("interrupted"))
             raise
+
+    def _check_formulas(self, cloud_of: Callable[[Algorithm], Cloud]) -> list[Notice]:
+        """Return the first warning on the formulas of any measure, at one of its clouds."""
+        found = (
+            check_again(one.plan, cloud_of(one.algorithm).points(), self.team)
+            for one in self.measurement.members
+        )
+        return next(filter(None, found), [])
 
     def _checkpoint(self) -> None:
         self.at.save(self.reporter.directory, self.plan.spec, self.plan.problem.data.digest)
@@ -117,21 +133,32 @@ class Driver:
         at = self.measurement.recorded(self.at)
         self._checkpoint()
         notices = diagnose(plan, algorithm, at.rows)
+        game = None
+        if isinstance(algorithm, Together) and algorithm.system.is_game:
+            from efpcli.runs.joint.game import circling, exploitability
+
+            game = exploitability(algorithm)
+            notices = notices or circling(algorithm, game)
         settled = not notices
         if algorithm.scheduled:
             settled = not any(one["code"] in _UNSETTLING for one in notices)
         if algorithm.scheduled and settled:
             what = settling.drift(plan, at.rows)
             if plan.algorithm.reads(plan.spec, "inner.sampler"):
-                notices += check_steps(self.measurement, at.rows, self._start, bool(what))
+                pairs = zip(self.measurement.members, self._starts, strict=True)
+                faults = (check_steps(one, at.rows, start, bool(what)) for one, start in pairs)
+                notices += next(filter(None, faults), [])
             frozen = any(one["code"] == "frozen" for one in notices)
             if what and not frozen:
                 notices.append(settling.advice(plan, what, self.reporter.directory))
             settled = not (what or frozen)
-        points = algorithm.cloud.points()
         told = {one["code"] for one in notices}
-        found = check_again(plan, points, self.team)
+        found = self._check_formulas(lambda member: member.cloud)
         notices += [one for one in found if one["code"] not in told]
+        notices += self.measurement.notices(at.rows)
+        if plan.stated.system:
+            self.reporter.publish(at, Verdict("finished", notices, settled, game=game))
+            return
         path = self.reporter.directory / names.MEASURES["optimum"]
         optimum = read_arrays(path) if exists(path) else {}
         parts = gap_parts(plan.stated.problem, algorithm, optimum)
@@ -222,8 +249,8 @@ class Driver:
         return at
 
     def _require_sound(self) -> None:
-        reference = self.plan.problem.reference
-        for cloud in self.algorithm.moving():
+        members = self.algorithm.members
+        for reference, cloud in ((m.problem.reference, c) for m in members for c in m.moving()):
             points = cloud.points()
             if not np.abs(points).max() < self.limit:
                 raise Diverged

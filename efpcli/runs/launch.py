@@ -16,6 +16,7 @@ from efpcli.results.optimum import Optimum, OptimumReport
 from efpcli.results.run import RunReport, chosen
 from efpcli.runs.automatic import mending, resolve
 from efpcli.runs.driver import Driver
+from efpcli.runs.joint.automatic import resolve_jointly
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead
 from efpcli.runs.verdicts import formulas
@@ -49,10 +50,13 @@ def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
     if not plan.problem.is_own:
         compile_ahead(plan, team)
         return plan
-    points = starting_points(spec, plan.problem, spec.particles)
-    require_same(plan.stated, points)
+    members = plan.members()
+    starts = [starting_points(one.spec, one.problem, one.spec.particles) for one in members]
+    for member, points in zip(members, starts, strict=True):
+        require_same(member.stated, points)
     compile_ahead(plan, team)
-    if formulas.needs_float64(plan, points, team):
+    pairs = zip(members, starts, strict=True)
+    if any(formulas.needs_float64(member, points, team) for member, points in pairs):
         plan = plan._replace(spec=spec.changed({"precision": "float64"}))
         compile_ahead(plan, team)
     return plan
@@ -70,7 +74,8 @@ def _prepared(
 ) -> Driver:
     """Resolve what is `auto`, and set the run up. `settled` are keys that `auto` has set before."""
     keys = [*settled, *plan.automatic()]
-    plan = resolve(_with_sound_formulas(plan, team), team)
+    plan = _with_sound_formulas(plan, team)
+    plan = resolve_jointly(plan, team) if plan.stated.system else resolve(plan, team)
     if plan.any_precision and plan.spec.precision == "float64":
         keys.append("precision")
     auto = {key: plan.spec.get(key) for key in keys}

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,8 @@ from efpcli.fields.field import Field
 from efpcli.functionals.mean import FeatureMean
 from efpcli.functionals.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.notices import Notice
+from efpcli.results.report import Joint
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.plan import Plan
 from efpcli.smc.bridge import has_gibbs_bound
@@ -41,6 +44,8 @@ class Measurement:
     def __init__(self, plan: Plan, algorithm: Algorithm, team: ThreadTeam) -> None:
         self.plan = plan
         self.algorithm = algorithm
+        self.members = [self]
+        """That of each measure by itself."""
         problem = plan.problem
         precision = plan.spec.precision
         self.train = Objective(problem, precision, team)
@@ -64,10 +69,8 @@ class Measurement:
         """Return the metrics of the algorithm's present state, which `at` describes."""
         algorithm = self.algorithm
         problem = self.plan.problem
-        cloud = self.algorithm.cloud
-        shared = self.train.shared(cloud)
         temperature = problem.temperature
-        loss = self.train(cloud, shared)
+        loss, validation_loss = self.losses()
         entropy = algorithm.entropy().value
         row = {
             "epoch": at.epoch,
@@ -75,21 +78,48 @@ class Measurement:
             "gradient_evaluations": round(at.evaluations),
             "seconds": at.solve_seconds,
             "train_loss": loss,
-            "validation_loss": self.validation(cloud, shared),
+            "validation_loss": validation_loss,
             "entropy": entropy,
             "free_energy": loss + temperature * entropy if temperature else loss,
         }
         if at.acceptance is not None:
             row["acceptance"] = at.acceptance
         if self.discrepancy:
-            row["kgd"] = self.discrepancy(cloud)
-        points = cloud.points()
-        weights = algorithm.weights()
+            row["kgd"] = self.discrepancy(algorithm.cloud)
         if self._metrics:
-            row |= self._metrics(points, weights)
-        if temperature and self._may_be_late(at.epoch) and not np.ptp(weights):
-            row["_virial"] = equilibrium.virial(self.followed(), cloud)
-        return row | self._spreads(points, weights) | algorithm.readings()
+            row |= self._metrics(*self.measure())
+        return row | self.readings(at.epoch)
+
+    def losses(self) -> tuple[float, float]:
+        """Return F on the training rows, and on the validation rows."""
+        cloud = self.algorithm.cloud
+        shared = self.train.shared(cloud)
+        return self.train(cloud, shared), self.validation(cloud, shared)
+
+    def measure(self) -> tuple[Any, Any]:
+        """Return the particles and the weights, as the user's `metrics` gets them."""
+        return self.algorithm.cloud.points().astype(float), self.algorithm.weights().copy()
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the content of `particles.npz`."""
+        return {"particles": self.algorithm.cloud.points(), "weights": self.algorithm.weights()}
+
+    def readings(self, epoch: int) -> dict[str, float]:
+        """Return the figures by which a run is diagnosed."""
+        cloud = self.algorithm.cloud
+        weights = self.algorithm.weights()
+        found = {}
+        if self.plan.problem.temperature and self._may_be_late(epoch) and not np.ptp(weights):
+            found["_virial"] = equilibrium.virial(self.followed(), cloud)
+        return found | self._spreads(cloud.points(), weights) | self.algorithm.readings()
+
+    def joint(self, rows: Sequence[dict[str, float]]) -> Joint:
+        """Return what the report tells of constraints and learned parameters."""
+        return {}
+
+    def notices(self, rows: Sequence[dict[str, float]]) -> list[Notice]:
+        """Return the warnings that those call for."""
+        return []
 
     def _may_be_late(self, epoch: int) -> bool:
         open_ended = not self.algorithm.scheduled or self.plan.spec.outer.horizon == "auto"
@@ -128,7 +158,8 @@ class Measurement:
             return at
         rows = [*at.rows, self.row(at)]
         predictions = at.predictions
-        if self.algorithm.scheduled and has_gibbs_bound(self.plan.problem):
+        is_alone = self.plan.stated.system is None
+        if self.algorithm.scheduled and is_alone and has_gibbs_bound(self.plan.problem):
             predictions = predictions | {at.epoch: self.train.predictions.astype(np.float32)}
         return replace(at, rows=rows, predictions=predictions)
 

@@ -19,13 +19,14 @@ from efpcli.certificates.search import USUAL_SECONDS, search
 from efpcli.certificates.soundness import require_no_pole, require_numbers
 from efpcli.compiler import cache
 from efpcli.compiler.fingerprint import digest, of_sources
-from efpcli.errors import InputError
+from efpcli.errors import InputError, SettingError
 from efpcli.fields.field import Field
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained, require_every_row
 from efpcli.frontend.checks.cases import require_same
 from efpcli.frontend.identity import identity
 from efpcli.frontend.statement import Statement
+from efpcli.functionals.joint.system import System
 from efpcli.functionals.mean import mean_of
 from efpcli.functionals.models.mixture import data_units
 from efpcli.functionals.objective import Objective
@@ -36,8 +37,10 @@ from efpcli.kernels.threads import ThreadTeam
 from efpcli.numerics.weights import systematic
 from efpcli.results.notices import noticed
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
+from efpcli.results.report import of_measure, prefix_of
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
+from efpcli.runs.plan import as_stated
 from efpcli.runs.report import described, environment
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
@@ -72,7 +75,7 @@ def save_optimum(
     arrays = dict(best.arrays)
     if stated:
         arrays["encoding"] = np.array(to_json(dataclasses.asdict(stated.problem.data.encoding)))
-        report = report | cast(OptimumReport, described(stated))
+        report = cast(OptimumReport, described(stated)) | report
     elif "atoms" not in report:
         del arrays["support"], arrays["masses"]
     if "atoms" in report:
@@ -84,9 +87,12 @@ def save_optimum(
 def problem_key(stated: Statement) -> str:
     """Return a digest that is equal for specs that differ only in how they solve the problem."""
     problem = stated.problem
-    model = problem.settings.model
-    settings = problem.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
-    code = InputFiles(Spec(problem=ProblemSpec(model=model, domain=problem.settings.domain))).files
+    model = stated.settings.model
+    settings = [
+        one.problem.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
+        for one in stated.members()
+    ]
+    code = InputFiles(Spec(problem=ProblemSpec(model=model, domain=stated.settings.domain))).files
     known = identity(stated)
     functions = known["functions"] if known else {}
     # Values alone can miss a change far away, so there the files' times count too.
@@ -100,7 +106,7 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
     assert best.measure
     points, weights = best.measure
     data = problem.data
-    best.measure = None
+    best.measure = best.walk = None
     cloud = Cloud.of(points, points.dtype, weights)
     precision = points.dtype.name
     mean = (weights @ problem.domain.embedded(points)).tolist()
@@ -119,13 +125,49 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
         count = min(_DRAWS, len(points))
         best.arrays["draws"] = points[systematic(weights, count, np.random.default_rng(0))]
         best.arrays["means"] = Field(problem, precision, team).predict(cloud).copy()
-    kept = (abs(weights) > _NEGLIGIBLE * abs(weights).max()) & bool(problem.feature or is_atomic)
+    is_wanted = bool(problem.feature or is_atomic or "draws" not in best.arrays)
+    kept = (abs(weights) > _NEGLIGIBLE * abs(weights).max()) & is_wanted
     best.arrays |= {"support": points[kept], "masses": weights[kept]}
     if problem.is_mixture:
         train = Scorer(problem, data.train, precision, team)
         cases = len(data.train.z) if data.train.weights is None else data.train.weights.sum()
         best.final["log_likelihood"] = float(cases * train.scores(cloud)["log_likelihood"])
         best.notices += [] if is_atomic else train.lost_rows(cloud)
+
+
+def _of_system(
+    system: System, probe: Array, team: ThreadTeam, seconds: float | None, seed: int
+) -> Optimum:
+    """Find and score the optimum of a system, with the arrays of all its measures."""
+    from efpcli.certificates.joint.turns import search_jointly
+
+    with system.at_start():
+        optima = search_jointly(system, team, seconds, seed)
+        best = optima[0]
+        for place, (member, found) in enumerate(zip(system.members, optima, strict=True)):
+            problem = member.problem.in_numpy() if member.problem.has_atoms else member.problem
+            _score(found, problem, make_fit_data(problem)[1] if place else probe, team)
+            best.arrays |= {prefix_of(place) + key: one for key, one in found.arrays.items()}
+        first = system.members[0]
+        if len(first.problem.data.validation.z):  # of F, only the first fit has such rows
+            cloud = system.state.clouds[0]
+            change = (best.final["validation_loss"] or 0) - Objective(
+                first.problem, "float64", team
+            )(cloud)
+            best.final["validation_loss"] = best.final["train_loss"] + first.sign * change
+    return best
+
+
+def _atoms(problem: Problem, arrays: dict[str, Array], points: int | None) -> list[list[Any]]:
+    """List an optimum's atoms in the user's units: each weight, and then the coordinates."""
+    origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
+    x = origin + unit * arrays["support"]
+    masses = arrays["masses"]
+    if points:
+        x = np.repeat(x, np.round(masses * points).astype(int), axis=0)
+        masses = np.full(points, 1 / points)
+    atoms = zip(masses.tolist(), x.tolist(), strict=True)
+    return [[mass, *problem.domain.spelt(point)] for mass, point in atoms]
 
 
 def find_optimum(
@@ -144,11 +186,14 @@ def find_optimum(
         arrays = dict(np.load(io.BytesIO(kept)))
         best = Optimum(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
     else:
-        if kind == "exact":
+        if stated.system:
+            best = _of_system(stated.system, probe, team, seconds, seed)
+        elif kind == "exact":
             best = exact.solve(problem, team, with_flow)
         else:
             best = search(problem, team, seconds, seed, points)
-        _score(best, problem, probe, team)
+        if best.measure:
+            _score(best, problem, probe, team)
         is_cut = any(one["code"] == "short_search" for one in best.notices)
         is_usual = not is_cut and (seconds or USUAL_SECONDS) >= USUAL_SECONDS
         if is_usual and not (kept and is_warned(best) and not seconds):
@@ -174,38 +219,56 @@ def find_optimum(
         **noticed([*notes, *best.notices]),
         **environment(),  # type: ignore[typeddict-item]
     }
-    if problem.has_atoms:
-        origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
-        best.arrays["units"] = unit
-        x = origin + unit * best.arrays["support"]
-        masses = best.arrays["masses"]
-        if points:
-            x = np.repeat(x, np.round(masses * points).astype(int), axis=0)
-            masses = np.full(points, 1 / points)
-        atoms = zip(masses.tolist(), x.tolist(), strict=True)
-        report["atoms"] = [[mass, *problem.domain.spelt(point)] for mass, point in atoms]
-        report["coordinates"] = problem.coordinates
+    report |= cast(OptimumReport, best.joint)
+    if stated.measures:
+        report["measures"] = [record.copy() for record in stated.measures]
+    for place, member in enumerate(one.problem for one in stated.members()):
+        if not member.has_atoms:
+            continue
+        units = data_units(member.settings, member.data.encoding, member.dimension)[1]
+        best.arrays[f"{prefix_of(place)}units"] = units
+        atoms = _atoms(member, of_measure(best.arrays, place), points)
+        if place:
+            report["measures"][place]["atoms"] = atoms
+        else:
+            report["atoms"] = atoms
+            report["coordinates"] = member.coordinates
     return report, best
+
+
+def _require_exact(stated: Statement, with_flow: bool = False) -> None:
+    if stated.system:
+        reason = "a grid holds one measure, with no constraints and nothing learned. Use --gap or"
+        raise SettingError("problem.model", f"{reason} `efp optimum`")
+    exact.check_reach(stated.problem, with_flow)
 
 
 def check(stated: Statement, options: Options) -> None:
     """Refuse a problem whose optimum the options ask for in vain."""
     if options.exact:
-        exact.check_reach(stated.problem)
+        _require_exact(stated)
     if options.gap:
+        if stated.system:
+            from efpcli.certificates.joint.turns import check_reach
+
+            check_reach(stated.system)
         require_no_pole(stated.problem)
         require_every_row(stated)
         require_numbers(stated.problem)
 
 
-def _check_points(points: object, spec: Spec) -> None:
+def _check_points(points: object, stated: Statement) -> None:
     if points is None:
         return
     if isinstance(points, bool) or not (
         isinstance(points, Integral) and 0 < int(points) <= _MOST_POINTS
     ):
         raise InputError(f"points must be a whole number from 1 to {_MOST_POINTS:,}, not {points}")
-    if spec.problem.temperature:
+    if stated.system:
+        raise InputError(
+            "points: equal masses are for one measure, with no constraints or learning"
+        )
+    if stated.problem.temperature:
         raise InputError(
             "points: equal masses have no finite entropy, so they need the temperature 0. Add "
             "--set problem.temperature=0"
@@ -220,17 +283,19 @@ def into_directory(
     if seconds is not None and not 0 < seconds < math.inf:
         raise InputError(f"seconds must be a number above 0, not {seconds}")
     spec = source.spec()
-    _check_points(points, spec)
-    points = points and int(points)
     path = None
     names.check_free(options.out, options.overwrite)
     with source.located():
         stated = build(spec.problem)
     problem = stated.problem
+    spec = as_stated(spec, stated)
+    _check_points(points, stated)
+    points = points and int(points)
     with source.located(), explained(stated):
-        require_same(stated, starting_points(spec, problem, spec.particles))
+        for member in stated.members():
+            require_same(member, starting_points(spec, member.problem, spec.particles))
         if kind == "exact":
-            exact.check_reach(problem, with_flow)
+            _require_exact(stated, with_flow)
         require_every_row(stated)
         view, probe = make_fit_data(problem)
         with engine(options) as team:
@@ -240,7 +305,7 @@ def into_directory(
             if with_flow:
                 reach = np.abs(best.arrays["axes"]).max()
                 path, report["flow"] = flow.integrate(spec, problem, float(reach), team)
-    inputs = InputFiles(spec.changed({"problem": problem.settings.model_dump()}))
+    inputs = InputFiles(spec)
     report["name"] = spec.name
     with (
         names.claimed(options.out, f"{spec.name}-{kind}", options.overwrite) as directory,

@@ -1,9 +1,11 @@
 """From a spec to one that can run: checked as a whole, with every default and `auto` resolved."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from efpcli.algorithms.base import Algorithm
+from efpcli.algorithms.joint.together import Together, check_algorithm, member_specs
 from efpcli.algorithms.start import starting_points
 from efpcli.compiler.kernel import AllocatingKernel, Native, prepare
 from efpcli.diagnostics.discrepancy import Discrepancy
@@ -47,6 +49,27 @@ class Plan(NamedTuple):
     """Before its horizons were filled in."""
     any_precision: bool = False
     """Whether the spec left the precision to us. Unless there is a reason, it is float32."""
+
+    others: tuple[Problem, ...] = ()
+    """The problems of a system's further measures."""
+
+    def members(self) -> list["Plan"]:
+        """Return the plan of each measure by itself."""
+        system = self.stated.system
+        if system is None:
+            return [self]
+        parts = member_specs(self.spec, system), self.stated.members(), (self.problem, *self.others)
+        return [
+            self._replace(spec=spec, stated=stated, problem=problem, others=())
+            for spec, stated, problem in zip(*parts, strict=True)
+        ]
+
+    def start(self, team: ThreadTeam) -> Algorithm:
+        system = self.stated.system
+        if system is None:
+            return self.algorithm(self.spec, self.problem, team)
+        specs = member_specs(self.spec, system)
+        return Together(self.algorithm, specs, (self.problem, *self.others), system, team)
 
     def automatic(self) -> list[str]:
         """List the keys that a pilot run has still to choose."""
@@ -95,10 +118,6 @@ def _by_means(
 
 def check(spec: Spec) -> Plan:
     """Check all that can be known without computing. Steps may still be `auto`."""
-    if spec.problem.domain.kind == "points":
-        reason = "particles cannot move on a list of points. Use efp optimum, which solves it"
-        raise SettingError("problem.domain", reason)
-    check_annealing(spec)
     algorithm = algorithm_of(spec)
     any_precision = spec.precision == "auto"
     if spec.inner.sampler == "auto" and not (algorithm.scheduled and spec.inner.step == "auto"):
@@ -106,21 +125,52 @@ def check(spec: Spec) -> Plan:
     if any_precision:
         spec = spec.changed({"precision": "float32"})
     stated = build(spec.problem)
+    if any(one.problem.domain.points is not None for one in stated.members()):
+        reason = "particles cannot move on a list of points. Use efp optimum, which solves it"
+        raise SettingError("problem.domain", reason)
+    spec = as_stated(spec, stated)
+    check_annealing(spec)
     with explained(stated):
         return _plan(spec, stated, algorithm, any_precision)
 
 
-def _plan(spec: Spec, stated: Statement, algorithm: type[Algorithm], any_precision: bool) -> Plan:
-    problem = stated.problem
-    written = spec.inner
-    spec = with_horizons(spec).changed({"problem": problem.settings.model_dump()})
+def as_stated(spec: Spec, stated: Statement) -> Spec:
+    """Return the spec with what the model has filled in."""
+    changes: dict[str, object] = {"problem": stated.settings.model_dump()}
+    if len(stated.measures) == 1 and stated.measures[0]["particles"]:
+        changes["particles"] = stated.measures[0]["particles"]
+    return spec.changed(changes)
+
+
+def _checked_alone(plan: Plan) -> Plan:
+    """Check the plan of one measure, and rewrite its problem."""
+    spec = plan.spec
+    problem = plan.problem
     size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
     if problem.coupled:
-        spec, problem = _by_means(spec, problem, algorithm, any_precision)
-    plan = Plan(spec, stated, problem, algorithm, written, any_precision)
+        spec, problem = _by_means(spec, problem, plan.algorithm, plan.any_precision)
+    plan = plan._replace(spec=spec, problem=problem)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)
+    return plan
+
+
+def widest_precision(plans: Iterable[Plan]) -> dict[str, str]:
+    return {"precision": max(plan.spec.precision for plan in plans)}
+
+
+def _plan(spec: Spec, stated: Statement, algorithm: type[Algorithm], any_precision: bool) -> Plan:
+    others = tuple(one.problem for one in stated.others)
+    plan = Plan(
+        with_horizons(spec), stated, stated.problem, algorithm, spec.inner, any_precision, others
+    )
+    if stated.system:
+        check_algorithm(algorithm, spec, stated.system)
+    members = [*map(_checked_alone, plan.members())]
+    spec = plan.spec.changed(widest_precision(members))
+    others = tuple(member.problem for member in members[1:])
+    plan = plan._replace(spec=spec, problem=members[0].problem, others=others)
     if plan.algorithm.scheduled:
         shortest = min(spec.get("inner.horizon"), spec.get("inner.first_horizon"))
         longest = {"inner.step": shortest, "outer.step": longest_time(spec)}
@@ -132,7 +182,8 @@ def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
     """Compile most of the kernels that the run will need at once, so that the work overlaps."""
     spec = plan.spec
     problem = plan.problem
-    kernels = [native for term in problem.terms for native in term.natives(spec.precision)]
+    terms = [term for one in (problem, *plan.others) for term in one.terms]
+    kernels = [native for term in terms for native in term.natives(spec.precision)]
     kernels += [respond, add_group, add_parts]
     if plan.automatic():
         kernels += [probe, Ula.kernel]

@@ -13,6 +13,7 @@ from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
 from efpcli.data.remarks import listed, shortened
 from efpcli.errors import InputError
+from efpcli.frontend.composed.assembly import predicting_part
 from efpcli.frontend.gaps import log_of, spoilt_by_gaps
 from efpcli.frontend.identity import CHANGED, changed, changed_signature, feature_identity
 from efpcli.frontend.model import ModelFile, UserModel
@@ -25,11 +26,11 @@ from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.options import Options, engine
 from efpcli.spec.names import DOMAINS, MODELS, look_up
 from efpcli.spec.paths import STANDARD_STREAM, located
-from efpcli.spec.schema import ProblemSpec
+from efpcli.spec.schema import DomainSpec, ProblemSpec
 from efpcli.store import directory as names
 from efpcli.store.directory import ENCODING
 from efpcli.store.files import read_arrays, read_json
-from efpcli.store.inputs import saved_spec
+from efpcli.store.inputs import domains_of, saved_spec
 from efpcli.tables.cells import ColumnReader
 from efpcli.tables.formats import read_table
 from efpcli.tables.frames import frame_of
@@ -141,7 +142,7 @@ class Predictor:
         self, data: Any, options: Options, decimal: str | None = None
     ) -> tuple[Array, list[Notice]]:
         """Return the outputs in the user's units, and the notices."""
-        if self.spec.problem.data.kind == "none":
+        if not self.encoding.features:
             raise InputError(
                 f"{self.directory}: without rows there are particles, but no predictions"
             )
@@ -164,7 +165,9 @@ class Predictor:
             )
         z, notes = self._inputs(data, decimal)
         model = self._model()
-        domain = look_up(DOMAINS, settings.domain.kind)(settings.domain, points.shape[1])
+        section = domains_of(self.report, settings.domain)[0]
+        section = DomainSpec() if section.kind == "points" else section  # their means are plain
+        domain = look_up(DOMAINS, section.kind)(section, points.shape[1])
         with np.errstate(invalid="ignore"):
             shares = LogLikelihood(model).shares(points, self.weights, z)
             parts = [domain.moments(points, masses) for masses, _ in shares]
@@ -194,7 +197,10 @@ class Predictor:
             )
             return model
         problem = self._problem()
-        code = UserModel(ModelFile(problem.model), problem, encoding)
+        file = ModelFile(problem.model)
+        if file.composed:
+            file, problem = predicting_part(file, problem)
+        code = UserModel(file, problem, encoding)
         if not code.feature:
             raise InputError(
                 f"{self.directory}: without a feature there are particles, but no predictions"
@@ -207,6 +213,7 @@ class Predictor:
             edited = changed_signature(self.report.get("model_signature", {}), now)
         if edited:
             self.notices = [warning("model_changed", f"The model's feature {CHANGED}.")]
+        file.live.set(self.report.get("learned", {}))
         return code.feature
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:

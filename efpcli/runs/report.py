@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from efpcli.algorithms.base import Algorithm
 from efpcli.compiler.kernel import compile_seconds
 from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy, neighbour_bias
 from efpcli.frontend.identity import identity, signature
@@ -19,8 +20,8 @@ from efpcli.functionals.scores import Scorer
 from efpcli.kernels.machine import cpu_name
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
-from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
-from efpcli.results.run import Final, GapParts, RunReport
+from efpcli.results.report import JOINT_COLUMNS, Columns, Described, Environment, Seconds, is_bound
+from efpcli.results.run import Exploitability, Final, GapParts, RunReport
 from efpcli.runs.measurement import OWN_NAMES, Measurement
 from efpcli.runs.verdicts.diagnosis import PLAIN_DESCENT, worse_than_trivial
 from efpcli.runs.verdicts.errors import above_optimum, below_optimum, error_bars, gap_of
@@ -50,6 +51,8 @@ def described(stated: Statement) -> Described:
     if not (known and stated.code):
         return {}
     found = Described(model_signature=signature(stated), model_identity=known)
+    if stated.measures:
+        found["measures"] = stated.measures
     encoding = stated.problem.data.encoding
     if stated.problem.data.places and stated.code.file.reads_rows:
         left_out = [name for names in encoding.left_out.values() for name in names]
@@ -66,6 +69,7 @@ class Verdict(NamedTuple):
     entropy: Entropy | None = None
     """In place of the algorithm's own."""
     gap_parts: GapParts | None = None
+    game: Exploitability | None = None
 
 
 def with_gap(report: RunReport, directory: Path) -> RunReport:
@@ -124,10 +128,8 @@ class Reporter:
 
     def publish(self, at: Checkpoint, verdict: Verdict) -> None:
         """Write the present state. The report comes last, once all that it tells of is there."""
-        algorithm = self.algorithm
         rows = at.rows
-        measure = {"particles": algorithm.cloud.points(), "weights": algorithm.weights()}
-        write_arrays(self.directory / names.PARTICLES, measure)
+        write_arrays(self.directory / names.PARTICLES, self.measurement.arrays())
         every = dict.fromkeys(key for row in (rows[-1], *rows) for key in row)
         columns = [key for key in every if not key.startswith("_")]
         table = ([row.get(column, math.nan) for column in columns] for row in rows)
@@ -145,9 +147,8 @@ class Reporter:
         rows = at.rows
         side = "validation" if held_out else "train"
         scored = self.scorers[side]
-        extras = [
-            key for key in rows[-1] if key == "kgd" or not (key in OWN_NAMES or key[0] == "_")
-        ]
+        theirs = (key for key in rows[-1] if key == "kgd" or key not in OWN_NAMES)
+        extras = [key for key in theirs if not key.startswith(("_", *JOINT_COLUMNS))]
         last = rows[-1]
         final = Final(
             train_loss=last["train_loss"], validation_loss=last["validation_loss"],
@@ -187,7 +188,7 @@ class Reporter:
             "final": final,
             "late": late,
             "temperature": spec.problem.temperature,
-            "freedom": self.plan.problem.domain.freedom,
+            "freedom": sum(one.problem.domain.freedom for one in algorithm.members),
             "entropy_bias": self._entropy_bias(entropy, verdict),
             "metrics": extras,
             "scores": scores,
@@ -200,9 +201,15 @@ class Reporter:
             "auto": self.auto,
             "relative_paths": relative_paths(spec, self.directory),
         }
+        report |= cast(RunReport, self.measurement.joint(rows))
+        if verdict.game:
+            report["gains"] = verdict.game["gains"]
+            report["game_gap"] = verdict.game["gap"]
         if verdict.gap_parts:
             report["gap_parts"] = verdict.gap_parts
-        computed_by = pairing(self.plan.problem)
+        computed_by = " and ".join(
+            dict.fromkeys(filter(None, (pairing(one.problem) for one in algorithm.members)))
+        )
         if computed_by:
             report["interaction"] = computed_by
         report |= cast(RunReport, self.model)
@@ -210,16 +217,25 @@ class Reporter:
             report["acceptance_rate"] = float(last_sixth(rows, "acceptance").mean())
         return report
 
-    def _entropy_bias(self, entropy: Entropy, verdict: Verdict) -> tuple[float, float | None]:
-        algorithm = self.algorithm
-        problem = self.plan.problem
-        if not problem.temperature:
-            return 0.0, 0.0
-        if entropy.method == NEIGHBOURS and verdict.status != "running":
-            points = algorithm.cloud.points()
-            below, above = neighbour_bias(points, algorithm.weights(), problem.domain)
-            return below, above + problem.finite_size_gain(points)
-        if is_bound(entropy.method):
-            # The greater of two noisy bounds leans upward, by the order of their own bias.
-            return problem.dimension / algorithm.cloud.count / 2, None
+    def _entropy_bias(self, entropy: Entropy, verdict: Verdict) -> list[float | None]:
+        """Return how far the entropies' sum may lie below and above its figure."""
+        system = self.plan.stated.system
+        total = np.zeros(2)
+        for place, member in enumerate(self.algorithm.members):
+            sign = system.members[place].sign if system else 1
+            total += _bias_of(member, entropy.method, verdict.status)[::sign]
+        return [nats if math.isfinite(nats) else None for nats in total.tolist()]
+
+
+def _bias_of(algorithm: Algorithm, method: str, status: str) -> tuple[float, float]:
+    problem = algorithm.problem
+    if not problem.temperature:
         return 0.0, 0.0
+    if method == NEIGHBOURS and status != "running":
+        points = algorithm.cloud.points()
+        below, above = neighbour_bias(points, algorithm.weights(), problem.domain)
+        return below, above + problem.finite_size_gain(points)
+    if is_bound(method):
+        # The greater of two noisy bounds leans upward, by the order of their own bias.
+        return problem.dimension / algorithm.cloud.count / 2, math.inf
+    return 0.0, 0.0

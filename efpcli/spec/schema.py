@@ -142,6 +142,7 @@ class ModelSpec(Section):
     bandwidth: Positive = 0.3
     path: Path | None = None
     parameters: Parameters = Field(default={})
+    learn: Annotated[list[str], Listed] = Field(default=[])
     files: Annotated[list[Path], Listed] = Field(default=[])
 
 
@@ -234,11 +235,18 @@ class Spec(Section):
         return value
 
     def changed(self, values: dict[str, Any]) -> Self:
-        """Return a copy with new values at dotted keys."""
-        tree = self.model_dump()
+        """Return a copy with new values at dotted keys. What was left out stays so."""
+        tree = self.model_dump(exclude_unset=True)
         for key, value in values.items():
             put(tree, key, value)
         return self.model_validate(tree)
+
+    def as_given(self) -> dict[str, Any]:
+        """Return every value. A horizon that was left out stays so, as `auto` may shorten it."""
+        tree = self.model_dump(mode="json")
+        if "horizon" not in self.outer.model_fields_set:
+            del tree["outer"]["horizon"]
+        return tree
 
     def files(self) -> dict[str, Path]:
         """Return the files that the spec reads, by key.

@@ -1,11 +1,13 @@
 """A directory's `spec.yaml`, and the files of the user's that are kept beside it."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from efpcli import system
 from efpcli.errors import SettingError
-from efpcli.spec.schema import SIDE_FILES, ArraysData, Spec, put
+from efpcli.spec.schema import SIDE_FILES, ArraysData, DomainSpec, Spec, put
 from efpcli.spec.siblings import with_siblings
 from efpcli.spec.source import SpecSource, to_yaml
 from efpcli.store.directory import ARRAYS, MODEL, SPEC, START, kind_of, read_report
@@ -84,6 +86,11 @@ class InputFiles:
 def saved_spec(directory: Path) -> Spec:
     """Whether or not its data are still there."""
     return SpecSource.read(directory / SPEC).as_written()
+
+
+def domains_of(report: Mapping[str, Any], of_spec: DomainSpec) -> list[DomainSpec]:
+    """Return each measure's domain. A `Problem` keeps them in its report, and not in its spec."""
+    return [DomainSpec(**one["domain"]) for one in report.get("measures", [])] or [of_spec]
 
 
 def relative_paths(spec: Spec, directory: Path) -> dict[str, str]:

@@ -26,6 +26,9 @@ from efpcli.store.inputs import InputFiles
 from efpcli.studies.axes import Axis, check_size
 from efpcli.studies.study import Cell, Study
 
+_FROM_THE_MODEL = (SIDE_FILES, "problem.temperature", "problem.model.learn")
+"""Keys that a model file may fill in."""
+
 
 def fingerprint(plan: Plan) -> str:
     """Return a digest of the data, and of every file of code or beside it."""
@@ -53,9 +56,11 @@ def _ignores(plan: Plan, key: str) -> bool:
     if key.startswith(("inner.", "outer.")):
         return not plan.algorithm.reads(spec, key)
     kind = spec.problem.model.kind
+    measures = plan.stated.measures
     given = spec.start_from or problem.initial
     has_named_loss = problem.feature and not plan.stated.defines("loss")
     return not {
+        "particles": not all(one["particles"] for one in measures) or not measures,
         "problem.model.activation": kind == "network",
         "problem.model.bandwidth": kind == "mixture",
         "problem.loss": has_named_loss,
@@ -98,9 +103,8 @@ def _study(
         values = {key: _at(written, key) for key in keys}
         short_steps &= _has_short_steps(plan)
         ignored = [key for key in ignored if _ignores(plan, key)]
-        spec = (
-            source.spec().changed({SIDE_FILES: plan.spec.get(SIDE_FILES)}).model_dump(mode="json")
-        )
+        stated = {key: plan.spec.get(key) for key in _FROM_THE_MODEL}
+        spec = source.spec().changed(stated).as_given()
         files = fingerprint(plan)
         problem = problem_key(plan.stated) if options.gap else None
         known = identity(plan.stated)
@@ -150,7 +154,7 @@ def comparison(source: SpecSource, entries: Sequence[str], seeds: int, options: 
             raise InputError(f"'{name}' is not an algorithm; {suggest(name, ALGORITHMS)}{hint}")
         assignments = re.split(r"[,:](?=\s*[\w.]+=)", rest) if rest else []
         variants.append(
-            (entry, _with_algorithm(source, name, entry).override(assignments, f"{name}:"))
+            (f"{entry}", _with_algorithm(source, name, entry).override(assignments, f"{name}:"))
         )
     return _study("compare", variants, [], seeds, options)
 

@@ -74,8 +74,9 @@ def _job(study: Study, cell: Cell) -> Job | None:
     spec = Spec.model_validate(cell.spec)
     if result and result["status"] in DONE:
         then = saved_spec(home).outer
-        lengths = [(outer.horizon, outer.longest_horizon) for outer in (then, spec.outer)]
-        extended = algorithm_of(spec).scheduled and lengths[0] != lengths[1]
+        given = {"horizon", "longest_horizon"} & spec.outer.model_fields_set
+        differs = any(getattr(then, key) != getattr(spec.outer, key) for key in given)
+        extended = algorithm_of(spec).scheduled and differs
         if result["status"] == "diverged" or not extended:
             return None
     return Job.of(spec, home)
@@ -145,8 +146,20 @@ def _client(options: Options) -> contextlib.AbstractContextManager[Any]:
     return cluster.connected(options.scheduler)
 
 
-def begin(study: Study, options: Options, arrays: Path | None = None) -> Study:
-    """Carry out a new study. `arrays` is a temporary file of data, which the study must keep."""
+def _keep(study: Study, folder: Path, draft: Path) -> None:
+    """Copy the cells' files that lie in a temporary folder, and name the copies in their place."""
+    for cell in study.cells:
+        for key, path in Spec.model_validate(cell.spec).files().items():
+            if path.is_relative_to(folder.resolve()):
+                name = path.relative_to(folder.resolve())
+                if not exists(draft / name):
+                    write_bytes(draft / name, read_bytes(path))
+                put(cell.spec, key, str(study.directory.resolve() / name))
+                cell.values |= {key: path.name} if key in cell.values else {}
+
+
+def begin(study: Study, options: Options, folder: Path | None = None) -> Study:
+    """Carry out a new study. `folder` has arrays and functions from Python, which it must keep."""
     name = f"{study.name}-{study.kind}"
     with (
         _client(options) as client,
@@ -154,10 +167,8 @@ def begin(study: Study, options: Options, arrays: Path | None = None) -> Study:
     ):
         study.directory = directory
         with names.drafting(directory) as draft:
-            if arrays and arrays.exists():
-                write_bytes(draft / names.ARRAYS, read_bytes(arrays))
-                for cell in study.cells:
-                    put(cell.spec, "problem.data.path", str(directory.resolve() / names.ARRAYS))
+            if folder:
+                _keep(study, folder, draft)
             specs = [Spec.model_validate(cell.spec) for cell in study.cells]
             study.relative_paths = {
                 str(path): system.relative_path(path, directory.resolve())
@@ -185,12 +196,13 @@ def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
         raise InputError(f"{files}: the data or the code have changed since the {study.kind} began")
     before = Spec.model_validate(cell.spec)
     is_open = "auto" in (plan.spec.outer.horizon, before.outer.horizon)
+    is_open |= "horizon" not in before.outer.model_fields_set
     if longest_time(plan.spec) < longest_time(before) and not is_open:
         raise InputError(f"outer.horizon: a {study.kind} can be extended, but not shortened")
     # An annealing path that defaults to half the horizon must not stretch with it.
     anneal = with_horizons(before).anneal
     cell.fingerprint = fingerprint(plan)
-    cell.spec = source.spec().changed({"anneal": anneal}).model_dump(mode="json")
+    cell.spec = source.spec().changed({"anneal": anneal}).as_given()
 
 
 def resume(directory: Path, assignments: Sequence[str], options: Options) -> Study:

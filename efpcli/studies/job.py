@@ -28,12 +28,13 @@ class Job(NamedTuple):
 
     @classmethod
     def of(cls, spec: Spec, home: Path) -> Self:
+        given = spec.outer.model_fields_set
         values: dict[str, Any] = {key: str(path) for key, path in tables(spec).items()}
-        values |= {key: spec.get(key) for key in FREE_KEYS if key.startswith("outer.")}
+        values |= {key: spec.get(key) for key in FREE_KEYS if key.removeprefix("outer.") in given}
         changes = [
             f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in values.items()
         ]
-        return cls(spec.model_dump(mode="json"), home, changes)
+        return cls(spec.as_given(), home, changes)
 
 
 Outcomes = Iterator[tuple[Job, str | None]]

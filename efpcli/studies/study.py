@@ -142,6 +142,8 @@ def _row(cell: Cell, result: RunReport | None) -> Record:
     if result:
         late = {f"late.{key}": value for key, value in result.get("late", {}).items()}
         row |= result["scores"] | result["final"] | late
+        learned = result.get("learned", {}).items()
+        row |= {f"learned.{name}": value for name, value in learned if not isinstance(value, list)}
         row |= {"seconds": result["seconds"]["solve"]}
         row |= {"gradient_evaluations": result["gradient_evaluations"]}
     warnings = result["warnings"] if result else []

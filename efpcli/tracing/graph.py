@@ -155,6 +155,12 @@ class Node:
             and all(arg.finite for arg in args)
         )
         """Whether it is finite wherever the inputs are, overflow of products aside."""
+        self.is_live: bool = (
+            not isinstance(label[1], float)
+            if op == "parameter"
+            else any(arg.is_live for arg in args)
+        )
+        """Whether it rests on a parameter that changes during a run: see `live.py`."""
 
     __add__ = _operator("add")
     __radd__ = _operator("add", True)
@@ -178,7 +184,7 @@ class Node:
         return self.call("absolute")
 
     def __bool__(self) -> bool:
-        return self.graph.decide(self) if self.depends else bool(float(self))
+        return self.graph.decide(self) if self.depends or self.is_live else bool(float(self))
 
     def __int__(self) -> int:
         return int(float(self))
@@ -188,7 +194,7 @@ class Node:
 
         A parameter that is used in this way becomes a part of the code.
         """
-        if self.depends:
+        if self.depends or self.is_live:
             raise Untraceable(
                 "this needs a plain number, as a solver or another library does. An array that "
                 "is to be written into must be made in the function, as by np.array(constants)"
@@ -269,7 +275,8 @@ def evaluate(roots: Sequence[Node], inputs: dict[str, Array]) -> list[Any]:
             elif node.depends:
                 values[node] = inputs[node.op][:, node.label]
             else:
-                values[node] = np.float64(node.label if node.op == "constant" else node.label[1])
+                number = node.label if node.op == "constant" else node.label[1]
+                values[node] = np.float64(float(number))
     return [values[root] for root in roots]
 
 

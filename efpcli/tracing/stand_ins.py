@@ -187,11 +187,52 @@ _BUILT_IN = {
 }
 
 
+def _held(function: types.FunctionType) -> Iterator[types.CellType]:
+    """Yield the cells of a closure that have been filled."""
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):
+            cell.cell_contents  # noqa: B018
+            yield cell
+
+
+def _users_functions(roots: Iterable[Any]) -> list[types.FunctionType]:
+    """List the functions that some lead to through their closures and globals, but no library's."""
+    found: list[types.FunctionType] = []
+    waiting = list(roots)
+    while waiting:
+        one = waiting.pop()
+        if isinstance(one, functools.partial | types.MethodType):
+            waiting.append(one.func if isinstance(one, functools.partial) else one.__func__)
+        elif inspect.isfunction(one) and one not in found and is_users(one):
+            found.append(one)
+            waiting += [cell.cell_contents for cell in _held(one)]
+            waiting += map(one.__globals__.get, one.__code__.co_names)
+    return found
+
+
+def is_users(function: types.FunctionType) -> bool:
+    """Whether a function is neither ours, nor Python's, nor that of an installed library."""
+    home = str(function.__module__).partition(".")[0]
+    is_installed = "-packages" in function.__code__.co_filename
+    is_foreign = is_installed or home == "efpcli" or home in sys.stdlib_module_names
+    return home == "__main__" or home.startswith("efp_user_") or not is_foreign
+
+
 @contextlib.contextmanager
-def standing_in(graph: Graph, namespaces: Iterable[dict[str, Any]]) -> Iterator[None]:
-    """Replace the names of some modules, and what their functions import, for a while."""
+def standing_in(
+    graph: Graph, namespaces: Iterable[dict[str, Any]], functions: Iterable[Any] = ()
+) -> Iterator[None]:
+    """Replace the names of some modules, and what their functions import, for a while.
+
+    The same goes for the globals and closures of some `functions`, which may come from a notebook.
+    """
     namespaces = list(namespaces)
-    own = {namespace["__name__"] for namespace in namespaces}
+    built_in = namespaces[0]["__builtins__"]
+    users = _users_functions(functions)
+    namespaces += (function.__globals__ for function in users)
+    namespaces = list({id(namespace): namespace for namespace in namespaces}.values())
+    cells = {id(cell): (cell, cell.cell_contents) for one in users for cell in _held(one)}
+    own = {namespace.get("__name__") for namespace in namespaces}
 
     def replaced(value: Any) -> Any:
         if isinstance(value, np.vectorize | types.ModuleType):
@@ -202,7 +243,6 @@ def standing_in(graph: Graph, namespaces: Iterable[dict[str, Any]]) -> Iterator[
         ours = inspect.isfunction(value) and value.__module__ in own
         return _helper(graph, value) if ours else stand_in(value)
 
-    built_in = namespaces[0]["__builtins__"]
     undo = [(one, dict(one)) for one in (*namespaces, built_in)]
     load = built_in["__import__"]
     try:
@@ -212,8 +252,12 @@ def standing_in(graph: Graph, namespaces: Iterable[dict[str, Any]]) -> Iterator[
         )
         for namespace in namespaces:
             namespace |= _BUILT_IN | {name: replaced(value) for name, value in namespace.items()}
+        for cell, value in cells.values():
+            cell.cell_contents = replaced(value)
         yield
     finally:
+        for cell, value in cells.values():
+            cell.cell_contents = value
         for namespace, before in undo:
             namespace.clear()
             namespace |= before

@@ -214,6 +214,14 @@ CASES = {
     "plain_descent": lambda bad: ran(BOWL, temperature=0 if bad else 1),
     "coarse_grid": coarse_grid,
     "short_search": short_search,
+    "constraint_broken": lambda bad: (
+        run(
+            efpcli.Problem(
+                0, constraints=[efpcli.mean(np.sum, efpcli.Measure("m", 1)) >= (9 if bad else -9)]
+            ),
+            BRIEF | {"inner.step": 0.01, "inner.horizon": 0.01, "outer.step": 0.1},
+        ).notices
+    ),
     "undefined_points": lambda bad: searched(
         "def potential(x): return -np.sin(x[0]) / x[0]",
         temperature=0,

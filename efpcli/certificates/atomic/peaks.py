@@ -60,7 +60,7 @@ class Peaks:
         if self._logs.min() > _LEAST_PEAK and self._logs.max() < -10 * _LEAST_PEAK:
             return
         rescaled = Moment(Rescaled(likelihood, self._logs, train.z.shape[1]), moment.loss, train)
-        self.offset = -float(train.average(self._logs))
+        self.offset = -moment.loss.plain.factor * float(train.average(self._logs))
         self._logs = 0 * self._logs
         terms = (rescaled if term is moment else term for term in problem.terms)
         self.problem = problem.with_terms(terms)

@@ -7,7 +7,7 @@ from typing import Any
 
 from efpcli.cli.summaries.numbers import digits_of, interval, method_in_words, number, vector
 from efpcli.cli.summaries.page import Lines, print_lines
-from efpcli.cli.summaries.shared import column_lines, figure_lines
+from efpcli.cli.summaries.shared import column_lines, figure_lines, joint_lines
 from efpcli.results.optimum import OptimumFinal, OptimumReport
 
 Point = tuple[Any, ...]
@@ -48,10 +48,8 @@ def _places(points: list[Point]) -> list[str]:
     return [row[0] if len(row) == 1 else f"({', '.join(row)})" for row in shown]
 
 
-def _atoms(report: OptimumReport) -> Lines:
+def _atoms(rows: list[list[Any]], is_counted: bool, file: str = "atoms.csv") -> Lines:
     """List the heaviest atoms, in the order of their coordinates. Equal masses are counted."""
-    rows = report.get("atoms", [])
-    is_counted = "points" in report["final"]
     amounts: collections.Counter[Point] = collections.Counter()
     for weight, *values in rows:
         amounts[tuple(values)] += 1 if is_counted else weight
@@ -59,7 +57,7 @@ def _atoms(report: OptimumReport) -> Lines:
     shown = {place: point for place, point in enumerate(amounts, 1) if point in heaviest}
     some = f"; the {len(shown)} heaviest are" if len(shown) < len(amounts) else ""
     lines: Lines = {
-        "points" if is_counted else "atoms": bool(rows) and f"{len(rows)}, in atoms.csv{some}"
+        "points" if is_counted else "atoms": bool(rows) and f"{len(rows)}, in {file}{some}"
     }
     for (place, point), text in zip(shown.items(), _places(list(shown.values())), strict=True):
         amount = f"{amounts[point]} ×" if is_counted else f"weight {amounts[point]:<9.4g}"
@@ -105,7 +103,12 @@ def print_optimum(report: OptimumReport) -> None:
     if "log_likelihood" in final:
         total = number(final["log_likelihood"], 9 if "atoms" in report else 6)
         lines["log-likelihood"] = f"{total}, over the training rows"
-    lines |= _phases(report) | _atoms(report) | column_lines(report)
+    lines |= joint_lines(report) | _phases(report)
+    lines |= _atoms(report.get("atoms", []), "points" in final)
+    for one in report.get("measures", []):
+        own = _atoms(one.get("atoms", []), False, "optimum.json")
+        lines |= {f"{key} of {one['name']}": text for key, text in own.items()}
+    lines |= column_lines(report)
     lines["cost"] = f"{report['seconds']['total']:.1f} s"
     print_lines(f"{report['name']}: the optimum", lines.items(), "plot", report["directory"])
 

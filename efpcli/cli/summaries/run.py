@@ -4,7 +4,7 @@ import math
 
 from efpcli.cli.summaries.numbers import digits_of, in_units, interval, method_in_words, number
 from efpcli.cli.summaries.page import print_lines
-from efpcli.cli.summaries.shared import column_lines, figure_lines
+from efpcli.cli.summaries.shared import column_lines, figure_lines, joint_lines
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import is_bound
 from efpcli.results.run import Gap, RunReport, by_name, leading_gap, optimum_of
@@ -59,14 +59,15 @@ def _gap(report: RunReport) -> dict[str, str]:
     if not best or gap is None:
         return {}
     bound = is_bound(report["final"]["entropy_method"]) and temperature != 0
+    is_game = "game_gap" in report
     text = f"at least {number(gap, 3)}" if bound else number(gap, 3)
     if temperature:
         text += f", or {in_units(gap, temperature)}"
     percent = percent_of(gap, best, temperature or 0)
-    if math.isfinite(percent):
+    if math.isfinite(percent) and not is_game:
         text += f", or {percent:.1f}% of V*"
     text += _verdict(report, found)
-    lines = {"gap to optimum": text}
+    lines = {"Nikaido–Isoda gap" if is_game else "gap to optimum": text}
     if "gap_lower" in found:
         ends = (in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
         lines["its interval"] = f"{' to '.join(ends)}, with the run's noise and the doubt on V*"
@@ -82,7 +83,7 @@ def _gap(report: RunReport) -> dict[str, str]:
 
 
 def print_run(report: RunReport) -> None:
-    lines = figure_lines(report) | _gap(report)
+    lines = figure_lines(report) | _gap(report) | joint_lines(report)
     seconds = report["seconds"]
     status = report["status"]
     yes = "yes: it has stopped changing" + (

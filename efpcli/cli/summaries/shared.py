@@ -1,11 +1,12 @@
 """The lines that the summaries of a run and of an optimum share."""
 
-from typing import cast
+from typing import Any, cast
 
 from efpcli.cli.summaries.numbers import (
     method_in_words,
     number,
     scores_in_words,
+    vector,
     with_error,
 )
 from efpcli.cli.summaries.page import Lines
@@ -42,6 +43,28 @@ def figure_lines(report: RunReport | OptimumReport) -> Lines:
         "entropy H(m|g)": f"{least}{number(final['entropy'])} ({method})",
         "free energy V^σ": energy,
     }
+
+
+def _numbers(value: Any) -> str:
+    flat = [value]
+    while isinstance(flat[0], list):
+        flat = [entry for part in flat for entry in part]
+    return vector(flat, 5)
+
+
+def joint_lines(report: Report) -> Lines:
+    """Tell of the measures, the learned parameters and the constraints."""
+    measures = report.get("measures", [])
+    names = [one["name"] + (" (maximises)" if one["maximise"] else "") for one in measures]
+    lines: Lines = {"measures": len(names) > 1 and ", ".join(names)}
+    for name, value in report.get("learned", {}).items():
+        lines[f"learned {name}"] = _numbers(value)
+    for place, one in enumerate(report.get("constraints", []), 1):
+        text = f"its mean is {_numbers(one['value'])}, and its multiplier"
+        lines[f"constraint {place}"] = f"{text} {_numbers(one['multiplier'])}"
+    gains = report.get("gains", {}).items()
+    lines["could gain alone"] = ", ".join(f"{name} {number(gain, 2)}" for name, gain in gains)
+    return lines
 
 
 def column_lines(report: Report) -> Lines:

@@ -40,6 +40,8 @@ def _cases(stated: Statement, points: Array) -> Iterator[tuple[Formula, Array, A
     code = stated.code
     if code is None:
         return
+    for part in stated.further:
+        yield from _cases(part, points)
     train = stated.problem.data.train
     rows = train.take(telling_rows(np.hstack(train)))
     for name, formula in code.file.formulas.items():

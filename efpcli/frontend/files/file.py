@@ -18,6 +18,7 @@ from efpcli.data.dataset import Data
 from efpcli.errors import EfpError, InputError, SettingError, suggest
 from efpcli.frontend.files.modules import Modules
 from efpcli.frontend.files.watching import files_read
+from efpcli.tracing.live import Live
 
 _MOST_BYTES = 10**8
 """Of a file that is taken along without being listed."""
@@ -37,6 +38,8 @@ class UserFile:
         self.path = path
         self.key = key
         self.parameters = parameters
+        self.live = Live()
+        """The present values of the parameters that change during a run."""
         self._bound: dict[str, Callable[..., Any]] = {}
         self.formulas: dict[str, Any] = {}
         """The `Formula` of each function that has been traced."""
@@ -89,6 +92,10 @@ class UserFile:
         self._called.add(function)
         return files_read(self._read, by_name)
 
+    def reads(self, path: Path) -> None:
+        """Hear of a file that we read on the code's behalf."""
+        self._read.add(path.resolve())
+
     def has(self, name: str) -> bool:
         return hasattr(self.module, name)
 
@@ -98,17 +105,10 @@ class UserFile:
             raise InputError(f"{self.path}: it must define {' and '.join(missing)}")
 
     def _arguments(self, name: str) -> list[inspect.Parameter]:
-        function = getattr(self.module, name, None)
-        try:
-            signature = inspect.signature(getattr(function, "py_func", function))  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            return []
-        return list(signature.parameters.values())
+        return _arguments_of(getattr(self.module, name, None))
 
     def takes(self, name: str, most: int) -> int:
-        """Return 1 for a function with only one place for an argument, and else `most`."""
-        places = [one.kind for one in self._arguments(name) if one.kind <= one.VAR_POSITIONAL]
-        return 1 if len(places) == 1 and places[0] != inspect.Parameter.VAR_POSITIONAL else most
+        return places_of(getattr(self.module, name, None), most)
 
     def positional(self, name: str) -> list[str]:
         """Return the names of the arguments that a function cannot do without."""
@@ -120,8 +120,7 @@ class UserFile:
 
     def defaults(self, name: str) -> dict[str, Any]:
         """Return the defaults of a function's keyword-only arguments."""
-        arguments = self._arguments(name)
-        return {one.name: one.default for one in arguments if one.kind == one.KEYWORD_ONLY}
+        return keyword_defaults(getattr(self.module, name, None))
 
     def keywords(self, name: str) -> dict[str, Any]:
         """Return the values of a function's parameters: the spec's, or else its own."""
@@ -137,7 +136,7 @@ class UserFile:
                 ):
                     reason = f"must be a number, as its default in {name} is, not {value!r:.40}"
                     raise SettingError(f"{self.key}.{key}", reason)
-            values[key] = value
+            values[key] = self.live.values[key].copy()[()] if key in self.live.values else value
         return values
 
     def check_parameters(self, functions: Sequence[str]) -> None:
@@ -150,7 +149,7 @@ class UserFile:
             raise SettingError(f"{self.key}.{key}", reason)
 
     def function(self, name: str) -> Callable[..., Any]:
-        if name not in self._bound:
+        if name not in self._bound or self.live.values:
             function = getattr(self.module, name)
             if not callable(function):
                 raise self.error(name, "must be a function")
@@ -158,10 +157,26 @@ class UserFile:
         return self._bound[name]
 
     def error(self, function: str, reason: str) -> InputError:
-        code = getattr(getattr(self.module, function), "__code__", None)
-        ours = code and code.co_filename in self._sources()
+        return self.error_in(self.behind(function)[0], f"{self.title(function)} {reason}")
+
+    def error_in(self, function: Any, text: str) -> InputError:
+        """Return an error that is placed at a function's first line."""
+        code = getattr(function, "__code__", None)
+        ours = code and code.co_filename in self._sources() and code.co_filename[0] != "<"
         place = f"{code.co_filename}, line {code.co_firstlineno}" if code and ours else self.path
-        return InputError(f"{place}: {function} {reason}")
+        return InputError(f"{place}: {text}")
+
+    def title(self, name: str) -> str:
+        """Return what the user calls the function that has this role."""
+        return name
+
+    def closures(self, name: str) -> list[Any]:
+        """List functions whose globals and closures a trace must reach, beyond the file's own."""
+        return []
+
+    def behind(self, name: str) -> list[Any]:
+        """List the functions of the user's that stand behind a name of ours."""
+        return [getattr(self.module, name)]
 
     def _sources(self) -> set[str | None]:
         loaded = self.modules.loaded.values() if hasattr(self, "modules") else ()
@@ -172,11 +187,12 @@ class UserFile:
         frames = traceback.extract_tb(error.__traceback__)
         sources = self._sources()
         places: list[Any] = [(frame.filename, frame.lineno) for frame in frames]
+        names = {frame.filename: frame.name for frame in frames if frame.filename.startswith("<")}
         # A syntax error and Numba's errors have no frame in the file, but name the line.
         places += [(error.filename, error.lineno)] if isinstance(error, SyntaxError) else []
         named = re.findall(rf'{re.escape(self.path.name)}", line (\d+)', _uncoloured(error))
         places += [(str(self.path), line) for line in named[:1]]
-        ours = [f"{file}, line {line}" for file, line in places if file in sources]
+        ours = [f"{names.get(file, file)}, line {line}" for file, line in places if file in sources]
         return ours[-1] if ours else None
 
     @contextlib.contextmanager
@@ -209,6 +225,26 @@ class UserFile:
         if result.shape != shape:
             raise self.error(function, f"must return shape {shape}, not {result.shape}")
         return result
+
+
+def _arguments_of(function: Any) -> list[inspect.Parameter]:
+    try:
+        signature = inspect.signature(getattr(function, "py_func", function))
+    except (TypeError, ValueError):
+        return []
+    return list(signature.parameters.values())
+
+
+def places_of(function: Any, most: int = 2) -> int:
+    """Return 1 for a function with only one place for an argument, and else `most`."""
+    places = [one.kind for one in _arguments_of(function) if one.kind <= one.VAR_POSITIONAL]
+    return 1 if len(places) == 1 and places[0] != inspect.Parameter.VAR_POSITIONAL else most
+
+
+def keyword_defaults(function: Any) -> dict[str, Any]:
+    """Return the defaults of a function's keyword-only arguments."""
+    arguments = _arguments_of(function)
+    return {one.name: one.default for one in arguments if one.kind == one.KEYWORD_ONLY}
 
 
 def _lent(argument: Any) -> Any:

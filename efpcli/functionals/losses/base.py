@@ -26,6 +26,8 @@ class Loss:
     """Or `classification`, or `density`: what the loss makes of the data's target."""
     numbers = np.zeros(1)
     """Passed to the kernel."""
+    factor = 1.0
+    """By which it has been multiplied."""
     convex = True
     quadratic = False
     steep = False

@@ -23,6 +23,7 @@ from efpcli.tracing.graph import (
     reached,
     tabulate,
 )
+from efpcli.tracing.live import kept_table
 from efpcli.tracing.symbols import nodes_of, symbols
 
 
@@ -70,12 +71,14 @@ class TracedLoss(Loss):
         )
         structure = describe([*self._slopes, *columns, *numbers], {*numbers, *self._deferred})
         self.derivative = TracedKernel("loss", write, [structure, len(columns), len(numbers)])
-        self.numbers = tabulate(numbers, 1)
+        self.numbers = kept_table(numbers, 1)
 
     def table(self, y: Array) -> Array:
         if not self._deferred:
             return super().table(y)
-        return self._at([*self._leaves["y"], *self._deferred], y, y).reshape(len(y), -1)
+        targets = y.reshape(-1, self.width)
+        columns = [*self._leaves["y"], *self._deferred]
+        return kept_table(columns, len(targets), y=targets).reshape(len(y), -1)
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         raise NotImplementedError

@@ -17,7 +17,8 @@ from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.models.traced_kernels import Loaders, TracedKernel, loaders
 from efpcli.kernels.cloud import PACKS
 from efpcli.tracing.derivatives import pull_back
-from efpcli.tracing.graph import BOTH, ROW, cost_of, describe, numbers_of, tabulate
+from efpcli.tracing.graph import BOTH, ROW, cost_of, describe, numbers_of
+from efpcli.tracing.live import kept_table
 
 _MOST_COORDINATES = 8
 """With more, the two packs and their forces no longer fit in the registers."""
@@ -61,7 +62,7 @@ class SymmetricForces:
         self.kernel = TracedKernel("pairs", self._write, digest(structure, len(self.x)))
 
     def values(self, precision: str) -> Reals:
-        return tabulate(self.numbers, 1, precision)
+        return kept_table(self.numbers, 1, precision)
 
     def _write(self, symbol: str, precision: str) -> Function:
         code = Function(symbol, 3, precision)

@@ -33,6 +33,7 @@ from efpcli.tracing.graph import (
     reached,
     tabulate,
 )
+from efpcli.tracing.live import kept_table
 from efpcli.tracing.staging import Stages
 from efpcli.tracing.symbols import Traced, nodes_of, symbols
 
@@ -41,8 +42,9 @@ class TracedModel(Model):
     """A model that is compiled from its formula.
 
     `formula(graph, x, z)` is NumPy code. For a pair, z is another particle, and `pair` has some
-    points of the domain. The `irregular` entries of z may be NaN or infinite, so the gradient keeps
-    them out of a branch that is not taken.
+    points of the domain. With `of_partners`, z holds particles of any measures. The `irregular`
+    entries of z may be NaN or infinite, so the gradient keeps them out of a branch that is
+    not taken.
     """
 
     def __init__(
@@ -52,8 +54,10 @@ class TracedModel(Model):
         inputs: int,
         pair: Array | None = None,
         irregular: Collection[int] = (),
+        of_partners: bool = False,
     ) -> None:
-        graph = Graph(PARTICLE if pair is None else BOTH)
+        rows_move = of_partners or pair is not None
+        graph = Graph(BOTH if rows_move else PARTICLE)
         x = graph.leaves("x", dimension, PARTICLE)
         z = graph.leaves("z", inputs, ROW)
         for leaf in z:
@@ -72,7 +76,7 @@ class TracedModel(Model):
             "gradient", functools.partial(write_gradient, stages), structure
         )
         self.predict = TracedKernel("predict", functools.partial(write_predict, stages), structure)
-        if pair is not None:
+        if rows_move:
             self._row_numbers = numbers_of(stages.per_row)
             write = functools.partial(write_tabulate, stages, z, self._row_numbers)
             layout = describe(stages.per_row, set(self._row_numbers)), inputs
@@ -85,6 +89,10 @@ class TracedModel(Model):
     @property
     def is_zero(self) -> bool:
         return all(root.op == "constant" and root.label == 0 for root in self.formula)
+
+    @property
+    def is_live(self) -> bool:
+        return any(root.is_live for root in self.formula)
 
     @property
     def blend(self) -> Array:
@@ -112,11 +120,11 @@ class TracedModel(Model):
         """Make the table of rows for a pair, whose rows are a cloud's particles."""
         dtype = cloud.packs.dtype
         table = np.zeros((cloud.blocks * BLOCK, len(self.stages.per_row)), dtype)
-        return RowTable(cloud.packs, table, tabulate(self._row_numbers, 1, dtype))
+        return RowTable(cloud.packs, table, kept_table(self._row_numbers, 1, dtype))
 
     def rows(self, z: Array, precision: str) -> Rows:
-        table = tabulate(self.stages.per_row, len(z), precision, z=z)
-        numbers = tabulate(self.stages.numbers, 1, precision)
+        table = kept_table(self.stages.per_row, len(z), precision, z=z)
+        numbers = kept_table(self.stages.numbers, 1, precision)
         helper = product.address(precision) if self.helpers else 0
         return Rows(table, table.shape[1], self.outputs, len(self.coordinates), numbers, helper)
 

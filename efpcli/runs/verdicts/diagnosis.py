@@ -63,7 +63,7 @@ def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Co
             f"its training loss swings from {low:.4g} to {high:.4g} in the last sixth of the epochs"
         )
         yield "oscillates", f"The run oscillates: {text}. {algorithm.calming()}"
-    elif _ended_worse(plan, rows):
+    elif _ended_worse(plan, rows) and not plan.stated.system:  # whose V^σ may have to rise
         text = "The run is unstable: it ended worse than it began."
         yield "unstable", f"{text} {algorithm.calming()}"
     rate = last_sixth(rows, "acceptance").mean() if "acceptance" in last else 1

@@ -17,7 +17,7 @@ from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
 from efpcli.store import directory as names
 
-_NEIGHBOUR_VARIANCE = 2.0
+NEIGHBOUR_VARIANCE = 2.0
 """Over N: what Kozachenko and Leonenko's estimate adds to the variance of log m, in any dimension
 from 1 (2.14) up (1.64)."""
 
@@ -41,14 +41,15 @@ def error_bars(
     plan = measurement.plan
     algorithm = measurement.algorithm
     temperature = plan.spec.problem.temperature
-    count = algorithm.cloud.count
+    members = measurement.members
+    count = 1 / sum(1 / one.algorithm.cloud.count for one in members)
     late = series.late_rows(plan.spec, rows) if algorithm.scheduled else rows[-1:]
     values = series.column(late, "free_energy")
     virial = series_mean(series.column(late, "_virial"))
     # The error of a bound's log Z is the same in every row.
     shared = temperature * (entropy.standard_error or 0)
     by_neighbours = entropy.method == NEIGHBOURS
-    least = temperature * math.sqrt(_NEIGHBOUR_VARIANCE / count) * by_neighbours
+    least = temperature * math.sqrt(NEIGHBOUR_VARIANCE / count) * by_neighbours
     average = series_mean(values)
     scatter = float(values.std(ddof=1)) if math.isfinite(average.error) else 0.0
     if not temperature or (not algorithm.scheduled and entropy.standard_error is not None):
@@ -56,9 +57,10 @@ def error_bars(
     elif settled and math.isfinite(average.error):
         one = max(scatter, least)
     else:
-        of_entropy = temperature * math.sqrt(plan.problem.domain.freedom / 2 / count)
-        of_loss = equilibrium.loss_scatter(measurement.followed(), algorithm.cloud)
-        one = math.hypot(of_loss, of_entropy, least)
+        freedom = max(one.plan.problem.domain.freedom for one in members)
+        of_entropy = temperature * math.sqrt(freedom / 2 / count)
+        of_losses = (equilibrium.loss_scatter(m.followed(), m.algorithm.cloud) for m in members)
+        one = math.hypot(*of_losses, of_entropy, least)
     # Noise that the particles are too slow to show cannot be averaged out either.
     lasting = math.sqrt(max(least**2 / 2 - scatter**2, 0))
     many = math.hypot(average.error, lasting) if math.isfinite(average.error) else one
@@ -72,6 +74,8 @@ def error_bars(
 
 def gap_of(energy: float | None, error: float | None, report: RunReport, best: OptimumFinal) -> Gap:
     """Return a V^σ's gap. Its interval holds the noise, the entropy's bias and the doubt on V*."""
+    if "game_gap" in report:
+        return report["game_gap"]
     energy = math.nan if energy is None else energy
     noise = ERRORS * (error or 0)
     temperature = report.get("temperature", 0)
@@ -112,14 +116,16 @@ def above_optimum(report: RunReport) -> list[Notice]:
     """Warn of a run that has settled clearly above the optimum, so that more time will not help."""
     least = leading_gap(report).get("gap_lower")
     temperature = report.get("temperature", 0)
-    if not (temperature and least and report["final"].get("settled")):
+    if not (temperature and least and report["final"].get("settled")) or "game_gap" in report:
         return []
     parts = report.get("gap_parts")
     has_field = not parts or parts["in_f"] != 0
     if least / temperature < _ABOVE + _ABOVE_IN_A_FIELD * has_field * report.get("freedom", 1):
         return []
     directory = Path(report["directory"])
-    setting = f"start_from={directory / names.MEASURES['optimum']}" if parts else "algorithm=newton"
+    has_draws = parts or report.keys() & {"measures", "learned"}
+    start = f"start_from={directory / names.MEASURES['optimum']}"
+    setting = start if has_draws else "algorithm=newton"
     command = system.command("run", directory / names.SPEC, "--set", setting, "--gap")
     text = (
         f"The run has settled at least {least / temperature:.2g} λ above the optimum, as one does "

@@ -85,6 +85,11 @@ def drift(plan: Plan, rows: Rows, strictness: float = 1.0) -> str | None:
             name = "its spread" if key == "_spread" else "its spread along one axis"
             change = f"{'rose' if share > 0 else 'fell'} by {100 * min(abs(share), 0.99):.2g}%"
             return f"{name} still {change} in its second half"
+    for key in (key for key in rows[-1] if key.startswith("learned.")):
+        rise, error = series.rise(late, key)
+        scale = max(abs(rows[-1][key]), abs(rows[-1][key] - rows[0][key]))
+        if abs(rise) > max(_AMONG_MANY * error, _SHARE * scale / strictness):
+            return f"{key.removeprefix('learned.')} still changed by {rise:.2g} in its second half"
     return None
 
 

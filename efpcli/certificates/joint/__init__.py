@@ -1,0 +1,1 @@
+"""V* of a system, from the ordinary search for each of its measures."""

@@ -1,0 +1,1 @@
+"""Problems that are built from terms: `Measure`, `mean`, `apply`, `fit` and `Problem`."""
