@@ -132,6 +132,7 @@ def test_a_new_part_is_one_file_and_one_line():
 def test_the_public_names_are_few_and_load_no_numerics():
     code = "import sys, efpcli; print(*efpcli.__all__, 'numpy' in sys.modules)"
     expected = (
-        "EfpError InputError Optimum Run Study __version__ compare load optimum run sweep False"
+        "EfpError InputError Measure Optimum Problem Run Study __version__ apply compare fit load "
+        "mean optimum run sweep False"
     )
     assert shell(sys.executable, "-c", code).out.strip() == expected

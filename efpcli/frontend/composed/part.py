@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from efpcli.errors import InputError, SettingError
-from efpcli.frontend.arrays import with_arrays
 from efpcli.frontend.composed.expressions import Fit, Function, Measure, Problem, name_of
+from efpcli.frontend.files.arrays import with_arrays
 from efpcli.frontend.files.file import keyword_defaults, places_of
 from efpcli.frontend.model import ModelFile
 from efpcli.spec.paths import located
