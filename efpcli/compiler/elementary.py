@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.compiler import tape
 from efpcli.compiler.lanes import Lanes
-from efpcli.tracing.graph import Node, reached
+from efpcli.tracing.graph import Node, cost_of, reached
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494")
 _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068")
@@ -275,6 +276,7 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "divide": operator.truediv,
     "negative": operator.neg,
     "absolute": abs,
+    "frozen": lambda a: a,
     "less": _as_number(operator.lt),
     "less_equal": _as_number(operator.le),
     "equal": _as_number(Lanes.equals),
@@ -297,12 +299,17 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
         )
     },
 }  # fmt: skip
+_LONGEST_CODE = 2500
+"""In additions. Straight code of this cost takes LLVM about a second."""
 
 
 def emit(
     roots: Sequence[Node], given: dict[Node, Callable[[], Lanes]], zero: Lanes
 ) -> Callable[[Node], Lanes]:
     """Write the code for some nodes. `given` loads those that are at hand, and all inputs."""
+    nodes = reached(roots, given.__contains__)
+    if cost_of(roots, lambda node: node not in given) > _LONGEST_CODE:
+        return tape.play(nodes, roots, given, FUNCTIONS, zero)
     values: dict[Node, Lanes] = {}
 
     def value(node: Node) -> Lanes:
@@ -310,7 +317,7 @@ def emit(
             return given[node]()
         return zero.like(node.label) if node.op == "constant" else values[node]
 
-    for node in reached(roots, given.__contains__):
+    for node in nodes:
         if node.args and node not in given:
             values[node] = FUNCTIONS[node.op](*map(value, node.args))
     return value

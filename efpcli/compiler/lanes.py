@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 from llvmlite import ir
@@ -68,6 +69,13 @@ class Lanes:
             other *= float("inf")
         kind = self.value.type
         return self.new(kind([float(other) if self.is_float else other] * kind.count))
+
+    def spread(self, number: Any) -> "Lanes":
+        """Return a number that the code has computed in every lane, with this type."""
+        word = ir.IntType(32)
+        first = self.builder.insert_element(self.value, number, word(0))
+        picks = ir.VectorType(word, self.value.type.count)(None)
+        return self.new(self.builder.shuffle_vector(first, first, picks))
 
     def select(self, yes: Any, no: Any) -> "Lanes":
         model = yes if isinstance(yes, Lanes) else no
@@ -223,14 +231,9 @@ class Function:
     def store(self, value: Lanes, base: Any, *terms: Any) -> None:
         self.builder.store(value.value, self.packs(base, *terms), align=4)
 
-    def splat(self, base: Any, index: int) -> Lanes:
+    def splat(self, base: Any, index: Any) -> Lanes:
         """Load one number of an array, in every lane."""
-        builder = self.builder
-        word = ir.IntType(32)
-        number = builder.load(self.at(base, self.real, index))
-        first = builder.insert_element(self.zero.value, number, word(0))
-        picks = ir.VectorType(word, self.vector.count)(None)
-        return self.zero.new(builder.shuffle_vector(first, first, picks))
+        return self.zero.spread(self.builder.load(self.at(base, self.real, index)))
 
     def lane_is(self, lane: Any) -> Lanes:
         """Return the mask of one lane, which is empty if there is no such lane."""
@@ -247,25 +250,26 @@ class Function:
         kind = ir.FunctionType(ir.VoidType(), [WORD] * len(words))
         builder.call(builder.inttoptr(address, kind.as_pointer()), words)
 
-    @contextlib.contextmanager
-    def loop(self, first: Any, last: Any, stride: int = 1) -> Iterator[Any]:
-        """Write `for index in range(first, last, stride)`. It is not unrolled: its body is long."""
-        builder = self.builder
-        first = self.index(first)
-        last = self.index(last)
-        before = builder.block
-        body = builder.append_basic_block()
-        after = builder.append_basic_block()
-        builder.cbranch(builder.icmp_signed("<", first, last), body, after)
-        builder.position_at_end(body)
-        index = builder.phi(WORD)
-        index.add_incoming(first, before)
-        yield index
-        following = builder.add(index, WORD(stride))
-        index.add_incoming(following, builder.block)
-        again = builder.cbranch(builder.icmp_signed("<", following, last), body, after)
-        rolled = self.module.add_metadata(["llvm.loop.unroll.disable"])
-        marker = ir.MDValue(self.module, [], str(len(self.module.metadata)))
-        marker.operands = (marker, rolled)
-        again.set_metadata("llvm.loop", marker)
-        builder.position_at_end(after)
+    def loop(self, first: Any, last: Any, stride: int = 1) -> AbstractContextManager[Any]:
+        return loop(self.builder, self.index(first), self.index(last), stride)
+
+
+@contextlib.contextmanager
+def loop(builder: Any, first: Any, last: Any, stride: int) -> Iterator[Any]:
+    """Write `for index in range(first, last, stride)`. It is not unrolled: its body is long."""
+    before = builder.block
+    body = builder.append_basic_block()
+    after = builder.append_basic_block()
+    builder.cbranch(builder.icmp_signed("<", first, last), body, after)
+    builder.position_at_end(body)
+    index = builder.phi(WORD)
+    index.add_incoming(first, before)
+    yield index
+    following = builder.add(index, WORD(stride))
+    index.add_incoming(following, builder.block)
+    again = builder.cbranch(builder.icmp_signed("<", following, last), body, after)
+    rolled = builder.module.add_metadata(["llvm.loop.unroll.disable"])
+    marker = ir.MDValue(builder.module, [], str(len(builder.module.metadata)))
+    marker.operands = (marker, rolled)
+    again.set_metadata("llvm.loop", marker)
+    builder.position_at_end(after)

@@ -21,6 +21,8 @@ from efpcli.tracing.operations import CHEAP, OPERATIONS
 
 _LONG_SUM = 8
 """From so many terms on, a matrix product repays the call to it."""
+_MOST_TO_CHOOSE_FROM = 2000
+"""Operations in the loop. In a longer one no single value saves enough to repay the search."""
 _PARTIAL_SUMS = 4
 """An addition takes about four cycles, so four chains keep the adder busy."""
 
@@ -180,6 +182,8 @@ class Stages:
 
     def _worth_keeping(self) -> Node | None:
         """Choose the value that saves the gradient most, if a prediction leaves it behind."""
+        if len(reached(self.body, _is_outside)) > _MOST_TO_CHOOSE_FROM:
+            return None
         sizes = {product.leaf: len(product.of_row) for product in self.products}
 
         def cost(kept: Node | None) -> int:

@@ -19,6 +19,7 @@ from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.compiler.kernel import Native
 from efpcli.compiler.lanes import Function, Lanes, Variable
 from efpcli.compiler.signature import LANES, Packs, Reals, Struct
+from efpcli.compiler.tape import Entry
 from efpcli.functionals.models.base import TILE, Block, GradientBlock, MeanBlock, PairBlock, Rows
 from efpcli.kernels.cloud import PACKS
 from efpcli.tracing.graph import Node, reached
@@ -26,15 +27,23 @@ from efpcli.tracing.staging import Stages
 
 _ABREAST = {4: 200, 2: 1500, 1: math.inf}
 """Rows side by side, for a body of fewer operations than this. More would spill the registers."""
+_HELD = 64
+"""Values that are loaded before the loop over the rows. More would only be copied to the stack."""
 Loaders = dict[Node, Callable[[], Lanes]]
 
 
 def loaders(nodes: Sequence[Node], load: Callable[..., Lanes], base: Any) -> Loaders:
-    return {node: functools.partial(load, base, place) for place, node in enumerate(nodes)}
+    from_array = functools.partial(load, base)
+    return {node: Entry(from_array, place) for place, node in enumerate(nodes)}
 
 
 def _across(load: Callable[..., Lanes], places: Sequence[Any], *more: Any) -> Callable[[], Lanes]:
     return lambda: Lanes.joined([load(place, *more) for place in places])
+
+
+def _for_each_row(nodes: Sequence[Node], load: Callable[..., Lanes], bases: list[Any]) -> Loaders:
+    """Return the loaders of an array's entries, where each of the rows abreast has its array."""
+    return loaders(nodes, lambda _, place: _across(load, bases, place)(), None)
 
 
 def scratch_sizes(stages: Stages) -> dict[str, int]:
@@ -121,7 +130,8 @@ class _Writer:
         fixed = loaders(stages.per_particle, code.load, hoisted)
         fixed |= loaders(stages.numbers, code.splat, self.numbers)
         # Loaded before the loop, as LLVM cannot know that no store in it changes them.
-        loaded = {node: load() for node, load in fixed.items() if node in needed}
+        wanted = [node for node in fixed if node in needed]
+        loaded = {node: fixed[node]() for node in wanted[:_HELD]}
         with code.loop(0, count, self.abreast) as first:
             ks = [
                 first,
@@ -131,9 +141,9 @@ class _Writer:
                 ),
             ]
             rows = [code.at(self.table, code.real, (start, across), (k, across)) for k in ks]
-            given = {
-                node: _across(code.splat, rows, place) for place, node in enumerate(stages.per_row)
-            }
+            given = _for_each_row(stages.per_row, code.splat, rows)
+            given |= _for_each_row(stages.per_particle, code.load, [hoisted] * len(ks))
+            given |= _for_each_row(stages.numbers, code.splat, [self.numbers] * len(ks))
             given |= {node: _across(loaded.__getitem__, [node] * len(ks)) for node in loaded}
             given |= {
                 leaf: _across(functools.partial(code.load, tile), ks)
@@ -238,7 +248,8 @@ def write_predict(stages: Stages, symbol: str, precision: str) -> Function:
         with code.loop(0, PACKS) as pack:
             weight = code.load(weights, pack)
             with writer.rows(stages.outputs, pack, start, count) as (ks, given):
-                values = writer.values(stages.outputs, given)
+                kept = [] if stages.kept is None else [stages.kept]
+                values = writer.values([*stages.outputs, *kept], given)
                 for index, node in enumerate(stages.outputs):
                     before = [code.load(sums, (k, outputs), index) for k in ks]
                     for k, old, value in zip(ks, before, values(node), strict=True):
