@@ -85,3 +85,7 @@ def patiently(work: Callable[[], Result]) -> Result:
                 raise
         time.sleep(pause)
     return work()
+
+
+class Untraceable(Exception):
+    """A function cannot be a formula. The message says what it did that a formula cannot."""

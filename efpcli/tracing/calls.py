@@ -1,9 +1,10 @@
 """A library's function that meets a symbol.
 
 On constants it is simply called. If we have its formula, that is traced. If it needs no particle,
-it is deferred to NumPy. Anything else is refused by name.
+it is deferred to NumPy. If it is linear, its matrix is found. Anything else is refused by name.
 """
 
+import contextlib
 import functools
 import inspect
 import operator
@@ -15,8 +16,8 @@ import numpy as np
 
 from efpcli.tracing.deferred import row_by_row
 from efpcli.tracing.graph import MOST_NODES, Untraceable
-from efpcli.tracing.library import matrices, ufuncs
-from efpcli.tracing.library.arrays import MOVING, MULTIPLYING, SPELT, spline, where
+from efpcli.tracing.library import matrices, probing, ufuncs
+from efpcli.tracing.library.arrays import MOVING, MULTIPLYING, SPELT, conjugate, spline, where
 from efpcli.tracing.operations import RULES
 from efpcli.tracing.symbols import (
     Traced,
@@ -79,7 +80,7 @@ def name_of(function: Function) -> str:
 def writable(value: Any) -> Any:
     """Return a small array of numbers as one that can take symbols, and anything else as it is."""
     small = type(value) is np.ndarray and value.ndim and value.size <= MOST_NODES
-    return symbols(value) if small and value.dtype.kind in "bif" and _is_exact(value) else value
+    return symbols(value) if small and value.dtype.kind in "bifc" and _is_exact(value) else value
 
 
 def _is_exact(array: Any) -> bool:
@@ -122,10 +123,12 @@ def _on_objects(function: Function, *values: Any, dtype: Any = None, **options: 
         return array.nodes[()]
 
     def sized(array: Traced) -> Any:
-        is_size = not array.depends and array.dtype.kind != "f" and name_of(function) in MOVING
+        is_size = not array.depends and array.dtype.kind not in "fc" and name_of(function) in MOVING
         return array.concrete() if is_size else nodes(array)
 
-    if dtype is not None and np.dtype(dtype).kind != "f":
+    if name_of(function) == "correlate" and np.iscomplexobj(example):
+        raise Untraceable("correlate is not compiled for complex numbers")
+    if dtype is not None and np.dtype(dtype).kind not in "fc":
         raise Untraceable(f"{name_of(function)} is not compiled with the dtype {np.dtype(dtype)}")
     if name_of(function) in ("matmul", "dot") and len(values) == 2 and not options:
         product = matrices.whole_product(*map(symbols, values))
@@ -187,6 +190,10 @@ def _rule(function: Function, name: str) -> Function | None:
         return lambda a, b: (symbols(a) // b, symbols(a) % b)
     if any(kind.__name__ == "PPoly" for kind in type(function).__mro__):
         return functools.partial(spline, function)
+    if type(function).__name__ == "RegularGridInterpolator":
+        return functools.partial(probing.grid_table, function)
+    if type(function).__module__.startswith("scipy.interpolate"):
+        return functools.partial(probing.table, function)
     if isinstance(function, np.ufunc) and name != "vecdot" and not name.startswith("eval_"):
         return functools.partial(ufuncs.apply, function)
     if isinstance(owner, np.ufunc):
@@ -198,6 +205,9 @@ def _rule(function: Function, name: str) -> Function | None:
         return laws.rule_of(owner, function.__name__)
     if name.startswith("math."):
         return _of_math(name.removeprefix("math."))
+    if name.startswith("cmath."):
+        same = getattr(np, name.removeprefix("cmath.").replace("phase", "angle"), None)
+        return same and (lambda z: same(symbols(cast(z, complex))))
     return SPELT.get(name)
 
 
@@ -259,10 +269,16 @@ def _result(function: Function, name: str, values: Sequence[Any], options: dict[
             )
         return (_bound(rule, name) if options or name in SPELT else rule)(*values, **options)
     except Untraceable as error:
-        if compiled or constant:
-            named = name.rpartition(".")[2] in str(error)
-            raise (error if named else Untraceable(f"in {name}, {error}")) from None
-    return row_by_row(function, name, values, options)
+        named = name.rpartition(".")[2] in str(error)
+        refusal = error if named else Untraceable(f"in {name}, {error}")
+    if not (compiled or constant):
+        try:
+            return row_by_row(function, name, values, options)
+        except Untraceable as error:
+            refusal = error
+    with contextlib.suppress(Untraceable):
+        return probing.linear_map(function, name, values, options)
+    raise refusal
 
 
 def _sort(array: Traced, axis: int = -1) -> None:
@@ -285,19 +301,25 @@ _METHODS: dict[str, Function] = {
     "flatten": lambda a, order="C": np.copy(np.ravel(a, order)),
     "astype": lambda a, dtype, copy=True: cast(a, dtype),
     "fill": lambda a, value: operator.setitem(a, ..., value),
-    **dict.fromkeys(("conj", "conjugate"), lambda a: a),
+    **dict.fromkeys(("conj", "conjugate"), conjugate),
     "sort": _sort,
     "item": _item,
     "tolist": _as_list,
+}
+_PROPERTIES: dict[str, Function] = {
+    "T": np.transpose,
+    "mT": np.matrix_transpose,
+    "real": np.real,
+    "imag": np.imag,
+    "flat": np.ravel,
 }
 _UNLIKE_THEIR_FUNCTIONS = ("partition", "resize", "put", "compress")
 
 
 def attribute(array: Traced, name: str) -> Any:
     """Return a method of an array, or a property such as `T`."""
-    if name in ("T", "mT", "real", "flat"):
-        views = {"T": np.transpose, "mT": np.matrix_transpose, "real": np.real, "flat": np.ravel}
-        return views[name](array)  # type: ignore[operator]
+    if name in _PROPERTIES:
+        return _PROPERTIES[name](array)
     if name in _METHODS:
         return functools.partial(_bound(_METHODS[name], f"an array's {name}"), array)
     if (

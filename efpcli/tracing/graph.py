@@ -6,12 +6,14 @@ alone, or on the row alone, can be taken out of the loop over both.
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.errors import Untraceable as Untraceable
 from efpcli.tracing.operations import OPERATIONS, numpy_function
 
 MOST_NODES = 20_000
@@ -26,13 +28,6 @@ BRANCHES = (
     "Python's if, while, and, or and sorting can only choose among a few ways. Choose between "
     "values with np.where(condition, a, b), and give loops a fixed length"
 )
-
-
-class Untraceable(Exception):
-    """A function cannot be a formula.
-
-    The message says what the function did that a formula cannot.
-    """
 
 
 class Graph:
@@ -223,7 +218,7 @@ def reached(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: F
         if node not in seen:
             seen.add(node)
             waiting += () if stop(node) else node.args
-    return sorted(seen, key=lambda node: node.order)
+    return sorted(seen, key=operator.attrgetter("order"))
 
 
 def numbers_of(roots: Iterable[Node]) -> list[Node]:

@@ -124,6 +124,8 @@ OPERATIONS = {
         None, CHEAP, True, value=lambda a, b: np.where(b < a, b, a),
         routes=lambda r, a, b: _shared_at_a_tie(r, b, a),
     ),
+    # Its argument, which counts as a constant in a gradient.
+    "frozen": Operation(None, CHEAP, finite=True, value=lambda a: a),
     "floor": Operation(finite=True),
     "rint": Operation(finite=True),
     # The slope of a root at 0 counts as 0, so that a distance has a gradient where it vanishes.
@@ -158,6 +160,13 @@ OPERATIONS = {
     ),
     "i0": _spelt(functools.partial(special.bessel, "i0e")),
     "i1": _spelt(functools.partial(special.bessel, "i1e")),
+    "j0": _spelt(lambda a: special.bessel_j(a.graph.lift(0), a)),
+    "j1": _spelt(lambda a: special.bessel_j(a.graph.lift(1), a)),
+    "jv": _spelt(special.bessel_j),
+    "gammainc": _spelt(lambda a, x: special.gamma_tails(a, x)[0]),
+    "gammaincc": _spelt(lambda a, x: special.gamma_tails(a, x)[1]),
+    "betainc": _spelt(lambda a, b, x: special.beta_tails(a, b, x)[0]),
+    "betaincc": _spelt(lambda a, b, x: special.beta_tails(a, b, x)[1]),
     "gammaln": _spelt(special.log_gamma),
     "gamma": _spelt(special.gamma),
     "digamma": _spelt(special.digamma, "psi"),

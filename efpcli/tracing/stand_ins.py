@@ -8,6 +8,7 @@ import builtins
 import contextlib
 import functools
 import inspect
+import operator
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
@@ -15,13 +16,21 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.tracing.calls import call, writable
+from efpcli.tracing.calls import call, name_of, writable
 from efpcli.tracing.deferred import row_by_row
 from efpcli.tracing.graph import Graph, Untraceable
 from efpcli.tracing.symbols import Traced, cast, symbols, traced_among, whole
 
-_LIBRARIES = ("numpy", "scipy", "math")
+_LIBRARIES = ("numpy", "scipy", "math", "cmath")
 _LEFT_ALONE = ("numpy.random", "numpy.testing", "numpy.typing")
+_FIXED_STEPS = "Write fixed steps in a loop, as `efp init kinetics` does with Runge and Kutta's"
+_SOLVERS = {
+    "scipy.integrate.solve_ivp": _FIXED_STEPS,
+    "scipy.integrate.odeint": _FIXED_STEPS,
+    "scipy.integrate.quad": "Write a sum over fixed nodes, as np.trapezoid does",
+    "scipy.optimize.": "Write a fixed number of Newton's steps in a loop",
+}
+"""Their steps follow the values that they meet, so they are no formula. Each has a way out."""
 
 
 def _real(value: Any) -> Any:
@@ -45,12 +54,17 @@ class _StandIn:
         values = tuple(map(_real, values))
         options = {key: _real(value) for key, value in options.items()}
         arrays = traced_among((values, options))
+        if real is complex and arrays:
+            return sum(
+                symbols(half) * unit for half, unit in zip(values, (1 + 0j, 1j), strict=False)
+            )
         if isinstance(real, type) and issubclass(real, np.generic | float | int) and arrays:
             return _converted(real, *values)
         if real is np.vectorize:
             return _vectorised(*values)
         if hasattr(real, "logpdf") or hasattr(real, "logpmf"):
             return _Frozen(real, values, options)
+        _refuse_solver(name_of(real), (*values, *options.values()))
         return stand_in(call(real, values, options))
 
     def __getitem__(self, index: Any) -> Any:
@@ -76,6 +90,45 @@ class _StandIn:
 
     def __hash__(self) -> int:
         return hash(self.real_one)
+
+
+def _refuse_solver(name: str, arguments: tuple[Any, ...]) -> None:
+    """Refuse a solver that meets the particle, among its arguments or in a function of them."""
+    for start, way_out in _SOLVERS.items():
+        if name.startswith(start):
+            held = [
+                cell.cell_contents for one in _users_functions(arguments) for cell in _held(one)
+            ]
+            if any(array.is_compiled for array in traced_among((arguments, held))):
+                raise Untraceable(f"{name} chooses its steps by the particle. {way_out}")
+
+
+def _operator(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
+    def method(self: Any, other: Any) -> Any:
+        return _StandIn(operation)(*((other, self) if reflected else (self, other)))
+
+    return method
+
+
+class _Sparse(_StandIn):
+    """A sparse matrix. SciPy computes with it, so its product with symbols is probed."""
+
+    __array_ufunc__ = None
+    __matmul__ = _operator(lambda a, b: a @ b)
+    __rmatmul__ = _operator(lambda a, b: a @ b, True)
+    __mul__ = _operator(operator.mul)
+    __rmul__ = _operator(operator.mul, True)
+    __add__ = __radd__ = _operator(operator.add)
+    __sub__ = _operator(operator.sub)
+    __rsub__ = _operator(operator.sub, True)
+    __truediv__ = _operator(operator.truediv)
+    __pow__ = _operator(operator.pow)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __getitem__(self, index: Any) -> Any:
+        return _StandIn(operator.getitem)(self, index)
 
 
 class _Frozen:
@@ -136,6 +189,8 @@ def stand_in(value: Any) -> Any:
             or issubclass(value, np.generic)
         )
         return _StandIn(value) if wanted and not issubclass(value, BaseException) else value
+    if home.startswith("scipy.sparse") and hasattr(value, "nnz"):
+        return _Sparse(value)
     routine = inspect.isroutine(value) or isinstance(value, type(np.sum))
     if (
         home.partition(".")[0] in _LIBRARIES
@@ -181,6 +236,7 @@ def _extreme(pair: np.ufunc, plain: Callable[..., Any]) -> Callable[..., Any]:
 _BUILT_IN = {
     "float": _StandIn(float),
     "int": _StandIn(int),
+    "complex": _StandIn(complex),
     "bool": _StandIn(bool),
     "max": _extreme(np.maximum, builtins.max),
     "min": _extreme(np.minimum, builtins.min),

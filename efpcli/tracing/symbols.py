@@ -1,13 +1,13 @@
 """Arrays of symbolic numbers. NumPy code that is given them builds a graph of what it computes.
 
-An array holds nodes and plain numbers, and has NumPy's type: boolean, integer or real. NumPy itself
-does the slicing and broadcasting. Every function goes through `calls.py`, which knows it or
-refuses it.
+An array holds nodes and plain numbers, and has NumPy's type: boolean, integer, real or complex.
+NumPy itself does the slicing and broadcasting. Every function goes through `calls.py`, which knows
+it or refuses it.
 """
 
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from efpcli.aliases import Array
 from efpcli.tracing.graph import MOST_NODES, Graph, Node, Untraceable
+from efpcli.tracing.pairs import Pair, halves, lifted
 
 _MOST_PLACES = 32
 """Of a Python list that the row indexes, or of a loop whose length it gives."""
@@ -39,11 +40,11 @@ def traced_among(values: Any) -> list["Traced"]:
 
 
 def symbols(value: Any) -> Any:
-    """Return anything that is like an array of real numbers, as an array of symbols."""
+    """Return anything that is like an array of numbers, as an array of symbols."""
     if isinstance(value, Traced):
         return value
-    if isinstance(value, Node):
-        return Traced(np.array(value, object))
+    if isinstance(value, Node | Pair):
+        return Traced(np.array(value, object), float if isinstance(value, Node) else complex)
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
         return symbols(value) if isinstance(value, list | Traced) else symbols(float(value))
@@ -52,7 +53,8 @@ def symbols(value: Any) -> Any:
         return Traced(np.stack([i.nodes for i in items]), np.result_type(*(i.dtype for i in items)))
     array = np.asarray(value)
     if array.dtype.kind == "c":
-        raise Untraceable("complex numbers cannot be compiled. Write them with cos and sin")
+        both = (half.astype(object) for half in (array.real, array.imag))
+        return Traced(np.asarray(np.frompyfunc(Pair, 2, 1)(*both), object), array.dtype)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{value!r:.40} is not a number")
     if array.size > 10 * MOST_NODES:
@@ -72,18 +74,21 @@ def wrapped(entries: Any, dtype: Any = float, python: bool = False) -> Any:
     if isinstance(entries, np.ndarray) and entries.ndim:
         return Traced(entries.astype(object, copy=False), dtype)
     entry = entries.item() if isinstance(entries, np.ndarray) else entries
-    if isinstance(entry, Node) and entry.op != "constant":
+    if any(isinstance(part, Node) and part.op != "constant" for part in halves(entry)):
         return Traced(np.array(entry, object), dtype, python)
-    return np.dtype(dtype).type(float(entry))
+    return np.dtype(dtype).type(complex(entry) if np.dtype(dtype).kind == "c" else float(entry))
 
 
-def elementwise(rule: Callable[..., Node], *values: Any, dtype: Any = float) -> Any:
+def elementwise(rule: Callable[..., Any], *values: Any, dtype: Any = float) -> Any:
     """Apply a rule on nodes to each entry of some arrays."""
     arrays = [*map(symbols, values)]
     graph = next(filter(None, (array.graph for array in arrays)), None) or Graph()
 
     def one(*entries: Any) -> Any:
-        node = graph.lift(rule(*map(graph.lift, entries)))
+        made = lifted(graph, rule(*(lifted(graph, entry) for entry in entries)))
+        return Pair(*map(plain, halves(made))) if isinstance(made, Pair) else plain(made)
+
+    def plain(node: Node) -> Any:
         return node.label if node.op == "constant" else node
 
     return wrapped(np.frompyfunc(one, len(arrays), 1)(*(a.nodes for a in arrays)), dtype)
@@ -96,11 +101,13 @@ def cast(value: Any, dtype: Any) -> Any:
     if array.graph is None:
         made = symbols(np.asarray(array.concrete()).astype(dtype))
         return wrapped(made.nodes, dtype)
+    if array.dtype.kind == "c" != dtype.kind:
+        raise Untraceable("it is not compiled for complex numbers")
     if dtype.kind == "b" and array.dtype.kind != "b":
         return array != 0
     if dtype.kind in "iu" and array.dtype.kind == "f":
         array = np.trunc(array)
-    if dtype.kind not in "biuf" or dtype == np.float16:
+    if dtype.kind not in "biufc" or dtype == np.float16:
         raise Untraceable(f"the type {dtype} cannot be compiled")
     return wrapped(array.nodes.copy(), dtype)
 
@@ -119,17 +126,24 @@ class Traced(NDArrayOperatorsMixin):
         self.dtype = np.dtype(dtype)
         self.python = python
 
+    def _varying_nodes(self) -> Iterator[Node]:
+        entries: Iterable[Any] = self.nodes.flat
+        if self.dtype.kind == "c":
+            entries = (part for entry in entries for part in halves(entry))
+        return (one for one in entries if isinstance(one, Node) and one.op != "constant")
+
     @property
     def graph(self) -> Graph | None:
         """Its graph. An array of constants has none, and so may outlive a trace."""
-        nodes = (one for one in self.nodes.flat if isinstance(one, Node) and one.op != "constant")
-        return next((node.graph for node in nodes), None)
+        return next((node.graph for node in self._varying_nodes()), None)
 
     @property
     def depends(self) -> int:
-        return functools.reduce(
-            operator.or_, (getattr(n, "depends", 0) for n in self.nodes.flat), 0
-        )
+        return functools.reduce(operator.or_, (node.depends for node in self._varying_nodes()), 0)
+
+    @property
+    def is_live(self) -> bool:
+        return any(node.is_live for node in self._varying_nodes())
 
     @property
     def is_compiled(self) -> bool:
@@ -142,7 +156,8 @@ class Traced(NDArrayOperatorsMixin):
 
     def concrete(self) -> Any:
         """Return its values, if it depends on parameters alone."""
-        return self.typed(np.array([*map(float, self.nodes.flat)]))
+        number = complex if self.dtype.kind == "c" else float
+        return self.typed(np.array([*map(number, self.nodes.flat)]))
 
     def typed(self, values: Array) -> Any:
         """Return flat numbers with its shape and type."""
@@ -198,7 +213,7 @@ class Traced(NDArrayOperatorsMixin):
         options = [(chosen, self[plain]) for chosen, plain in self._options(parts, place)]
         nowhere = np.where(sum(chosen for chosen, _ in options), 0.0, np.nan)
         entries = (entry for _, one in options for entry in symbols(one).nodes.flat)
-        if all(
+        if self.dtype.kind != "c" and all(
             entry.finite if isinstance(entry, Node) else np.isfinite(entry) for entry in entries
         ):
             # As a sum of products, a long one becomes a matrix product.

@@ -8,9 +8,11 @@ import pytest
 from helpers import own_spec, statement_of, write_table
 
 from efpcli.diagnostics.precision import kernel_fault
+from efpcli.errors import InputError
 from efpcli.frontend.checks.cases import require_same
 
-TEXT = Path(__file__).with_name("as_written.txt").read_text()
+LISTS = ("as_written.txt", "other_fields.txt")
+TEXT = "".join(Path(__file__).with_name(name).read_text() for name in LISTS)
 FILES = {
     name: rest for name, *rest in re.findall(r"(?ms)^## ([^\n]*): (\w+)\n(.*?)(?=^##|\Z)", TEXT)
 }
@@ -30,6 +32,10 @@ def test_it_is_compiled_as_written(name, team):
         z = np.column_stack([np.arange(40) % 4, rng.normal(size=(40, 2))])
         path = write_table("rows.csv", z, TARGETS[kind](rng))
         problem["data"] = {"kind": "csv", "path": path, "target": "y", "standardize": False}
+    if refusal := re.match("# refused: (.*)", text):
+        with pytest.raises(InputError, match=f"cannot be compiled: .*{refusal[1]}"):
+            statement_of(**own_spec(text, problem)["problem"])
+        return
     stated = statement_of(**own_spec(text, problem)["problem"])
     problem = stated.problem
     points = rng.normal(size=(64, problem.dimension))

@@ -211,8 +211,8 @@ def test_a_pair_at_distance_zero_counts_as_zero(team, formula, value, slope):
         ("while x[0] > 1: x = x / 2", "line 5: potential cannot be compiled.*np.where"),
         ("return special.ndtri(x[0])", "line 5.*ndtri is not among.*functional"),
         (
-            "return np.linalg.eigvalsh(np.outer(x, x))[0]",
-            "line 5.*eigvalsh is only known in the loss",
+            "return np.linalg.eigh(np.outer(x, x))[1][0, 0]",
+            "line 5.*only the eigenvalues",
         ),
         ("return np.nan_to_num(x, copy=False)[0]", "line 5.*nan_to_num.*copy"),
         ("return x[0] * np.random.rand()", "other values than a call"),

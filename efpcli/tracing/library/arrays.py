@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.tracing import pairs
 from efpcli.tracing.graph import Node, Untraceable
 from efpcli.tracing.library import ufuncs
 from efpcli.tracing.operations import RULES
@@ -46,7 +47,35 @@ def _common_type(*values: Any) -> Any:
 
 @spells("where")
 def where(condition: Any, yes: Any, no: Any) -> Any:
-    return elementwise(Node.where, condition, yes, no, dtype=_common_type(yes, no))
+    dtype = _common_type(yes, no)
+    rule = pairs.choose if dtype.kind == "c" else Node.where
+    return elementwise(rule, condition, yes, no, dtype=dtype)
+
+
+def inexact(a: Any) -> Any:
+    """Return an array as real symbols, unless it is complex."""
+    a = symbols(a)
+    return a if a.dtype.kind == "c" else symbols(cast(a, float))
+
+
+@spells("real")
+def real(val: Any) -> Any:
+    val = symbols(val)
+    return elementwise(lambda one: pairs.halves(one)[0], val) if val.dtype.kind == "c" else val
+
+
+@spells("imag")
+def imag(val: Any) -> Any:
+    return elementwise(lambda one: pairs.halves(one)[1], val, dtype=real(val).dtype)
+
+
+def conjugate(a: Any) -> Any:
+    return np.conjugate(a) if symbols(a).dtype.kind == "c" else symbols(a)
+
+
+@spells("angle")
+def angle(z: Any, deg: bool = False) -> Any:
+    return np.arctan2(imag(inexact(z)), real(inexact(z))) * (180 / math.pi if deg else 1.0)
 
 
 @spells("clip")
@@ -143,7 +172,7 @@ def _running(ufunc: np.ufunc) -> Callable[..., Any]:
 
 @spells("mean")
 def mean(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
-    a = symbols(cast(a, float))
+    a = inexact(a)
     count = np.sum(np.broadcast_to(where, a.shape), axis, keepdims=keepdims)
     return np.sum(a, axis, keepdims=keepdims, where=where) / count
 
@@ -183,6 +212,39 @@ def median(a: Any, axis: int | None = None) -> Any:
     items = np.moveaxis(sort(cast(a, float), axis), axis or 0, 0)
     middle = (items[len(items) // 2] + items[(len(items) - 1) // 2]) / 2
     return where(np.isnan(items[-1]), math.nan, middle)
+
+
+@spells("quantile")
+def quantile(a: Any, q: Any, axis: int | None = None, *, method: str = "linear") -> Any:
+    """Sort, and blend the two entries between which NumPy finds the quantile of their ranks."""
+    if symbols(a).dtype.kind != "f" or symbols(q).depends:
+        raise Untraceable("it is only compiled for real numbers, and at fixed levels")
+    items = np.moveaxis(sort(a, axis), axis or 0, 0)
+    ranks = np.quantile(np.arange(len(items)), symbols(q).concrete(), method=method)  # type: ignore[call-overload]
+    below = items[np.floor(ranks).astype(int)]
+    above = items[np.ceil(ranks).astype(int)]
+    shares = np.reshape(ranks % 1, np.shape(ranks) + (1,) * (items.ndim - 1))
+    return where(np.isnan(items[-1]), math.nan, below + shares * (above - below))
+
+
+@spells("percentile")
+def percentile(a: Any, q: Any, axis: int | None = None, *, method: str = "linear") -> Any:
+    return quantile(a, symbols(q) / 100, axis, method=method)
+
+
+@spells("cov")
+def covariance(m: Any, y: Any = None, rowvar: bool = True, *, ddof: int = 1) -> Any:
+    tables = [symbols(cast(one, float)) for one in (m, y) if one is not None]
+    lines = np.vstack([one if rowvar else one.T for one in tables])
+    centred = lines - mean(lines, 1, keepdims=True)
+    return np.squeeze(centred @ centred.T / (lines.shape[1] - ddof))
+
+
+@spells("corrcoef")
+def correlation(x: Any, y: Any = None, rowvar: bool = True) -> Any:
+    matrix = covariance(x, y, rowvar)
+    spread = np.sqrt(np.diag(matrix) if np.ndim(matrix) else matrix)
+    return matrix / np.multiply.outer(spread, spread)
 
 
 def _place_of(extreme: Callable[..., Any]) -> Callable[..., Any]:
@@ -349,11 +411,10 @@ SPELT |= {
     "nanmean": lambda a, axis=None: mean(a, axis, where=~np.isnan(symbols(a))),
     "std": functools.wraps(var)(lambda *values, **options: np.sqrt(var(*values, **options))),
     "allclose": functools.wraps(isclose)(lambda *values, **more: np.all(isclose(*values, **more))),
-    "vdot": lambda a, b: np.dot(np.ravel(symbols(a)), np.ravel(symbols(b))),
-    "vecdot": lambda x1, x2: cast(np.sum(symbols(x1) * symbols(x2), -1), _common_type(x1, x2)),
-    "sinc": lambda x: elementwise(RULES["sinc"], x),
-    "i0": lambda x: elementwise(RULES["i0"], x),
-    "real": lambda val: symbols(val),
+    "vdot": lambda a, b: np.dot(np.ravel(conjugate(a)), np.ravel(symbols(b))),
+    "vecdot": lambda x1, x2: cast(np.sum(conjugate(x1) * symbols(x2), -1), _common_type(x1, x2)),
+    "sinc": lambda x: elementwise(RULES["sinc"], cast(x, float)),
+    "i0": lambda x: elementwise(RULES["i0"], cast(x, float)),
     "copy": lambda a: array(a),
     "astype": lambda x, dtype, *, copy=True: cast(x, dtype),
     **dict.fromkeys(("asarray", "asanyarray"), lambda a, dtype=None: array(a, dtype, copy=False)),

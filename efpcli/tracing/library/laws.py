@@ -8,9 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import (
+    betainc,
+    betaincc,
     betaln,
     erf,
     expit,
+    gammainc,
+    gammaincc,
     gammaln,
     i0e,
     log_expit,
@@ -47,6 +51,8 @@ class Law(NamedTuple):
     """Given, it is also the source of the cdf."""
     log_cdf: Formula | None = None
     valid: Formula = _positive
+    sf: Formula | None = None
+    """Given with the cdf, where each is right far out in its own tail."""
 
 
 def _normal(x: Any) -> Any:
@@ -68,6 +74,29 @@ def _is_count(n: Any) -> Any:
 def _student(x: Any, df: Any) -> Any:
     constant = gammaln((df + 1) / 2) - gammaln(df / 2) - (np.log(df) + _LOG_PI) / 2
     return constant - (df + 1) / 2 * np.log1p(x * x / df)
+
+
+def _student_cdf(x: Any, df: Any) -> Any:
+    """Return it from the beta law of x²/(df + x²). Near 0, its slope comes from a series."""
+    share = x * x / (df + x * x)
+    tail = betaincc(0.5, df / 2, share) / 2
+    near = 0.5 + x * np.exp(_student(0.0 * df, df))
+    return where(abs(x) < 1e-6, near, where(x < 0, tail, 1 - tail))
+
+
+def _tails(lower: Formula, upper: Formula, arguments: Formula, turned: bool = False) -> Any:
+    """Return a law's `cdf` and `sf`, which are an incomplete function's two tails."""
+    lower, upper = (upper, lower) if turned else (lower, upper)
+    return {"cdf": lambda *a: lower(*arguments(*a)), "sf": lambda *a: upper(*arguments(*a))}
+
+
+_gamma_tails = functools.partial(_tails, gammainc, gammaincc)
+_beta_tails = functools.partial(_tails, betainc, betaincc)
+
+
+def _binomial_as_beta(k: Any, n: Any, p: Any) -> tuple[Any, Any, Any]:
+    k = np.floor(k)
+    return k + 1, where(k < n, n - k, 1.0), where(k < n, p, 0.0)
 
 
 def _log_normal_mass(a: Any, b: Any) -> Any:
@@ -92,7 +121,7 @@ LAWS = {
     "skewnorm": Law(lambda x, a: _normal(x) + _LOG_2 + log_ndtr(a * x), valid=np.isfinite),
     "truncnorm": Law(lambda x, a, b: _normal(x) - _log_normal_mass(a, b), lambda a, b: a,
                      lambda a, b: b, valid=np.less),
-    "t": Law(_student),
+    "t": Law(_student, cdf=_student_cdf, sf=lambda x, df: _student_cdf(-x, df)),
     "cauchy": Law(lambda x: -_LOG_PI - np.log1p(x * x),
                   log_sf=lambda x: np.log(np.arctan2(1, x)) - _LOG_PI),
     "halfcauchy": Law(lambda x: _LOG_2 - _LOG_PI - np.log1p(x * x), 0,
@@ -103,11 +132,15 @@ LAWS = {
                     log_sf=lambda x: log_expit(-x), log_cdf=log_expit),
     "gumbel_r": Law(lambda x: -x - np.exp(-x), log_cdf=lambda x: -np.exp(-x)),
     "uniform": Law(lambda x: 0.0, 0, 1, cdf=lambda x: x),
-    "beta": Law(lambda x, a, b: xlogy(a - 1, x) + xlog1py(b - 1, -x) - betaln(a, b), 0, 1),
+    "beta": Law(lambda x, a, b: xlogy(a - 1, x) + xlog1py(b - 1, -x) - betaln(a, b), 0, 1,
+                **_beta_tails(lambda x, a, b: (a, b, x))),
     "expon": Law(lambda x: -x, 0, log_sf=lambda x: -x),
-    "gamma": Law(lambda x, a: xlogy(a - 1, x) - x - gammaln(a), 0),
-    "chi2": Law(lambda x, df: xlogy(df / 2 - 1, x / 2) - x / 2 - gammaln(df / 2) - _LOG_2, 0),
-    "invgamma": Law(_of_positive(lambda x, a: -(a + 1) * np.log(x) - 1 / x - gammaln(a)), 0),
+    "gamma": Law(lambda x, a: xlogy(a - 1, x) - x - gammaln(a), 0,
+                 **_gamma_tails(lambda x, a: (a, x))),
+    "chi2": Law(lambda x, df: xlogy(df / 2 - 1, x / 2) - x / 2 - gammaln(df / 2) - _LOG_2, 0,
+                **_gamma_tails(lambda x, df: (df / 2, x / 2))),
+    "invgamma": Law(_of_positive(lambda x, a: -(a + 1) * np.log(x) - 1 / x - gammaln(a)), 0,
+                    **_gamma_tails(lambda x, a: (a, 1 / x), turned=True)),
     "invgauss": Law(
         _of_positive(lambda x, mu: _normal((x / mu - 1) / np.sqrt(x)) - 1.5 * np.log(x)), 0),
     "weibull_min": Law(lambda x, c: np.log(c) + xlogy(c - 1, x) - x**c, 0,
@@ -119,13 +152,16 @@ LAWS = {
                     valid=lambda kappa: kappa >= 0),
     "bernoulli": Law(lambda k, p: xlogy(k, p) + xlog1py(1 - k, -p), 0, 1, valid=_is_share),
     "binom": Law(lambda k, n, p: _log_choose(n, k) + xlogy(k, p) + xlog1py(n - k, -p), 0,
-                 lambda n, p: n, valid=lambda n, p: _is_count(n) & _is_share(p)),
+                 lambda n, p: n, valid=lambda n, p: _is_count(n) & _is_share(p),
+                 **_beta_tails(_binomial_as_beta, turned=True)),
     "betabinom": Law(
         lambda k, n, a, b: _log_choose(n, k) + betaln(k + a, n - k + b) - betaln(a, b), 0,
         lambda n, a, b: n, valid=lambda n, a, b: _is_count(n) & _positive(a, b)),
-    "poisson": Law(lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1), 0, valid=lambda mu: mu >= 0),
+    "poisson": Law(lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1), 0, valid=lambda mu: mu >= 0,
+                   **_gamma_tails(lambda k, mu: (np.floor(k) + 1, mu), turned=True)),
     "nbinom": Law(lambda k, n, p: _log_choose(n + k - 1, k) + n * np.log(p) + xlog1py(k, -p), 0,
-                  valid=lambda n, p: _positive(n, p) & (p <= 1)),
+                  valid=lambda n, p: _positive(n, p) & (p <= 1),
+                  **_beta_tails(lambda k, n, p: (n, np.floor(k) + 1, p))),
     "geom": Law(lambda k, p: xlog1py(k - 1, -p) + np.log(p), 1,
                 log_sf=lambda k, p: np.floor(k) * np.log1p(-p), valid=lambda p: (p > 0) & (p <= 1)),
 }  # fmt: skip
@@ -133,6 +169,9 @@ LAWS = {
 
 def _inside(law: Law, method: str, x: Any, shapes: list[Any]) -> Any:
     """Return a cumulative function within the support, from the nearest formula that there is."""
+    if law.cdf and law.sf:
+        tail = (law.cdf if "cdf" in method else law.sf)(x, *shapes)
+        return np.log(tail) if method.startswith("log") else tail
     known: list[Any] = [one and one(x, *shapes) for one in (law.cdf, law.log_sf, law.log_cdf)]
     cdf, log_sf, log_cdf = known
     if cdf is None:

@@ -3,18 +3,22 @@
 For a kernel it is unrolled, entry by entry. A `WholeGraph` records each call instead.
 """
 
+import itertools
 import math
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from efpcli.tracing.graph import Untraceable
-from efpcli.tracing.library.arrays import spells, where
-from efpcli.tracing.symbols import Traced, cast, symbols
+from efpcli.tracing.library.arrays import imag, real, spells, where
+from efpcli.tracing.operations import RULES
+from efpcli.tracing.symbols import Traced, cast, elementwise, symbols
 from efpcli.tracing.whole import whole_graph_of
 
 _SQUARINGS, _TERMS = 16, 7
 """They give the exponential to rounding, for entries whose sizes add up to 3000."""
+_JACOBI_SWEEPS = 5
+"""With one more for every three rows, they bring the eigenvalues to rounding."""
 _MOST_PRODUCTS = 64
 """Of entries, in a matrix product that NumPy may evaluate one by one."""
 
@@ -45,6 +49,9 @@ def _eliminated(rows: Any) -> tuple[list[Any], Any]:
 
 @spells("linalg.solve scipy.linalg.solve")
 def solve(a: Any, b: Any) -> Any:
+    if "c" in (symbols(a).dtype.kind, symbols(b).dtype.kind):
+        both = solve(_real_form(symbols(a)), np.concatenate([real(b), imag(b)]))
+        return both[: len(b)] + 1j * both[len(b) :]
     a = symbols(cast(a, float))
     b = symbols(cast(b, float))
     if not a.is_compiled:
@@ -107,13 +114,62 @@ def cholesky(a: Any) -> Any:
     return root
 
 
+def _real_form(a: Any) -> Any:
+    """Return the real matrix that acts on real and imaginary parts as a complex one does."""
+    return np.block([[np.real(a), -np.imag(a)], [np.imag(a), np.real(a)]])
+
+
 @spells("linalg.eigvalsh scipy.linalg.eigvalsh")
 def eigenvalues(a: Any) -> Any:
+    """Return the rising eigenvalues of the symmetric matrix whose lower triangle is given."""
+    a = symbols(a)
+    if a.dtype.kind == "c" and a.ndim == 2:
+        hermitian = np.tril(a, -1) + np.conjugate(np.tril(a, -1)).T + np.diag(np.real(np.diag(a)))
+        return eigenvalues(_real_form(hermitian))[::2]
     a = _square(a, "eigvalsh")
     whole = whole_graph_of(a)
-    if not whole:
-        raise Untraceable("eigvalsh is only known in the loss of a model without rows")
-    return whole.call("eigvalsh", (len(a),), a)
+    if whole:
+        return whole.call("eigvalsh", (len(a),), a)
+    a = np.tril(a) + np.tril(a, -1).T
+    for _ in range(1 if len(a) < 3 else _JACOBI_SWEEPS + len(a) // 3):
+        for p, q in itertools.combinations(range(len(a)), 2):
+            _rotate(a, p, q)
+    return np.sort(np.diag(a))
+
+
+def _rotate(a: Any, p: int, q: int) -> None:
+    """Make a[p, q] vanish by Jacobi's rotation.
+
+    An eigenvalue is stationary in the angles. So they count as constants, and the gradient
+    stays right where two eigenvalues meet.
+    """
+    first, between, second = a[p, p], a[p, q], a[q, q]
+    half_gap = (second - first) / 2
+    reach = abs(half_gap) + np.sqrt(half_gap**2 + between**2)
+    tangent = where(reach == 0, 0.0, where(half_gap < 0, -between, between) / reach)
+    tangent = elementwise(RULES["frozen"], tangent)
+    cos = 1 / np.sqrt(1 + tangent**2)
+    sin = tangent * cos
+    upper, lower = cos * a[p] - sin * a[q], sin * a[p] + cos * a[q]
+    upper[[p, q]] = [cos * upper[p] - sin * upper[q], sin * upper[p] + cos * upper[q]]
+    lower[[p, q]] = [upper[q], sin * lower[p] + cos * lower[q]]
+    a[p] = a[:, p] = upper
+    a[q] = a[:, q] = lower
+
+
+class _Eigenvectors:
+    """Stands for what `eigh` also gives. Their signs are LAPACK's choice, so any use is refused."""
+
+    def _refuse(self, *values: Any, **options: Any) -> NoReturn:
+        raise Untraceable("of eigh, only the eigenvalues are compiled")
+
+    __getattr__ = __getitem__ = __array__ = __array_ufunc__ = __matmul__ = __mul__ = _refuse
+
+
+@spells("linalg.eigh scipy.linalg.eigh")
+def eigensystem(a: Any, *, eigvals_only: bool = False) -> Any:
+    result = type(np.linalg.eigh([[1.0]]))
+    return eigenvalues(a) if eigvals_only else result(eigenvalues(a), _Eigenvectors())  # type: ignore[arg-type]
 
 
 def whole_product(a: Any, b: Any) -> Any:
@@ -169,7 +225,7 @@ def solve_by_root(c_and_lower: Any, b: Any) -> Any:
 
 @spells("linalg.norm scipy.linalg.norm")
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x = symbols(cast(x, float))
+    x = symbols(cast(abs(x) if symbols(x).dtype.kind == "c" else x, float))
     of_vectors = np.size(axis) == 1 and (axis is not None or x.ndim == 1)
     plain = None if isinstance(ord, Traced) and ord.graph else ord
     if ord is None or plain == (2 if of_vectors else "fro"):

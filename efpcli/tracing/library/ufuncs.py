@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.tracing import pairs
 from efpcli.tracing.deferred import entry_by_entry
 from efpcli.tracing.graph import Node, Untraceable
 from efpcli.tracing.operations import OPERATIONS, RULES
@@ -32,6 +33,8 @@ _OF_INTEGERS: dict[str, Callable[..., Node]] = {
 
 def _rule(name: str, dtype: np.dtype[Any]) -> Callable[..., Node] | None:
     """Return how a function is spelt, for a result of this type."""
+    if dtype.kind == "c":
+        return pairs.rule_of(name)
     if dtype.kind == "b":
         return RULES.get(_OF_BOOLEANS.get(name, name))
     if dtype.kind == "f":
@@ -56,14 +59,16 @@ def apply(ufunc: np.ufunc, *values: Any, dtype: Any = None) -> Any:
     elif python:
         arrays = [Traced(a.nodes, int, True) if a.dtype == bool else a for a in arrays]
     example = ufunc(*(array.example() for array in arrays))
-    if ufunc.nout > 1 or ufunc.signature or example.dtype.kind == "c":
+    if ufunc.nout > 1 or ufunc.signature:
         raise Untraceable(f"{name} is not among the functions that are compiled")
-    compiled = any(array.is_compiled for array in arrays)
-    rule = _rule(name, example.dtype)
+    types = [example.dtype, *(array.dtype for array in arrays)]
+    spelt_for = next((one for one in types if one.kind == "c"), example.dtype)
+    compiled = spelt_for.kind == "c" or any(array.is_compiled for array in arrays)
+    rule = _rule(name, spelt_for)
     if rule and (compiled or (name in OPERATIONS and not OPERATIONS[name].rule)):
         result = elementwise(rule, *arrays, dtype=example.dtype)
     elif compiled:
-        kinds = f" of the type {example.dtype}" if name in RULES else ""
+        kinds = f" of the type {spelt_for}" if name in RULES else ""
         raise Untraceable(f"{name}{kinds} is not among the functions that are compiled")
     else:
         result = entry_by_entry(ufunc, arrays, example.dtype)
@@ -96,8 +101,11 @@ def reduce(
     graph = a.graph or symbols(where).graph or symbols(initial or 0).graph
     if initial is not None or not len(lines):
         lines = np.vstack([np.full(lines.shape[1], symbols(start).nodes.item(), object), lines])
-    step = np.frompyfunc(lambda *two: rule(*map(graph.lift, two)), 2, 1) if graph else ufunc
-    return wrapped(step.reduce(lines if graph else lines.astype(float)).reshape(shape), a.dtype)
+    if not graph:
+        numbers = lines.astype(complex if a.dtype.kind == "c" else float)
+        return wrapped(symbols(ufunc.reduce(numbers)).nodes.reshape(shape), a.dtype)
+    step = np.frompyfunc(lambda *two: rule(*(pairs.lifted(graph, one) for one in two)), 2, 1)
+    return wrapped(step.reduce(lines).reshape(shape), a.dtype)
 
 
 def accumulate(ufunc: np.ufunc, a: Any, axis: int = 0, dtype: Any = None) -> Any:
