@@ -3,6 +3,7 @@
 import functools
 import re
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,18 @@ from efpcli.results.report import Report, of_measure
 from efpcli.runs.options import Options
 
 
-class Posterior(NamedTuple):
-    """The moments of each row's hidden x."""
-
+class _Moments(NamedTuple):
     mean: NDArray[np.float64]
     sd: NDArray[np.float64]
+
+
+class Posterior(_Moments):
+    """The posterior of each row's hidden x, or of a function of it. It unpacks as `mean, sd`."""
+
+    quantiles: NDArray[np.float64]
+    """Shaped as `mean`, with a last axis for the levels."""
+    kept: dict[str, NDArray[Any]]
+    """The columns that were to be kept, and the groups' labels, as text."""
 
 
 class Particles(NamedTuple):
@@ -92,18 +100,30 @@ class Fitted(Result):
             raise InputError(f"{self.directory}: only a classification has probabilities")
         return self._answers(data)
 
-    def posterior(self, data: Any) -> Posterior:
+    def posterior(
+        self, data: Any, of: Callable[..., Any] | None = None, *, quantiles: Sequence[float] = (),
+        keep: str | Sequence[str] = (),
+    ) -> Posterior:  # fmt: skip
         """Return the mean and the standard deviation of x given each row, under `negative_log`.
 
         `data` is as for `predict`. With several coordinates, each array has a column for each.
+        With `of`, they are those of the number `of(x, z)`. A long table has a row for each group.
         """
-        *both, notes = self._predictor.posterior(data)
-        for one in notes:
+        if not (of is None or callable(of)):
+            raise InputError(f"of: give a function of (x, z), not {of!r:.40}")
+        cases = self._predictor.cases(data, keep=[keep] if isinstance(keep, str) else keep)
+        _, found = self._predictor.posterior(cases, of, np.ravel(quantiles).tolist())
+        for one in cases.notes:
             warnings.warn(one["text"], stacklevel=2)
-        return Posterior(*(one[:, 0] if one.shape[1] == 1 else one for one in both))
+        mean, sd, levels = (one[:, 0] if one.shape[1] == 1 else one for one in found)
+        posterior = Posterior(mean, sd)
+        posterior.quantiles = levels
+        posterior.kept = cases.kept
+        return posterior
 
     def _answers(self, data: Any) -> NDArray[np.float64]:
-        answers, notes = self._predictor.answer(data, Options())
-        for one in notes:
+        cases = self._predictor.cases(data)
+        answers = self._predictor.answer(cases, Options())
+        for one in cases.notes:
             warnings.warn(one["text"], stacklevel=3)
         return np.asarray(answers)

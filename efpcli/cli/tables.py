@@ -26,6 +26,13 @@ def _check(out: Path | None, overwrite: bool, data: Path, decimal: str | None) -
             raise InputError(f"{out}: it exists; choose another --out, or pass --overwrite")
 
 
+def _levels(text: str) -> list[float]:
+    try:
+        return [*dict.fromkeys(float(one) for one in text.split(",") if text)]
+    except ValueError:
+        raise InputError(f"--quantiles {text}: list numbers, as in 0.05,0.95") from None
+
+
 def init(
     data: Annotated[Path, Argument(metavar="DATA", parser=located, help=_FORMATS)],
     target: Annotated[
@@ -68,6 +75,16 @@ def predict(
     posterior: Annotated[
         bool, Option("--posterior", help="For a mixture: each row's mean and deviation of x.")
     ] = False,
+    of: Annotated[
+        Path | None,
+        Option(metavar="FILE.py", parser=located, help="The posterior of its functions of (x, z)."),
+    ] = None,
+    quantiles: Annotated[
+        str, Option(metavar="A,B", help="Levels of posterior quantiles, such as 0.05,0.95.")
+    ] = "",
+    keep: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Copy a column. Repeat it for several.")
+    ] = None,
     decimal: flags.Decimal = None, threads: flags.Threads = None,
     overwrite: flags.Overwrite = False, as_json: flags.Json = False,
 ) -> None:  # fmt: skip
@@ -76,9 +93,10 @@ def predict(
     _check(out, overwrite, data, decimal)
     if data == STANDARD_STREAM and (not sys.stdin or sys.stdin.isatty()):
         raise InputError("name the file of new rows, or pipe them in")
+    levels = _levels(quantiles)
     display.working("predicting")
     from efpcli.results.notices import noticed
-    from efpcli.runs.predictor import Predictor
+    from efpcli.runs.predictor import Predictor, posterior_table
     from efpcli.store.files import print_csv, write_csv
 
     predictor = Predictor(directory)
@@ -86,16 +104,19 @@ def predict(
     if status != "finished":
         display.say(f"Warning: the run is {status}; these predictions use its last saved state.")
     with flags.results_only():
-        if posterior:
-            answers, spread, notes = predictor.posterior(data, decimal)
-            header, rows = predictor.posterior_table(answers, spread)
+        cases = predictor.cases(data, decimal, keep or ())
+        if posterior or of or levels:
+            header, rows = posterior_table(*predictor.posterior(cases, of, levels), levels)
         else:
-            answers, notes = predictor.answer(data, flags.options(threads=threads), decimal)
-            header, rows = predictor.table(answers)
-    record: dict[str, object] = {"rows": len(answers), **noticed(notes)}
+            header, rows = predictor.table(predictor.answer(cases, flags.options(threads=threads)))
+    if clash := set(cases.kept) & set(header):
+        raise InputError(f"--keep {clash.pop()}: the answers have a column of that name")
+    header = [*cases.kept, *header]
+    rows = ([*kept, *row] for row, *kept in zip(rows, *cases.kept.values(), strict=True))
+    record: dict[str, object] = {"rows": len(cases.z), **noticed(cases.notes)}
     if out:
         write_csv(out, header, rows)
-        done = printable(f"Wrote {len(answers):,} rows to {out}")
+        done = printable(f"Wrote {len(cases.z):,} rows to {out}")
         emit(record | {"file": str(out)}, as_json, lambda _: print(done))
         return
     if as_json:

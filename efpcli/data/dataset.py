@@ -126,6 +126,15 @@ class Dataset:
     """The settings that generated them."""
     places: tuple[Places, Places] | None = None
     """Of the training and the validation rows, if they come from a table."""
+    groups: tuple[Array, Array] | None = None
+    """The group of each training and each validation row, in a long table."""
+    long: "Dataset | None" = None
+    """The table as it was read, where each of our rows holds a whole group."""
+
+    @property
+    def as_read(self) -> "Dataset":
+        """The rows as the user's functions get them."""
+        return self.long or self
 
     @property
     def from_user(self) -> bool:
@@ -139,9 +148,11 @@ class Dataset:
         """
         if self.recipe:
             return hashlib.sha256(self.recipe.encode()).hexdigest()
+        if self.long:
+            return self.long.digest
         digest = hashlib.sha256()
         weights = (one for one in (self.train.weights, self.validation.weights) if one is not None)
-        for array in (*self.train, *self.validation, *weights):
+        for array in (*self.train, *self.validation, *weights, *(self.groups or ())):
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
         for column in (*self.encoding.features, *self.encoding.targets):

@@ -95,6 +95,8 @@ class Encoding:
     """Whether a feature may be infinite, as it may for a formula of the user's."""
     left_out: dict[str, list[str]] = field(default_factory=dict)
     """The columns that are no features, under the reason."""
+    group: str | None = None
+    """The column whose label the rows of one subject share. Such a table is never scaled."""
 
     @classmethod
     def from_json(cls, tree: dict[str, Any]) -> Self:
@@ -159,6 +161,7 @@ class Encoding:
         return y if self.task in ("density", "raw") else _restore(y, self.targets)
 
     def inputs_in_units(self, z: Array) -> Array:
+        z = z[:, : self.inputs]  # of a group, its first row
         return _restore(z, [column for column in self.features for _ in range(column.width)])
 
     def gaps(self, values: list[Array], place: str = "") -> Iterator[Notice]:

@@ -35,7 +35,7 @@ def _from_arrays(settings: ArraysData, needs: Needs) -> Dataset:
         "the arrays", settings.target or ()
     )
     # Columns without names are matched by position later, so none of them is left out.
-    taken = [*(settings.target or ()), settings.weight]
+    taken = [*(settings.target or ()), *settings.bookkeeping]
     unnamed = None if x.named else [name for name in x.names if name not in taken]
     columns = {
         "kind": "csv",
@@ -60,8 +60,7 @@ def load_data(settings: DataSpec, needs: Needs) -> Dataset:
 def _load(kind: type[DataSpec], text: str, needs: Needs, stamps: object) -> Dataset:
     settings = kind.model_validate_json(text)
     if isinstance(settings, CsvData):
-        wanted = [*(settings.target or []), *(settings.features or [])]
-        wanted += [settings.weight] if settings.weight else []
+        wanted = [*(settings.target or []), *(settings.features or []), *settings.bookkeeping]
         return from_table(
             read_table(settings.path, Reading(wanted, settings.header, settings.rules)),
             settings,

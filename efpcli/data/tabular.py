@@ -12,6 +12,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data, Dataset, Places, weighted
 from efpcli.data.encoding import Column, Encoding
+from efpcli.data.groups import numbered_anew, read_groups
 from efpcli.data.needs import Needs
 from efpcli.data.remarks import absent_classes, listed, near_twins, shortened, suspects
 from efpcli.errors import InputError, SettingError
@@ -135,12 +136,14 @@ def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -
     return Column(name, levels)
 
 
-def _hold_out(rows: Array, settings: CsvData, classes: Array | None) -> tuple[Array, Array]:
+def _hold_out(
+    rows: Array, settings: CsvData, classes: Array | None, unit: str = "row"
+) -> tuple[Array, Array]:
     """Return training and validation rows, each in the file's order."""
     fraction = 0 if isinstance(settings.validation, Path) else settings.validation
     held = max(1, round(fraction * len(rows))) if fraction else 0
     if len(rows) - held < 2:
-        reason = f"{counted(len(rows) - held, 'row')} would be left for training; 2 is the least"
+        reason = f"{counted(len(rows) - held, unit)} would be left for training; 2 is the least"
         raise SettingError("problem.data.validation" if held else "problem.data.path", reason)
     order = np.random.default_rng(settings.seed).permutation(rows)
     if not (settings.stratify and held):
@@ -152,6 +155,28 @@ def _hold_out(rows: Array, settings: CsvData, classes: Array | None) -> tuple[Ar
     taken = [one[: min(max(1, round(fraction * len(one))), len(one) - 1)] for one in members]
     validation = np.sort(np.concatenate(taken))
     return np.setdiff1d(rows, validation), validation
+
+
+def _hold_out_groups(rows: Array, groups: Array, settings: CsvData) -> tuple[Array, Array]:
+    """Return training and validation rows, where each group lies wholly on one side."""
+    is_held = np.isin(groups[rows], _hold_out(np.unique(groups[rows]), settings, None, "group")[1])
+    return rows[~is_held], rows[is_held]
+
+
+def _groups(cells: ColumnReader, settings: CsvData, weights: Array, rows: Array) -> Array | None:
+    """Return each row's group, if the spec names a column for that. A group has one weight."""
+    if not settings.group:
+        return None
+    groups = read_groups(cells, _positions(cells.table, settings, "group")[0], rows)
+    uneven = np.flatnonzero(weights != weights[groups])
+    uneven = uneven[np.isin(groups[uneven], groups[rows])]
+    if len(uneven):
+        reason = (
+            "a weight counts a whole group, but this differs from that of the group's first row"
+        )
+        index = _positions(cells.table, settings, "weight")[0]
+        raise cells.table.error(int(uneven[0]), index, reason)
+    return groups
 
 
 def _varies(values: Array, rules: int) -> bool:
@@ -232,9 +257,9 @@ def _categorical(table: Table, settings: CsvData) -> list[int]:
 
 def _second_file(
     path: Path, encoding: Encoding, settings: CsvData, needs: Needs, notes: list[Notice]
-) -> tuple[Data, Places]:
+) -> tuple[Data, Places, Array | None]:
     names = [column.name for column in (*encoding.features, *encoding.targets)]
-    names += [settings.weight] if settings.weight else []
+    names += settings.bookkeeping
     table = read_table(path, Reading(names, settings.header, settings.rules))
     cells = _reader(table, settings, encoding.infinite, encoding.decimal)
     _refuse_totals(table)
@@ -248,7 +273,9 @@ def _second_file(
     weights = _weights(cells, settings, encoding.fills)
     rows = _complete(table, targets, weights, needs, notes)
     notes += encoding.gaps([values[rows] for values in features], "validation file, ")
-    return _rows(encoding, features, targets, weights, rows), Places.of(table, rows)
+    groups = _groups(cells, settings, weights, rows)
+    data = _rows(encoding, features, targets, weights, rows)
+    return data, Places.of(table, rows), None if groups is None else groups[rows]
 
 
 def _roles(
@@ -260,8 +287,10 @@ def _roles(
     chosen = _positions(table, settings, "features")
     if set(targets) & set(chosen):
         raise SettingError("problem.data.features", "the target cannot be a feature too")
-    if set(_positions(table, settings, "weight")) & {*targets, *chosen}:
-        raise SettingError("problem.data.weight", "the weight cannot be a feature or a target too")
+    for key in ("weight", "group"):
+        if set(_positions(table, settings, key)) & {*targets, *chosen}:
+            reason = f"the {key} cannot be a feature or a target too"
+            raise SettingError(f"problem.data.{key}", reason)
     if task == "density" or (task is None and not targets):
         if targets and chosen:
             raise SettingError("problem.data.target", "a density has features, and no target")
@@ -329,6 +358,8 @@ def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
     _refuse_totals(table)
     if settings.rules < _FORMULA_RULES:
         needs = Needs(needs.task)
+    if settings.group:
+        settings = settings.model_copy(update={"standardize": False})
     cells = _reader(table, settings, needs.is_formula)
     task, target_places, chosen = _roles(cells, settings, needs.task)
     encoding = Encoding(
@@ -342,12 +373,17 @@ def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
         by_position=not table.named,
         fills=settings.rules < _FORMULA_RULES or not (task == "density" or needs.is_likelihood),
         infinite=needs.is_formula,
+        group=settings.group,
     )
     notes = list(table.notices)
     targets = _read_targets(cells, encoding)
     weights = _weights(cells, settings, encoding.fills)
     complete = _complete(table, targets, weights, needs, notes)
-    train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
+    groups = _groups(cells, settings, weights, complete)
+    if groups is None:
+        train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
+    else:
+        train, held = _hold_out_groups(complete, groups, settings)
 
     def fit(column: Column, values: Array) -> bool:
         used = values[complete]
@@ -356,7 +392,7 @@ def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
 
     for column, values in zip(encoding.targets, targets, strict=True):
         fit(column, values)
-    taken = [*target_places, *_positions(table, settings, "weight")]
+    taken = [*target_places, *map(table.find, settings.bookkeeping)]
     places = chosen or [i for i in range(len(table.names)) if i not in taken]
     features = _add_features(cells, settings, encoding, places, fit, needs.keeps_constants, notes)
     columns = zip([*encoding.targets, *encoding.features], [*targets, *features], strict=True)
@@ -367,10 +403,16 @@ def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
 
     rows = _rows(encoding, features, targets, weights, train)
     if isinstance(settings.validation, Path):
-        validation, others = _second_file(settings.validation, encoding, settings, needs, notes)
+        validation, others, held_groups = _second_file(
+            settings.validation, encoding, settings, needs, notes
+        )
     else:
         validation = _rows(encoding, features, targets, weights, held)
         others = Places.of(table, held)
+        held_groups = None if groups is None else groups[held]
     warnings = absent_classes(encoding, rows, validation, settings.stratify or not len(held))
     notices = [*shortened(notes), *warnings]
-    return Dataset(rows, validation, encoding, notices, places=(Places.of(table, train), others))
+    data = Dataset(rows, validation, encoding, notices, places=(Places.of(table, train), others))
+    if groups is not None and held_groups is not None:
+        data.groups = numbered_anew(groups[train]), numbered_anew(held_groups)
+    return data

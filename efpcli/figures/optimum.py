@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from efpcli.figures import style
 from efpcli.figures.atoms import atom_figures, weights_figure
 from efpcli.figures.fit import Predictions, fit_figure
+from efpcli.figures.mixture import marginals_figure, shrinkage_figure
 from efpcli.figures.particles import (
     Arrays,
     MeasurePainter,
@@ -115,6 +116,16 @@ def optimum_figures(directory: Path, kind: str) -> style.Figures:
         atoms = report["measures"][place].get("atoms") if place else report.get("atoms")
         for name, figure in _of_measure(own, domains[place], of_measure(optimum, place), atoms):
             yield name + suffix, titled(figure, report, place)
+    if "estimates" in optimum:
+        coordinates = view.coordinates
+        yield (
+            "marginals",
+            marginals_figure(optimum["marginal_points"], optimum["masses"], coordinates),
+        )
+        yield (
+            "shrinkage",
+            shrinkage_figure(optimum["estimates"], optimum["posterior_means"], coordinates),
+        )
     if "phase1_axes" in optimum and len(report["phases"]) > 1:
         yield "phases", _phases(view, domains[0], optimum, report["phases"])
     if "losses" in optimum:

@@ -15,11 +15,12 @@ from efpcli.errors import SettingError
 from efpcli.frontend.called import CalledModel, ListedReference
 from efpcli.frontend.causes import require_sign
 from efpcli.frontend.composed.assembly import assemble, with_learning
-from efpcli.frontend.constants import with_constants_if_it_works
-from efpcli.frontend.gaps import unusable_rows
 from efpcli.frontend.loss import WrittenLoss
 from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.frontend.reference import UserReference
+from efpcli.frontend.rows.constants import with_constants_if_it_works
+from efpcli.frontend.rows.gaps import unusable_rows
+from efpcli.frontend.rows.groups import by_group
 from efpcli.frontend.statement import Statement
 from efpcli.functionals.black_box import BlackBox
 from efpcli.functionals.linear import Linear
@@ -64,7 +65,8 @@ def build(settings: ProblemSpec) -> Statement:
             raise SettingError(f"problem.model.{key}", f"only kind python reads a file, not {kind}")
     if settings.data.kind == "none":
         raise SettingError("problem.data", "this key is required")
-    return _on_usable_rows(settings, _needs(settings), functools.partial(_built_in, settings))
+    of_rows = functools.partial(_built_in, settings)
+    return by_group(_on_usable_rows(settings, _needs(settings), of_rows))
 
 
 def _needs(settings: ProblemSpec) -> Needs:
@@ -140,7 +142,7 @@ def _of_file(settings: ProblemSpec, file: ModelFile) -> Statement:
     with shown_beside_errors(stated.notices):
         require_sign(stated)
         _add_reference(stated)
-    return stated
+        return by_group(stated)
 
 
 def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statement:

@@ -1,12 +1,13 @@
-"""A function on a list of points that cannot be traced. It needs no gradient, so it is called."""
+"""A function that cannot be traced. Where it needs no gradient, as on a list, it is called."""
 
 import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.frontend.files.file import UserFile, keyword_defaults
-from efpcli.frontend.formulas import Arguments
+from efpcli.frontend.formulas import Arguments, probes
 from efpcli.functionals.models.in_numpy import NumpyModel
 from efpcli.kernels.machine import require_memory
+from efpcli.measures.domain import Domain
 from efpcli.measures.points import Points
 from efpcli.measures.reference import Uniform
 from efpcli.numerics.progress import tick
@@ -17,17 +18,17 @@ class CalledModel(NumpyModel):
     """A function of a point and a row. It is called once for each pair, and its values are kept."""
 
     def __init__(
-        self, file: UserFile, name: str, arguments: Arguments, domain: Points, inputs: int
+        self, file: UserFile, name: str, arguments: Arguments, domain: Domain, inputs: int
     ) -> None:
         self.file = file
         self.name = name
         self.arguments = arguments
-        self.domain = domain
         self.inputs = inputs
         self.coordinates = domain.names
         self._known: dict[bytes, dict[bytes, Array]] = {}
         self._learned: list[object] = []
-        first = domain.points[0]
+        self._spelt = domain.candidate if isinstance(domain, Points) else np.copy
+        first = probes(domain, 0)[0][0] if domain.points is None else domain.points[0]
         row = first if name == "interaction" else np.full(inputs, 0.5)
         with file.blamed(name), file.first_call(name):
             self.shape = np.asarray(self._call(first, row), float).shape
@@ -36,10 +37,8 @@ class CalledModel(NumpyModel):
             raise file.error(name, f"must return one number, not shape {self.shape}. Use np.sum")
 
     def _call(self, point: Array, row: Array) -> Array:
-        second = self.domain.candidate(row) if self.name == "interaction" else row.copy()
-        found: Array = self.file.function(self.name)(
-            *self.arguments(self.domain.candidate(point), second)
-        )
+        second = self._spelt(row) if self.name == "interaction" else row.copy()
+        found: Array = self.file.function(self.name)(*self.arguments(self._spelt(point), second))
         if found is None:
             raise self.file.error(self.name, "returns nothing")
         return found

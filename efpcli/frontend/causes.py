@@ -9,7 +9,7 @@ from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.frontend.files.file import UserFile
-from efpcli.frontend.gaps import Formula, Reader, probe_points, readers_of
+from efpcli.frontend.rows.gaps import Formula, Reader, probe_points, readers_of
 from efpcli.frontend.statement import Statement
 from efpcli.functionals.problem import Problem
 from efpcli.results.notices import shown_beside_errors

@@ -17,7 +17,7 @@ from efpcli.tracing.branches import every_way
 from efpcli.tracing.calls import writable
 from efpcli.tracing.graph import Graph, Untraceable, reached
 from efpcli.tracing.stand_ins import standing_in
-from efpcli.tracing.symbols import Traced, mapped, symbols, wrapped
+from efpcli.tracing.symbols import mapped, symbols, wrapped
 
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""
@@ -59,7 +59,7 @@ def traced_call(file: UserFile, name: str, graph: Graph, *arguments: Any) -> Any
         keywords = {key: symbolic(key, value) for key, value in file.keywords(name).items()}
         namespaces = map(vars, list(file.modules.loaded.values()))
         with standing_in(graph, namespaces, file.closures(name)):
-            return function(*mapped(arguments, Traced.copy_of), **keywords)
+            return function(*mapped(arguments, lambda one: one.copy_of()), **keywords)
 
     with _tracing:
         # A gradient by hand says what is meant where an `if` turns.
@@ -113,7 +113,9 @@ def trace(
     domain: Domain,
     inputs: int,
     irregular: Collection[int] = (),
+    is_term: bool = True,
 ) -> TracedModel:
+    """Trace a function, and check its formula. A term of F must also suit the domain."""
     pair = name == "interaction"
     x, z = probes(domain, inputs)
     z = x[::-1] if pair else z
@@ -124,13 +126,13 @@ def trace(
             domain.sample(np.random.default_rng(0), _SELF_PAIRS) if pair else None, irregular,
             of_partners=name == "partners",
         )  # fmt: skip
-    if name not in ("feature", "partners") and model.outputs != 1:
+    if is_term and name not in ("feature", "partners") and model.outputs != 1:
         raise file.error(name, f"must return one number, not shape {model.shape}. Use np.sum")
     size = len(reached(model.formula))
     formula = Formula(file, name, arguments, model.values, model.gradients, model.blend, size)
     require_faithful(formula, x, z)
     file.formulas[name] = formula
-    if domain.period:
+    if is_term and domain.period:
         require_periodic(file, name, domain, lambda at: model.values(at, z))
     return model
 

@@ -99,9 +99,9 @@ def _fingerprints(
     problem: Problem, code: UserModel, cases: Cases
 ) -> Iterator[tuple[str, Fingerprint]]:
     x = cases.x
-    train = problem.data.train
+    train = problem.data.as_read.train
     if code.feature:
-        every_row = np.vstack([train.z, problem.data.validation.z])
+        every_row = np.vstack([train.z, problem.data.as_read.validation.z])
         yield "feature", _of_model(code.feature, x, cases.z, every_row)
     if code.potential:
         z = np.hstack([cases.z, cases.y])[:, : code.potential.inputs]
@@ -138,7 +138,7 @@ def _identity(stated: Statement) -> Identity | None:
     problem = stated.problem
     if stated.code is None:
         return None
-    table = np.hstack(problem.data.train)
+    table = np.hstack(problem.data.as_read.train)
     count = np.clip(_MOST_ENTRIES // table.shape[1], 1, _MOST_ROWS)
     rows = [_kept(row) for row in table[telling_rows(table, int(count))]]
     functions = dict(_fingerprints(problem, stated.code, _cases(stated.code, rows)))

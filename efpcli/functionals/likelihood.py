@@ -81,6 +81,33 @@ class LogLikelihood:
         return np.concatenate([logs for _, logs in self.shares(points, masses, z)])
 
 
+class OfGroup(TracedModel):
+    """The product of a likelihood over a group's rows, as the exponential of a sum.
+
+    It reads a row of `Groups.side_by_side`. The last entry is the logarithm of a constant by which
+    the product is divided, and which the loss restores.
+    """
+
+    density = True
+
+    def __init__(self, of_row: Model, inputs: int, width: int) -> None:
+        root = LogLikelihood(of_row).root
+
+        def formula(graph: Graph, x: Any, z: Any) -> Any:
+            assert root is not None
+            graph.limit = math.inf
+            rows = z.nodes[: width * inputs].reshape(width, inputs)
+            total = -z.nodes[-1]
+            for row, present in zip(rows, z.nodes[width * inputs : -1], strict=True):
+                total += present.where(rebuilt([root], graph, {"x": x.nodes, "z": row})[0], 0)
+            return nodes_of(graph, [total.equals(-math.inf).where(0, total.call("exp"))])
+
+        assert isinstance(of_row, TracedModel)
+        irregular = {slot * inputs + place for slot in range(width) for place in of_row.irregular}
+        size = width * (inputs + 1) + 1
+        super().__init__(formula, len(of_row.coordinates), size, irregular=irregular)
+
+
 class Rescaled(TracedModel):
     """A likelihood over a constant for each of some fixed rows. That leaves the optimum alone."""
 

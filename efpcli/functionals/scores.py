@@ -68,7 +68,8 @@ class Scorer:
         if not self.problem.feature or encoding.task == "raw":
             return {}
         if encoding.task == "density":
-            mean = self.data.average(self._log_likelihoods(cloud)[1])
+            logs = self._log_likelihoods(cloud)[1]
+            mean = self.data.average(logs + self.data.y[:, 0] if encoding.group else logs)
             return {
                 "log_likelihood": float(mean)
                 - sum(math.log(one.scale) for one in encoding.features)

@@ -8,7 +8,7 @@ from efpcli.store.fit_data import FitData
 
 _MOST_POINTS, _MOST_PIXELS = 2000, 2**18
 """More would not show in a figure."""
-_LINE, _SIDE, _MOST_COUNTS = 400, 100, 100
+_LINE, _SIDE = 400, 100
 
 
 def _is_picture(z: Array) -> bool:
@@ -20,12 +20,12 @@ def _is_picture(z: Array) -> bool:
 def _kind(problem: Problem) -> str:
     encoding = problem.data.encoding
     numbers = encoding.inputs if all(one.levels is None for one in encoding.features) else 0
-    if not problem.feature or encoding.task == "raw" or encoding.irregular:
+    if not problem.feature or encoding.task == "raw" or encoding.irregular or encoding.group:
         return "cloud"
     if encoding.task == "density":
-        z = problem.data.train.z
-        if problem.is_own and numbers == 1 and not (z % 1).any() and np.ptp(z) < _MOST_COUNTS:
-            return "counts"
+        has_counts = not (problem.data.train.z % 1).any(axis=0).all()
+        if problem.is_own and has_counts:  # Between whole numbers, such a likelihood may be 0.
+            return "counts" if numbers == 1 else "cloud"
         return {1: "density", 2: "density_map"}.get(numbers, "cloud")
     if encoding.task == "classification":
         return "boundary" if numbers == 2 else "confusion"
@@ -46,7 +46,7 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
     )
     probe = z if by_row or kind == "picture" else z[:0]
     if kind == "counts":
-        probe = np.arange(z.min(), z.max() + 1)[:, None]
+        probe = np.unique(np.linspace(z.min(), z.max(), _LINE).round())[:, None]
     elif not by_row and kind not in ("cloud", "picture"):
         seen = np.vstack([z, data.validation.thinned(_MOST_POINTS).z])
         margin = 0 if kind == "curve" else 0.1 * np.ptp(seen, axis=0)
@@ -54,7 +54,7 @@ def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
         axes = np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, count)
         probe = np.stack(np.meshgrid(*axes.T, indexing="ij"), axis=-1).reshape(-1, encoding.inputs)
     # The user's functional has its particles in the space that it sees.
-    x = z if kind == "cloud" else encoding.inputs_in_units(z)
+    x = z[:, : encoding.inputs] if kind == "cloud" else encoding.inputs_in_units(z)
     view = FitData(
         kind=kind,
         probe=encoding.inputs_in_units(probe)[:, :2],

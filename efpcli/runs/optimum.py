@@ -41,6 +41,7 @@ from efpcli.results.report import of_measure, prefix_of
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import as_stated
+from efpcli.runs.posterior import shrinkage
 from efpcli.runs.report import described, environment
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
@@ -133,6 +134,7 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
         cases = len(data.train.z) if data.train.weights is None else data.train.weights.sum()
         best.final["log_likelihood"] = float(cases * train.scores(cloud)["log_likelihood"])
         best.notices += [] if is_atomic else train.lost_rows(cloud)
+        best.arrays |= shrinkage(problem, points[kept].astype(float), weights[kept])
 
 
 def _of_system(

@@ -2,39 +2,44 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from efpcli import system
 from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
+from efpcli.data.groups import Groups, read_groups
 from efpcli.data.remarks import listed, shortened
 from efpcli.errors import InputError
+from efpcli.frontend.checks.cases import require_same_at
 from efpcli.frontend.composed.assembly import predicting_part
-from efpcli.frontend.gaps import log_of, spoilt_by_gaps
 from efpcli.frontend.identity import CHANGED, changed, changed_signature, feature_identity
 from efpcli.frontend.model import ModelFile, UserModel
-from efpcli.functionals.likelihood import LogLikelihood
+from efpcli.frontend.rows.gaps import log_of, spoilt_by_gaps
+from efpcli.frontend.rows.quantities import quantities
+from efpcli.functionals.likelihood import LogLikelihood, OfGroup
 from efpcli.functionals.mean import mean_of
 from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.mixture import data_units
 from efpcli.kernels.cloud import Cloud
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.options import Options, engine
+from efpcli.runs.posterior import Summary, of_coordinates, of_quantities, summary_of
 from efpcli.spec.names import DOMAINS, MODELS, look_up
 from efpcli.spec.paths import STANDARD_STREAM, located
 from efpcli.spec.schema import DomainSpec, ProblemSpec
 from efpcli.store import directory as names
 from efpcli.store.directory import ENCODING
 from efpcli.store.files import read_arrays, read_json
+from efpcli.store.fit_data import FitData
 from efpcli.store.inputs import domains_of, saved_spec
 from efpcli.tables.cells import ColumnReader
 from efpcli.tables.formats import read_table
 from efpcli.tables.frames import frame_of
-from efpcli.tables.table import Reading, Table, counted, fold, numbered, positions
+from efpcli.tables.table import Reading, Table, counted, fold, numbered, positions, texts_of
 
 _MOST_PROBES = 256
 """Points of the measure at which a row with a gap may show a value."""
@@ -49,6 +54,20 @@ def _cells(values: Array) -> Iterator[list[Any]]:
 
 def _likeliest(classes: list[str], probabilities: list[Any]) -> str | None:
     return None if None in probabilities else classes[probabilities.index(max(probabilities))]
+
+
+class Cases(NamedTuple):
+    """Some new rows, or groups of them, with the model that reads them."""
+
+    model: Model
+    z: Array
+    shown: Array
+    """The rows themselves, or the first of each group."""
+    is_empty: Array
+    """Whether gaps leave a case without an answer."""
+    kept: dict[str, Array]
+    """The columns that are copied to the answers, as text. A group's label leads."""
+    notes: list[Notice]
 
 
 class Predictor:
@@ -77,7 +96,7 @@ class Predictor:
         self.points, self.weights = measure
         self.precision = self.spec.precision if kind == "run" else self.points.dtype.name
 
-    def _table(self, data: Any) -> Table:
+    def _table(self, data: Any, keep: Sequence[str]) -> Table:
         encoding = self.encoding
         wanted = [column.name for column in encoding.features if not column.is_constant]
         if isinstance(data, str | os.PathLike):
@@ -85,9 +104,9 @@ class Predictor:
                 False if encoding.by_position else getattr(self.spec.problem.data, "header", None)
             )
             path = STANDARD_STREAM if os.fspath(data) == "-" else located(data)
-            table = read_table(path, Reading(wanted, header))
+            table = read_table(path, Reading([*wanted, *keep], header))
         else:
-            table = frame_of("the array", data).table("the data", wanted)
+            table = frame_of("the array", data).table("the data", [*wanted, *keep])
         offered = encoding.offered or wanted
         width = len(table.names)
         if table.named and not (
@@ -107,13 +126,10 @@ class Predictor:
             )
         return table
 
-    def _inputs(self, data: Any, decimal: str | None) -> tuple[Array, list[Notice]]:
+    def _inputs(self, cells: ColumnReader) -> tuple[Array, list[Notice]]:
         """Return the rows as the model sees them, and what was assumed of them."""
         encoding = self.encoding
-        table = self._table(data)
-        cells = ColumnReader(
-            table, decimal, encoding.decimal, encoding.missing, encoding.rules, encoding.infinite
-        )
+        table = cells.table
         notes = list(table.notices)
         values = []
         for column in encoding.features:
@@ -133,54 +149,104 @@ class Predictor:
         heaviest = np.argsort(-abs(self.weights))[:_MOST_PROBES]
         spoilt = spoilt_by_gaps(formula, z, self.points[heaviest].astype(float))
         if spoilt.any():
-            text = f"{counted(int(spoilt.sum()), 'row')} left empty, as a gap leaves the likelihood"
+            fate = "left out" if self.encoding.group else "left empty"
+            text = f"{counted(int(spoilt.sum()), 'row')} {fate}, as a gap leaves the likelihood"
             text += f" without a value. The first is row {spoilt.argmax() + 1}."
             notes.append(note("rows_left_out", text))
         return spoilt
 
-    def answer(
-        self, data: Any, options: Options, decimal: str | None = None
-    ) -> tuple[Array, list[Notice]]:
-        """Return the outputs in the user's units, and the notices."""
-        if not self.encoding.features:
+    def cases(self, data: Any, decimal: str | None = None, keep: Sequence[str] = ()) -> Cases:
+        """Read some new rows, check the formula on them, and gather them if they have groups."""
+        encoding = self.encoding
+        if not encoding.features:
             raise InputError(
                 f"{self.directory}: without rows there are particles, but no predictions"
             )
-        z, notes = self._inputs(data, decimal)
-        with engine(options) as team:
-            model = self._model()
-            mean = mean_of(model, z, self.precision, team)
-            f = mean(Cloud.of(self.points, self.precision, self.weights))
-            f[self._spoilt(model, z, notes)] = np.nan
-            return self.encoding.in_units(f), notes + self.notices
+        keep = [*dict.fromkeys([encoding.group, *keep] if encoding.group else keep)]
+        table = self._table(data, keep)
+        cells = ColumnReader(
+            table, decimal, encoding.decimal, encoding.missing, encoding.rules, encoding.infinite
+        )
+        z, notes = self._inputs(cells)
+        model = self._model(z)
+        spoilt = self._spoilt(model, z, notes)
+        notes += self.notices
+        kept = {
+            name: np.array([*texts_of(table.columns[table.find(name)])], object) for name in keep
+        }
+        if not encoding.group:
+            return Cases(model, z, z, spoilt, kept, notes)
+        groups = Groups.of(read_groups(cells, table.find(encoding.group), np.arange(len(z))))
+        groups.present[spoilt[groups.rows]] = False
+        return Cases(
+            model=OfGroup(model, encoding.inputs, groups.rows.shape[1]),
+            z=groups.side_by_side(z),
+            shown=z[groups.first],
+            is_empty=np.asarray(~groups.present.any(axis=1)),
+            kept={name: texts[groups.first] for name, texts in kept.items()},
+            notes=notes,
+        )
 
-    def posterior(self, data: Any, decimal: str | None = None) -> tuple[Array, Array, list[Notice]]:
-        """Return each row's posterior mean and standard deviation of x, and the notices."""
-        settings = self._problem()
-        points = self.points.astype(float)
+    def answer(self, cases: Cases, options: Options) -> Array:
+        """Return the outputs in the user's units."""
+        with engine(options) as team:
+            mean = mean_of(cases.model, cases.z, self.precision, team)
+            f = mean(Cloud.of(self.points, self.precision, self.weights))
+        f[cases.is_empty] = np.nan
+        return self.encoding.in_units(f)
+
+    def posterior(
+        self,
+        cases: Cases,
+        of: Path | Callable[..., Any] | None = None,
+        levels: Sequence[float] = (),
+    ) -> tuple[list[str], Summary]:
+        """Return the posterior of x, or of some functions of it, with a name for each column.
+
+        Each name has a `{}` where the statistic goes.
+        """
         if self.encoding.task != "density":
             raise InputError(
                 f"{self.directory}: a posterior needs a feature that is a likelihood, which is "
                 "what problem.loss: negative_log says"
             )
-        z, notes = self._inputs(data, decimal)
-        model = self._model()
+        if not all(0 < level < 1 for level in levels):
+            raise InputError("the levels of quantiles must lie between 0 and 1, as in 0.05,0.95")
+        settings = self._problem()
+        points = self.points.astype(float)
         section = domains_of(self.report, settings.domain)[0]
         section = DomainSpec() if section.kind == "points" else section  # their means are plain
         domain = look_up(DOMAINS, section.kind)(section, points.shape[1])
-        with np.errstate(invalid="ignore"):
-            shares = LogLikelihood(model).shares(points, self.weights, z)
-            parts = [domain.moments(points, masses) for masses, _ in shares]
-        mean, spread = (np.vstack(one) for one in zip(*parts, strict=True))
-        spoilt = self._spoilt(model, z, notes)
-        mean[spoilt] = spread[spoilt] = np.nan
-        lost = np.flatnonzero(np.isnan(mean[:, 0]) & ~spoilt)
-        if len(lost):
-            text = f"No posterior for {counted(len(lost), 'row')} with the likelihood 0 everywhere."
-            text += f" The first is row {lost[0] + 1}."
-            notes.append(warning("lost_rows", text))
         origin, unit = data_units(settings, self.encoding, points.shape[1])
-        return origin + unit * mean, unit * spread, notes + self.notices
+        x = origin + unit * points
+        shown = self.encoding.inputs_in_units(cases.shown)
+        if of is None:
+            titles = [f"posterior_{{}}{end}" for end in self._endings()]
+            summarise = of_coordinates(x, domain.moments, levels)
+        else:
+            models = quantities(of, domain, self.encoding, x, shown)
+            titles = [f"{name}_{{}}" for name in models]
+            summarise = of_quantities(x, models, levels)
+        found = summary_of(cases.model, points, self.weights, cases.z, shown, summarise)
+        lost = np.flatnonzero(np.isnan(found.mean).any(axis=1) & ~cases.is_empty)
+        if len(lost):
+            cause = "with the likelihood 0 everywhere" + (
+                ", or a quantity that is NaN" if of else ""
+            )
+            case = "group" if self.encoding.group else "row"
+            text = f"No posterior for {counted(len(lost), case)} {cause}."
+            cases.notes.append(warning("lost_rows", f"{text} The first is {case} {lost[0] + 1}."))
+        for statistic in found:
+            statistic[cases.is_empty] = np.nan
+        return titles, found
+
+    def _endings(self) -> list[str]:
+        """Return what tells the coordinates apart in a header: their names, or else numbers."""
+        count = self.points.shape[1]
+        given = FitData.load(self.directory).coordinates
+        if self.spec.problem.model.path and given != numbered("x", count, " "):
+            return [f"_{name}".replace("{", "{{").replace("}", "}}") for name in given]
+        return numbered("_", count) if count > 1 else [""]
 
     def _problem(self) -> ProblemSpec:
         """Return the settings, with the paths of the files that the directory holds."""
@@ -188,7 +254,8 @@ class Predictor:
         paths = {key: located(path, self.directory.absolute()) for key, path in files.items()}
         return self.spec.changed(paths).problem
 
-    def _model(self) -> Model:
+    def _model(self, z: Array) -> Model:
+        """Return the model. A formula of the user's is held against its function on the rows z."""
         settings = self.spec.problem.model
         encoding = self.encoding
         if not settings.path:
@@ -214,6 +281,8 @@ class Predictor:
         if edited:
             self.notices = [warning("model_changed", f"The model's feature {CHANGED}.")]
         file.live.set(self.report.get("learned", {}))
+        if "feature" in file.formulas:
+            require_same_at(file.formulas["feature"], self.points, z)
         return code.feature
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:
@@ -227,8 +296,11 @@ class Predictor:
             return ["prediction"], rows
         return [f"prediction_{column.name}" for column in self.encoding.targets], rows
 
-    def posterior_table(self, mean: Array, spread: Array) -> tuple[list[str], Iterator[list[Any]]]:
-        """Return the header and rows of `efp predict --posterior`."""
-        ends = numbered("_", mean.shape[1]) if mean.shape[1] > 1 else [""]
-        header = [f"posterior_{name}{end}" for name in ("mean", "sd") for end in ends]
-        return header, _cells(np.hstack([mean, spread]))
+
+def posterior_table(
+    titles: list[str], found: Summary, levels: Sequence[float]
+) -> tuple[list[str], Iterator[list[Any]]]:
+    """Return the header and rows of `efp predict --posterior`."""
+    statistics = ["mean", "sd", *(f"q{level:g}" for level in levels)]
+    header = [title.format(statistic) for statistic in statistics for title in titles]
+    return header, _cells(np.hstack([found.mean, found.sd, *np.moveaxis(found.quantiles, 2, 0)]))

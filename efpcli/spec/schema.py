@@ -103,9 +103,15 @@ class TableData(Section):
     stratify: bool = False
     standardize: bool = True
     weight: ColumnName | None = None
+    group: ColumnName | None = None
     missing: Columns = Field(default=[])
     seed: Seed = 0
     rules: Annotated[Count, Field(le=names.RULES)] = names.RULES
+
+    @property
+    def bookkeeping(self) -> list[str]:
+        """The columns that tell how a row counts, and are no part of it."""
+        return [name for name in (self.weight, self.group) if name]
 
 
 class CsvData(TableData):

@@ -23,7 +23,7 @@ from efpcli.tracing.symbols import Traced, cast, symbols, traced_among, whole
 
 _LIBRARIES = ("numpy", "scipy", "math", "cmath")
 _LEFT_ALONE = ("numpy.random", "numpy.testing", "numpy.typing")
-_FIXED_STEPS = "Write fixed steps in a loop, as `efp init kinetics` does with Runge and Kutta's"
+_FIXED_STEPS = "Write fixed steps in a loop, as the gallery's kinetics.py does"
 _SOLVERS = {
     "scipy.integrate.solve_ivp": _FIXED_STEPS,
     "scipy.integrate.odeint": _FIXED_STEPS,

@@ -16,7 +16,6 @@ from efpcli.certificates.bounds import doubts, unseen_modes
 from efpcli.certificates.normaliser import Normaliser
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.notices import Code, from_texts
-from efpcli.runs.options import Options
 from efpcli.runs.predictor import Predictor
 from efpcli.runs.verdicts.diagnosis import worse_than_trivial
 from efpcli.runs.verdicts.errors import above_optimum, below_optimum
@@ -100,7 +99,7 @@ def model_changed(bad):
     found = run(own(NORMAL, COUNTS), BRIEF)
     copy = found.directory / "model.py"
     write(copy, copy.read_text().replace("/ 2", "/ 3" if bad else "/ 2.0"))
-    return Predictor(found.directory).answer({"k": [1]}, Options(threads=1))[1]
+    return Predictor(found.directory).cases({"k": [1]}).notes
 
 
 def file_left_behind(bad):

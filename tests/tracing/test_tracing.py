@@ -214,7 +214,7 @@ def test_a_pair_at_distance_zero_counts_as_zero(team, formula, value, slope):
             "return np.linalg.eigh(np.outer(x, x))[1][0, 0]",
             "line 5.*only the eigenvalues",
         ),
-        ("return np.nan_to_num(x, copy=False)[0]", "line 5.*nan_to_num.*copy"),
+        ("return np.sort(x, kind='stable')[0]", "line 5.*sort.*kind"),
         ("return x[0] * np.random.rand()", "other values than a call"),
         ("return x**2", "one number, not shape"),
         ("return x[7]", "line 5: IndexError"),

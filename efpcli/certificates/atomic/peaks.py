@@ -34,6 +34,14 @@ def _climbed(problem: Problem, likelihood: LogLikelihood, z: Array) -> tuple[Arr
     )  # fmt: skip
 
 
+def peaks_of(problem: Problem, likelihood: LogLikelihood, z: Array) -> tuple[Array, Array]:
+    """Return each row's peak and its log-likelihood there, or 0 where that is not finite."""
+    blocks = np.array_split(z, 1 + len(z) // _ROWS_AT_ONCE)
+    parts = [_climbed(problem, likelihood, block) for block in blocks]
+    x, depths = map(np.concatenate, zip(*parts, strict=True))
+    return x, np.where(np.isfinite(depths), -depths, 0)
+
+
 class Peaks:
     """The peaks of a mixture's rows, in `x`. Any other problem has none.
 
@@ -53,10 +61,7 @@ class Peaks:
         problem = self.problem
         train = problem.data.train
         likelihood = LogLikelihood(moment.model)
-        blocks = np.array_split(train.z, 1 + len(train.z) // _ROWS_AT_ONCE)
-        parts = [_climbed(problem, likelihood, z) for z in blocks]
-        self.x, depths = map(np.concatenate, zip(*parts, strict=True))
-        self._logs = np.where(np.isfinite(depths), -depths, 0)
+        self.x, self._logs = peaks_of(problem, likelihood, train.z)
         if self._logs.min() > _LEAST_PEAK and self._logs.max() < -10 * _LEAST_PEAK:
             return
         rescaled = Moment(Rescaled(likelihood, self._logs, train.z.shape[1]), moment.loss, train)

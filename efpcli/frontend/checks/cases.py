@@ -7,6 +7,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.sampling import telling_rows
 from efpcli.frontend.checks.faithful import OTHER_VALUES, Formula
+from efpcli.frontend.formulas import NotTraced
 from efpcli.frontend.statement import Statement
 from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.traced import TracedModel
@@ -42,7 +43,7 @@ def _cases(stated: Statement, points: Array) -> Iterator[tuple[Formula, Array, A
         return
     for part in stated.further:
         yield from _cases(part, points)
-    train = stated.problem.data.train
+    train = stated.problem.data.as_read.train
     rows = train.take(telling_rows(np.hstack(train)))
     for name, formula in code.file.formulas.items():
         x = points[np.arange(formula.cases) % len(points)].astype(float)
@@ -72,6 +73,15 @@ def require_same(stated: Statement, points: Array) -> None:
                 "case or overflow, or start elsewhere."
             )
             stated.found.append(warning("formula_differs", text))
+
+
+def require_same_at(formula: Formula, points: Array, z: Array) -> None:
+    """Refuse a formula that differs from its function on some new rows."""
+    z = z[telling_rows(z)][: formula.cases] if len(z) else z
+    difference = formula.difference(points[np.arange(len(z)) % len(points)].astype(float), z)
+    if difference:
+        reason = f"cannot be compiled for these rows: {difference}. {OTHER_VALUES}"
+        raise NotTraced(str(formula.file.error(formula.name, reason)))
 
 
 def differences(stated: Statement, points: Array) -> Iterator[Notice]:

@@ -34,3 +34,10 @@ class NegativeLog(TracedLoss):
 
     def inverse(self, r: Array) -> Array:
         return np.where(r < 0, -1 / np.minimum(r, -1e-300), np.nan)
+
+
+class OfRescaled(NegativeLog):
+    """The same loss, where f has been divided by e^y to keep it off the floor."""
+
+    def formula(self, graph: Graph, f: Any, y: Any) -> Any:
+        return super().formula(graph, f, y) - y

@@ -1,0 +1,65 @@
+"""A row whose columns can be taken by name, as `z["conc"]`, whether it holds numbers or symbols."""
+
+from typing import Any
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.data.encoding import Encoding
+from efpcli.errors import suggest
+from efpcli.tracing.symbols import Traced
+
+
+def _place(encoding: Encoding, index: Any) -> Any:
+    """Return where a named column lies in z. A column of labels has an entry for each of them."""
+    if not isinstance(index, str):
+        return index
+    start = 0
+    for column in encoding.features:
+        if column.name == index:
+            return start if column.levels is None else slice(start, start + column.width)
+        start += column.width
+    # It is no LookupError, which inside an `if` would count as the function's own refusal.
+    for why, names in encoding.left_out.items():
+        if index in names:
+            raise NameError(f"'{index}' was left out ({why}). List it under problem.data.features")
+    hint = suggest(index, [column.name for column in encoding.features])
+    raise NameError(f"z has no column '{index}'; {hint}")
+
+
+class _OfNumbers(np.ndarray):
+    """Only the row itself has names. What is made of it is a plain array."""
+
+    encoding: Encoding
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[_place(self.encoding, index) if isinstance(index, str) else index]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def copy(self, order: Any = "C") -> Any:
+        return named(np.array(self), self.encoding) if hasattr(self, "encoding") else np.array(self)
+
+
+class _OfSymbols(Traced):
+    def __init__(self, row: Traced, encoding: Encoding) -> None:
+        super().__init__(row.nodes, row.dtype)
+        self._encoding = encoding
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(_place(self._encoding, index))
+
+    def copy_of(self) -> Traced:
+        return _OfSymbols(super().copy_of(), self._encoding)
+
+    def typed(self, values: Array) -> Any:
+        return named(super().typed(values), self._encoding)
+
+
+def named(z: Any, encoding: Encoding) -> Any:
+    if isinstance(z, Traced):
+        return _OfSymbols(z, encoding)
+    row = np.asarray(z).view(_OfNumbers)
+    row.encoding = encoding
+    return row
