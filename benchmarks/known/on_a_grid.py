@@ -39,8 +39,10 @@ def active_set(likelihoods, gap=1e-8):
         above = np.flatnonzero(gains > 1)
         near = np.union1d(held, above[np.argsort(-gains[above])][:: 1 + len(above) // 30])
         scaled = likelihoods[:, near] / f[:, None]
-        root = np.linalg.cholesky(scaled.T @ scaled / rows + 1e-11 * np.eye(len(near))).T
-        wanted = np.linalg.solve(root.T, 2 * gains[near] - 1 + 1e-11 * masses[near])
+        bends = scaled.T @ scaled / rows
+        ridge = 1e-11 * np.maximum(np.diag(bends), 1)
+        root = np.linalg.cholesky(bends + np.diag(ridge)).T
+        wanted = np.linalg.solve(root.T, 2 * gains[near] - 1 + ridge * masses[near])
         way = nnls(root, wanted, maxiter=50 * len(near))[0]
         way = way / way.sum() - masses[near]
         change, share = scaled @ way, 1.0

@@ -6,9 +6,11 @@ from efpcli.data.dataset import Data, weighted
 
 _FEWEST_ROWS, _THINNING = 500, 16
 """Rows whose cells are narrow enough for a start; and how many times more each next table has."""
+_WIDEST = 1.0
+"""Of a cell, in standard deviations. With many columns cells are wider, and their means mislead."""
 
 
-def _coarsened(rows: Data, most: int) -> Data:
+def _coarsened(rows: Data, most: int) -> Data | None:
     """Make one row of each cell of a grid, with the cell's weight.
 
     A far row has a cell to itself, and equal rows always share one. A column of measurements gets
@@ -27,6 +29,8 @@ def _coarsened(rows: Data, most: int) -> Data:
         side = np.sqrt(fine * wide)
         is_few = len(np.unique(np.round(z / side) @ blend)) <= most
         fine, wide = (fine, side) if is_few else (side, wide)
+    if wide > _WIDEST:
+        return None
     cells = np.unique(np.round(z / wide) @ blend, return_inverse=True)[1]
     shares = rows.shares
     weights = np.bincount(cells, shares)
@@ -41,7 +45,5 @@ def _coarsened(rows: Data, most: int) -> Data:
 def stand_ins(rows: Data) -> list[Data]:
     """Return the tables that are solved before a long one, the shortest first."""
     most = len(rows.z) // _THINNING
-    if most < _FEWEST_ROWS:
-        return []
-    fewer = _coarsened(rows, most)
-    return [*stand_ins(fewer), fewer]
+    fewer = _coarsened(rows, most) if most >= _FEWEST_ROWS else None
+    return [] if fewer is None else [*stand_ins(fewer), fewer]

@@ -149,7 +149,14 @@ class Rounds:
     def _has_stalled(self, found: Found) -> bool:
         """Count a round, and tell whether too many in a row have gained nothing."""
         value, gap = self._least
-        has_fallen = found.measure.value < value - min(found.gap, self.scale) / 100
+        worthwhile = min(found.gap, self.scale) / 100
+        if (
+            self.evaluator.problem.is_mixture
+        ):  # An atom for one row among many gains only gap²/rows.
+            worthwhile = min(worthwhile, found.gap**2 / (10 * self.evaluator.problem.rows))
+        has_fallen = found.measure.value < value - max(
+            worthwhile, found.tolerance.slack(found.measure)
+        )
         self._idle = 0 if has_fallen or found.gap < 0.7 * gap else self._idle + 1
         if found.gap < gap:
             self._closest = found.measure
