@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def langevin(drift, shape, steps, h, temperature, *constants):
@@ -19,6 +20,41 @@ def langevin(drift, shape, steps, h, temperature, *constants):
     arguments = [jnp.asarray(one, jnp.float32) for one in constants]
     compiled = whole_run.lower(start, jax.random.key(0), *arguments).compile()
     return lambda x=start, seed=0: compiled(x, jax.random.key(seed), *arguments).block_until_ready()
+
+
+def particle_mesh(kernel, dimension, count, cells, side, *schedule):
+    """Mean-field Langevin on a fixed mesh, by cubic B-splines and a padded Fourier transform."""
+    h, padded = side / cells, (2 * cells,) * dimension
+    axis = np.fft.fftfreq(2 * cells, 1 / (2 * cells))
+    offsets = np.stack(np.meshgrid(*[h * axis] * dimension, indexing="ij"))
+    splines = np.meshgrid(*[(2 + np.cos(np.pi * axis / cells)) / 3] * dimension, indexing="ij")
+    transform = np.fft.fftn(kernel(np.sum(offsets**2, 0))).real / np.prod(splines, 0) ** 2
+    transform = jnp.asarray(transform[..., : cells + 1], jnp.float32)
+    windows = tuple(range(1, dimension + 1)), (), tuple(range(dimension))
+
+    def outer(factors):
+        letters = "abc"[:dimension]
+        return jnp.einsum(f"{','.join('n' + one for one in letters)}->n{letters}", *factors)
+
+    def drift(x):
+        place = jnp.clip(x / h + cells / 2, 0, cells - 4)
+        corner, t = jnp.floor(place).astype(int), place % 1
+        s = 1 - t
+        w = jnp.stack([s**3 / 6, 2 / 3 - t * t + t**3 / 2, 2 / 3 - s * s + s**3 / 2, t**3 / 6], -1)
+        dw = jnp.stack([-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2], -1) / h
+        masses = jax.lax.scatter_add(
+            jnp.zeros((cells,) * dimension), corner.T, outer(w) / count,
+            jax.lax.ScatterDimensionNumbers(*windows), mode="promise_in_bounds",
+        )  # fmt: skip
+        field = jnp.fft.irfftn(jnp.fft.rfftn(masses, padded) * transform, padded)
+        near = jax.lax.gather(
+            field, corner.T, jax.lax.GatherDimensionNumbers(*windows), (4,) * dimension,
+            mode="promise_in_bounds",
+        )  # fmt: skip
+        weights = (outer(w.at[k].set(dw[k])) for k in range(dimension))
+        return x + jnp.stack([jnp.sum(near * one, windows[0]) for one in weights])
+
+    return langevin(drift, (dimension, count), *schedule)
 
 
 def squared_loss(predict, count):

@@ -69,7 +69,8 @@ class Langevin(Scheduled):
             self.field.follow(self.cloud)  # before the stages, whose tables it would replace
             self.tune(0)
         self.prepare()
-        self.program: Program | JaxScan = Program(self.stages(), self.field.team)
+        drawing = self.field.drawing(self.cloud, spec.seed) if spec.inner.batch else []
+        self.program: Program | JaxScan = Program([*drawing, *self.stages()], self.field.team)
 
     def prepare(self) -> None:
         """Make the arrays that its stages work on."""

@@ -61,6 +61,10 @@ class Lanes:
     def new(self, value: Any) -> "Lanes":
         return Lanes(self.builder, value)
 
+    def again(self) -> "Lanes":
+        """Return it. This loads an input that is at hand already."""
+        return self
+
     def like(self, other: Any) -> "Lanes":
         """Return a number in every lane, with this type."""
         if isinstance(other, Lanes):
@@ -132,7 +136,7 @@ class Lanes:
             result.set(self.select(room.get(), usual))
         return result.get()
 
-    def shuffled(self, other: "Lanes", picks: range) -> "Lanes":
+    def shuffled(self, other: "Lanes", picks: Sequence[int]) -> "Lanes":
         mask = ir.VectorType(ir.IntType(32), len(picks))(list(picks))
         return self.new(self.builder.shuffle_vector(self.value, other.value, mask))
 

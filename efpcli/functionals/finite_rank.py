@@ -33,6 +33,7 @@ _PER_FEATURE = 16
 class FiniteRank(Moment):
     """The problem's own moment term, if it has one, with the means of an interaction after it."""
 
+    way_of_summing = "means"
     description = "an interaction that separates"
 
     def cancellation(self, points: Array, temperature: float) -> float:
@@ -47,10 +48,8 @@ class FiniteRank(Moment):
 
 
 def pairing(problem: Problem) -> str:
-    """Say how the interaction is computed, if there is one: by means, by pairs, or by both."""
-    kinds = {"means": FiniteRank, "pairs": Pair}
-    found = [way for way in kinds if any(isinstance(term, kinds[way]) for term in problem.terms)]
-    return " and ".join(found)
+    """Say how the interaction is computed, if there is one, as in "means and pairs"."""
+    return " and ".join(dict.fromkeys(filter(None, (one.way_of_summing for one in problem.terms))))
 
 
 def keeps_digits(problem: Problem, points: Array, precision: str) -> bool:

@@ -1,22 +1,28 @@
-"""The pair term ½ E E k(x, x′), which an interaction gives. It costs N² operations."""
+"""The pair term ½ E E k(x, x′), which an interaction gives.
 
+All pairs cost N² operations. A mesh or random partners cost N.
+"""
+
+import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.compiler.kernel import Kernel
 from efpcli.compiler.primitives import splat
-from efpcli.compiler.signature import Packs, aligned_zeros
+from efpcli.compiler.signature import LANES, Packs, aligned_zeros
 from efpcli.functionals.mean import FeatureMean
+from efpcli.functionals.mesh.plan import OffsetKernel, depends_on_offset
+from efpcli.functionals.mesh.sums import FEWEST_PARTICLES, MeshKernel, plan_for, read
 from efpcli.functionals.models.symmetric import PairSums, SymmetricForces
 from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.term import Cells, OnPoints, TermKernel
 from efpcli.functionals.traced import RowSumKernel, TracedTerm
 from efpcli.kernels.cloud import PACKS, Cloud
-from efpcli.kernels.program import Stage
+from efpcli.kernels.program import Program, Stage
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.measures.domain import Domain
 from efpcli.numerics.convexity import curves_up
@@ -49,15 +55,37 @@ def add_pair_sums(
 class PairKernel(RowSumKernel):
     """Sums the formula over the particles of the followed cloud, which are its rows."""
 
-    def __init__(self, model: TracedModel, precision: str, team: ThreadTeam) -> None:
+    def __init__(
+        self, model: TracedModel, precision: str, team: ThreadTeam, partners: int = 0
+    ) -> None:
         super().__init__(model, np.ones((1, model.inputs)), precision, team)
         self.model = model
         self.precision = precision
         self._once: Stage | None = None
+        self._partners = partners
 
     def following(self, cloud: Cloud) -> list[Stage]:
         if self._once:
             return [self._once]
+        return [] if self.job.share else self._summing(cloud)
+
+    def draw_afresh(self, cloud: Cloud, seed: int) -> list[Stage]:
+        """Give each block its own random partners (Jin, Li and Liu, 2020)."""
+        if not self._partners:
+            return []
+        self.job.share = self._partners
+        self.job.skips_own = 0
+        count = cloud.blocks * self._partners
+        masses = np.full(count, 1 / self._partners)
+        drawn = Cloud.of(np.zeros((count, cloud.dimension)), self.precision, masses)
+
+        def draw(number: int) -> None:
+            chosen = np.random.default_rng([seed, number]).integers(cloud.count, size=count)
+            drawn.place(cloud.packs[chosen // LANES, :, chosen % LANES])
+
+        return [Stage(stepwise=draw), *self._summing(drawn)]
+
+    def _summing(self, cloud: Cloud) -> list[Stage]:
         rows = self.model.row_table(cloud)
         self.job.space.rows.z = rows.table
         self.job.masses = cloud.weights
@@ -69,7 +97,7 @@ class PairKernel(RowSumKernel):
 
     def serve_only(self, cloud: Cloud) -> None:
         """Visit each pair once, for both its forces, where that is quicker."""
-        if not 4 <= cloud.blocks <= _MOST_BLOCKS:
+        if self.job.share or not 4 <= cloud.blocks <= _MOST_BLOCKS:
             return
         pairs = SymmetricForces(self.model)
         if not pairs.serves:
@@ -112,6 +140,7 @@ class Pair(TracedTerm):
     """Half the mean of a symmetric formula over two independent particles."""
 
     description = "an interaction that does not separate"
+    way_of_summing = "pairs"
     reads_rows = False
 
     def __init__(self, model: TracedModel, domain: Domain) -> None:
@@ -119,9 +148,42 @@ class Pair(TracedTerm):
         self.domain = domain
         self.is_singular = model.stages.singular
         self.is_singular_self = model.stages.singular_self
+        self.may_use_mesh = True
+
+    @functools.cached_property
+    def _offset_kernel(self) -> OffsetKernel | None:
+        suits = self.may_use_mesh and depends_on_offset(self.model, self.domain)
+        return OffsetKernel(self.model, self.domain) if suits else None
+
+    def summed_directly(self) -> "Pair":
+        term = Pair(self.model, self.domain)
+        term.may_use_mesh = False
+        return term
+
+    def for_run(self, clouds: Sequence[Array], batch: int | None) -> "Pair":
+        count = len(clouds[0])
+        kernel = count >= FEWEST_PARTICLES and self._offset_kernel
+        if kernel and any(plan_for(kernel, Cloud.of(points, "float64")) for points in clouds):
+            term = copy.copy(self)
+            term.way_of_summing = "a mesh"
+            return term
+        term = self.summed_directly()
+        if batch and batch < count:
+            term.batch = batch
+            term.way_of_summing = f"{batch:,} random partners"
+        return term
 
     def kernel(self, precision: str, team: ThreadTeam) -> TermKernel:
-        return PairKernel(self.model, precision, team)
+        direct = functools.partial(PairKernel, self.model, precision, team, self.batch)
+        if self._offset_kernel:
+            return MeshKernel(self._offset_kernel, direct, precision, team)
+        return direct()
+
+    def batch_variance(self, points: Array) -> float:
+        if not self.batch:
+            return 0.0
+        forces = self.summands(points[: _CENTRES * 4].astype(float))[..., 1:]
+        return float(forces.var(axis=1).mean()) / self.batch
 
     def summands(self, x: Array) -> Array:
         found = self.model.summands(x, x)
@@ -134,7 +196,14 @@ class Pair(TracedTerm):
         def mean_for(count: int) -> FeatureMean:
             return FeatureMean(self.model, np.ones((count, self.model.inputs)), precision, team)
 
+        @functools.cache
+        def on_a_mesh() -> TermKernel:
+            return self.kernel(precision, team)
+
         def value(cloud: Cloud) -> float:
+            if self._offset_kernel and cloud.count >= FEWEST_PARTICLES:
+                Program(on_a_mesh().following(cloud), team).run(0, 1)
+                return float(cloud.masses() @ read(on_a_mesh(), cloud, team)[0]) / 2
             mean = mean_for(cloud.count)
             rows = self.model.row_table(cloud)
             team.launch(self.model.tabulate.address(precision), rows, 0, cloud.blocks)
@@ -163,7 +232,8 @@ class Pair(TracedTerm):
         return True
 
     def work(self, rows: int, particles: int) -> int:
-        return self.model.slowness * particles
+        is_meshed = particles >= FEWEST_PARTICLES and self._offset_kernel
+        return self.model.slowness * (FEWEST_PARTICLES if is_meshed else particles)
 
     def has_pole(self, points: Array) -> bool:
         """Whether the value keeps its pace of growth as two points meet, decade after decade."""

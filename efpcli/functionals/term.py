@@ -101,6 +101,10 @@ class Term:
     description = "a general functional"
     drawn_partners = 0
     """How many a particle meets in one round of a run, if not all."""
+    batch = 0
+    """The same for a term of one measure, where `inner.batch` has asked for that."""
+    way_of_summing = ""
+    """What a summary says of how its pairs were summed."""
     is_linear = False
     """Whether δF/δm is the same at every measure."""
     is_constant = False
@@ -137,6 +141,18 @@ class Term:
     def on(self, rows: Data) -> Self:
         """Return the same term on other rows of data."""
         return self
+
+    def for_run(self, clouds: Sequence[Array], batch: int | None) -> "Term":
+        """Return it with the cheapest way of summing, for a run that may meet these clouds."""
+        return self
+
+    def summed_directly(self) -> "Term":
+        """Return it with no approximation in its sums."""
+        return self
+
+    def batch_variance(self, points: Array) -> float:
+        """Return the variance that random partners give a component of a particle's force."""
+        return 0.0
 
     def kernel(self, precision: str, team: ThreadTeam) -> TermKernel | None:
         """Return its compiled form. Without one, the samplers call back into Python."""

@@ -29,6 +29,8 @@ from efpcli.store.inputs import InputFiles, as_first_read, follow_move
 from efpcli.store.lock import locked
 
 Optima = dict[str, tuple[OptimumReport, Optimum]]
+_MESH_FORMAT = 4
+"""The first in which pairs may be summed on a mesh or by random partners."""
 _URGENT = ("file_left_behind", "misspelt_function", "columns_moved")
 """Notices that are also told when a run starts, while it is cheap to act on them."""
 
@@ -190,11 +192,14 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Run
             say(f"The run has {report['status']}; there is nothing to resume.")
             return report
         source = SpecSource.read(directory / names.SPEC)
-        tree = as_first_read(source.tree, read_json(directory / names.ENCODING)["format"])
+        first_format = read_json(directory / names.ENCODING)["format"]
+        tree = as_first_read(source.tree, first_format)
         source = dataclasses.replace(source, tree=tree).override(assignments)
         source = follow_move(source, directory, report.get("relative_paths", {}) if report else {})
         with engine(options) as team, source.located():
             plan = check(source.spec())
+            if first_format < _MESH_FORMAT:
+                plan = plan.summed_directly()
             if report:
                 _require_unchanged(plan, report, directory)
             if plan.automatic():

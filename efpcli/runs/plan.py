@@ -4,8 +4,11 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from efpcli.algorithms.base import Algorithm
 from efpcli.algorithms.joint.together import Together, check_algorithm, member_specs
+from efpcli.algorithms.langevin import Langevin
 from efpcli.algorithms.start import starting_points
 from efpcli.compiler.kernel import AllocatingKernel, Native, prepare
 from efpcli.diagnostics.discrepancy import Discrepancy
@@ -71,6 +74,13 @@ class Plan(NamedTuple):
         specs = member_specs(self.spec, system)
         return Together(self.algorithm, specs, (self.problem, *self.others), system, team)
 
+    def summed_directly(self) -> "Plan":
+        first, *others = (
+            problem.with_terms(term.summed_directly() for term in problem.terms)
+            for problem in (self.problem, *self.others)
+        )
+        return self._replace(problem=first, others=tuple(others))
+
     def automatic(self) -> list[str]:
         """List the keys that a pilot run has still to choose."""
         keys = ("inner.sampler", "inner.friction", "inner.step", "outer.step")
@@ -116,6 +126,14 @@ def _by_means(
     return spec, problem
 
 
+def _by_cheapest_sums(spec: Spec, problem: Problem, algorithm: type[Algorithm]) -> Problem:
+    """Let the terms choose between all pairs, a mesh, and random partners."""
+    start = starting_points(spec, problem, spec.particles)
+    clouds = start, problem.reference.sample(np.random.default_rng(0), spec.particles)
+    batch = spec.inner.batch if issubclass(algorithm, Langevin) else None
+    return problem.with_terms(term.for_run(clouds, batch) for term in problem.terms)
+
+
 def check(spec: Spec) -> Plan:
     """Check all that can be known without computing. Steps may still be `auto`."""
     algorithm = algorithm_of(spec)
@@ -150,6 +168,7 @@ def _checked_alone(plan: Plan) -> Plan:
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
     if problem.coupled:
         spec, problem = _by_means(spec, problem, plan.algorithm, plan.any_precision)
+        problem = _by_cheapest_sums(spec, problem, plan.algorithm)
     plan = plan._replace(spec=spec, problem=problem)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)

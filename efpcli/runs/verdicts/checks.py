@@ -19,6 +19,7 @@ from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
 from efpcli.samplers.base import can_test, inner_reach, sampler_of
+from efpcli.spec.schedule import Schedule
 
 _MOVED = 0.01
 """Of each variance: a mean square of the particles' moves that leaves the start as it was."""
@@ -26,6 +27,8 @@ _BRIEF = 50
 """Epochs. A run that has had fewer is not frozen, only short."""
 _BIASED = 0.04
 """The estimated bias of a variance. A little under the 5% that is wrong, as it is first order."""
+_HEATED = 0.04
+"""Of the temperature, for the same reason."""
 _JUMP, _ROUNDED = 0.05, 0.1
 """In λ. A jump of this height moves a mass by 5%."""
 _IMBALANCE, _ERRORS = 0.05, 4.0
@@ -55,6 +58,25 @@ def _frozen(plan: Plan, field: Field, start: Array, points: Array, epochs: float
     return [warning("frozen", f"{text} {plan.algorithm.sound_steps(spec, 100)}")]
 
 
+def _heated_by_partners(plan: Plan, points: Array) -> list[Notice]:
+    """Warn where random partners add much to λ. A force that is wrong for a time diffuses too."""
+    spec = plan.spec
+    variance = sum(term.batch_variance(points) for term in plan.problem.terms)
+    if not (variance and plan.problem.temperature):
+        return []
+    schedule = Schedule.of(spec)
+    steps = 1 if getattr(plan.algorithm, "round_is_step", False) else schedule.later_steps
+    lasts = schedule.inner_step * steps
+    if sampler_of(spec.inner).kinetic:
+        lasts /= float(spec.inner.friction)
+    heat = variance * lasts / (2 * plan.problem.temperature)
+    if heat <= _HEATED:
+        return []
+    enough = min(spec.particles, math.ceil(2 * (spec.inner.batch or 0) * heat / _HEATED))
+    text = f"Random partners heat the particles by an estimated {heat:.0%} of the temperature."
+    return [warning("overheated", f"{text} Set inner.batch to {enough}.")]
+
+
 def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
     spec = plan.spec
     sampler = sampler_of(plan.spec.inner)
@@ -72,6 +94,9 @@ def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
         )
         remedy = plan.algorithm.sound_steps(spec, 1) if can_test(spec) else "Leave out inner.batch."
         return [warning("unfelt_jump", f"{text} it sees only the gradient. {remedy}")]
+    overheated = _heated_by_partners(plan, points)
+    if overheated:
+        return overheated
     bias = 0 if sampler.kinetic else accuracy.step_bias(field, points, float(spec.inner.step))
     if bias > _BIASED:
         size = f"by about {bias / (1 - bias):.0%}" if bias < 0.3 else "by a half or more"
