@@ -34,8 +34,9 @@ def mesh() -> None:
     for name, (text, sizes) in CASES.items():
         for dimension, count in sorted(sizes):
             path = _file("meshed", f"dimension = {dimension}\n{WELL}{text}")
-            steps, few = 200, (200 if count < 10_000 else 20)
-            direct = _by_all_pairs(_solver(path, few, particles=count))
+            steps, few = 200, (200 if count < 10_000 else 4)
+            brief = {"step": STEP, "horizon": few * STEP}
+            direct = _by_all_pairs(_solver(path, 20, particles=count, inner=brief))
             ours = {
                 "efp": _solver(path, steps, particles=count),
                 "pairs": lambda direct=direct, times=steps / few: direct() * times,

@@ -11,6 +11,9 @@ import numpy as np
 import efpcli
 from benchmarks import own_peers
 from benchmarks.common import SCRATCH, in_turns, peak_flops, process, run, seconds
+from efpcli.kernels.threads import ThreadTeam
+from efpcli.runs.plan import check
+from efpcli.spec.source import SpecSource
 
 COUNT, STEP, TEMPERATURE, ROWS = 1024, 0.05, 1e-3, 500
 FEATURES = {
@@ -117,6 +120,39 @@ def features() -> None:
             print(f"  arithmetic allows {least:.3g} ms, {least / times['efp']:.0%} of that")
 
 
+def network() -> None:
+    """The built-in tanh network under mfl, against JAX's matrix products."""
+    rng = np.random.default_rng(0)
+    for inputs, rows, steps in ((8, 2048, 200), (64, 2048, 100), (784, 2048, 20)):
+        extra, _, matrix = FEATURES["tanh"]
+        z, y = rng.normal(size=(rows, inputs)) / inputs**0.5, rng.normal(size=rows)
+        drift = own_peers.squared_loss(lambda x, z, f=matrix: f(x, z).mean(axis=1), COUNT)
+        peer = own_peers.langevin(drift, (inputs + extra, COUNT), steps, STEP, TEMPERATURE, z, y)
+        ours = _solver({"activation": "tanh"}, steps, inputs, rows)
+        times = _race({"efp": ours}, {"JAX": peer}, steps)
+        print(f"{inputs} inputs: {times['efp']:.3g} ms; JAX: {times['JAX'] / times['efp']:.2f}×")
+
+
+def adjusted() -> None:
+    """A tested step beside a plain one, under efp on the README's model."""
+    text = "dimension = 1\ndef potential(x):\n    return np.sum(x**4 / 4 - x**2 / 2)\n"
+    path = _file(
+        "well", f"{text}def interaction(x, other):\n    return np.sum((x - other) ** 2) / 2\n"
+    )
+
+    def mover(sampler, team):
+        problem = {"model": {"kind": "python", "path": str(path)}, "temperature": 0.1}
+        inner = {"sampler": sampler, "step": 0.01, "horizon": 0.5}
+        tree = {"problem": problem, "particles": 4096, "inner": inner, "outer": {"step": 0.1}}
+        algorithm = check(SpecSource(tree).spec()).start(team)
+        algorithm.advance(0, 5)
+        return partial(seconds, partial(algorithm.sampler.move, 0, 2000))
+
+    with ThreadTeam(1) as team:
+        times = in_turns({name: mover(name, team) for name in ("ula", "mala", "adaptive")}, 7)
+    print(", ".join(f"{name} {time / times['ula']:.2f}" for name, time in times.items()))
+
+
 def _rods(x):
     return -2 * (x @ x.T / x.shape[1]) @ x
 
@@ -173,7 +209,7 @@ def separable() -> None:
 
 def pairs() -> None:
     """A Gaussian interaction, against the faster of two layouts in JAX; and its memory."""
-    for dimension in (2, 3, 5):
+    for dimension in (2, 3, 5, 50):
         path = _file("pair", f"dimension = {dimension}\n{PAIR}")
         peers = own_peers.pair_layouts(dimension, COUNT, 400, STEP, TEMPERATURE)
         times = _race({"efp": _solver(path, 400)}, peers, 400)

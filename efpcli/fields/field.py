@@ -23,6 +23,8 @@ from efpcli.kernels.threads import ThreadTeam, TimeSlicer
 NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
 _KEPT_BYTES = 2**21
 """Features are kept between a prediction and the gradient if they fit in this much cache."""
+_COSTLY, _KEPT_IF_COSTLY = 24, 2**27
+"""With so many coordinates a feature costs more than a trip to memory, so more are kept."""
 
 
 @dataclass
@@ -260,7 +262,8 @@ class Field:
         if not (moment and moment.model.keeps and self.mean) or self.mean.shortcut:
             return
         size = cloud.blocks * BLOCK * rows * cloud.packs.itemsize
-        if size <= _KEPT_BYTES and self.target.batch == rows:
+        room = _KEPT_IF_COSTLY if self.problem.dimension >= _COSTLY else _KEPT_BYTES
+        if size <= room and self.target.batch == rows:
             self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
             self.space.kept_size = rows * PACKS
 

@@ -156,6 +156,7 @@ class Pair(TracedTerm):
         return OffsetKernel(self.model, self.domain) if suits else None
 
     def summed_directly(self) -> "Pair":
+        self.model.compile_as(self.model.as_written)
         term = Pair(self.model, self.domain)
         term.may_use_mesh = False
         return term
@@ -168,6 +169,7 @@ class Pair(TracedTerm):
             term.way_of_summing = "a mesh"
             return term
         term = self.summed_directly()
+        self.model.expand_squares(clouds[0], clouds[0])
         if batch and batch < count:
             term.batch = batch
             term.way_of_summing = f"{batch:,} random partners"

@@ -127,9 +127,9 @@ def _by_means(
 
 
 def _by_cheapest_sums(spec: Spec, problem: Problem, algorithm: type[Algorithm]) -> Problem:
-    """Let the terms choose between all pairs, a mesh, and random partners."""
+    """Let the terms choose how to sum: by all pairs, a mesh, random partners or products."""
     start = starting_points(spec, problem, spec.particles)
-    clouds = start, problem.reference.sample(np.random.default_rng(0), spec.particles)
+    clouds = start, problem.domain.sample(np.random.default_rng(0), spec.particles)
     batch = spec.inner.batch if issubclass(algorithm, Langevin) else None
     return problem.with_terms(term.for_run(clouds, batch) for term in problem.terms)
 
@@ -168,6 +168,7 @@ def _checked_alone(plan: Plan) -> Plan:
     require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
     if problem.coupled:
         spec, problem = _by_means(spec, problem, plan.algorithm, plan.any_precision)
+    if problem.is_own:
         problem = _by_cheapest_sums(spec, problem, plan.algorithm)
     plan = plan._replace(spec=spec, problem=problem)
     plan.algorithm.check(spec, problem)

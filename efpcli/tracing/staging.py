@@ -21,6 +21,8 @@ from efpcli.tracing.operations import CHEAP, OPERATIONS
 
 _LONG_SUM = 8
 """From so many terms on, a matrix product repays the call to it."""
+MANY_SQUARES = 16
+"""With fewer, a loop over the differences is as quick."""
 _MOST_TO_CHOOSE_FROM = 2000
 """Operations in the loop. In a longer one no single value saves enough to repay the search."""
 _PARTIAL_SUMS = 4
@@ -52,7 +54,34 @@ def _factors(term: Node) -> tuple[Node, ...] | None:
     return factors if fits else None
 
 
-def _regrouped(roots: Sequence[Node]) -> tuple[list[Node], list[InnerProduct]]:
+def _difference(term: Node) -> tuple[Node, Node] | None:
+    """Return a of the particle and b of the row, if the term is (a − b)², perhaps in some unit."""
+    if term.op != "multiply" or term.args[0] is not term.args[1]:
+        return None
+    inner = term.args[0]
+    unit: Node | float = 1.0
+    if inner.op == "multiply" and not inner.args[1].depends:
+        inner, unit = inner.args
+    ends = sorted(inner.args, key=lambda arg: arg.depends)
+    if inner.op != "subtract" or [end.depends for end in ends] != [PARTICLE, ROW]:
+        return None
+    return ends[0] * unit, ends[1] * unit
+
+
+def _expanded(terms: list[Node], found: list[tuple[Node, Node]]) -> list[Node]:
+    """Write the squares among some terms as |a|² + |b|² − 2 a·b, and list those in `found`."""
+    ends = list(filter(None, map(_difference, terms)))
+    if len(ends) < MANY_SQUARES:
+        return terms
+    found += ends
+    lengths = [ends[0][0].graph.lift(sum(pair[side] ** 2 for pair in ends)) for side in (0, 1)]
+    others = [term for term in terms if not _difference(term)]
+    return [*((a * -2) * b for a, b in ends), *lengths, *others]
+
+
+def _regrouped(
+    roots: Sequence[Node], squares: list[tuple[Node, Node]] | None
+) -> tuple[list[Node], list[InnerProduct]]:
     """Rewrite long sums, as inner products where they can be, and else as a few chains side by
     side.
     """
@@ -69,11 +98,12 @@ def _regrouped(roots: Sequence[Node]) -> tuple[list[Node], list[InnerProduct]]:
             args = tuple(new[arg] for arg in node.args)
             new[node] = graph.node(node.op, args, node.label) if args else node
             continue
+        terms = terms if squares is None else _expanded(terms, squares)
         pairs = list(filter(None, map(_factors, terms)))
         if len(pairs) >= _LONG_SUM:
             leaf = graph.node("product", (), len(products), BOTH)
             products.append(InnerProduct(leaf, [a for a, _ in pairs], [b for _, b in pairs]))
-            parts = [leaf, *(new[term] for term in terms if not _factors(term))]
+            parts = [leaf, *(new.get(term, term) for term in terms if not _factors(term))]
         else:
             chains = (terms[start::_PARTIAL_SUMS] for start in range(_PARTIAL_SUMS))
             parts = [graph.lift(sum(new[term] for term in chain)) for chain in chains]
@@ -90,18 +120,21 @@ class Stages:
 
     def __init__(
         self, outputs: Sequence[Node], x: Sequence[Node], other: Sequence[Node] = (),
-        points: Array | None = None,
+        points: Array | None = None, expands: bool = False,
     ) -> None:  # fmt: skip
         """Split a formula into its stages.
 
         A pair of particles gives `other`, and some `points` at which to try a pair with itself.
+        If it `expands`, squared distances in many coordinates become matrix products.
         """
         graph = outputs[0].graph
         graph.limit = math.inf
         self.x = x
         self._whole = outputs
         self._points = points
-        self.outputs, self.products = _regrouped(outputs)
+        self.squares: list[tuple[Node, Node]] = []
+        """The two ends of each difference whose square has been expanded."""
+        self.outputs, self.products = _regrouped(outputs, self.squares if expands else None)
         self.residuals = graph.leaves("residual", len(outputs), BOTH)
         self.adjoints = pull_back(
             self._weighted(), lambda n: n.depends == PARTICLE or n.op == "product"

@@ -34,8 +34,12 @@ from efpcli.tracing.graph import (
     tabulate,
 )
 from efpcli.tracing.live import kept_table
-from efpcli.tracing.staging import Stages
+from efpcli.tracing.operations import OPERATIONS
+from efpcli.tracing.staging import MANY_SQUARES, Stages
 from efpcli.tracing.symbols import Traced, nodes_of, symbols
+
+_CANCELLED = 8
+"""The factor by which |x|² + |z|² may exceed a usual |x − z|². It costs one digit."""
 
 
 class TracedModel(Model):
@@ -70,21 +74,43 @@ class TracedModel(Model):
         self.formula = list(result.flat)
         self.outputs = len(self.formula)
         self.coordinates = numbered("x", dimension, " ")
-        self.stages = stages = Stages(self.formula, x, () if pair is None else z, pair)
+        self._z = z if rows_move else None
+        self._stages = functools.partial(Stages, self.formula, x, () if pair is None else z, pair)
+        self.as_written = self._stages()
+        self.compile_as(self.as_written)
+
+    def compile_as(self, stages: Stages) -> None:
+        """Make the kernels of one way to split the formula."""
+        self.stages = stages
         structure = digest(stages.structure())
         self.gradient = TracedKernel(
             "gradient", functools.partial(write_gradient, stages), structure
         )
         self.predict = TracedKernel("predict", functools.partial(write_predict, stages), structure)
-        if rows_move:
+        if self._z is not None:
             self._row_numbers = numbers_of(stages.per_row)
-            write = functools.partial(write_tabulate, stages, z, self._row_numbers)
-            layout = describe(stages.per_row, set(self._row_numbers)), inputs
+            write = functools.partial(write_tabulate, stages, self._z, self._row_numbers)
+            layout = describe(stages.per_row, set(self._row_numbers)), self.inputs
             self.tabulate = TracedKernel("table", write, layout)
         self.helpers = [product] if stages.products else []
         self.scratch = sum(scratch_sizes(stages).values())
         self.keeps = stages.kept is not None
-        self.slowness = max(1, len(reached(stages.body)) // (8 * (dimension + 4)))
+        self.slowness = max(1, len(reached(stages.body)) // (8 * (len(self.leaves) + 4)))
+
+    def expand_squares(self, x: Array, z: Array) -> None:
+        """Compute squared distances as matrix products, if that keeps their digits at x and z.
+
+        A small distance then has the rounding of |x|², so no root or pole may follow.
+        """
+        inside = (node for node in reached(self.formula) if node.depends == BOTH)
+        if len(self.leaves) < MANY_SQUARES or any(OPERATIONS[node.op].singular for node in inside):
+            return
+        stages = self._stages(expands=True)
+        count = min(len(x), len(z), BLOCK)
+        x, z = x[:count].astype(float), z[-count:][::-1].astype(float)
+        a, b = (tabulate([ends[k] for ends in stages.squares], count, x=x, z=z) for k in (0, 1))
+        if stages.squares and np.sum(a**2 + b**2) <= _CANCELLED * np.sum((a - b) ** 2):
+            self.compile_as(stages)
 
     @property
     def is_zero(self) -> bool:
