@@ -59,10 +59,11 @@ def compare(
     overrides: Mapping[str, Any] | None = None, seed: int | None = None,
     threads: int | None = None, workers: int | None = None, scheduler: str | None = None,
     exact: bool = False, gap: bool = False, overwrite: bool = False, progress: bool | None = None,
+    tune: Mapping[str, Any] | str | None = None,
 ) -> "Study":  # fmt: skip
     """Compare algorithms, as `efp compare` does.
 
-    The algorithms are its entries, one by one or as a list.
+    The algorithms are its entries, one by one or as a list. `tune` maps one key to its values.
     """
     from efpcli.api import commands, observer
     from efpcli.studies import design, execution
@@ -72,7 +73,11 @@ def compare(
         scheduler=scheduler, exact=exact, gap=gap, overwrite=overwrite,
     ) as (source, options, folder):  # fmt: skip
         entries = commands.entries_of(algorithms, folder)
-        study = execution.begin(design.comparison(source, entries, seeds, options), options, folder)
+        axes = [] if tune is None else commands.axes_of(tune, folder)
+        if tune is not None and len(axes) != 1:
+            raise InputError("tune: give one key with its values")
+        study = design.comparison(source, entries, seeds, options, *axes)
+        execution.begin(study, options, folder)
     observer.log(study.report())
     return commands.Study(study.directory)
 
@@ -83,10 +88,12 @@ def sweep(
     overrides: Mapping[str, Any] | None = None, seed: int | None = None,
     threads: int | None = None, workers: int | None = None, scheduler: str | None = None,
     exact: bool = False, gap: bool = False, overwrite: bool = False, progress: bool | None = None,
+    optimum: bool = False,
 ) -> "Study":  # fmt: skip
     """Run a grid of settings, as `efp sweep` does.
 
-    `vary` maps each key, or tuple of keys that vary together, to its values.
+    `vary` maps each key, or tuple of keys that vary together, to its values. With `optimum`, each
+    setting's optimum is found in place of a run.
     """
     from efpcli.api import commands, observer
     from efpcli.studies import design, execution
@@ -95,7 +102,7 @@ def sweep(
         spec, data, target, out, overrides, seed, progress, threads=threads, workers=workers,
         scheduler=scheduler, exact=exact, gap=gap, overwrite=overwrite,
     ) as (source, options, folder):  # fmt: skip
-        study = design.sweep(source, commands.axes_of(vary, folder), seeds, options)
+        study = design.sweep(source, commands.axes_of(vary, folder), seeds, options, optimum)
         execution.begin(study, options, folder)
     observer.log(study.report())
     return commands.Study(study.directory)

@@ -6,7 +6,10 @@ only then.
 """
 
 import contextlib
+import os
+import shutil
 import sys
+import textwrap
 import threading
 import time
 from pathlib import Path
@@ -33,8 +36,15 @@ def in_notebook() -> bool:
 
 def is_terminal() -> bool:
     with contextlib.suppress(OSError, ValueError, AttributeError):
-        return sys.stderr.isatty()
+        return sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
     return False
+
+
+def _wrapped(text: str) -> str:
+    """Break a message between its words, where a terminal would break it anywhere."""
+    width = shutil.get_terminal_size().columns
+    wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(map(wrapper.fill, text.split("\n")))
 
 
 class ProgressDisplay(Observer):
@@ -54,6 +64,7 @@ class ProgressDisplay(Observer):
         self._count: tuple[int, int | None, str] | None = None
         self._counted_from = (0.0, 0)
         self._detail = "starting"
+        self._logged = ""
         self._began = self._last_line = time.monotonic()
 
     def open(self) -> None:
@@ -72,7 +83,7 @@ class ProgressDisplay(Observer):
             self._erase()
 
     def say(self, text: str) -> None:
-        self._write(text)
+        self._write(_wrapped(text) if is_terminal() else text)
 
     def tell(self, notice: Notice) -> None:
         self.say_once(as_line(notice))
@@ -111,7 +122,18 @@ class ProgressDisplay(Observer):
             self._counted_from = time.monotonic(), done
         # A log gets a line at the start, and for every run of a short study.
         if self._in_log and (first or (unit == "run" and (total or 0) <= 30)):
-            self._write(self._text())
+            self._log()
+
+    def _log(self) -> None:
+        """Write a line of progress. One that would repeat the last gets the time."""
+        text = self._text()
+        is_same, self._logged = text == self._logged, text
+        self._write(f"{text}  ({time.monotonic() - self._began:.0f} s)" if is_same else text)
+
+    def make_room(self) -> None:
+        """Erase the bar, before someone else writes."""
+        with self._lock:
+            self._erase()
 
     def _text(self) -> str:
         if self._count is None:
@@ -168,7 +190,7 @@ class ProgressDisplay(Observer):
                 if not self._in_log:
                     self._draw()
                 elif now - self._last_line >= pause:
-                    self._write(self._text())
+                    self._log()
 
 
 display = ProgressDisplay()

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from efpcli.api.observer import log, observed
+from efpcli.api.optimum import Optimum
 from efpcli.api.result import Result, assignments, data_frame
 from efpcli.api.run import Run
-from efpcli.results.study import StudyReport, spread_of
+from efpcli.results.study import StudyReport
 from efpcli.runs.options import Options
 from efpcli.store import directory as names
 from efpcli.studies import study as stored
@@ -36,21 +37,26 @@ class Study(Result):
             "failed": len(self.report["failures"]) or None,
         }
         rows = self.report["summary"]
-        medians = (
+        means = (
             f"\n  {row['label']}: "
             + ", ".join(
-                f"{key}={spread['median']:.4g}"
+                f"{key}={average['mean']:.4g}"
                 for key in ("train_loss", "validation_loss", "free_energy", "gap")
-                if (spread := spread_of(row, key))
+                if (average := row["averages"].get(key))
             )
             for row in rows[:20]
         )
-        return self._describe(figures) + "".join(medians) + ("\n  …" if len(rows) > 20 else "")
+        return self._describe(figures) + "".join(means) + ("\n  …" if len(rows) > 20 else "")
 
     @functools.cached_property
     def runs(self) -> list[Run]:
         """The runs that have begun, in the order of `table`."""
-        return [Run(home) for home in self._homes]
+        return [] if "optima" in self.report else [Run(home) for home in self._homes]
+
+    @functools.cached_property
+    def optima(self) -> list[Optimum]:
+        """Those of a sweep of optima, likewise."""
+        return [Optimum(home) for home in self._homes] if "optima" in self.report else []
 
     def to_pandas(self) -> Any:
         """Return `table` as a DataFrame."""

@@ -16,7 +16,7 @@ from efpcli.spec.paths import STANDARD_STREAM, expanded
 if TYPE_CHECKING:
     from efpcli.spec.source import SpecSource
 
-SPEC_HELP = "A YAML file, or the name of a bundled experiment such as sine."
+SPEC_HELP = "A YAML file, a model file in Python, or the name of a bundled experiment such as sine."
 SpecName = Annotated[str, Argument(metavar="SPEC", help=SPEC_HELP, show_default=False)]
 Out = Annotated[
     Path | None,
@@ -103,9 +103,20 @@ def options(**values: Any) -> Options:
     return Options(**values, observer=display)
 
 
+class _Aside:
+    """Standard error, on which the progress bar gives way."""
+
+    def write(self, text: str) -> int:
+        display.make_room()
+        return sys.stderr.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.stderr, name)
+
+
 def results_only() -> contextlib.AbstractContextManager[Any]:
     """Keep standard output for results.
 
     While the user's code runs, whatever it prints goes to standard error.
     """
-    return contextlib.redirect_stdout(sys.stderr)
+    return contextlib.redirect_stdout(_Aside())

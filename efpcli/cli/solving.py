@@ -107,6 +107,10 @@ def compare(
         ),
     ],
     spec: Annotated[str, Option("--spec", metavar="SPEC", help=flags.SPEC_HELP)] = "sine",
+    tune: Annotated[
+        str | None,
+        Option(metavar="KEY=A,B,C", help="First give each its best of these, at one budget."),
+    ] = None,
     seeds: flags.Seeds = 3, out: flags.Out = None, changes: flags.Set = None,
     seed: flags.Seed = None, gap: flags.Gap = False, exact: flags.Exact = False,
     threads: flags.Threads = None,
@@ -116,9 +120,10 @@ def compare(
 ) -> None:  # fmt: skip
     """Compare algorithms on one problem, with the same start and budget."""
     source, options = _begin(spec, locals())
-    from efpcli.studies import design
+    from efpcli.studies import axes, design
 
-    _carry_out(lambda: design.comparison(source, entries, seeds, options), options, as_json)
+    axis = None if tune is None else axes.read_axis(tune, "--tune")
+    _carry_out(lambda: design.comparison(source, entries, seeds, options, axis), options, as_json)
 
 
 def sweep(
@@ -132,6 +137,9 @@ def sweep(
             "Repeat it for a grid.",
         ),
     ] = None,
+    optimum: Annotated[
+        bool, Option("--optimum", help="Find each setting's optimum, in place of a run.")
+    ] = False,
     seeds: flags.Seeds = 1, out: flags.Out = None, changes: flags.Set = None,
     seed: flags.Seed = None, gap: flags.Gap = False, exact: flags.Exact = False,
     threads: flags.Threads = None,
@@ -144,7 +152,7 @@ def sweep(
     from efpcli.studies import axes, design
 
     grid = [*map(axes.read_axis, vary or [])]
-    _carry_out(lambda: design.sweep(source, grid, seeds, options), options, as_json)
+    _carry_out(lambda: design.sweep(source, grid, seeds, options, optimum), options, as_json)
 
 
 def optimum(

@@ -12,6 +12,7 @@ from efpcli.cli.summaries.optimum import print_exact, print_optimum
 from efpcli.cli.summaries.page import emit
 from efpcli.cli.summaries.run import print_run
 from efpcli.cli.summaries.studies import print_listing, print_study
+from efpcli.errors import InputError
 from efpcli.spec.paths import expanded
 
 
@@ -21,6 +22,14 @@ class Format(enum.StrEnum):
     png = "png"
     pdf = "pdf"
     svg = "svg"
+
+
+class TableFormat(enum.StrEnum):
+    """The kinds of text that a study's table can be."""
+
+    latex = "latex"
+    markdown = "markdown"
+    csv = "csv"
 
 
 def plot(
@@ -59,6 +68,10 @@ def show(
             metavar="[DIR]", parser=expanded, help="A run, or a folder of them; by default runs/."
         ),
     ] = None,
+    form: Annotated[
+        TableFormat | None,
+        Option("--format", metavar="latex|markdown|csv", help="A study's table, for a paper."),
+    ] = None,
     as_json: flags.Json = False,
 ) -> None:
     """Print a run's summary and true status, or a table of runs and optima."""
@@ -68,7 +81,18 @@ def show(
 
     directory = directory or Path("runs" if Path("runs").is_dir() else ".")
     kind = names.kind_of(directory)
-    if kind is None:
+    if form:
+        from efpcli.cli.summaries.export import print_for_paper
+        from efpcli.studies.study import summary_of_run
+
+        if as_json or kind not in ("study", "run"):
+            raise InputError("--format takes a comparison, a sweep or a run, and no --json")
+        report = Study.load(directory).report() if kind == "study" else None
+        rows = report["summary"] if report else [summary_of_run(directory)]
+        for row in filter(lambda row: row["warning"], rows):
+            display.say(f"Warning: {row['label']}: {row['warning']}")
+        emit(report or {}, False, lambda _: print_for_paper(rows, form.value))
+    elif kind is None:
         emit(list_results(directory), as_json, print_listing)
     elif kind == "study":
         emit(Study.load(directory).report(), as_json, print_study)

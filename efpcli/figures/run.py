@@ -88,7 +88,7 @@ def _free_energy(
 def _gap(metrics: Arrays, method: str, optimum: OptimumFinal, error: float | None) -> Figure:
     figure, (axes,) = style.panels()
     gaps = metrics["free_energy"] - optimum["free_energy"]
-    axes.plot(metrics["epoch"], gaps, **style.series(0))
+    axes.plot(metrics["epoch"], gaps, marker=".", markersize=3, **style.series(0))
     style.gap_axis(axes, gaps, optimum, error)
     style.epoch_axis(axes, metrics["epoch"])
     axes.set_ylabel(style.gap_label(method))
@@ -131,6 +131,18 @@ def _nearest_phase(
     return optimum | phase_density(optimum, int(index))
 
 
+def _turned(optimum: Arrays, snapshot: Arrays, period: float) -> Arrays:
+    """Turn an optimum on the circle, where any turn is as good, to lie most on the particles."""
+    (grid,) = optimum["axes"]
+    every = 1 + len(snapshot["weights"]) // 2000
+    turns = np.linspace(0, period, 360, endpoint=False)
+    places = snapshot["particles"][::every, 0] - turns[:, None]
+    overlaps = (
+        np.interp(places, grid, optimum["density"], period=period) @ snapshot["weights"][::every]
+    )
+    return optimum | {"axes": optimum["axes"] + turns[overlaps.argmax()]}
+
+
 def run_figures(directory: Path) -> style.Figures:
     report = names.read_run(directory)
     view = FitData.load(directory)
@@ -153,6 +165,8 @@ def run_figures(directory: Path) -> style.Figures:
         domain = look_up(DOMAINS, domains[0].kind)(domains[0], len(view.coordinates))
         centre = np.average(domain.embedded(last["particles"]), axis=0, weights=last["weights"])
         optimum = _nearest_phase(optimum, phases, problem.temperature, centre)
+    if optimum and optimum.get("turns_freely") and "density" in optimum:
+        optimum = _turned(optimum, snapshots[-1], domains[0].period or 2 * np.pi)
     for place, suffix, own in views_of(report, view):
         behind = optimum and of_measure(optimum, place)
         figure = measure_figure(own, domains[place], of_measure(snapshots[-1], place), behind)

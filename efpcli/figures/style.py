@@ -157,7 +157,7 @@ def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal, error: float | None) -> 
     """Give a gap its logarithmic axis, where V^σ has this standard error.
 
     Below the noise of V^σ and the doubt on V* a gap means nothing. That floor is shaded, and the
-    curves that are already drawn rest on it.
+    curves that are already drawn break off where they enter it.
     """
     known = np.asarray(gaps, float)
     doubts = [abs(end - best["free_energy"]) for end in ends_of(best) if math.isfinite(end)]
@@ -165,7 +165,8 @@ def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal, error: float | None) -> 
     floor = max(ERRORS * (error or 0) + max(doubts, default=0), 1e-7 * top)
     for line in axes.lines:
         if line.get_transform() == axes.transData:
-            line.set_ydata(np.maximum(np.asarray(line.get_ydata(), float), floor))
+            values = np.asarray(line.get_ydata(), float)
+            line.set_ydata(np.where(values > floor, values, np.nan))
     for path in (path for band in axes.collections for path in band.get_paths()):
         corners = np.asarray(path.vertices)
         corners[:, 1] = np.maximum(corners[:, 1], floor)
@@ -173,7 +174,9 @@ def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal, error: float | None) -> 
     bottom = max(floor, known[known > 0].min(initial=top) / 10 * (known > floor).all()) / 3
     axes.set_ylim(bottom, max(2 * top, 10 * floor))
     if floor > bottom:
-        axes.axhspan(bottom / 10, floor, color=RED, alpha=0.12, linewidth=0, label="noise floor")
+        axes.axhspan(
+            bottom / 10, floor, color=RED, alpha=0.12, linewidth=0, label="within the noise"
+        )
 
 
 def epoch_axis(axes: Axes, epochs: Any) -> None:

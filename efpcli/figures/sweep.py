@@ -3,15 +3,22 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from efpcli.aliases import Array
+from efpcli.errors import InputError
 from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
 from efpcli.results.report import is_bound
-from efpcli.results.study import Summary, spread_of
+from efpcli.results.run import ERRORS
+from efpcli.results.study import Summary, measures_of
 from efpcli.store.directory import safe_name
 from efpcli.studies.study import Study
+
+_NEAR_A_LINE = 0.05
+"""Of the range of the logarithms: what a point may miss a power law by, beyond its error."""
 
 
 def _levels(rows: list[Summary], key: str) -> list[Any]:
@@ -46,10 +53,27 @@ def _independent_keys(rows: list[Summary]) -> list[str]:
     return keys
 
 
-def _range(row: Summary, measure: str) -> list[float]:
-    """Return the least, the median and the greatest over the seeds, or NaN for each."""
-    spread = spread_of(row, measure)
-    return [spread["min"], spread["median"], spread["max"]] if spread else [np.nan] * 3
+def _average(row: Summary, measure: str) -> tuple[float, float]:
+    """Return the figure of the study's table and its error, or NaN where there is none."""
+    found = row["averages"].get(measure)
+    return (found["mean"], found["standard_error"] or 0.0) if found else (np.nan, 0.0)
+
+
+def _draw_slope(axes: Axes, x: Array, y: Array, errors: Array) -> None:
+    """Draw the power law that some points follow, if they are near one."""
+    known = y > 2 * errors
+    if known.sum() < 3:
+        return
+    u, v, doubts = np.log(x[known]), np.log(y[known]), errors[known] / y[known]
+    blend = np.linalg.pinv(np.column_stack([u, np.ones(len(u))]))
+    slope, height = blend @ v
+    misses = v - slope * u - height
+    if np.any(abs(misses) > ERRORS * doubts + _NEAR_A_LINE * np.ptp(v)):
+        return
+    scatter = np.sqrt(misses @ misses / (len(u) - 2))
+    error = max(np.linalg.norm(blend[0] * doubts), np.linalg.norm(blend[0]) * scatter)
+    label = f"slope {slope:.2f} ± {max(error, 0.01):.2f}".replace("-", "−")
+    axes.plot(np.exp(u), np.exp(slope * u + height), "--", color=style.GREY, label=label)
 
 
 def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
@@ -58,18 +82,14 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
     numeric = all(isinstance(level, int | float) for level in levels)
     x = levels if numeric else list(range(len(levels)))
     rows = [next(row for row in rows if row["values"][key] == level) for level in levels]
-    y = np.array([_range(row, measure) for row in rows]).T
+    y, errors = np.array([_average(row, measure) for row in rows]).T
+    axes.plot(x, y, "o-" if numeric else "o", color=style.BLUE, label="as in the table")
+    if errors.any():
+        axes.vlines(x, y - errors, y + errors, color=style.BLUE, label="its error")
     if numeric:
-        axes.plot(x, y[1], "o-", color=style.BLUE, label="median")
-        label = "range over seeds" if len(rows[0]["statuses"]) > 1 else None
-        axes.fill_between(x, y[0], y[2], color=style.BLUE, alpha=0.2, linewidth=0, label=label)
         even = len(x) > 2 and np.allclose(np.diff(x), x[1] - x[0])
         if x[0] > 0 and x[-1] >= 8 * x[0] and not even:
             axes.set_xscale("log")
-    else:
-        axes.errorbar(
-            x, y[1], np.diff(y, axis=0), fmt="o", color=style.BLUE, label="median and range"
-        )
     for mark, marker, label in (
         ("*", "X", "a seed warned or did not finish"),
         ("†", "^", "a seed had not settled"),
@@ -78,22 +98,24 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
         if marked:
             axes.plot(
                 np.array(x)[marked],
-                y[1, marked],
+                y[marked],
                 marker,
                 color=style.RED,
                 markersize=9,
                 label=label,
             )
-    for place in np.array(x)[np.isnan(y[1])]:
+    for place in np.array(x)[np.isnan(y)]:
         axes.axvline(place, color=style.RED, linestyle=":", linewidth=1)
     if len(levels) <= 10:
         axes.set_xticks(x, map(_tick, levels))
         axes.set_xticks([], minor=True)
-    style.log_if_positive(axes, y, style.METRIC_SPAN if measure in rows[0]["metrics"] else 2)
+    is_own = measure in rows[0]["metrics"] and axes.get_xscale() != "log"
+    style.log_if_positive(axes, y, style.METRIC_SPAN if is_own else 2)
     best = next(filter(None, (row["optimum"] for row in rows)), None)
     if measure == "gap" and best:
-        errors = (row["standard_error"]["median"] for row in rows if row["standard_error"])
-        style.gap_axis(axes, y, best, min(errors, default=None))
+        style.gap_axis(axes, y, best, min(errors[errors > 0], default=None))
+    if axes.get_xscale() == axes.get_yscale() == "log":
+        _draw_slope(axes, np.array(x, float), y, errors)
     axes.set(xlabel=style.plain(key), ylabel=title)
     style.legend(figure, axes, loc="outside upper center", ncols=2)
     return figure
@@ -107,15 +129,15 @@ def _heat_map(rows: list[Summary], keys: list[str], measure: str, title: str) ->
     ]
     table = np.full((len(up), len(across)), np.nan)
     for place, row in zip(places, rows, strict=True):
-        table[place] = _range(row, measure)[1]
+        table[place] = _average(row, measure)[0]
     known = table[np.isfinite(table)]
     scale = LogNorm if len(known) and 0 < 10 * known.min() < known.max() else Normalize
     image = axes.imshow(table, origin="lower", aspect="auto", cmap="cividis", norm=scale())
-    figure.colorbar(image, ax=axes, label=f"median {title}")
+    figure.colorbar(image, ax=axes, label=title)
     for place, row in zip(places, rows, strict=True) if max(table.shape) <= 10 else ():
         value = table[place]
-        text = f"{value:.2g}{_mark(row)}" if spread_of(row, measure) else row["statuses"][0]
-        dark = spread_of(row, measure) and np.asarray(image.norm(value)) < 0.55
+        text = f"{value:.2g}{_mark(row)}" if measure in row["averages"] else row["statuses"][0]
+        dark = measure in row["averages"] and np.asarray(image.norm(value)) < 0.55
         axes.text(
             *place[::-1],
             text,
@@ -140,18 +162,19 @@ def sweep_figures(study: Study) -> style.Figures:
     """
     rows = study.report()["summary"]
     keys = _independent_keys(rows)
+    if not keys and study.of_optima:
+        raise InputError(f"{study.directory}: no key varies. Plot an optimum under its cells/")
     if not keys:
         yield from comparison_figures(study)
         return
     loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
     method = max((row["entropy_method"] for row in rows), key=is_bound)
-    energy = style.free_energy_label(method)
+    energy = "$V^*$" if study.of_optima else style.free_energy_label(method)
     measures = {"loss": (loss, loss.replace("_", " ")), "free_energy": ("free_energy", energy)}
     if any(row["gap"] for row in rows):
         measures["gap"] = ("gap", style.gap_label(method))
-    for name, file in style.file_names(
-        dict.fromkeys(key for row in rows for key in row["metrics"])
-    ).items():
+    others = [name for name in measures_of(rows) if name not in (loss, "free_energy", "gap")]
+    for name, file in style.file_names(others).items():
         measures[file] = (name, style.plain(name))
     slices: dict[str, list[Summary]] = {}
     for row in rows:

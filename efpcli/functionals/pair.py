@@ -181,6 +181,9 @@ class Pair(TracedTerm):
             return MeshKernel(self._offset_kernel, direct, precision, team)
         return direct()
 
+    def partners_met(self, particles: int) -> int:
+        return 0 if self._offset_kernel else self.batch or particles
+
     def batch_variance(self, points: Array) -> float:
         if not self.batch:
             return 0.0

@@ -150,6 +150,10 @@ class Term:
         """Return it with no approximation in its sums."""
         return self
 
+    def partners_met(self, particles: int) -> int:
+        """Return the pairs that one particle's gradient visits one by one."""
+        return self.drawn_partners
+
     def batch_variance(self, points: Array) -> float:
         """Return the variance that random partners give a component of a particle's force."""
         return 0.0

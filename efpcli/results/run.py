@@ -36,6 +36,13 @@ class GapParts(TypedDict):
     """About the least of that which would have shown."""
 
 
+class Average(TypedDict):
+    """A mean over epochs or seeds. Its error is None where there are too few to tell."""
+
+    mean: float
+    standard_error: float | None
+
+
 class Late(Gap):
     """Averages over the second half of the epochs."""
 
@@ -43,6 +50,9 @@ class Late(Gap):
     standard_error: float
     virial: float | None
     virial_error: NotRequired[float | None]
+    losses: NotRequired[dict[str, Average]]
+    metrics: NotRequired[dict[str, Average]]
+    """Those of the user's, by name."""
 
 
 class Final(Figures, Gap, total=False):
@@ -72,6 +82,7 @@ class RunReport(Report):
     relative_paths: dict[str, str]
     acceptance_rate: NotRequired[float]
     interaction: NotRequired[str]
+    pair_evaluations: NotRequired[float]
     exact: NotRequired[OptimumFinal]
     optimum: NotRequired[OptimumFinal]
     gap_parts: NotRequired[GapParts]

@@ -1,11 +1,11 @@
 """The reports of many runs: a comparison, a sweep, a folder, and the trials of `efp init`."""
 
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict
 
 from efpcli.results.notices import Noticed
 from efpcli.results.optimum import OptimumFinal, OptimumReport
 from efpcli.results.report import Stored
-from efpcli.results.run import Late, RunReport
+from efpcli.results.run import Average, Late, RunReport
 
 
 class Spread(TypedDict):
@@ -32,6 +32,8 @@ class Summary(TypedDict):
     validation_loss: Spread | None
     late: Late | None
     """The mean over the seeds of their late averages, with its own error and interval."""
+    averages: dict[str, Average]
+    """What tables and figures show, by name: means over the late epochs and the seeds."""
     temperature: float | None
     free_energy: Spread | None
     standard_error: Spread | None
@@ -50,6 +52,10 @@ class StudyReport(Stored):
     summary: list[Summary]
     failures: dict[str, str]
     runs: list[RunReport]
+    optima: NotRequired[list[OptimumReport]]
+    """In place of runs, for a sweep of optima."""
+    tuned: NotRequired[dict[str, dict[str, Any]]]
+    """The value that each entry of a comparison was given."""
 
 
 class Listing(TypedDict):
@@ -81,6 +87,7 @@ class InitReport(Noticed):
     temperature: float
 
 
-def spread_of(row: Summary, name: str) -> Spread | None:
-    """Return the spread of a measure, or of a metric, by its name."""
-    return row["metrics"][name] if name in row["metrics"] else cast(Spread | None, row.get(name))
+def measures_of(rows: list[Summary]) -> list[str]:
+    """List what a study shows of its averages. Of the two losses, one will do."""
+    names = list(dict.fromkeys(name for row in rows for name in row["averages"]))
+    return [name for name in names if name != "train_loss" or "validation_loss" not in names]

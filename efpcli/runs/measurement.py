@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from efpcli.functionals.mean import FeatureMean
 from efpcli.functionals.objective import Objective
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.notices import Notice
-from efpcli.results.report import Joint
+from efpcli.results.report import JOINT_COLUMNS, Joint
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.plan import Plan
 from efpcli.smc.bridge import has_gibbs_bound
@@ -181,3 +181,9 @@ class Measurement:
             "weights": weights / (weights.sum() or 1),
             "prediction": encoding.in_units(self.probe(cloud)) if self.probe else np.empty((0, 1)),
         }
+
+
+def own_metrics(row: Mapping[str, object]) -> list[str]:
+    """List the names in a row that the user has asked for: the `metrics`, and `kgd`."""
+    theirs = (key for key in row if key == "kgd" or key not in OWN_NAMES)
+    return [key for key in theirs if not key.startswith(("_", *JOINT_COLUMNS))]

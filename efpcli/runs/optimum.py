@@ -121,6 +121,11 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
         f = mean_of(problem.feature, probe, precision, team)(cloud)
         best.arrays["prediction"] = data.encoding.in_units(f)
     is_atomic = problem.has_atoms
+    if problem.domain.period and problem.dimension == 1 and not problem.reference_term:
+        on_train = Objective(problem, precision, team)
+        turned = Cloud.of(problem.domain.confined(points + 1.0), points.dtype, weights)
+        is_same = math.isclose(on_train(turned), on_train(cloud), rel_tol=1e-5, abs_tol=1e-12)
+        best.arrays["turns_freely"] = np.array(is_same)
     if not is_atomic and weights.min() >= 0 and math.isclose(weights.sum(), 1, rel_tol=1e-6):
         # In their order, so that points which are related stay together.
         count = min(_DRAWS, len(points))
@@ -277,9 +282,21 @@ def _check_points(points: object, stated: Statement) -> None:
         )
 
 
+def _add_metrics(report: Any, arrays: dict[str, Array], stated: Statement) -> None:
+    """Give the user's `metrics` the optimum: its atoms, or else draws of equal weight."""
+    code = stated.code
+    points = arrays.get("draws", arrays.get("support"))
+    if code and stated.defines("metrics") and not stated.system and points is not None:
+        weights = np.full(len(points), 1 / len(points)) if "draws" in arrays else arrays["masses"]
+        rows = code.shown(stated.problem.data.train)
+        found = code.metrics(points, weights, rows, frozenset(report["final"]))
+        report["final"] |= found
+        report["metrics"] = list(found)
+
+
 def into_directory(
     kind: str, source: SpecSource, options: Options, seconds: float | None = None,
-    with_flow: bool = False, points: int | None = None,
+    with_flow: bool = False, points: int | None = None, with_metrics: bool = False,
 ) -> OptimumReport:  # fmt: skip
     """Do the work of `efp exact` or `efp optimum`, as `kind` says."""
     if seconds is not None and not 0 < seconds < math.inf:
@@ -307,6 +324,8 @@ def into_directory(
             if with_flow:
                 reach = np.abs(best.arrays["axes"]).max()
                 path, report["flow"] = flow.integrate(spec, problem, float(reach), team)
+        if with_metrics:
+            _add_metrics(report, best.arrays, stated)
     inputs = InputFiles(spec)
     report["name"] = spec.name
     with (

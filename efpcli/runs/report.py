@@ -3,6 +3,7 @@
 import importlib.metadata
 import math
 import platform
+import statistics
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,9 +21,9 @@ from efpcli.functionals.scores import Scorer
 from efpcli.kernels.machine import cpu_name
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
-from efpcli.results.report import JOINT_COLUMNS, Columns, Described, Environment, Seconds, is_bound
+from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
 from efpcli.results.run import Exploitability, Final, GapParts, RunReport
-from efpcli.runs.measurement import OWN_NAMES, Measurement
+from efpcli.runs.measurement import Measurement, own_metrics
 from efpcli.runs.verdicts.diagnosis import PLAIN_DESCENT, worse_than_trivial
 from efpcli.runs.verdicts.errors import above_optimum, below_optimum, error_bars, gap_of
 from efpcli.runs.verdicts.series import last_sixth
@@ -147,8 +148,7 @@ class Reporter:
         rows = at.rows
         side = "validation" if held_out else "train"
         scored = self.scorers[side]
-        theirs = (key for key in rows[-1] if key == "kgd" or key not in OWN_NAMES)
-        extras = [key for key in theirs if not key.startswith(("_", *JOINT_COLUMNS))]
+        extras = own_metrics(rows[-1])
         last = rows[-1]
         final = Final(
             train_loss=last["train_loss"], validation_loss=last["validation_loss"],
@@ -212,6 +212,12 @@ class Reporter:
         )
         if computed_by:
             report["interaction"] = computed_by
+        partners = statistics.fmean(
+            sum(term.partners_met(one.cloud.count) for term in one.problem.terms)
+            for one in algorithm.members
+        )
+        if partners:
+            report["pair_evaluations"] = partners * report["gradient_evaluations"]
         report |= cast(RunReport, self.model)
         if at.acceptance is not None:
             report["acceptance_rate"] = float(last_sixth(rows, "acceptance").mean())

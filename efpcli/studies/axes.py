@@ -109,19 +109,19 @@ def axis_of(keys: Sequence[str], values: Iterable[Any]) -> Axis:
     return [dict(zip(keys, row, strict=True)) for row in rows]
 
 
-def read_axis(text: str) -> Axis:
+def read_axis(text: str, flag: str = "--vary") -> Axis:
     """Read KEY=A,B,C, a range, or KEY,KEY=(A,B),(C,D)."""
     named, _, listed = (part.strip() for part in text.partition("="))
     keys = [key.strip() for key in named.split(",")]
     if not (all(keys) and listed) or len(set(keys)) < len(keys):
-        raise InputError(f"--vary {text}: {_FORMS}")
+        raise InputError(f"{flag} {text}: {_FORMS}")
     try:
         values: Any = _range(listed, _is_count(named)) if len(keys) == 1 else None
     except (ValueError, OverflowError) as error:
-        raise InputError(f"--vary {text}: {error}") from None
+        raise InputError(f"{flag} {text}: {error}") from None
     if values is None:
         listed = listed.replace("(", "[").replace(")", "]") if len(keys) > 1 else listed
-        values = YamlTree(f"[{listed}]", f"--vary {text}").value
+        values = YamlTree(f"[{listed}]", f"{flag} {text}").value
     if not (isinstance(values, list) and values):
-        raise InputError(f"--vary {text}: {_FORMS}")
+        raise InputError(f"{flag} {text}: {_FORMS}")
     return axis_of(keys, values)

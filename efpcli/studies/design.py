@@ -5,17 +5,19 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from efpcli.compiler.fingerprint import digest
 from efpcli.errors import InputError, suggest
+from efpcli.frontend.building import build
 from efpcli.frontend.identity import identity
 from efpcli.functionals.cost import operations
 from efpcli.results.notices import warning
 from efpcli.runs.launch import checked
 from efpcli.runs.optimum import problem_key
 from efpcli.runs.options import Options
-from efpcli.runs.plan import Plan
+from efpcli.runs.plan import Plan, algorithm_of, as_stated
 from efpcli.spec.names import ALGORITHMS
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.schema import SIDE_FILES
@@ -23,6 +25,7 @@ from efpcli.spec.source import SpecSource
 from efpcli.store.directory import ARRAYS, safe_name
 from efpcli.store.files import read_bytes
 from efpcli.store.inputs import InputFiles
+from efpcli.studies import tuning
 from efpcli.studies.axes import Axis, check_size
 from efpcli.studies.study import Cell, Study
 
@@ -70,6 +73,10 @@ def _ignores(plan: Plan, key: str) -> bool:
     }.get(key, True)
 
 
+def _is_of_runs(key: str) -> bool:
+    return not key.startswith("problem.") and key != "seed"
+
+
 def _has_short_steps(plan: Plan) -> bool:
     spec = plan.spec
     problem = plan.problem
@@ -80,12 +87,23 @@ def _has_short_steps(plan: Plan) -> bool:
     return work < 10**6 and schedule.steps_before(schedule.epochs) > 10**5
 
 
+def planned(source: SpecSource, options: Options, is_optimum: bool) -> Plan:
+    """Check a cell. An optimum needs only its problem to be sound."""
+    if not is_optimum:
+        return checked(source, options)
+    spec = source.spec()
+    with source.located():
+        stated = build(spec.problem)
+    return Plan(as_stated(spec, stated), stated, stated.problem, algorithm_of(spec), spec.inner)
+
+
 def _study(
     kind: str,
     variants: Iterable[tuple[str, SpecSource]],
     keys: Sequence[str],
     seeds: int,
     options: Options,
+    of_optima: bool = False,
 ) -> Study:
     if seeds < 1:
         raise InputError(f"seeds must be 1 or more, not {seeds}")
@@ -98,11 +116,13 @@ def _study(
         if label in labels:
             raise InputError(f"{label}: this is given twice")
         labels.add(label)
-        plan = checked(source, options)
+        plan = planned(source, options, of_optima)
         written = source.as_written().model_dump(mode="json")
         values = {key: _at(written, key) for key in keys}
-        short_steps &= _has_short_steps(plan)
-        ignored = [key for key in ignored if _ignores(plan, key)]
+        short_steps &= not of_optima and _has_short_steps(plan)
+        ignored = [
+            key for key in ignored if (_is_of_runs(key) if of_optima else _ignores(plan, key))
+        ]
         stated = {key: plan.spec.get(key) for key in _FROM_THE_MODEL}
         spec = source.spec().changed(stated).as_given()
         files = fingerprint(plan)
@@ -122,7 +142,29 @@ def _study(
         )
         for key in ignored
     ]
-    return Study(kind, cells[0].spec["name"], cells, options.exact, warnings, short_steps, models)
+    name = cells[0].spec["name"]
+    return Study(
+        kind, name, cells, options.exact, warnings, short_steps, models, of_optima=of_optima
+    )
+
+
+def _tuned(
+    entries: Sequence[tuple[str, SpecSource]], axis: Axis, seeds: int, options: Options
+) -> Study:
+    """Plan the cells of every candidate, and its trials on the seeds that follow theirs."""
+    check_size(2 * len(entries) * len(axis) * seeds)
+    key, candidates = tuning.candidates(entries, axis, options)
+    by_label = {f"{one.entry}:{key}={one.value}": one for one in candidates}
+    if len(by_label) < len(candidates):
+        raise InputError("--tune: an entry or a value is given twice")
+    variants = [(label, one.source) for label, one in by_label.items()]
+    study = _study("compare", variants, [key], seeds, options)
+    for cell in study.cells:
+        cell.entry = by_label[cell.label].entry
+        seed = cell.spec["seed"] + seeds
+        name = f"tuning-{cell.name.rpartition('=')[0]}={seed}"
+        study.trials.append(replace(cell, name=name, spec=cell.spec | {"seed": seed}, problem=None))
+    return study
 
 
 def _at(tree: Any, key: str) -> Any:
@@ -131,7 +173,13 @@ def _at(tree: Any, key: str) -> Any:
     return tree
 
 
-def comparison(source: SpecSource, entries: Sequence[str], seeds: int, options: Options) -> Study:
+def comparison(
+    source: SpecSource,
+    entries: Sequence[str],
+    seeds: int,
+    options: Options,
+    tune: Axis | None = None,
+) -> Study:
     """Plan a comparison.
 
     An entry is a name or a file, with overrides after a colon: `efp:outer.step=0.1`.
@@ -156,6 +204,8 @@ def comparison(source: SpecSource, entries: Sequence[str], seeds: int, options: 
         variants.append(
             (f"{entry}", _with_algorithm(source, name, entry).override(assignments, f"{name}:"))
         )
+    if tune is not None:
+        return _tuned(variants, tune, seeds, options)
     return _study("compare", variants, [], seeds, options)
 
 
@@ -169,8 +219,12 @@ def _with_algorithm(source: SpecSource, name: Any, flag: str) -> SpecSource:
     return source.set("algorithm", name, flag)
 
 
-def sweep(source: SpecSource, axes: Sequence[Axis], seeds: int, options: Options) -> Study:
+def sweep(
+    source: SpecSource, axes: Sequence[Axis], seeds: int, options: Options, of_optima: bool = False
+) -> Study:
     """Plan a sweep. The cells are all the combinations of the axes."""
+    if of_optima and (options.gap or options.exact):
+        raise InputError("--optimum makes no runs, so it cannot be joined with --gap or --exact")
     keys = [key for axis in axes for key in axis[0]]
     for key in {key for key in keys if keys.count(key) > 1}:
         raise InputError(f"--vary: {key} is varied twice")
@@ -187,4 +241,4 @@ def sweep(source: SpecSource, axes: Sequence[Axis], seeds: int, options: Options
                 changed = changed.set(key, value, f"--vary {parts[-1]}")
         return ", ".join(parts) or "as given", changed
 
-    return _study("sweep", map(variant, itertools.product(*axes)), keys, seeds, options)
+    return _study("sweep", map(variant, itertools.product(*axes)), keys, seeds, options, of_optima)

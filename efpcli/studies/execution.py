@@ -12,7 +12,7 @@ from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained
 from efpcli.frontend.identity import changed, identity
 from efpcli.runs.fit_probe import make_fit_data
-from efpcli.runs.launch import check_changes, checked
+from efpcli.runs.launch import check_changes
 from efpcli.runs.optimum import find_optimum, save_optimum
 from efpcli.runs.options import Observer, Options, engine, so_far
 from efpcli.runs.plan import algorithm_of
@@ -24,8 +24,8 @@ from efpcli.store import directory as names
 from efpcli.store.files import exists, read_bytes, write_bytes, write_json
 from efpcli.store.inputs import follow_move, saved_spec
 from efpcli.store.lock import locked
-from efpcli.studies import cluster
-from efpcli.studies.design import earlier_fingerprints, fingerprint
+from efpcli.studies import cluster, tuning
+from efpcli.studies.design import earlier_fingerprints, fingerprint, planned
 from efpcli.studies.job import Job, Outcomes, perform
 from efpcli.studies.pool import in_workers
 from efpcli.studies.study import DONE, Cell, Study
@@ -72,6 +72,8 @@ def _job(study: Study, cell: Cell) -> Job | None:
     result = study.result(cell)
     home = study.home(cell)
     spec = Spec.model_validate(cell.spec)
+    if study.of_optima:
+        return None if result else Job.of(spec, home)._replace(is_optimum=True)
     if result and result["status"] in DONE:
         then = saved_spec(home).outer
         given = {"horizon", "longest_horizon"} & spec.outer.model_fields_set
@@ -107,48 +109,58 @@ def _add_gap(study: Study, cell: Cell) -> None:
         write_json(home / names.REPORTS["run"], with_gap(result, home))
 
 
-def _execute(study: Study, client: Any, options: Options) -> None:
+def _do_cells(study: Study, client: Any, options: Options) -> None:
     cells = {study.home(cell): cell for cell in study.cells}
     jobs = list(filter(None, (_job(study, cell) for cell in study.cells)))
-    options = replace(options, exact=study.exact, gap=False, overwrite=False)
     observer = options.observer
     done = len(cells) - len(jobs)
+    for cell in study.cells:
+        _add_gap(study, cell)
+    observer.progress(done, len(cells), "run", "")
+    with contextlib.closing(_outcomes(study, jobs, client, options)) as outcomes:  # type: ignore[type-var]
+        for job, error in outcomes:
+            cell = cells[job.home]
+            done = done + 1
+            _add_gap(study, cell)
+            cell.error = error
+            result = study.result(cell)
+            if error:
+                observer.say(f"{cell.name} failed: {error}")
+            elif result and result["status"] == "diverged":
+                observer.say(f"{cell.name}: {result['warnings'][0]}")
+            observer.progress(done, len(cells), "run", f"{cell.label} is done")
+
+
+def _execute(study: Study, client: Any, options: Options) -> None:
+    options = replace(options, exact=study.exact, gap=False, overwrite=False)
     study.status = "running"
     study.save()
-    observer.opened(study.directory)
-    study.status = "interrupted"
+    options.observer.opened(study.directory)
     try:
+        if study.trials and not study.tuned:
+            _do_cells(replace(study, cells=study.trials), client, replace(options, exact=False))
+            tuning.choose(study)
+            study.save()
         _find_optima(study, options)
-        for cell in study.cells:
-            _add_gap(study, cell)
-        observer.progress(done, len(cells), "run", "")
-        with contextlib.closing(_outcomes(study, jobs, client, options)) as outcomes:  # type: ignore[type-var]
-            for job, error in outcomes:
-                cell = cells[job.home]
-                done = done + 1
-                _add_gap(study, cell)
-                cell.error = error
-                result = study.result(cell)
-                if error:
-                    observer.say(f"{cell.name} failed: {error}")
-                elif result and result["status"] == "diverged":
-                    observer.say(f"{cell.name}: {result['warnings'][0]}")
-                observer.progress(done, len(cells), "run", f"{cell.label} is done")
+        _do_cells(study, client, options)
         study.status = "finished"
     finally:
+        study.status = "finished" if study.status == "finished" else "interrupted"
         study.write_summary()
         study.save()
 
 
-def _client(options: Options) -> contextlib.AbstractContextManager[Any]:
+def _client(study: Study, options: Options) -> contextlib.AbstractContextManager[Any]:
     if options.scheduler is None:
         return contextlib.nullcontext()
+    if study.of_optima:
+        raise InputError("--scheduler: optima are found on this machine. Use --workers")
     return cluster.connected(options.scheduler)
 
 
 def _keep(study: Study, folder: Path, draft: Path) -> None:
     """Copy the cells' files that lie in a temporary folder, and name the copies in their place."""
-    for cell in study.cells:
+    for cell in (*study.trials, *study.cells):
         for key, path in Spec.model_validate(cell.spec).files().items():
             if path.is_relative_to(folder.resolve()):
                 name = path.relative_to(folder.resolve())
@@ -162,7 +174,7 @@ def begin(study: Study, options: Options, folder: Path | None = None) -> Study:
     """Carry out a new study. `folder` has arrays and functions from Python, which it must keep."""
     name = f"{study.name}-{study.kind}"
     with (
-        _client(options) as client,
+        _client(study, options) as client,
         names.claimed(options.out, name, options.overwrite) as directory,
     ):
         study.directory = directory
@@ -187,7 +199,7 @@ def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
         for key, path in source.as_written().files().items()
     }
     source = follow_move(source, study.directory, moves).override(assignments)
-    plan = checked(source, Options())
+    plan = planned(source, Options(), study.of_optima)
     known = identity(plan.stated)
     then = study.models.get(cell.model or "")
     is_edited = known and then and changed(then, known)
@@ -210,10 +222,10 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Stu
     with locked(directory, options.observer.say), names.keeping_replaced(directory):
         names.finish_replacing(directory)
         study = Study.load(directory)
-        for cell in study.cells:
+        for cell in study.cells + ([] if study.tuned else study.trials):
             if assignments or _job(study, cell):
                 _recheck(study, cell, assignments)
             cell.error = None
-        with _client(options) as client:
+        with _client(study, options) as client:
             _execute(study, client, options)
     return study

@@ -25,6 +25,7 @@ class Job(NamedTuple):
     home: Path
     changes: list[str]
     """For a cell that has begun: what `efp resume --set` would be given."""
+    is_optimum: bool = False
 
     @classmethod
     def of(cls, spec: Spec, home: Path) -> Self:
@@ -44,7 +45,13 @@ Outcomes = Iterator[tuple[Job, str | None]]
 def perform(job: Job, options: Options) -> str | None:
     """Start the cell, or resume it. One cell's failure is a result, not the end of the study."""
     try:
-        if names.has_begun(job.home):
+        if job.is_optimum:
+            from efpcli.runs.optimum import into_directory
+
+            shutil.rmtree(job.home, ignore_errors=True)  # what an interruption has left
+            source = SpecSource(job.spec)
+            into_directory("optimum", source, replace(options, out=job.home), with_metrics=True)
+        elif names.has_begun(job.home):
             launch.resume(job.home, job.changes, options)
         else:
             if not any(exists(job.home / name) for name in names.CHECKPOINTS):

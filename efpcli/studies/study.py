@@ -3,16 +3,17 @@
 import statistics
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PureWindowsPath
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from efpcli.results.notices import Notice, noticed
+from efpcli.results.optimum import OptimumReport
 from efpcli.results.report import Identity, is_bound
 from efpcli.results.run import RunReport, optimum_of
 from efpcli.results.study import Spread, StudyReport, Summary
 from efpcli.store import directory as names
 from efpcli.store.files import FORMAT, Damaged, Record, write_csv, write_json
 from efpcli.store.inputs import as_first_read
-from efpcli.studies.pooling import indistinct, pooled
+from efpcli.studies.pooling import averages_of, indistinct, pooled
 
 DONE = ("finished", "diverged")
 
@@ -34,6 +35,8 @@ class Cell:
     """With `--gap`, the name of its optimum's folder."""
     model: str | None = None
     """The key of its model file's identity, among the study's `models`."""
+    entry: str | None = None
+    """With `--tune`, the entry of which it is a candidate."""
 
 
 @dataclass
@@ -52,6 +55,11 @@ class Study:
     status: str = "running"
     relative_paths: dict[str, str] = field(default_factory=dict)
     """Of the files that the cells read, as seen from the directory."""
+    of_optima: bool = False
+    """Whether each cell is an optimum, and no run."""
+    trials: list[Cell] = field(default_factory=list)
+    """With `--tune`, the runs on other seeds that choose among the cells."""
+    tuned: dict[str, dict[str, Any]] = field(default_factory=dict)
     directory: Path = Path()
     format: int = FORMAT
     """Of its file, as that is on the disk."""
@@ -69,8 +77,11 @@ class Study:
             "models",
             "status",
             "relative_paths",
+            "of_optima",
+            "tuned",
         )
         kept = {key: record[key] for key in keys if key in record}
+        kept["trials"] = [Cell(**cell) for cell in record.get("trials", [])]
         for cell in cells:
             cell.spec = as_first_read(cell.spec, record["format"])
         return cls(cells=cells, directory=directory, format=record["format"], **kept)
@@ -88,23 +99,28 @@ class Study:
     def result(self, cell: Cell) -> RunReport | None:
         home = self.home(cell)
         try:
+            if self.of_optima and names.kind_of(home) == "optimum":
+                return cast(RunReport, names.read_optimum(home, "optimum"))
             return names.read_run(home) if names.kind_of(home) == "run" else None
         except Damaged:
             return None  # resuming sets it aside, and writes it anew from the checkpoint
 
-    def groups(self) -> dict[str, list[tuple[Cell, RunReport | None]]]:
+    def groups(
+        self, cells: list[Cell] | None = None
+    ) -> dict[str, list[tuple[Cell, RunReport | None]]]:
         """Return the cells and their results, by label."""
         groups: dict[str, list[tuple[Cell, RunReport | None]]] = {}
-        for cell in self.cells:
+        for cell in cells or self.cells:
             groups.setdefault(cell.label, []).append((cell, self.result(cell)))
         return groups
 
     def report(self) -> StudyReport:
         """Return what `--json` prints."""
         groups = self.groups()
-        summary = [_summarise(label, group, self.directory) for label, group in groups.items()]
+        summary = [_summarise(label, group, self) for label, group in groups.items()]
         ranked = self.kind == "compare" and self.status == "finished"
-        return {
+        results = [result for group in groups.values() for _, result in group if result]
+        report: StudyReport = {
             "format": self.format,
             "kind": self.kind,
             "name": self.name,
@@ -113,8 +129,13 @@ class Study:
             **noticed(self.notices + indistinct(summary) * ranked),  # type: ignore[typeddict-item]
             "summary": summary,
             "failures": {cell.name: cell.error for cell in self.cells if cell.error},
-            "runs": [result for group in groups.values() for _, result in group if result],
+            "runs": [] if self.of_optima else results,
         }
+        if self.of_optima:
+            report["optima"] = cast(list[OptimumReport], results)
+        if self.tuned:
+            report["tuned"] = self.tuned
+        return report
 
     def table(self) -> list[Record]:
         """Return a row for each run, all with the same keys."""
@@ -135,24 +156,32 @@ def status_of(cell: Cell, result: RunReport | None) -> str:
     return result["status"] if result else "waiting"
 
 
+def _flat(tree: Any, name: str) -> Record:
+    """Return the leaves of some nested mappings, under names that are joined by points."""
+    if not isinstance(tree, dict):
+        return {name: tree}
+    return {k: v for key, one in tree.items() for k, v in _flat(one, f"{name}.{key}").items()}
+
+
 def _row(cell: Cell, result: RunReport | None) -> Record:
     row: Record = {"label": cell.label} | cell.values
     row |= {"algorithm": PureWindowsPath(cell.spec["algorithm"]).name, "seed": cell.spec["seed"]}
     row["status"] = status_of(cell, result)
     if result:
-        late = {f"late.{key}": value for key, value in result.get("late", {}).items()}
-        row |= result["scores"] | result["final"] | late
+        row |= result["scores"] | result["final"] | _flat(result.get("late", {}), "late")
         learned = result.get("learned", {}).items()
         row |= {f"learned.{name}": value for name, value in learned if not isinstance(value, list)}
-        row |= {"seconds": result["seconds"]["solve"]}
-        row |= {"gradient_evaluations": result["gradient_evaluations"]}
+        row["seconds"] = result["seconds"].get("solve", result["seconds"]["total"])
+        costs = ("gradient_evaluations", "pair_evaluations")
+        row |= {key: value for key, value in result.items() if key in costs}
     warnings = result["warnings"] if result else []
     messages = [cell.error] if cell.error else warnings
     return row | {"warnings": " ".join(messages), "directory": f"{names.CELLS}/{cell.name}"}
 
 
-def _summarise(label: str, group: list[tuple[Cell, RunReport | None]], directory: Path) -> Summary:
+def _summarise(label: str, group: list[tuple[Cell, RunReport | None]], study: Study) -> Summary:
     """Summarise the seeds that finished. That a run has not settled is counted apart."""
+    directory = study.directory
     rows = [_row(*pair) for pair in group]
     results = [result for cell, result in group if result and status_of(cell, result) == "finished"]
     codes = [{n["code"] for n in one["notices"] if n["level"] == "warning"} for one in results]
@@ -183,6 +212,7 @@ def _summarise(label: str, group: list[tuple[Cell, RunReport | None]], directory
         train_loss=spread("train_loss"),
         validation_loss=spread("validation_loss"),
         late=pooled(results),
+        averages=averages_of(results, study.of_optima),
         temperature=results[0].get("temperature") if results else None,
         free_energy=spread("free_energy"),
         standard_error=spread("standard_error"),
@@ -193,3 +223,10 @@ def _summarise(label: str, group: list[tuple[Cell, RunReport | None]], directory
         seconds=spread("seconds"),
         gradient_evaluations=spread("gradient_evaluations"),
     )
+
+
+def summary_of_run(directory: Path) -> Summary:
+    """Summarise one run, as a study of it alone would."""
+    report = names.read_run(directory)
+    cell = Cell(directory.name, report["name"], {}, dict(report), "")
+    return _summarise(cell.label, [(cell, report)], Study("compare", cell.label, [cell]))

@@ -254,6 +254,20 @@ CASES = {
             "sine", {"problem.huber_delta" if bad else "particles": [20]}, overrides=TINY, workers=1
         ).notices
     ),
+    "tuned_at_an_end": lambda bad: (
+        efpcli.compare(
+            "mfl",
+            spec=own_spec(
+                "dimension = 1\ndef potential(x): return x[0] ** 2 / 2",
+                {"temperature": 1},
+                initial_std=30,
+                inner={"horizon": 2},
+                outer={"step": 1, "horizon": 20},
+            ),
+            tune={"inner.step": [0.02, 0.9] if bad else [0.0002, 0.02, 0.9]},
+            seeds=1,
+        ).notices
+    ),
     "indistinct": lambda bad: (
         efpcli.compare(
             "efp", "efp:particles=151" if bad else "efp:initial_std=9", overrides=TINY, threads=1

@@ -1,9 +1,14 @@
 """Numbers in words."""
 
 import math
+import re
 
 from efpcli.results.optimum import OptimumFinal, ends_of
 
+_LONG, _MOST_PLACES = 1e5, 6
+"""From this size on, and past so many places, a number is written with an exponent."""
+_DUST = 1e-15
+"""Of a mean: what is left of 0 by rounding."""
 _SCORES = {
     "r2": "R²",
     "rmse": "RMSE",
@@ -19,7 +24,12 @@ _METHODS = {
 
 
 def number(value: float | None, digits: int = 4) -> str:
-    return "-" if value is None else f"{value:.{digits}g}".replace("e-0", "e-").replace("e+0", "e")
+    """Write a number to some significant digits. Only a long one gets an exponent."""
+    if value is None:
+        return "-"
+    text = f"{value + 0.0:.{digits}g}"
+    text = f"{float(text):.0f}" if "e+" in text and abs(value) < _LONG else text
+    return re.sub(r"e\+?(-?)0?", r"e\1", text)
 
 
 def method_in_words(name: str) -> str:
@@ -30,12 +40,20 @@ def scores_in_words(scores: dict[str, float]) -> str:
     return ", ".join(f"{_SCORES[key]} {number(value)}" for key, value in scores.items())
 
 
+def rounded_by_error(value: float | None, error: float | None) -> tuple[str, str]:
+    """Write an error to two digits, and its figure to the same place. No error is an empty text."""
+    if value is None or not error or not math.isfinite(value + error):
+        return number(value, 5), ""
+    places = 1 - math.floor(math.log10(float(f"{error:.2g}")))
+    value = round(value, places) + 0.0
+    if 0 <= places <= _MOST_PLACES:
+        return f"{value:.{places}f}", f"{error:.{places}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) + places + 1
+    return number(value, min(digits, 9)), number(error, 2)
+
+
 def with_error(value: float | None, error: float | None) -> str:
-    """Return a figure and its error, with no more digits than the error leaves a meaning to."""
-    if value is None or not error:
-        return number(value, 5)
-    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
-    return f"{number(value, min(digits, 9))} ± {number(error, 2)}"
+    return " ± ".join(filter(None, rounded_by_error(value, error)))
 
 
 def in_units(gap: float | None, temperature: float | None) -> str:
@@ -57,6 +75,7 @@ def interval(best: OptimumFinal, digits: int = 5) -> str:
 
 
 def vector(values: list[float], digits: int = 4) -> str:
+    values = [0.0 if abs(value) < _DUST else value for value in values]
     shown = ", ".join(number(value, digits) for value in values[:6]) + (
         ", …" if len(values) > 6 else ""
     )

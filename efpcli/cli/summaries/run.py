@@ -2,8 +2,15 @@
 
 import math
 
-from efpcli.cli.summaries.numbers import digits_of, in_units, interval, method_in_words, number
-from efpcli.cli.summaries.page import print_lines
+from efpcli.cli.summaries.numbers import (
+    digits_of,
+    in_units,
+    interval,
+    method_in_words,
+    number,
+    with_error,
+)
+from efpcli.cli.summaries.page import Lines, print_lines
 from efpcli.cli.summaries.shared import column_lines, figure_lines, joint_lines
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import is_bound
@@ -69,21 +76,32 @@ def _gap(report: RunReport) -> dict[str, str]:
     text += _verdict(report, found)
     lines = {"Nikaido–Isoda gap" if is_game else "gap to optimum": text}
     if "gap_lower" in found:
-        ends = (in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
-        lines["its interval"] = f"{' to '.join(ends)}, with the run's noise and the doubt on V*"
+        both = (in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
+        lines["its interval"] = f"{' to '.join(both)}, with the run's noise and the doubt on V*"
     lines |= _parts(report)
     lines["V*"] = number(best["free_energy"], digits_of(best))
     if best.get("lower", 0) is None:
         lines["V*"] = f"at most about {lines['V*']}"
     if "lower" in best:
-        lines["V*"] += (
-            f", from {interval(best, digits_of(best))} ({method_in_words(best['method'])})"
-        )
+        ends = interval(best, digits_of(best))
+        within = "" if len(set(ends.split(" to "))) == 1 else f", from {ends}"
+        lines["V*"] += f"{within} ({method_in_words(best['method'])})"
     return lines
 
 
+def _metric(report: RunReport, name: str) -> str:
+    last = number(by_name(report["final"], name))
+    late = report["late"].get("metrics", {}).get(name) if "late" in report else None
+    if not (late and late["standard_error"] and report["final"].get("settled")):
+        return last
+    mean = with_error(late["mean"], late["standard_error"])
+    return f"{mean} over the late epochs; {last} at the last"
+
+
 def print_run(report: RunReport) -> None:
-    lines = figure_lines(report) | _gap(report) | joint_lines(report)
+    figures = figure_lines(report)
+    lines: Lines = {"free energy V^σ": figures["free energy V^σ"]}
+    lines |= _gap(report) | figures | joint_lines(report)
     seconds = report["seconds"]
     status = report["status"]
     yes = "yes: it has stopped changing" + (
@@ -94,15 +112,17 @@ def print_run(report: RunReport) -> None:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"
     lines["interaction"] = "interaction" in report and f"computed by {report['interaction']}"
     lines |= column_lines(report)
+    pairs = report.get("pair_evaluations")
+    over = f", over {number(pairs, 3)} pairs," if pairs else ""
     lines["cost"] = (
-        f"{number(report['gradient_evaluations'], 3)} gradient evaluations in "
+        f"{number(report['gradient_evaluations'], 3)} gradient evaluations{over} in "
         f"{seconds['solve']:.2f} s ({seconds['total']:.1f} s in all)"
     )
     epochs = f"{report['epoch']:,}" + (f" of {report['epochs']:,}" if report["epochs"] else "")
     title = f"{report['name']}: {report['algorithm']}, seed {report['seed']}"
     title += f", {status} at epoch {epochs}"
     *usual, cost = lines.items()
-    own = [(name, number(by_name(report["final"], name))) for name in report.get("metrics", [])]
+    own = [(name, _metric(report, name)) for name in report.get("metrics", [])]
     print_lines(
         title,
         [*usual, *own, cost],

@@ -3,7 +3,7 @@
 import os
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from efpcli.api.progress import display, printable
 from efpcli.cli.summaries.numbers import (
@@ -16,18 +16,8 @@ from efpcli.cli.summaries.page import page_width, print_table
 from efpcli.results.optimum import OptimumReport
 from efpcli.results.report import is_bound
 from efpcli.results.run import RunReport
-from efpcli.results.study import InitReport, Listing, Spread, StudyReport, Summary, spread_of
+from efpcli.results.study import InitReport, Listing, Spread, StudyReport, Summary, measures_of
 from efpcli.system import command
-
-
-def _spread(spread: Spread | None) -> str:
-    if spread is None:
-        return "-"
-    low = number(spread["min"], 3)
-    high = number(spread["max"], 3)
-    return number(spread["median"], 3) + (
-        "" if spread["min"] == spread["max"] else f"\n{low}..{high}"
-    )
 
 
 def _troubles(row: Summary) -> str:
@@ -43,9 +33,10 @@ def _median(spread: Spread | None) -> float | None:
 
 def print_study(report: StudyReport) -> None:
     rows = report["summary"]
-    loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
+    are_optima = "optima" in report
+    shown = [name for name in measures_of(rows) if name not in ("free_energy", "gap")]
     gaps = ["gap to V*"] if any(row["gap"] for row in rows) else []
-    metrics = list(dict.fromkeys(name for row in rows for name in row["metrics"]))
+    costs = {"seconds": "seconds"} | ({} if are_optima else {"gradient_evaluations": "gradients"})
 
     def gap(row: Summary) -> str:
         late = row["late"]
@@ -58,33 +49,41 @@ def print_study(report: StudyReport) -> None:
         value, lower, upper = (in_units(one, row["temperature"]) for one in figures)
         return f"{value}\n{lower.removesuffix(' λ')}..{upper.removesuffix(' λ')}"
 
-    def energy(row: Summary) -> str:
-        late = row["late"]
-        if late:
-            return with_error(late["free_energy"], late["standard_error"]).replace(" ±", "\n±")
-        return _spread(row["free_energy"])
+    def average(row: Summary, name: str) -> str:
+        found = row["averages"].get(name)
+        if found and name == "log_likelihood":
+            return number(found["mean"], 8)
+        return (
+            with_error(found["mean"], found["standard_error"]).replace(" ±", "\n±")
+            if found
+            else "-"
+        )
 
     def line(row: Summary) -> list[str]:
         return [
             row["label"].replace(", ", "\n") if row["values"] else row["label"],
-            energy(row),
+            average(row, "free_energy"),
             *(gap(row) for _ in gaps),
-            _spread(spread_of(row, loss)),
-            *(_spread(row["metrics"].get(name)) for name in metrics),
-            number(_median(row["seconds"]), 3),
-            number(_median(row["gradient_evaluations"]), 3),
+            *(average(row, name) for name in shown),
+            *(number(_median(cast(Spread | None, row.get(key))), 3) for key in costs),
             _troubles(row),
         ]
 
     seeds = len(rows[0]["statuses"])
-    over = f"; median and range over {seeds} seeds" if seeds > 1 else ""
+    over = f"; over {seeds} seeds" if seeds > 1 else ""
     print(printable(f"{report['name']}: {report['status']}{over}"))
-    measures = ["V^σ", *gaps, loss.replace("_", " "), *metrics]
-    print_table(["", *measures, "seconds", "gradients", "warnings"], map(line, rows))
+    own = {name for row in rows for name in row["metrics"]}
+    titles = (name if name in own else name.replace("_", " ") for name in shown)
+    measures = ["V*" if are_optima else "V^σ", *gaps, *titles, *costs.values()]
+    print_table(["", *measures, "warnings"], map(line, rows))
+    if are_optima:
+        print("Under V* stands half the width of its interval, where that has both ends.")
+    if "tuned" in report:
+        print("Each value was chosen on other seeds, at the same number of gradients.")
     if any(row["late"] for row in rows):
         pooled = " and the seeds" if seeds > 1 else ""
-        print(f"V^σ is the mean over the late epochs{pooled}, with its standard error.")
-    if any(is_bound(row["entropy_method"]) for row in rows):
+        print(f"Figures are means over the late epochs{pooled}, with standard errors.")
+    if not are_optima and any(is_bound(row["entropy_method"]) for row in rows):
         print("Past 6 coordinates V^σ is a lower bound, except for newton.")
     if gaps:
         print("Under each gap stands its interval. One that holds 0 is within its error of V*.")

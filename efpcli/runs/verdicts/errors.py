@@ -1,6 +1,7 @@
 """A run's error bars: that of its last V^σ, the late average with its own, and the gap's."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy
 from efpcli.numerics.series import series_mean
 from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import OptimumFinal, ends_of
-from efpcli.results.run import ERRORS, Gap, Late, RunReport, leading_gap
-from efpcli.runs.measurement import Measurement
+from efpcli.results.run import ERRORS, Average, Gap, Late, RunReport, leading_gap
+from efpcli.runs.measurement import Measurement, own_metrics
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
 from efpcli.store import directory as names
@@ -69,7 +70,21 @@ def error_bars(
         standard_error=math.hypot(many, shared),
         virial=virial.value,
         virial_error=virial.error,
+        losses=_averages(late, ("train_loss", "validation_loss")),
+        metrics=_averages(late, own_metrics(rows[-1])),
     )
+
+
+def _averages(late: Rows, names: Iterable[str]) -> dict[str, Average]:
+    """Return the mean of each column that has numbers."""
+    averages = {}
+    for name in names:
+        values = np.array([row.get(name, math.nan) for row in late], float)
+        if np.isfinite(values).any():
+            mean = series_mean(values[np.isfinite(values)])
+            error = mean.error if math.isfinite(mean.error) else None
+            averages[name] = Average(mean=mean.value, standard_error=error)
+    return averages
 
 
 def gap_of(energy: float | None, error: float | None, report: RunReport, best: OptimumFinal) -> Gap:

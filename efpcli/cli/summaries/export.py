@@ -1,0 +1,75 @@
+"""A study's table for a paper: LaTeX, Markdown or CSV, with each mean rounded by its error."""
+
+import re
+import sys
+
+from efpcli.api.progress import printable
+from efpcli.cli.summaries.numbers import rounded_by_error
+from efpcli.results.study import Summary, measures_of
+from efpcli.store.files import print_csv
+
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+_IN_LATEX = {"free_energy": r"$V^\sigma$"}
+
+
+def _pairs(row: Summary, measures: list[str]) -> list[tuple[str, str]]:
+    found = (row["averages"].get(name) for name in measures)
+    return [
+        rounded_by_error(one["mean"], one["standard_error"]) if one else ("", "") for one in found
+    ]
+
+
+def _one_line(text: str) -> str:
+    return printable(text).replace("\n", " ")
+
+
+def _latex_text(text: str) -> str:
+    return _one_line(text).translate(str.maketrans(_LATEX))
+
+
+def _latex_figure(mean: str, error: str) -> str:
+    both = f"{mean} \\pm {error}" if error else mean
+    return "$" + re.sub(r"e(-?\d+)", r" \\times 10^{\1}", both) + "$" if mean else "--"
+
+
+def _markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~!])", r"\\\1", _one_line(text))
+
+
+def print_for_paper(rows: list[Summary], form: str) -> None:
+    measures = measures_of(rows)
+    own = {name for row in rows for name in row["metrics"]}
+    titles = [name if name in own else name.replace("_", " ") for name in measures]
+    lines = [(row["label"], _pairs(row, measures)) for row in rows]
+    if form == "csv":
+        header = [part for name in measures for part in (name, f"{name}_error")]
+        cells = ([label, *(part for pair in pairs for part in pair)] for label, pairs in lines)
+        print_csv(sys.stdout, ["label", *header], cells)
+    elif form == "markdown":
+        print(f"| | {' | '.join(map(_markdown_text, titles))} |")
+        print("| --- |" + " ---: |" * len(titles))
+        for label, pairs in lines:
+            figures = (" ± ".join(filter(None, pair)) or "-" for pair in pairs)
+            print(f"| {_markdown_text(label)} | {' | '.join(figures)} |")
+    else:
+        heads = (
+            _IN_LATEX.get(name) or _latex_text(title)
+            for name, title in zip(measures, titles, strict=True)
+        )
+        print(f"\\begin{{tabular}}{{l{'r' * len(titles)}}}\n\\hline")
+        print(f" & {' & '.join(heads)} \\\\\n\\hline")
+        for label, pairs in lines:
+            print(
+                " & ".join([_latex_text(label), *(_latex_figure(*pair) for pair in pairs)]), r"\\"
+            )
+        print("\\hline\n\\end{tabular}")

@@ -1,0 +1,118 @@
+"""A comparison in which each method first gets its best value of one key, at one budget.
+
+The budget is a number of gradients. Each candidate's `outer.horizon` is set to spend it.
+"""
+
+import math
+import statistics
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from efpcli.errors import InputError
+from efpcli.results.notices import Notice, warning
+from efpcli.runs.automatic import resolve
+from efpcli.runs.joint.automatic import resolve_jointly
+from efpcli.runs.launch import checked
+from efpcli.runs.options import Options, engine
+from efpcli.spec.schedule import Schedule
+from efpcli.spec.source import SpecSource
+from efpcli.studies.axes import Axis
+from efpcli.studies.pooling import pooled
+from efpcli.studies.study import Study
+
+
+class Candidate(NamedTuple):
+    """An entry of the comparison, at one value of the key."""
+
+    entry: str
+    value: Any
+    source: SpecSource
+
+
+class _Price(NamedTuple):
+    """A spec whose steps are numbers, and the gradients that its epochs take."""
+
+    source: SpecSource
+    schedule: Schedule
+    of_step: float
+
+    @property
+    def total(self) -> float:
+        return self.of_step * self.schedule.steps_before(self.schedule.epochs)
+
+    def spending(self, budget: float) -> SpecSource:
+        schedule = self.schedule
+        later = (budget / self.of_step - schedule.first_steps) / schedule.later_steps
+        horizon = float(f"{max(1 + round(later), 1) * schedule.outer_step:.12g}")
+        source = self.source.set("outer.horizon", horizon, "--tune")
+        return source.set("outer.stop_early", False, "--tune")
+
+
+def _price(candidate: Candidate, options: Options) -> _Price:
+    source = candidate.source
+    plan = checked(source, options)
+    if not plan.algorithm.scheduled:
+        raise InputError(f"--tune: {candidate.entry} chooses its own effort, so it has no budget")
+    keys = plan.automatic()
+    if keys:
+        with engine(options) as team:
+            plan = resolve_jointly(plan, team) if plan.stated.system else resolve(plan, team)
+    for key in keys:
+        source = source.set(key, plan.spec.get(key), "--tune")
+    spec = plan.spec
+    share = min((spec.inner.batch or math.inf) / plan.problem.rows, 1)
+    gradients = spec.inner.leapfrog if spec.inner.sampler == "hmc" else 1
+    return _Price(source, Schedule.of(spec), spec.particles * share * gradients)
+
+
+def candidates(
+    entries: Sequence[tuple[str, SpecSource]], axis: Axis, options: Options
+) -> tuple[str, list[Candidate]]:
+    """Return the key, and each entry at each value. The budget is the median of their own."""
+    key, *others = axis[0]
+    if others or len(axis) < 2:
+        raise InputError("--tune: give one key and two values or more, as in inner.step=0.01,0.1")
+    if key in ("algorithm", "seed", "outer.horizon") or key.startswith("problem."):
+        raise InputError(f"--tune: {key} is no setting of a method. Use efp sweep for it")
+    every = [
+        Candidate(entry, setting[key], source.set(key, setting[key], "--tune"))
+        for entry, source in entries
+        for setting in axis
+    ]
+    prices = [_price(one, options) for one in every]
+    budget = statistics.median_low(price.total for price in prices)
+    spent = zip(every, prices, strict=True)
+    return key, [one._replace(source=price.spending(budget)) for one, price in spent]
+
+
+def _scores(study: Study, entry: str) -> dict[str, tuple[Any, float]]:
+    """Return the value and the late V^σ of each of an entry's candidates, by their labels."""
+    scores = {}
+    for label, group in study.groups(study.trials).items():
+        if group[0][0].entry == entry:
+            results = [one for _, one in group if one and one["status"] == "finished"]
+            late = pooled(results) if len(results) == len(group) else None
+            (value,) = group[0][0].values.values()
+            scores[label] = value, late["free_energy"] if late else math.inf
+    return scores
+
+
+def _at_an_end(entry: str, key: str, best: Any, values: list[Any]) -> Iterator[Notice]:
+    if all(type(one) in (int, float) for one in values) and best in (min(values), max(values)):
+        way = "smaller" if best == min(values) else "larger"
+        text = f"The best {key} of {entry}, {best:g}, lies at the end of the list."
+        yield warning("tuned_at_an_end", f"{text} Add {way} values to --tune.")
+
+
+def choose(study: Study) -> None:
+    """Keep of each entry's cells those of its best value, whose trials had the least V^σ."""
+    (key,) = study.trials[0].values
+    labels = set()
+    for entry in dict.fromkeys(str(cell.entry) for cell in study.trials):
+        scores = _scores(study, entry)
+        label = min(scores, key=lambda label: scores[label][1])
+        labels.add(label)
+        best = scores[label][0]
+        study.tuned[entry] = {key: best}
+        study.notices += _at_an_end(entry, key, best, [value for value, _ in scores.values()])
+    study.cells = [cell for cell in study.cells if cell.label in labels]
