@@ -36,6 +36,12 @@ def _on_line(grid: Array, slope: Array, x: Array, masses: Array, name: str) -> F
     below.plot(at[order], np.r_[slope, 0 * x][order], color=style.BLUE)
     below.plot(x, 0 * x, "o", color=style.RED, markersize=4 if len(x) < 50 else 1)
     _heights(below, slope)
+    between = slope[(x.min() < grid) & (grid < x.max())]
+    ripple = np.max(between, initial=0, where=np.isfinite(between))
+    if 0 < 20 * ripple < below.get_ylim()[1]:  # It would vanish beside what lies far out.
+        linear = 10 ** np.floor(np.log10(ripple))
+        below.set_yscale("symlog", linthresh=linear)
+        below.set_ylim(bottom=min(np.nanmin(slope), 0) - linear / 4)
     below.set_xlabel(name)
     return figure
 

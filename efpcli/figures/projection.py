@@ -28,11 +28,7 @@ class Projection:
         )
         columns = inputs if len(inputs) > 1 else list(range(len(coordinates)))
         turning = snapshot is not None and (len(coordinates) > 3 or len(inputs) > 2)
-        self.colour = (
-            0
-            if outputs or (len(coordinates) == 3 and not turning and view.kind != "cloud")
-            else None
-        )
+        self.colour = 0 if outputs or (len(coordinates) == 3 and not turning) else None
         self.shares: dict[str, float] = {}
         """Of each named direction, in the spread."""
         last = list(range(len(coordinates)))[-2:]
