@@ -35,10 +35,11 @@ def assert_what_it_wrote(command, printed):
         assert all(Path(line).stat().st_size > 3000 for line in printed.splitlines())
     elif following := re.search(r"^Next: efp plot (.*)", printed, re.M):
         result = load(following[1])
-        for one in getattr(result, "runs", [result]):
+        cells = getattr(result, "runs", []) + getattr(result, "optima", [])
+        for one in cells or [result]:
             assert one.status == "finished" and np.isfinite(one.final["free_energy"])
             assert "unstable" not in [notice["code"] for notice in one.notices]
-        assert len(getattr(result, "table", [])) == len(getattr(result, "runs", []))
+        assert len(getattr(result, "table", [])) == len(cells)
     elif command == "init":
         assert SpecSource.read(printed.split()[-1]).spec().problem.data.target
     else:

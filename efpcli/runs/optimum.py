@@ -55,6 +55,8 @@ from efpcli.store.files import (
 )
 from efpcli.store.inputs import InputFiles, relative_paths
 
+_DUST = 1e-20
+"""In λ: what rounding leaves of an F that is 0, as that of a uniform law may be."""
 _DRAWS = 4096
 """Of an optimum, with which a run is compared, and from which one can start."""
 _MOST_POINTS = 100_000
@@ -210,6 +212,10 @@ def find_optimum(
                 content = io.BytesIO()
                 np.savez(content, **record)
             cache.write(name, content.getvalue())
+    figures = cast(dict[str, Any], best.final)
+    for key in ("train_loss", "free_energy", "lower", "upper"):
+        if figures.get(key) and abs(figures[key]) < _DUST * problem.temperature:
+            figures[key] = 0.0
     # A warning about the split says nothing of V*.
     notes = (one for one in stated.notices if one["code"] != "absent_class")
     report: OptimumReport = {

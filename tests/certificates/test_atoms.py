@@ -51,7 +51,8 @@ def test_the_galaxies(efp):
     )
     figures = found.plot()
     slope = figures["atoms"].axes[1].lines[0].get_ydata()
-    assert list(figures) == ["fit", "atoms"] and slope.min() > -1e-6 and slope.max() > 0.9
+    assert list(figures) == ["fit", "atoms", "marginals", "shrinkage"]
+    assert slope.min() > -1e-6 and slope.max() > 0.9
     np.testing.assert_array_equal(best("galaxies", threads=2).atoms, found.atoms)
 
 

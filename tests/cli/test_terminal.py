@@ -14,6 +14,7 @@ from helpers import EFP, TINY, sets, shell, started, tiny, wait_for, write
 from efpcli import load
 from efpcli.api.progress import display
 from efpcli.cli.app import app
+from efpcli.cli.summaries.numbers import rounded_by_error
 
 LONG = ["run", "sine", *sets(TINY | {"outer.horizon": 6000}), "--threads=1", "--out=cut"]
 
@@ -32,7 +33,9 @@ def test_tables_and_paths_survive_80_columns(efp, monkeypatch):
     lines = shown.out.splitlines()
     assert entry in shown.out and f"Next: efp plot {out}" in lines and "mfl is done" in shown.err
     assert max(len(line) for line in lines if out not in line) <= 80
-    assert f"{load(out).report['summary'][1]['validation_loss']['median']:.3g}" in shown.out
+    loss = load(out).report["summary"][1]["averages"]["validation_loss"]
+    mean, error = rounded_by_error(loss["mean"], loss["standard_error"])
+    assert mean in shown.out and f"± {error}" in shown.out
 
 
 def test_predict_reads_and_writes_the_standard_streams(efp):

@@ -78,12 +78,12 @@ def test_a_sweep_is_curves_against_one_key_and_a_heat_map_against_two(efp):
     rows = efp(*sweep, "--seeds=2", "--out=one").json["summary"]
     curve = axes_of("one")["loss"]
     expected = sorted(
-        [row["values"]["particles"], row["validation_loss"]["median"]] for row in rows
+        [row["values"]["particles"], row["averages"]["validation_loss"]["mean"]] for row in rows
     )
     assert curve.lines[0].get_xydata().tolist() == expected and len(curve.collections) == 1
     rows = efp(*sweep, "--vary=inner.horizon=0.2,0.1", "--out=two").json["summary"]
     image = axes_of("two")["free_energy"].images[0].get_array()
-    assert image.shape == (2, 3) and image[1, 2] == rows[0]["free_energy"]["median"]
+    assert image.shape == (2, 3) and image[1, 2] == rows[0]["averages"]["free_energy"]["mean"]
     assert len(efp("plot", "two").out.splitlines()) == 2
 
 
