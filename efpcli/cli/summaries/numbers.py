@@ -5,7 +5,7 @@ import re
 
 from efpcli.results.optimum import OptimumFinal, ends_of
 
-_LONG, _MOST_PLACES = 1e5, 6
+_LONG, _MOST_PLACES = 1e5, 8
 """From this size on, and past so many places, a number is written with an exponent."""
 _DUST = 1e-15
 """Of a mean: what is left of 0 by rounding."""
