@@ -59,15 +59,13 @@ class PairKernel(RowSumKernel):
         self, model: TracedModel, precision: str, team: ThreadTeam, partners: int = 0
     ) -> None:
         super().__init__(model, np.ones((1, model.inputs)), precision, team)
-        self.model = model
-        self.precision = precision
         self._once: Stage | None = None
         self._partners = partners
 
     def following(self, cloud: Cloud) -> list[Stage]:
         if self._once:
             return [self._once]
-        return [] if self.job.share else self._summing(cloud)
+        return [] if self.job.share else self.summing_over(cloud)
 
     def draw_afresh(self, cloud: Cloud, seed: int) -> list[Stage]:
         """Give each block its own random partners (Jin, Li and Liu, 2020)."""
@@ -83,14 +81,7 @@ class PairKernel(RowSumKernel):
             chosen = np.random.default_rng([seed, number]).integers(cloud.count, size=count)
             drawn.place(cloud.packs[chosen // LANES, :, chosen % LANES])
 
-        return [Stage(stepwise=draw), *self._summing(drawn)]
-
-    def _summing(self, cloud: Cloud) -> list[Stage]:
-        rows = self.model.row_table(cloud)
-        self.job.space.rows.z = rows.table
-        self.job.masses = cloud.weights
-        self.job.space.window[1] = cloud.count
-        return [Stage(self.model.tabulate.address(self.precision), rows, cloud.blocks)]
+        return [Stage(stepwise=draw), *self.summing_over(drawn)]
 
     def skip_own_pairs(self, skip: bool) -> None:
         self.job.skips_own = int(skip)
@@ -155,11 +146,14 @@ class Pair(TracedTerm):
         suits = self.may_use_mesh and depends_on_offset(self.model, self.domain)
         return OffsetKernel(self.model, self.domain) if suits else None
 
-    def summed_directly(self) -> "Pair":
-        self.model.compile_as(self.model.as_written)
+    def _without_mesh(self) -> "Pair":
         term = Pair(self.model, self.domain)
         term.may_use_mesh = False
         return term
+
+    def summed_directly(self) -> "Pair":
+        self.model.compile_as(self.model.as_written)
+        return self._without_mesh()
 
     def for_run(self, clouds: Sequence[Array], batch: int | None) -> "Pair":
         count = len(clouds[0])
@@ -168,7 +162,7 @@ class Pair(TracedTerm):
             term = copy.copy(self)
             term.way_of_summing = "a mesh"
             return term
-        term = self.summed_directly()
+        term = self._without_mesh()
         self.model.expand_squares(clouds[0], clouds[0])
         if batch and batch < count:
             term.batch = batch

@@ -12,7 +12,8 @@ from efpcli.compiler.signature import Packs, Reals, Struct
 from efpcli.functionals.mean import Workspace, workspace
 from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.term import Term, TermKernel
-from efpcli.kernels.cloud import BLOCK, PACKS
+from efpcli.kernels.cloud import BLOCK, PACKS, Cloud
+from efpcli.kernels.program import Stage
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.tracing.graph import reached
 
@@ -68,6 +69,16 @@ class RowSumKernel(TermKernel):
         )
         self.address = add_traced.address(precision)
         self.job_address = self.job.address
+        self.model = model
+        self.precision = precision
+
+    def summing_over(self, cloud: Cloud) -> list[Stage]:
+        """Take a cloud's particles as the rows, and list the stages that keep their table fresh."""
+        rows = self.model.row_table(cloud)
+        self.job.space.rows.z = rows.table
+        self.job.masses = cloud.weights
+        self.job.space.window[1] = cloud.count
+        return [Stage(self.model.tabulate.address(self.precision), rows, cloud.blocks)]
 
 
 class TracedTerm(Term):

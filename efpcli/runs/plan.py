@@ -128,8 +128,9 @@ def _by_means(
 
 def _by_cheapest_sums(spec: Spec, problem: Problem, algorithm: type[Algorithm]) -> Problem:
     """Let the terms choose how to sum: by all pairs, a mesh, random partners or products."""
-    start = starting_points(spec, problem, spec.particles)
-    clouds = start, problem.domain.sample(np.random.default_rng(0), spec.particles)
+    clouds = [starting_points(spec, problem, spec.particles)]
+    if problem.coupled:  # A start may be too narrow to tell whether a mesh will serve.
+        clouds.append(problem.domain.sample(np.random.default_rng(0), spec.particles))
     batch = spec.inner.batch if issubclass(algorithm, Langevin) else None
     return problem.with_terms(term.for_run(clouds, batch) for term in problem.terms)
 

@@ -41,17 +41,10 @@ class _BySum(RowSumKernel):
     def __init__(self, term: "Partners", precision: str, team: ThreadTeam) -> None:
         super().__init__(term.model, np.ones((1, term.model.inputs)), precision, team)
         self.term = term
-        self.precision = precision
         Program(self._summing(term.rows()), team).run(0, 1)
 
     def _summing(self, partners: Cloud) -> list[Stage]:
-        model = self.term.model
-        partners = _as(partners, self.precision)
-        rows = model.row_table(partners)
-        self.job.space.rows.z = rows.table
-        self.job.masses = partners.weights
-        self.job.space.window[1] = partners.count
-        return [Stage(model.tabulate.address(self.precision), rows, partners.blocks)]
+        return self.summing_over(_as(partners, self.precision))
 
     def following(self, cloud: Cloud) -> list[Stage]:
         return [] if self.job.share else self._summing(self.term.rows())
@@ -99,7 +92,6 @@ class _ByMeans(RowSumKernel):
     ) -> None:
         super().__init__(factors.own, _NO_ROW, precision, team)
         self.term = term
-        self.precision = precision
         self.job.masses = np.zeros(factors.own.outputs, precision)
         self.mean = FeatureMean(factors.partner, _NO_ROW, precision, team)
         self.mixing = _Mixing(

@@ -29,8 +29,8 @@ from efpcli.tracing.live import kept_table
 FEWEST_PARTICLES = 2500
 """For fewer, all pairs cost less than the return to Python that a mesh needs."""
 _ALLOWED, _CHECK_EVERY, _CHECKED = 0.1, 100, 256
-"""The measured error, as a share of that noise; the meshes between two measurements; and the
-partners from which the noise is estimated."""
+"""The measured error, as a share of the sums' sampling noise; the meshes between two measurements;
+and the partners from which that noise is estimated."""
 _REACH = 0.05
 """Of the cloud's width: how far past it the mesh goes, for particles that move while it stands."""
 _FAR_CELLS = 256
@@ -135,9 +135,9 @@ def _box_of(cloud: Cloud) -> tuple[Array, Array]:
     return low - _REACH * (high - low), high + _REACH * (high - low)
 
 
-def plan_for(kernel: OffsetKernel, cloud: Cloud, strictness: float = 1.0) -> Plan | None:
+def plan_for(kernel: OffsetKernel, cloud: Cloud) -> Plan | None:
     """Return the mesh for a cloud, whose sizes are first rounded so that plans can be kept."""
-    return _plan_within(kernel, cloud, *_box_of(cloud), strictness)
+    return _plan_within(kernel, cloud, *_box_of(cloud), strictness=1.0)
 
 
 def _plan_within(
