@@ -17,7 +17,7 @@ from efpcli.tracing.branches import every_way
 from efpcli.tracing.calls import writable
 from efpcli.tracing.graph import Graph, Untraceable, reached
 from efpcli.tracing.stand_ins import standing_in
-from efpcli.tracing.symbols import mapped, symbols, wrapped
+from efpcli.tracing.symbols import Traced, mapped, symbols, wrapped
 
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""
@@ -59,7 +59,7 @@ def traced_call(file: UserFile, name: str, graph: Graph, *arguments: Any) -> Any
         keywords = {key: symbolic(key, value) for key, value in file.keywords(name).items()}
         namespaces = map(vars, list(file.modules.loaded.values()))
         with standing_in(graph, namespaces, file.closures(name)):
-            return function(*mapped(arguments, lambda one: one.copy_of()), **keywords)
+            return function(*mapped(arguments, Traced.copy_of), **keywords)
 
     with _tracing:
         # A gradient by hand says what is meant where an `if` turns.

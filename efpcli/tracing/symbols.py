@@ -5,6 +5,7 @@ NumPy itself does the slicing and broadcasting. Every function goes through `cal
 it or refuses it.
 """
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
@@ -152,7 +153,10 @@ class Traced(NDArrayOperatorsMixin):
         return graph is not None and bool(self.depends & graph.compiled)
 
     def copy_of(self) -> "Traced":
-        return Traced(self.nodes.copy(), self.dtype, self.python)
+        """Return a copy of the same kind, so that a row keeps the names of its columns."""
+        made = copy.copy(self)
+        made.nodes = self.nodes.copy()
+        return made
 
     def concrete(self) -> Any:
         """Return its values, if it depends on parameters alone."""

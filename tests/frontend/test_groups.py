@@ -168,3 +168,16 @@ def test_the_kinetics_find_the_two_kinds_of_subject(efp):
     assert np.average(vmax[fast], weights=masses[fast]) == pytest.approx(6, rel=0.05)
     efp("plot", found.directory)
     assert {"marginals", "shrinkage"} <= {one.stem for one in found.directory.rglob("*.png")}
+
+
+def test_a_fit_of_a_problem_takes_columns_by_name_and_groups():
+    long_table([3] * 8)
+    short = efpcli.optimum(spec(), threads=1)
+
+    def feature(x, z):
+        return stats.norm.pdf(z["value"], x[0], z["error"])
+
+    data = {"kind": "csv", "path": "long.csv", "group": "id", "validation": 0}
+    term = efpcli.fit(feature, efpcli.Measure("m", 1, domain=BOX), loss="negative_log", data=data)
+    found = efpcli.optimum(efpcli.Problem(term, temperature=0), threads=1)
+    assert found.final["log_likelihood"] == pytest.approx(short.final["log_likelihood"])

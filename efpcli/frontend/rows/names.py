@@ -50,9 +50,6 @@ class _OfSymbols(Traced):
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(_place(self._encoding, index))
 
-    def copy_of(self) -> Traced:
-        return _OfSymbols(super().copy_of(), self._encoding)
-
     def typed(self, values: Array) -> Any:
         return named(super().typed(values), self._encoding)
 
