@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -378,3 +379,11 @@ def test_the_command_gives_jax_its_threads_and_direct_calls():
     """
     own_spec(text)
     assert "set: 1 False" in shell(*EFP, "run", "own.py", "--threads=1", *sets(EXACTLY)).err
+
+
+def test_a_log_that_the_model_has_just_written_is_none_of_its_data(monkeypatch):
+    later = time.time() + 5  # as where the clock runs ahead of the files' times
+    monkeypatch.setattr("efpcli.frontend.files.watching.time.time", lambda: later)
+    text = "open('log.txt', 'a').close()\ndimension = 1\ndef potential(x): return x[0] ** 2"
+    found = efpcli.run(write("m.py", text), overrides={"outer.horizon": 1})
+    assert found.spec["problem"]["model"]["files"] == []

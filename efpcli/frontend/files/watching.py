@@ -45,8 +45,11 @@ def _note(value: Any) -> None:
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if event == "open" and getattr(_watch, "names", None) is not None:
         path, _, flags = arguments
-        is_read = isinstance(path, str | os.PathLike) and not flags & (os.O_WRONLY | os.O_RDWR)
-        if is_read and _on_behalf_of_user(sys._getframe(1)):
+        if not (isinstance(path, str | os.PathLike) and _on_behalf_of_user(sys._getframe(1))):
+            return
+        if flags & os.O_WRONLY:  # the file's own time is too coarse to tell of a recent write
+            _watch.written.add(Path(path).absolute())
+        elif not flags & os.O_RDWR:
             _note(Path(path).absolute())
 
 
@@ -99,6 +102,7 @@ def files_read(found: set[Path], by_name: bool = True) -> Iterator[None]:
     """
     _install()
     began = time.time()
+    _watch.written = written = set[Path]()
     _watch.names = names = set[str]()
     is_free = by_name and sys.getprofile() is None  # a profiler of the user's comes first
     if is_free:
@@ -109,4 +113,5 @@ def files_read(found: set[Path], by_name: bool = True) -> Iterator[None]:
         if is_free:
             sys.setprofile(None)
         _watch.names = None
-    found.update(Path(name).resolve() for name in names if _is_data(Path(name), began))
+    read = {Path(name).resolve() for name in names if _is_data(Path(name), began)}
+    found |= read - {path.resolve() for path in written}
