@@ -128,6 +128,7 @@ class _Dispatcher:
         leg = {
             "study": self.name,
             "spec": tree,
+            "is_optimum": errand.job.is_optimum,
             "begun": remote.pack(home) if names.has_begun(home) else {},
             "options": {
                 "threads": options.threads, "exact": options.exact, "checkpoint_seconds": seconds,
@@ -270,7 +271,7 @@ class _Dispatcher:
 
 def _bring_home(job: Job, files: remote.Files) -> str | None:
     """Put a worker's run in place, with this machine's paths. Returns its status."""
-    report_name = names.REPORTS["run"]
+    report_name = names.REPORTS["optimum" if job.is_optimum else "run"]
     if report_name not in files:
         return None
     ours = Spec.model_validate(job.spec)

@@ -73,7 +73,7 @@ def _job(study: Study, cell: Cell) -> Job | None:
     home = study.home(cell)
     spec = Spec.model_validate(cell.spec)
     if study.of_optima:
-        return None if result else Job.of(spec, home)._replace(is_optimum=True)
+        return None if result else Job.of(spec, home, is_optimum=True)
     if result and result["status"] in DONE:
         then = saved_spec(home).outer
         given = {"horizon", "longest_horizon"} & spec.outer.model_fields_set
@@ -150,11 +150,9 @@ def _execute(study: Study, client: Any, options: Options) -> None:
         study.save()
 
 
-def _client(study: Study, options: Options) -> contextlib.AbstractContextManager[Any]:
+def _client(options: Options) -> contextlib.AbstractContextManager[Any]:
     if options.scheduler is None:
         return contextlib.nullcontext()
-    if study.of_optima:
-        raise InputError("--scheduler: optima are found on this machine. Use --workers")
     return cluster.connected(options.scheduler)
 
 
@@ -174,7 +172,7 @@ def begin(study: Study, options: Options, folder: Path | None = None) -> Study:
     """Carry out a new study. `folder` has arrays and functions from Python, which it must keep."""
     name = f"{study.name}-{study.kind}"
     with (
-        _client(study, options) as client,
+        _client(options) as client,
         names.claimed(options.out, name, options.overwrite) as directory,
     ):
         study.directory = directory
@@ -222,10 +220,15 @@ def resume(directory: Path, assignments: Sequence[str], options: Options) -> Stu
     with locked(directory, options.observer.say), names.keeping_replaced(directory):
         names.finish_replacing(directory)
         study = Study.load(directory)
+        if study.trials and any("horizon" in one.partition("=")[0] for one in assignments):
+            raise InputError(
+                "outer.horizon: --tune has set each run's, so that all spend one budget. Start "
+                "again with a later one"
+            )
         for cell in study.cells + ([] if study.tuned else study.trials):
             if assignments or _job(study, cell):
                 _recheck(study, cell, assignments)
             cell.error = None
-        with _client(study, options) as client:
+        with _client(options) as client:
             _execute(study, client, options)
     return study

@@ -28,14 +28,14 @@ class Job(NamedTuple):
     is_optimum: bool = False
 
     @classmethod
-    def of(cls, spec: Spec, home: Path) -> Self:
+    def of(cls, spec: Spec, home: Path, is_optimum: bool = False) -> Self:
         given = spec.outer.model_fields_set
         values: dict[str, Any] = {key: str(path) for key, path in tables(spec).items()}
         values |= {key: spec.get(key) for key in FREE_KEYS if key.removeprefix("outer.") in given}
         changes = [
             f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in values.items()
         ]
-        return cls(spec.as_given(), home, changes)
+        return cls(spec.as_given(), home, changes, is_optimum)
 
 
 Outcomes = Iterator[tuple[Job, str | None]]

@@ -56,7 +56,7 @@ def unpack(files: Files, home: Path) -> None:
 
     The older checkpoint comes before the newer, and last what marks a cell as begun or done.
     """
-    last = [*names.CHECKPOINTS[::-1], names.ENCODING, names.REPORTS["run"]]
+    last = [*names.CHECKPOINTS[::-1], names.ENCODING, *map(names.REPORTS.get, ("optimum", "run"))]
     for name in sorted(files, key=lambda name: last.index(name) if name in last else -1):
         if not (home / name).resolve().is_relative_to(home.resolve()):
             raise EfpError(f"a worker sent a file outside its run: {name}")
@@ -79,7 +79,7 @@ def _perform(leg: Leg, inputs: Files, scratch: str, memory: int) -> tuple[str | 
         system.hold_jax(options.threads)
         error = None
         with contextlib.suppress(Stopped):
-            error = perform(Job.of(spec, home), options)
+            error = perform(Job.of(spec, home, leg["is_optimum"]), options)
         for name, shown in leg["shown"].items():
             error = error and error.replace(str(kept / name), shown)
         return error, pack(home)

@@ -104,6 +104,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(efp, dask, monkey
     assert "not the same code" in efp(*compare, f"--scheduler={address}", code=2).err
 
 
+def test_a_cluster_finds_the_same_optima(efp, dask):
+    dask.start_worker()
+    dask.wait_for_workers(1)
+    sweep = ["sweep", "galaxies", "--optimum", "--vary=problem.model.bandwidth=1,2", "--json"]
+    local = efp(*sweep, "--workers=1").json["optima"]
+    far = efp(*sweep, f"--scheduler={dask.address}").json["optima"]
+    assert [one["atoms"] for one in far] == [one["atoms"] for one in local] and len(far) == 2
+    assert load(far[0]["directory"]).predict([[20.0]]) > 0.1
+
+
 def epochs(directory):
     return [
         json.loads(path.read_text())["epoch"]
