@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from efpcli.aliases import Array
 from efpcli.figures import style
 from efpcli.results.report import is_bound
-from efpcli.results.run import by_name, optimum_of
+from efpcli.results.run import optimum_of
 from efpcli.store import directory as names
 from efpcli.store.files import read_columns
 from efpcli.studies.study import Study
@@ -107,9 +107,8 @@ def comparison_figures(study: Study) -> style.Figures:
                 least = min(errors)  # a rival that has not settled must not hide the others
                 style.gap_axis(axes, values, optima[0], least if math.isfinite(least) else None)
                 continue
-            for best in optima:
-                style.mark_optimum(axes, best, key)
-            style.log_if_positive(axes, [*values, *(by_name(best, key) for best in optima)])
+            marked = [one for best in optima for one in style.mark_optimum(axes, best, key)]
+            style.log_if_positive(axes, [*values, *marked])
         # A rival that blows up must not flatten the others.
         start = max(abs(runs[0][key][0]) if key in runs[0] else 0 for runs in curves.values())
         if name in ("loss", "free_energy") and both[0].get_ylim()[1] > 1000 * start > max(

@@ -102,7 +102,7 @@ def _rows(view: FitData) -> str:
 def _scatter(axes: Axes, view: FitData, fits: Predictions) -> None:
     several = len(view.outputs) > 1
     for index, name in enumerate(view.outputs):
-        label = plain(name, 20) if several else None
+        label = plain(name, 20) if several else fits.optimum is not None and "the run"
         look = style.points(index)
         axes.scatter(
             view.y[:, index],
@@ -110,7 +110,7 @@ def _scatter(axes: Axes, view: FitData, fits: Predictions) -> None:
             s=10,
             alpha=0.6,
             linewidths=0,
-            label=label,
+            label=label or None,
             **look,
         )
     if fits.optimum is not None:

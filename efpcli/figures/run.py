@@ -21,6 +21,8 @@ from efpcli.store.inputs import domains_of, saved_spec
 from efpcli.store.snapshots import epochs_of, read_snapshot
 
 _MOST_CURVES = 6
+_JITTERS = 2
+"""Times the usual change from row to row: the most that counts as a row's standard error."""
 
 
 def _snapshots(directory: Path) -> list[Arrays]:
@@ -37,9 +39,11 @@ def paint_loss(axes: Axes, metrics: Arrays, optimum: OptimumFinal | None = None)
     for index, key in enumerate(shown):
         label = key.removesuffix("_loss") if len(shown) > 1 else "the run"
         axes.plot(metrics["epoch"], metrics[key], label=label, **style.series(index))
+    values = [value for key in shown for value in metrics[key]]
     if optimum and shown:
-        style.mark_optimum(axes, optimum, shown[-1])
-    style.log_if_positive(axes, [metrics[key] for key in shown])
+        label = "optimum, on the validation rows" if len(shown) > 1 else "optimum"
+        values += style.mark_optimum(axes, optimum, shown[-1], label)
+    style.log_if_positive(axes, values)
     style.epoch_axis(axes, metrics["epoch"])
     axes.set_ylabel("loss $F(m)$")
 
@@ -64,9 +68,8 @@ def _free_energy(
         (late, 4 * epochs >= epochs[-1], "Its last three quarters"),
     ):
         axes.plot(epochs[rows], energy[rows], **style.series(0))
-        if optimum:
-            style.mark_optimum(axes, optimum, "free_energy")
-        style.log_if_positive(axes, [*energy[rows], *([optimum["free_energy"]] if optimum else [])])
+        best = style.mark_optimum(axes, optimum, "free_energy") if optimum else []
+        style.log_if_positive(axes, [*energy[rows], *best])
         axes.set(xlabel="epoch", ylabel=style.free_energy_label(method), title=title)
     if optimum:
         whole.legend()
@@ -89,7 +92,9 @@ def _gap(metrics: Arrays, method: str, optimum: OptimumFinal, error: float | Non
     figure, (axes,) = style.panels()
     gaps = metrics["free_energy"] - optimum["free_energy"]
     axes.plot(metrics["epoch"], gaps, marker=".", markersize=3, **style.series(0))
-    style.gap_axis(axes, gaps, optimum, error)
+    # The last cloud of a run that swings has an error far above that of the other epochs.
+    jitter = np.median(abs(np.diff(gaps[len(gaps) // 2 - 1 :]))) if len(gaps) > 2 else np.inf
+    style.gap_axis(axes, gaps, optimum, min(error or 0, _JITTERS * jitter))
     style.epoch_axis(axes, metrics["epoch"])
     axes.set_ylabel(style.gap_label(method))
     style.legend(figure, axes, loc="outside upper center")

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import math
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -140,10 +139,12 @@ def gap_label(method: str | None) -> str:
     return f"{FREE_ENERGY} $- V^*$" + (" (lower bound)" if is_bound(method) else "")
 
 
-def mark_optimum(axes: Axes, best: OptimumFinal, key: str) -> None:
+def mark_optimum(axes: Axes, best: OptimumFinal, key: str, label: str = "optimum") -> list[float]:
+    """Draw a figure of the optimum as a line, and list it, if it is known."""
     value = by_name(best, key)
-    if value is not None:
-        axes.axhline(value, **OPTIMUM)
+    if value is None:
+        return []
+    axes.axhline(value, **OPTIMUM).set_label(label)
     lower = best.get("lower")
     upper = best.get("upper")
     if key == "free_energy" and lower is not None and upper is not None:
@@ -151,18 +152,19 @@ def mark_optimum(axes: Axes, best: OptimumFinal, key: str) -> None:
         band = Rectangle((0, lower), 1, upper - lower, linewidth=0)
         band.set(color=RED, alpha=0.12, transform=axes.get_yaxis_transform())
         axes.add_artist(band)
+    return [value]
 
 
 def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal, error: float | None) -> None:
     """Give a gap its logarithmic axis, where V^σ has this standard error.
 
-    Below the noise of V^σ and the doubt on V* a gap means nothing. That floor is shaded, and the
+    A V^σ within its noise of the upper bound on V* shows no gap. That floor is shaded, and the
     curves that are already drawn break off where they enter it.
     """
     known = np.asarray(gaps, float)
-    doubts = [abs(end - best["free_energy"]) for end in ends_of(best) if math.isfinite(end)]
+    doubt = np.nan_to_num(ends_of(best)[1] - best["free_energy"], posinf=0)
     top = max(known[np.isfinite(known)].max(initial=0), 1e-300)
-    floor = max(ERRORS * (error or 0) + max(doubts, default=0), 1e-7 * top)
+    floor = max(ERRORS * (error or 0) + doubt, 1e-7 * top)
     for line in axes.lines:
         if line.get_transform() == axes.transData:
             values = np.asarray(line.get_ydata(), float)
