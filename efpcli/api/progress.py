@@ -13,7 +13,7 @@ import textwrap
 import threading
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from efpcli.results.notices import Notice, as_line
 from efpcli.runs.options import Observer, so_far
@@ -41,10 +41,11 @@ def is_terminal() -> bool:
 
 
 def _wrapped(text: str) -> str:
-    """Break a message between its words, where a terminal would break it anywhere."""
+    """Break a message between its words. A command gets a line to itself, so it can be pasted."""
     width = shutil.get_terminal_size().columns
     wrapper = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
-    return "\n".join(map(wrapper.fill, text.split("\n")))
+    lines = text.replace(": efp ", ":\n  efp ").split("\n")
+    return "\n".join(line if line.startswith("  efp ") else wrapper.fill(line) for line in lines)
 
 
 class ProgressDisplay(Observer):
@@ -65,6 +66,7 @@ class ProgressDisplay(Observer):
         self._counted_from = (0.0, 0)
         self._detail = "starting"
         self._logged = ""
+        self._is_mid_line = False
         self._began = self._last_line = time.monotonic()
 
     def open(self) -> None:
@@ -130,10 +132,12 @@ class ProgressDisplay(Observer):
         is_same, self._logged = text == self._logged, text
         self._write(f"{text}  ({time.monotonic() - self._began:.0f} s)" if is_same else text)
 
-    def make_room(self) -> None:
-        """Erase the bar, before someone else writes."""
+    def pass_on(self, text: str, stream: TextIO) -> int:
+        """Write someone else's text. The bar gives way, until their line is whole."""
         with self._lock:
             self._erase()
+            self._is_mid_line = not text.endswith("\n") if text else self._is_mid_line
+            return stream.write(text)
 
     def _text(self) -> str:
         if self._count is None:
@@ -172,8 +176,9 @@ class ProgressDisplay(Observer):
                 self._live.update(line)
                 return
             if self._live is None:
+                stream = sys.stderr.stream if isinstance(sys.stderr, Aside) else sys.stderr
                 self._live = Live(
-                    console=Console(stderr=True), auto_refresh=False, transient=True,
+                    console=Console(file=stream), auto_refresh=False, transient=True,
                     redirect_stdout=False, redirect_stderr=False,
                 )  # fmt: skip
                 self._live.start()
@@ -185,12 +190,26 @@ class ProgressDisplay(Observer):
             now = time.monotonic()
             pause = min(max(_LINE_SECONDS, (now - self._began - 60) / 4), _LONGEST_SILENCE)
             with self._lock:
-                if over.is_set() or now - self._began < _FIRST_SECONDS:
+                if over.is_set() or self._is_mid_line or now - self._began < _FIRST_SECONDS:
                     continue
                 if not self._in_log:
                     self._draw()
                 elif now - self._last_line >= pause:
                     self._log()
+
+
+class Aside:
+    """A stream on which a display's bar gives way to what is written."""
+
+    def __init__(self, stream: TextIO, shown_by: ProgressDisplay) -> None:
+        self.stream = stream
+        self.shown_by = shown_by
+
+    def write(self, text: str) -> int:
+        return self.shown_by.pass_on(text, self.stream)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
 
 
 display = ProgressDisplay()

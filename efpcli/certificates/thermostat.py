@@ -145,7 +145,7 @@ class Thermostat:
         self.hold(temperature, clouds * steps // 8)
         self.tally[:] = 0
         for _ in range(clouds):
-            tick("pooling late clouds")
+            tick("pooling the last clouds")
             losses.append(self.hold(temperature, steps))
             points.append(self.cloud.points())
         f = self.tally[..., 0] / np.maximum(self.tally[..., 1], 1)

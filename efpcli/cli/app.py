@@ -42,7 +42,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Start with: efp run sine",
+    epilog="Start with: efp run sine. For a model file of yours: efp run FILE.py --gap",
 )
 _EXAMPLES = {
     solving.run: "efp run sine --set particles=2000 --gap",
@@ -73,7 +73,10 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Entropic fictitious play and its rivals, for mean-field optimisation."""
+    """Minimise F(m) + λ H(m|g) over probability measures m, and estimate the gap to the optimum.
+
+    Write F in a NumPy file, and give that file or a YAML spec to any command.
+    """
 
 
 def invoke(arguments: list[str]) -> int:

@@ -2,13 +2,14 @@
 
 import contextlib
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from efpcli import system
-from efpcli.api.progress import display
+from efpcli.api.progress import Aside, display
 from efpcli.errors import InputError
 from efpcli.runs.options import MOST_THREADS, Options
 from efpcli.spec.paths import STANDARD_STREAM, expanded
@@ -103,20 +104,12 @@ def options(**values: Any) -> Options:
     return Options(**values, observer=display)
 
 
-class _Aside:
-    """Standard error, on which the progress bar gives way."""
-
-    def write(self, text: str) -> int:
-        display.make_room()
-        return sys.stderr.write(text)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(sys.stderr, name)
-
-
-def results_only() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def results_only() -> Iterator[None]:
     """Keep standard output for results.
 
     While the user's code runs, whatever it prints goes to standard error.
     """
-    return contextlib.redirect_stdout(_Aside())
+    aside: Any = Aside(sys.stderr, display)
+    with contextlib.redirect_stdout(aside), contextlib.redirect_stderr(aside):
+        yield

@@ -1,5 +1,7 @@
 """Help, tables, pipes, and terminals that go away."""
 
+import contextlib
+import itertools
 import os
 import pty
 import re
@@ -14,7 +16,7 @@ from helpers import EFP, TINY, sets, shell, started, tiny, wait_for, write
 from efpcli import load
 from efpcli.api.progress import display
 from efpcli.cli.app import app
-from efpcli.cli.summaries.numbers import rounded_by_error
+from efpcli.results.numbers import rounded_by_error
 
 LONG = ["run", "sine", *sets(TINY | {"outer.horizon": 6000}), "--threads=1", "--out=cut"]
 
@@ -55,6 +57,55 @@ def test_a_run_outlives_its_terminal():
         os.close(ours)
         assert process.wait(120) == 0
     assert load("cut").status == "finished"
+
+
+TALKER = """
+import time
+dimension = 1
+def potential(x):
+    return x[0] ** 2
+def metrics(particles, weights, data):
+    time.sleep(0.05)
+    print("my", "line")
+    return {}
+"""
+
+
+def on_a_terminal(kind, *arguments):
+    """Return the lines of an 80-column terminal, each as it stands after its last redrawing."""
+    ours, theirs = pty.openpty()
+    env = os.environ | {"TERM": kind, "COLUMNS": "80"}
+    seen = b""
+    with started(*EFP, *arguments, stdout=theirs, stderr=theirs, env=env) as process:
+        os.close(theirs)
+        with contextlib.suppress(OSError):
+            while chunk := os.read(ours, 4096):
+                seen += chunk
+        assert process.wait(120) == 0
+    os.close(ours)
+    text = seen.decode()
+    return text, [line.rpartition("\x1b[2K")[2] for line in text.split("\r\n")]
+
+
+@pytest.mark.parametrize("kind", ["xterm", "dumb"])
+def test_any_terminal_gets_progress_and_the_users_lines_whole(kind):
+    text, lines = on_a_terminal(kind, "run", write("m.py", TALKER), "--set=outer.horizon=10")
+    assert re.search(r"epoch \d+ of \d+  loss", text) and ("\x1b" in text) == (kind == "xterm")
+    assert {line for line in lines if "my line" in line} == {"my line"}
+
+
+def test_a_warning_breaks_between_words_and_its_command_can_be_pasted():
+    out = "a" * 70
+    _, lines = on_a_terminal("xterm", "run", "sine", "--set=outer.horizon=5", f"--out={out}")
+    assert f"  efp resume {out} --set outer.horizon=20" in lines
+    assert all(len(line) <= 80 for line in lines if out not in line and "\x1b" not in line)
+    assert load(out).warnings[0] in " ".join(" ".join(lines).split())
+
+
+def test_a_log_never_repeats_a_line(efp):
+    lines = efp("compare", "efp", "mfl", *sets(TINY), "--workers=1").err.splitlines()
+    progress = [line for line in lines if line.startswith("run ")]
+    assert progress and all(one != following for one, following in itertools.pairwise(progress))
 
 
 def test_a_closed_or_broken_standard_error_harms_nothing():

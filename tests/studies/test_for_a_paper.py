@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import efpcli
 from efpcli import InputError
-from efpcli.cli.summaries.numbers import number, with_error
+from efpcli.results.numbers import number, with_error
 
 GAUSSIAN = """
 dimension = 1
@@ -61,6 +61,8 @@ def test_tuning_spends_one_budget_and_scores_on_other_seeds():
     assert len(trials) == 6
     shutil.rmtree(study.runs[0].directory)
     assert study.resume().table[0]["free_energy"] == study.table[0]["free_energy"]
+    with pytest.raises(InputError, match="one budget"):
+        study.resume({"outer.horizon": 1000})
     tuned = efpcli.compare("efp", "mfl", spec=tree, tune="inner.step=0.02,0.1", seeds=1, threads=1)
     costs = [
         efpcli.load(one).report["gradient_evaluations"] for one in tuned.directory.glob("cells/*")

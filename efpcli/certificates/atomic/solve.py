@@ -29,6 +29,10 @@ _OTHER_STARTS = (1, 2, 4, 12, 2 * FIRST_ATOMS)
 """Atoms of the further starts, for an F that is not convex."""
 _EXCHANGING = 1 / 8
 """Of the work, for the further starts of the search for equal masses."""
+_TAKEN, _SEARCHED = (
+    "taken over all points",
+    "searched for, so a narrow minimum may have been missed",
+)
 _MANY = 200
 """Atoms, which may well stand for a density."""
 _LANDSCAPE = 1e8
@@ -109,15 +113,18 @@ class AtomSearch:
             method="atoms", lower=None, upper=value + rounding,
             upper_basis=f"F at {'the atoms' if self.is_convex else starts}",
             lower_basis=f"none: {self._why_no_bound()}",
-            minimum=f"{'taken over' if is_covered else 'searched for, by'} {found.dips.basis}",
+            minimum=_TAKEN if is_covered else _SEARCHED,
         )  # fmt: skip
         if not self._why_no_bound():
             # A descent stops that short of its minimum.
             margin = 1e-13 * abs(value) + 2 * rounding + found.tolerance.enough / 50
             final["lower"] = value - found.gap - margin
             tested = "" if self.problem.is_convex else ", as tests find F convex"
-            missed = "" if is_covered else ", if the search missed no dip of δF/δm"
-            final["lower_basis"] = f"Frank and Wolfe's bound{tested}{missed}"
+            missed = "" if is_covered else ", if they missed no local minimum"
+            final["lower_basis"] = (
+                f"Frank and Wolfe's bound{tested}, with the least δF/δm of "
+                f"{found.dips.basis}{missed}"
+            )
         return final
 
     def _cause_of_the_gap(self) -> str:

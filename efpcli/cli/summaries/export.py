@@ -4,7 +4,7 @@ import re
 import sys
 
 from efpcli.api.progress import printable
-from efpcli.cli.summaries.numbers import rounded_by_error
+from efpcli.results.numbers import rounded_by_error
 from efpcli.results.study import Summary, measures_of
 from efpcli.store.files import print_csv
 

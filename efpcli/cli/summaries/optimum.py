@@ -5,10 +5,15 @@ import itertools
 import math
 from typing import Any
 
-from efpcli.cli.summaries.numbers import digits_of, interval, method_in_words, number, vector
 from efpcli.cli.summaries.page import Lines, print_lines
 from efpcli.cli.summaries.shared import column_lines, figure_lines, joint_lines
-from efpcli.results.optimum import OptimumFinal, OptimumReport
+from efpcli.results.numbers import (
+    method_in_words,
+    number,
+    vector,
+    with_interval,
+)
+from efpcli.results.optimum import OptimumReport
 
 Point = tuple[Any, ...]
 _MOST_ATOMS, _MOST_COLUMNS, _USUAL_DIGITS = 16, 8, 5
@@ -65,41 +70,33 @@ def _atoms(rows: list[list[Any]], is_counted: bool, file: str = "atoms.csv") -> 
     return lines
 
 
-def _on_atoms(final: OptimumFinal) -> Lines:
-    """Return the lines that differ for an optimum that is a list of atoms."""
-    value = number(final["free_energy"], 7)
+def _result(report: OptimumReport) -> Lines:
+    """Return the lines of V* and its interval; or of F, for a table of runs."""
+    final = report["final"]
+    value, interval = with_interval(final)
     lower = final["lower"]
-    most = "" if lower is None else f"at most {number(final['free_energy'] - lower, 2)}"
-    lines: Lines = {"train loss": None, "upper bound": None}
+    most = None if lower is None else final["free_energy"] - lower
     if "points" in final:
-        most = "" if lower is None else f"; at most {number(final['free_energy'] - lower)}"
-        return lines | {
-            "V*": None,
-            "interval": None,
-            "F": f"{value}, at the best {final['points']} equal masses that were found",
+        best = f"at the best {final['points']} equal masses that were found"
+        return {
+            "F": f"{number(final['free_energy'], 7)}, {best}",
             "F*": f"{number(final['optimum'], 7)}, with any masses",
-            "gap to F*": f"{number(final['gap'])}{most}",
+            "gap to F*": number(final["gap"]) + (f"; at most {number(most)}" if most else ""),
         }
-    lines["V*"] = (
-        f"{value} ({'F at the atoms' if final['method'] == 'atoms' else 'a sum over the list'})"
-    )
-    return lines | ({"interval": f"{interval(final, 8)}, so the gap is {most}"} if most else {})
+    if "atoms" in report and most is not None:
+        interval += f", so the gap is at most {number(most, 2)}"
+    if "learned" in report:
+        interval += "; other learned values may do better"
+    return {"V*": f"{value} ({method_in_words(final['method'])})", "interval": interval}
 
 
 def print_optimum(report: OptimumReport) -> None:
     final = report["final"]
-    figures = figure_lines(report)
-    method = method_in_words(final["method"])
-    lines: Lines = {
-        "V*": f"{number(final['free_energy'], digits_of(final))} (estimate, by {method})",
-        "interval": interval(final, digits_of(final)),
-        "lower bound": final["lower_basis"],
-        "least δF/δm": final.get("minimum"),
-        "upper bound": final["upper_basis"],
-    } | {key: text for key, text in figures.items() if key.endswith(("loss", "score"))}
-    if "atoms" in report:
-        own = _on_atoms(final)
-        lines = own | lines | own if "points" in final else lines | own
+    lines = _result(report) | {"least δF/δm": final.get("minimum")}
+    for name, text in figure_lines(report).items():
+        is_known = name == "train loss" and "atoms" in report  # for atoms, V* is that loss
+        if name.endswith(("loss", "score")) and not is_known:
+            lines[name] = text
     if "log_likelihood" in final:
         total = number(final["log_likelihood"], 9 if "atoms" in report else 6)
         lines["log-likelihood"] = f"{total}, over the training rows"
@@ -114,9 +111,12 @@ def print_optimum(report: OptimumReport) -> None:
 
 
 def print_exact(report: OptimumReport) -> None:
-    lines = figure_lines(report) | {
-        "error in V*": f"{number(report['final']['error_estimate'], 2)} (estimate)"
+    final = report["final"]
+    lines: Lines = {
+        "free energy V^σ": None,
+        "error in V*": f"{number(final['error_estimate'], 2)} (estimate)",
     }
+    lines |= figure_lines(report)
     lines |= _phases(report) | column_lines(report)
     flow = report.get("flow")
     if flow:

@@ -2,16 +2,14 @@
 
 import math
 
-from efpcli.cli.summaries.numbers import (
-    digits_of,
+from efpcli.cli.summaries.page import Lines, print_lines
+from efpcli.cli.summaries.shared import LATE, column_lines, figure_lines, joint_lines
+from efpcli.results.numbers import (
     in_units,
-    interval,
-    method_in_words,
     number,
     with_error,
+    with_interval,
 )
-from efpcli.cli.summaries.page import Lines, print_lines
-from efpcli.cli.summaries.shared import column_lines, figure_lines, joint_lines
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import is_bound
 from efpcli.results.run import Gap, RunReport, by_name, leading_gap, optimum_of
@@ -21,72 +19,71 @@ _NARROW = 0.1
 
 
 def _verdict(report: RunReport, gap: Gap) -> str:
-    """Say what a gap's interval shows, where it holds 0."""
+    """Say what a gap's interval shows."""
     lower = gap.get("gap_lower")
     upper = gap.get("gap_upper")
     temperature = report.get("temperature", 0)
-    if lower is None or not lower <= 0 <= (math.inf if upper is None else upper):
+    if lower is None or (upper or 0) < 0:
         return ""
+    if lower > 0:
+        return "; the run lies above the optimum"
     if upper is None:
         return "; no gap shows, but there may be one"
-    is_narrow = not temperature or upper < _NARROW * temperature * (report.get("freedom", 1) + 2)
-    if is_narrow and report["final"].get("settled"):
-        return "; the run is within its error of the optimum"
-    return (
-        "; the interval is too wide to tell" if not is_narrow else "; but the run has not settled"
-    )
+    if temperature and upper >= _NARROW * temperature * (report.get("freedom", 1) + 2):
+        return "; the interval is too wide to tell"
+    if not report["final"].get("settled"):
+        return "; but the run has not settled"
+    return "; the run is within its error of the optimum"
 
 
-def _parts(report: RunReport) -> dict[str, str]:
-    """Tell what the last cloud shows beside the optimum's sample."""
+def _parts(report: RunReport, gap: Gap) -> Lines:
+    """Tell where a clear gap lies, or else what size could have been seen without an entropy."""
     parts = report.get("gap_parts")
+    temperature = report.get("temperature", 0)
     if not parts:
         return {}
-    temperature = report.get("temperature", 0)
-    if parts["in_f"] < -_NARROW * temperature:
-        return {"at the last epoch": "another phase than the optimum's sample, or its mirror image"}
-    texts = (
-        [f"{in_units(parts['in_f'], temperature)} lies in F itself"] if parts["in_f"] > 0 else []
+    in_f, in_entropy, resolution = (
+        in_units(one, temperature)
+        for one in (parts["in_f"], parts["in_entropy"], parts["resolution"])
     )
-    if parts["in_entropy"]:
-        texts.append(
-            f"at least {in_units(parts['in_entropy'], temperature)} lies in the cloud's shape"
-        )
-    elif parts["resolution"] and is_bound(report["final"]["entropy_method"]):
-        size = in_units(parts["resolution"], temperature)
-        texts.append(f"about {size} in the cloud's means, spreads or clusters would have shown")
-    return {"at the last epoch": "; ".join(texts)}
+    if (gap.get("gap_lower") or 0) <= 0:
+        is_blind = parts["resolution"] and gap.get("gap_upper") is None
+        text = f"about {resolution} in the particles' means, spreads or clusters"
+        return {"would have shown": bool(is_blind) and text}
+    if parts["in_f"] < -_NARROW * temperature:
+        return {"where it lies": "in another phase than the optimum's"}
+    places = {
+        f"{in_f} in F itself": parts["in_f"] > 0,
+        f"at least {in_entropy} in the particles' law": parts["in_entropy"],
+    }
+    return {"at the last epoch": " and ".join(text for text, size in places.items() if size)}
 
 
-def _gap(report: RunReport) -> dict[str, str]:
+def _gap(report: RunReport) -> Lines:
     best = optimum_of(report)
     found = leading_gap(report)
     temperature = report.get("temperature")
     gap = found.get("gap")
     if not best or gap is None:
         return {}
-    bound = is_bound(report["final"]["entropy_method"]) and temperature != 0
     is_game = "game_gap" in report
-    text = f"at least {number(gap, 3)}" if bound else number(gap, 3)
-    if temperature:
+    if is_bound(report["final"]["entropy_method"]) and temperature != 0:
+        gap = max(gap, 0)
+        text = f"at least {number(gap, 3)}"
+    else:
+        text = number(gap, 3)
+    if temperature and gap:
         text += f", or {in_units(gap, temperature)}"
     percent = percent_of(gap, best, temperature or 0)
-    if math.isfinite(percent) and not is_game:
-        text += f", or {percent:.1f}% of V*"
-    text += _verdict(report, found)
-    lines = {"Nikaido–Isoda gap" if is_game else "gap to optimum": text}
+    if gap and math.isfinite(percent) and not is_game:
+        text += f", or {number(percent, 2)}% of V*"
+    name = "Nikaido–Isoda gap" if is_game else "gap to optimum"
+    lines: Lines = {name: text + _verdict(report, found)}
     if "gap_lower" in found:
-        both = (in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
-        lines["its interval"] = f"{' to '.join(both)}, with the run's noise and the doubt on V*"
-    lines |= _parts(report)
-    lines["V*"] = number(best["free_energy"], digits_of(best))
-    if best.get("lower", 0) is None:
-        lines["V*"] = f"at most about {lines['V*']}"
-    if "lower" in best:
-        ends = interval(best, digits_of(best))
-        within = "" if len(set(ends.split(" to "))) == 1 else f", from {ends}"
-        lines["V*"] += f"{within} ({method_in_words(best['method'])})"
-    return lines
+        ends = (in_units(end, temperature) for end in (found["gap_lower"], found["gap_upper"]))
+        lines["its interval"] = " to ".join(ends)
+    value, interval = with_interval(best)
+    return lines | _parts(report, found) | {"V*": f"{value} ({interval})"}
 
 
 def _metric(report: RunReport, name: str) -> str:
@@ -94,8 +91,7 @@ def _metric(report: RunReport, name: str) -> str:
     late = report["late"].get("metrics", {}).get(name) if "late" in report else None
     if not (late and late["standard_error"] and report["final"].get("settled")):
         return last
-    mean = with_error(late["mean"], late["standard_error"])
-    return f"{mean} over the late epochs; {last} at the last"
+    return with_error(late["mean"], late["standard_error"]) + LATE
 
 
 def print_run(report: RunReport) -> None:
@@ -104,9 +100,9 @@ def print_run(report: RunReport) -> None:
     lines |= _gap(report) | figures | joint_lines(report)
     seconds = report["seconds"]
     status = report["status"]
-    yes = "yes: it has stopped changing" + (
-        "" if optimum_of(report) else ". Whether at the optimum, only --gap can tell"
-    )
+    yes = "yes: its loss and its spread have stopped changing"
+    if not optimum_of(report):
+        yes += ". Whether at the optimum, only --gap can tell"
     lines["settled"] = {True: yes, False: "no", None: None}.get(report["final"].get("settled"))
     if "acceptance_rate" in report:
         lines["acceptance rate"] = f"{report['acceptance_rate']:.0%}"

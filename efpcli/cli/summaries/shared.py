@@ -2,18 +2,19 @@
 
 from typing import Any, cast
 
-from efpcli.cli.summaries.numbers import (
+from efpcli.cli.summaries.page import Lines
+from efpcli.results.numbers import (
     method_in_words,
     number,
     scores_in_words,
     vector,
     with_error,
 )
-from efpcli.cli.summaries.page import Lines
 from efpcli.results.optimum import OptimumReport
 from efpcli.results.report import Report, is_bound
 from efpcli.results.run import RunReport, by_name
 
+LATE = ", as a mean over the second half"
 _MOST_COLUMNS = 24
 
 
@@ -23,17 +24,16 @@ def figure_lines(report: RunReport | OptimumReport) -> Lines:
     method = method_in_words(final["entropy_method"])
     # At the temperature 0, V^σ is F itself.
     energy = "" if final["free_energy"] == final["train_loss"] else least
-    last = with_error(final["free_energy"], by_name(final, "standard_error"))
     late = cast(RunReport, report).get("late")
     if late and late["free_energy"] != final["free_energy"] and final.get("settled"):
-        mean = with_error(late["free_energy"], late["standard_error"])
-        energy += f"{mean} over the late epochs; {last} at the last"
+        energy += with_error(late["free_energy"], late["standard_error"]) + LATE
     else:
-        energy += f"{last} (standard error)" if "±" in last else last
+        energy += with_error(final["free_energy"], by_name(final, "standard_error"))
     below, above = cast(RunReport, report).get("entropy_bias", (0, None))
     if above and below is not None:
-        shifts = (cast(RunReport, report).get("temperature", 0) * nats for nats in (-below, above))
-        energy += "; the entropy's bias may add {:+.1g} to {:+.1g}".format(*shifts)
+        temperature = cast(RunReport, report).get("temperature", 0)
+        least_shift, most_shift = (number(temperature * nats, 1) for nats in (-below, above))
+        energy += f"; the entropy's bias may add {least_shift} to {most_shift}"
     return {
         "train loss": number(final["train_loss"]),
         "validation loss": final["validation_loss"] is not None

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 from efpcli.api.progress import display, printable
-from efpcli.cli.summaries.numbers import (
+from efpcli.cli.summaries.page import page_width, print_table
+from efpcli.results.numbers import (
     in_units,
     number,
     scores_in_words,
     with_error,
 )
-from efpcli.cli.summaries.page import page_width, print_table
 from efpcli.results.optimum import OptimumReport
 from efpcli.results.report import is_bound
 from efpcli.results.run import RunReport
@@ -81,8 +81,8 @@ def print_study(report: StudyReport) -> None:
     if "tuned" in report:
         print("Each value was chosen on other seeds, at the same number of gradients.")
     if any(row["late"] for row in rows):
-        pooled = " and the seeds" if seeds > 1 else ""
-        print(f"Figures are means over the late epochs{pooled}, with standard errors.")
+        pooled = " and over the seeds" if seeds > 1 else ""
+        print(f"Figures are means over the second half of each run{pooled}, with standard errors.")
     if not are_optima and any(is_bound(row["entropy_method"]) for row in rows):
         print("Past 6 coordinates V^σ is a lower bound, except for newton.")
     if gaps:

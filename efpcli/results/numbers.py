@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 from efpcli.results.optimum import OptimumFinal, ends_of
 
 _LONG, _MOST_PLACES = 1e5, 8
 """From this size on, and past so many places, a number is written with an exponent."""
+_MOST_ENTRIES = 8
 _DUST = 1e-15
 """Of a mean: what is left of 0 by rounding."""
 _SCORES = {
@@ -18,8 +20,12 @@ _SCORES = {
 _METHODS = {
     "donsker_varadhan_lower_bound": "Donsker–Varadhan lower bound",
     "gaussian_lower_bound": "Gaussian lower bound",
-    "cooling_and_dual": "thermodynamic integration, and the dual bound",
-    "cooling": "thermodynamic integration",
+    "atoms": "F at the atoms",
+    "sum": "a sum over the list",
+    "quadrature": "on a grid",
+    "annealing": "by Monte Carlo",
+    "cooling_and_dual": "by annealing",
+    "cooling": "by annealing",
 }
 
 
@@ -62,21 +68,27 @@ def in_units(gap: float | None, temperature: float | None) -> str:
     return f"{number(gap / temperature, 2)} λ" if temperature else number(gap, 3)
 
 
-def digits_of(best: OptimumFinal) -> int:
-    """Return the digits that tell the bounds of V* apart: at least 5, and at most 9."""
+def _digits_of(best: OptimumFinal) -> int:
+    """Return the digits that tell the bounds of V* apart: at least 5, and at most 8."""
     lower, upper = ends_of(best)
     size = abs(best["free_energy"]) / (upper - lower) if upper > lower else 0
-    return min(max(math.ceil(math.log10(1 + size)) + 1, 5), 9)
+    return min(max(math.ceil(math.log10(1 + size)) + 1, 5), 8)
 
 
-def interval(best: OptimumFinal, digits: int = 5) -> str:
-    ends = best["lower"], best["upper"]
-    return " to ".join("unknown" if end is None else number(end, digits) for end in ends)
-
-
-def vector(values: list[float], digits: int = 4) -> str:
-    values = [0.0 if abs(value) < _DUST else value for value in values]
-    shown = ", ".join(number(value, digits) for value in values[:6]) + (
-        ", …" if len(values) > 6 else ""
+def with_interval(best: OptimumFinal) -> tuple[str, str]:
+    """Write V* and its interval, with the digits that the interval calls for."""
+    digits = _digits_of(best)
+    value, lower, upper = (
+        number(one, digits) if math.isfinite(one) else "unknown"
+        for one in (best["free_energy"], *ends_of(best))
     )
-    return shown if len(values) == 1 else f"({shown})"
+    if lower == "unknown":
+        return f"at most about {value}", f"no lower bound; the upper one is {upper}"
+    return value, "narrower than the digits shown" if lower == upper else f"{lower} to {upper}"
+
+
+def vector(values: Iterable[float], digits: int = 4) -> str:
+    """Write a point or a row, or its first few entries. One number stands bare."""
+    entries = [number(0 if abs(value) < _DUST else value, digits) for value in values]
+    shown = ", ".join(entries[:_MOST_ENTRIES]) + (", …" if len(entries) > _MOST_ENTRIES else "")
+    return shown if len(entries) == 1 else f"({shown})"
