@@ -8,6 +8,7 @@ from efpcli.fields.field import Field
 from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.numbers import vector
 from efpcli.smc.modes import far_and_near, search_modes
 
 _CONFIRMED = 256
@@ -37,9 +38,8 @@ def require_numbers(problem: Problem) -> None:
     bad = x[np.isnan(field.energies(Cloud.of(x, "float64"), term_weight=1.0))]
     if len(bad) and _is_nan_as_written(field.problem, bad[:_CONFIRMED]):
         usual = bad[np.abs(bad).sum(axis=1).argsort()[len(bad) // 2]]
-        where = ", ".join(f"{value:.3g}" for value in usual[:8])
         share = f"{len(bad) / _PROBES:.0%} of the reference's mass"
-        raise NotFinite(f"the potential is NaN at x = ({where}), and on {share}")
+        raise NotFinite(f"the potential is NaN at x = {vector(usual, 3)}, and on {share}")
     if problem.has_field or problem.domain.compact:
         return
     field = Field(problem, "float64", ThreadTeam(1))

@@ -11,6 +11,7 @@ from efpcli.functionals.finite_rank import wholly_separated
 from efpcli.functionals.joint.system import Member, System, SystemValue
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.numerics.points import relief
 
 _PROBE_PARTICLES, _TURNS, _SHIFT = 128, 5, 1e-3
 """Of the power iteration, which needs its eigenvalue only to a tenth."""
@@ -24,9 +25,7 @@ def energy_unit(member: Member, cloud: Cloud, team: ThreadTeam) -> float:
     cloud = Cloud.of(cloud.points(), "float64", cloud.masses())
     field = Field(problem, "float64", team)
     field.follow(cloud)
-    heights = field.energies(cloud)
-    heights = heights[np.isfinite(heights)]
-    return float(np.ptp(np.quantile(heights, [0.1, 0.6])) or 1) if len(heights) else 1.0
+    return relief(field.energies(cloud))
 
 
 class Forces:

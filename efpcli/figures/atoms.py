@@ -25,12 +25,32 @@ def _heights(axes: Axes, slope: Array) -> None:
     axes.set(ylabel=_SLOPE, ylim=(min(finite.min(), 0) - 0.06 * abs(top), 1.06 * abs(top)))
 
 
+def _stems(axes: Axes, x: Any, masses: Array) -> None:
+    axes.vlines(x, 0, masses, color=style.RED)
+    size = 5 if len(masses) < 50 else 1
+    axes.plot(x, masses, "o", color=style.RED, markersize=size, clip_on=False)
+    axes.set(ylabel="weight", ylim=(0, None), title="The atoms")
+
+
+def _discs(axes: Axes, columns: Any, masses: Array, names: list[str]) -> None:
+    axes.scatter(
+        columns[0],
+        columns[1],
+        6 + 150 * masses / masses.max(),
+        style.RED,
+        edgecolors="white",
+        linewidths=0.5,
+        clip_on=False,
+        zorder=3,
+        rasterized=len(masses) > 1000,
+    )
+    axes.set(xlabel=names[0], ylabel=names[1], title="The atoms, with areas as their weights")
+
+
 def _on_line(grid: Array, slope: Array, x: Array, masses: Array, name: str) -> Figure:
     figure = style.blank()
     above, below = figure.subplots(2, sharex=True)
-    above.vlines(x, 0, masses, color=style.RED)
-    above.plot(x, masses, "o", color=style.RED, markersize=5 if len(x) < 50 else 1, clip_on=False)
-    above.set(ylabel="weight", ylim=(0, None), title="The atoms")
+    _stems(above, x, masses)
     at = np.r_[grid, x]
     order = np.argsort(at)
     below.plot(at[order], np.r_[slope, 0 * x][order], color=style.BLUE)
@@ -58,11 +78,7 @@ def _on_plane(grid: Array, slope: Array, x: Array, masses: Array, names: list[st
         rasterized=True,
     )
     figure.colorbar(shades, ax=axes, label=_SLOPE, extend="max")
-    axes.scatter(
-        x[:, 0], x[:, 1], 6 + 150 * masses / masses.max(), style.RED, edgecolors="white",
-        linewidths=0.5, clip_on=False, zorder=3,
-    )  # fmt: skip
-    axes.set(xlabel=names[0], ylabel=names[1], title="The atoms, with areas as their weights")
+    _discs(axes, x.T, masses, names)
     style.equal_if_alike(axes, grid.T)
     return figure
 
@@ -89,16 +105,11 @@ def weights_figure(atoms: list[list[Any]], names: list[str]) -> Figure:
     masses = np.array(list(totals.values()))
     figure, (axes,) = style.panels()
     if len(columns) == 1:
-        axes.vlines(columns[0], 0, masses, color=style.RED)
-        axes.plot(columns[0], masses, "o", color=style.RED, markersize=5 if len(masses) < 50 else 1)
-        axes.set(xlabel=names[0], ylabel="weight", ylim=(0, None), title="The atoms")
-        return figure
-    areas = 150 * masses / masses.max()
-    axes.scatter(
-        columns[0], columns[1], areas, style.RED, linewidths=0, rasterized=len(masses) > 1000
-    )
-    axes.set(xlabel=names[0], ylabel=names[1], title="The atoms, with areas as their weights")
-    axes.margins(0.1)
+        _stems(axes, columns[0], masses)
+        axes.set_xlabel(names[0])
+    else:
+        _discs(axes, columns, masses, names)
+        axes.margins(0.1)
     return figure
 
 

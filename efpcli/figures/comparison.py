@@ -84,16 +84,9 @@ def comparison_figures(study: Study) -> style.Figures:
     loss = "train_loss" if reports[0]["final"]["validation_loss"] is None else "validation_loss"
     method = max((report["final"]["entropy_method"] for report in reports), key=is_bound)
     optima = list({best["free_energy"]: best for best in map(optimum_of, reports) if best}.values())
-    measures = {
-        "loss": (loss, loss.replace("_", " ")),
-        "free_energy": ("free_energy", style.free_energy_label(method)),
-    }
-    if any("optimum" in report for report in reports):
-        measures["gap"] = ("gap", style.gap_label(method))
+    gap = style.gap_label(method) if any("optimum" in report for report in reports) else None
     metrics = dict.fromkeys(name for report in reports for name in report.get("metrics", []))
-    measures |= {
-        file: (name, style.plain(name)) for name, file in style.file_names(metrics).items()
-    }
+    measures = style.study_figures(loss, style.free_energy_label(method), gap, metrics)
     seeds = max(map(len, curves.values()))
     spread = (
         f"lines are medians over {seeds} seeds, and bands their range" if seeds > 1 else "one seed"

@@ -199,6 +199,16 @@ def equal_if_alike(axes: Axes, xy: Any) -> None:
         axes.set_aspect("equal")
 
 
+def study_figures(
+    loss: str, energy: str, gap: str | None, others: Iterable[str]
+) -> dict[str, tuple[str, str]]:
+    """Return the key and the title of each figure of a study, by the name of its file."""
+    titles = {"loss": (loss, loss.replace("_", " ")), "free_energy": ("free_energy", energy)}
+    if gap:
+        titles["gap"] = "gap", gap
+    return titles | {file: (name, plain(name)) for name, file in file_names(others).items()}
+
+
 def file_names(metrics: Iterable[str]) -> dict[str, str]:
     """Name the files of the figures of metrics.
 

@@ -170,12 +170,9 @@ def sweep_figures(study: Study) -> style.Figures:
     loss = "validation_loss" if any(row["validation_loss"] for row in rows) else "train_loss"
     method = max((row["entropy_method"] for row in rows), key=is_bound)
     energy = "$V^*$" if study.of_optima else style.free_energy_label(method)
-    measures = {"loss": (loss, loss.replace("_", " ")), "free_energy": ("free_energy", energy)}
-    if any(row["gap"] for row in rows):
-        measures["gap"] = ("gap", style.gap_label(method))
+    gap = style.gap_label(method) if any(row["gap"] for row in rows) else None
     others = [name for name in measures_of(rows) if name not in (loss, "free_energy", "gap")]
-    for name, file in style.file_names(others).items():
-        measures[file] = (name, style.plain(name))
+    measures = style.study_figures(loss, energy, gap, others)
     slices: dict[str, list[Summary]] = {}
     for row in rows:
         rest = "".join(

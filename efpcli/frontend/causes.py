@@ -12,7 +12,9 @@ from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.rows.gaps import Formula, Reader, probe_points, readers_of
 from efpcli.frontend.statement import Statement
 from efpcli.functionals.problem import Problem
+from efpcli.numerics.points import on_every_pair
 from efpcli.results.notices import shown_beside_errors
+from efpcli.results.numbers import vector
 
 _SAMPLE_ROWS, _SAMPLE_POINTS = 16, 64
 """Of the cases that tell a formula's sign, and where it is defined."""
@@ -45,13 +47,7 @@ def _without_value(
 def _on_a_sample(formula: Formula, rows: Array, points: Array) -> Array:
     """Return the first value of a formula at a few points, with a column for each of a few rows."""
     rows = rows[:: 1 + len(rows) // _SAMPLE_ROWS]
-    points = points[:_SAMPLE_POINTS]
-    values = formula(np.repeat(points, len(rows), axis=0), np.tile(rows, (len(points), 1)))
-    return values[:, 0].reshape(len(points), len(rows))
-
-
-def _shown(values: Array) -> str:
-    return f"({', '.join(f'{value:g}' for value in values[:8])})"
+    return on_every_pair(formula, points[:_SAMPLE_POINTS], rows)[..., 0]
 
 
 def _rows_at_fault(problem: Problem, file: UserFile, reader: Reader) -> InputError | None:
@@ -72,7 +68,7 @@ def _rows_at_fault(problem: Problem, file: UserFile, reader: Reader) -> InputErr
             "one for them as they stand in the table. Set this key to false"
         )
         return SettingError("problem.data.standardize", reason)
-    first = _shown(unscaled[0])
+    first = vector(unscaled[0], 6)
     if problem.is_mixture and -np.inf in _on_a_sample(reader.formula, rows[lost[:1]], points):
         reason = (
             f"no point was found at which the row {first} has any likelihood, on {places}. "
@@ -91,7 +87,7 @@ def _domain_at_fault(problem: Problem, reader: Reader) -> InputError | None:
     if undefined.all() or not undefined.any():
         return None
     reason = (
-        f"{reader.name} is NaN at x = {_shown(points[undefined.argmax()])}, so F is not finite. "
+        f"{reader.name} is NaN at x = {vector(points[undefined.argmax()], 6)}, so F is not finite. "
         "Keep to where it is defined with a box, such as {kind: box, low: 0, high: 10}, or start "
         "there with initial(rng, count)"
     )

@@ -11,6 +11,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.functionals.models.base import Model, Rows
 from efpcli.functionals.models.traced import TracedModel
+from efpcli.numerics.points import on_every_pair
 from efpcli.tracing.derivatives import gradient
 from efpcli.tracing.graph import Graph, Node, rebuilt, tabulate
 from efpcli.tracing.symbols import nodes_of
@@ -68,8 +69,7 @@ class LogLikelihood:
         count = min(1 + len(z) * len(points) // _PAIRS_AT_ONCE, len(z) or 1)
         for some in np.array_split(z, count):
             with np.errstate(all="ignore"):
-                logs = self(np.tile(points, (len(some), 1)), np.repeat(some, len(points), axis=0))
-                logs = logs.reshape(len(some), len(points)) + np.log(abs(masses))
+                logs = on_every_pair(self, points, some).T + np.log(abs(masses))
                 top = logs.max(axis=1)
                 joint = np.sign(masses) * np.exp(logs - top[:, None])
                 total = joint.sum(axis=1)

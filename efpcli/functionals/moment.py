@@ -21,6 +21,7 @@ from efpcli.functionals.term import RowFormula, Term
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.numerics.convexity import curves_up, sags
+from efpcli.numerics.points import on_every_pair
 from efpcli.tracing.graph import reached
 
 _CHORDS, _CURVATURES, _CONVEXITY_ROWS = 300, 3, 30
@@ -111,9 +112,7 @@ class Moment(Term):
             return self.is_convex
         z, y = self.rows.thinned(_CONVEXITY_ROWS)
         points = np.vstack([near, wide])
-        count = len(points)
-        features = self.model.values(np.repeat(points, len(z), axis=0), np.tile(z, (count, 1)))
-        features = features.reshape(count, -1)
+        features = on_every_pair(self.model.values, points, z).reshape(len(points), -1)
         features = features[np.isfinite(features).all(axis=1)]
         count = len(features)
 

@@ -26,7 +26,7 @@ from efpcli.kernels.program import Program, Stage
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.measures.domain import Domain
 from efpcli.numerics.convexity import curves_up
-from efpcli.numerics.points import mesh, nearest
+from efpcli.numerics.points import mesh, nearest, on_every_pair
 
 _WINDOW, _REACH = 1.0, 5
 """In cells: a Gaussian that a lattice integrates to 1e-8, and where it has vanished."""
@@ -68,20 +68,11 @@ class PairKernel(RowSumKernel):
         return [] if self.job.share else self.summing_over(cloud)
 
     def draw_afresh(self, cloud: Cloud, seed: int) -> list[Stage]:
-        """Give each block its own random partners (Jin, Li and Liu, 2020)."""
-        if not self._partners:
-            return []
-        self.job.share = self._partners
-        self.job.skips_own = 0
-        count = cloud.blocks * self._partners
-        masses = np.full(count, 1 / self._partners)
-        drawn = Cloud.of(np.zeros((count, cloud.dimension)), self.precision, masses)
-
-        def draw(number: int) -> None:
+        def draw(number: int, count: int) -> Array:
             chosen = np.random.default_rng([seed, number]).integers(cloud.count, size=count)
-            drawn.place(cloud.packs[chosen // LANES, :, chosen % LANES])
+            return cloud.packs[chosen // LANES, :, chosen % LANES]
 
-        return [Stage(stepwise=draw), *self.summing_over(drawn)]
+        return self.drawing(cloud.blocks, self._partners, draw) if self._partners else []
 
     def skip_own_pairs(self, skip: bool) -> None:
         self.job.skips_own = int(skip)
@@ -254,9 +245,8 @@ class Pair(TracedTerm):
         if not self.is_singular_self:
             return 0.0
         x = points[:_PARTNERS].astype(float)
-        some = x[:_CENTRES]
-        values = self.model.values(np.repeat(some, len(x), 0), np.tile(x, (len(some), 1)))
-        values = np.where(np.isfinite(values), values, np.nan).reshape(len(some), -1)
+        values = on_every_pair(self.model.values, x[:_CENTRES], x)[..., 0]
+        values = np.where(np.isfinite(values), values, np.nan)
         np.fill_diagonal(values, np.nan)
         sizes = np.abs(values - np.nanmean(values) if np.isfinite(values).any() else values)
         return float(np.median(np.nan_to_num(sizes).max(axis=1))) / (2 * len(points))
@@ -267,11 +257,9 @@ def pair_matrix(pair: TracedModel, x: Array) -> Array:
     matrix = np.empty((len(x), len(x)))
     rows = max(1, _PAIRS_AT_ONCE // len(x))
     for first in range(0, len(x), rows):
-        some = x[first : first + rows]
-        rest = x[first:]
         with np.errstate(all="ignore"):
-            block = pair.values(np.repeat(some, len(rest), 0), np.tile(rest, (len(some), 1)))
-        block = np.where(np.isfinite(block), block, 0).reshape(len(some), -1)
+            block = on_every_pair(pair.values, x[first : first + rows], x[first:])[..., 0]
+        block = np.where(np.isfinite(block), block, 0)
         matrix[first : first + rows, first:] = block
         matrix[first:, first : first + rows] = block.T
     return matrix

@@ -14,6 +14,7 @@ from efpcli.functionals.problem import Problem
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.notices import Notice, warning
+from efpcli.results.numbers import vector
 from efpcli.tables.table import counted
 
 
@@ -54,10 +55,10 @@ class Scorer:
         far = self.mean(cloud)[:, 0] <= FLOOR
         if not far.any():
             return []
-        first = self.problem.data.encoding.inputs_in_units(self.data.z[far][:1])[0, :8]
+        first = self.problem.data.encoding.inputs_in_units(self.data.z[far][:1])[0]
         text = (
             f"The likelihood is under {FLOOR:g} for {counted(int(far.sum()), 'row')}, such as"
-            f" ({', '.join(f'{value:.4g}' for value in first)}). The fit does not feel them, and F"
+            f" {vector(first)}. The fit does not feel them, and F"
             " is too low. `efp optimum --set problem.temperature=0` keeps every row; or widen"
             " the kernel, or raise initial_std and problem.reference_std."
         )

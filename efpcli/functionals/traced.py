@@ -1,6 +1,6 @@
 """What the terms share that are a sum of one traced formula, over rows or over partners."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,6 +79,19 @@ class RowSumKernel(TermKernel):
         self.job.masses = cloud.weights
         self.job.space.window[1] = cloud.count
         return [Stage(self.model.tabulate.address(self.precision), rows, cloud.blocks)]
+
+    def drawing(self, blocks: int, share: int, draw: Callable[[int, int], Array]) -> list[Stage]:
+        """List the stages that give each block its own random partners (Jin, Li and Liu, 2020).
+
+        `draw(round, count)` returns so many rows, of which each block takes its `share`.
+        """
+        self.job.share = share
+        self.job.skips_own = 0
+        count = blocks * share
+        masses = np.full(count, 1 / share)
+        drawn = Cloud.of(np.zeros((count, self.model.inputs)), self.precision, masses)
+        placing = Stage(stepwise=lambda number: drawn.place(draw(number, count)))
+        return [placing, *self.summing_over(drawn)]
 
 
 class TracedTerm(Term):

@@ -9,8 +9,6 @@ from efpcli.results.optimum import OptimumFinal, ends_of
 _LONG, _MOST_PLACES = 1e5, 8
 """From this size on, and past so many places, a number is written with an exponent."""
 _MOST_ENTRIES = 8
-_DUST = 1e-15
-"""Of a mean: what is left of 0 by rounding."""
 _SCORES = {
     "r2": "R²",
     "rmse": "RMSE",
@@ -88,7 +86,12 @@ def with_interval(best: OptimumFinal) -> tuple[str, str]:
 
 
 def vector(values: Iterable[float], digits: int = 4) -> str:
-    """Write a point or a row, or its first few entries. One number stands bare."""
-    entries = [number(0 if abs(value) < _DUST else value, digits) for value in values]
-    shown = ", ".join(entries[:_MOST_ENTRIES]) + (", …" if len(entries) > _MOST_ENTRIES else "")
-    return shown if len(entries) == 1 else f"({shown})"
+    """Write a point or a row in brackets, or its first few entries."""
+    entries = [number(value, digits) for value in values]
+    return f"({', '.join(entries[:_MOST_ENTRIES])}{', …' if entries[_MOST_ENTRIES:] else ''})"
+
+
+def one_or_more(values: Iterable[float], digits: int = 4) -> str:
+    """Write some numbers likewise, but one alone without brackets."""
+    text = vector(values, digits)
+    return text if "," in text else text[1:-1]

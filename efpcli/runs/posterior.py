@@ -12,6 +12,7 @@ from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.mixture import data_units
 from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.problem import Problem
+from efpcli.numerics.points import on_every_pair
 
 _MOST_SHOWN, _MOST_PAIRS = 1000, 10**6
 """Rows in the figure, and pairs of a row and a point that it may cost."""
@@ -53,9 +54,8 @@ def of_quantities(
     points: Array, models: Mapping[str, Model], levels: Sequence[float]
 ) -> Callable[..., Summary]:
     def summarise(masses: Array, z: Array) -> Summary:
-        pairs = np.tile(points, (len(z), 1)), np.repeat(z, len(points), axis=0)
-        values = np.hstack([model.values(*pairs) for model in models.values()])
-        values = values.reshape(len(z), len(points), len(models))
+        tables = [on_every_pair(model.values, points, z) for model in models.values()]
+        values = np.concatenate(tables, axis=2).swapaxes(0, 1)
         held = np.where(masses[..., None] == 0, 0, values)  # a NaN without mass does no harm
         mean = np.einsum("np,npq->nq", masses, held)
         variance = np.einsum("np,npq->nq", masses, (held - mean[:, None]) ** 2)

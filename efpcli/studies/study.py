@@ -1,7 +1,7 @@
 """A study's directory: its list of cells, their results, and the summary of them."""
 
 import statistics
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path, PureWindowsPath
 from typing import Any, Self, cast
 
@@ -67,24 +67,13 @@ class Study:
     @classmethod
     def load(cls, directory: Path) -> Self:
         record = names.read_report(directory, "study")
-        cells = [Cell(**cell) for cell in record["cells"]]
-        keys = (
-            "kind",
-            "name",
-            "exact",
-            "notices",
-            "short_steps",
-            "models",
-            "status",
-            "relative_paths",
-            "of_optima",
-            "tuned",
-        )
-        kept = {key: record[key] for key in keys if key in record}
-        kept["trials"] = [Cell(**cell) for cell in record.get("trials", [])]
-        for cell in cells:
+        kept = {one.name: record[one.name] for one in fields(cls) if one.name in record}
+        for key in ("cells", "trials"):
+            kept[key] = [Cell(**cell) for cell in record.get(key, [])]
+        for cell in kept["cells"]:
             cell.spec = as_first_read(cell.spec, record["format"])
-        return cls(cells=cells, directory=directory, format=record["format"], **kept)
+        kept["directory"] = directory
+        return cls(**kept)
 
     def save(self, folder: Path | None = None) -> None:
         """Write the list of cells, into the study's directory or a draft of it."""

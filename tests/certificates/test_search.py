@@ -35,7 +35,8 @@ def test_the_interval_holds_the_known_optimum_and_a_settled_run_finds_it(efp, y,
     lower, upper = found.final["lower"], found.final["upper"]
     assert lower < best < upper < lower + 0.05 * best and not found.warnings
     assert found.final["free_energy"] == pytest.approx(best, rel=0.015)
-    assert "dual bound" in efp("show", found.directory).out and "cooling" in found.plot()
+    assert "dual bound" in found.final["lower_basis"] and "cooling" in found.plot()
+    assert "dual bound" not in efp("show", found.directory).out
 
     result = run({"problem": LINE}, KINETIC, data=data, gap=True)
     assert result.report["optimum"] == found.final

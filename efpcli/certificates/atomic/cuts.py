@@ -13,6 +13,7 @@ from efpcli.aliases import Array
 from efpcli.certificates.atomic.evaluator import Evaluator, Measure
 from efpcli.certificates.atomic.support import Support
 from efpcli.certificates.atomic.weights import Tolerance
+from efpcli.numerics.programmes import least_maximum
 
 MOST_ENTRIES = 10**4
 """Of a residual, of which hundreds are kept."""
@@ -27,7 +28,6 @@ _OUTWARD = 0.5
 own masses jump about."""
 _SPREAD = 0.1
 """Of the relative gap: the share of a spread measure there, so that no matrix is singular."""
-_ACCURACY = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 class Tangent(NamedTuple):
@@ -43,25 +43,6 @@ def _tangent_at(support: Support, masses: Array) -> Tangent:
     at = support.at(masses)
     error = 2 * at.rounding + support.noise(at)
     return Tangent(at.value - error - float(masses @ at.heights), at.r, error)
-
-
-def _lowest(levels: Array) -> tuple[Array, Array, float] | None:
-    """Return the masses whose highest level is least, the tangents' shares, and that level."""
-    from scipy.optimize import linprog
-
-    if not np.isfinite(levels).all():
-        return None
-    cuts, count = levels.shape
-    found = linprog(
-        np.r_[np.zeros(count), 1], np.c_[levels, -np.ones(cuts)], np.zeros(cuts),
-        np.r_[np.ones(count), 0][None], [1], [(0, None)] * count + [(None, None)],
-        options=_ACCURACY,
-    )  # fmt: skip
-    if not found.success:
-        return None
-    masses = np.maximum(found.x[:-1], 0)
-    shares = np.maximum(-found.ineqlin.marginals, 0)
-    return masses / masses.sum(), shares / shares.sum(), float(found.fun)
 
 
 class Tangents:
@@ -118,7 +99,7 @@ class Tangents:
             constants, residuals, errors = map(np.array, zip(*self._tangents, strict=True))
             heights = np.tensordot(residuals, table, ((1, 2), (1, 2))) / rows + support.linear
             evaluator.spent += 3e6 + 1500 * heights.size
-            lowest = _lowest((heights + constants[:, None] - best.value) / unit)
+            lowest = least_maximum((heights + constants[:, None] - best.value) / unit)
             if lowest is None:
                 break
             masses, shares, level = lowest

@@ -11,6 +11,7 @@ from efpcli.functionals.moment import Moment
 from efpcli.functionals.problem import Problem
 from efpcli.numerics.descent import minima
 from efpcli.numerics.progress import tick
+from efpcli.results.numbers import vector
 from efpcli.smc.modes import far_and_near
 
 _LEAST_PEAK = -20.0
@@ -85,6 +86,6 @@ class Peaks:
             row = data.encoding.inputs_in_units(data.train.z[lost[:1]])[0]
             where = f", on {data.places[0].take(lost)}" if data.places else ""
             raise NotFinite(
-                f"no point was found at which the row ({', '.join(f'{v:g}' for v in row[:8])}) has "
+                f"no point was found at which the row {vector(row, 6)} has "
                 f"any likelihood{where}. Widen problem.domain or problem.reference_std"
             )

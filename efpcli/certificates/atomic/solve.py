@@ -16,23 +16,20 @@ from efpcli.certificates.atomic.start import (
     FIRST_ATOMS,
     find_pieces,
     first_measure,
-    shown,
     without_undefined_walls,
 )
 from efpcli.certificates.soundness import require_no_pole
 from efpcli.functionals.problem import Problem
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.results.notices import Notice, note, warning
+from efpcli.results.numbers import vector
 from efpcli.results.optimum import Optimum, OptimumFinal
 
 _OTHER_STARTS = (1, 2, 4, 12, 2 * FIRST_ATOMS)
 """Atoms of the further starts, for an F that is not convex."""
 _EXCHANGING = 1 / 8
 """Of the work, for the further starts of the search for equal masses."""
-_TAKEN, _SEARCHED = (
-    "taken over all points",
-    "searched for, so a narrow minimum may have been missed",
-)
+_SEARCHED = "searched for, so a narrow minimum may have been missed"
 _MANY = 200
 """Atoms, which may well stand for a density."""
 _LANDSCAPE = 1e8
@@ -113,7 +110,7 @@ class AtomSearch:
             method="atoms", lower=None, upper=value + rounding,
             upper_basis=f"F at {'the atoms' if self.is_convex else starts}",
             lower_basis=f"none: {self._why_no_bound()}",
-            minimum=_TAKEN if is_covered else _SEARCHED,
+            minimum=f"taken over {found.dips.basis}" if is_covered else _SEARCHED,
         )  # fmt: skip
         if not self._why_no_bound():
             # A descent stops that short of its minimum.
@@ -144,7 +141,7 @@ class AtomSearch:
         yield from self._notices
         if len(found.dips.undefined):
             nearest = found.dips.undefined[abs(found.dips.undefined).sum(axis=1).argmin()]
-            text = f"The model is NaN at x = {shown(nearest)}. Such points were left out."
+            text = f"The model is NaN at x = {vector(nearest, 9)}. Such points were left out."
             yield note("undefined_points", text)
         if self._why_no_bound():
             text = f"F* has no lower bound, as {self._why_no_bound()}. Better atoms may exist."

@@ -11,7 +11,9 @@ from efpcli.certificates.atomic.pieces import Pieces, pieces_of
 from efpcli.certificates.atomic.weights import Tolerance
 from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.measures.box import Box
+from efpcli.numerics.points import relief
 from efpcli.results.notices import Notice, note
+from efpcli.results.numbers import vector
 from efpcli.spec.schema import DomainSpec
 
 FIRST_ATOMS = 24
@@ -43,15 +45,12 @@ def without_undefined_walls(evaluator: Evaluator) -> list[Notice]:
     low = box.low + _RETREAT * box.sides * (at_fault == 0).any(axis=0)
     high = box.high - _RETREAT * box.sides * (at_fault == 1).any(axis=0)
     evaluator.domain = Box(DomainSpec(kind="box", low=low.tolist(), high=high.tolist()), len(low))
+    where = vector(points[is_undefined][0], 9)
     text = (
-        f"The model is NaN on a wall of the box, as at x = {shown(points[is_undefined][0])}. So "
-        f"the result is that of the box from {shown(low)} to {shown(high)}."
+        f"The model is NaN on a wall of the box, as at x = {where}. So "
+        f"the result is that of the box from {vector(low, 9)} to {vector(high, 9)}."
     )
     return [note("undefined_points", text)]
-
-
-def shown(point: Array) -> str:
-    return f"({', '.join(f'{value:.9g}' for value in point[:8])})"
 
 
 def find_pieces(evaluator: Evaluator, x: Array) -> Pieces:
@@ -89,16 +88,6 @@ def _evenly(evaluator: Evaluator, x: Array) -> Measure:
     return evaluator.follow(x, np.full(len(x), 1 / len(x)))
 
 
-def _relief(heights: Array) -> float:
-    """Return how much some values of δF/δm vary, or 1 if they do not."""
-    heights = heights[np.isfinite(heights)]
-    return (
-        float(np.ptp(np.quantile(heights, [0.1, 0.6])) or np.ptp(heights) or 1)
-        if len(heights)
-        else 1
-    )
-
-
 def _refusal(evaluator: Evaluator, measure: Measure) -> InputError:
     """Say why F cannot be trusted even at a measure that is spread all over the domain."""
     size = math.isqrt(evaluator.f.shape[1])
@@ -124,7 +113,7 @@ def _all_over(evaluator: Evaluator, rng: np.random.Generator) -> tuple[Array, fl
     for pool in [_spread(evaluator, rng, _POOL), *([] if listed is None else [listed])]:
         measure = _evenly(evaluator, pool)
         heights = evaluator.heights(pool)
-        scale = _relief(heights)
+        scale = relief(heights)
         if Tolerance(scale).trusts(measure):
             return pool[np.argsort(heights)], scale
     raise _refusal(evaluator, measure)

@@ -9,7 +9,7 @@ from efpcli.aliases import Array
 from efpcli.certificates.atomic.evaluator import Evaluator, Measure
 from efpcli.certificates.atomic.support import WHOLE, Support, Transfers, Weighing
 from efpcli.numerics.newton import newton
-from efpcli.numerics.quadratic import bounded_minimum
+from efpcli.numerics.programmes import bounded_minimum
 
 _ROUNDING = 4e-15
 """Of F: a change so small is no change."""

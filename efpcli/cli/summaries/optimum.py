@@ -10,7 +10,7 @@ from efpcli.cli.summaries.shared import column_lines, figure_lines, joint_lines
 from efpcli.results.numbers import (
     method_in_words,
     number,
-    vector,
+    one_or_more,
     with_interval,
 )
 from efpcli.results.optimum import OptimumReport
@@ -23,10 +23,11 @@ _DUST = 1e-8
 
 def _phases(report: OptimumReport) -> dict[str, str]:
     phases = report.get("phases", [])
-    return {
-        f"phase {place}": f"V^σ {number(one['free_energy'], 6)}, mean {vector(one['mean'])}"
-        for place, one in enumerate(phases if len(phases) > 1 else (), 1)
-    }
+    lines = {}
+    for place, one in enumerate(phases if len(phases) > 1 else (), 1):
+        mean = one_or_more(round(value, 14) for value in one["mean"])
+        lines[f"phase {place}"] = f"V^σ {number(one['free_energy'], 6)}, mean {mean}"
+    return lines
 
 
 def _telling_digits(points: list[Point]) -> int:

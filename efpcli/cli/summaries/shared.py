@@ -6,8 +6,8 @@ from efpcli.cli.summaries.page import Lines
 from efpcli.results.numbers import (
     method_in_words,
     number,
+    one_or_more,
     scores_in_words,
-    vector,
     with_error,
 )
 from efpcli.results.optimum import OptimumReport
@@ -49,7 +49,7 @@ def _numbers(value: Any) -> str:
     flat = [value]
     while isinstance(flat[0], list):
         flat = [entry for part in flat for entry in part]
-    return vector(flat, 5)
+    return one_or_more((round(value, 14) for value in flat), 5)
 
 
 def joint_lines(report: Report) -> Lines:

@@ -76,17 +76,17 @@ def print_study(report: StudyReport) -> None:
     titles = (name if name in own else name.replace("_", " ") for name in shown)
     measures = ["V*" if are_optima else "V^σ", *gaps, *titles, *costs.values()]
     print_table(["", *measures, "warnings"], map(line, rows))
-    if are_optima:
-        print("Under V* stands half the width of its interval, where that has both ends.")
-    if "tuned" in report:
-        print("Each value was chosen on other seeds, at the same number of gradients.")
-    if any(row["late"] for row in rows):
-        pooled = " and over the seeds" if seeds > 1 else ""
-        print(f"Figures are means over the second half of each run{pooled}, with standard errors.")
-    if not are_optima and any(is_bound(row["entropy_method"]) for row in rows):
-        print("Past 6 coordinates V^σ is a lower bound, except for newton.")
-    if gaps:
-        print("Under each gap stands its interval. One that holds 0 is within its error of V*.")
+    is_late = any(row["late"] for row in rows)
+    is_bounded = not are_optima and any(is_bound(row["entropy_method"]) for row in rows)
+    footnotes = {
+        "Under V* stands half the width of its interval, where that has both ends.": are_optima,
+        "Each value was chosen on other seeds, at the same number of gradients.": "tuned" in report,
+        "Figures are means over each run's second half, with standard errors.": is_late,
+        "Past 6 coordinates V^σ is a lower bound, except for newton.": is_bounded,
+        "Under each gap stands its interval. One that holds 0 shows no gap.": gaps,
+    }
+    for text in filter(footnotes.get, footnotes):
+        print(text)
     for row in rows[:10]:
         if row["warning"]:
             display.say(f"Warning: {row['label']}: {row['warning']}")

@@ -9,8 +9,8 @@ from efpcli.data.sampling import telling_rows
 from efpcli.frontend.checks.faithful import OTHER_VALUES, Formula
 from efpcli.frontend.formulas import NotTraced
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.traced import TracedModel
+from efpcli.numerics.points import on_every_pair
 from efpcli.results.notices import Notice, warning
 
 _FOR_A_MEAN = 16
@@ -27,13 +27,6 @@ def _pairs(pair: TracedModel, x: Array) -> tuple[Array, Array]:
         return x[apart], others[apart]
     others[3::4] = x[3::4]
     return x, others
-
-
-def _predictions(feature: Model, x: Array, z: Array) -> Array:
-    """Return the mean feature of a few points, on each row."""
-    some = x[:_FOR_A_MEAN]
-    f = feature.values(np.tile(some, (len(z), 1)), np.repeat(z, len(some), axis=0))
-    return np.asarray(f.reshape(len(z), len(some), -1).mean(axis=1))
 
 
 def _cases(stated: Statement, points: Array) -> Iterator[tuple[Formula, Array, Array]]:
@@ -55,7 +48,7 @@ def _cases(stated: Statement, points: Array) -> Iterator[tuple[Formula, Array, A
         count = min(len(x), len(z) if len(z) >= _FOR_A_MEAN else _MOST_REPEATS)
         turns = np.arange(count) % len(z)
         if name == "loss" and code.feature:
-            x = _predictions(code.feature, x, rows.z[turns])
+            x = on_every_pair(code.feature.values, x[:_FOR_A_MEAN], rows.z[turns]).mean(axis=0)
         yield formula, x[:count], z[turns]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.frontend.files.file import UserFile
+from efpcli.results.numbers import one_or_more
 
 _TOLERANCE = 1e-4
 """Of a value, and of a usual one. A function may work in float32, as `jax.numpy` does."""
@@ -65,7 +66,7 @@ class Formula(NamedTuple):
                         continue
                     if self.name == "loss" and self._is_all_rounding(point, row):
                         continue
-                shown = f"{_brief(ours)}, and a call {_brief(theirs)}"
+                shown = f"{one_or_more(ours, 6)}, and a call {one_or_more(theirs, 6)}"
                 return (
                     f"its formula gives other values than a call does: {shown}, {_at(point, row)}"
                 )
@@ -121,10 +122,7 @@ def _unlike(ours: Array, theirs: Array, allowed: Array) -> Array:
     return np.asarray(~(close | (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))))
 
 
-def _brief(values: Array) -> str:
-    shown = ", ".join(f"{one:.6g}" for one in values[:4]) + (", …" if len(values) > 4 else "")
-    return shown if len(values) == 1 else f"({shown})"
-
-
 def _at(x: Array, z: Array) -> str:
-    return f"at {_brief(x)} with {_brief(z)}" if len(z) else f"at {_brief(x)}"
+    return (
+        f"at {one_or_more(x, 6)} with {one_or_more(z, 6)}" if len(z) else f"at {one_or_more(x, 6)}"
+    )

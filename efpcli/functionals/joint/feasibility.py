@@ -7,9 +7,9 @@ every point of the domain breaks proves that no measure can meet them (Farkas's 
 
 import numpy as np
 
-from efpcli.aliases import Array
 from efpcli.functionals.joint.constraints import Constraints
 from efpcli.functionals.problem import Problem
+from efpcli.numerics.programmes import least_maximum
 
 _POINTS, _PARENTS = 1024, 16
 """That are tried in a round, and the best ones around which they are drawn."""
@@ -17,24 +17,6 @@ _ROUNDS, _PATIENCE = 200, 12
 """At most; and in a row that bring no point nearer."""
 _MET = 1e-7
 """Of the usual size of an excess."""
-
-
-def _least_excess(excesses: Array, is_equality: Array) -> tuple[float, Array, Array]:
-    """Return the least worst excess of any masses, those masses, and each constraint's weight."""
-    from scipy.optimize import linprog
-
-    count, size = excesses.shape
-    both_ways = np.vstack([np.eye(size), -np.eye(size)[is_equality]])
-    found = linprog(
-        np.r_[np.zeros(count), 1],
-        A_ub=np.c_[both_ways @ excesses.T, -np.ones(len(both_ways))],
-        b_ub=np.zeros(len(both_ways)),
-        A_eq=np.r_[np.ones(count), 0][None],
-        b_eq=[1],
-    )
-    if not found.success:  # which proves nothing
-        return 0.0, np.zeros(count), np.zeros(size)
-    return found.fun, found.x[:-1], -found.ineqlin.marginals @ both_ways
 
 
 def conflicting(constraints: Constraints, problem: Problem) -> list[int]:
@@ -45,6 +27,8 @@ def conflicting(constraints: Constraints, problem: Problem) -> list[int]:
     x = domain.points
     if x is None:
         x = domain.far_and_near(rng, _POINTS, problem.reference.std)
+    each = np.eye(len(bounds.bounds))
+    both_ways = np.vstack([each, -each[bounds.is_equality]])
     units = None
     least = np.inf
     idle = 0
@@ -59,9 +43,11 @@ def conflicting(constraints: Constraints, problem: Problem) -> list[int]:
         if units is None:
             units = np.quantile(abs(excesses[is_finite]), 0.25, axis=0) + 1e-100
         excesses = np.clip(excesses[is_finite] / units, -1e6, 1e6)
-        worst, masses, weights = _least_excess(excesses, bounds.is_equality)
-        if worst < _MET:
+        found = least_maximum(both_ways @ excesses.T)
+        if found is None or found[2] < _MET:  # a solver that fails proves nothing
             return []
+        masses, shares, worst = found
+        weights = shares @ both_ways
         idle = 0 if worst < 0.999 * least else idle + 1
         least = min(least, worst)
         if idle == _PATIENCE or domain.points is not None:

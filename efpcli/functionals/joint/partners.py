@@ -51,19 +51,13 @@ class _BySum(RowSumKernel):
 
     def draw_afresh(self, cloud: Cloud, seed: int) -> list[Stage]:
         term = self.term
-        if not term.drawn_partners:
-            return []
-        self.job.share = _IN_A_RUN
-        count = cloud.blocks * _IN_A_RUN
-        masses = np.full(count, 1 / _IN_A_RUN)
-        drawn = Cloud.of(np.zeros((count, term.model.inputs)), self.precision, masses)
 
-        def draw(number: int) -> None:
+        def draw(number: int, count: int) -> Array:
             rng = np.random.default_rng([seed, number, *term.partners])
             clouds = (term.state.clouds[place] for place in term.partners)
-            drawn.place(np.hstack([c.points()[rng.integers(c.count, size=count)] for c in clouds]))
+            return np.hstack([one.points()[rng.integers(one.count, size=count)] for one in clouds])
 
-        return [Stage(stepwise=draw), *self._summing(drawn)]
+        return self.drawing(cloud.blocks, _IN_A_RUN, draw) if term.drawn_partners else []
 
 
 @dataclass

@@ -41,6 +41,18 @@ class Loss:
         """The same loss, without the weights of any rows."""
         return self
 
+    def wrap(self, other: "Loss") -> list[float]:
+        """Take on the properties of a loss that this one calls.
+
+        Returns what a kernel needs for that call: the other's kernel and numbers.
+        """
+        self.task = other.task
+        self.steep = other.steep
+        self.convex = other.convex
+        self.quadratic = other.quadratic
+        assert other.derivative, "only a loss without rows can lack a kernel"
+        return [other.derivative.address(), other.numbers.ctypes.data]
+
     def value(self, f: Array, y: Array) -> Array:
         """Return ℓ for each row."""
         raise NotImplementedError

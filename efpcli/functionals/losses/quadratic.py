@@ -40,19 +40,13 @@ class Quadratic(Loss):
         self.matrix = matrix
         self.other = other
         self.own = own
+        self.quadratic = True
+        head = [0.0] * 4
+        if other:
+            head = [*self.wrap(other), own, other.table(np.zeros((1, own))).shape[1]]
         square = matrix[1:, 1:]
         sizes = np.sqrt(abs(square).max(axis=1, initial=0)) + 1e-150
-        self.convex = bool(np.all(np.linalg.eigvalsh(square / np.outer(sizes, sizes)) > -1e-9))
-        self.quadratic = True
-        head = [0, 0, 0, 0]
-        if other:
-            self.task = other.task
-            self.steep = other.steep
-            self.quadratic = other.quadratic
-            self.convex &= other.convex
-            columns = other.table(np.zeros((1, own))).shape[1]
-            assert other.derivative
-            head = [other.derivative.address(), other.numbers.ctypes.data, own, columns]
+        self.convex &= bool(np.all(np.linalg.eigvalsh(square / np.outer(sizes, sizes)) > -1e-9))
         places = np.argwhere(square)
         entries = np.column_stack([places + own, square[square != 0]])
         self.numbers = np.concatenate([head, [len(places)], matrix[0, 1:], entries.ravel()])

@@ -25,12 +25,8 @@ class Scaled(Loss):
     def __init__(self, other: Loss, factor: float) -> None:
         self.other = other
         self.factor = factor
-        self.task = other.task
-        self.steep = other.steep
-        self.convex = other.convex and factor > 0
-        self.quadratic = other.quadratic
-        assert other.derivative
-        self.numbers = np.array([other.derivative.address(), other.numbers.ctypes.data, factor])
+        self.numbers = np.array([*self.wrap(other), factor])
+        self.convex &= factor > 0
 
     def value(self, f: Array, y: Array) -> Array:
         return self.factor * self.other.value(f, y)

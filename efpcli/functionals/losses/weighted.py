@@ -30,15 +30,8 @@ class Weighted(Loss):
     def __init__(self, other: Loss, rows: Data) -> None:
         self.other = other
         self.shares = rows.shares
-        self.task = other.task
-        self.steep = other.steep
-        self.convex = other.convex
-        self.quadratic = other.quadratic
         columns = other.table(rows.y[:1]).shape[1] + 1
-        assert other.derivative, "only a loss without rows can lack a kernel"
-        self.numbers = np.array(
-            [other.derivative.address(), other.numbers.ctypes.data, columns], float
-        )
+        self.numbers = np.array([*self.wrap(other), columns], float)
 
     @property
     def plain(self) -> Loss:

@@ -23,6 +23,7 @@ from efpcli.kernels.cloud import BLOCK, PACKS, Cloud, from_packs
 from efpcli.kernels.matmul import fill
 from efpcli.kernels.program import Program, Stage
 from efpcli.kernels.threads import ThreadTeam, TimeSlicer
+from efpcli.numerics.points import on_every_pair
 from efpcli.tracing.graph import Node, describe, numbers_of
 from efpcli.tracing.live import kept_table
 
@@ -243,8 +244,7 @@ class MeshKernel(TermKernel):
         Program(direct.following(cloud), self.team).run(0, 1)
         misses = read(self, sample, self.team)[1] - read(direct, sample, self.team)[1]
         others = points[np.linspace(BLOCK, cloud.count - 1, _CHECKED).astype(int)]
-        pairs = np.repeat(points[:BLOCK], _CHECKED, axis=0), np.tile(others, (BLOCK, 1))
-        forces = np.nan_to_num(self.kernel.model.gradients(*pairs).reshape(BLOCK, _CHECKED, -1))
+        forces = np.nan_to_num(on_every_pair(self.kernel.model.gradients, points[:BLOCK], others))
         noise = math.sqrt(forces.var(axis=1).mean() * np.sum(cloud.masses() ** 2))
         self.error = math.sqrt(np.mean(misses.astype(float) ** 2)) / (noise or math.nan)
         return not self.error <= _ALLOWED

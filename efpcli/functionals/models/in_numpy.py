@@ -8,6 +8,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.traced import TracedModel
+from efpcli.numerics.points import on_every_pair
 from efpcli.tracing.derivatives import pull_back
 from efpcli.tracing.graph import ROW, Node, evaluate, reached, tabulate
 
@@ -26,8 +27,7 @@ class NumpyModel(Model):
 
     def table(self, x: Array, z: Array) -> Array:
         """Return the features (points, rows, outputs) of each point on each row."""
-        pairs = self.values(np.repeat(x, len(z), axis=0), np.tile(z, (len(x), 1)))
-        return pairs.reshape(len(x), len(z), self.outputs)
+        return on_every_pair(self.values, x, z)
 
     def mean(self, x: Array, masses: Array, z: Array) -> Array:
         """Return the predictions (rows, outputs) of some weighted points."""

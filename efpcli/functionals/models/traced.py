@@ -20,6 +20,7 @@ from efpcli.functionals.models.traced_kernels import (
 )
 from efpcli.kernels.cloud import BLOCK, Cloud
 from efpcli.kernels.matmul import product
+from efpcli.numerics.points import on_every_pair
 from efpcli.tables.table import numbered
 from efpcli.tracing.derivatives import gradient
 from efpcli.tracing.graph import (
@@ -137,10 +138,8 @@ class TracedModel(Model):
 
     def summands(self, x: Array, z: Array) -> Array:
         """Return for each point and each row the outputs' `blend`, and then its gradient."""
-        points = np.repeat(x, len(z), axis=0)
-        rows = np.tile(z, (len(x), 1))
-        both = [self.values(points, rows) @ self.blend, self.gradients(points, rows)]
-        return np.column_stack(both).reshape(len(x), len(z), -1)
+        values = on_every_pair(self.values, x, z) @ self.blend
+        return np.dstack([values, on_every_pair(self.gradients, x, z)])
 
     def row_table(self, cloud: Cloud) -> RowTable:
         """Make the table of rows for a pair, whose rows are a cloud's particles."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from efpcli.numerics.quadratic import bounded_minimum
+from efpcli.numerics.programmes import bounded_minimum
 
 
 @pytest.mark.parametrize("rows", [15, 200], ids=["singular", "regular"])

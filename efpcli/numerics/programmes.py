@@ -1,6 +1,6 @@
-"""The least value of a quadratic within a box, by an active set.
+"""Two small programmes: a quadratic within a box, and the least maximum over masses.
 
-See Nocedal and Wright, Numerical Optimization, section 16.5.
+The first is solved by an active set. See Nocedal and Wright, Numerical Optimization, section 16.5.
 """
 
 import numpy as np
@@ -13,6 +13,9 @@ _FACES = 12
 """That are searched. The caller iterates, so a nearly least value serves."""
 _ROUNDING = 1e-9
 """Of the greatest slope: what is left of it on a face that has been solved."""
+
+
+_ACCURACY = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 def _positive(bends: Array) -> Array:
@@ -87,3 +90,29 @@ def bounded_minimum(bends: Array, slope: Array, low: Array, high: Array) -> Arra
         face = bends[np.ix_(free, free)]
         v[free] = _descend_face(face, pull[free], v[free], low[free], high[free])
     return np.asarray(v / sizes)
+
+
+def least_maximum(levels: Array) -> tuple[Array, Array, float] | None:
+    """Find the masses (n,) at which the highest of some linear functions (k, n) is least.
+
+    Returns them, each function's share in the dual, and that value; or None if the solver fails.
+    """
+    from scipy.optimize import linprog
+
+    if not np.isfinite(levels).all():
+        return None
+    functions, count = levels.shape
+    found = linprog(
+        np.r_[np.zeros(count), 1],
+        A_ub=np.c_[levels, -np.ones(functions)],
+        b_ub=np.zeros(functions),
+        A_eq=np.r_[np.ones(count), 0][None],
+        b_eq=[1],
+        bounds=[(0, None)] * count + [(None, None)],
+        options=_ACCURACY,
+    )
+    if not found.success:
+        return None
+    masses = np.maximum(found.x[:-1], 0)
+    shares = np.maximum(-found.ineqlin.marginals, 0)
+    return masses / masses.sum(), shares / shares.sum(), float(found.fun)
