@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.common import SCRATCH, in_turns, process
 
-LAST_RELEASE = "4b86b9f"
+LAST_RELEASE = "240415b"
 COMMANDS = (
     ("--help", False, 5),
     ("run sine-paper", False, 5),
