@@ -58,7 +58,7 @@ class Projection:
             order = np.argsort(-np.abs(direction))
             self.basis[columns, axis] = direction = direction * np.sign(direction[order[0]])
             shown = [order[0], *(j for j in order[1:2] if abs(direction[j]) >= 0.05)]
-            terms = [f"{direction[j]:+.1f}·{style.plain(names[columns[j]], 12)}" for j in shown]
+            terms = [f"{direction[j]:+.1f}·{style.plain(names[columns[j]], 14)}" for j in shown]
             self.labels[axis] = (
                 f"direction {axis + 1}, {sizes[axis] ** 2 / whole:.0%} of the spread\n"
                 f"{' '.join(terms).lstrip('+').replace('-', '−')} …"

@@ -17,6 +17,7 @@ from efpcli.results.study import Summary, measures_of
 from efpcli.store.directory import safe_name
 from efpcli.studies.study import Study
 
+_FEWEST_FOR_A_LINE = 3
 _NEAR_A_LINE = 0.05
 """Of the range of the logarithms: what a point may miss a power law by, beyond its error."""
 
@@ -61,8 +62,8 @@ def _average(row: Summary, measure: str) -> tuple[float, float]:
 
 def _draw_slope(axes: Axes, x: Array, y: Array, errors: Array) -> None:
     """Draw the power law that some points follow, if they are near one."""
-    known = y > 2 * errors
-    if known.sum() < 3:
+    known = y > ERRORS * errors
+    if known.sum() < _FEWEST_FOR_A_LINE:
         return
     u, v, doubts = np.log(x[known]), np.log(y[known]), errors[known] / y[known]
     blend = np.linalg.pinv(np.column_stack([u, np.ones(len(u))]))
@@ -83,7 +84,7 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
     x = levels if numeric else list(range(len(levels)))
     rows = [next(row for row in rows if row["values"][key] == level) for level in levels]
     y, errors = np.array([_average(row, measure) for row in rows]).T
-    axes.plot(x, y, "o-" if numeric else "o", color=style.BLUE, label="as in the table")
+    axes.plot(x, y, "o-" if numeric else "o", color=style.BLUE, label="estimate")
     if errors.any():
         axes.vlines(x, y - errors, y + errors, color=style.BLUE, label="its error")
     if numeric:
@@ -112,8 +113,11 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
     is_own = measure in rows[0]["metrics"] and axes.get_xscale() != "log"
     style.log_if_positive(axes, y, style.METRIC_SPAN if is_own else 2)
     best = next(filter(None, (row["optimum"] for row in rows)), None)
-    if measure == "gap" and best:
+    if measure == "gap" and best and np.sum(y > ERRORS * errors) >= _FEWEST_FOR_A_LINE:
         style.gap_axis(axes, y, best, min(errors[errors > 0], default=None))
+    elif measure == "gap":  # on a logarithmic axis, the noise would hide most of the points
+        axes.set_yscale("linear")
+        axes.axhline(0, **style.OPTIMUM)
     if axes.get_xscale() == axes.get_yscale() == "log":
         _draw_slope(axes, np.array(x, float), y, errors)
     axes.set(xlabel=style.plain(key), ylabel=title)
