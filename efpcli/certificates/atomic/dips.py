@@ -137,7 +137,8 @@ def _lowest(
 
 
 def _relief(depths: Array) -> float:
-    return float(np.median(abs(depths[np.isfinite(depths)])))
+    sizes = abs(depths[np.isfinite(depths)])
+    return float(np.median(sizes)) if len(sizes) else 0.0
 
 
 def among_candidates(evaluator: Evaluator, measure: Measure, points: Array) -> Dips:
