@@ -6,7 +6,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.certificates.grid import MOST_COORDINATES
-from efpcli.certificates.phases import find_phases
+from efpcli.certificates.phases import TOLERANCE, find_phases
 from efpcli.certificates.soundness import require_numbers
 from efpcli.errors import NotFinite, SettingError
 from efpcli.functionals.finite_rank import wholly_separated
@@ -95,7 +95,7 @@ def _with_phases(problem: Problem, team: ThreadTeam) -> Optimum:
     )
     for index, phase in enumerate(() if convex else phases):
         mean, spread = phase.moments()
-        mean = np.where(abs(mean) < 1e-9 * spread, 0, mean).tolist()
+        mean = np.where(abs(mean) < TOLERANCE * spread, 0, mean).tolist()
         found.phases.append(PhaseRecord(free_energy=phase.value, mean=mean))
         found.arrays |= {f"phase{index}_{key}": one for key, one in phase.density().items()}
     return found

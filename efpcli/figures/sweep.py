@@ -11,6 +11,7 @@ from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
+from efpcli.results.numbers import number
 from efpcli.results.report import is_bound
 from efpcli.results.run import ERRORS
 from efpcli.results.study import Summary, measures_of
@@ -140,7 +141,7 @@ def _heat_map(rows: list[Summary], keys: list[str], measure: str, title: str) ->
     figure.colorbar(image, ax=axes, label=title)
     for place, row in zip(places, rows, strict=True) if max(table.shape) <= 10 else ():
         value = table[place]
-        text = f"{value:.2g}{_mark(row)}" if measure in row["averages"] else row["statuses"][0]
+        text = number(value, 2) + _mark(row) if measure in row["averages"] else row["statuses"][0]
         dark = measure in row["averages"] and np.asarray(image.norm(value)) < 0.55
         axes.text(
             *place[::-1],
@@ -153,9 +154,9 @@ def _heat_map(rows: list[Summary], keys: list[str], measure: str, title: str) ->
     axes.set_xticks(range(len(across)), map(_tick, across))
     axes.set_yticks(range(len(up)), map(_tick, up))
     axes.set(xlabel=style.plain(keys[0]), ylabel=style.plain(keys[1]))
-    axes.set_title(
-        "* a seed warned or did not finish   † a seed had not settled", size=9, loc="right"
-    )
+    if any(map(_mark, rows)):
+        marks = "* a seed warned or did not finish   † a seed had not settled"
+        axes.set_title(marks, size=9, loc="right")
     return figure
 
 

@@ -102,6 +102,15 @@ def test_a_sweep_of_optima_gives_a_profile_likelihood():
         assert row["log_likelihood"] == pytest.approx(-1 / width**2 - np.log(2 * np.pi * width**2))
 
 
+def test_a_table_gives_a_gap_with_its_whole_interval(efp):
+    study = efpcli.compare("mfl", spec=spec(particles=64), seeds=2, gap=True, threads=1)
+    (row,) = csv.DictReader(efp("show", study.directory, "--format=csv").out.splitlines())
+    late = study.report["summary"][0]["late"]
+    for end in ("gap_lower", "gap_upper"):
+        assert float(row[end]) == pytest.approx(late[end], rel=0.05)
+    assert float(row["gap_upper"]) - float(row["gap"]) > 2 * float(row["gap_error"])
+
+
 def test_a_figure_is_rounded_by_its_error():
     assert with_error(0.1, 0.00999) == "0.100 ± 0.010"
     assert with_error(12345.6, 234) == "12350 ± 230"

@@ -4,7 +4,8 @@ import re
 import sys
 
 from efpcli.api.progress import printable
-from efpcli.results.numbers import rounded_by_error
+from efpcli.results.numbers import number, rounded_by_error
+from efpcli.results.run import by_name
 from efpcli.results.study import Summary, measures_of
 from efpcli.store.files import print_csv
 
@@ -19,14 +20,17 @@ _LATEX = {
     "[": "{[}",
     "*": "{*}",
 }
+_ENDS = ("gap_lower", "gap_upper")
+"""A gap's standard error leaves out the entropy's bias and the doubt on V*, which these hold."""
 _IN_LATEX = {"free_energy": r"$V^\sigma$"}
 
 
-def _pairs(row: Summary, measures: list[str]) -> list[tuple[str, str]]:
-    found = (row["averages"].get(name) for name in measures)
-    return [
-        rounded_by_error(one["mean"], one["standard_error"]) if one else ("", "") for one in found
-    ]
+def _pair(row: Summary, name: str) -> tuple[str, str]:
+    if name in _ENDS:
+        end = by_name(row["late"] or {}, name)
+        return "" if end is None else number(end, 2), ""
+    found = row["averages"].get(name)
+    return rounded_by_error(found["mean"], found["standard_error"]) if found else ("", "")
 
 
 def _one_line(text: str) -> str:
@@ -48,9 +52,12 @@ def _markdown_text(text: str) -> str:
 
 def print_for_paper(rows: list[Summary], form: str) -> None:
     measures = measures_of(rows)
+    if "gap" in measures:
+        after = measures.index("gap") + 1
+        measures[after:after] = _ENDS
     own = {name for row in rows for name in row["metrics"]}
     titles = [name if name in own else name.replace("_", " ") for name in measures]
-    lines = [(row["label"], _pairs(row, measures)) for row in rows]
+    lines = [(row["label"], [_pair(row, name) for name in measures]) for row in rows]
     if form == "csv":
         header = [part for name in measures for part in (name, f"{name}_error")]
         cells = ([label, *(part for pair in pairs for part in pair)] for label, pairs in lines)

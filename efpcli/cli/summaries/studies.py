@@ -80,6 +80,7 @@ def print_study(report: StudyReport) -> None:
     is_bounded = not are_optima and any(is_bound(row["entropy_method"]) for row in rows)
     footnotes = {
         "Under V* stands half the width of its interval, where that has both ends.": are_optima,
+        "Above the temperature 0, metrics have the noise of 4096 draws.": are_optima and own,
         "Each value was chosen on other seeds, at the same number of gradients.": "tuned" in report,
         "Figures are means over each run's second half, with standard errors.": is_late,
         "Past 6 coordinates V^σ is a lower bound, except for newton.": is_bounded,
