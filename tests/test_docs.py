@@ -65,6 +65,12 @@ def test_the_examples_run(page, efp):
             exec(text, {})
 
 
+def test_the_readme_and_the_tutorial_can_be_followed_in_one_folder():
+    files = ("README.md", "Makefile", "docs/tutorial.md")
+    outs = re.findall(r"--out (\S+)", "".join((ROOT / name).read_text() for name in files))
+    assert len(set(outs)) == len(outs) > 3
+
+
 def documented(section):
     heading = f"`{section}`" if section else "Top level"
     text = REFERENCE.split(f"\n## {heading}\n")[1].split("\n## ")[0]

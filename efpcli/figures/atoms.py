@@ -14,6 +14,8 @@ from efpcli.figures.particles import Arrays, measure_figure
 from efpcli.spec.schema import DomainSpec
 from efpcli.store.fit_data import FitData
 
+_MOST_OUTLINED = 200
+"""Atoms that each get a least size and an edge. With more, those would hide the weights."""
 _SLOPE = r"$\delta F/\delta m$ less its mean"
 
 
@@ -33,16 +35,17 @@ def _stems(axes: Axes, x: Any, masses: Array) -> None:
 
 
 def _discs(axes: Axes, columns: Any, masses: Array, names: list[str]) -> None:
+    is_few = len(masses) <= _MOST_OUTLINED
     axes.scatter(
         columns[0],
         columns[1],
-        6 + 150 * masses / masses.max(),
+        6 * is_few + 150 * masses / masses.max(),
         style.RED,
         edgecolors="white",
-        linewidths=0.5,
+        linewidths=0.5 * is_few,
         clip_on=False,
         zorder=3,
-        rasterized=len(masses) > 1000,
+        rasterized=not is_few,
     )
     axes.set(xlabel=names[0], ylabel=names[1], title="The atoms, with areas as their weights")
 

@@ -1,7 +1,7 @@
 """A rewrite: an interaction of finite rank, k = Σ C_ij b_i(x) b_j(x′), becomes a moment term.
 
 The means of the b are then all that a step needs, so it costs N operations and not N², and F has a
-residual. The manual says of such an interaction that it separates.
+residual. The code also says of such an interaction that it separates.
 """
 
 import functools
@@ -34,7 +34,7 @@ class FiniteRank(Moment):
     """The problem's own moment term, if it has one, with the means of an interaction after it."""
 
     way_of_summing = "means"
-    description = "an interaction that separates"
+    description = "an interaction of finite rank"
 
     def cancellation(self, points: Array, temperature: float) -> float:
         loss = self.loss.plain

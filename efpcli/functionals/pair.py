@@ -121,7 +121,7 @@ class PairMatrix(OnPoints):
 class Pair(TracedTerm):
     """Half the mean of a symmetric formula over two independent particles."""
 
-    description = "an interaction that does not separate"
+    description = "an interaction that is not of finite rank"
     way_of_summing = "pairs"
     reads_rows = False
 

@@ -122,7 +122,7 @@ def _by_means(
         if all(keeps_digits(rewritten, cloud, precision) for cloud in clouds):
             return spec.changed({"precision": precision}), rewritten
     if algorithm.needs_residual(spec) and spec.precision == "float32":
-        raise SettingError("precision", "this interaction separates only in float64, so far from 0")
+        raise SettingError("precision", "so far from 0, this interaction's means need float64")
     return spec, problem
 
 

@@ -153,7 +153,7 @@ def test_what_cannot_work_is_refused_with_the_reason(changes, words):
 
 def test_pda_refuses_pairs_that_do_not_separate():
     text = "dimension = 1\ndef interaction(x, other): return np.exp(-(x[0] - other[0]) ** 4)"
-    with pytest.raises(InputError, match="does not separate"):
+    with pytest.raises(InputError, match="is not of finite rank"):
         run(own_spec(text, algorithm="pda"))
 
 
