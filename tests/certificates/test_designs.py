@@ -83,9 +83,11 @@ def test_twelve_runs_are_better_than_any_on_three_levels(efp):
     assert "gap to F*" in efp("show", found.directory).out and found.plot()["atoms"]
 
 
-def test_equal_masses_repel_each_other_into_a_regular_solid():
+def test_equal_masses_repel_each_other_into_a_regular_solid(monkeypatch):
+    # Less effort, but without the cap of `seconds`, under which the result depends on the load.
+    monkeypatch.setattr("efpcli.certificates.search.USUAL_SECONDS", 2.0)
     text = "dimension = 3\ndef interaction(x, y): return np.exp(2 * x @ y)"
-    found = best(own_spec(text, {"temperature": 0, "domain": "sphere"}), points=6, seconds=3)
+    found = best(own_spec(text, {"temperature": 0, "domain": "sphere"}), points=6)
     assert found.final["free_energy"] == pytest.approx((2 * np.cosh(2) + 4) / 12, abs=1e-7)
 
 
