@@ -13,9 +13,8 @@ _FACES = 12
 """That are searched. The caller iterates, so a nearly least value serves."""
 _ROUNDING = 1e-9
 """Of the greatest slope: what is left of it on a face that has been solved."""
-
-
 _ACCURACY = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+"""Of the linear programme, whose cutting planes must close far smaller gaps than its default."""
 
 
 def _positive(bends: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from efpcli.results.optimum import OptimumFinal, ends_of
 
@@ -91,7 +91,6 @@ def vector(values: Iterable[float], digits: int = 4) -> str:
     return f"({', '.join(entries[:_MOST_ENTRIES])}{', …' if entries[_MOST_ENTRIES:] else ''})"
 
 
-def one_or_more(values: Iterable[float], digits: int = 4) -> str:
+def one_or_more(values: Collection[float], digits: int = 4) -> str:
     """Write some numbers likewise, but one alone without brackets."""
-    text = vector(values, digits)
-    return text if "," in text else text[1:-1]
+    return number(next(iter(values)), digits) if len(values) == 1 else vector(values, digits)

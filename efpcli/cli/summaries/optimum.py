@@ -25,7 +25,7 @@ def _phases(report: OptimumReport) -> dict[str, str]:
     phases = report.get("phases", [])
     lines = {}
     for place, one in enumerate(phases if len(phases) > 1 else (), 1):
-        mean = one_or_more(round(value, 14) for value in one["mean"])
+        mean = one_or_more(one["mean"])
         lines[f"phase {place}"] = f"V^σ {number(one['free_energy'], 6)}, mean {mean}"
     return lines
 

@@ -138,8 +138,12 @@ class TracedModel(Model):
 
     def summands(self, x: Array, z: Array) -> Array:
         """Return for each point and each row the outputs' `blend`, and then its gradient."""
-        values = on_every_pair(self.values, x, z) @ self.blend
-        return np.dstack([values, on_every_pair(self.gradients, x, z)])
+
+        def both(points: Array, rows: Array) -> Array:
+            values = self.values(points, rows) @ self.blend
+            return np.column_stack([values, self.gradients(points, rows)])
+
+        return on_every_pair(both, x, z)
 
     def row_table(self, cloud: Cloud) -> RowTable:
         """Make the table of rows for a pair, whose rows are a cloud's particles."""
