@@ -108,6 +108,15 @@ def test_a_log_never_repeats_a_line(efp):
     assert progress and all(one != following for one, following in itertools.pairwise(progress))
 
 
+def test_a_line_that_would_repeat_the_last_gets_the_time(capsys):
+    display.open()
+    for _ in range(2):
+        display.progress(0, 5, "run", "waiting")
+    display.close()
+    first, second, *_ = capsys.readouterr().err.splitlines()
+    assert re.fullmatch(rf"{first}  \(\d+ s\)", second)
+
+
 def test_a_closed_or_broken_standard_error_harms_nothing():
     command = ["sh", "-c", '"$@" 2>&-', "sh", *EFP, "run", "sine", *sets(TINY), "--json"]
     assert shell(*command).json["status"] == "finished"
