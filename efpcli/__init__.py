@@ -76,8 +76,7 @@ def compare(
         axes = [] if tune is None else commands.axes_of(tune, folder)
         if tune is not None and len(axes) != 1:
             raise InputError("tune: give one key with its values")
-        study = design.comparison(source, entries, seeds, options, *axes)
-        execution.begin(study, options, folder)
+        study = execution.begin(design.comparison(source, entries, seeds, options, *axes), options)
     observer.log(study.report())
     return commands.Study(study.directory)
 
@@ -102,8 +101,8 @@ def sweep(
         spec, data, target, out, overrides, seed, progress, threads=threads, workers=workers,
         scheduler=scheduler, exact=exact, gap=gap, overwrite=overwrite,
     ) as (source, options, folder):  # fmt: skip
-        study = design.sweep(source, commands.axes_of(vary, folder), seeds, options, optimum)
-        execution.begin(study, options, folder)
+        axes = commands.axes_of(vary, folder)
+        study = execution.begin(design.sweep(source, axes, seeds, options, optimum), options)
     observer.log(study.report())
     return commands.Study(study.directory)
 

@@ -6,9 +6,11 @@ import errno
 import mmap
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
+from typing import NoReturn
 
 from efpcli.errors import EfpError
 
@@ -109,6 +111,14 @@ def process_exists(pid: int) -> bool | None:
     except PermissionError:
         pass
     return True
+
+
+def end(code: int) -> NoReturn:
+    """End the process. After Ctrl-C it dies of that signal, so that a shell's loop ends too."""
+    if code == 128 + signal.SIGINT and not WINDOWS:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+    sys.exit(code)
 
 
 def memory_limits() -> list[int]:

@@ -4,7 +4,7 @@
 # (vmax, volume) = (6, 30), and the others have (2, 20).
 name: kinetics
 problem:
-  data: {kind: csv, path: kinetics.csv, group: subject, validation: 0}
+  data: {kind: csv, path: kinetics.csv, group: subject}
   model: {kind: python, path: kinetics.py}
   domain: {kind: box, low: [0.5, 10], high: [10, 50]}
   temperature: 0

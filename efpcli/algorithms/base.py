@@ -119,13 +119,9 @@ class Algorithm:
         raise NotImplementedError
 
     def restore(self, state: dict[str, Array]) -> None:
-        """Take up the state of a checkpoint.
-
-        What a checkpoint of an earlier format lacks stays as it is.
-        """
+        """Take up the state of a checkpoint."""
         for name, array in self.state().items():
-            if array.size:  # formats up to 3 kept a residual of 0 where F has none
-                array[...] = state.get(name, array)
+            array[...] = state[name]
 
     def advance(self, first: int, last: int) -> StepInfo:
         """Run these epochs. The acceptance rate is that of the last."""

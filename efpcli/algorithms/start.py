@@ -1,5 +1,6 @@
 """A run's randomness, and its starting particles."""
 
+import io
 import zipfile
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from efpcli.errors import SettingError
 from efpcli.functionals.problem import Problem
 from efpcli.numerics.weights import systematic
 from efpcli.results.report import of_measure
+from efpcli.spec.frozen import content_of
 from efpcli.spec.schema import Spec
 
 
@@ -41,7 +43,7 @@ def _earlier_particles(path: Path, problem: Problem, count: int, rng: np.random.
     """
     domain = problem.domain
     try:
-        with np.load(path) as file:
+        with np.load(io.BytesIO(content_of(path))) as file:
             arrays = of_measure(file, problem.place)
             is_optimum = "draws" in arrays
             points = np.asarray(arrays["draws" if is_optimum else "particles"], float)

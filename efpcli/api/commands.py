@@ -20,7 +20,7 @@ from efpcli.spec.paths import expanded
 from efpcli.spec.source import SpecSource
 from efpcli.store import directory as names
 from efpcli.store.files import write_bytes
-from efpcli.store.inputs import with_moved_tables
+from efpcli.store.inputs import read_spec
 from efpcli.studies.axes import Axis, axis_of, read_axis
 
 __all__ = ["Optimum", "Run", "Study", "axes_of", "entries_of", "load", "prepared"]
@@ -41,7 +41,7 @@ def prepared(
     with tempfile.TemporaryDirectory() as temporary, observed(progress) as observer:
         folder = Path(temporary)
         spec = {"name": "problem", "problem": spec} if isinstance(spec, Problem) else spec
-        source = with_moved_tables(SpecSource.read(_with_files(spec, folder)))
+        source = read_spec(_with_files(spec, folder))
         for key, value in {**(overrides or {}), **({} if seed is None else {"seed": seed})}.items():
             source = source.set(key, _with_files(value, folder, key), "the arguments")
         place = None if out is None else expanded(out)

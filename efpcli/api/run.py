@@ -65,7 +65,7 @@ class Run(Fitted):
 
     @property
     def late(self) -> Late | None:
-        """The averages over the second half of the epochs, which runs up to 0.2.0 lack."""
+        """The averages over the second half of the epochs, if the report has them."""
         return self.report["late"].copy() if "late" in self.report else None
 
     @property

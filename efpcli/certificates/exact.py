@@ -42,7 +42,8 @@ def check_reach(problem: Problem, with_flow: bool = False) -> None:
             "a grid holds a Gibbs measure, which needs it above 0. `efp optimum` and --gap take 0",
         )
     if with_flow and (problem.coupled or not problem.is_convex):
-        reason = f"the exact flow needs a convex finite sum, not {problem.coupling or 'this loss'}"
+        fault = "has an interaction or a functional" if problem.coupled else "is not convex"
+        reason = f"the exact flow takes a potential and a convex loss of means, and this F {fault}"
         raise SettingError("problem.model", reason)
     if has_closed_form(problem) and not with_flow:
         return

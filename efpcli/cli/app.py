@@ -1,6 +1,7 @@
 """The `efp` command: its subcommands, and how every failure becomes a message and an exit code."""
 
 import gc
+import os
 import re
 import sys
 from typing import Annotated, Any
@@ -121,9 +122,10 @@ def _how_to_resume() -> str:
 def main() -> None:
     signals.install()
     system.hold_blas_to_one_thread()
+    os.environ.pop("MPLBACKEND", None)  # We only write files, and a notebook's may be absent here.
     prepare_streams()
     # Nearly all that is made while the libraries load lives to the end, so collecting is wasted.
     gc.set_threshold(100_000)
     code = invoke(sys.argv[1:])
     gc.freeze()
-    sys.exit(code)
+    system.end(code)

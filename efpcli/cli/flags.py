@@ -89,9 +89,9 @@ def read_source(spec: str, assignments: list[str] | None, seed: int | None = Non
 
     source = SpecSource.read(spec)
     if source.origin.endswith("spec.yaml"):  # any other spec need not wait for the store to load
-        from efpcli.store.inputs import with_moved_tables
+        from efpcli.store.inputs import read_spec
 
-        source = with_moved_tables(source)
+        source = read_spec(spec)
     source = overridden(source, assignments, seed)
     source.as_written()  # a slip is reported before the numerical libraries load
     return source

@@ -21,6 +21,7 @@ from efpcli.spec.paths import expanded
 
 if TYPE_CHECKING:
     from efpcli.spec.source import SpecSource
+    from efpcli.studies.design import Design
     from efpcli.studies.study import Study
 
 DIVERGED = 3
@@ -53,11 +54,11 @@ def _begin(spec: str, given: dict[str, Any]) -> tuple["SpecSource", Options]:
     return source, flags.options(**{name: given[name] for name in names})
 
 
-def _carry_out(study: Callable[[], "Study"], options: Options, as_json: bool) -> None:
+def _carry_out(design: Callable[[], "Design"], options: Options, as_json: bool) -> None:
     from efpcli.studies import execution
 
     with flags.results_only():
-        done = execution.begin(study(), options)
+        done = execution.begin(design(), options)
     _end_study(done, as_json)
 
 

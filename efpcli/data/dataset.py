@@ -124,6 +124,8 @@ class Dataset:
     """The function or density behind generated data."""
     recipe: str | None = None
     """The settings that generated them."""
+    chosen: dict[str, float | bool] = field(default_factory=dict)
+    """What stood for `auto` among a table's settings."""
     places: tuple[Places, Places] | None = None
     """Of the training and the validation rows, if they come from a table."""
     groups: tuple[Array, Array] | None = None

@@ -11,7 +11,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.results.notices import Notice, note
 from efpcli.tables.cells import ColumnReader, meaning
-from efpcli.tables.table import counted
+from efpcli.tables.table import counted, quoted
 
 
 @dataclass
@@ -82,7 +82,6 @@ class Encoding:
     targets: list[Column] = field(default_factory=list)
     decimal: str | None = None
     missing: list[str] = field(default_factory=list)
-    rules: int = 1
     offered: list[str] = field(default_factory=list)
     """The names of all the columns but the targets, also of those that were left out."""
     by_position: bool = False
@@ -90,7 +89,7 @@ class Encoding:
     given_outputs: int | None = None
     """For the task `raw`, how many the data themselves have."""
     fills: bool = True
-    """Whether a gap is filled in. A likelihood gets NaN."""
+    """Whether a gap is filled in. A density and a formula of the user's get NaN."""
     infinite: bool = False
     """Whether a feature may be infinite, as it may for a formula of the user's."""
     left_out: dict[str, list[str]] = field(default_factory=dict)
@@ -166,24 +165,21 @@ class Encoding:
 
     def gaps(self, values: list[Array], place: str = "") -> Iterator[Notice]:
         """Tell of the feature values that were not there. `place` leads each text."""
-        counts = {
-            column.name: int(np.isnan(one).sum())
-            for column, one in zip(self.features, values, strict=True)
-        }
-        if not self.fills and any(counts.values()):
-            names = ", ".join(f"'{name}'" for name, count in counts.items() if count)
-            text = f"{counted(sum(counts.values()), 'missing value')} read as NaN, in {names}"
-            yield note("missing_values", f"{place}{text}")
+        missing = {}
+        unseen = {}
         for column, one in zip(self.features, values, strict=True):
-            name = f"{place}'{column.name}'"
-            if self.fills and counts[column.name]:
-                rule = "the training mean" if column.levels is None else "no category"
-                text = f"{name}: {counted(counts[column.name], 'missing value')} read as {rule}"
-                yield note("missing_values", text)
-            unseen = int((one < 0).sum())
-            if column.levels is not None and unseen:
-                text = f"{name}: {counted(unseen, 'label')} unseen in training read as no category"
-                yield note("unseen_labels", text)
+            missing[column.name] = int(np.isnan(one).sum())
+            unseen[column.name] = 0 if column.levels is None else int((one < 0).sum())
+
+        def told(counts: dict[str, int], noun: str, fate: str) -> str:
+            names = quoted([name for name, count in counts.items() if count])
+            return f"{place}{counted(sum(counts.values()), noun)} read as {fate}, in {names}"
+
+        if any(missing.values()):
+            fate = "the training mean or no category" if self.fills else "NaN"
+            yield note("missing_values", told(missing, "missing value", fate))
+        if any(unseen.values()):
+            yield note("unseen_labels", told(unseen, "unseen label", "no category"))
 
 
 def logits_of(f: Array) -> Array:

@@ -9,14 +9,17 @@ from efpcli.kernels.machine import require_memory
 from efpcli.tables.cells import ColumnReader
 
 
-def read_groups(cells: ColumnReader, index: int, needed: Array) -> Array:
-    """Return for each row the first row that has its label. The `needed` rows must have one."""
-    codes = cells.labels(index)[1]
+def read_groups(cells: ColumnReader, index: int, needed: Array) -> tuple[list[str], Array]:
+    """Return the labels, and for each row the first row that has its label.
+
+    The `needed` rows must have one.
+    """
+    labels, codes = cells.labels(index, as_codes=True)
     unlabelled = needed[codes[needed] < 0]
     if len(unlabelled):
         raise cells.table.error(int(unlabelled[0]), index, "the row's group is missing")
     _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
-    return np.asarray(firsts[places])
+    return labels, np.asarray(firsts[places])
 
 
 def numbered_anew(groups: Array) -> Array:

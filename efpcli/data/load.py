@@ -38,11 +38,10 @@ def _from_arrays(settings: ArraysData, needs: Needs) -> Dataset:
     taken = [*(settings.target or ()), *settings.bookkeeping]
     unnamed = None if x.named else [name for name in x.names if name not in taken]
     columns = {
-        "kind": "csv",
         "features": settings.features or unnamed,
         "target": targets or settings.target,
     }
-    return from_table(table, CsvData.model_validate(settings.model_dump() | columns), needs)
+    return from_table(table, settings.model_copy(update=columns), needs)
 
 
 def load_data(settings: DataSpec, needs: Needs) -> Dataset:
@@ -62,7 +61,7 @@ def _load(kind: type[DataSpec], text: str, needs: Needs, stamps: object) -> Data
     if isinstance(settings, CsvData):
         wanted = [*(settings.target or []), *(settings.features or []), *settings.bookkeeping]
         return from_table(
-            read_table(settings.path, Reading(wanted, settings.header, settings.rules)),
+            read_table(settings.path, Reading(wanted, settings.header)),
             settings,
             needs,
         )

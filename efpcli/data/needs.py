@@ -9,10 +9,12 @@ class Needs(NamedTuple):
     task: str | None = None
     """What the loss makes of the target. Where it is None, the target column decides."""
     is_formula: bool = False
-    """Whether the user's own code reads the rows. It may then be given infinities."""
-    keeps_constants: bool = False
-    """Whether columns that do not vary stay in their places."""
-    is_likelihood: bool = False
-    """Whether gaps stay gaps, as they do for any density."""
+    """Whether the user's own code reads the rows. It gets them as they are."""
+    scales: bool = True
+    """What `standardize: auto` stands for."""
+    one_scale: bool = False
+    """Whether all features must share a scale, as a length in the table's units is given."""
+    infinite_targets: bool = False
+    """Whether a target may be infinite, as it may be for a likelihood."""
     skipped: frozenset[tuple[str, int]] = frozenset()
     """Rows that the model cannot take, each by its table's origin and its number there."""

@@ -14,18 +14,20 @@ from efpcli.data.dataset import Data, Dataset, Places, weighted
 from efpcli.data.encoding import Column, Encoding
 from efpcli.data.groups import numbered_anew, read_groups
 from efpcli.data.needs import Needs
-from efpcli.data.remarks import absent_classes, listed, near_twins, shortened, suspects
+from efpcli.data.remarks import absent_classes, columns_note
 from efpcli.errors import InputError, SettingError
 from efpcli.kernels.machine import require_memory
 from efpcli.results.notices import Notice, note, noticed
-from efpcli.spec.schema import CsvData
+from efpcli.spec.schema import TableData
 from efpcli.tables.cells import MOST_LEVELS, ColumnReader
+from efpcli.tables.doubts import far_values, table_notices, twin_labels
 from efpcli.tables.formats import read_table
 from efpcli.tables.table import SEPARATOR, Reading, Table, TextColumn, counted, texts_of
 
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.I)
-_FORMULA_RULES = 4
-"""The first rules under which a formula gets the table as it is. Before, it got a network's."""
+_AS_WRITTEN = "problem.data.categorical"
+_USUAL_HELD_OUT = 0.2
+"""The share of rows on which a built-in model is scored."""
 
 
 def _refuse_totals(table: Table) -> None:
@@ -41,7 +43,7 @@ def _refuse_totals(table: Table) -> None:
                 raise table.error(len(table) - 1, index, reason)
 
 
-def _positions(table: Table, settings: CsvData, key: str) -> list[int]:
+def _positions(table: Table, settings: TableData, key: str) -> list[int]:
     try:
         names = getattr(settings, key) or []
         return list(dict.fromkeys(map(table.find, [names] if isinstance(names, str) else names)))
@@ -49,7 +51,7 @@ def _positions(table: Table, settings: CsvData, key: str) -> list[int]:
         raise SettingError(f"problem.data.{key}", str(error)) from None
 
 
-def _weights(cells: ColumnReader, settings: CsvData, fills: bool) -> Array:
+def _weights(cells: ColumnReader, settings: TableData, fills: bool) -> Array:
     """Read the weight of each row, which is 1 where the spec names no column."""
     table = cells.table
     if not settings.weight:
@@ -125,7 +127,7 @@ def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -
             return "identifiers"
     if kind == "number" and not categorical:
         return Column(name)
-    if kind == "date" and not categorical and cells.rules > 1:
+    if kind == "date" and not categorical:
         return Column(name, is_date=not cells.counts_days(index))
     levels, codes = cells.labels(index)
     filled = int((codes >= 0).sum())
@@ -137,10 +139,10 @@ def _feature(cells: ColumnReader, index: int, categorical: bool, chosen: bool) -
 
 
 def _hold_out(
-    rows: Array, settings: CsvData, classes: Array | None, unit: str = "row"
+    rows: Array, settings: TableData, classes: Array | None, unit: str = "row"
 ) -> tuple[Array, Array]:
     """Return training and validation rows, each in the file's order."""
-    fraction = 0 if isinstance(settings.validation, Path) else settings.validation
+    fraction = settings.validation if isinstance(settings.validation, float) else 0
     held = max(1, round(fraction * len(rows))) if fraction else 0
     if len(rows) - held < 2:
         reason = f"{counted(len(rows) - held, unit)} would be left for training; 2 is the least"
@@ -157,46 +159,51 @@ def _hold_out(
     return np.setdiff1d(rows, validation), validation
 
 
-def _hold_out_groups(rows: Array, groups: Array, settings: CsvData) -> tuple[Array, Array]:
+def _hold_out_groups(rows: Array, groups: Array, settings: TableData) -> tuple[Array, Array]:
     """Return training and validation rows, where each group lies wholly on one side."""
     is_held = np.isin(groups[rows], _hold_out(np.unique(groups[rows]), settings, None, "group")[1])
     return rows[~is_held], rows[is_held]
 
 
-def _groups(cells: ColumnReader, settings: CsvData, weights: Array, rows: Array) -> Array | None:
+def _groups(
+    cells: ColumnReader, settings: TableData, weights: Array, rows: Array, notes: list[Notice]
+) -> Array | None:
     """Return each row's group, if the spec names a column for that. A group has one weight."""
     if not settings.group:
         return None
-    groups = read_groups(cells, _positions(cells.table, settings, "group")[0], rows)
+    table = cells.table
+    index = _positions(table, settings, "group")[0]
+    labels, groups = read_groups(cells, index, rows)
+    if index not in _categorical(table, settings):
+        notes += twin_labels(settings.group, labels, _AS_WRITTEN)
     uneven = np.flatnonzero(weights != weights[groups])
     uneven = uneven[np.isin(groups[uneven], groups[rows])]
     if len(uneven):
         reason = (
             "a weight counts a whole group, but this differs from that of the group's first row"
         )
-        index = _positions(cells.table, settings, "weight")[0]
-        raise cells.table.error(int(uneven[0]), index, reason)
+        raise table.error(int(uneven[0]), _positions(table, settings, "weight")[0], reason)
     return groups
 
 
-def _varies(values: Array, rules: int) -> bool:
+def _varies(values: Array) -> bool:
     """Whether the values vary by more than rounding, in the precision that the values seem to have
     had.
     """
     low = float(values.min())
     high = float(values.max())
-    if rules == 1 or low == high or (low.is_integer() and high.is_integer()):
+    if low == high or (low.is_integer() and high.is_integer()):
         return low < high
     single = abs(high) < 1e30 and float(np.float32(low)) == low and float(np.float32(high)) == high
     return high - low > (3e-7 if single else 4e-15) * max(abs(low), abs(high))
 
 
-def _fit(column: Column, values: Array, weights: Array, settings: CsvData) -> bool:
+def _fit(column: Column, values: Array, weights: Array, settings: TableData) -> bool:
     """Set the scaling from the training rows, and say whether the column varies there."""
     known = np.isfinite(values)
     present = values[known]
     weights = weights[known]
-    varies = bool(len(present)) and _varies(present, settings.rules)
+    varies = bool(len(present)) and _varies(present)
     if column.levels is None and len(present):
         column.filler = float(np.average(present, weights=weights))
         if settings.standardize:
@@ -220,7 +227,7 @@ def _complete(
     places = Places.of(table, rows)
     skipped = np.isin(places.numbers, [n for origin, n in needs.skipped if origin == table.origin])
     if skipped.any():
-        text = f"{counted(int(skipped.sum()), 'row')} left out, as a gap leaves the likelihood"
+        text = f"{counted(int(skipped.sum()), 'row')} left out, as a gap leaves the model"
         notes.append(note("rows_left_out", f"{text} without a value: {places.take(skipped)}"))
     return np.asarray(rows[~skipped])
 
@@ -234,19 +241,18 @@ def _rows(
 
 
 def _reader(
-    table: Table, settings: CsvData, infinite: bool, habit: str | None = None
+    table: Table, settings: TableData, infinite: bool, habit: str | None = None
 ) -> ColumnReader:
-    return ColumnReader(table, settings.decimal, habit, settings.missing, settings.rules, infinite)
+    return ColumnReader(table, settings.decimal, habit, settings.missing or (), infinite)
 
 
-def _read_targets(cells: ColumnReader, encoding: Encoding) -> list[Array]:
-    """Read the targets. Only a likelihood can make sense of one that is infinite."""
+def _read_targets(cells: ColumnReader, encoding: Encoding, needs: Needs) -> list[Array]:
     strict = copy.copy(cells)
-    strict.infinite = cells.infinite and not encoding.fills
+    strict.infinite = needs.infinite_targets
     return [column.read(strict) for column in encoding.targets]
 
 
-def _categorical(table: Table, settings: CsvData) -> list[int]:
+def _categorical(table: Table, settings: TableData) -> list[int]:
     declared = (
         index
         for index, name in enumerate(table.names)
@@ -255,17 +261,33 @@ def _categorical(table: Table, settings: CsvData) -> list[int]:
     return [*_positions(table, settings, "categorical"), *declared]
 
 
+def _doubts(
+    table: Table, settings: TableData, columns: list[Column], values: list[Array]
+) -> list[Notice]:
+    """Return what was assumed of a table, and what its columns leave in doubt."""
+    categorical = _categorical(table, settings)
+    found = table_notices(table, categorical)
+    for column in columns:
+        if column.levels and table.find(column.name) not in categorical:
+            found += twin_labels(column.name, column.levels, _AS_WRITTEN)
+    if settings.missing is None:
+        pairs = zip(columns, values, strict=True)
+        found += far_values(table, [(one.name, read) for one, read in pairs if one.levels is None])
+    return found
+
+
 def _second_file(
-    path: Path, encoding: Encoding, settings: CsvData, needs: Needs, notes: list[Notice]
+    path: Path, encoding: Encoding, settings: TableData, needs: Needs, notes: list[Notice]
 ) -> tuple[Data, Places, Array | None]:
     names = [column.name for column in (*encoding.features, *encoding.targets)]
     names += settings.bookkeeping
-    table = read_table(path, Reading(names, settings.header, settings.rules))
+    table = read_table(path, Reading(names, getattr(settings, "header", None)))
     cells = _reader(table, settings, encoding.infinite, encoding.decimal)
     _refuse_totals(table)
-    notes += table.notices
     features = [column.read(cells) for column in encoding.features]
-    targets = _read_targets(cells, encoding)
+    targets = _read_targets(cells, encoding, needs)
+    doubts = _doubts(table, settings, encoding.targets + encoding.features, targets + features)
+    notes += [one for one in doubts if one not in notes]
     if encoding.classes and (targets[0] < 0).any():
         unknown = targets[0] < 0
         index = table.find(encoding.targets[0].name)
@@ -273,13 +295,13 @@ def _second_file(
     weights = _weights(cells, settings, encoding.fills)
     rows = _complete(table, targets, weights, needs, notes)
     notes += encoding.gaps([values[rows] for values in features], "validation file, ")
-    groups = _groups(cells, settings, weights, rows)
+    groups = _groups(cells, settings, weights, rows, notes)
     data = _rows(encoding, features, targets, weights, rows)
     return data, Places.of(table, rows), None if groups is None else groups[rows]
 
 
 def _roles(
-    cells: ColumnReader, settings: CsvData, task: str | None
+    cells: ColumnReader, settings: TableData, task: str | None
 ) -> tuple[str, list[int], list[int]]:
     """Return the task, the target columns, and the feature columns if the spec names them."""
     table = cells.table
@@ -307,11 +329,11 @@ def _roles(
 
 def _add_features(
     cells: ColumnReader,
-    settings: CsvData,
+    settings: TableData,
     encoding: Encoding,
     places: list[int],
     fit: Callable[[Column, Array], bool],
-    keeps_constants: bool,
+    needs: Needs,
     notes: list[Notice],
 ) -> list[Array]:
     """Add to the encoding those of some columns that serve as features, and return their values."""
@@ -319,10 +341,11 @@ def _add_features(
     categorical = _categorical(table, settings)
     chosen = bool(settings.features) or (encoding.task == "density" and bool(settings.target))
     features = []
+    constants = []
     for index in places:
         name = table.names[index]
         found = _feature(cells, index, index in categorical, chosen)
-        if found == "empty" and keeps_constants and not cells.is_identifier(index):
+        if found == "empty" and needs.is_formula and not cells.is_identifier(index):
             found = Column(name)
         if isinstance(found, Column) and encoding.task == "density" and found.levels is not None:
             found = "text, in a density"
@@ -330,56 +353,75 @@ def _add_features(
             values = found.read(cells)
             varies = fit(found, values)
             if not varies and chosen and found.levels is None:
-                text = f"'{found.name}' is constant on the training rows, but for rounding"
-                notes.append(note("constant_column", text))
+                constants.append(found.name)
             found.is_constant = not (varies or chosen)
-            if keeps_constants or not found.is_constant:
+            if needs.is_formula or not found.is_constant:
                 encoding.features.append(found)
                 features.append(values)
                 continue
             found = "constant"
         encoding.left_out.setdefault(found, []).append(name or f"column {index + 1}")
+    if constants:
+        notes.append(note("constant_column", columns_note(constants, "constant")))
     for why, names in encoding.left_out.items():
-        quoted = [f"'{name}'" for name in names]
-        notes.append(note("columns_left_out", f"left out ({why}): {listed(quoted)}"))
+        notes.append(note("columns_left_out", columns_note(names, f"left out ({why})")))
     if not encoding.inputs:
         reasons = ["no column serves as a feature", *noticed(notes)["notes"]]
         raise SettingError("problem.data.path", "; ".join(reasons))
-    if settings.standardize and encoding.task != "density":
-        # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
-        count = sum(not column.is_constant for column in encoding.features)
-        for column in encoding.features:
-            column.scale *= math.sqrt(count or 1)
     return features
 
 
-def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
+def _share_scale(encoding: Encoding, one_scale: bool) -> None:
+    """Fit the features' scales to each other, once each has its own spread as its scale."""
+    columns = encoding.features
+    if one_scale:
+        spread = math.sqrt(np.mean([column.scale**2 for column in columns]))
+        for column in columns:
+            column.scale = spread
+    if encoding.task != "density":
+        # Then |z|² is about 1 however many columns there are, and one set of defaults serves.
+        count = sum(not column.is_constant for column in columns)
+        for column in columns:
+            column.scale *= math.sqrt(count or 1)
+
+
+def _chosen(settings: TableData, needs: Needs, task: str) -> dict[str, float | bool]:
+    """Return the value of each setting that is `auto`. Nothing is done to a formula's rows."""
+    is_scored = not (needs.is_formula or task == "density" or settings.weight)
+    usual: dict[str, float | bool] = {
+        "validation": _USUAL_HELD_OUT if is_scored else 0.0,
+        "stratify": task == "classification" and not settings.group,
+        "standardize": needs.scales and not settings.group,
+    }
+    return {key: value for key, value in usual.items() if getattr(settings, key) == "auto"}
+
+
+def from_table(table: Table, settings: TableData, needs: Needs) -> Dataset:
     """Make a data set of a table, as a model needs it."""
     _refuse_totals(table)
-    if settings.rules < _FORMULA_RULES:
-        needs = Needs(needs.task)
+    cells = _reader(table, settings, needs.is_formula)
+    task, target_places, named = _roles(cells, settings, needs.task)
+    chosen = _chosen(settings, needs, task)
+    settings = settings.model_copy(update=chosen)
     if settings.group:
         settings = settings.model_copy(update={"standardize": False})
-    cells = _reader(table, settings, needs.is_formula)
-    task, target_places, chosen = _roles(cells, settings, needs.task)
     encoding = Encoding(
         task=task,
         features=[],
         targets=[_target(cells, index, task) for index in target_places],
         decimal=cells.decimal,
-        missing=settings.missing,
-        rules=settings.rules,
+        missing=settings.missing or [],
         offered=[name for i, name in enumerate(table.names) if i not in target_places],
         by_position=not table.named,
-        fills=settings.rules < _FORMULA_RULES or not (task == "density" or needs.is_likelihood),
+        fills=not (task == "density" or needs.is_formula),
         infinite=needs.is_formula,
         group=settings.group,
     )
-    notes = list(table.notices)
-    targets = _read_targets(cells, encoding)
+    notes: list[Notice] = []
+    targets = _read_targets(cells, encoding, needs)
     weights = _weights(cells, settings, encoding.fills)
     complete = _complete(table, targets, weights, needs, notes)
-    groups = _groups(cells, settings, weights, complete)
+    groups = _groups(cells, settings, weights, complete, notes)
     if groups is None:
         train, held = _hold_out(complete, settings, targets[0] if encoding.classes else None)
     else:
@@ -393,14 +435,12 @@ def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
     for column, values in zip(encoding.targets, targets, strict=True):
         fit(column, values)
     taken = [*target_places, *map(table.find, settings.bookkeeping)]
-    places = chosen or [i for i in range(len(table.names)) if i not in taken]
-    features = _add_features(cells, settings, encoding, places, fit, needs.keeps_constants, notes)
-    columns = zip([*encoding.targets, *encoding.features], [*targets, *features], strict=True)
-    for column, values in columns:
-        notes += suspects(column, values[~np.isinf(values)])
+    places = named or [i for i in range(len(table.names)) if i not in taken]
+    features = _add_features(cells, settings, encoding, places, fit, needs, notes)
+    if settings.standardize:
+        _share_scale(encoding, needs.one_scale)
+    notes[:0] = _doubts(table, settings, encoding.targets + encoding.features, targets + features)
     notes += encoding.gaps([values[complete] for values in features])
-    notes += near_twins(encoding)
-
     rows = _rows(encoding, features, targets, weights, train)
     if isinstance(settings.validation, Path):
         validation, others, held_groups = _second_file(
@@ -410,9 +450,9 @@ def from_table(table: Table, settings: CsvData, needs: Needs) -> Dataset:
         validation = _rows(encoding, features, targets, weights, held)
         others = Places.of(table, held)
         held_groups = None if groups is None else groups[held]
-    warnings = absent_classes(encoding, rows, validation, settings.stratify or not len(held))
-    notices = [*shortened(notes), *warnings]
-    data = Dataset(rows, validation, encoding, notices, places=(Places.of(table, train), others))
+    notes += absent_classes(encoding, rows, validation)
+    data = Dataset(rows, validation, encoding, notes, chosen=chosen)
+    data.places = Places.of(table, train), others
     if groups is not None and held_groups is not None:
         data.groups = numbered_anew(groups[train]), numbered_anew(held_groups)
     return data

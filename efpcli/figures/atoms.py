@@ -47,7 +47,11 @@ def _discs(axes: Axes, columns: Any, masses: Array, names: list[str]) -> None:
         zorder=3,
         rasterized=not is_few,
     )
-    axes.set(xlabel=names[0], ylabel=names[1], title="The atoms, with areas as their weights")
+    axes.set(
+        xlabel=style.plain(names[0]),
+        ylabel=style.plain(names[1]),
+        title="The atoms, with areas as their weights",
+    )
 
 
 def _on_line(grid: Array, slope: Array, x: Array, masses: Array, name: str) -> Figure:
@@ -65,7 +69,7 @@ def _on_line(grid: Array, slope: Array, x: Array, masses: Array, name: str) -> F
         linear = 10 ** np.floor(np.log10(ripple))
         below.set_yscale("symlog", linthresh=linear)
         below.set_ylim(bottom=min(np.nanmin(slope), 0) - linear / 4)
-    below.set_xlabel(name)
+    below.set_xlabel(style.plain(name))
     return figure
 
 
@@ -103,13 +107,15 @@ def weights_figure(atoms: list[list[Any]], names: list[str]) -> Figure:
     """Draw the weights of listed points or of runs, over their first two coordinates."""
     totals: collections.Counter[tuple[Any, ...]] = collections.Counter()
     for weight, *point in atoms:
-        totals[tuple(point[:2])] += weight
+        totals[tuple(style.plain(one) if isinstance(one, str) else one for one in point[:2])] += (
+            weight
+        )
     columns = list(zip(*totals, strict=True))
     masses = np.array(list(totals.values()))
     figure, (axes,) = style.panels()
     if len(columns) == 1:
         _stems(axes, columns[0], masses)
-        axes.set_xlabel(names[0])
+        axes.set_xlabel(style.plain(names[0]))
     else:
         _discs(axes, columns, masses, names)
         axes.margins(0.1)

@@ -16,6 +16,7 @@ from efpcli.figures.optimum import optimum_figures
 from efpcli.figures.run import run_figures
 from efpcli.figures.sweep import sweep_figures
 from efpcli.store import directory as names
+from efpcli.store.claiming import record_figures
 from efpcli.store.files import write_bytes
 from efpcli.studies.study import Study
 
@@ -62,6 +63,8 @@ def draw(
     for path in writers if out and not overwrite else ():
         if path.exists():
             raise InputError(f"{path}: it exists; choose another --out, or pass --overwrite")
+    if not out:
+        record_figures(directory, [path.name for path in writers])
     with style.drawing():
         for path, write in writers.items():
             content = io.BytesIO()

@@ -80,7 +80,7 @@ def _phases(
         for index, one in enumerate(shown):
             axes.plot(one["axes"][0], one["density"], label=labels[index], **style.series(index))
         name = "angle" if domain.kind == "sphere" else view.coordinates[0]
-        axes.set(xlabel=name, ylabel="density", title="The phases")
+        axes.set(xlabel=style.plain(name), ylabel="density", title="The phases")
         style.legend(figure, axes)
         return figure
     figure = style.blank(len(shown))

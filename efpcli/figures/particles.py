@@ -146,7 +146,7 @@ class MeasurePainter:
             (curve,) = axes.plot(grid[shown], density[shown], **style.OPTIMUM)
             if not len(x):
                 curve.set_linestyle("-")
-        axes.set(xlabel=self.view.coordinates[0], ylabel="density", xlim=ends)
+        axes.set(xlabel=style.plain(self.view.coordinates[0]), ylabel="density", xlim=ends)
 
     def _density(self, axes: Axes, alone: bool) -> Array:
         """Draw the optimum's density, and return the corners of what is shown."""
@@ -198,7 +198,10 @@ class MeasurePainter:
             )  # fmt: skip
             if colour_bar:
                 axes.figure.colorbar(
-                    dots, ax=axes, label=view.coordinates[projection.colour], extend="both"
+                    dots,
+                    ax=axes,
+                    label=style.plain(view.coordinates[projection.colour]),
+                    extend="both",
                 )
         elif len(x):
             style.dots(axes, xy, s=sizes, color=style.BLUE, label="particles")

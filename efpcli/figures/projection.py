@@ -35,7 +35,7 @@ class Projection:
         last = inputs if len(inputs) == 2 and snapshot is not None else last
         self.basis = np.equal.outer(np.arange(len(coordinates)), last).astype(float)
         self.labels = [
-            coordinates[j]
+            style.plain(coordinates[j])
             if names[j] == coordinates[j]
             else f"{coordinates[j]} ({style.plain(names[j], 24)})"
             for j in last
@@ -58,10 +58,14 @@ class Projection:
             order = np.argsort(-np.abs(direction))
             self.basis[columns, axis] = direction = direction * np.sign(direction[order[0]])
             shown = [order[0], *(j for j in order[1:2] if abs(direction[j]) >= 0.05)]
-            terms = [f"{direction[j]:+.1f}·{style.plain(names[columns[j]], 14)}" for j in shown]
+            weights_shown = (f"{direction[j]:+.1f}".replace("-", "−") for j in shown)
+            terms = [
+                f"{weight}·{style.plain(names[columns[j]], 14)}"
+                for weight, j in zip(weights_shown, shown, strict=True)
+            ]
             self.labels[axis] = (
                 f"direction {axis + 1}, {sizes[axis] ** 2 / whole:.0%} of the spread\n"
-                f"{' '.join(terms).lstrip('+').replace('-', '−')} …"
+                f"{' '.join(terms).lstrip('+')} …"
             )
         for j, share in zip(columns, np.sum(scaled**2, axis=0) / whole, strict=True):
             self.shares[names[j]] = self.shares.get(names[j], 0.0) + share

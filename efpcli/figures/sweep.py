@@ -1,5 +1,6 @@
 """A sweep's results: curves against one key, and heat maps against two."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.figures import style
 from efpcli.figures.comparison import comparison_figures
-from efpcli.results.numbers import number
+from efpcli.results.numbers import number, telling_digits
 from efpcli.results.report import is_bound
 from efpcli.results.run import ERRORS
 from efpcli.results.study import Summary, measures_of
@@ -28,8 +29,11 @@ def _levels(rows: list[Summary], key: str) -> list[Any]:
     return sorted(levels) if all(isinstance(level, int | float) for level in levels) else levels
 
 
-def _tick(level: Any) -> str:
-    return f"{level:g}" if isinstance(level, float) else style.plain(level, 24)
+def _ticks(levels: Sequence[Any]) -> list[str]:
+    digits = telling_digits((one for one in levels if isinstance(one, float)), 6)
+    return [
+        f"{one:.{digits}g}" if isinstance(one, float) else style.plain(one, 24) for one in levels
+    ]
 
 
 def _mark(row: Summary) -> str:
@@ -109,7 +113,7 @@ def _curve(rows: list[Summary], key: str, measure: str, title: str) -> Figure:
     for place in np.array(x)[np.isnan(y)]:
         axes.axvline(place, color=style.RED, linestyle=":", linewidth=1)
     if len(levels) <= 10:
-        axes.set_xticks(x, map(_tick, levels))
+        axes.set_xticks(x, _ticks(levels))
         axes.set_xticks([], minor=True)
     is_own = measure in rows[0]["metrics"] and axes.get_xscale() != "log"
     style.log_if_positive(axes, y, style.METRIC_SPAN if is_own else 2)
@@ -151,8 +155,8 @@ def _heat_map(rows: list[Summary], keys: list[str], measure: str, title: str) ->
             size=min(9, 56 / len(across)),
             color="white" if dark else "black",
         )
-    axes.set_xticks(range(len(across)), map(_tick, across))
-    axes.set_yticks(range(len(up)), map(_tick, up))
+    axes.set_xticks(range(len(across)), _ticks(across))
+    axes.set_yticks(range(len(up)), _ticks(up))
     axes.set(xlabel=style.plain(keys[0]), ylabel=style.plain(keys[1]))
     if any(map(_mark, rows)):
         marks = "* a seed warned or did not finish   † a seed had not settled"

@@ -54,9 +54,6 @@ class UserAlgorithm(Scheduled):
     def after_divergence(cls, spec: Spec, problem: Problem) -> str:
         return f"If {spec.algorithm_name} uses inner.step, lower it from {spec.inner.step:g}."
 
-    def notices(self) -> list[Notice]:
-        return unused_functions(self.file.path, ("step", "start"), beside=MODEL_NAMES)
-
     def hear_of(self, learned: dict[str, Array]) -> None:
         self.view.learned = {name: value.copy()[()] for name, value in learned.items()}
 
@@ -132,3 +129,13 @@ def _opened(spec: Spec) -> UserFile:
     for name in filter(file.has, ("step", "start")):
         file.function(name)
     return file
+
+
+def algorithm_notices(spec: Spec) -> list[Notice]:
+    """Tell of the slips in an algorithm's file, if the spec has one."""
+    if "algorithm" not in spec.files():
+        return []
+    file = _opened(spec)
+    return file.notices + unused_functions(
+        file.path, vars(file.module), ("step", "start"), MODEL_NAMES
+    )

@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from efpcli.data.dataset import MOST_REPEATED, Dataset
-from efpcli.data.encoding import Column
+from efpcli.data.encoding import Column, Encoding
 from efpcli.data.load import load_data
 from efpcli.data.needs import Needs
-from efpcli.data.remarks import listed, scaling
 from efpcli.errors import SettingError
 from efpcli.frontend.called import CalledModel, ListedReference
 from efpcli.frontend.causes import require_sign
@@ -18,7 +17,6 @@ from efpcli.frontend.composed.assembly import assemble, with_learning
 from efpcli.frontend.loss import WrittenLoss
 from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.frontend.reference import UserReference
-from efpcli.frontend.rows.constants import with_constants_if_it_works
 from efpcli.frontend.rows.gaps import unusable_rows
 from efpcli.frontend.rows.groups import by_group
 from efpcli.frontend.statement import Statement
@@ -26,6 +24,7 @@ from efpcli.functionals.black_box import BlackBox
 from efpcli.functionals.linear import Linear
 from efpcli.functionals.losses.base import Loss
 from efpcli.functionals.losses.negative_log import NegativeLog
+from efpcli.functionals.models.base import Model
 from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.moment import Moment, padded
 from efpcli.functionals.pair import Pair
@@ -34,10 +33,10 @@ from efpcli.functionals.tabled import TabledLinear, TabledPair
 from efpcli.functionals.term import Term
 from efpcli.measures.points import Points
 from efpcli.measures.reference import plain_law
-from efpcli.results.notices import Notice, note, shown_beside_errors
+from efpcli.results.notices import note, shown_beside_errors
 from efpcli.spec.names import DOMAINS, LOSSES, MODELS, look_up
 from efpcli.spec.schema import ProblemSpec
-from efpcli.tables.table import numbered
+from efpcli.tables.table import listed, numbered
 
 _USUAL_LOSS = {
     "regression": "squared",
@@ -66,11 +65,33 @@ def build(settings: ProblemSpec) -> Statement:
     if settings.data.kind == "none":
         raise SettingError("problem.data", "this key is required")
     of_rows = functools.partial(_built_in, settings)
-    return by_group(_on_usable_rows(settings, _needs(settings), of_rows))
+    return by_group(_on_usable_rows(settings, _built_in_needs(settings), of_rows))
 
 
-def _needs(settings: ProblemSpec) -> Needs:
-    return Needs(task=look_up(LOSSES, settings.loss).task if settings.loss else None)
+def _has_bandwidth_in_units(settings: ProblemSpec) -> bool:
+    """Whether a mixture's bandwidth is given in a table's units, however its rows are scaled."""
+    is_given = settings.model.kind == "mixture" and settings.model.bandwidth is not None
+    return is_given and getattr(settings.data, "standardize", None) == "auto"
+
+
+def _task(settings: ProblemSpec) -> str | None:
+    return look_up(LOSSES, settings.loss).task if settings.loss else None
+
+
+def _built_in_needs(settings: ProblemSpec) -> Needs:
+    """Let a built-in model scale its rows, unless the spec places x in the table's units."""
+    has_length = _has_bandwidth_in_units(settings)
+    kind = settings.domain.kind
+    is_placed = kind == "points" or (has_length and kind == "box")
+    return Needs(_task(settings), scales=not is_placed, one_scale=has_length)
+
+
+def _as_read(settings: ProblemSpec, data: Dataset) -> ProblemSpec:
+    """Return the settings with what was chosen for the table. A bandwidth keeps its units."""
+    chosen = dict(data.chosen)
+    if _has_bandwidth_in_units(settings):
+        del chosen["standardize"]
+    return settings.model_copy(update={"data": settings.data.model_copy(update=chosen)})
 
 
 def _on_usable_rows(
@@ -92,10 +113,19 @@ def _on_usable_rows(
         needs = needs._replace(skipped=needs.skipped | unusable)
 
 
+def built_in_model(settings: ProblemSpec, encoding: Encoding) -> Model:
+    own = settings.model
+    if own.bandwidth and _has_bandwidth_in_units(settings):
+        own = own.model_copy(update={"bandwidth": own.bandwidth / encoding.features[0].scale})
+    model: Model = look_up(MODELS, own.kind)(own, encoding.inputs, encoding.outputs)
+    return model
+
+
 def _built_in(settings: ProblemSpec, data: Dataset) -> Statement:
     encoding = data.encoding
     kind = settings.model.kind
-    model = look_up(MODELS, kind)(settings.model, encoding.inputs, encoding.outputs)
+    model = built_in_model(settings, encoding)
+    settings = _as_read(settings, data)
     if encoding.task == "density" and not model.density:
         raise SettingError(
             "problem.loss" if settings.loss else "problem.data.target",
@@ -125,20 +155,11 @@ def _built_in(settings: ProblemSpec, data: Dataset) -> Statement:
 
 def _of_file(settings: ProblemSpec, file: ModelFile) -> Statement:
     """Build the problem of a file in the short form."""
-    needs = _needs(settings)._replace(
-        is_formula=file.reads_rows, is_likelihood=file.potential_reads_rows
+    needs = Needs(
+        _task(settings), is_formula=True, scales=False, infinite_targets=file.potential_reads_rows
     )
-
-    def attempt(keeps_constants: bool) -> Statement:
-        these = needs._replace(keeps_constants=keeps_constants)
-        return _on_usable_rows(settings, these, functools.partial(_terms_of, settings, file))
-
     with shown_beside_errors(file.notices):
-        data = load_data(settings.data, needs._replace(keeps_constants=file.reads_rows))
-        has_constants = any(column.is_constant for column in data.encoding.features)
-        stated = (
-            with_constants_if_it_works(file, attempt) if has_constants else attempt(file.reads_rows)
-        )
+        stated = _on_usable_rows(settings, needs, functools.partial(_terms_of, settings, file))
     with shown_beside_errors(stated.notices):
         require_sign(stated)
         _add_reference(stated)
@@ -149,7 +170,7 @@ def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statemen
     """Trace a file's terms for some rows. A term that is 0 is left out."""
     code = UserModel(file, settings, data.encoding)
     feature = code.feature
-    notices = _scaling(code, data)
+    settings = _as_read(settings, data)
     terms: list[Term] = []
     loss: Loss | None = None
     if feature and "loss" in code.names:
@@ -184,7 +205,7 @@ def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statemen
         is_mixture=isinstance(loss, NegativeLog),
         initial=code.initial if "initial" in code.names else None,
     )
-    return Statement(problem, code, notices)
+    return Statement(problem, code)
 
 
 def _require_whole_weights(data: Dataset) -> None:
@@ -193,18 +214,6 @@ def _require_whole_weights(data: Dataset) -> None:
         raise SettingError(
             "problem.data.weight", f"{reason} whole, and add up to {MOST_REPEATED:,} at most"
         )
-
-
-def _scaling(code: UserModel, data: Dataset) -> list[Notice]:
-    """Tell which of the user's functions get scaled data, where that may not be meant."""
-    is_density = code.feature and data.encoding.task == "density"
-    readers = ["potential"] if code.file.potential_reads_rows else []
-    is_likelihood = bool(is_density or readers)
-    if "loss" in code.names:
-        readers.append("loss")
-    if not (readers or is_density):
-        return []
-    return scaling(data.encoding, data.train, " and ".join(readers) or "feature", is_likelihood)
 
 
 def _add_reference(stated: Statement) -> None:

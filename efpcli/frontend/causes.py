@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.rows.gaps import Formula, Reader, probe_points, readers_of
 from efpcli.frontend.statement import Statement
+from efpcli.functionals.models.traced import TracedModel
 from efpcli.functionals.problem import Problem
 from efpcli.numerics.points import on_every_pair
 from efpcli.results.notices import shown_beside_errors
 from efpcli.results.numbers import vector
+from efpcli.tracing.graph import evaluate, reached
 
 _SAMPLE_ROWS, _SAMPLE_POINTS = 16, 64
 """Of the cases that tell a formula's sign, and where it is defined."""
@@ -94,6 +97,46 @@ def _domain_at_fault(problem: Problem, reader: Reader) -> InputError | None:
     return SettingError("problem.domain", reason)
 
 
+def _has_underflow_in_log(model: TracedModel, x: Array, z: Array) -> bool:
+    """Whether a logarithm meets 0 in one case, as an exponential of something finite is 0."""
+    nodes = reached(model.formula)
+    values = evaluate(nodes, {"x": x[None], "z": z[None]})
+    at = dict(zip(nodes, values, strict=True))
+    logs = [node.args[0] for node in nodes if node.op == "log" and at[node.args[0]] == 0]
+    powers = [node for node in reached(logs) if node.op == "exp"]
+    return any(at[node] == 0 and np.isfinite(at[node.args[0]]) for node in powers)
+
+
+def _infinite_potential(stated: Statement) -> InputError | None:
+    """Name a draw of the reference at which the potential is infinite, if there is one."""
+    code = stated.code
+    if not (code and isinstance(code.potential, TracedModel)):
+        return None
+    x = stated.problem.reference.sample(np.random.default_rng(0), _SAMPLE_POINTS**2)
+    row = code.potential_rows(stated.problem.data.train)[0]
+    infinite = x[np.isinf(code.potential.values(x, np.tile(row, (len(x), 1)))[:, 0])]
+    if not len(infinite):
+        return None
+    remedy = "For walls, set problem.domain to a box; or start elsewhere, with initial(rng, count)"
+    if _has_underflow_in_log(code.potential, infinite[0], row):
+        remedy = "An exponential underflows inside a logarithm. Add its terms with np.logaddexp"
+    return code.file.error("potential", f"is infinite at x = {vector(infinite[0], 3)}. {remedy}")
+
+
+def _undefined_loss(stated: Statement) -> InputError | None:
+    """Blame a function of means that is NaN at those of the reference."""
+    code = stated.code
+    moment = stated.problem.moment
+    if not (code and code.loss and code.rowless and moment):
+        return None
+    x = stated.problem.reference.sample(np.random.default_rng(0), _SAMPLE_POINTS**2)
+    means = moment.model.values(x, x[:, :0]).mean(axis=0, keepdims=True)
+    if not np.isnan(moment.loss.value(means, moment.rows.y)).any():
+        return None
+    reason = f"is NaN at the reference's means, {vector(means[0], 3)}. Keep to where it is defined"
+    return code.file.error("loss", f"{reason}, with a box as the domain or another reference")
+
+
 def require_sign(stated: Statement, share: float = _NEARLY_ALWAYS) -> None:
     """Refuse a likelihood that is negative in over a share of the cases."""
     problem = stated.problem
@@ -121,10 +164,12 @@ def require_every_row(stated: Statement) -> None:
 
 
 def _raise_the_cause(stated: Statement, file: UserFile) -> None:
+    stated = replace(stated, problem=stated.by_row or stated.problem)
     readers = list(readers_of(stated))
     with np.errstate(all="ignore"):
         causes = [_rows_at_fault(stated.problem, file, reader) for reader in readers]
         causes += [_domain_at_fault(stated.problem, reader) for reader in readers]
+        causes += [_infinite_potential(stated), _undefined_loss(stated)]
     for cause in filter(None, causes):
         raise cause from None
     require_sign(stated, share=0.5)

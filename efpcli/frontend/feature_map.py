@@ -19,6 +19,7 @@ from efpcli.frontend.formulas import probes
 from efpcli.functionals.models.base import GradientBlock, MeanBlock, Model, Rows
 from efpcli.kernels.cloud import BLOCK
 from efpcli.measures.domain import Domain
+from efpcli.spec.frozen import content_of
 from efpcli.spec.siblings import with_siblings
 from efpcli.tables.table import numbered
 
@@ -134,7 +135,7 @@ class ScalarModel(Model):
         self.outputs = 1
         self.file = file
         self.coordinates = numbered("x", domain.dimension, " ")
-        sources = [path.read_bytes() for path in with_siblings(file.path)]
+        sources = [content_of(path) for path in with_siblings(file.path)]
         sources += [file.stamp().encode()]
         key = digest(
             sources, domain.dimension, inputs, self.values(*probes(domain, inputs)).tolist()

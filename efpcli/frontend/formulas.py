@@ -16,13 +16,13 @@ from efpcli.measures.domain import Domain
 from efpcli.tracing.branches import every_way
 from efpcli.tracing.calls import writable
 from efpcli.tracing.graph import Graph, Untraceable, reached
-from efpcli.tracing.stand_ins import standing_in
+from efpcli.tracing.stand_ins import stand_in, standing_in
 from efpcli.tracing.symbols import Traced, mapped, symbols, wrapped
 
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""
 CASES = 8
-"""In a signature. Stored runs hold so many values, so it cannot change."""
+"""Made-up ones, at which a formula is first held against its function."""
 _SELF_PAIRS = 64
 """Rounding hides a singular pair for about half of a sphere's points, but never for so many."""
 _tracing = threading.Lock()
@@ -59,7 +59,7 @@ def traced_call(file: UserFile, name: str, graph: Graph, *arguments: Any) -> Any
         keywords = {key: symbolic(key, value) for key, value in file.keywords(name).items()}
         namespaces = map(vars, list(file.modules.loaded.values()))
         with standing_in(graph, namespaces, file.closures(name)):
-            return function(*mapped(arguments, Traced.copy_of), **keywords)
+            return stand_in(function)(*mapped(arguments, Traced.copy_of), **keywords)
 
     with _tracing:
         # A gradient by hand says what is meant where an `if` turns.

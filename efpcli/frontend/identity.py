@@ -131,7 +131,28 @@ def _fingerprints(
 def identity(stated: Statement) -> Identity | None:
     """Return what the user's functions compute, if there are any."""
     with stated.at_start():
-        return _identity(stated)
+        found = _identity(stated)
+        if found and stated.measures:
+            found["statement"] = _statement(stated)
+        return found
+
+
+def _statement(stated: Statement) -> str:
+    """Return a digest of what a `Problem` says beside its functions."""
+    parts = [part for member in stated.members() for part in (member, *member.further)]
+    settings = [
+        part.problem.settings.model_dump_json(
+            include={"domain", "loss", "reference_std"}, exclude={"domain": {"path"}}
+        )
+        for part in parts
+    ]
+    assert stated.code
+    problem = stated.code.file.composed
+    assert problem
+    bounds = [(one.sense, one.bound.tolist()) for one in problem.constraints]
+    factors = [factor for factor, _ in problem.objective.parts]
+    measures = [(one.name, one.particles, one.maximise) for one in problem.measures]
+    return digest(settings, bounds, factors, measures)
 
 
 def _identity(stated: Statement) -> Identity | None:
@@ -174,6 +195,8 @@ def changed(then: Identity, now: Identity) -> list[str]:
     Another CPU or release can give one function another graph, so there only its values count.
     """
     found = []
+    if "statement" in then.keys() & now.keys() and then["statement"] != now["statement"]:
+        found.append("the Problem")
     for name, ours in now["functions"].items():
         theirs = then["functions"].get(name, Fingerprint(values=[]))
         keys = ours.keys() & theirs.keys() - {"values"} if then["tracer"] == now["tracer"] else ()
@@ -182,33 +205,3 @@ def changed(then: Identity, now: Identity) -> list[str]:
         ):
             found.append(name)
     return found
-
-
-def signature(stated: Statement) -> dict[str, list[float]]:
-    """Return the functions' values at a few made-up points, by which formats 2 and 3 know them."""
-    problem = stated.problem
-    code = stated.code
-    if code is None or stated.system:
-        return {}
-    x = probes(problem.domain, 0)[0]
-    values: dict[str, Any] = {"feature": code.feature_signature()}
-    if code.potential:
-        values["potential"] = code.potential.values(*probes(problem.domain, code.potential.inputs))
-    if code.interaction:
-        values["interaction"] = code.interaction.values(x, x[::-1])
-    if code.functional:
-        values["functional"] = code.functional.value(*_fixed_measure(problem, code))
-    if code.loss:
-        values["loss"] = code.loss.signature()
-    if isinstance(problem.reference, UserReference):
-        values["reference"] = problem.reference.potential(x)
-    return {name: np.nan_to_num(np.ravel(found)).tolist() for name, found in values.items()}
-
-
-def changed_signature(then: dict[str, list[float]], now: dict[str, list[float]]) -> list[str]:
-    """List the functions that differ between two signatures. Format 1 has none."""
-    if "reference" in then and "reference" in now:
-        # Its constant is our estimate, and no part of the user's code.
-        shift = min(then["reference"]) - min(now["reference"])
-        now = now | {"reference": [value + shift for value in now["reference"]]}
-    return [name for name in now if then and not _are_alike(then.get(name, []), now[name])]

@@ -6,7 +6,8 @@ the particles themselves, its gradient is simply that of F, divided by their wei
 
 import contextlib
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,17 @@ from efpcli.data.dataset import Data
 from efpcli.errors import InputError
 from efpcli.frontend.checks.finite_differences import PROBES
 from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.modules import jax_precision
 from efpcli.frontend.functional import Functional
 from efpcli.measures.domain import Domain
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Count the time of a first call. JAX would warn in it that float32 meets wider constants."""
+    with timed(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Explicitly requested dtype")
+        yield
 
 
 class JaxFunctional(Functional):
@@ -33,7 +43,6 @@ class JaxFunctional(Functional):
                 "jax.numpy (the extra efpcli[jax])",
             )
         import jax
-        import jax.experimental
 
         function = file.function("functional")
         join = jax.numpy.concatenate
@@ -55,7 +64,6 @@ class JaxFunctional(Functional):
 
         self._descend = jax.jit(descend)
         self._device_put = jax.device_put
-        self._x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
         self._value = jax.jit(function)
         self._derivative = jax.jit(derivative)
         self._slopes = jax.jit(jax.grad(lambda *arguments: derivative(*arguments).sum()))
@@ -91,9 +99,9 @@ class JaxFunctional(Functional):
         """Make the call. The rows are handed over once."""
         dtype = arrays[0].dtype
         shapes = (function, dtype, id(data), *(len(array) for array in arrays))
-        compiling = contextlib.nullcontext() if shapes in self._seen else timed()
+        compiling = contextlib.nullcontext() if shapes in self._seen else _compiling()
         self._seen.add(shapes)
-        precision = self._x64(bool(dtype == np.float64))
+        precision = jax_precision(bool(dtype == np.float64))
         with (
             self.file.blamed("functional"),
             self.file.first_call("functional", False),

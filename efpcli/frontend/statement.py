@@ -30,6 +30,8 @@ class Statement:
     measures: list[MeasureRecord] = field(default_factory=list)
     """What a `Problem` says of its measures."""
     as_saved: ProblemSpec | None = None
+    by_row: Problem | None = None
+    """The problem before its rows were gathered into groups."""
 
     @property
     def settings(self) -> ProblemSpec:

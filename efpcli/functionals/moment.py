@@ -84,11 +84,6 @@ class Moment(Term):
             self.model.expand_squares(clouds[0], self.rows.z)
         return self
 
-    def summed_directly(self) -> Self:
-        if isinstance(self.model, TracedModel):
-            self.model.compile_as(self.model.as_written)
-        return self
-
     def natives(self, precision: str) -> Sequence[Native]:
         shortcut = self.model.shortcut(self.rows.z, precision)
         if shortcut:

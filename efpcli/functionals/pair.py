@@ -142,10 +142,6 @@ class Pair(TracedTerm):
         term.may_use_mesh = False
         return term
 
-    def summed_directly(self) -> "Pair":
-        self.model.compile_as(self.model.as_written)
-        return self._without_mesh()
-
     def for_run(self, clouds: Sequence[Array], batch: int | None) -> "Pair":
         count = len(clouds[0])
         kernel = count >= FEWEST_PARTICLES and self._offset_kernel

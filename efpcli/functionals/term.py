@@ -146,10 +146,6 @@ class Term:
         """Return it with the cheapest way of summing, for a run that may meet these clouds."""
         return self
 
-    def summed_directly(self) -> "Term":
-        """Return it with no approximation in its sums."""
-        return self
-
     def partners_met(self, particles: int) -> int:
         """Return the pairs that one particle's gradient visits one by one."""
         return self.drawn_partners

@@ -10,6 +10,8 @@ share of the tasks, which keeps its particles in its own cache, and then takes f
 
 import contextlib
 import functools
+import importlib
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -109,14 +111,29 @@ def assist(queue: TaskQueue, worker: int) -> None:
             call(queue.yield_core)
 
 
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
 @functools.cache
 def _pools() -> Any:
+    """Find the BLAS libraries. SciPy's must be among them, unless it will start with one thread."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        importlib.import_module("scipy.linalg")
     return ThreadpoolController()
 
 
-def single_blas() -> Any:
-    """Return a context in which NumPy's BLAS has one thread."""
-    return _pools().limit(limits=1)
+@contextlib.contextmanager
+def single_blas() -> Iterator[None]:
+    """Give BLAS one thread, until the last of the threads that are in here has left."""
+    with _blas_lock:
+        _blas_limits.append(_pools().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            # The first limit remembers the caller's setting, and goes last.
+            _blas_limits.pop().restore_original_limits()
 
 
 class TimeSlicer:

@@ -12,8 +12,9 @@ from efpcli.measures.domain import Domain
 from efpcli.results.notices import note
 from efpcli.spec.schema import DomainSpec
 from efpcli.tables.cells import ColumnReader
+from efpcli.tables.doubts import table_notices, twin_labels
 from efpcli.tables.formats import read_table
-from efpcli.tables.table import Reading, counted
+from efpcli.tables.table import Reading, counted, places_named, quoted
 
 
 class Candidate(np.ndarray[Any, Any]):
@@ -24,17 +25,19 @@ class Candidate(np.ndarray[Any, Any]):
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):
             return super().__getitem__(key)
-        if key not in self.cells:
-            raise LookupError(
-                f"the points have no column '{key}'; {suggest(key, list(self.cells))}"
-            )
-        return self.cells[key]
+        if key in self.cells:
+            return self.cells[key]
+        names = list(self.cells)
+        places = places_named(key, names)
+        if len(places) != 1:
+            raise LookupError(f"the points have no column '{key}'; {suggest(key, names)}")
+        return self.cells[names[places[0]]]
 
 
 class Points(Domain):
     """The rows of a table. A column of text holds the position of each label among its `levels`."""
 
-    keys = ("path",)
+    keys = ("path", "categorical")
     compact = True
     is_convex = False
     points: Array
@@ -48,7 +51,8 @@ class Points(Domain):
             )
         table = read_table(settings.path, Reading())
         cells = ColumnReader(table)
-        self.notices = list(table.notices)
+        self._as_written = [*map(table.find, settings.categorical or ())]
+        self.notices = table_notices(table, self._as_written)
         columns = self._coordinates(cells, settings.path.name)
         self.names = [table.names[index] for index in columns]
         self.levels: dict[int, list[str]] = {}
@@ -67,16 +71,21 @@ class Points(Domain):
             reason = f"{file} has {counted(len(chosen), 'column')} of values"
             reason += f", and a point of the model has {self.dimension}" if chosen else ""
             raise SettingError("problem.domain.path", reason)
-        for index in set(filled) - set(chosen):
-            text = f"{file}: '{names[index]}' only identifies the points, so it is no part of x."
+        left_out = [names[index] for index in filled if index not in chosen]
+        if left_out:
+            text = f"{file}: left out of x, as they only identify the points: {quoted(left_out)}"
             self.notices.append(note("columns_left_out", text))
         return chosen
 
     def _read(self, cells: ColumnReader, place: int, index: int) -> Array:
-        if cells.kind(index) == "number":
+        is_as_written = index in self._as_written
+        if cells.kind(index) == "number" and not is_as_written:
             values = cells.numbers(index)
         else:
-            self.levels[place], codes = cells.labels(index)
+            self.levels[place], codes = cells.labels(index, as_codes=True)
+            if not is_as_written:
+                key = "problem.domain.categorical"
+                self.notices += twin_labels(self.names[place], self.levels[place], key)
             values = np.where(codes < 0, np.nan, codes)
         if np.isnan(values).any():
             reason = "a point needs all its values. Fill in this gap, or remove the row"

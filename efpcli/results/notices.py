@@ -4,30 +4,35 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Literal, TypedDict
 
-from efpcli.errors import EfpError
+from efpcli.errors import EfpError, InputError
 
 Level = Literal["warning", "note"]
 Code = Literal[
     # The data.
     "lines_skipped", "comments_read", "no_header", "legacy_encoding", "repeated_name",
     "other_sheets", "missing_target", "missing_values", "unseen_labels", "columns_left_out",
-    "constant_column", "suspect_value", "similar_labels", "absent_class", "more_notes",
-    "rows_left_out", "columns_moved",
+    "constant_column", "suspect_value", "similar_labels", "absent_class", "rows_left_out",
     # The model.
-    "helper_function", "not_traced", "model_changed", "formula_differs", "scaled_data",
-    "scaled_counts", "reference_constant", "misspelt_function", "unused_function",
-    "file_left_behind",
+    "not_traced", "reference_constant", "misspelt_function", "unused_function", "file_left_behind",
+    "unquoted_text", "shared_variable",
     # A run.
     "diverged", "oscillates", "unstable", "not_settled", "low_acceptance", "overheated",
     "frozen", "step_bias", "unfelt_jump", "rounding", "off_equilibrium",
     "no_jumps", "no_entropy", "sample_collapsed", "passes_disagree", "worse_than_trivial",
-    "lost_rows", "plain_descent", "constraint_broken",
+    "lost_rows", "plain_descent", "constraint_broken", "formula_differs",
     # The optimum.
     "coarse_grid", "short_search", "ends_disagree", "unsound_search", "upper_end_only",
     "below_optimum", "no_least_value", "undefined_points", "rare_mode", "above_optimum",
     # A study, and a directory from before there were codes.
     "ignored_key", "tuned_at_an_end", "indistinct", "uncoded",
 ]  # fmt: skip
+
+
+_DOUBTS = (
+    "comments_read", "suspect_value", "similar_labels", "absent_class", "misspelt_function",
+    "unquoted_text", "shared_variable",
+)  # fmt: skip
+"""As warnings, these say that an input can mean two things."""
 
 
 class Notice(TypedDict):
@@ -82,13 +87,8 @@ def shown_beside_errors(notices: Iterable[Notice]) -> Iterator[None]:
         raise
 
 
-def from_texts(warnings: Iterable[str], notes: Iterable[str]) -> list[Notice]:
-    """Migrate the bare texts of releases up to 0.2.0.
-
-    Their summaries counted one line apart, whose released wording can no longer change.
-    """
-    return [
-        make("not_settled" if text.startswith("The run has not settled") else "uncoded", text)
-        for make, texts in ((note, notes), (warning, warnings))
-        for text in texts
-    ]
+def refuse_doubts(notices: Iterable[Notice]) -> None:
+    """Refuse to begin work on an input that can mean two things."""
+    for one in notices:
+        if one["level"] == "warning" and one["code"] in _DOUBTS:
+            raise InputError(one["text"])

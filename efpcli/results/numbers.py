@@ -1,5 +1,6 @@
 """Numbers in words."""
 
+import itertools
 import math
 import re
 from collections.abc import Collection, Iterable
@@ -8,7 +9,9 @@ from efpcli.results.optimum import OptimumFinal, ends_of
 
 _LONG, _MOST_PLACES = 1e5, 8
 """From this size on, and past so many places, a number is written with an exponent."""
-_MOST_ENTRIES = 8
+_MOST_ENTRIES, _USUAL_DIGITS = 8, 5
+_ROUNDING = 1e-12
+"""Of a number: values that lie closer are one."""
 _SCORES = {
     "r2": "R²",
     "rmse": "RMSE",
@@ -44,20 +47,33 @@ def scores_in_words(scores: dict[str, float]) -> str:
     return ", ".join(f"{_SCORES[key]} {number(value)}" for key, value in scores.items())
 
 
-def rounded_by_error(value: float | None, error: float | None) -> tuple[str, str]:
-    """Write an error to two digits, and its figure to the same place. No error is an empty text."""
+def telling_digits(values: Iterable[float | None], least: int = _USUAL_DIGITS) -> int:
+    """Return the digits that show two of the distance from each value to its neighbours."""
+    known = sorted({value for value in values if value is not None and math.isfinite(value)})
+    shares = [(high - low) / max(abs(low), abs(high)) for low, high in itertools.pairwise(known)]
+    nearest = min((share for share in shares if share > _ROUNDING), default=1)
+    return max(least, 3 - math.ceil(math.log10(nearest)))
+
+
+def rounded_by_error(
+    value: float | None, error: float | None, digits: int = _USUAL_DIGITS
+) -> tuple[str, str]:
+    """Write an error to two digits, and its figure to the same place. No error is an empty text.
+
+    The figure then has so many `digits`.
+    """
     if value is None or not error or not math.isfinite(value + error):
-        return number(value, 5), ""
+        return number(value, digits), ""
     places = 1 - math.floor(math.log10(float(f"{error:.2g}")))
     value = round(value, places) + 0.0
     if 0 <= places <= _MOST_PLACES:
         return f"{value:.{places}f}", f"{error:.{places}f}"
-    digits = math.floor(math.log10(max(abs(value), error))) + places + 1
-    return number(value, min(digits, 9)), number(error, 2)
+    places_shown = math.floor(math.log10(max(abs(value), error))) + places + 1
+    return number(value, min(places_shown, max(digits, 9))), number(error, 2)
 
 
-def with_error(value: float | None, error: float | None) -> str:
-    return " ± ".join(filter(None, rounded_by_error(value, error)))
+def with_error(value: float | None, error: float | None, digits: int = _USUAL_DIGITS) -> str:
+    return " ± ".join(filter(None, rounded_by_error(value, error, digits)))
 
 
 def in_units(gap: float | None, temperature: float | None) -> str:

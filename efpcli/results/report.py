@@ -58,6 +58,7 @@ class Identity(TypedDict):
     tracer: str
     rows: list[list[float]]
     functions: dict[str, Fingerprint]
+    statement: NotRequired[str]
 
 
 class Columns(TypedDict):
@@ -110,11 +111,11 @@ class Joint(TypedDict, total=False):
 
 
 class Described(TypedDict, total=False):
-    """What a report tells of a model file."""
+    """What a report tells of the user's files."""
 
     measures: list[MeasureRecord]
-    model_signature: dict[str, list[float]]
     model_identity: Identity
+    algorithm_hash: str
     columns: Columns
 
 

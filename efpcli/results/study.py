@@ -3,6 +3,7 @@
 from typing import Any, NotRequired, TypedDict
 
 from efpcli.results.notices import Noticed
+from efpcli.results.numbers import telling_digits
 from efpcli.results.optimum import OptimumFinal, OptimumReport
 from efpcli.results.report import Stored
 from efpcli.results.run import Average, Late, RunReport
@@ -91,3 +92,13 @@ def measures_of(rows: list[Summary]) -> list[str]:
     """List what a study shows of its averages. Of the two losses, one will do."""
     names = list(dict.fromkeys(name for row in rows for name in row["averages"]))
     return [name for name in names if name != "train_loss" or "validation_loss" not in names]
+
+
+def digits_of(rows: list[Summary]) -> dict[str, int]:
+    """Return for each of a study's averages the digits that tell its rows apart."""
+    return {
+        name: telling_digits(
+            row["averages"][name]["mean"] for row in rows if name in row["averages"]
+        )
+        for name in measures_of(rows)
+    }

@@ -1,7 +1,6 @@
 """Resolving `auto` by a short pilot run: the sampler, the steps, the friction, the precision."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from efpcli.errors import SettingError
 from efpcli.fields.field import Field
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.results.notices import Notice
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.formulas import needs_float64
 from efpcli.samplers.base import can_test, inner_reach, is_descent, sampler_of
@@ -42,9 +40,9 @@ _ACCURATE = 0.025
 """The bias in a variance up to which Euler–Maruyama is kept: half of what counts as wrong."""
 _FIRST_MOVE = 1e-3
 """Of `rprop`, in widths of the reference. Some tens of steps take it to any other length."""
-_INACCURATE = {"frozen", "step_bias", "unfelt_jump"}
+_INACCURATE = ("frozen", "step_bias", "unfelt_jump")
 """The codes of the warnings that Metropolis-adjusted steps do not draw."""
-_LAGGING = {"diverged", "oscillates", "unstable"}
+_LAGGING = ("diverged", "oscillates", "unstable")
 """Those of particles that outrun their field. With one step in an epoch it keeps up with them."""
 _SLOWER = 4
 """By how much a game's rate is cut if its players circle."""
@@ -209,32 +207,27 @@ def resolve(plan: Plan, team: ThreadTeam, steps: int = USUAL_STEPS) -> Plan:
     return plan._replace(spec=spec)
 
 
-def mending(written: Plan, used: Spec, notices: Sequence[Notice]) -> dict[str, float | str]:
-    """Return the settings that mend what a run's checks have found wrong with `auto`'s steps.
+def second_starts(written: Plan, used: Spec) -> dict[str, dict[str, float | str]]:
+    """Return the settings that mend `auto`'s steps, by the code of the warning that calls for them.
 
     `written` is the plan before `auto` was resolved, and `used` the spec after it.
     """
     inner = written.written
-    codes = {one["code"] for one in notices}
     system = written.stated.system
-    if system and system.is_game and "oscillates" in codes:
+    found: dict[str, dict[str, float | str]] = {}
+    is_free = inner.sampler == inner.step == "auto" and used.inner.sampler == "ula"
+    if is_free and written.algorithm.reads(used, "inner.sampler"):
+        if can_test(used):
+            found |= {code: {"inner.sampler": "adaptive"} for code in _INACCURATE}
+        is_one_step = used.get("inner.horizon") < 2 * float(used.inner.step)
+        if not (is_one_step or inner.horizon or inner.first_horizon):
+            found |= {code: {"inner.horizon": used.inner.step} for code in _LAGGING}
+    if system and system.is_game:
+        found.pop("oscillates", None)
         slower = round_down(float(used.outer.step) / _SLOWER)
-        is_free = written.spec.outer.step == "auto" and written.algorithm.reads(
-            used, "outer.update"
-        )
         fewest = min(member.spec.particles for member in written.members())
         renews = slower * used.outer.learning_rate * fewest >= 1
-        return (
-            {"outer.step": slower, "outer.horizon": used.outer.horizon}
-            if is_free and renews
-            else {}
-        )
-    is_free = inner.sampler == inner.step == "auto" and used.inner.sampler == "ula"
-    if not (is_free and written.algorithm.reads(used, "inner.sampler")):
-        return {}
-    if codes & _INACCURATE and can_test(used):
-        return {"inner.sampler": "adaptive"}
-    is_one_step = used.get("inner.horizon") < 2 * float(used.inner.step)
-    if codes & _LAGGING and not (is_one_step or inner.horizon or inner.first_horizon):
-        return {"inner.horizon": used.inner.step}
-    return {}
+        is_free = written.spec.outer.step == "auto"
+        if is_free and renews and written.algorithm.reads(used, "outer.update"):
+            found["oscillates"] = {"outer.step": slower}
+    return found

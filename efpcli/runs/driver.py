@@ -26,7 +26,7 @@ from efpcli.runs.report import Reporter, Verdict
 from efpcli.runs.verdicts import settling
 from efpcli.runs.verdicts.checks import check_steps
 from efpcli.runs.verdicts.comparison import gap_parts
-from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence
+from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence, falls_without_end
 from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.runs.verdicts.formulas import check_again
 from efpcli.store import directory as names
@@ -76,17 +76,15 @@ class Driver:
         return {name: array.copy() for name, array in self.algorithm.state().items()}
 
     def restore(self, checkpoint: Checkpoint) -> None:
+        """Go back to a checkpoint, and keep of its rows those that this run would have recorded."""
         self.algorithm.restore(checkpoint.state)
-        # Rows of format 1, which have no spread, were chosen by other rules, and all stay.
-        rows = [
-            row
-            for row in checkpoint.rows
-            if int(row["epoch"]) in self.recording or "_spread" not in row
-        ]
-        outputs = self.plan.problem.means_shape[1]  # formats up to 3 kept 0s where F has none
-        predictions = checkpoint.predictions.items()
-        kept = {epoch: f[:, :outputs] for epoch, f in predictions if epoch in self.recording}
-        self.at = replace(checkpoint, rows=rows, predictions=kept)
+
+        def stays(epoch: float) -> bool:
+            return int(epoch) in self.recording or epoch <= checkpoint.inherited
+
+        rows = [row for row in checkpoint.rows if stays(row["epoch"])]
+        predictions = {epoch: f for epoch, f in checkpoint.predictions.items() if stays(epoch)}
+        self.at = replace(checkpoint, rows=rows, predictions=predictions)
 
     def drive(self, directory: Path) -> None:
         """Run to the end, or to a stop, and leave the directory true to it."""
@@ -99,6 +97,7 @@ class Driver:
         except Diverged as cause:
             self.restore(self.at)
             found = self._check_formulas(lambda member: member.moving()[-1])
+            found = found or self._unbounded()
             reason = str(cause) or "".join(one["text"] for one in found)
             self._save(Verdict("diverged", [divergence(self.plan, self.at.epoch + 1, reason)]))
         except (Stopped, KeyboardInterrupt):
@@ -119,6 +118,9 @@ class Driver:
             for one in self.measurement.members
         )
         return next(filter(None, found), [])
+
+    def _unbounded(self) -> list[Notice]:
+        return next(filter(None, map(falls_without_end, self.measurement.members)), [])
 
     def _checkpoint(self) -> None:
         self.at.save(self.reporter.directory, self.plan.spec, self.plan.problem.data.digest)
@@ -150,7 +152,8 @@ class Driver:
                 notices += next(filter(None, faults), [])
             frozen = any(one["code"] == "frozen" for one in notices)
             if what and not frozen:
-                notices.append(settling.advice(plan, what, self.reporter.directory))
+                advice = settling.advice(plan, what, self.reporter.directory)
+                notices += self._unbounded() or [advice]
             settled = not (what or frozen)
         told = {one["code"] for one in notices}
         found = self._check_formulas(lambda member: member.cloud)

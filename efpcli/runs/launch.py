@@ -5,39 +5,43 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, cast
 
+from efpcli import system
 from efpcli.algorithms.start import starting_points
 from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.frontend.causes import explained
 from efpcli.frontend.checks.cases import require_same
-from efpcli.frontend.identity import CHANGED, changed, changed_signature, identity, signature
+from efpcli.frontend.identity import CHANGED, changed, identity
 from efpcli.kernels.threads import ThreadTeam
+from efpcli.results.notices import refuse_doubts
 from efpcli.results.optimum import Optimum, OptimumReport
 from efpcli.results.run import RunReport, chosen
-from efpcli.runs.automatic import mending, resolve
+from efpcli.runs.automatic import resolve, second_starts
 from efpcli.runs.driver import Driver
+from efpcli.runs.frozen import Frozen, algorithm_digest
 from efpcli.runs.joint.automatic import resolve_jointly
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead
 from efpcli.runs.verdicts import formulas
 from efpcli.runs.verdicts.diagnosis import OUTSIDE
+from efpcli.spec.frozen import files_frozen
 from efpcli.spec.source import SpecSource
+from efpcli.store import claiming, migrations
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import FREE_KEYS, load_checkpoint
-from efpcli.store.files import FORMAT, Damaged, exists, read_json, set_aside, write_json
-from efpcli.store.inputs import InputFiles, as_first_read, follow_move
-from efpcli.store.lock import locked
+from efpcli.store.files import FORMAT, Damaged, Record, exists, read_json, set_aside, write_json
+from efpcli.store.inputs import InputFiles, migrate_model, read_spec, saved_spec
 
 Optima = dict[str, tuple[OptimumReport, Optimum]]
-_MESH_FORMAT = 4
-"""The first in which pairs may be summed on a mesh or by random partners."""
-_URGENT = ("file_left_behind", "misspelt_function", "columns_moved")
-"""Notices that are also told when a run starts, while it is cheap to act on them."""
+_SAME_LOSS = 1e-3
+"""Of F, and of 50 λ: what another release's sums and rounding may change of it."""
 
 
 def checked(source: SpecSource, options: Options) -> Plan:
     with source.located():
         plan = check(source.spec())
+        refuse_doubts(plan.stated.notices)
         if options.exact or options.gap:
             from efpcli.runs import optimum  # most runs need none of it, and start sooner
 
@@ -65,7 +69,7 @@ def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
 
 
 def _describe(driver: Driver, directory: Path) -> None:
-    """Write the files that never change during a run. With the last, it can be resumed."""
+    """Write the files that never change during a run."""
     driver.measurement.fit_data.save(directory)
     encoding = dataclasses.asdict(driver.plan.problem.data.encoding)
     write_json(directory / names.ENCODING, {"format": FORMAT, "encoding": encoding})
@@ -95,55 +99,89 @@ def _prepared(
     return driver
 
 
-def _optima(driver: Driver) -> Optima:
-    """Find the optima that the options ask for, by their kind."""
+def _optima(driver: Driver, kinds: Sequence[str]) -> Optima:
+    """Find the optima of these kinds."""
     found = {}
-    stated = driver.plan.stated
-    for kind, is_wanted in (("exact", driver.options.exact), ("optimum", driver.options.gap)):
-        if is_wanted:
-            from efpcli.runs.optimum import find_optimum
+    for kind in kinds:
+        from efpcli.runs.optimum import find_optimum
 
-            found[kind] = find_optimum(kind, stated, driver.measurement.inputs, driver.team)
+        found[kind] = find_optimum(kind, driver.plan.stated, driver.measurement.inputs, driver.team)
     return found
 
 
-def _carry_out(driver: Driver, directory: Path, inputs: InputFiles, optima: Optima) -> None:
-    with names.drafting(directory) as draft:
+def _carry_out(driver: Driver, directory: Path, optima: Optima, auto: Record) -> None:
+    inputs = InputFiles(driver.plan.spec)
+    with claiming.drafting(directory, inputs.originals, claiming.OF_A_RUN) as draft:
         inputs.save(draft)
         for kind, (report, best) in optima.items():
             from efpcli.runs.optimum import save_optimum
 
             save_optimum(draft, kind, report | {"directory": str(directory)}, best)
+        write_json(draft / names.AUTO, {"format": FORMAT, "chosen": driver.reporter.auto} | auto)
         _describe(driver, draft)
     driver.options.observer.opened(directory)
     driver.drive(directory)
 
 
-def start(source: SpecSource, options: Options) -> RunReport:
-    """Carry out a new run, in a directory of its own."""
+def _auto_record(directory: Path) -> Record:
+    """Read what `auto` chose, what the spec gave it, and how it would start a second time."""
+    return read_json(directory / names.AUTO) if exists(directory / names.AUTO) else {}
+
+
+def mending(directory: Path) -> dict[str, Any]:
+    """Return the settings with which a run that has ended must start again, if it must."""
+    codes = {one["code"] for one in names.read_run(directory)["notices"]}
+    starts = _auto_record(directory).get("second_starts", {})
+    return next((changes for code, changes in starts.items() if code in codes), {})
+
+
+def _conclude(source: SpecSource, directory: Path, team: ThreadTeam, options: Options) -> None:
+    """End the work on a run. If the steps that `auto` chose were not sound, it starts again."""
+    changes = mending(directory)
+    if changes:
+        began = time.perf_counter()
+        options.observer.say("The steps that auto chose were not sound, so it starts again.")
+        given = _auto_record(directory)["given"]
+        given["outer.horizon"] = saved_spec(directory).outer.horizon
+        with source.located():
+            plan = check(source.spec().changed(given | changes))
+        _require_unchanged(plan, names.read_run(directory), directory)
+        kinds = [kind for kind in names.MEASURES if exists(directory / names.REPORTS[kind])]
+        with source.located(), explained(plan.stated):
+            driver = _prepared(plan, team, options, began, list(changes))
+            optima = _optima(driver, kinds)
+        _carry_out(driver, directory, optima, {})
+    is_finished = names.read_run(directory)["status"] == "finished"
+    claiming.conclude(directory, is_finished, options.observer.say)
+
+
+@files_frozen()
+def start(source: SpecSource, options: Options, frozen: Frozen | None = None) -> RunReport:
+    """Carry out a new run, in a directory of its own. A study's run is of a `frozen` problem."""
     began = time.perf_counter()
-    source.as_written()
-    names.check_free(options.out, options.overwrite)
+    written = source.as_written()
+    claiming.check_free(options.out, options.overwrite)
     with engine(options) as team:
         plan = checked(source, options)
+        InputFiles(plan.spec)  # which are now read, and so frozen
+        if frozen:
+            frozen.require(plan.spec, plan.stated)
         for notice in plan.stated.notices:
-            if notice["code"] in _URGENT:
+            if notice["code"] == "file_left_behind":  # while it is cheap to act on that
                 options.observer.tell(notice)
+        kinds = ["exact"] if options.exact else []
+        kinds += ["optimum"] if options.gap else []
         with source.located(), explained(plan.stated):
             driver = _prepared(plan, team, options, began)
-            inputs = InputFiles(driver.plan.spec)
-            optima = _optima(driver)
-        with names.claimed(options.out, plan.spec.name, options.overwrite) as directory:
-            _carry_out(driver, directory, inputs, optima)
-            changes = mending(plan, driver.plan.spec, names.read_run(directory)["notices"])
-            if changes:
-                options.observer.say(
-                    "The steps that auto chose were not sound, so it starts again."
-                )
-                with source.located(), explained(plan.stated):
-                    mended = check(source.spec().changed(changes))
-                    driver = _prepared(mended, team, options, began, list(changes))
-                _carry_out(driver, directory, InputFiles(driver.plan.spec), optima)
+            optima = _optima(driver, kinds)
+        given = {key: written.get(key) for key in ("outer.step", "precision")}
+        auto = {
+            "given": given | {"inner": written.inner.model_dump()},
+            "second_starts": second_starts(plan, driver.plan.spec),
+        }
+        with claiming.claimed(options.out, plan.spec.name, options.overwrite) as directory:
+            _carry_out(driver, directory, optima, auto)
+            _conclude(source, directory, team, options)
     return names.read_run(directory)
 
 
@@ -165,57 +203,98 @@ def _earlier_report(directory: Path, say: Callable[[str], None]) -> RunReport | 
         return None
 
 
+def _another_problem(report: RunReport, directory: Path, change: str) -> InputError:
+    """Refuse to resume what is no longer the run's problem, and give a way to go on."""
+    release = report["versions"]["efpcli"]
+    if not migrations.is_current(cast(Record, report)):
+        change += f", or it now reads differently than under efp {release}"
+    command = system.command("run", directory, "--set", f"start_from={directory}")
+    return InputError(f"{change}. To start a new run from its particles: {command}")
+
+
 def _require_unchanged(plan: Plan, report: RunReport, directory: Path) -> None:
+    files = plan.spec.files()
     if report["data_hash"] != plan.problem.data.digest:
-        tables = ", ".join(str(path) for key, path in plan.spec.files().items() if "data" in key)
-        raise InputError(f"{tables or directory}: the data have changed since the run began")
+        tables = ", ".join(str(path) for key, path in files.items() if "data" in key)
+        change = f"{tables or directory}: the data have changed since the run began"
+        raise _another_problem(report, directory, change)
     then = report.get("model_identity")
     now = identity(plan.stated)
     if then and now:
-        edited = [*changed(then, now), *(then["functions"].keys() - now["functions"].keys())]
-    else:
-        edited = changed_signature(report.get("model_signature", {}), signature(plan.stated))
-    if edited:
-        raise InputError(f"{plan.spec.problem.model.path}: {edited[0]} {CHANGED}")
+        for name in (*changed(then, now), *(then["functions"].keys() - now["functions"].keys())):
+            change = f"{plan.spec.problem.model.path}: {name} {CHANGED}"
+            raise _another_problem(report, directory, change)
+    code = algorithm_digest(plan.spec)
+    if report.get("algorithm_hash", code) != code:
+        change = f"{files['algorithm']}: its code has changed since the run began"
+        raise _another_problem(report, directory, change)
 
 
-def resume(directory: Path, assignments: Sequence[str], options: Options) -> RunReport:
+def _require_same_loss(driver: Driver, report: RunReport, directory: Path) -> None:
+    """Know a model by F at the saved particles, where the report has no identity of it."""
+    then = report["final"]["train_loss"]
+    is_known = "model_identity" in report or not driver.plan.problem.is_own
+    if is_known or then is None or report["epoch"] != driver.at.epoch:
+        return
+    allowed = _SAME_LOSS * (abs(then) + 50 * driver.plan.problem.temperature)
+    if not abs(driver.measurement.losses()[0] - then) <= allowed:
+        change = f"{driver.plan.spec.problem.model.path}: F {CHANGED}"
+        raise _another_problem(report, directory, change)
+
+
+def reopened(directory: Path, assignments: Sequence[str], report: RunReport | None) -> Plan:
+    """Plan a directory's run again from its own files, and check that it is still the same."""
+    migrate_model(directory)
+    source = read_spec(directory / names.SPEC).override(assignments)
+    with source.located():
+        plan = check(source.spec())
+        if report:
+            _require_unchanged(plan, report, directory)
+        if plan.automatic():
+            raise SettingError(plan.automatic()[0], "was a number when the run began")
+    return plan
+
+
+def _go_on(
+    directory: Path, plan: Plan, report: RunReport | None, team: ThreadTeam, options: Options
+) -> None:
+    """Take a run from its last checkpoint to its end."""
     began = time.perf_counter()
+    compile_ahead(plan, team)
+    driver = Driver(plan, team, options, began)
+    digest = plan.problem.data.digest
+    saved = load_checkpoint(directory, plan.spec, digest, driver.at.state, options.observer.say)
+    if saved:
+        if saved.epoch > driver.algorithm.epochs:
+            reached = driver.algorithm.time(saved.epoch)
+            raise SettingError("outer.horizon", f"the run has already reached {reached:g}")
+        driver.restore(saved)
+    driver.reporter.auto = _auto_record(directory).get("chosen", {})
+    if report:
+        _require_same_loss(driver, report, directory)
+        driver.reporter.earlier = report["seconds"]
+        driver.reporter.auto = report.get("auto", {})
+        write_json(directory / names.REPORTS["run"], report | {"status": "running"})
+    InputFiles(plan.spec).save(directory)
+    driver.drive(directory)
+
+
+@files_frozen()
+def resume(directory: Path, assignments: Sequence[str], options: Options) -> RunReport:
+    """Continue or extend a run, as if it had never stopped."""
     check_changes(assignments)
     say = options.observer.say
-    with locked(directory, say), names.keeping_replaced(directory):
-        names.finish_replacing(directory)
+    with claiming.reclaimed(directory, say):
         report = _earlier_report(directory, say)
         options.observer.opened(directory)
         ends = ("diverged",) if assignments else ("diverged", "finished")
-        if report and report["status"] in ends:
+        has_ended = report is not None and report["status"] in ends
+        if report and has_ended and not mending(directory):
             say(f"The run has {report['status']}; there is nothing to resume.")
             return report
-        source = SpecSource.read(directory / names.SPEC)
-        first_format = read_json(directory / names.ENCODING)["format"]
-        tree = as_first_read(source.tree, first_format)
-        source = dataclasses.replace(source, tree=tree).override(assignments)
-        source = follow_move(source, directory, report.get("relative_paths", {}) if report else {})
+        source = read_spec(directory / names.SPEC).override(assignments)
         with engine(options) as team, source.located():
-            plan = check(source.spec())
-            if first_format < _MESH_FORMAT:
-                plan = plan.summed_directly()
-            if report:
-                _require_unchanged(plan, report, directory)
-            if plan.automatic():
-                raise SettingError(plan.automatic()[0], "was a number when the run began")
-            compile_ahead(plan, team)
-            driver = Driver(plan, team, options, began)
-            checkpoint = load_checkpoint(directory, plan.spec, plan.problem.data.digest, say)
-            if checkpoint:
-                if checkpoint.epoch > driver.algorithm.epochs:
-                    reached = driver.algorithm.time(checkpoint.epoch)
-                    raise SettingError("outer.horizon", f"the run has already reached {reached:g}")
-                driver.restore(checkpoint)
-            if report:
-                driver.reporter.earlier = report["seconds"]
-                driver.reporter.auto = report.get("auto", {})
-                write_json(directory / names.REPORTS["run"], report | {"status": "running"})
-            InputFiles(plan.spec).save(directory)
-            driver.drive(directory)
+            if not has_ended:
+                _go_on(directory, reopened(directory, assignments, report), report, team, options)
+            _conclude(source, directory, team, options)
     return names.read_run(directory)

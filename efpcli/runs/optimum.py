@@ -19,11 +19,11 @@ from efpcli.certificates.search import USUAL_SECONDS, search
 from efpcli.certificates.soundness import require_no_pole, require_numbers
 from efpcli.compiler import cache
 from efpcli.compiler.fingerprint import digest, of_sources
-from efpcli.errors import InputError, SettingError
+from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.fields.field import Field
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained, require_every_row
-from efpcli.frontend.checks.cases import require_same
+from efpcli.frontend.checks.cases import ask_where_undefined, require_same
 from efpcli.frontend.identity import identity
 from efpcli.frontend.statement import Statement
 from efpcli.functionals.joint.system import System
@@ -35,16 +35,19 @@ from efpcli.functionals.scores import Scorer
 from efpcli.kernels.cloud import Cloud
 from efpcli.kernels.threads import ThreadTeam
 from efpcli.numerics.weights import systematic
-from efpcli.results.notices import noticed
+from efpcli.results.notices import noticed, refuse_doubts
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
 from efpcli.results.report import of_measure, prefix_of
 from efpcli.runs.fit_probe import make_fit_data
+from efpcli.runs.frozen import Frozen
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import as_stated
 from efpcli.runs.posterior import shrinkage
 from efpcli.runs.report import described, environment
+from efpcli.spec.frozen import files_frozen
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
+from efpcli.store import claiming
 from efpcli.store import directory as names
 from efpcli.store.files import (
     FORMAT,
@@ -54,11 +57,14 @@ from efpcli.store.files import (
     write_json,
 )
 from efpcli.store.inputs import InputFiles, relative_paths
+from efpcli.tables.table import told_apart
 
 _DUST = 1e-20
 """In λ: what rounding leaves of an F that is 0, as that of a uniform law may be."""
 _DRAWS = 4096
 """Of an optimum, with which a run is compared, and from which one can start."""
+_PROBES = 512
+"""They meet any region that holds a hundredth of the mass."""
 _MOST_POINTS = 100_000
 _NEGLIGIBLE = 1e-18
 """Of the greatest mass. Most of a grid has less, and need not be kept."""
@@ -82,7 +88,8 @@ def save_optimum(
     elif "atoms" not in report:
         del arrays["support"], arrays["masses"]
     if "atoms" in report:
-        write_csv(directory / names.ATOMS, ["weight", *report["coordinates"]], report["atoms"])
+        header = told_apart(["weight", *report["coordinates"]], (), [])
+        write_csv(directory / names.ATOMS, header, report["atoms"])
     write_arrays(directory / names.MEASURES[kind], arrays)
     write_json(directory / names.REPORTS[kind], report)
 
@@ -167,6 +174,18 @@ def _of_system(
     return best
 
 
+def _within_reach(problem: Problem, measure: tuple[Array, Array] | None = None) -> Array:
+    """Draw points of the kind that a search meets: up to ten widths from g, or from a measure."""
+    rng = np.random.default_rng(0)
+    if measure is None:
+        draws = problem.reference.sample(rng, _PROBES)
+    else:
+        draws = measure[0][systematic(abs(measure[1]) / abs(measure[1]).sum(), _PROBES, rng)]
+    centre = draws.mean(axis=0)
+    stretched = centre + (draws - centre) * np.geomspace(1, 10, _PROBES)[:, None]
+    return np.vstack([draws, problem.domain.projected(stretched)])
+
+
 def _atoms(problem: Problem, arrays: dict[str, Array], points: int | None) -> list[list[Any]]:
     """List an optimum's atoms in the user's units: each weight, and then the coordinates."""
     origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
@@ -195,13 +214,19 @@ def find_optimum(
         arrays = dict(np.load(io.BytesIO(kept)))
         best = Optimum(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
     else:
-        if stated.system:
-            best = _of_system(stated.system, probe, team, seconds, seed)
-        elif kind == "exact":
-            best = exact.solve(problem, team, with_flow)
-        else:
-            best = search(problem, team, seconds, seed, points)
+        for one in stated.members():
+            ask_where_undefined(one, _within_reach(one.problem))
+        try:
+            if stated.system:
+                best = _of_system(stated.system, probe, team, seconds, seed)
+            elif kind == "exact":
+                best = exact.solve(problem, team, with_flow)
+            else:
+                best = search(problem, team, seconds, seed, points)
+        except np.linalg.LinAlgError as error:
+            raise NotFinite(f"the search met numbers that are not finite ({error})") from None
         if best.measure:
+            ask_where_undefined(stated, _within_reach(problem, best.measure))
             _score(best, problem, probe, team)
         is_cut = any(one["code"] == "short_search" for one in best.notices)
         is_usual = not is_cut and (seconds or USUAL_SECONDS) >= USUAL_SECONDS
@@ -216,8 +241,6 @@ def find_optimum(
     for key in ("train_loss", "free_energy", "lower", "upper"):
         if figures.get(key) and abs(figures[key]) < _DUST * problem.temperature:
             figures[key] = 0.0
-    # A warning about the split says nothing of V*.
-    notes = (one for one in stated.notices if one["code"] != "absent_class")
     report: OptimumReport = {
         "format": FORMAT,
         "status": "finished",
@@ -229,7 +252,7 @@ def find_optimum(
         "scored_on": "validation",
         "data_hash": problem.data.digest,
         "seconds": {"total": time.perf_counter() - start},
-        **noticed([*notes, *best.notices]),
+        **noticed([*stated.notices, *best.notices]),
         **environment(),  # type: ignore[typeddict-item]
     }
     report |= cast(OptimumReport, best.joint)
@@ -300,49 +323,61 @@ def _add_metrics(report: Any, arrays: dict[str, Array], stated: Statement) -> No
         report["metrics"] = list(found)
 
 
-def into_directory(
-    kind: str, source: SpecSource, options: Options, seconds: float | None = None,
-    with_flow: bool = False, points: int | None = None, with_metrics: bool = False,
-) -> OptimumReport:  # fmt: skip
-    """Do the work of `efp exact` or `efp optimum`, as `kind` says."""
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise InputError(f"seconds must be a number above 0, not {seconds}")
+def stated_for_optimum(source: SpecSource) -> tuple[Spec, Statement]:
+    """Build a spec's problem, which is all that an optimum needs to be sound."""
     spec = source.spec()
-    path = None
-    names.check_free(options.out, options.overwrite)
     with source.located():
         stated = build(spec.problem)
-    problem = stated.problem
-    spec = as_stated(spec, stated)
-    _check_points(points, stated)
-    points = points and int(points)
-    with source.located(), explained(stated):
-        for member in stated.members():
-            require_same(member, starting_points(spec, member.problem, spec.particles))
-        if kind == "exact":
-            _require_exact(stated, with_flow)
-        require_every_row(stated)
-        view, probe = make_fit_data(problem)
-        with engine(options) as team:
+    refuse_doubts(stated.notices)
+    return as_stated(spec, stated), stated
+
+
+@files_frozen()
+def into_directory(
+    kind: str, source: SpecSource, options: Options, seconds: float | None = None,
+    with_flow: bool = False, points: int | None = None, frozen: Frozen | None = None,
+) -> OptimumReport:  # fmt: skip
+    """Do the work of `efp exact` or `efp optimum`, as `kind` says.
+
+    A study's optimum is of a `frozen` problem, and gets the user's metrics.
+    """
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise InputError(f"seconds must be a number above 0, not {seconds}")
+    source.spec()
+    path = None
+    claiming.check_free(options.out, options.overwrite)
+    with engine(options) as team:
+        spec, stated = stated_for_optimum(source)
+        inputs = InputFiles(spec)
+        if frozen:
+            frozen.require(spec, stated)
+        problem = stated.problem
+        _check_points(points, stated)
+        points = points and int(points)
+        with source.located(), explained(stated):
+            for member in stated.members():
+                require_same(member, starting_points(spec, member.problem, spec.particles))
+            if kind == "exact":
+                _require_exact(stated, with_flow)
+            require_every_row(stated)
+            view, probe = make_fit_data(problem)
             report, best = find_optimum(
                 kind, stated, probe, team, seconds, spec.seed, kind == "optimum", with_flow, points
             )
             if with_flow:
                 reach = np.abs(best.arrays["axes"]).max()
                 path, report["flow"] = flow.integrate(spec, problem, float(reach), team)
-        if with_metrics:
-            _add_metrics(report, best.arrays, stated)
-    inputs = InputFiles(spec)
+            if frozen:
+                _add_metrics(report, best.arrays, stated)
     report["name"] = spec.name
-    with (
-        names.claimed(options.out, f"{spec.name}-{kind}", options.overwrite) as directory,
-        names.drafting(directory) as draft,
-    ):
+    with claiming.claimed(options.out, f"{spec.name}-{kind}", options.overwrite) as directory:
         report["directory"] = str(directory)
         report["relative_paths"] = relative_paths(spec, directory)
-        inputs.save(draft)
-        view.save(draft)
-        if path:
-            write_csv(draft / names.FLOW, path, np.array([*path.values()]).T.tolist())
-        save_optimum(draft, kind, report, best, stated)
+        with claiming.drafting(directory, inputs.originals) as draft:
+            inputs.save(draft)
+            view.save(draft)
+            if path:
+                write_csv(draft / names.FLOW, path, np.array([*path.values()]).T.tolist())
+            save_optimum(draft, kind, report, best, stated)
+        claiming.conclude(directory, True, options.observer.say)
     return names.read_optimum(directory, kind)

@@ -16,7 +16,7 @@ from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.errors import SettingError
 from efpcli.fields.field import probe
 from efpcli.fields.response import respond, tally
-from efpcli.frontend.algorithm import UserAlgorithm
+from efpcli.frontend.algorithm import UserAlgorithm, algorithm_notices
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained
 from efpcli.frontend.statement import Statement
@@ -73,13 +73,6 @@ class Plan(NamedTuple):
             return self.algorithm(self.spec, self.problem, team)
         specs = member_specs(self.spec, system)
         return Together(self.algorithm, specs, (self.problem, *self.others), system, team)
-
-    def summed_directly(self) -> "Plan":
-        first, *others = (
-            problem.with_terms(term.summed_directly() for term in problem.terms)
-            for problem in (self.problem, *self.others)
-        )
-        return self._replace(problem=first, others=tuple(others))
 
     def automatic(self) -> list[str]:
         """List the keys that a pilot run has still to choose."""
@@ -148,6 +141,7 @@ def check(spec: Spec) -> Plan:
         reason = "particles cannot move on a list of points. Use efp optimum, which solves it"
         raise SettingError("problem.domain", reason)
     spec = as_stated(spec, stated)
+    stated.found += [one for one in algorithm_notices(spec) if one not in stated.notices]
     check_annealing(spec)
     with explained(stated):
         return _plan(spec, stated, algorithm, any_precision)
@@ -161,12 +155,16 @@ def as_stated(spec: Spec, stated: Statement) -> Spec:
     return spec.changed(changes)
 
 
+def _require_room(count: int, dimension: int, key: str) -> None:
+    size = block_count(count) * BLOCK * (dimension + 1) * _BYTES_PER_COORDINATE
+    require_memory(size, key, f"{count:,} with {dimension} coordinates")
+
+
 def _checked_alone(plan: Plan) -> Plan:
     """Check the plan of one measure, and rewrite its problem."""
     spec = plan.spec
     problem = plan.problem
-    size = block_count(spec.particles) * BLOCK * (problem.dimension + 1) * _BYTES_PER_COORDINATE
-    require_memory(size, "particles", f"{spec.particles:,} with {problem.dimension} coordinates")
+    _require_room(spec.particles, problem.dimension, "particles")
     if problem.coupled:
         spec, problem = _by_means(spec, problem, plan.algorithm, plan.any_precision)
     if problem.is_own:
@@ -186,6 +184,9 @@ def _plan(spec: Spec, stated: Statement, algorithm: type[Algorithm], any_precisi
     plan = Plan(
         with_horizons(spec), stated, stated.problem, algorithm, spec.inner, any_precision, others
     )
+    for one in stated.measures:
+        key = f"the particles of the Measure '{one['name']}'"
+        _require_room(one["particles"] or 0, len(one["coordinates"]), key)
     if stated.system:
         check_algorithm(algorithm, spec, stated.system)
     members = [*map(_checked_alone, plan.members())]

@@ -12,11 +12,12 @@ from efpcli import system
 from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
 from efpcli.data.groups import Groups, read_groups
-from efpcli.data.remarks import listed, shortened
+from efpcli.data.remarks import columns_note
 from efpcli.errors import InputError
+from efpcli.frontend.building import built_in_model
 from efpcli.frontend.checks.cases import require_same_at
 from efpcli.frontend.composed.assembly import predicting_part
-from efpcli.frontend.identity import CHANGED, changed, changed_signature, feature_identity
+from efpcli.frontend.identity import CHANGED, changed, feature_identity
 from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.frontend.rows.gaps import log_of, spoilt_by_gaps
 from efpcli.frontend.rows.quantities import quantities
@@ -28,18 +29,30 @@ from efpcli.kernels.cloud import Cloud
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.options import Options, engine
 from efpcli.runs.posterior import Summary, of_coordinates, of_quantities, summary_of
-from efpcli.spec.names import DOMAINS, MODELS, look_up
+from efpcli.spec.names import DOMAINS, look_up
 from efpcli.spec.paths import STANDARD_STREAM, located
 from efpcli.spec.schema import DomainSpec, ProblemSpec
 from efpcli.store import directory as names
+from efpcli.store import migrations
 from efpcli.store.directory import ENCODING
 from efpcli.store.files import read_arrays, read_json
 from efpcli.store.fit_data import FitData
 from efpcli.store.inputs import domains_of, saved_spec
 from efpcli.tables.cells import ColumnReader
+from efpcli.tables.doubts import table_notices, twin_labels
 from efpcli.tables.formats import read_table
 from efpcli.tables.frames import frame_of
-from efpcli.tables.table import Reading, Table, counted, fold, numbered, positions, texts_of
+from efpcli.tables.table import (
+    Reading,
+    Table,
+    counted,
+    fold,
+    listed,
+    numbered,
+    places_named,
+    positions,
+    texts_of,
+)
 
 _MOST_PROBES = 256
 """Points of the measure at which a row with a gap may show a value."""
@@ -76,7 +89,6 @@ class Predictor:
     def __init__(self, directory: Path, measure: tuple[Array, Array] | None = None) -> None:
         """Open a run, whose particles and weights may have been read already, or an optimum."""
         self.directory = directory
-        self.notices: list[Notice] = []
         kind = names.require_kind(directory, "run", *names.MEASURES)
         self.spec = saved_spec(directory)
         self.report = names.read_report(directory, kind)
@@ -92,7 +104,7 @@ class Predictor:
                 raise InputError(f"{directory}: it was saved without its measure. Redo it: {again}")
             encoding = json.loads(arrays["encoding"].item())
             measure = arrays["support"], arrays["masses"]
-        self.encoding = Encoding.from_json(encoding)
+        self.encoding = Encoding.from_json(migrations.encoding(encoding))
         self.points, self.weights = measure
         self.precision = self.spec.precision if kind == "run" else self.points.dtype.name
 
@@ -130,16 +142,25 @@ class Predictor:
         """Return the rows as the model sees them, and what was assumed of them."""
         encoding = self.encoding
         table = cells.table
-        notes = list(table.notices)
+        notes = table_notices(table, self._as_written(table))
         values = []
+        absent = []
         for column in encoding.features:
             if column.is_constant and fold(column.name) not in map(fold, table.names):
-                text = f"'{column.name}' is absent, and has the one value that it had in training"
-                notes.append(note("constant_column", text))
+                absent.append(column.name)
                 values.append(np.full(len(table), column.filler))
             else:
                 values.append(column.read(cells))
-        return encoding.z(values), shortened([*notes, *encoding.gaps(values)])
+        if absent:
+            notes.append(
+                note("constant_column", columns_note(absent, "absent, and as in training"))
+            )
+        return encoding.z(values), [*notes, *encoding.gaps(values)]
+
+    def _as_written(self, table: Table) -> list[int]:
+        """List the columns whose labels the spec takes as they are written."""
+        names = getattr(self.spec.problem.data, "categorical", ())
+        return [place for name in names for place in places_named(name, table.names)]
 
     def _spoilt(self, model: Model, z: Array, notes: list[Notice]) -> Array:
         """Tell of each row whether a gap leaves the model without a value, and count those."""
@@ -150,7 +171,7 @@ class Predictor:
         spoilt = spoilt_by_gaps(formula, z, self.points[heaviest].astype(float))
         if spoilt.any():
             fate = "left out" if self.encoding.group else "left empty"
-            text = f"{counted(int(spoilt.sum()), 'row')} {fate}, as a gap leaves the likelihood"
+            text = f"{counted(int(spoilt.sum()), 'row')} {fate}, as a gap leaves the model"
             text += f" without a value. The first is row {spoilt.argmax() + 1}."
             notes.append(note("rows_left_out", text))
         return spoilt
@@ -164,19 +185,20 @@ class Predictor:
             )
         keep = [*dict.fromkeys([encoding.group, *keep] if encoding.group else keep)]
         table = self._table(data, keep)
-        cells = ColumnReader(
-            table, decimal, encoding.decimal, encoding.missing, encoding.rules, encoding.infinite
-        )
+        cells = ColumnReader(table, decimal, encoding.decimal, encoding.missing, encoding.infinite)
         z, notes = self._inputs(cells)
         model = self._model(z)
         spoilt = self._spoilt(model, z, notes)
-        notes += self.notices
         kept = {
             name: np.array([*texts_of(table.columns[table.find(name)])], object) for name in keep
         }
         if not encoding.group:
             return Cases(model, z, z, spoilt, kept, notes)
-        groups = Groups.of(read_groups(cells, table.find(encoding.group), np.arange(len(z))))
+        index = table.find(encoding.group)
+        labels, firsts = read_groups(cells, index, np.arange(len(z)))
+        if index not in self._as_written(table):
+            notes += twin_labels(encoding.group, labels, "problem.data.categorical")
+        groups = Groups.of(firsts)
         groups.present[spoilt[groups.rows]] = False
         return Cases(
             model=OfGroup(model, encoding.inputs, groups.rows.shape[1]),
@@ -259,10 +281,7 @@ class Predictor:
         settings = self.spec.problem.model
         encoding = self.encoding
         if not settings.path:
-            model: Model = look_up(MODELS, settings.kind)(
-                settings, encoding.inputs, encoding.outputs
-            )
-            return model
+            return built_in_model(self.spec.problem, encoding)
         problem = self._problem()
         file = ModelFile(problem.model)
         if file.composed:
@@ -273,13 +292,8 @@ class Predictor:
                 f"{self.directory}: without a feature there are particles, but no predictions"
             )
         then = self.report.get("model_identity")
-        if then:
-            edited = changed(then, feature_identity(code, then))
-        else:
-            now = {"feature": code.feature_signature()}
-            edited = changed_signature(self.report.get("model_signature", {}), now)
-        if edited:
-            self.notices = [warning("model_changed", f"The model's feature {CHANGED}.")]
+        if then and changed(then, feature_identity(code, then)):
+            raise InputError(f"{problem.model.path}: feature {CHANGED}")
         file.live.set(self.report.get("learned", {}))
         if "feature" in file.formulas:
             require_same_at(file.formulas["feature"], self.points, z)

@@ -14,7 +14,7 @@ import numpy as np
 from efpcli.algorithms.base import Algorithm
 from efpcli.compiler.kernel import compile_seconds
 from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy, neighbour_bias
-from efpcli.frontend.identity import identity, signature
+from efpcli.frontend.identity import identity
 from efpcli.frontend.statement import Statement
 from efpcli.functionals.finite_rank import pairing
 from efpcli.functionals.scores import Scorer
@@ -23,6 +23,7 @@ from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
 from efpcli.results.run import Exploitability, Final, GapParts, RunReport
+from efpcli.runs.frozen import algorithm_digest
 from efpcli.runs.measurement import Measurement, own_metrics
 from efpcli.runs.verdicts.diagnosis import PLAIN_DESCENT, worse_than_trivial
 from efpcli.runs.verdicts.errors import above_optimum, below_optimum, error_bars, gap_of
@@ -51,7 +52,7 @@ def described(stated: Statement) -> Described:
     known = identity(stated)
     if not (known and stated.code):
         return {}
-    found = Described(model_signature=signature(stated), model_identity=known)
+    found = Described(model_identity=known)
     if stated.measures:
         found["measures"] = stated.measures
     encoding = stated.problem.data.encoding
@@ -111,6 +112,9 @@ class Reporter:
         self.threads = threads
         self.environment = environment()
         self.model = described(self.plan.stated)
+        code = algorithm_digest(self.plan.spec)
+        if code:
+            self.model["algorithm_hash"] = code
         problem = self.plan.problem
         self.scorers = {
             side: Scorer(problem, rows, self.plan.spec.precision, measurement.algorithm.team)
@@ -163,7 +167,7 @@ class Reporter:
         trivial = scored.trivial_scores()
         notices = [*self.plan.stated.notices, *verdict.notices]
         if verdict.status == "finished" and data.from_user:
-            notices += worse_than_trivial(scores, trivial)
+            notices += worse_than_trivial(scored, self.scorers["train"], algorithm.cloud)
         if verdict.status != "running" and not (spec.problem.temperature or spec.anneal):
             notices.append(note("plain_descent", PLAIN_DESCENT))
         if verdict.status == "finished":

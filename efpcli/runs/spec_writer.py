@@ -17,7 +17,7 @@ from efpcli.runs.plan import Plan
 from efpcli.runs.tuning import tune
 from efpcli.spec.paths import STANDARD_STREAM, located, table_name
 from efpcli.spec.schema import put
-from efpcli.spec.source import SpecSource
+from efpcli.spec.source import Dumper, SpecSource
 from efpcli.store.files import write_bytes
 from efpcli.tables.cells import ColumnReader
 from efpcli.tables.formats import read_table
@@ -29,7 +29,6 @@ _COMMENTS = {
     "problem.data.path": "relative to this file",
     "problem.data.validation": "the share of rows held out, or a second file",
     "problem.data.header": "the columns are named by position, from 1",
-    "problem.data.stratify": "each class keeps its share on both sides",
     "outer.stop_early": "on tables, a run that stops early predicts as well",
     "problem.loss": "squared or huber for numbers, cross_entropy for classes",
     "problem.temperature": "from trial runs; higher is smoother, lower fits closer",
@@ -72,7 +71,7 @@ def draft(path: Path, targets: list[str], decimal: str | None, header: bool | No
     data = {"kind": "csv", "path": path, "target": names if len(names) > 1 else names[0]}
     data |= {"header": header if table.named else False, "validation": 0.2}
     problem = {
-        "data": data | {"stratify": classes or None, "decimal": decimal},
+        "data": data | {"decimal": decimal},
         "loss": "cross_entropy" if classes else "squared",
     }
     return SpecSource({"name": table_name(path), "problem": _without_none(problem)}, str(path))
@@ -86,8 +85,9 @@ def _lines(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
             yield from _lines(value, f"{prefix}{key}.")
         elif value is not None:
             style = '"' if isinstance(value, str) and not value.isprintable() else None
-            text = yaml.safe_dump(
+            text = yaml.dump(
                 [value],
+                Dumper=Dumper,
                 default_flow_style=True,
                 default_style=style,
                 width=10**6,
@@ -107,12 +107,6 @@ def _describe(plan: Plan) -> str:
 
 def write_spec(source: SpecSource, out: Path, options: Options) -> InitReport:
     """Tune a drafted spec, and write it. What the user has set stays as it is."""
-    if (
-        not source.flag("problem.data.stratify")
-        and source.as_written().problem.loss != "cross_entropy"
-    ):
-        source = source.set("problem.data.stratify", False, source.origin)
-        del source.tree["problem"]["data"]["stratify"]
     checked(source, options)
     options.observer.say("Choosing a temperature by trial runs.")
     with engine(options) as team, source.located():

@@ -47,10 +47,6 @@ DOMAINS = {
 }
 
 
-RULES = 4
-"""How tables are read now. A run of an earlier format is resumed by the rules of that number."""
-
-
 def look_up(table: dict[str, str], name: str) -> Any:
     """Import what a name stands for. Checking a spec needs only the names."""
     return pkgutil.resolve_name(f"efpcli.{table[name]}")

@@ -21,6 +21,7 @@ from efpcli.spec.values import (
     Section,
     Seed,
     Step,
+    Switch,
     Temperature,
     Whole,
     one_of,
@@ -99,14 +100,18 @@ class NoData(Section):
 class TableData(Section):
     """What all tables of the user's have."""
 
-    validation: HeldOut = 0.2
-    stratify: bool = False
-    standardize: bool = True
+    path: Path
+    target: Columns | None = None
+    features: Columns | None = None
+    categorical: Columns = Field(default=[])
+    validation: HeldOut = "auto"
+    stratify: Switch = "auto"
+    standardize: Switch = "auto"
     weight: ColumnName | None = None
     group: ColumnName | None = None
-    missing: Columns = Field(default=[])
+    missing: Columns | None = None
+    decimal: Annotated[str, one_of(("point", "comma"))] | None = None
     seed: Seed = 0
-    rules: Annotated[Count, Field(le=names.RULES)] = names.RULES
 
     @property
     def bookkeeping(self) -> list[str]:
@@ -118,22 +123,13 @@ class CsvData(TableData):
     """A table in a file."""
 
     kind: Literal["csv"]
-    path: Path
     header: bool | None = None
-    target: Columns | None = None
-    features: Columns | None = None
-    categorical: Columns = Field(default=[])
-    decimal: Annotated[str, one_of(("point", "comma"))] | None = None
 
 
 class ArraysData(TableData):
     """A table that was given from Python."""
 
     kind: Literal["arrays"]
-    path: Path
-    target: Columns | None = None
-    features: Columns | None = None
-    categorical: Columns = Field(default=[])
 
 
 GeneratedData = SineData | TeacherData | CirclesData | ClustersData | ParityData | PictureData
@@ -145,7 +141,7 @@ class ModelSpec(Section):
 
     kind: Annotated[str, one_of(names.MODELS)] = "network"
     activation: Activation = "clipped_relu"
-    bandwidth: Positive = 0.3
+    bandwidth: Positive | None = None
     path: Path | None = None
     parameters: Parameters = Field(default={})
     learn: Annotated[list[str], Listed] = Field(default=[])
@@ -160,6 +156,7 @@ class DomainSpec(Section):
     low: Annotated[list[Real], Listed] | None = None
     high: Annotated[list[Real], Listed] | None = None
     path: Path | None = None
+    categorical: Columns | None = None
 
 
 class ProblemSpec(Section):

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from efpcli.spec.frozen import content_of
+
 _OURS = sys.stdlib_module_names | {"efpcli", "numpy", "scipy", "numba", "jax"}
 """Modules that the user's code shares with ours, whatever lies beside it."""
 
@@ -38,7 +40,7 @@ def _imported(source: Path, folder: Path) -> Iterator[str]:
     """Yield every dotted name that its imports may load, those inside functions too."""
     package = source.parent.relative_to(folder).parts
     with contextlib.suppress(SyntaxError, ValueError):
-        for node in ast.walk(ast.parse(source.read_bytes())):
+        for node in ast.walk(ast.parse(content_of(source))):
             above: tuple[str, ...] = ()
             if isinstance(node, ast.ImportFrom):
                 above = package[: len(package) + 1 - node.level] if node.level else ()

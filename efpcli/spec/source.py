@@ -15,7 +15,8 @@ from efpcli.spec.messages import explain
 from efpcli.spec.paths import bundled_folder, located
 from efpcli.spec.schema import SIDE_FILES, Spec, put
 from efpcli.spec.text import as_text, open_bytes
-from efpcli.spec.yaml_tree import MOST_BYTES, YamlTree
+from efpcli.spec.values import by_spelling
+from efpcli.spec.yaml_tree import MOST_BYTES, Unquoted, YamlTree
 
 
 def bundled_experiments() -> dict[str, Path]:
@@ -136,10 +137,23 @@ class SpecSource:
             raise placed from None
 
 
+class Dumper(yaml.SafeDumper):
+    """Quotes the texts that we would read as numbers, such as 1e3, though YAML would not."""
+
+
+Dumper.add_representer(
+    str,
+    lambda dumper, text: dumper.represent_scalar(
+        "tag:yaml.org,2002:str", text, None if by_spelling(text) is text else "'"
+    ),
+)
+Dumper.add_representer(Unquoted, lambda dumper, text: dumper.represent_data(by_spelling(str(text))))
+
+
 def to_yaml(spec: Spec) -> str:
     tree = spec.model_dump(mode="json")
     data = tree["problem"]["data"]
     tree["problem"]["data"] = {"kind": data["kind"]} | data
     if len(data.get("target") or []) == 1:
         tree["problem"]["data"]["target"] = data["target"][0]
-    return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+    return yaml.dump(tree, Dumper=Dumper, sort_keys=False, allow_unicode=True)

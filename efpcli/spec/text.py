@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import importlib
 import io
+import itertools
 import re
 import sys
 import tempfile
@@ -68,6 +69,8 @@ def _encoding(file: BinaryIO, path: Path) -> str:
     except UnicodeDecodeError:
         file.seek(0)
         _refuse_damaged_utf8(file, path)
+        file.seek(0)
+        _refuse_other_alphabets(file)
         return LEGACY_ENCODING
     return "utf-8"
 
@@ -84,6 +87,16 @@ def _refuse_damaged_utf8(file: BinaryIO, path: Path) -> None:
             first = first or (number if strays else 0)
     if balance > 0:
         raise InputError(f"{path}, line {first}: a byte here is not UTF-8, like the rest")
+
+
+def _refuse_other_alphabets(file: BinaryIO) -> None:
+    """Refuse text whose words mostly have no Latin letter, which Windows-1252 would garble."""
+    lines = itertools.islice(itertools.filterfalse(bytes.isascii, file), 1000)
+    words = re.findall(rb"[A-Za-z\x80-\xff]{2,}", b"".join(lines))
+    accented = [word for word in words if not word.isascii()]
+    foreign = [word for word in accented if min(word) >= 0x80 and len(set(word)) > 1]
+    if 2 * len(foreign) > len(accented):
+        raise UnicodeError
 
 
 def _require_within(size: int, most_bytes: int, path: Path) -> None:

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from efpcli.errors import suggest
 from efpcli.spec.names import ALGORITHMS
+from efpcli.spec.yaml_tree import Unquoted
 
 
 class Section(BaseModel):
@@ -55,19 +56,31 @@ def as_number(text: str) -> float | None:
 def _whole(value: Any) -> Any:
     """Let 1e6 be a whole number."""
     value = _fraction(value)
-    return float(value) if isinstance(value, str) and "e" in value and is_number(value) else value
+    return (
+        float(value)
+        if isinstance(value, str) and "e" in value.lower() and is_number(value)
+        else value
+    )
+
+
+def by_spelling(text: str) -> Any:
+    """Read a scalar without quotes. Leading zeros mark a code, such as 007, which stays text."""
+    if re.fullmatch(r"0\d+", text):
+        return text
+    if re.fullmatch(r"[-+]?\d{1,18}", text):
+        return int(text)
+    number = as_number(text)
+    return {"true": True, "false": False}.get(text.lower(), text) if number is None else number
 
 
 def _parameter(value: Any) -> Any:
     """Read a parameter's value. No key says what type it has, so its spelling does."""
-    value = _fraction(value.tolist() if hasattr(value, "tolist") else value)
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
         return [*map(_parameter, value)]
-    if isinstance(value, str) and is_number(value):
-        value = int(value) if re.fullmatch(r"[-+]?\d{1,18}", value) else float(value)
-    if isinstance(value, str):
-        return {"true": True, "false": False}.get(value.lower(), value)
-    if value is None or (isinstance(value, int | float) and abs(value) < math.inf):
+    if isinstance(value, Unquoted):
+        value = by_spelling(str(value))
+    if isinstance(value, str | None) or (isinstance(value, int | float) and abs(value) < math.inf):
         return value
     raise ValueError(f"must be a finite number, text, true, false or a list, not {value!r:.60}")
 
@@ -104,12 +117,21 @@ def _step(value: Any, validate: Any) -> Any:
         raise ValueError(f"must be a number above 0, or auto, not {value!r}") from None
 
 
+def _switch(value: Any, validate: Any) -> Any:
+    try:
+        return validate(value)
+    except ValueError:
+        raise ValueError(f"must be true, false or auto, not {value!r}") from None
+
+
 def _fraction_or_file(value: Any, validate: Any) -> Any:
     value = _fraction(value)
+    if value == "auto":
+        return value
     if not is_number(value):
         return Path(value) if isinstance(value, str) else validate(value)
     if not 0 <= float(value) < 1:
-        raise ValueError(f"must be a file, or a fraction from 0 to below 1, not {value}")
+        raise ValueError(f"must be a file, auto, or a fraction from 0 to below 1, not {value}")
     return float(value)
 
 
@@ -123,7 +145,8 @@ NonNegative = Annotated[float, Field(ge=0, le=1e15), Fraction]
 Real = Annotated[float, Field(ge=-1e15, le=1e15), Fraction]
 Temperature = Annotated[NonNegative, AfterValidator(_zero_or_positive)]
 Step = Annotated[Positive | Literal["auto"], WrapValidator(_step)]
-HeldOut = Annotated[float | Path, WrapValidator(_fraction_or_file)]
+Switch = Annotated[bool | Literal["auto"], WrapValidator(_switch)]
+HeldOut = Annotated[float | Path | Literal["auto"], WrapValidator(_fraction_or_file)]
 Listed = BeforeValidator(_listed)
 Columns = Annotated[list[str], BeforeValidator(_names)]
 ColumnName = Annotated[str, BeforeValidator(lambda value: _names([value])[0])]

@@ -16,6 +16,10 @@ MOST_DEPTH = 16
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 
 
+class Unquoted(str):
+    """A scalar that stood without quotes, and so may mean a number."""
+
+
 class YamlTree:
     """A YAML document. `value` is the document; `lines` maps dotted keys to line numbers."""
 
@@ -67,7 +71,9 @@ class YamlTree:
             reason = f"over {MOST_VALUES:,} values or {MOST_DEPTH} levels, with aliases expanded"
             raise self._error(node.start_mark.line + 1, reason)
         if isinstance(node, yaml.ScalarNode):
-            return None if node.tag == _NULL else node.value
+            if node.tag == _NULL:
+                return None
+            return node.value if node.style else Unquoted(node.value)
         if isinstance(node, yaml.SequenceNode):
             return [self._read(item, key, depth + 1) for item in node.value]
         mapping: dict[str, Any] = {}
@@ -81,8 +87,10 @@ class YamlTree:
                 raise self._error(line, f"{full}: given twice, first on line {seen[name.value]}")
             seen[name.value] = self.lines[full] = line
             value = self._read(child, full, depth + 1)
-            if name.tag == _MERGE and isinstance(value, dict):
-                mapping = value | mapping
+            merged = value if isinstance(value, list) else [value]
+            if name.tag == _MERGE and all(isinstance(one, dict) for one in merged):
+                for one in merged:  # of which the first wins
+                    mapping = one | mapping
             else:
                 mapping[name.value] = value
         return mapping

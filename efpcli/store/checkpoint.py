@@ -11,8 +11,9 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import InputError
 from efpcli.spec.schema import FILE_KEYS, SIDE_FILES, Spec
+from efpcli.store import migrations
 from efpcli.store.directory import CHECKPOINTS, SPEC
-from efpcli.store.files import Damaged, exists, read_arrays, set_aside, write_arrays
+from efpcli.store.files import FORMAT, Damaged, exists, read_arrays, set_aside, write_arrays
 
 FREE_KEYS = ("outer.horizon", "outer.longest_horizon", "outer.stop_early", *FILE_KEYS)
 """What may change on resuming. The files may move; their content is checked."""
@@ -35,9 +36,17 @@ class Checkpoint:
     predictions: dict[int, Array] = field(default_factory=dict)
     """On the training rows, at the recorded epochs, where the bound on the entropy needs them."""
 
+    inherited: int = -1
+    """The last epoch that an earlier release ran. Its rows stay, whichever epochs it recorded."""
+
     def save(self, directory: Path, spec: Spec, data_hash: str) -> None:
         progress = {k: v for k, v in vars(self).items() if k not in ("state", "predictions")}
-        record = {"settings": _fixed(spec), "progress": progress, "data_hash": data_hash}
+        record = {
+            "format": FORMAT,
+            "settings": _fixed(spec),
+            "progress": progress,
+            "data_hash": data_hash,
+        }
         arrays = self.state | {
             "record": json.dumps(record | {"predicted": list(self.predictions)}).encode(),
             "predictions": np.array(list(self.predictions.values())),
@@ -46,16 +55,20 @@ class Checkpoint:
 
 
 def _fixed(spec: Spec) -> dict[str, Any]:
+    """Return the settings that cannot change. Those of the data are judged by the rows."""
     settings = spec.settings() | {"algorithm": spec.algorithm_name}
+    free = (*FREE_KEYS, SIDE_FILES, "name")
     return {
-        key: value for key, value in settings.items() if key not in (*FREE_KEYS, SIDE_FILES, "name")
+        key: value
+        for key, value in settings.items()
+        if key not in free and not key.startswith("problem.data.")
     }
 
 
 def load_checkpoint(
-    directory: Path, spec: Spec, data_hash: str, say: Callable[[str], None]
+    directory: Path, spec: Spec, data_hash: str, fresh: dict[str, Array], say: Callable[[str], None]
 ) -> Checkpoint | None:
-    """Load the newest checkpoint that is whole.
+    """Load the newest checkpoint that is whole. `fresh` is the state of a run at its start.
 
     Without any, starting again gives the same result.
     """
@@ -67,14 +80,15 @@ def load_checkpoint(
             kept = set_aside(path).name
             say(f"{path} is damaged, and is set aside as {kept}; going back to an earlier state.")
             continue
+        record, state = migrations.checkpoint(record, state, fresh)
         if record.get("data_hash", data_hash) != data_hash:
             raise InputError(f"{directory}: the data have changed since the run began")
         settings = _fixed(spec)
         for key, value in record["settings"].items():
-            if key != "name" and settings.get(key) != value:
+            if settings.get(key) != value:
                 raise InputError(
                     f"{directory / SPEC}: {key} was {value} when the run began, and cannot change"
                 )
-        predictions = zip(record.get("predicted", []), state.pop("predictions", []), strict=True)
+        predictions = zip(record["predicted"], state.pop("predictions", []), strict=False)
         return Checkpoint(state, **record["progress"], predictions=dict(predictions))
     return None

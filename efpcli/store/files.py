@@ -18,7 +18,7 @@ from efpcli.errors import EfpError, InputError, Result, patiently
 from efpcli.spec.values import is_number
 from efpcli.store.lock import require_lock
 
-FORMAT = 4
+FORMAT = 5
 Record = dict[str, Any]
 """The content of a JSON file, before its kind is known. `results/` has the types of reports."""
 

@@ -1,17 +1,31 @@
 """A directory's `spec.yaml`, and the files of the user's that are kept beside it."""
 
+import contextlib
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from efpcli import system
-from efpcli.errors import SettingError
-from efpcli.spec.schema import SIDE_FILES, ArraysData, DomainSpec, Spec, put
+from efpcli.errors import InputError, SettingError
+from efpcli.spec.frozen import content_of
+from efpcli.spec.schema import SIDE_FILES, ArraysData, DomainSpec, Spec, TableData
 from efpcli.spec.siblings import with_siblings
 from efpcli.spec.source import SpecSource, to_yaml
-from efpcli.store.directory import ARRAYS, MODEL, SPEC, START, kind_of, read_report
-from efpcli.store.files import Damaged, Record, read_bytes, write_bytes
+from efpcli.store import migrations
+from efpcli.store.directory import (
+    ARRAYS,
+    ENCODING,
+    MODEL,
+    SPEC,
+    START,
+    has_begun,
+    kind_of,
+    read_report,
+)
+from efpcli.store.files import exists, read_bytes, read_json, write_bytes
+from efpcli.store.replacing import files_at
 
 
 def _laid_out(folder: str, paths: list[Path]) -> dict[Path, str]:
@@ -46,6 +60,13 @@ def _copies(spec: Spec) -> dict[Path, str]:
     return kept | ({spec.start_from: START} if spec.start_from else {})
 
 
+def _content(path: Path) -> bytes:
+    try:
+        return content_of(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
 def _contents(kept: dict[Path, str]) -> dict[str, bytes]:
     """Read the files to keep, by name, with the files of each folder."""
     files = {}
@@ -53,7 +74,7 @@ def _contents(kept: dict[Path, str]) -> dict[str, bytes]:
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
             inner = file.relative_to(path).parts
             if file.is_file() and not any(part.startswith((".", "__pycache__")) for part in inner):
-                files["/".join((name, *inner))] = read_bytes(file)
+                files["/".join((name, *inner))] = _content(file)
     return files
 
 
@@ -63,8 +84,15 @@ def tables(spec: Spec) -> dict[str, Path]:
     return {k: v for k, v in spec.files().items() if k.startswith("problem.data") and k not in own}
 
 
+class Inputs(NamedTuple):
+    """The files that some work reads: those of which it keeps a copy, and the others."""
+
+    copied: set[Path]
+    staying: set[Path]
+
+
 class InputFiles:
-    """Read before the directory is cleared, since they may lie in it."""
+    """The copies that a directory keeps, by name, and the spec that names them."""
 
     def __init__(self, spec: Spec) -> None:
         kept = _copies(spec)
@@ -73,9 +101,11 @@ class InputFiles:
         if code:
             own = _laid_out("algorithm", with_siblings(code))
             self.files |= _contents(own)
-            kept[code] = own[code]
-        names = {key: kept[path] for key, path in spec.files().items() if key not in tables(spec)}
-        self.spec = spec.changed(names)
+            kept |= own
+        self.names = {k: kept[path] for k, path in spec.files().items() if k not in tables(spec)}
+        self.spec = spec.changed(dict(self.names))
+        copied = {file for path in kept for file in files_at(path)}
+        self.originals = Inputs(copied, set(tables(spec).values()))
 
     def save(self, directory: Path) -> None:
         for name, content in self.files.items():
@@ -83,9 +113,13 @@ class InputFiles:
         write_bytes(directory / SPEC, to_yaml(self.spec).encode())
 
 
+def _as_saved(source: SpecSource) -> SpecSource:
+    return replace(source, tree=migrations.spec(source.tree))
+
+
 def saved_spec(directory: Path) -> Spec:
-    """Whether or not its data are still there."""
-    return SpecSource.read(directory / SPEC).as_written()
+    """Read a directory's spec, whether or not its data are still there."""
+    return _as_saved(SpecSource.read(directory / SPEC)).as_written()
 
 
 def domains_of(report: Mapping[str, Any], of_spec: DomainSpec) -> list[DomainSpec]:
@@ -107,24 +141,30 @@ def follow_move(source: SpecSource, directory: Path, relative: dict[str, str]) -
     return source
 
 
-def with_moved_tables(source: SpecSource) -> SpecSource:
-    """Find the tables of a directory's own spec, if both have moved since it was written."""
-    kind = kind_of(source.folder) if Path(source.origin).name == SPEC else None
-    if kind is None:
+def read_spec(name: str | os.PathLike[str] | Mapping[str, Any]) -> SpecSource:
+    """Read any spec. A directory's own is migrated, and finds its tables if both have moved."""
+    source = SpecSource.read(name)
+    directory = source.folder
+    if Path(source.origin).name != SPEC or not (kind_of(directory) or has_begun(directory)):
         return source
-    try:
-        report = read_report(source.folder, kind)
-    except Damaged:
-        return source
-    return follow_move(source, source.folder, report.get("relative_paths", {}))
+    source = _as_saved(source)
+    data = source.as_written().problem.data
+    if has_begun(directory) and isinstance(data, TableData) and not data.features:
+        features = migrations.features(read_json(directory / ENCODING))
+        if features:
+            source = source.set("problem.data.features", features, source.origin)
+    with contextlib.suppress(InputError):  # The report may be damaged, or not yet be there.
+        report = read_report(directory, kind_of(directory) or "run")
+        source = follow_move(source, directory, report.get("relative_paths", {}))
+    return source
 
 
-def as_first_read(tree: Record, written_in: int) -> Record:
-    """Return the tree of a spec from a directory, with the rules by which its table was read
-    then.
-    """
-    data = tree["problem"]["data"]
-    if written_in == 1 and isinstance(data, dict) and data.get("kind") in ("csv", "arrays"):
-        tree = dict(tree)
-        put(tree, "problem.data.rules", 1)
-    return tree
+def migrate_model(directory: Path) -> None:
+    """Bring a run's own copy of its model up to date, so that it means what it did."""
+    name = saved_spec(directory).problem.model.path
+    if name and not name.is_absolute() and exists(directory / name):
+        code = read_bytes(directory / name)
+        with contextlib.suppress(SyntaxError):  # which running the file will report
+            migrated = migrations.model_file(read_json(directory / ENCODING), code)
+            if migrated != code:
+                write_bytes(directory / name, migrated)

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from efpcli.errors import InputError
+from efpcli.results.numbers import telling_digits
 from efpcli.spec.messages import sections
 from efpcli.spec.values import as_number
-from efpcli.spec.yaml_tree import YamlTree
+from efpcli.spec.yaml_tree import Unquoted, YamlTree
 
 MOST_CELLS = 100_000
 """More runs are a slip in a range."""
@@ -77,10 +78,8 @@ def _range(text: str, whole: bool) -> list[str] | None:
     values = _spaced(call[1] if call else ":", known)
     if whole:
         return list(dict.fromkeys(str(round(value)) for value in values))
-    return [
-        f"{value:.12g}" if not call or call[1] in ("range", "linspace") else f"{value:.4g}"
-        for value in values
-    ]
+    digits = 12 if not call or call[1] in ("range", "linspace") else telling_digits(values, 4)
+    return [f"{value:.{digits}g}" for value in values]
 
 
 def _is_count(key: str) -> bool:
@@ -116,10 +115,11 @@ def read_axis(text: str, flag: str = "--vary") -> Axis:
     if not (all(keys) and listed) or len(set(keys)) < len(keys):
         raise InputError(f"{flag} {text}: {_FORMS}")
     try:
-        values: Any = _range(listed, _is_count(named)) if len(keys) == 1 else None
+        spaced = _range(listed, _is_count(named)) if len(keys) == 1 else None
     except (ValueError, OverflowError) as error:
         raise InputError(f"{flag} {text}: {error}") from None
-    if values is None:
+    values = spaced and [*map(Unquoted, spaced)]
+    if spaced is None:
         listed = listed.replace("(", "[").replace(")", "]") if len(keys) > 1 else listed
         values = YamlTree(f"[{listed}]", f"{flag} {text}").value
     if not (isinstance(values, list) and values):

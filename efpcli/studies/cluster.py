@@ -129,6 +129,7 @@ class _Dispatcher:
             "study": self.name,
             "spec": tree,
             "is_optimum": errand.job.is_optimum,
+            "frozen": tuple(errand.job.frozen),
             "begun": remote.pack(home) if names.has_begun(home) else {},
             "options": {
                 "threads": options.threads, "exact": options.exact, "checkpoint_seconds": seconds,

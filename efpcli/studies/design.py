@@ -1,56 +1,35 @@
 """The cells of a comparison or a sweep. Every one is checked before any starts."""
 
-import hashlib
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from efpcli.compiler.fingerprint import digest
 from efpcli.errors import InputError, suggest
-from efpcli.frontend.building import build
-from efpcli.frontend.identity import identity
 from efpcli.functionals.cost import operations
 from efpcli.results.notices import warning
+from efpcli.runs.frozen import Frozen
 from efpcli.runs.launch import checked
-from efpcli.runs.optimum import problem_key
+from efpcli.runs.optimum import problem_key, stated_for_optimum
 from efpcli.runs.options import Options
-from efpcli.runs.plan import Plan, algorithm_of, as_stated
+from efpcli.runs.plan import Plan, algorithm_of
+from efpcli.spec.frozen import files_frozen
 from efpcli.spec.names import ALGORITHMS
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.schema import SIDE_FILES
 from efpcli.spec.source import SpecSource
-from efpcli.store.directory import ARRAYS, safe_name
-from efpcli.store.files import read_bytes
-from efpcli.store.inputs import InputFiles
+from efpcli.store.directory import safe_name
 from efpcli.studies import tuning
 from efpcli.studies.axes import Axis, check_size
+from efpcli.studies.copies import Copies
 from efpcli.studies.study import Cell, Study
 
 _FROM_THE_MODEL = (SIDE_FILES, "problem.temperature", "problem.model.learn")
 """Keys that a model file may fill in."""
-
-
-def fingerprint(plan: Plan) -> str:
-    """Return a digest of the data, and of every file of code or beside it."""
-    files = InputFiles(plan.spec).files
-    files.pop(ARRAYS, None)
-    return hashlib.sha256(plan.problem.data.digest.encode() + b"".join(files.values())).hexdigest()
-
-
-def earlier_fingerprints(plan: Plan, cell: Cell) -> Iterator[str]:
-    """Yield the digests that earlier releases made, which saw fewer of the files that were read.
-
-    Format 1, whose specs have no `record`, knew of no files beside the model.
-    """
-    code = plan.spec.problem.model.path
-    if code and "record" not in cell.spec:
-        yield hashlib.sha256(plan.problem.data.digest.encode() + read_bytes(code)).hexdigest()
-    elif code and plan.stated.code:
-        listed = plan.spec.changed({SIDE_FILES: list(plan.stated.code.file.listed)})
-        yield fingerprint(plan._replace(spec=listed))
 
 
 def _ignores(plan: Plan, key: str) -> bool:
@@ -91,12 +70,18 @@ def planned(source: SpecSource, options: Options, is_optimum: bool) -> Plan:
     """Check a cell. An optimum needs only its problem to be sound."""
     if not is_optimum:
         return checked(source, options)
-    spec = source.spec()
-    with source.located():
-        stated = build(spec.problem)
-    return Plan(as_stated(spec, stated), stated, stated.problem, algorithm_of(spec), spec.inner)
+    spec, stated = stated_for_optimum(source)
+    return Plan(spec, stated, stated.problem, algorithm_of(spec), spec.inner)
 
 
+class Design(NamedTuple):
+    """A study that is ready to begin, with the files that it will keep."""
+
+    study: Study
+    copies: Copies
+
+
+@files_frozen()
 def _study(
     kind: str,
     variants: Iterable[tuple[str, SpecSource]],
@@ -104,7 +89,7 @@ def _study(
     seeds: int,
     options: Options,
     of_optima: bool = False,
-) -> Study:
+) -> Design:
     if seeds < 1:
         raise InputError(f"seeds must be 1 or more, not {seeds}")
     cells = []
@@ -112,6 +97,7 @@ def _study(
     ignored = list(keys)
     short_steps = True
     models = {}
+    copies = Copies()
     for number, (label, source) in enumerate(variants, 1):
         if label in labels:
             raise InputError(f"{label}: this is given twice")
@@ -119,15 +105,17 @@ def _study(
         plan = planned(source, options, of_optima)
         written = source.as_written().model_dump(mode="json")
         values = {key: _at(written, key) for key in keys}
+        if "algorithm" in values:
+            values["algorithm"] = plan.spec.algorithm_name
         short_steps &= not of_optima and _has_short_steps(plan)
         ignored = [
             key for key in ignored if (_is_of_runs(key) if of_optima else _ignores(plan, key))
         ]
         stated = {key: plan.spec.get(key) for key in _FROM_THE_MODEL}
-        spec = source.spec().changed(stated).as_given()
-        files = fingerprint(plan)
+        spec = source.spec().changed(stated | copies.take(plan.spec, plan.stated)).as_given()
+        copies.originals.copied.add(Path(source.origin).resolve())
+        files, known = Frozen.of(plan.spec, plan.stated)
         problem = problem_key(plan.stated) if options.gap else None
-        known = identity(plan.stated)
         model = digest(known) if known else None
         if known and model:
             models[model] = known
@@ -143,14 +131,15 @@ def _study(
         for key in ignored
     ]
     name = cells[0].spec["name"]
-    return Study(
-        kind, name, cells, options.exact, warnings, short_steps, models, of_optima=of_optima
-    )
+    study = Study(kind, name, cells, options.exact, warnings, short_steps, models)
+    study.of_optima = of_optima
+    study.kept = list(copies.files)
+    return Design(study, copies)
 
 
 def _tuned(
     entries: Sequence[tuple[str, SpecSource]], axis: Axis, seeds: int, options: Options
-) -> Study:
+) -> Design:
     """Plan the cells of every candidate, and its trials on the seeds that follow theirs."""
     check_size(2 * len(entries) * len(axis) * seeds)
     key, candidates = tuning.candidates(entries, axis, options)
@@ -158,13 +147,13 @@ def _tuned(
     if len(by_label) < len(candidates):
         raise InputError("--tune: an entry or a value is given twice")
     variants = [(label, one.source) for label, one in by_label.items()]
-    study = _study("compare", variants, [key], seeds, options)
+    study, copies = _study("compare", variants, [key], seeds, options)
     for cell in study.cells:
         cell.entry = by_label[cell.label].entry
         seed = cell.spec["seed"] + seeds
         name = f"tuning-{cell.name.rpartition('=')[0]}={seed}"
         study.trials.append(replace(cell, name=name, spec=cell.spec | {"seed": seed}, problem=None))
-    return study
+    return Design(study, copies)
 
 
 def _at(tree: Any, key: str) -> Any:
@@ -179,7 +168,7 @@ def comparison(
     seeds: int,
     options: Options,
     tune: Axis | None = None,
-) -> Study:
+) -> Design:
     """Plan a comparison.
 
     An entry is a name or a file, with overrides after a colon: `efp:outer.step=0.1`.
@@ -221,7 +210,7 @@ def _with_algorithm(source: SpecSource, name: Any, flag: str) -> SpecSource:
 
 def sweep(
     source: SpecSource, axes: Sequence[Axis], seeds: int, options: Options, of_optima: bool = False
-) -> Study:
+) -> Design:
     """Plan a sweep. The cells are all the combinations of the axes."""
     if of_optima and (options.gap or options.exact):
         raise InputError("--optimum makes no runs, so it cannot be joined with --gap or --exact")

@@ -10,25 +10,25 @@ from efpcli import system
 from efpcli.errors import InputError
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained
-from efpcli.frontend.identity import changed, identity
 from efpcli.runs.fit_probe import make_fit_data
-from efpcli.runs.launch import check_changes
+from efpcli.runs.frozen import Frozen
+from efpcli.runs.launch import check_changes, mending, reopened
 from efpcli.runs.optimum import find_optimum, save_optimum
 from efpcli.runs.options import Observer, Options, engine, so_far
 from efpcli.runs.plan import algorithm_of
 from efpcli.runs.report import with_gap
+from efpcli.spec.paths import located
 from efpcli.spec.schedule import longest_time, with_horizons
-from efpcli.spec.schema import Spec, put
 from efpcli.spec.source import SpecSource
+from efpcli.store import claiming
 from efpcli.store import directory as names
 from efpcli.store.files import exists, read_bytes, write_bytes, write_json
 from efpcli.store.inputs import follow_move, saved_spec
-from efpcli.store.lock import locked
 from efpcli.studies import cluster, tuning
-from efpcli.studies.design import earlier_fingerprints, fingerprint, planned
+from efpcli.studies.design import Design, planned
 from efpcli.studies.job import Job, Outcomes, perform
 from efpcli.studies.pool import in_workers
-from efpcli.studies.study import DONE, Cell, Study
+from efpcli.studies.study import DONE, Cell, Study, status_of
 
 
 def _named(cell: Cell) -> str:
@@ -67,21 +67,26 @@ def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> O
     )
 
 
+def _frozen(study: Study, cell: Cell) -> Frozen:
+    return Frozen(cell.fingerprint, study.models.get(cell.model or ""))
+
+
 def _job(study: Study, cell: Cell) -> Job | None:
     """Return what is left to do of a cell."""
     result = study.result(cell)
     home = study.home(cell)
-    spec = Spec.model_validate(cell.spec)
+    spec = study.spec_of(cell)
+    job = Job.of(spec, home, _frozen(study, cell), study.of_optima)
     if study.of_optima:
-        return None if result else Job.of(spec, home, is_optimum=True)
+        return None if result else job
     if result and result["status"] in DONE:
         then = saved_spec(home).outer
         given = {"horizon", "longest_horizon"} & spec.outer.model_fields_set
         differs = any(getattr(then, key) != getattr(spec.outer, key) for key in given)
         extended = algorithm_of(spec).scheduled and differs
-        if result["status"] == "diverged" or not extended:
+        if (result["status"] == "diverged" or not extended) and not mending(home):
             return None
-    return Job.of(spec, home)
+    return job
 
 
 def _find_optima(study: Study, options: Options) -> None:
@@ -90,7 +95,9 @@ def _find_optima(study: Study, options: Options) -> None:
         folder = study.directory / names.OPTIMA / str(cell.problem)
         if cell.problem and not exists(folder / names.REPORTS["optimum"]):
             with engine(options) as team:
-                stated = build(Spec.model_validate(cell.spec).problem)
+                spec = study.spec_of(cell)
+                stated = build(spec.problem)
+                _frozen(study, cell).require(spec, stated)
                 with explained(stated):
                     report, best = find_optimum(
                         "optimum", stated, make_fit_data(stated.problem)[1], team
@@ -148,6 +155,9 @@ def _execute(study: Study, client: Any, options: Options) -> None:
         study.status = "finished" if study.status == "finished" else "interrupted"
         study.write_summary()
         study.save()
+    statuses = {status_of(cell, study.result(cell)) for cell in study.cells}
+    has_succeeded = "finished" in statuses and "failed" not in statuses
+    claiming.conclude(study.directory, has_succeeded, options.observer.say)
 
 
 def _client(options: Options) -> contextlib.AbstractContextManager[Any]:
@@ -156,79 +166,76 @@ def _client(options: Options) -> contextlib.AbstractContextManager[Any]:
     return cluster.connected(options.scheduler)
 
 
-def _keep(study: Study, folder: Path, draft: Path) -> None:
-    """Copy the cells' files that lie in a temporary folder, and name the copies in their place."""
-    for cell in (*study.trials, *study.cells):
-        for key, path in Spec.model_validate(cell.spec).files().items():
-            if path.is_relative_to(folder.resolve()):
-                name = path.relative_to(folder.resolve())
-                if not exists(draft / name):
-                    write_bytes(draft / name, read_bytes(path))
-                put(cell.spec, key, str(study.directory.resolve() / name))
-                cell.values |= {key: path.name} if key in cell.values else {}
-
-
-def begin(study: Study, options: Options, folder: Path | None = None) -> Study:
-    """Carry out a new study. `folder` has arrays and functions from Python, which it must keep."""
+def begin(design: Design, options: Options) -> Study:
+    """Carry out a new study."""
+    study, copies = design
     name = f"{study.name}-{study.kind}"
     with (
         _client(options) as client,
-        names.claimed(options.out, name, options.overwrite) as directory,
+        claiming.claimed(options.out, name, options.overwrite) as directory,
     ):
         study.directory = directory
-        with names.drafting(directory) as draft:
-            if folder:
-                _keep(study, folder, draft)
-            specs = [Spec.model_validate(cell.spec) for cell in study.cells]
-            study.relative_paths = {
-                str(path): system.relative_path(path, directory.resolve())
-                for spec in specs
-                for path in spec.files().values()
-            }
+        study.relative_paths = {
+            str(path): system.relative_path(path, directory.resolve())
+            for path in sorted(copies.originals.staying)
+        }
+        later = [f"{names.CELLS}/{cell.name}" for cell in (*study.trials, *study.cells)]
+        with claiming.drafting(directory, copies.originals, [*later, names.SUMMARY]) as draft:
+            copies.save(draft)
             study.save(draft)
         _execute(study, client, options)
     return study
 
 
-def _recheck(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
+def _change(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
+    """Give a cell's spec the settings of `--set`, and the places to which its files have moved."""
     source = SpecSource(cell.spec, cell.name)
-    moves = {
-        key: study.relative_paths.get(str(path), "")
-        for key, path in source.as_written().files().items()
-    }
-    source = follow_move(source, study.directory, moves).override(assignments)
-    plan = planned(source, Options(), study.of_optima)
-    known = identity(plan.stated)
-    then = study.models.get(cell.model or "")
-    is_edited = known and then and changed(then, known)
-    if is_edited or cell.fingerprint not in (fingerprint(plan), *earlier_fingerprints(plan, cell)):
-        files = " or ".join(map(str, plan.spec.files().values()))
-        raise InputError(f"{files}: the data or the code have changed since the {study.kind} began")
-    before = Spec.model_validate(cell.spec)
-    is_open = "auto" in (plan.spec.outer.horizon, before.outer.horizon)
+    before = source.as_written()
+    moves = {key: study.relative_paths.get(str(path), "") for key, path in before.files().items()}
+    source = follow_move(source, study.directory, {k: v for k, v in moves.items() if v})
+    source = source.override(assignments)
+    after = source.as_written()
+    is_open = "auto" in (after.outer.horizon, before.outer.horizon)
     is_open |= "horizon" not in before.outer.model_fields_set
-    if longest_time(plan.spec) < longest_time(before) and not is_open:
+    if longest_time(after) < longest_time(before) and not is_open:
         raise InputError(f"outer.horizon: a {study.kind} can be extended, but not shortened")
+    changes: dict[str, Any] = {
+        key: located(path).resolve() for key, path in after.files().items() if source.flag(key)
+    }
     # An annealing path that defaults to half the horizon must not stretch with it.
-    anneal = with_horizons(before).anneal
-    cell.fingerprint = fingerprint(plan)
-    cell.spec = source.spec().changed({"anneal": anneal}).as_given()
+    cell.spec = after.changed(changes | {"anneal": with_horizons(before).anneal}).as_given()
+
+
+def _require_unchanged(study: Study, cell: Cell, job: Job) -> None:
+    """Refuse a job whose problem is no longer the study's, before any other is begun."""
+    result = study.result(cell)
+    has_begun = names.has_begun(job.home)
+    codes = {one["code"] for one in result["notices"]} if result else set()
+    if not has_begun or "file_left_behind" in codes:
+        plan = planned(SpecSource(job.spec, cell.name), Options(), study.of_optima)
+        job.frozen.require(plan.spec, plan.stated)
+    if has_begun:
+        reopened(job.home, job.changes, result)
 
 
 def resume(directory: Path, assignments: Sequence[str], options: Options) -> Study:
+    """Do what is missing of a study, or extend every run."""
     check_changes(assignments)
-    with locked(directory, options.observer.say), names.keeping_replaced(directory):
-        names.finish_replacing(directory)
+    with claiming.reclaimed(directory, options.observer.say):
         study = Study.load(directory)
         if study.trials and any("horizon" in one.partition("=")[0] for one in assignments):
             raise InputError(
                 "outer.horizon: --tune has set each run's, so that all spend one budget. Start "
                 "again with a later one"
             )
+        checked = set()
         for cell in study.cells + ([] if study.tuned else study.trials):
-            if assignments or _job(study, cell):
-                _recheck(study, cell, assignments)
+            _change(study, cell, assignments)
             cell.error = None
+            job = _job(study, cell)
+            if job and cell.label not in checked:
+                _require_unchanged(study, cell, job)
+                checked.add(cell.label)
         with _client(options) as client:
             _execute(study, client, options)
     return study

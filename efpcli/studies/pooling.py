@@ -26,7 +26,7 @@ def over_seeds(averages: Sequence[Average]) -> Average:
 
 
 def _of_run(result: Any) -> dict[str, Average]:
-    """Return a run's late averages. Where an older format has none, its last state serves."""
+    """Return a run's late averages. Where it has none, its last state serves."""
     final = result["final"]
     late = result.get("late") or final
     error = late.get("standard_error")

@@ -19,6 +19,7 @@ from efpcli import system
 from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.errors import EfpError, Stopped
 from efpcli.kernels import machine
+from efpcli.runs.frozen import Frozen
 from efpcli.runs.options import Options
 from efpcli.spec.schema import Spec
 from efpcli.store import directory as names
@@ -79,7 +80,7 @@ def _perform(leg: Leg, inputs: Files, scratch: str, memory: int) -> tuple[str | 
         system.hold_jax(options.threads)
         error = None
         with contextlib.suppress(Stopped):
-            error = perform(Job.of(spec, home, leg["is_optimum"]), options)
+            error = perform(Job.of(spec, home, Frozen(*leg["frozen"]), leg["is_optimum"]), options)
         for name, shown in leg["shown"].items():
             error = error and error.replace(str(kept / name), shown)
         return error, pack(home)

@@ -10,9 +10,9 @@ from efpcli.results.optimum import OptimumReport
 from efpcli.results.report import Identity, is_bound
 from efpcli.results.run import RunReport, optimum_of
 from efpcli.results.study import Spread, StudyReport, Summary
+from efpcli.spec.schema import Spec
 from efpcli.store import directory as names
 from efpcli.store.files import FORMAT, Damaged, Record, write_csv, write_json
-from efpcli.store.inputs import as_first_read
 from efpcli.studies.pooling import averages_of, indistinct, pooled
 
 DONE = ("finished", "diverged")
@@ -28,6 +28,7 @@ class Cell:
     values: dict[str, Any]
     """Of the keys that a sweep varies."""
     spec: Record
+    """The paths of the study's own copies are relative to its directory."""
     fingerprint: str
     """Of the data and the user's code."""
     error: str | None = None
@@ -54,12 +55,14 @@ class Study:
     models: dict[str, Identity] = field(default_factory=dict)
     status: str = "running"
     relative_paths: dict[str, str] = field(default_factory=dict)
-    """Of the files that the cells read, as seen from the directory."""
+    """Of the files that the cells read and that stay where they are, as seen from the directory."""
     of_optima: bool = False
     """Whether each cell is an optimum, and no run."""
     trials: list[Cell] = field(default_factory=list)
     """With `--tune`, the runs on other seeds that choose among the cells."""
     tuned: dict[str, dict[str, Any]] = field(default_factory=dict)
+    kept: list[str] = field(default_factory=list)
+    """The copies of the user's files."""
     directory: Path = Path()
     format: int = FORMAT
     """Of its file, as that is on the disk."""
@@ -70,8 +73,6 @@ class Study:
         kept = {one.name: record[one.name] for one in fields(cls) if one.name in record}
         for key in ("cells", "trials"):
             kept[key] = [Cell(**cell) for cell in record.get(key, [])]
-        for cell in kept["cells"]:
-            cell.spec = as_first_read(cell.spec, record["format"])
         kept["directory"] = directory
         return cls(**kept)
 
@@ -81,6 +82,12 @@ class Study:
         record = asdict(self) | {"directory": str(self.directory)}
         path = (folder or self.directory) / names.REPORTS["study"]
         write_json(path, {**record, **noticed(self.notices)})
+
+    def spec_of(self, cell: Cell) -> Spec:
+        """Return a cell's spec, with paths that hold from any folder."""
+        spec = Spec.model_validate(cell.spec)
+        home = self.directory.resolve()
+        return spec.changed({key: home / path for key, path in spec.files().items()})
 
     def home(self, cell: Cell) -> Path:
         return self.directory / names.CELLS / cell.name

@@ -13,16 +13,15 @@ import numpy as np
 import pydantic_core
 
 from efpcli.aliases import Array
-from efpcli.spec.names import RULES
 from efpcli.tables.table import KNOWN_POINT, SEPARATOR, Table, TextColumn, clean, texts_of
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
-ERROR_CODE = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)", re.I)
-_MORE_MISSING = frozenset({
-    "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "-nan", "+nan", "nat", "nan(ind)",
-    "-nan(ind)", "na_real_", "<undefined>", "<missing>",
+MISSING = frozenset({
+    "", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "#div/0!", "#value!", "#num!", "#ref!",
+    "#name?", "#null!", "-nan", "+nan", "nat", "nan(ind)", "-nan(ind)", "na_real_", "<undefined>",
+    "<missing>",
 })  # fmt: skip
-"""Spreadsheets' errors, and the spellings of C, R and MATLAB. The first rules lack these."""
+"""The usual marks of a gap, spreadsheets' errors, and the spellings of C, R and MATLAB."""
+ERROR_CODE = re.compile(r"#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)", re.I)
 _FORTRAN = re.compile(r"([-+]?\d*\.\d*)(?:[dDqQ]([-+]?\d+)|([-+]\d{3}))")
 """1.5D+00, and 1.5-100, whose exponent has left no room for its letter."""
 MOST_LEVELS = 100
@@ -51,7 +50,8 @@ _NUMBERED_DATES = (
     (r"(?<![a-zA-Z])(?i:date)|Date", rf"[2-5]\d{{4}}([.,{KNOWN_POINT}]\d+)?"),
 )
 """Names and values: 20240131, or a spreadsheet's count of days, which `updates` could hold too."""
-_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|unnamed: \d+|)|.*[a-z]I[Dd]")
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*)|.*[a-z]I[Dd]")
+_NAMELESS = re.compile(r"unnamed: \d+|", re.I)
 _COUNTER = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 
 
@@ -78,7 +78,7 @@ def _evidence(texts: Iterable[str]) -> set[str]:
 
 
 def is_missing(text: str) -> bool:
-    return text.casefold() in MISSING or text.casefold() in _MORE_MISSING
+    return text.casefold() in MISSING
 
 
 def infinity_in(text: str) -> float | None:
@@ -123,15 +123,14 @@ class ColumnReader:
 
     def __init__(
         self, table: Table, decimal: str | None = None, habit: str | None = None,
-        missing: Sequence[str] = (), rules: int = RULES, infinite: bool = False,
+        missing: Sequence[str] = (), infinite: bool = False,
     ) -> None:  # fmt: skip
         self.table = table
         self._stated = decimal
         self._habit = habit
-        self.rules = rules
         self.infinite = infinite
-        self._gaps = MISSING | {text.strip().casefold() for text in missing}
-        self._gaps |= _MORE_MISSING if rules > 1 else set()
+        self._declared = {text.strip().casefold() for text in missing}
+        self._gaps = MISSING | self._declared
         self._codes = {
             code for text in missing if (code := parse_number(text, "point")) is not None
         }
@@ -181,14 +180,19 @@ class ColumnReader:
         return "date" if 2 * dates >= len(sample) else "text"
 
     def is_identifier(self, index: int) -> bool:
-        """Whether a column identifies its rows, by its name: `id`, `customer_id`, no name, or
-        `index` over values that all differ.
+        """Whether a column identifies its rows.
+
+        It has no name; or is an `index` whose values all differ; or is named as `customer_id` is,
+        and holds no fractions, which would be measurements.
         """
         name = self.table.names[index]
         if _COUNTER.fullmatch(name):
             sample = self._sample(index)
             return len(set(sample)) == len(sample) and all(map(str.isdigit, sample))
-        return bool(_IDENTIFIER.fullmatch(name))
+        if _IDENTIFIER.fullmatch(name):
+            values = [parse_number(text, self.decimal or "point") for text in self._sample(index)]
+            return None in values or not any(value % 1 for value in values if value)
+        return bool(_NAMELESS.fullmatch(name))
 
     def numbers(self, index: int) -> Array:
         """Return a column as floats, with NaN for a gap."""
@@ -270,17 +274,19 @@ class ColumnReader:
                 raise self.table.error(texts.index(text), index, reason) from None
         return np.array([values.get(text, np.nan) for text in texts], float)
 
-    def labels(self, index: int) -> tuple[list[str], Array]:
-        """Return the distinct labels, sorted, and each row's position among them, or −1 for a
-        gap.
+    def labels(self, index: int, as_codes: bool = False) -> tuple[list[str], Array]:
+        """Return the distinct labels, sorted, and each row's position among them, or −1 for a gap.
+
+        With `as_codes`, NA is a label among others of two capitals, as Namibia is among countries.
         """
         texts = list(texts_of(self.table.columns[index]))
         # A program that writes 1.0 means the label that another writes as 1.
         spelling = {text: re.sub(r"^(-?\d+)[.,]0+$", r"\1", clean(text)) for text in set(texts)}
-        levels = sorted(
-            {label for label in spelling.values() if not self._is_gap(label)},
-            key=lambda label: (parse_number(label, "point") or 0.0, label),
-        )
+        found = {label for label in spelling.values() if not self._is_gap(label)}
+        may_be_code = as_codes and "NA" in spelling and "na" not in self._declared
+        if may_be_code and found and all(re.fullmatch("[A-Z]{2}", label) for label in found):
+            found.add("NA")
+        levels = sorted(found, key=lambda label: (parse_number(label, "point") or 0.0, label))
         position = {label: place for place, label in enumerate(levels)}
         codes = {text: position.get(label, -1) for text, label in spelling.items()}
         return levels, np.array([codes[text] for text in texts], np.int64)

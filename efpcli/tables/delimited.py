@@ -11,7 +11,7 @@ import numpy as np
 
 from efpcli.errors import InputError
 from efpcli.kernels.machine import available_memory
-from efpcli.results.notices import Notice, note
+from efpcli.results.notices import Notice, note, warning
 from efpcli.spec.text import LEGACY_ENCODING
 from efpcli.tables.layout import Layout, filled, is_marked, layout_of, split
 from efpcli.tables.table import Reading, Table, TextColumn, counted, told_apart
@@ -53,10 +53,11 @@ class _Uncommented:
                 "lines_skipped", f"{count} of {name} skipped, from line {self.skipped[0]} on"
             )
         if 0 < 2 * len(self.kept) < rows:
-            yield note(
+            yield warning(
                 "comments_read",
-                f"{counted(len(self.kept), 'row')} of {name}, from line {self.kept[0]} on, begin "
-                "like comments, and were read as data",
+                f"{name}, line {self.kept[0]}: this begins like a comment, but would do as a row. "
+                "If it is a comment, put a space after its sign. If it is data, put its first cell "
+                "in quotes, or list that column under the table's key categorical",
             )
 
 
@@ -102,8 +103,7 @@ def read_text(file: TextIO, path: Path, reading: Reading) -> Table:
     table = _gather(path, layout.names, _rows(lines, path), layout.delimiter)
     table.named = layout.named
     table.notices = [*layout.notices, *lines.notices(path.name, len(table))]
-    if reading.rules > 1:
-        table.names = told_apart(table.names, reading.wanted, table.notices)
+    table.names = told_apart(table.names, reading.wanted, table.notices)
     if file.encoding == LEGACY_ENCODING:
         text = f"{path.name} is not Unicode, and was read as Windows-1252"
         table.notices.append(note("legacy_encoding", text))

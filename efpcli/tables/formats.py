@@ -16,7 +16,7 @@ from efpcli.spec.paths import STANDARD_STREAM
 from efpcli.spec.text import as_text, open_bytes
 from efpcli.tables.delimited import BYTES_PER_CELL, read_text
 from efpcli.tables.frames import frame_of
-from efpcli.tables.table import KNOWN_POINT, Reading, Table, TextColumn, positions, spelt
+from efpcli.tables.table import Reading, Table, positions, spelt
 
 MOST_BYTES = 4 * 10**9
 """It stops a small compressed file from unpacking without end."""
@@ -47,12 +47,6 @@ def _parquet(file: BinaryIO, path: Path, reading: Reading) -> Table:
     table = table.drop_columns(
         [name for name in table.column_names if name.startswith("__index_level_")]
     )
-    if reading.rules < 3:  # which saw a category as NumPy does, without its gaps
-        arrow = importlib.import_module("pyarrow")
-        for index, column in enumerate(table.columns):
-            if arrow.types.is_dictionary(column.type):
-                seen = arrow.array(np.asarray(column)).dictionary_encode()
-                table = table.set_column(index, table.column_names[index], seen)
     return frame_of("the table", table).table(str(path), reading.wanted)
 
 
@@ -69,9 +63,8 @@ def _spreadsheet(file: BinaryIO, path: Path, reading: Reading) -> Table:
     """
     calamine = _library("python_calamine", path, "a spreadsheet")
     book = calamine.CalamineWorkbook.from_filelike(file)
-    listed = book.sheets_metadata
-    if reading.rules >= 3:
-        listed = sorted(listed, key=lambda one: one.visible != calamine.SheetVisibleEnum.Visible)
+    visible = calamine.SheetVisibleEnum.Visible
+    listed = sorted(book.sheets_metadata, key=lambda one: one.visible != visible)
     sheets = (book.get_sheet_by_name(one.name) for one in listed)
     sheet = next((one for one in sheets if one.height), None)
     text = io.StringIO()
@@ -117,9 +110,6 @@ def _read(path: Path, reading: Reading) -> Table:
         kinds = {_numpy: "NumPy array", _parquet: "Parquet file", _spreadsheet: "spreadsheet"}
         with damage_as(f"{path}: this {kinds[reader]} cannot be read"):
             table: Table = reader(file, path, reading)
-        for column in table.columns if reading.rules < 3 else ():
-            if isinstance(column, TextColumn):
-                column.pieces = [piece.replace(KNOWN_POINT, ".") for piece in column.pieces]
         return table
 
 

@@ -234,8 +234,6 @@ def layout_of(head: list[str], path: Path, reading: Reading) -> Layout:
     delimiter, width = _delimiter(head)
     rows = _rows_of(head, delimiter)
     start, names = rows[_header_row(rows, width, wanted)]
-    if reading.rules == 1:
-        return Layout(delimiter, [*map(clean, names)], start)
     # Read without any comments, a header with all the wanted names settles the delimiter.
     sure = bool(asked) and asked <= set(map(fold, names))
     unmarked = [

@@ -12,12 +12,15 @@ from typing import Self
 from efpcli.aliases import Array
 from efpcli.errors import InputError, suggest
 from efpcli.results.notices import Notice, note
-from efpcli.spec.names import RULES
 
 SEPARATOR = "\0"
 KNOWN_POINT = "\ufdd0"
 """Stands for the decimal point of a cell that its source stored as a number, which is thus spared
 every guess about decimal marks. Unicode keeps this character for a program's own use."""
+
+
+_MOST_NAMED = 8
+"""In a message."""
 
 
 def spelt(value: object) -> str:
@@ -73,6 +76,15 @@ def _bare(name: str) -> str:
     return fold(name.lstrip("#"))
 
 
+def places_named(name: str, names: Sequence[str]) -> list[int]:
+    """List the places of a name. An exact match wins over one in another case or spacing."""
+    for same in (clean, fold, _bare):
+        found = [index for index, other in enumerate(names) if same(other) == same(name)]
+        if found:
+            return found
+    return []
+
+
 @dataclass
 class Table:
     """Columns whose text has not yet been given a meaning."""
@@ -94,18 +106,15 @@ class Table:
         return len(self.columns[0])
 
     def find(self, name: str) -> int:
-        """Return a column's position.
-
-        An exact name wins over one that differs in case or spacing.
-        """
-        for same in (clean, fold, _bare):
-            found = [index for index, other in enumerate(self.names) if same(other) == same(name)]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                places = " and ".join(str(index + 1) for index in found)
-                raise InputError(f"{self.origin}: columns {places} are all named '{name}'")
-        raise InputError(f"{self.origin}: there is no column '{name}'; {suggest(name, self.names)}")
+        """Return a column's position."""
+        found = places_named(name, self.names)
+        if not found:
+            hint = suggest(name, self.names)
+            raise InputError(f"{self.origin}: there is no column '{name}'; {hint}")
+        if len(found) > 1:
+            places = " and ".join(str(index + 1) for index in found)
+            raise InputError(f"{self.origin}: columns {places} are all named '{name}'")
+        return found[0]
 
     def error(self, row: int, column: int, reason: str) -> InputError:
         place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -127,6 +136,7 @@ def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[Notice])
     taken = set(names)
     seen = collections.Counter[str]()
     distinct = []
+    renamed = []
     for name in names:
         new = name
         if name and seen[name] and (fold(name) not in asked or fold(f"{name}.1") in asked):
@@ -136,10 +146,12 @@ def told_apart(names: Sequence[str], wanted: Sequence[str], notes: list[Notice])
                 if (one := f"{name}.{turn}") not in taken
             )
             taken.add(new)
-            text = f"'{name}' names several columns; a later one is called '{new}'"
-            notes.append(note("repeated_name", text))
+            renamed.append(new)
         seen[name] += 1
         distinct.append(new)
+    if renamed:
+        text = f"some columns share a name, so the later ones are called {quoted(renamed)}"
+        notes.append(note("repeated_name", text))
     return distinct
 
 
@@ -154,8 +166,17 @@ class Reading:
     wanted: Sequence[str] = ()
     """Names of some of its columns, which help to find the header."""
     header: bool | None = None
-    rules: int = RULES
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
+    """Join the first few names, and count the rest."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def quoted(names: Sequence[str]) -> str:
+    return listed([f"'{name:.60}'" for name in names])

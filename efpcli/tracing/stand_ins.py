@@ -1,7 +1,8 @@
 """Stand-ins for the names in a traced function's module that would insist on plain numbers.
 
 `np.zeros(3)` cannot hold a symbol, and `math.sin`, `scipy.stats` and `float` cannot take one. For
-the length of a trace they are replaced, in the user's modules only.
+the length of a trace they are replaced, in modules that are ours alone. A function of a module that
+the caller's process shares is copied, and the copy sees the stand-ins.
 """
 
 import builtins
@@ -12,7 +13,7 @@ import operator
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class _StandIn:
         if isinstance(real, type) and issubclass(real, np.generic | float | int) and arrays:
             return _converted(real, *values)
         if real is np.vectorize:
-            return _vectorised(*values)
+            return _vectorised(real(*values, **options))
         if hasattr(real, "logpdf") or hasattr(real, "logpmf"):
             return _Frozen(real, values, options)
         _refuse_solver(name_of(real), (*values, *options.values()))
@@ -142,7 +143,8 @@ class _Frozen:
     def __getattr__(self, name: str) -> Any:
         if not any(array.graph for array in traced_among((self._values, self._options))):
             return getattr(stand_in(call(self._law, self._values, self._options)), name)
-        return lambda *x: call(getattr(self._law, name), (*x, *self._values), self._options)
+        method = getattr(self._law, name)
+        return lambda *x, **named: call(method, (*x, *named.values(), *self._values), self._options)
 
 
 def _converted(kind: type, value: Any) -> Any:
@@ -156,8 +158,12 @@ def _converted(kind: type, value: Any) -> Any:
     )
 
 
-def _vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+def _vectorised(real: np.vectorize) -> Callable[..., Any]:
+    function = stand_in(real.pyfunc)
+
     def each(*values: Any) -> Any:
+        if real.signature or real.excluded or set(real.otypes or "") - set("df"):
+            raise Untraceable("vectorize is only compiled from numbers to a real. Write a loop")
         arrays = np.broadcast_arrays(*map(symbols, values))
         entries = zip(*(np.ravel(array) for array in arrays), strict=True)
         return np.reshape(symbols([function(*entry) for entry in entries]), arrays[0].shape)
@@ -174,11 +180,13 @@ def stand_in(value: Any) -> Any:
         )
         return _StandIn(module) if ours else value
     if isinstance(value, np.vectorize):
-        return _vectorised(value.pyfunc)
+        return _vectorised(value)
     if isinstance(value, np.ufunc) or value is np.r_ or value is np.c_:
         return _StandIn(value)
     if isinstance(value, Traced | _StandIn | _Frozen):
         return value
+    if _is_users_function(value) and _is_shared(value.__globals__):
+        return apart(value)
     home = str(
         getattr(value, "__module__", None) or type(getattr(value, "__self__", value)).__module__
     )
@@ -224,11 +232,19 @@ def _helper(graph: Graph, function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _extreme(pair: np.ufunc, plain: Callable[..., Any]) -> Callable[..., Any]:
+    """Spell Python's `max` or `min`. Unlike NumPy's, they pass over a NaN that is not first."""
+
+    def of_two(first: Any, second: Any) -> Any:
+        entries = symbols(second).nodes.flat
+        if all(getattr(entry, "finite", entry == entry) for entry in entries):
+            return pair(first, second)
+        return np.where(np.isnan(symbols(second)), first, pair(first, second))
+
     def extreme(*values: Any, **options: Any) -> Any:
         items = values if len(values) > 1 else list(values[0])
         if options or not all(isinstance(one, Traced | int | float | np.number) for one in items):
             return plain(items, **options)
-        return functools.reduce(pair, items) if traced_among(items) else plain(items)
+        return functools.reduce(of_two, items) if traced_among(items) else plain(items)
 
     return extreme
 
@@ -259,19 +275,57 @@ def _users_functions(roots: Iterable[Any]) -> list[types.FunctionType]:
         one = waiting.pop()
         if isinstance(one, functools.partial | types.MethodType):
             waiting.append(one.func if isinstance(one, functools.partial) else one.__func__)
-        elif inspect.isfunction(one) and one not in found and is_users(one):
+        elif _is_users_function(one) and one not in found:
             found.append(one)
             waiting += [cell.cell_contents for cell in _held(one)]
             waiting += map(one.__globals__.get, one.__code__.co_names)
     return found
 
 
-def is_users(function: types.FunctionType) -> bool:
-    """Whether a function is neither ours, nor Python's, nor that of an installed library."""
-    home = str(function.__module__).partition(".")[0]
-    is_installed = "-packages" in function.__code__.co_filename
+def is_users(module: str, file: str) -> bool:
+    """Whether a module's code is neither ours, nor Python's, nor that of an installed library."""
+    home = module.partition(".")[0]
+    is_installed = "-packages" in file
     is_foreign = is_installed or home == "efpcli" or home in sys.stdlib_module_names
     return home == "__main__" or home.startswith("efp_user_") or not is_foreign
+
+
+def _is_users_function(value: Any) -> TypeGuard[types.FunctionType]:
+    return inspect.isfunction(value) and is_users(str(value.__module__), value.__code__.co_filename)
+
+
+def _is_shared(namespace: dict[str, Any]) -> bool:
+    """Whether these are the globals of a module that others in this process can reach."""
+    name = str(namespace.get("__name__"))
+    is_imported = getattr(sys.modules.get(name), "__dict__", None) is namespace
+    return is_imported and not name.startswith("efp_user_")
+
+
+class _View(dict[str, Any]):
+    """Globals that give a stand-in for each name of a module, and leave the module as it is."""
+
+    def __init__(self, namespace: dict[str, Any]) -> None:
+        super().__init__(__builtins__=vars(builtins) | _BUILT_IN)
+        self.namespace = namespace
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, stand_in(self.namespace[name]))
+
+
+def apart(function: types.FunctionType) -> Callable[..., Any]:
+    """Return a function that sees stand-ins, while the one that it is copied from sees none."""
+
+    @functools.wraps(function)
+    def copied(*values: Any, **options: Any) -> Any:
+        cells = [types.CellType(stand_in(cell.cell_contents)) for cell in _held(function)]
+        view = _View(function.__globals__)
+        copy = types.FunctionType(
+            function.__code__, view, None, function.__defaults__, tuple(cells)
+        )
+        copy.__kwdefaults__ = function.__kwdefaults__
+        return copy(*values, **options)
+
+    return copied
 
 
 @contextlib.contextmanager
@@ -280,11 +334,11 @@ def standing_in(
 ) -> Iterator[None]:
     """Replace the names of some modules, and what their functions import, for a while.
 
-    The same goes for the globals and closures of some `functions`, which may come from a notebook.
+    The same goes for the globals and closures of some `functions`, where nobody else has them.
     """
     namespaces = list(namespaces)
     built_in = namespaces[0]["__builtins__"]
-    users = _users_functions(functions)
+    users = [one for one in _users_functions(functions) if not _is_shared(one.__globals__)]
     namespaces += (function.__globals__ for function in users)
     namespaces = list({id(namespace): namespace for namespace in namespaces}.values())
     cells = {id(cell): (cell, cell.cell_contents) for one in users for cell in _held(one)}
@@ -297,7 +351,7 @@ def standing_in(
         if isinstance(value, functools._lru_cache_wrapper):  # which must keep no symbol
             value = value.__wrapped__
         ours = inspect.isfunction(value) and value.__module__ in own
-        return _helper(graph, value) if ours else stand_in(value)
+        return _helper(graph, stand_in(value)) if ours else stand_in(value)
 
     undo = [(one, dict(one)) for one in (*namespaces, built_in)]
     load = built_in["__import__"]

@@ -87,7 +87,7 @@ def test_predict_matches_columns_by_name_and_answers_every_row(efp):
     unseen = efp(
         "predict", result.directory, write("new.csv", f"{header}\n{lines[0].replace('Torg', 'X')}")
     )
-    assert len(rows_of(unseen.out)) == 1 and "unseen in training" in unseen.err
+    assert len(rows_of(unseen.out)) == 1 and "1 unseen label" in unseen.err
     error = efp(
         "predict", result.directory, write("new.csv", "island,sex\nDream,male\n"), code=2
     ).err

@@ -13,7 +13,7 @@ from helpers import EFP, TINY, assert_same_bits, run, sets, started, tiny, write
 from transcription import features
 
 import efpcli
-from efpcli.store.directory import claimed
+from efpcli.store.claiming import claimed
 
 QUICK = ["run", "sine", *sets(TINY)]
 
@@ -22,7 +22,7 @@ def test_the_directory_opens_without_the_package(efp):
     report = efp(*QUICK, "--json").json
     home = Path(report["directory"])
     assert json.loads((home / "run.json").read_text()) == report
-    assert (report["format"], report["status"], report["algorithm"]) == (4, "finished", "efp")
+    assert (report["format"], report["status"], report["algorithm"]) == (5, "finished", "efp")
     assert (
         0 < report["seconds"]["solve"] < report["seconds"]["total"] - report["seconds"]["compile"]
     )

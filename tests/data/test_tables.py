@@ -86,7 +86,7 @@ def test_columns_that_cannot_help_are_left_out_and_said_so(name):
     found = load(LEFT_OUT[name])
     assert found.digest == load(text()).digest
     (note,) = texts(found)
-    assert note.startswith(f"left out ({name.split('-')[0]}")
+    assert note.startswith(f"1 column is left out ({name.split('-')[0]}")
 
 
 def test_without_standardizing_the_values_are_the_files():
@@ -111,15 +111,18 @@ def test_a_second_file_validates_by_name():
     np.testing.assert_array_equal(data.validation.y, data.train.y[1:2])
 
 
+FILLED = "1 missing value read as the training mean or no category"
+
+
 @pytest.mark.parametrize("gap", ["", "NA", "NaN", "?", " n/a "])
 def test_missing_values_follow_one_rule_and_are_counted(gap):
     number, label, target = (
         load(with_cell(0, column, gap), validation=0, standardize=False) for column in (0, 2, 3)
     )
     assert number.train.z[0, 0] == pytest.approx(number.train.z[1:, 0].mean())
-    assert texts(number) == ["'size': 1 missing value read as the training mean"]
+    assert texts(number) == [f"{FILLED}, in 'size'"]
     assert not label.train.z[0, 2:].any()
-    assert texts(label) == ["'town': 1 missing value read as no category"]
+    assert texts(label) == [f"{FILLED}, in 'town'"]
     assert len(target.train.z) == 23 and "1 row" in texts(target)[0]
 
 
@@ -175,7 +178,7 @@ def test_long_decimals_are_read_to_the_last_bit():
     ("content", "encoding", "note"),
     [
         (text(), "cp1252", "read as Windows-1252"),
-        (with_cell(5, 2, "AYR"), "utf-8", "'AYR' and 'Ayr' are different labels"),
+        (with_cell(5, 2, "AYR"), "utf-8", "the labels 'AYR' and 'Ayr'"),
     ],
     ids=["code page", "letter case"],
 )

@@ -95,7 +95,10 @@ def test_weights_of_one_give_the_bits_of_none():
     rows = tables()[1]
     plain, ones = (
         efpcli.run(SHORT | {"problem": {"data": {"x": x, "target": "y"} | more}})
-        for x, more in ((rows, {}), (rows | {"n": np.ones(len(rows["t"]))}, {"weight": "n"}))
+        for x, more in (
+            (rows, {"validation": 0}),
+            (rows | {"n": np.ones(len(rows["t"]))}, {"weight": "n"}),
+        )
     )
     assert np.array_equal(plain.particles, ones.particles)
     assert plain.report["data_hash"] == ones.report["data_hash"]

@@ -240,10 +240,12 @@ SLIPS = {
     "has no measure": lambda: Problem(0),
     "as in mean": lambda: Problem(square),
     r"gives shape \(2,\)": lambda: best(Problem(mean(lambda x: x, Measure("m", 2)))),
-    r"its bound \(3,\)": lambda: best(
+    r"the shapes .* and \(3,\)": lambda: best(
         Problem(0, constraints=[mean(lambda x: x, Measure("m", 2)) <= [1, 2, 3]])
     ),
-    "no measure meets constraint 1": lambda: best(Problem(0, constraints=[mean(square, M) <= -1])),
+    "no measure with a density meets constraint 1": lambda: best(
+        Problem(0, constraints=[mean(square, M) <= -1])
+    ),
     "constraints 1 and 2 together": lambda: run(
         Problem(0, constraints=[mean(first, M) >= 2, mean(square, M) <= 3])
     ),

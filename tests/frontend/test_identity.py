@@ -72,15 +72,15 @@ def test_a_file_that_stays_behind_is_told_of_before_the_run(efp):
     assert "depth.txt" not in listed.err
 
 
-def test_predicting_warns_of_an_edit_and_not_of_a_comment():
+def test_predicting_refuses_an_edit_and_not_a_comment():
     write("depth.txt", "1")
     found = run(spec_of("counts"), BRIEF | {"problem.model.files": ["depth.txt"]})
     copy = found.directory / "model/model/own.py"
     write(copy, f"# a remark\n{copy.read_text()}")
-    before = efpcli.load(found.directory).predict({"k": [1]})
+    assert efpcli.load(found.directory).predict({"k": [1]}) > 0
     write(copy, copy.read_text().replace("DEPTH *", "1.0000001 * DEPTH *"))
-    with pytest.warns(UserWarning, match="no longer gives"):
-        assert efpcli.load(found.directory).predict({"k": [1]}) == pytest.approx(before, rel=1e-4)
+    with pytest.raises(InputError, match="no longer gives"):
+        efpcli.load(found.directory).predict({"k": [1]})
 
 
 def test_on_another_machine_only_the_values_count():

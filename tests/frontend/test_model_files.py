@@ -212,17 +212,17 @@ def test_modules_and_files_travel_with_the_run(efp, place, monkeypatch):
     assert load("run").predict([0.3]) == first
     write("run/model/scale.txt", "4")
     assert "no longer gives" in efp("resume", "run", "--set=outer.horizon=2", code=2).err
-    with pytest.warns(UserWarning, match="no longer gives"):
+    with pytest.raises(InputError, match="no longer gives"):
         load("run").predict([0.3])
 
 
 def test_a_feature_that_cannot_be_traced_keeps_its_own_gradient():
     text = """
         dimension = 1
-        def potential(t):
+        def leaky(t):
             return t if t > 0 else 0.1 * t
         def feature(x, z):
-            return potential(x[0] + z[0])
+            return leaky(x[0] + z[0])
         def feature_gradient(x, z):
             return np.array([1.0 if x[0] + z[0] > 0 else 0.1])
     """

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import codes, own_spec, run, write
+from helpers import assert_same_bits, codes, own_spec, run, write
 from scipy.optimize import minimize_scalar
 from scipy.stats import binom, norm
 
@@ -34,7 +34,7 @@ def table(columns, name="rows.csv"):
     rows = np.column_stack(list(columns.values()))
     lines = [",".join("NA" if np.isnan(v) else repr(float(v)) for v in row) for row in rows]
     write(name, "\n".join([",".join(columns), *lines, ""]))
-    return {"kind": "csv", "path": name, "validation": 0, "standardize": False}
+    return {"kind": "csv", "path": name}
 
 
 def atoms(model, data, **problem):
@@ -142,45 +142,24 @@ def test_a_constant_column_keeps_its_place_and_the_summary_says_so(efp):
     assert found.final["log_likelihood"] == pytest.approx(right) and not found.warnings
     summary = efp("show", found.directory).out
     assert "z[0] hits, z[1] trials" in summary and "left out          id" in summary
-    with pytest.warns(UserWarning, match="'trials' is absent"):
+    with pytest.warns(UserWarning, match="absent, and as in training: 'trials'"):
         assert found.predict({"hits": [9]}) == found.predict({"hits": [9], "trials": [45]})
 
     aged = table(columns | {"age": rng.integers(20, 40, 50).astype(float)})
-    moved = atoms(BINOMIAL, aged, domain=box)
-    assert codes(moved, "warning") == {"columns_moved"} and "features" in moved.warnings[0]
-    named = atoms(BINOMIAL, aged | {"features": ["hits", "trials"]}, domain=box)
-    assert moved.final == named.final == found.final and not named.warnings
+    assert atoms(BINOMIAL, aged, domain=box).final == found.final
 
 
-@pytest.mark.parametrize("filler", [7.0, np.nan])
-def test_a_file_that_works_only_without_a_constant_column_gets_none(filler):
-    columns = means(np.random.default_rng(3))
-    model = NORMAL.replace(
-        "return norm.pdf(z[0], x[0], z[1])", "b, se = z\n    return norm.pdf(b, x[0], se)"
-    )
-    found = atoms(model, table({"site": np.full(40, filler)} | columns))
-    assert found.report["columns"] == {"z": ["b", "se"], "left_out": ["site"]}
-    assert found.final == atoms(NORMAL, table(columns)).final and not found.warnings
-
-
-def test_earlier_rules_still_fill_gaps_and_drop_constants():
-    columns = {"site": np.ones(40)} | means(np.random.default_rng(4))
-    filled = columns | {"b": np.r_[columns["b"][1:].mean(), columns["b"][1:]]}
-    columns["b"][0] = np.nan
-    old = atoms(NORMAL, table(columns) | {"rules": 3})
-    new = atoms(NORMAL, table(filled) | {"features": ["b", "se"]})
-    assert old.final["log_likelihood"] == pytest.approx(new.final["log_likelihood"], abs=1e-5)
-
-
-def test_a_regression_feature_has_its_gaps_filled_and_a_potential_does_not():
+def test_a_gap_is_never_filled_under_a_formula():
     rng = np.random.default_rng(5)
     columns = {"a": np.r_[np.nan, rng.normal(size=19)], "b": rng.normal(size=20)}
-    data = table(columns | {"y": rng.normal(size=20)}) | {"target": "y"}
+    columns["y"] = rng.normal(size=20)
+    data = table(columns) | {"target": "y"}
     feature = "dimension = 2\ndef feature(x, z): return np.tanh(x @ z)"
     fitted = run(own_spec(feature, {"data": data}), BRIEF)
-    assert "training mean" in " ".join(fitted.report["notes"])
-    with pytest.warns(UserWarning, match="training mean"):
-        assert np.isfinite(fitted.predict("rows.csv")).all()
+    whole = table({name: values[1:] for name, values in columns.items()}, "whole.csv")
+    assert_same_bits(fitted, run(own_spec(feature, {"data": whole | {"target": "y"}}), BRIEF))
+    with pytest.warns(UserWarning, match="missing value|left empty"):
+        assert np.isnan(fitted.predict("rows.csv")).tolist() == [True] + [False] * 19
     potential = "dimension = 2\ndef potential(x, z, y): return (x @ z - y) ** 2 / 2"
     found = efpcli.optimum(own_spec(potential, {"data": data, "temperature": 1}), threads=1)
     z, y = (
@@ -206,12 +185,6 @@ def test_a_functional_gets_no_gap_that_it_cannot_take():
     assert abs(found.particles.mean() - 1.5) < 4 * np.sqrt(0.5 / 1000)
 
 
-def test_scaling_a_likelihood_is_a_warning():
-    columns = means(np.random.default_rng(6))
-    model = NORMAL.replace("z[1]", "1")
-    assert codes(atoms(model, table(columns) | {"standardize": True}), "warning") == {"scaled_data"}
-
-
 def zero_errors():
     columns = means(np.random.default_rng(7))
     columns["se"][[0, 30]] = 0
@@ -224,7 +197,7 @@ def logarithm():
 
 def scaled_errors():
     data = table(means(np.random.default_rng(7))) | {"standardize": True}
-    return NORMAL, data, r"(?s)problem.data.standardize: centred.*Warning: feature gets the data"
+    return NORMAL, data, r"(?s)problem.data.standardize: centred"
 
 
 def bad_row_of_a_potential():
@@ -250,7 +223,7 @@ def test_the_domain_is_blamed_only_where_it_is_the_cause(efp):
     data = "--set=problem.data={kind: csv, path: rows.csv, validation: 0, standardize: false}"
     said = efp("run", "own.py", data, code=2).err
     assert "problem.domain: potential is NaN at x = (-" in said
-    assert "Note: left out (identifiers): 'id'" in said
+    assert "Note: 1 column is left out (identifiers): 'id'" in said
 
 
 @pytest.mark.parametrize(
@@ -258,26 +231,33 @@ def test_the_domain_is_blamed_only_where_it_is_the_cause(efp):
     [
         ("interation", "interaction"), ("interactions", "interaction"), ("referance", "reference"),
         ("intial", "initial"), ("Metrics", "metrics"), ("my_interaction_energy", "interaction"),
-        ("plot_it", None),
     ],
 )  # fmt: skip
-def test_a_function_that_is_never_used_is_told_of(name, meant):
-    model = f"""
+def test_a_misspelt_function_is_refused(name, meant):
+    model = """
     dimension = 1
     def potentials(x): return x**2
     def potential(x): return np.sum(potentials(x))
-    def {name}(x, other): return {name}(other, x)
+    def potential_old(x): return 0
+    def NAME(x, other): return NAME(other, x)
     """
-    found = run(own_spec(model, {"temperature": 1}), BRIEF)
-    (told,) = (one for one in found.notices if one["code"] != "not_settled")
-    assert told["code"] == ("misspelt_function" if meant else "unused_function")
-    assert told["level"] == ("warning" if meant else "note") and name in told["text"]
-    assert (f"did you mean '{meant}'" in told["text"]) == bool(meant)
+    with pytest.raises(InputError, match=f"{name} is never used; did you mean '{meant}'"):
+        run(own_spec(model.replace("NAME", name), {"temperature": 1}), BRIEF)
+    found = run(own_spec(model.replace("NAME", f"_{name}"), {"temperature": 1}), BRIEF)
+    (told,) = (one["text"] for one in found.notices if one["code"] == "unused_function")
+    assert told == f"own.py never uses potential_old, _{name}"
 
 
-def test_a_misspelt_only_term_and_a_misspelt_start_are_told_of():
+def test_a_misspelt_only_term_and_a_misspelt_start_are_refused():
     with pytest.raises(InputError, match="did you mean 'potential'"):
         run(own_spec("dimension = 1\ndef potental(x): return x[0] ** 2"))
     write("mine.py", "def strat(state, field, rng): return state\nstep = lambda state, *_: state")
-    found = run("sine", BRIEF | {"algorithm": "mine.py"})
-    assert "misspelt_function" in codes(found, "warning")
+    with pytest.raises(InputError, match="did you mean 'start'"):
+        run("sine", BRIEF | {"algorithm": "mine.py"})
+
+
+def test_a_potential_counts_beside_a_gradient_by_hand():
+    model = "dimension = 1\ndef feature(x, z): return x[0] * z[0]\ndef potential(x): return x[0]\n"
+    by_hand = f"{model}def feature_gradient(x, z): return 1.0 * z"
+    runs = [run(own_spec(text, {"data": "sine"}), BRIEF) for text in (model, by_hand)]
+    assert_same_bits(*runs)

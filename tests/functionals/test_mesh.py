@@ -1,12 +1,9 @@
 """Pairs on a mesh and by random partners, against all pairs in NumPy."""
 
-import json
-
 import numpy as np
 import pytest
 from helpers import assert_same_bits, codes, own_spec, problem_of, run, write
 
-import efpcli
 from efpcli.functionals.mesh.sums import read
 from efpcli.functionals.pair import Pair
 from efpcli.kernels.cloud import Cloud
@@ -55,7 +52,7 @@ def test_the_mesh_errs_far_less_than_the_particles_do(name, precision, team):
     each = all_pairs(pair, x[-40:], x)
     noise = each.std(axis=1).mean(axis=0) / np.sqrt(len(x))
     assert (np.sqrt(np.mean((found - each.mean(axis=1)) ** 2, axis=0)) < 0.15 * noise).all()
-    value, direct = (term.evaluator(precision, team) for term in (pair, pair.summed_directly()))
+    value, direct = (term.evaluator(precision, team) for term in (pair, pair._without_mesh()))
     assert value(cloud) == pytest.approx(direct(cloud), abs=0.05 * noise[0])
 
 
@@ -107,16 +104,6 @@ def test_a_coulomb_gas_has_its_virial_on_any_threads_and_when_resumed():
     assert squares.mean() == pytest.approx(0.6 / 1.05, abs=4 * squares.std() / 8192**0.5)
     part = run(spec(LOGARITHM), {"outer.horizon": 10}, threads=1)
     assert_same_bits(part.resume({"outer.horizon": 20}), whole)
-
-
-def test_a_released_directory_resumes_by_pairs():
-    found = run(spec(GAUSSIAN), {"outer.horizon": 1})
-    path = found.directory / "encoding.json"
-    write(path, json.dumps(json.loads(path.read_text()) | {"format": 3}))
-    assert found.report["interaction"] == "a mesh"
-    assert (
-        efpcli.load(found.directory).resume({"outer.horizon": 2}).report["interaction"] == "pairs"
-    )
 
 
 def test_random_partners_give_the_law_of_all_pairs_or_warn_of_their_heat():

@@ -15,10 +15,9 @@ from efpcli.certificates import exact
 from efpcli.certificates.bounds import doubts, unseen_modes
 from efpcli.certificates.normaliser import Normaliser
 from efpcli.kernels.threads import ThreadTeam
-from efpcli.results.notices import Code, from_texts
-from efpcli.runs.predictor import Predictor
-from efpcli.runs.verdicts.diagnosis import worse_than_trivial
+from efpcli.results.notices import Code
 from efpcli.runs.verdicts.errors import above_optimum, below_optimum
+from efpcli.store import migrations
 
 ROWS = [f"{k % 7 + 0.5},{'pq'[k % 2]},{k * k % 11 + 0.25}" for k in range(30)]
 CLEAN = "\n".join(["a,kind,y", *ROWS, ""])
@@ -83,23 +82,10 @@ def absent_class(bad):
     return table(validation="v.csv", target="kind")
 
 
-def more_notes(bad):
-    count = 25 if bad else 5
-    rows = [",".join(["NA" if k == 3 else str(k * k % 13)] * count + [str(k)]) for k in range(30)]
-    return table("\n".join([",".join([*(f"c{j}" for j in range(count)), "y"]), *rows]))
-
-
 def not_traced(bad):
     loop = "    while x[0] > 1e9 + z[0]:\n        x = x / 2\n" if bad else ""
     feature = f"def feature(x, z):\n{loop}    return x[0] * z[0]\n"
     return model(f"{feature}def feature_gradient(x, z): return z * 1.0", data="sine")
-
-
-def model_changed(bad):
-    found = run(own(NORMAL, COUNTS), BRIEF)
-    copy = found.directory / "model.py"
-    write(copy, copy.read_text().replace("/ 2", "/ 3" if bad else "/ 2.0"))
-    return Predictor(found.directory).cases({"k": [1]}).notes
 
 
 def file_left_behind(bad):
@@ -153,22 +139,26 @@ CASES = {
     "suspect_value": edited("1.5,", "-9999,"),
     "similar_labels": edited(",p,", ",P,"),
     "absent_class": absent_class,
-    "more_notes": more_notes,
     "rows_left_out": lambda bad: model(NORMAL, COUNTS + ("NA\n" if bad else "3\n")),
-    "columns_moved": lambda bad: model(NORMAL, "c,k\n1,1\n1,2\n" if bad else "k,c\n1,1\n2,1\n"),
-    "helper_function": lambda bad: model(
-        "def feature(x, z): return x[0]\ndef feature_gradient(x, z): return np.ones(1)\n"
-        + (BOWL if bad else ""),
-        data="sine",
-    ),
     "not_traced": not_traced,
-    "model_changed": model_changed,
     "formula_differs": lambda bad: ran(
-        "def potential(x): return np.where(x[0] == 0, 0.0, np.expm1(x[0]))",
-        {"initial_std": 0 if bad else 1},
+        "def potential(x):\n"
+        f"    is_call = {bad} and 'ndarray' in str(type(x)) and x[0] > 8\n"
+        "    return (x[0] - 40) ** 2 + (100.0 if is_call else 0.0)",
+        {"outer.horizon": 20},
     ),
-    "scaled_data": lambda bad: model(NORMAL, "k\n0.5\n1.2\n", data={"standardize": bad}),
-    "scaled_counts": lambda bad: model(NORMAL, COUNTS, data={"standardize": bad}),
+    "unquoted_text": lambda bad: model(
+        "def potential(x, *, release='1.0'): return x[0] ** 2",
+        model={
+            "kind": "python",
+            "path": "own.py",
+            "parameters": {"release": 1.1 if bad else "1.1"},
+        },
+    ),
+    "shared_variable": lambda bad: model(
+        "from efpcli import Measure, Problem, mean\nm = Measure('m', 2)\n"
+        f"problem = Problem(sum(mean(lambda x{'' if bad else ', k=k'}: x[k], m) for k in (0, 1)))"
+    ),
     "reference_constant": lambda bad: model(
         f"{BOWL}def reference(x): return x @ x / 200 + {9 if bad else 0} * np.cos(x).sum()",
         dimension=2,
@@ -208,7 +198,13 @@ CASES = {
     "no_entropy": lambda bad: tiny({"particles": 1 if bad else 50, "algorithm": "mfl"}).notices,
     "sample_collapsed": lambda bad: newton(rounds_held_back=int(bad)),
     "passes_disagree": lambda bad: newton(entropy_error=1 if bad else 0.1),
-    "worse_than_trivial": lambda bad: worse_than_trivial({"r2": -1 if bad else 0.5}, {"r2": 0}),
+    "worse_than_trivial": lambda bad: ran(
+        "def feature(x, z): return x[0] * z[0]",
+        {"outer.horizon": 20},
+        rows="a,y\n1,101\n2,199\n3,302\n",
+        data={"target": "y"},
+        temperature=1e4 if bad else 1e-2,
+    ),
     "lost_rows": lambda bad: ran(NORMAL, rows=COUNTS + ("500\n" if bad else "")),
     "plain_descent": lambda bad: ran(BOWL, temperature=0 if bad else 1),
     "coarse_grid": coarse_grid,
@@ -273,7 +269,9 @@ CASES = {
             "efp", "efp:particles=151" if bad else "efp:initial_std=9", overrides=TINY, threads=1
         ).notices
     ),
-    "uncoded": lambda bad: from_texts(["Something" if bad else "The run has not settled"], []),
+    "uncoded": lambda bad: migrations.report(
+        {"format": 2, "warnings": ["Something" if bad else "The run has not settled"]}
+    )["notices"],
 }
 
 

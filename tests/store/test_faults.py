@@ -160,15 +160,6 @@ def test_each_operation_of_an_optimum_or_an_overwrite_fails_in_turn(
     assert kept > 5 * overwrite - 1
 
 
-def test_a_directory_that_an_earlier_release_left_half_written_is_taken_again(efp):
-    for name in (".lock", "spec.yaml", "model.py", "optimum.npz", "atoms.csv"):
-        write(f"cut/{name}", "")
-    write("well.py", WELL)
-    efp(*WORKS["optimum"], "--out=cut")
-    write("mine/atoms.csv", "")
-    assert "not a run" in efp(*WORKS["optimum"], "--out=mine", "--overwrite", code=2).err
-
-
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize(
     "command", [["show", "run"], ["show", "."], ["show", "run", "--json"], ["--help"]]

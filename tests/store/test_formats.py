@@ -1,12 +1,12 @@
 """Directories of each format open, plot, predict and resume. They are never to be regenerated."""
 
+import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, run, shell
+from helpers import ROOT, run, write
 
 from efpcli import load
 
@@ -46,12 +46,42 @@ def test_a_comparison_resumes(efp):
     assert report["runs"][0]["epoch"] == 4
 
 
-@pytest.mark.parametrize("name", ["feature", "functional", "arrays"])
-def test_runs_of_python_models_and_of_arrays_resume_as_they_did(efp, name):
+@pytest.mark.parametrize("name", ["feature", "functional"])
+def test_runs_of_python_models_resume_as_they_did(efp, name):
     assert len(efp("plot", f"old/{name}", "--json").json["figures"]) >= 3
     efp("resume", f"old/{name}", "--set=outer.horizon=0.6")
     then = np.load("old/answers.npz")[f"{name}_resumed"]
     np.testing.assert_allclose(load(f"old/{name}").particles, then, atol=1e-4)
+
+
+def test_a_table_that_now_reads_differently_gives_the_command_that_goes_on(efp):
+    """Release 0.1.0 blew up the rounding of a constant column to the variance 1."""
+    said = efp("resume", "old/arrays", "--set=outer.horizon=0.6", code=2).err
+    assert "reads differently than under efp 0.1.0" in said
+    command = shlex.split(said.partition("from its particles: efp ")[2])
+    efp(*command, "--out=new")
+    assert load("new").metrics["train_loss"][0] < load("old/arrays").metrics["train_loss"][0]
+    assert load("old/arrays").plot()
+
+
+def test_an_edited_model_is_noticed_without_an_identity(efp):
+    path = Path("old/functional/model.py")
+    edit = "\nwhole = functional\ndef functional(*given): return whole(*given) + 1\n"
+    path.write_text(path.read_text() + edit)
+    assert "F no longer gives" in efp("resume", path.parent, "--set=outer.horizon=1", code=2).err
+
+
+@pytest.mark.parametrize("name", ["format1/sweep", "format2/own", "format3/atoms", "format4/gaps"])
+def test_overwriting_one_removes_its_files_and_no_others(efp, name):
+    directory = shutil.copytree(ROOT / "tests" / name, Path("here"))
+    for file in ("figures/loss.pdf", "figures/mine.pdf", "notes.txt"):
+        write(directory / file, "")
+    efp("exact", "flow", "--out=here", "--overwrite")
+    left = {
+        path.relative_to(directory).as_posix() for path in directory.rglob("*") if path.is_file()
+    }
+    new = {".lock", "exact.json", "exact.npz", "spec.yaml", "view.npz"}
+    assert left == new | {"figures/mine.pdf", "notes.txt"}
 
 
 def test_runs_of_a_python_model_and_of_arrays_predict_as_they_did():
@@ -67,12 +97,6 @@ def test_a_sweep_and_an_exact_solution_open(efp):
     assert efp("plot", "old/exact").out and efp("plot", "old/sweep").out
     runs = efp("resume", "old/sweep", "--set=outer.horizon=0.2", "--workers=1", "--json").json
     assert [one["epoch"] for one in runs["runs"]] == [4, 4]
-
-
-@pytest.mark.parametrize("release", [1, 2, 3])
-def test_a_program_written_against_a_release_runs(release):
-    program = "old/program.py" if release == 1 else ROOT / f"tests/format{release}/program.py"
-    assert shell(sys.executable, program).out == "all well\n"
 
 
 def test_directories_of_format_2_open_plot_predict_and_resume():

@@ -109,7 +109,8 @@ def test_signals_and_kills_at_any_moment(efp, unbroken):
             process.send_signal(number)
             _, err = process.communicate(timeout=60)
         if number != signal.SIGKILL:
-            assert process.returncode == 128 + number
+            # Ctrl-C ends the process by its signal, which a shell also shows as 128 + n.
+            assert process.returncode == (-number if number == signal.SIGINT else 128 + number)
             assert err.endswith("Continue with: efp resume cut\n")
         assert efp("show", "cut", "--json").json["status"] == "interrupted"
         command = ["resume", "cut"]

@@ -125,7 +125,6 @@ def test_a_label_may_begin_like_a_comment_and_a_commented_out_row_is_no_label():
         load().encoding.features[0].levels == ["L", "M", "S"]
         and "1 comment line" in texts(load())[0]
     )
-    assert load(rules=1).encoding.features[0].levels == ["#M", "L", "M", "S"]
 
 
 @pytest.mark.parametrize(
@@ -162,11 +161,13 @@ def test_suspect_numbers_are_noted_and_can_be_declared():
         + "#DIV/0!,1,1\n"
     )
     assert any(
-        "-9999 occurs 3 times" in note and "problem.data.missing" in note for note in texts(load())
+        "-9999 lies far" in note and "problem.data.missing" in note for note in texts(load())
     )
-    assert texts(load(missing=[-9999])) == ["'a': 4 missing values read as the training mean"]
+    assert texts(load(missing=[-9999])) == [
+        "4 missing values read as the training mean or no category, in 'a'"
+    ]
     put(FRAME.assign(c=np.where(FRAME.index % 2, 0.3, 0.1 + 0.2)).to_csv(index=False))
-    assert texts(load()) == ["left out (constant): 'c'"]
+    assert texts(load()) == ["1 column is left out (constant): 'c'"]
 
 
 def test_repeated_names_dates_and_long_notes():
@@ -184,10 +185,13 @@ def test_repeated_names_dates_and_long_notes():
 
 def test_a_stratified_split_keeps_each_class_and_another_warns():
     put(FRAME.assign(y=["rare"] * 2 + ["usual"] * 28).to_csv(index=False))
-    lacking = [seed for seed in range(20) if texts(load(validation=0.2, seed=seed))]
-    assert "the class 'rare'" in load(validation=0.2, seed=lacking[0]).notices[0]["text"]
+    lacking = [seed for seed in range(20) if texts(load(validation=0.2, seed=seed, stratify=False))]
+    assert (
+        "the class 'rare'"
+        in load(validation=0.2, seed=lacking[0], stratify=False).notices[0]["text"]
+    )
     for seed in lacking:
-        data = load(validation=0.2, seed=seed, stratify=True)
+        data = load(validation=0.2, seed=seed)
         assert (texts(data), len(data.validation.y), len(data.train.y)) == ([], 7, 23)
 
 
@@ -231,15 +235,12 @@ def test_any_layout_gives_the_clean_result_or_a_message(values, gap, mark, comme
     ],
     ids=range(4),
 )
-def test_what_the_first_rules_read_rightly_reads_the_same(content, target):
+def test_a_header_that_looks_like_something_else_is_found(content, target):
     put(content)
     loss = None if set(content) & set(",;\t") else "negative_log"
 
-    def read(rules):
-        data = {"kind": "csv", "path": "table", "target": target, "validation": 0, "rules": rules}
-        return problem_of(data=data, loss=loss, model="mixture").data
-
-    assert len(read(2).train.z) == 3 and read(2).digest == read(1).digest
+    data = {"kind": "csv", "path": "table", "target": target, "validation": 0}
+    assert len(problem_of(data=data, loss=loss, model="mixture").data.train.z) == 3
 
 
 def test_a_position_that_occurs_among_the_values_makes_no_header():

@@ -45,11 +45,10 @@ def test_the_gaps_of_a_category_stay_gaps(values):
         assert cells.labels(0)[1].tolist() == [0, -1, 1] * 2
 
 
-def test_a_parquet_file_keeps_its_gaps_and_an_earlier_run_its_rows():
+def test_a_parquet_file_keeps_its_gaps():
     frame = pd.DataFrame({"a": range(60), "y": pd.Categorical(["cat", None, "dog"] * 20)})
     frame.to_parquet("t.parquet")
     assert load("t.parquet").train.z[:4, 0].tolist() == [0, 2, 3, 5]
-    assert len(load("t.parquet", rules=2).train.z) == 60
 
 
 @pytest.mark.parametrize("more", [{}, {"decimal": "comma"}])
@@ -71,9 +70,8 @@ def test_a_stored_number_is_a_plain_name_or_label():
     assert data.encoding.features[0].levels == ["1.125", "2.375", "3.625", "4"]
 
 
-def test_a_hidden_sheet_gives_way_except_in_an_earlier_run():
+def test_a_hidden_sheet_gives_way():
     path = workbook(
         hidden={"dose": DOSES, "size": SIZES, "y": range(20)}, shown={"b": DOSES, "y": range(20)}
     )
     assert [column.name for column in load(path).encoding.features] == ["b"]
-    assert load(path, rules=2).train.z[0].tolist() == [1125, 1.5]

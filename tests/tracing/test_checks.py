@@ -37,9 +37,10 @@ def test_a_difference_that_only_the_last_particles_show_is_warned_of():
     assert codes(result)["formula_differs"] == "warning"
 
 
-def test_a_special_case_that_hides_a_slope_is_warned_of():
+def test_a_special_case_that_hides_a_slope_is_refused():
     text = "dimension = 1\ndef potential(x):\n    return np.where(x == 0, 1, np.expm1(x) / x)[0]"
-    assert "formula_differs" in codes(run(own_spec(text, initial_std=0, **BRIEF)))
+    with pytest.raises(InputError, match="the formula's slope is 0"):
+        run(own_spec(text, initial_std=0, **BRIEF))
     assert "formula_differs" not in codes(run(own_spec(text, **BRIEF)))
 
 
@@ -70,22 +71,6 @@ def test_float64_is_taken_where_float32_underflows_or_is_named_as_the_cause():
     assert (result.spec["precision"], codes(result)["rounding"]) == ("float64", "note")
     with pytest.raises(InputError, match="precision: float32 is not enough"):
         run(spec, {"precision": "float32"})
-
-
-@pytest.mark.parametrize(
-    ("shift", "standardize", "expected"),
-    [
-        (0, True, {"scaled_counts": "warning"}),
-        (0.5, True, {"scaled_data": "warning"}),
-        (0, False, {}),
-    ],
-)
-def test_scaled_data_are_told_of(shift, standardize, expected):
-    text = "dimension = 1\ndef potential(x, z, y): return np.exp(x[0] * z[0]) - y * x[0] * z[0]"
-    rng = np.random.default_rng(0)
-    data = table(rng.normal(size=(30, 1)), rng.poisson(2, 30) + shift, standardize=standardize)
-    notices = statement_of(**own_spec(text, data)["problem"]).notices
-    assert {one["code"]: one["level"] for one in notices} == expected
 
 
 @pytest.mark.parametrize(

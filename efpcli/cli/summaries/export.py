@@ -6,7 +6,7 @@ import sys
 from efpcli.api.progress import printable
 from efpcli.results.numbers import number, rounded_by_error
 from efpcli.results.run import by_name
-from efpcli.results.study import Summary, measures_of
+from efpcli.results.study import Summary, digits_of, measures_of
 from efpcli.store.files import print_csv
 
 _LATEX = {
@@ -25,12 +25,16 @@ _ENDS = ("gap_lower", "gap_upper")
 _IN_LATEX = {"free_energy": r"$V^\sigma$"}
 
 
-def _pair(row: Summary, name: str) -> tuple[str, str]:
+def _pair(row: Summary, name: str, digits: dict[str, int]) -> tuple[str, str]:
     if name in _ENDS:
         end = by_name(row["late"] or {}, name)
         return "" if end is None else number(end, 2), ""
     found = row["averages"].get(name)
-    return rounded_by_error(found["mean"], found["standard_error"]) if found else ("", "")
+    return (
+        rounded_by_error(found["mean"], found["standard_error"], digits[name])
+        if found
+        else ("", "")
+    )
 
 
 def _one_line(text: str) -> str:
@@ -57,7 +61,8 @@ def print_for_paper(rows: list[Summary], form: str) -> None:
         measures[after:after] = _ENDS
     own = {name for row in rows for name in row["metrics"]}
     titles = [name if name in own else name.replace("_", " ") for name in measures]
-    lines = [(row["label"], [_pair(row, name) for name in measures]) for row in rows]
+    digits = digits_of(rows)
+    lines = [(row["label"], [_pair(row, name, digits) for name in measures]) for row in rows]
     if form == "csv":
         header = [part for name in measures for part in (name, f"{name}_error")]
         cells = ([label, *(part for pair in pairs for part in pair)] for label, pairs in lines)

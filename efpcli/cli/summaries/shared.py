@@ -49,7 +49,7 @@ def _numbers(value: Any) -> str:
     flat = [value]
     while isinstance(flat[0], list):
         flat = [entry for part in flat for entry in part]
-    return one_or_more([round(value, 14) for value in flat], 5)
+    return one_or_more([value and round(value, 14) for value in flat], 5)
 
 
 def joint_lines(report: Report) -> Lines:

@@ -11,12 +11,21 @@ from efpcli.results.numbers import (
     in_units,
     number,
     scores_in_words,
+    telling_digits,
     with_error,
 )
 from efpcli.results.optimum import OptimumReport
 from efpcli.results.report import is_bound
-from efpcli.results.run import RunReport
-from efpcli.results.study import InitReport, Listing, Spread, StudyReport, Summary, measures_of
+from efpcli.results.run import RunReport, by_name
+from efpcli.results.study import (
+    InitReport,
+    Listing,
+    Spread,
+    StudyReport,
+    Summary,
+    digits_of,
+    measures_of,
+)
 from efpcli.system import command
 
 
@@ -34,6 +43,7 @@ def _median(spread: Spread | None) -> float | None:
 def print_study(report: StudyReport) -> None:
     rows = report["summary"]
     are_optima = "optima" in report
+    digits = digits_of(rows)
     shown = [name for name in measures_of(rows) if name not in ("free_energy", "gap")]
     gaps = ["gap to V*"] if any(row["gap"] for row in rows) else []
     costs = {"seconds": "seconds"} | ({} if are_optima else {"gradient_evaluations": "gradients"})
@@ -51,13 +61,9 @@ def print_study(report: StudyReport) -> None:
 
     def average(row: Summary, name: str) -> str:
         found = row["averages"].get(name)
-        if found and name == "log_likelihood":
-            return number(found["mean"], 8)
-        return (
-            with_error(found["mean"], found["standard_error"]).replace(" ±", "\n±")
-            if found
-            else "-"
-        )
+        if not found:
+            return "-"
+        return with_error(found["mean"], found["standard_error"], digits[name]).replace(" ±", "\n±")
 
     def line(row: Summary) -> list[str]:
         return [
@@ -128,6 +134,10 @@ def _list(
 ) -> None:
     """Print a table of directories, with the settings in which they differ."""
     usual = _usual(differences)
+    keys = ("validation_loss", "free_energy")
+    digits = {
+        key: telling_digits((by_name(one["final"], key) for one in reports), 3) for key in keys
+    }
     rows = []
     for report, values in zip(reports, differences, strict=True):
         own = {k: v for k, v in values.items() if v not in (None, [], usual.get(k))}
@@ -135,8 +145,7 @@ def _list(
             [
                 os.path.relpath(report["directory"], folder),
                 report["status"],
-                number(report["final"].get("validation_loss"), 3),
-                number(report["final"]["free_energy"], 3),
+                *(number(by_name(report["final"], key), digits[key]) for key in keys),
                 _settings(own, used=page_width() // 2),
             ]
         )

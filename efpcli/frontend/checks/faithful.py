@@ -20,8 +20,8 @@ _WORK, _FEWEST, _MOST, _MOST_SLOPES = 12_000, 8, 160, 12
 fewest and the most cases; and how many of them test the gradient."""
 
 OTHER_VALUES = (
-    "It must not draw random numbers, keep a state, or test the type of its arguments. If it does "
-    "none of that, give F as a functional"
+    "That happens if it draws random numbers, keeps a state or tests the type of its arguments, "
+    "or past the range of our formula for a library's function. F can be given as a functional"
 )
 
 

@@ -1,5 +1,7 @@
 """From a `Problem` to the problem of each of its measures, and the system that ties them."""
 
+import contextlib
+import math
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -50,6 +52,7 @@ from efpcli.functionals.term import Term
 from efpcli.kernels.cloud import Cloud
 from efpcli.measures.domain import Domain
 from efpcli.measures.points import Points
+from efpcli.results.numbers import vector
 from efpcli.results.report import MeasureRecord
 from efpcli.spec.names import DOMAINS, look_up
 from efpcli.spec.schema import ProblemSpec
@@ -136,7 +139,10 @@ class _Assembly:
         draws = map(self._draw, mean.measures, turns)
         part = Part(self.file, mean.measures[0], {"mean": Role(mean.function, [mean.function])})
         with part.blamed("mean"), part.first_call("mean"):
-            return np.asarray(value_of(mean.function, part.keywords("mean"), *draws))
+            value = call(mean.function, part.keywords("mean"), *draws)
+            if value is None:
+                raise part.error("mean", "returns nothing")
+            return np.asarray(value, float)
 
     def _is_symmetric(self, mean: expressions.Mean) -> bool:
         if not self.file.live.values.keys().isdisjoint(keyword_defaults(mean.function)):
@@ -161,11 +167,14 @@ class _Assembly:
                 raise self.file.error_in(summand.function, text)
         for place, one in enumerate(self.problem.constraints, 1):
             shapes = [self.examples[mean].shape for mean in one.left.means()]
-            try:
-                np.broadcast_shapes(*shapes, one.bound.shape)
-            except ValueError:
-                reason = f"its mean has shape {shapes[0]}, and its bound {one.bound.shape}"
-                raise InputError(f"{self.file.path}: constraint {place}: {reason}") from None
+            shapes += [shape for shape in (one.left.constant.shape, one.bound.shape) if shape]
+            most = max(self.examples[mean].size for mean in one.left.means())
+            with contextlib.suppress(ValueError):
+                if math.prod(np.broadcast_shapes(*shapes)) == most:
+                    continue
+            told = " and ".join(map(str, dict.fromkeys(shapes)))
+            reason = f"its means and its bound have the shapes {told}. Give them one shape"
+            raise InputError(f"{self.file.path}: constraint {place}: {reason}")
 
     @staticmethod
     def _applied(function: Callable[..., Any], given: Any, means: tuple[Any, ...]) -> Any:
@@ -278,6 +287,14 @@ class _Assembly:
         if bounds is None:
             return None
         constraints = Constraints(bounds, self._model(roles.measure, roles.left_sides()))
+        x = stated.problem.reference.sample(np.random.default_rng(0), _STAND_INS)
+        with np.errstate(all="ignore"):
+            undefined = np.argwhere(np.isnan(constraints.at(x)))
+        for point, entry in undefined[:1]:
+            raise InputError(
+                f"{self.file.path}: constraint {bounds.numbers[entry] + 1} is NaN at x = "
+                f"{vector(x[point], 3)}. Keep to where it is defined, with a box as the domain"
+            )
         if getattr(constraints.model, "is_live", False):
             return constraints  # another θ may meet them
         with np.errstate(all="ignore"):
@@ -285,8 +302,9 @@ class _Assembly:
         if unmet:
             which = f"constraints {' and '.join(unmet)} together"
             which = f"constraint {unmet[0]}" if len(unmet) == 1 else which
+            law = "measure" if stated.problem.has_atoms else "measure with a density"
             raise InputError(
-                f"{self.file.path}: no measure meets {which}, as far as a search of the domain of "
+                f"{self.file.path}: no {law} meets {which}, as far as a search of the domain of "
                 f"'{roles.measure.name}' can tell. Loosen a bound, or widen the domain"
             )
         return constraints

@@ -14,10 +14,14 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.errors import InputError
+from efpcli.frontend.composed.variables import outer_variables, rebound, shared_by_twins
+from efpcli.results.notices import Notice, warning
 from efpcli.tables.table import counted
 
 Function = Callable[..., Any]
 
+MOST_COORDINATES = 10_000
+"""A formula in more would pass the tracer's limit."""
 _NEEDS_APPLY = (
     "is not a sum of means. Write it with apply, as in apply(lambda a, b: a * b, first, second)"
 )
@@ -67,11 +71,16 @@ class Measure:
         is_listed = isinstance(self.dimension, list | tuple)
         names = list(self.dimension) if isinstance(self.dimension, list | tuple) else []
         is_named = is_listed and all(isinstance(one, str) for one in names)
-        if not (is_named or isinstance(self.dimension, numbers.Integral)) or self.size < 1:
-            reason = "a whole number from 1, or a list of the coordinates' names"
+        if (
+            not (is_named or isinstance(self.dimension, numbers.Integral))
+            or not 1 <= self.size <= MOST_COORDINATES
+        ):
+            reason = f"from 1 to {MOST_COORDINATES:,}, or a list of the coordinates' names"
             raise InputError(f"the dimension of '{self.name}' must be {reason}")
         if len(set(names)) < len(names):
             raise InputError(f"two coordinates of '{self.name}' have one name")
+        if not isinstance(self.maximise, bool | np.bool_):
+            raise InputError(f"maximise must be True or False, not {self.maximise!r}")
         if self.reference is not None:
             _require_arguments(self.reference, [1], "reference")
         if self.initial is not None:
@@ -86,26 +95,33 @@ class Measure:
 
 
 @dataclass(eq=False)
-class Mean:
-    """E f, over an independent draw for each argument."""
+class OfFunction:
+    """A summand's function, and the outer variables that it read when the summand was written."""
 
     function: Function
+
+    def __post_init__(self) -> None:
+        self.variables = outer_variables(self.function)
+
+
+@dataclass(eq=False)
+class Mean(OfFunction):
+    """E f, over an independent draw for each argument."""
+
     measures: tuple[Measure, ...]
 
 
 @dataclass(eq=False)
-class Applied:
+class Applied(OfFunction):
     """A function of some expressions."""
 
-    function: Function
     arguments: tuple["Expression", ...]
 
 
 @dataclass(eq=False)
-class Fit:
+class Fit(OfFunction):
     """The mean over some rows of loss(E feature(x, z), y)."""
 
-    function: Function
     measures: tuple[Measure]
     loss: Function | str | None
     data: Any
@@ -355,6 +371,20 @@ class Problem:
             if names.count(name) > 1:
                 raise InputError(f"two measures are named '{name}'. Use one twice, or rename one")
         return measures
+
+    def doubts(self) -> list[Notice]:
+        """Ask about functions that were meant to differ by a variable, which they all share."""
+        expressions = [self.objective, *(one.left for one in self.constraints)]
+        summands = dict.fromkeys(summand for one in expressions for summand in one.summands())
+        name = rebound(one.variables for one in summands)
+        for measures in {one.measures for one in summands if isinstance(one, Mean)}:
+            means = (one for one in summands if isinstance(one, Mean) and one.measures == measures)
+            name = name or shared_by_twins(one.function for one in means)
+        text = (
+            f"Several functions of the Problem share the variable {name}, as those of a loop do, "
+            f"so all get its last value. Give each its own, as in lambda x, {name}={name}: …"
+        )
+        return [warning("shared_variable", text)] if name else []
 
     def __repr__(self) -> str:
         return f"Problem({', '.join(map(repr, self.measures))})"

@@ -5,10 +5,10 @@ text, in the public names. Only the user's functions and arrays are pickled, by 
 """
 
 import base64
-import inspect
 import os
 import sys
 import textwrap
+import types
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from efpcli.frontend.composed.expressions import (
     name_of,
 )
 from efpcli.frontend.files.file import described
+from efpcli.results.notices import refuse_doubts
 from efpcli.tracing.stand_ins import is_users
 
 _HEAD = '''"""Written by efpcli, for {what} that was given from Python."""
@@ -56,10 +57,16 @@ def _pickled(given: dict[str, Any]) -> bytes:
     """Pickle by value whatever comes from the user's own modules, which a worker may lack."""
     import cloudpickle
 
-    functions = (getattr(one, "func", one) for one in given.values())
-    names = {one.__module__ for one in functions if inspect.isfunction(one) and is_users(one)}
-    names -= {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-    modules = [sys.modules[name] for name in names if name in sys.modules]
+    by_value = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    modules = [
+        module
+        for name, module in sys.modules.copy().items()
+        if type(module) is types.ModuleType
+        and name == vars(module).get("__name__")
+        and name not in by_value
+        and str(vars(module).get("__file__")).endswith(".py")
+        and is_users(name, vars(module)["__file__"])
+    ]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -133,6 +140,7 @@ class _Writer:
 
 
 def model_file(problem: Problem) -> str:
+    refuse_doubts(problem.doubts())
     writer = _Writer(problem)
     lines = list(writer.lines())
     return _file("a Problem", writer.given, lines)

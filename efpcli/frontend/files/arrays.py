@@ -11,9 +11,21 @@ from efpcli.spec.source import SpecSource
 from efpcli.store.directory import ARRAYS
 from efpcli.store.files import write_arrays
 from efpcli.tables.frames import frame_of, to_arrays
+from efpcli.tables.table import places_named
 
-_KEPT = ("validation", "stratify", "standardize", "missing", "seed")
-_BY_NAME = ("target", "features", "categorical", "weight")
+
+def _without_other_columns(settings: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    """Drop a file's lists of columns, where the table that replaces it has none of them.
+
+    A weight and a group stay: without them the problem would change unseen.
+    """
+    kept = dict(settings)
+    for key in ("target", "features", "categorical"):
+        written = settings.get(key) or []
+        written = written if isinstance(written, list | tuple) else [written]
+        if not any(places_named(str(name), names) for name in written):
+            kept.pop(key, None)
+    return kept
 
 
 def with_arrays(source: SpecSource, data: Any, folder: Path, target: Any = None) -> SpecSource:
@@ -23,31 +35,23 @@ def with_arrays(source: SpecSource, data: Any, folder: Path, target: Any = None)
     if data is None and (isinstance(section, tuple | np.ndarray) or hasattr(section, "columns")):
         data = section
     settings = dict(section) if isinstance(section, Mapping) else {}
-    of_file = settings.get("kind") == "csv"
+    kind = settings.get("kind")
     if data is not None:
         if isinstance(data, tuple) and len(data) != 2:
             raise InputError(f"data must be an array x or a pair (x, y), not {len(data)} things")
-        tabular = settings.get("kind") in (None, "arrays", "csv")
-        settings = {
-            key: settings[key] for key in (*_KEPT, *_BY_NAME) if key in settings and tabular
-        }
-        settings |= dict(zip("xy", data if isinstance(data, tuple) else [data], strict=False))
+        settings = settings if kind in (None, "arrays", "csv") else {}
+        settings.pop("header", None)
+        settings["x"], settings["y"] = data if isinstance(data, tuple) else (data, None)
     if "x" not in settings:
         return source if target is None else source.set("problem.data.target", target, "target")
     given = {name: settings.pop(name, None) for name in "xy"}
     frames = {name: frame_of(name, values) for name, values in given.items() if values is not None}
     if "y" in frames and target is not None:
         raise InputError("give either a pair (x, y), or one table and its target")
-    for key in _BY_NAME[:-1] if of_file else ():  # lost weights would change the problem unseen
-        # They name the columns of the file that the arrays replace.
-        written = settings.get(key) or []
-        if not set(map(str, written if isinstance(written, list) else [written])) <= set(
-            frames["x"].names
-        ):
-            del settings[key]
-    if "y" in frames:
-        settings.pop("target", None)
-    settings |= {} if target is None else {"target": target}
+    if kind == "csv":
+        settings = _without_other_columns(settings, frames["x"].names)
+    if "y" in frames or target is not None:
+        settings["target"] = target
     write_arrays(folder / ARRAYS, to_arrays(frames))
     return source.set(
         "problem.data", settings | {"kind": "arrays", "path": folder / ARRAYS}, "data"

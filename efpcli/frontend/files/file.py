@@ -18,6 +18,9 @@ from efpcli.data.dataset import Data
 from efpcli.errors import EfpError, InputError, SettingError, suggest
 from efpcli.frontend.files.modules import Modules
 from efpcli.frontend.files.watching import files_read
+from efpcli.results.notices import Notice, warning
+from efpcli.spec.frozen import content_of
+from efpcli.spec.values import is_number
 from efpcli.tracing.live import Live
 
 _MOST_BYTES = 10**8
@@ -46,9 +49,10 @@ class UserFile:
         self.listed = listed
         self._read: set[Path] = set()
         self._called: set[str] = set()
+        self.notices: list[Notice] = []
         with self.blamed():
             # A bare file name means the copy beside the code, wherever that has travelled.
-            if any(one.suffix != ".py" for one in listed) and b"__file__" not in path.read_bytes():
+            if any(one.suffix != ".py" for one in listed) and b"__file__" not in content_of(path):
                 with contextlib.suppress(OSError), _moving, contextlib.chdir(path.parent):
                     self._load()
                     return
@@ -58,7 +62,7 @@ class UserFile:
         self.modules = Modules(self.path)
         self.modules.release_with(self)
         with files_read(self._read):
-            self.module = self.modules.run("<file>", self.path)
+            self.module = self.modules.load()
 
     @property
     def data_files(self) -> list[Path]:
@@ -140,13 +144,17 @@ class UserFile:
         return values
 
     def check_parameters(self, functions: Sequence[str]) -> None:
-        taken = dict.fromkeys(key for name in functions for key in self.defaults(name))
+        taken = {key: one for name in functions for key, one in self.defaults(name).items()}
         for key in self.parameters.keys() - taken.keys():
             hint = (
                 suggest(key, taken) if taken else f"declare it after a star: def f(…, *, {key}=1.0)"
             )
             reason = f"no function in {self.path.name} has this keyword-only argument; {hint}"
             raise SettingError(f"{self.key}.{key}", reason)
+        for key, value in self.parameters.items():
+            if isinstance(taken[key], str) and isinstance(value, float | bool):
+                text = f"{self.key}.{key} is text, but was read as {value}. Put it in quotes"
+                self.notices.append(warning("unquoted_text", text))
 
     def function(self, name: str) -> Callable[..., Any]:
         if name not in self._bound or self.live.values:
@@ -208,6 +216,10 @@ class UserFile:
             reason = described(error)
             if isinstance(error, FileNotFoundError):
                 reason += " Only the files under problem.model.files travel with a model."
+            if isinstance(error, IndexError) and "only integers" in reason:
+                reason = (
+                    "IndexError: an array takes whole numbers as its index, as in x[0], and no name"
+                )
             if not place and function:
                 raise self.error(function, f"failed: {reason}") from None
             raise InputError(f"{place or self.path}: {reason}") from None
@@ -260,6 +272,8 @@ def _like(default: Any, value: Any) -> Any:
             return tuple(value) if isinstance(default, tuple) else np.array(value, float)
     elif isinstance(default, str):
         return str(value)
+    elif isinstance(value, str) and type(default) in (int, float) and is_number(value):
+        return _like(default, float(value))
     elif type(default) is int and isinstance(value, float) and value.is_integer():
         return int(value)
     elif isinstance(default, float) and isinstance(value, int):

@@ -5,6 +5,7 @@ missed, and two models may each have a `helpers.py`. Neither `sys.path` nor `sys
 """
 
 import builtins
+import contextlib
 import itertools
 import sys
 import types
@@ -14,6 +15,7 @@ from typing import Any
 
 from efpcli import system
 from efpcli.frontend.files.watching import MODULE_PREFIX, unwatched
+from efpcli.spec.frozen import content_of
 from efpcli.spec.siblings import sibling
 
 _numbers = itertools.count()
@@ -25,6 +27,15 @@ def _print(*values: Any, file: Any = None, **options: Any) -> None:
         print(*values, file=file or sys.stderr, **options)
 
 
+def jax_precision(is_double: bool) -> contextlib.AbstractContextManager[None]:
+    """Return a context in which JAX computes in float64, or in float32."""
+    import jax.experimental
+
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental
+    context: contextlib.AbstractContextManager[None] = vars(home)["enable_x64"](is_double)
+    return context
+
+
 class Modules:
     """The modules of one loading of a file."""
 
@@ -33,6 +44,16 @@ class Modules:
         self.loaded: dict[str, types.ModuleType] = {}
         self._prefix = f"{MODULE_PREFIX}{next(_numbers)}_"
         self._builtins = vars(builtins) | {"__import__": self._import, "print": _print}
+
+        self._loading: contextlib.ExitStack | None = None
+
+    def load(self) -> types.ModuleType:
+        """Run the file itself. The arrays that it makes with JAX meanwhile keep their digits."""
+        try:
+            with contextlib.ExitStack() as self._loading:
+                return self.run("<file>", self.file)
+        finally:
+            self._loading = None
 
     def run(self, name: str, path: Path) -> types.ModuleType:
         """Run a module from its source. `path` is a source file, or a package's folder."""
@@ -43,7 +64,9 @@ class Modules:
         # Dataclasses and Numba look a module up by name.
         sys.modules[module.__name__] = module
         if source.exists():
-            exec(compile(source.read_bytes(), str(source), "exec"), vars(module))
+            exec(compile(content_of(source), str(source), "exec"), vars(module))
+        for key in list(vars(module)):
+            getattr(module, key)  # which carries out a lazy import
         return module
 
     def release_with(self, owner: object) -> None:
@@ -75,6 +98,8 @@ class Modules:
                 library = builtins.__import__(name, globals, locals, fromlist, level)
             if name.partition(".")[0] == "jax":
                 system.configure_jax()
+                if self._loading:
+                    self._loading.enter_context(jax_precision(True))
             return library
         for part in fromlist or ():
             self._module(f"{name}.{part}")

@@ -2,10 +2,12 @@
 
 import ast
 import difflib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from efpcli.results.notices import Notice, note, warning
+from efpcli.spec.frozen import content_of
+from efpcli.tables.table import listed
 
 _LIKENESS = 0.75
 """By difflib's ratio: what one slip leaves of the shortest names, such as `loss`."""
@@ -28,33 +30,37 @@ def _mentioned(statement: ast.stmt) -> Iterator[str]:
             yield node.value
 
 
-def _meant(name: str, ours: Sequence[str], defined: Sequence[str]) -> str | None:
-    """Return the name of ours that this one is close to, or holds as a word that the file lacks."""
+def _meant(name: str, lacking: Sequence[str]) -> str | None:
+    """Return a name that the file lacks, if this one is close to it or holds it as a word."""
+    if name.startswith("_"):
+        return None
     name = name.casefold()
-    close = difflib.get_close_matches(name, ours, n=1, cutoff=_LIKENESS)
-    held = [word for word in name.split("_") if word in ours and word not in defined]
+    close = difflib.get_close_matches(name, lacking, n=1, cutoff=_LIKENESS)
+    held = [word for word in name.split("_") if word in lacking]
     return next(iter(close + held), None)
 
 
-def unused_functions(path: Path, ours: Sequence[str], beside: Sequence[str] = ()) -> list[Notice]:
+def unused_functions(
+    path: Path, bound: Collection[str], ours: Sequence[str], beside: Sequence[str]
+) -> list[Notice]:
     """Tell of the functions that are none of `ours`, and that the file itself never uses.
 
-    `beside` are names that have a meaning when the same file is given in another role.
+    `bound` are all the names that the file has. `beside` are names that have a meaning when the
+    same file is given in another role.
     """
-    statements = ast.parse(path.read_bytes()).body
+    statements = ast.parse(content_of(path)).body
     defined = [name for statement in statements for name in _defined(statement)]
     used = {*ours, *beside}
     for statement in statements:
         used |= set(_mentioned(statement)).difference(_defined(statement))
-    found = []
-    for name in dict.fromkeys(defined):
-        if name in used:
-            continue
-        text = f"{path.name}: {name} is never used"
-        meant = _meant(name, ours, defined)
+    unused = [name for name in dict.fromkeys(defined) if name not in used]
+    lacking = [name for name in ours if name not in bound]
+    for name in unused:
+        meant = _meant(name, lacking)
         if meant:
-            text += f", so it has no effect on the result; did you mean '{meant}'?"
-            found.append(warning("misspelt_function", text))
-        else:
-            found.append(note("unused_function", text))
-    return found
+            text = (
+                f"{path.name}: {name} is never used; did you mean '{meant}'? If it is no part of "
+                "the problem, begin its name with an underscore"
+            )
+            return [warning("misspelt_function", text)]
+    return [note("unused_function", f"{path.name} never uses {listed(unused)}")] if unused else []

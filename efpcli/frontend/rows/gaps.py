@@ -1,4 +1,4 @@
-"""The rows on which a gap leaves a likelihood without a value.
+"""The rows on which a gap leaves a formula without a value.
 
 A formula sees a gap as NaN. One that tests for it can still use the row's other entries.
 """
@@ -104,7 +104,7 @@ def unusable_rows(stated: Statement) -> frozenset[tuple[str, int]]:
         gaps = np.isnan(data.train.z).sum(axis=0)
         worst = data.encoding.input_names[int(gaps.argmax())]
         reason = (
-            f"every row has a gap that leaves the likelihood without a value, most often in "
+            f"every row has a gap that leaves the model without a value, most often in "
             f"'{worst}'. Test for it with np.isnan, or list the columns that the model needs"
         )
         raise SettingError("problem.data.features", reason)

@@ -57,5 +57,6 @@ def by_group(stated: Statement) -> Statement:
     )
     moment = Moment(model, OfRescaled(problem.settings), data.train)
     terms = tuple(moment if term is problem.moment else term for term in problem.terms)
+    stated.by_row = problem
     stated.problem = replace(problem, data=data, terms=terms, feature=model)
     return stated

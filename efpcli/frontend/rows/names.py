@@ -7,6 +7,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
 from efpcli.errors import suggest
+from efpcli.tables.table import places_named
 from efpcli.tracing.symbols import Traced
 
 
@@ -14,17 +15,17 @@ def _place(encoding: Encoding, index: Any) -> Any:
     """Return where a named column lies in z. A column of labels has an entry for each of them."""
     if not isinstance(index, str):
         return index
-    start = 0
-    for column in encoding.features:
-        if column.name == index:
-            return start if column.levels is None else slice(start, start + column.width)
-        start += column.width
+    names = [column.name for column in encoding.features]
+    places = places_named(index, names)
+    if len(places) == 1:
+        column = encoding.features[places[0]]
+        start = sum(one.width for one in encoding.features[: places[0]])
+        return start if column.levels is None else slice(start, start + column.width)
     # It is no LookupError, which inside an `if` would count as the function's own refusal.
-    for why, names in encoding.left_out.items():
-        if index in names:
+    for why, left_out in encoding.left_out.items():
+        if places_named(index, left_out):
             raise NameError(f"'{index}' was left out ({why}). List it under problem.data.features")
-    hint = suggest(index, [column.name for column in encoding.features])
-    raise NameError(f"z has no column '{index}'; {hint}")
+    raise NameError(f"z has no column '{index}'; {suggest(index, names)}")
 
 
 class _OfNumbers(np.ndarray):

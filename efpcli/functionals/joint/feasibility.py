@@ -20,7 +20,10 @@ _MET = 1e-7
 
 
 def conflicting(constraints: Constraints, problem: Problem) -> list[int]:
-    """Return the numbers of some constraints that no measure meets together, if there are any."""
+    """Return the numbers of some constraints that no measure meets together, if there are any.
+
+    A programme that cannot be solved proves nothing, and gives none.
+    """
     bounds = constraints.bounds
     domain = problem.domain
     rng = np.random.default_rng(0)
@@ -44,7 +47,9 @@ def conflicting(constraints: Constraints, problem: Problem) -> list[int]:
             units = np.quantile(abs(excesses[is_finite]), 0.25, axis=0) + 1e-100
         excesses = np.clip(excesses[is_finite] / units, -1e6, 1e6)
         found = least_maximum(both_ways @ excesses.T)
-        if found is None or found[2] < _MET:  # a solver that fails proves nothing
+        # A bound that the points only come near leaves no room for a density.
+        is_out_of_reach = (excesses > 0).all(axis=0).any() and not problem.has_atoms
+        if found is None or (found[2] < _MET and not is_out_of_reach):
             return []
         masses, shares, worst = found
         weights = shares @ both_ways

@@ -14,6 +14,9 @@ from efpcli.tables.table import numbered
 from efpcli.tracing.graph import Graph
 from efpcli.tracing.symbols import symbols
 
+_USUAL_BANDWIDTH = 0.3
+"""Of rows that are scaled to the variance 1."""
+
 
 class Mixture(TracedModel):
     """A particle is the centre of one Gaussian."""
@@ -24,9 +27,11 @@ class Mixture(TracedModel):
         if outputs != 1:
             raise SettingError("problem.model.kind", f"a mixture has one output, not {outputs}")
 
+        bandwidth = settings.bandwidth or _USUAL_BANDWIDTH
+
         def bump(graph: Graph, x: Any, z: Any) -> Any:
             graph.limit = math.inf
-            variance = symbols(graph.parameter("bandwidth", settings.bandwidth)) ** 2
+            variance = symbols(graph.parameter("bandwidth", bandwidth)) ** 2
             log_height = np.log(2 * np.pi * variance) * (-inputs / 2)
             return np.exp(np.sum((x - z) ** 2) * (-0.5 / variance) + log_height)
 

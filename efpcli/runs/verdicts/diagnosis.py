@@ -1,12 +1,17 @@
 """Warnings about a finished or diverged run. Each names the setting to change."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from efpcli.algorithms.base import Algorithm
+from efpcli.errors import InputError
+from efpcli.functionals.scores import Scorer
+from efpcli.kernels.cloud import Cloud
 from efpcli.results.notices import Code, Notice, warning
+from efpcli.runs.measurement import Measurement
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.series import Rows, last_sixth
 from efpcli.runs.verdicts.settling import energy_unit
@@ -25,6 +30,7 @@ PLAIN_DESCENT = (
     "At the temperature 0 particles only descend, with fixed weights, and often stick. "
     "`efp optimum` on the same spec finds the best atoms and their weights, with a certificate."
 )
+_BLOW_UPS = (1e2, 1e4, 1e6)
 _SWING = 0.01
 """Of all that the loss has travelled from its start. At a low temperature, noise reaches λH."""
 
@@ -91,21 +97,55 @@ def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Co
         yield "no_entropy", text
 
 
+def falls_without_end(measurement: Measurement) -> list[Notice]:
+    """Warn if V^σ falls ever faster as the cloud is blown up, so that no horizon would do."""
+    problem = measurement.plan.problem
+    cloud = measurement.algorithm.cloud
+    if problem.domain.compact or problem.is_fit:
+        return []
+
+    def value(factor: float) -> float:
+        x = cloud.points() * (factor * problem.reference.std / abs(cloud.points()).max())
+        pull = problem.temperature * float(cloud.masses() @ problem.reference.potential(x))
+        return measurement.train(Cloud.of(x, cloud.packs.dtype, cloud.masses())) + pull
+
+    with contextlib.suppress(InputError):  # The user's functional need not take such points.
+        near, far, farthest = map(value, _BLOW_UPS)
+        if farthest < 10 * far < 100 * near < 0:
+            text = (
+                "F seems to have no least value: V^σ falls ever faster as the particles spread "
+                "out, to a million times the width of g. Add a term that grows, or keep to a box."
+            )
+            return [warning("no_least_value", text)]
+    return []
+
+
 def divergence(plan: Plan, epoch: int, cause: str) -> Notice:
     remedy = plan.algorithm.after_divergence(plan.spec, plan.problem)
     text = f"The run diverged in epoch {epoch}; the state before it is kept. {cause or remedy}"
     return warning("diverged", text)
 
 
-def worse_than_trivial(scores: dict[str, float], trivial: dict[str, float]) -> list[Notice]:
-    for key, name, guess in (
-        ("r2", "R²", "the mean"),
-        ("accuracy", "accuracy", "the commonest class"),
-    ):
-        if key in trivial and scores[key] < trivial[key] - 1e-3:
-            text = (
-                f"The {name}, {scores[key]:.3g}, is worse than the {trivial[key]:.3g} of always "
-                f"predicting {guess}. Look at the notes on the data, or raise problem.temperature."
-            )
-            return [warning("worse_than_trivial", text)]
-    return []
+def _lost_score(scores: dict[str, float], trivial: dict[str, float]) -> str | None:
+    """Name the score in which a constant answer is better, if there is one."""
+    keys = trivial.keys() & {"r2", "accuracy"}
+    return next((key for key in keys if scores[key] < trivial[key] - 1e-3), None)
+
+
+def worse_than_trivial(scored: Scorer, train: Scorer, cloud: Cloud) -> list[Notice]:
+    """Warn of a fit that a constant answer beats. The training rows tell which way it errs."""
+    scores = scored.scores(cloud)
+    trivial = scored.trivial_scores()
+    key = _lost_score(scores, trivial)
+    if key is None:
+        return []
+    name, guess = ("R²", "the mean") if key == "r2" else ("accuracy", "the commonest class")
+    remedy = "It fits only the training rows, so raise problem.temperature."
+    if _lost_score(train.scores(cloud), train.trivial_scores()):
+        remedy = (
+            "It misses the training rows too, so lower problem.temperature, or raise particles."
+        )
+    text = (
+        f"The {name}, {scores[key]:.3g}, is worse than the {trivial[key]:.3g} of always predicting"
+    )
+    return [warning("worse_than_trivial", f"{text} {guess}. {remedy}")]

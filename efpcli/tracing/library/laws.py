@@ -72,8 +72,10 @@ def _is_count(n: Any) -> Any:
 
 
 def _student(x: Any, df: Any) -> Any:
+    """Return its log-density. For a large df, a series stands for two gammas that would cancel."""
     constant = gammaln((df + 1) / 2) - gammaln(df / 2) - (np.log(df) + _LOG_PI) / 2
-    return constant - (df + 1) / 2 * np.log1p(x * x / df)
+    constant = where(df > 1000, _normal(0.0) - 1 / (4 * df) + 1 / (24 * df**3), constant)
+    return where(df == _INF, _normal(x), constant - (df + 1) / 2 * np.log1p(x * x / df))
 
 
 def _student_cdf(x: Any, df: Any) -> Any:
@@ -81,7 +83,8 @@ def _student_cdf(x: Any, df: Any) -> Any:
     share = x * x / (df + x * x)
     tail = betaincc(0.5, df / 2, share) / 2
     near = 0.5 + x * np.exp(_student(0.0 * df, df))
-    return where(abs(x) < 1e-6, near, where(x < 0, tail, 1 - tail))
+    found = where(abs(x) < 1e-6, near, where(x < 0, tail, 1 - tail))
+    return where(df == _INF, ndtr(x), found)
 
 
 def _tails(lower: Formula, upper: Formula, arguments: Formula, turned: bool = False) -> Any:
@@ -123,9 +126,11 @@ LAWS = {
                      lambda a, b: b, valid=np.less),
     "t": Law(_student, cdf=_student_cdf, sf=lambda x, df: _student_cdf(-x, df)),
     "cauchy": Law(lambda x: -_LOG_PI - np.log1p(x * x),
-                  log_sf=lambda x: np.log(np.arctan2(1, x)) - _LOG_PI),
+                  log_sf=lambda x: np.log(np.arctan2(1, x)) - _LOG_PI,
+                  log_cdf=lambda x: np.log(np.arctan2(1, -x)) - _LOG_PI),
     "halfcauchy": Law(lambda x: _LOG_2 - _LOG_PI - np.log1p(x * x), 0,
-                      cdf=lambda x: 2 / math.pi * np.arctan(x)),
+                      cdf=lambda x: 2 / math.pi * np.arctan(x),
+                      sf=lambda x: 2 / math.pi * np.arctan2(1, x)),
     "laplace": Law(lambda x: -abs(x) - _LOG_2,
                    log_sf=lambda x: where(x > 0, -x - _LOG_2, np.log1p(-np.exp(x) / 2))),
     "logistic": Law(lambda x: log_expit(x) + log_expit(-x), cdf=expit,
@@ -231,6 +236,8 @@ def _log_multivariate_normal(x: Any, mean: Any = None, cov: Any = 1.0) -> Any:
     if cov.ndim < 2:
         terms = offsets**2 / cov + np.log(cov)
         return np.squeeze(-(np.sum(terms, 1) + size * (_LOG_2 + _LOG_PI)) / 2)
+    if cov.graph is None and np.linalg.matrix_rank(cov.concrete()) < size:
+        raise Untraceable("it is not compiled for a singular covariance")
     root = np.linalg.cholesky(cov)
     return np.squeeze(
         np.sum(_normal(np.linalg.solve(root, offsets.T)), 0) - np.sum(np.log(np.diag(root)))

@@ -217,7 +217,11 @@ def _polynomial(height: Callable[[Array], Array], start: float, end: float) -> A
 
 def grid_table(chart: Any, points: Any) -> Any:
     """Return the values of a linear `RegularGridInterpolator`, as a sum of tents."""
+    if isinstance(points, tuple):  # It then holds an array for each axis.
+        points = np.stack(np.broadcast_arrays(*map(symbols, points)), axis=-1)
     points = symbols(points)
+    if not np.isfinite(chart.values).all():
+        raise Untraceable("a table on a grid is only compiled if all its values are finite")
     if chart.method != "linear" or chart.values.ndim != len(chart.grid) or chart.fill_value is None:
         raise Untraceable("a table on a grid is only compiled if it is linear, and ends there")
     found = []

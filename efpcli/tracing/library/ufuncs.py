@@ -11,7 +11,7 @@ from efpcli.tracing import pairs
 from efpcli.tracing.deferred import entry_by_entry
 from efpcli.tracing.graph import Node, Untraceable
 from efpcli.tracing.operations import OPERATIONS, RULES
-from efpcli.tracing.symbols import Traced, cast, elementwise, symbols, wrapped
+from efpcli.tracing.symbols import Traced, cast, elementwise, mapped, symbols, traced_among, wrapped
 
 _OF_BOOLEANS = {"add": "logical_or"}
 _ONLY_BOOLEANS = ("bitwise_and", "bitwise_or", "bitwise_xor", "invert")
@@ -119,10 +119,18 @@ def outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:
     return ufunc(np.reshape(a, a.shape + (1,) * b.ndim), b)
 
 
-def at(ufunc: np.ufunc, a: Traced, places: Any, *values: Any) -> None:
-    places, *values = np.broadcast_arrays(*map(symbols, (places, *values)))  # type: ignore[assignment]
-    for place, *more in zip(*map(np.ravel, (places, *values)), strict=True):
-        a[place] = ufunc(a[place], *more)
+def at(ufunc: np.ufunc, a: Traced, index: Any, *values: Any) -> None:
+    """Do `ufunc.at(a, index, *values)`. An index that varies needs an array with one axis."""
+    if any(one.depends for one in traced_among(index)):
+        if a.ndim > 1 or isinstance(index, tuple):
+            raise Untraceable("an index that varies is only compiled for an array with one axis")
+        places = symbols(index)
+    else:
+        places = np.arange(a.size).reshape(a.shape)[mapped(index, Traced.concrete)]
+    spread = (np.ravel(np.broadcast_to(symbols(one), places.shape)) for one in values)
+    for place, *more in zip(np.ravel(places), *spread, strict=True):
+        entry = place if a.ndim == 1 else np.unravel_index(place, a.shape)
+        a[entry] = ufunc(a[entry], *more)
 
 
 METHODS: dict[str, Callable[..., Any]] = {
