@@ -19,7 +19,7 @@ from benchmarks import (
     tables,
     trust,
 )
-from efpcli.kernels.machine import available_cores, cpu_name
+from efpcli.jit.kernels.machine import available_cores, cpu_name
 
 BENCHMARKS = {
     benchmark.__name__: benchmark

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from efpcli.diagnostics.entropy import gaussian_ceiling, nearest_neighbour
+from efpcli.solvers.diagnostics.entropy import gaussian_ceiling, nearest_neighbour
 
 
 def entropy() -> None:

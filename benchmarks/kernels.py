@@ -4,8 +4,8 @@ from functools import partial
 
 from benchmarks import peers
 from benchmarks.common import in_turns, peak_flops, seconds, solve_seconds
-from efpcli.kernels.machine import available_cores
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.machine import available_cores
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.runs.plan import check
 from efpcli.spec.schedule import Schedule
 from efpcli.spec.source import SpecSource

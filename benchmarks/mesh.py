@@ -9,7 +9,7 @@ import efpcli
 from benchmarks import own_peers
 from benchmarks.common import SCRATCH, process
 from benchmarks.own import PAIR, STEP, TEMPERATURE, _file, _race, _solver
-from efpcli.functionals.pair import Pair
+from efpcli.problem.terms.pair import Pair
 
 WELL = "def potential(x):\n    return np.sum(x**2) / 2\n"
 COULOMB = "def interaction(x, other):\n    return -np.log(np.sum((x - other) ** 2)) / 2\n"

@@ -11,7 +11,7 @@ import numpy as np
 import efpcli
 from benchmarks import own_peers
 from benchmarks.common import SCRATCH, in_turns, peak_flops, process, run, seconds
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.runs.plan import check
 from efpcli.spec.source import SpecSource
 

@@ -13,8 +13,8 @@ import numpy as np
 import efpcli
 from benchmarks.common import SCRATCH, SINE_OPTIMUM, run, seconds
 from benchmarks.own_peers import langevin, squared_loss
-from efpcli.diagnostics.entropy import estimate_entropy
 from efpcli.runs.plan import check
+from efpcli.solvers.diagnostics.entropy import estimate_entropy
 from efpcli.spec.source import SpecSource
 
 SEEDS, PATIENCE = range(3), 20

@@ -15,8 +15,8 @@ import numpy as np
 import efpcli
 from benchmarks.common import spread
 from benchmarks.known import composed, families, judge
-from efpcli.compiler.kernel import compile_seconds
-from efpcli.kernels.machine import available_cores
+from efpcli.jit.compiler.kernel import compile_seconds
+from efpcli.jit.kernels.machine import available_cores
 from efpcli.results.optimum import ends_of
 
 RUN_SEED, SEARCH_SEED, PROBLEMS = 3000, 4000, 216

@@ -7,11 +7,11 @@ from efpcli.cli.app import invoke
 from efpcli.runs.options import Options, engine
 
 FAST = (
-    "results/", "data/", "diagnostics/", "spec/", "kernels/", "samplers/", "tracing/",
-    "test_layout", "tables/test_scientific_files", "runs/test_experiments",
-    "cli/test_run", "functionals/", "numerics/", "smc/", "frontend/test_user_code",
-    "frontend/test_model_files", "algorithms/test_pairings", "certificates/test_routes",
-    "certificates/test_exact", "runs/test_settling",
+    "results/", "data/test_", "data/tables/test_scientific_files", "spec/", "jit/kernels/",
+    "jit/tracing/", "test_layout", "runs/test_experiments", "runs/test_settling", "cli/test_run",
+    "problem/terms/", "numerics/", "frontend/test_user_code", "frontend/test_model_files",
+    "solvers/diagnostics/", "solvers/samplers/", "solvers/gibbs/", "solvers/optimum/test_routes",
+    "solvers/optimum/test_exact", "solvers/algorithms/test_pairings",
 )  # fmt: skip
 """The tests of `make check`, by the start of their paths."""
 

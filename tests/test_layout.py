@@ -10,10 +10,11 @@ import pytest
 from helpers import EFP, ROOT, TINY, imported, sets, shell, write
 
 LAYERS = [
-    "cli", "api", "figures", "studies", "runs", "frontend", "certificates", "store", "algorithms",
-    "smc", "diagnostics", "samplers", "fields", "functionals", "measures", "data", "tables",
-    "kernels", "compiler", "tracing", "results", "spec", "numerics", "signals", "system", "errors",
-    "aliases", "version",
+    "cli", "api", "figures", "studies", "runs", "frontend", "store", "solvers.optimum",
+    "solvers.algorithms", "solvers.gibbs", "solvers.diagnostics", "solvers.samplers", "solvers",
+    "problem.field", "problem.terms", "problem.domains", "problem", "data", "jit.kernels",
+    "jit.compiler", "jit.tracing", "jit", "results", "spec", "numerics", "signals", "system",
+    "errors", "aliases", "version",
 ]  # fmt: skip
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -27,23 +28,27 @@ def modules_imported_by(name):
     return {one for one in found if one in SOURCES}
 
 
+def depth(module):
+    return next(k for k, layer in enumerate(LAYERS) if f"{module}.".startswith(f"efpcli.{layer}."))
+
+
 def test_imports_point_down():
     for name in SOURCES.keys() - {"efpcli", "efpcli.__main__"}:
-        allowed = LAYERS[LAYERS.index(name.split(".")[1]) :]
-        assert {one.split(".")[1] for one in modules_imported_by(name)} <= set(allowed), name
+        for imported_name in modules_imported_by(name) - {"efpcli"}:
+            assert depth(imported_name) >= depth(name), (name, imported_name)
 
 
 def test_imports_make_no_circle():
     graph = {name: modules_imported_by(name) for name in SOURCES}
     order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises on a circle
-    assert order.index("efpcli.tracing.symbols") < order.index("efpcli.tracing.calls")
+    assert order.index("efpcli.jit.tracing.symbols") < order.index("efpcli.jit.tracing.calls")
 
 
 def test_only_the_front_end_and_the_functionals_know_the_kinds_of_term():
-    kinds = {f"efpcli.functionals.{name}" for name in ("linear", "pair", "black_box", "moment")}
+    kinds = {f"efpcli.problem.terms.{name}" for name in ("linear", "pair", "black_box", "moment")}
     askers = {name for name in SOURCES if modules_imported_by(name) & kinds}
-    outside = {name for name in askers if name.split(".")[1] not in ("frontend", "functionals")}
-    assert outside == {"efpcli.certificates.atomic.peaks"}  # it rescales a likelihood's rows
+    outside = {name for name in askers if name.split(".")[1] not in ("frontend", "problem")}
+    assert outside == {"efpcli.solvers.optimum.atomic.peaks"}  # it rescales a likelihood's rows
 
 
 def test_no_folder_has_more_than_16_files():
@@ -52,17 +57,17 @@ def test_no_folder_has_more_than_16_files():
 
 
 PARTS = {
-    ("ALGORITHMS", "algorithms.own:Play"): """
-from efpcli.algorithms.langevin import Langevin
+    ("ALGORITHMS", "solvers.algorithms.own:Play"): """
+from efpcli.solvers.algorithms.langevin import Langevin
 class Play(Langevin):
     def stages(self):
         return [*self.field.following(self.cloud), *self.sampling()]
 """,
-    ("SAMPLERS", "samplers.own:Descent"): """
-from efpcli.kernels.cloud import PACKS
-from efpcli.compiler.kernel import Kernel
-from efpcli.fields.target import potential
-from efpcli.samplers.base import Sampler, Chains, block_of
+    ("SAMPLERS", "solvers.samplers.own:Descent"): """
+from efpcli.jit.kernels.cloud import PACKS
+from efpcli.jit.compiler.kernel import Kernel
+from efpcli.problem.field.target import potential
+from efpcli.solvers.samplers.base import Sampler, Chains, block_of
 @Kernel
 def steps(chains: Chains, block: int, worker: int) -> None:
     dimension, x, _, slope = block_of(chains, block, worker)
@@ -73,12 +78,12 @@ def steps(chains: Chains, block: int, worker: int) -> None:
 class Descent(Sampler):
     kernel = steps
 """,
-    ("MODELS", "functionals.models.own:Constant"): """
-from efpcli.compiler.signature import Doubles, Packs, Reals
-from efpcli.kernels.cloud import PACKS
-from efpcli.compiler.kernel import Kernel
-from efpcli.compiler.primitives import total
-from efpcli.functionals.models.base import GradientBlock, MeanBlock, Model, Rows
+    ("MODELS", "problem.terms.models.own:Constant"): """
+from efpcli.jit.compiler.signature import Doubles, Packs, Reals
+from efpcli.jit.kernels.cloud import PACKS
+from efpcli.jit.compiler.kernel import Kernel
+from efpcli.jit.compiler.primitives import total
+from efpcli.problem.terms.models.base import GradientBlock, MeanBlock, Model, Rows
 @Kernel
 def gradient(rows: Rows, block: GradientBlock) -> None:
     pull = 0.0
@@ -94,11 +99,11 @@ def predict(rows: Rows, block: MeanBlock) -> None:
 class Constant(Model):
     gradient, predict, coordinates = gradient, predict, ["level"]
 """,
-    ("LOSSES", "functionals.losses.own:Shifted"): """
+    ("LOSSES", "problem.terms.losses.own:Shifted"): """
 import numpy as np
-from efpcli.compiler.signature import Doubles
-from efpcli.compiler.kernel import Kernel
-from efpcli.functionals.losses.base import Loss, diagonal
+from efpcli.jit.compiler.signature import Doubles
+from efpcli.jit.compiler.kernel import Kernel
+from efpcli.problem.terms.losses.base import Loss, diagonal
 @Kernel
 def derivative(f: Doubles, y: Doubles, r: Doubles, rows: int, outputs: int, _: Doubles) -> None:
     for k in range(rows):

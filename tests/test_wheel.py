@@ -8,7 +8,7 @@ from pathlib import Path
 
 from helpers import ROOT, TINY, imported, sets, shell
 
-from efpcli.compiler.fingerprint import of_sources
+from efpcli.jit.compiler.fingerprint import of_sources
 
 
 def test_the_wheel_runs_a_bundled_experiment_from_a_read_only_folder(tmp_path):

@@ -10,8 +10,8 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
+from efpcli.data.tables.table import Table
 from efpcli.results.notices import Notice
-from efpcli.tables.table import Table
 
 MOST_REPEATED = 10**7
 """Rows that whole weights may stand for, where the user's function needs them written out."""

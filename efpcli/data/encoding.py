@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.data.tables.cells import ColumnReader, meaning
+from efpcli.data.tables.table import counted, quoted
 from efpcli.results.notices import Notice, note
-from efpcli.tables.cells import ColumnReader, meaning
-from efpcli.tables.table import counted, quoted
 
 
 @dataclass

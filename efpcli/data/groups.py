@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.kernels.machine import require_memory
-from efpcli.tables.cells import ColumnReader
+from efpcli.data.tables.cells import ColumnReader
+from efpcli.jit.kernels.machine import require_memory
 
 
 def read_groups(cells: ColumnReader, index: int, needed: Array) -> tuple[list[str], Array]:

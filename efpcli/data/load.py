@@ -10,12 +10,12 @@ import numpy as np
 from efpcli.data.dataset import Dataset
 from efpcli.data.needs import Needs
 from efpcli.data.synthetic import generate
+from efpcli.data.tables.formats import read_table
+from efpcli.data.tables.frames import Frame, from_arrays
+from efpcli.data.tables.table import Reading, fold
 from efpcli.data.tabular import from_table
 from efpcli.errors import SettingError, patiently
 from efpcli.spec.schema import ArraysData, CsvData, DataSpec
-from efpcli.tables.formats import read_table
-from efpcli.tables.frames import Frame, from_arrays
-from efpcli.tables.table import Reading, fold
 
 
 def _from_arrays(settings: ArraysData, needs: Needs) -> Dataset:

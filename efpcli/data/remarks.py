@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from efpcli.data.dataset import Data
 from efpcli.data.encoding import Encoding
+from efpcli.data.tables.table import counted, quoted
 from efpcli.results.notices import Notice, note, warning
-from efpcli.tables.table import counted, quoted
 
 
 def absent_classes(encoding: Encoding, train: Data, validation: Data) -> Iterator[Notice]:

@@ -8,8 +8,9 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data, Dataset
 from efpcli.data.encoding import Column, Encoding
+from efpcli.data.tables.table import numbered
 from efpcli.errors import SettingError
-from efpcli.kernels.machine import require_memory
+from efpcli.jit.kernels.machine import require_memory
 from efpcli.spec.names import ACTIVATIONS, look_up
 from efpcli.spec.schema import (
     CirclesData,
@@ -22,7 +23,6 @@ from efpcli.spec.schema import (
     SineData,
     TeacherData,
 )
-from efpcli.tables.table import numbered
 
 
 def _encoding(task: str, inputs: int, outputs: int = 0) -> Encoding:

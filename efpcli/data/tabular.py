@@ -15,14 +15,14 @@ from efpcli.data.encoding import Column, Encoding
 from efpcli.data.groups import numbered_anew, read_groups
 from efpcli.data.needs import Needs
 from efpcli.data.remarks import absent_classes, columns_note
+from efpcli.data.tables.cells import MOST_LEVELS, ColumnReader
+from efpcli.data.tables.doubts import far_values, table_notices, twin_labels
+from efpcli.data.tables.formats import read_table
+from efpcli.data.tables.table import SEPARATOR, Reading, Table, TextColumn, counted, texts_of
 from efpcli.errors import InputError, SettingError
-from efpcli.kernels.machine import require_memory
+from efpcli.jit.kernels.machine import require_memory
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.spec.schema import TableData
-from efpcli.tables.cells import MOST_LEVELS, ColumnReader
-from efpcli.tables.doubts import far_values, table_notices, twin_labels
-from efpcli.tables.formats import read_table
-from efpcli.tables.table import SEPARATOR, Reading, Table, TextColumn, counted, texts_of
 
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.I)
 _AS_WRITTEN = "problem.data.categorical"

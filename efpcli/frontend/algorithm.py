@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.algorithms.base import Scheduled
-from efpcli.algorithms.field_view import FieldView
-from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
 from efpcli.errors import Diverged, InputError
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.files.unused import unused_functions
 from efpcli.frontend.model import MODEL_NAMES
-from efpcli.functionals.problem import Problem
-from efpcli.kernels.cloud import to_packs
-from efpcli.kernels.generator import FastGenerator
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.cloud import to_packs
+from efpcli.jit.kernels.generator import FastGenerator
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.problem.terms.problem import Problem
 from efpcli.results.notices import Notice
-from efpcli.samplers.base import StepInfo
+from efpcli.solvers.algorithms.base import Scheduled
+from efpcli.solvers.algorithms.field_view import FieldView
+from efpcli.solvers.algorithms.start import generator
+from efpcli.solvers.samplers.base import StepInfo
 from efpcli.spec.schema import Spec
 
 _PREFIX = "user_"

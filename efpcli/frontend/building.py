@@ -10,6 +10,7 @@ from efpcli.data.dataset import MOST_REPEATED, Dataset
 from efpcli.data.encoding import Column, Encoding
 from efpcli.data.load import load_data
 from efpcli.data.needs import Needs
+from efpcli.data.tables.table import listed, numbered
 from efpcli.errors import SettingError
 from efpcli.frontend.called import CalledModel, ListedReference
 from efpcli.frontend.causes import require_sign
@@ -20,23 +21,22 @@ from efpcli.frontend.reference import UserReference
 from efpcli.frontend.rows.gaps import unusable_rows
 from efpcli.frontend.rows.groups import by_group
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.black_box import BlackBox
-from efpcli.functionals.linear import Linear
-from efpcli.functionals.losses.base import Loss
-from efpcli.functionals.losses.negative_log import NegativeLog
-from efpcli.functionals.models.base import Model
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.moment import Moment, padded
-from efpcli.functionals.pair import Pair
-from efpcli.functionals.problem import Problem
-from efpcli.functionals.tabled import TabledLinear, TabledPair
-from efpcli.functionals.term import Term
-from efpcli.measures.points import Points
-from efpcli.measures.reference import plain_law
+from efpcli.problem.domains.points import Points
+from efpcli.problem.domains.reference import plain_law
+from efpcli.problem.terms.black_box import BlackBox
+from efpcli.problem.terms.linear import Linear
+from efpcli.problem.terms.losses.base import Loss
+from efpcli.problem.terms.losses.negative_log import NegativeLog
+from efpcli.problem.terms.models.base import Model
+from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.moment import Moment, padded
+from efpcli.problem.terms.pair import Pair
+from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.tabled import TabledLinear, TabledPair
+from efpcli.problem.terms.term import Term
 from efpcli.results.notices import note, shown_beside_errors
 from efpcli.spec.names import DOMAINS, LOSSES, MODELS, look_up
 from efpcli.spec.schema import ProblemSpec
-from efpcli.tables.table import listed, numbered
 
 _USUAL_LOSS = {
     "regression": "squared",

@@ -5,13 +5,13 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.frontend.files.file import UserFile, keyword_defaults
 from efpcli.frontend.formulas import Arguments, probes
-from efpcli.functionals.models.in_numpy import NumpyModel
-from efpcli.kernels.machine import require_memory
-from efpcli.measures.domain import Domain
-from efpcli.measures.points import Points
-from efpcli.measures.reference import Uniform
+from efpcli.jit.kernels.machine import require_memory
 from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import normalised
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.domains.points import Points
+from efpcli.problem.domains.reference import Uniform
+from efpcli.problem.terms.models.in_numpy import NumpyModel
 
 
 class CalledModel(NumpyModel):

@@ -12,12 +12,12 @@ from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.rows.gaps import Formula, Reader, probe_points, readers_of
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.problem import Problem
+from efpcli.jit.tracing.graph import evaluate, reached
 from efpcli.numerics.points import on_every_pair
+from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.problem import Problem
 from efpcli.results.notices import shown_beside_errors
 from efpcli.results.numbers import vector
-from efpcli.tracing.graph import evaluate, reached
 
 _SAMPLE_ROWS, _SAMPLE_POINTS = 16, 64
 """Of the cases that tell a formula's sign, and where it is defined."""

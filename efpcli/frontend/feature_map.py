@@ -8,20 +8,20 @@ from typing import Any, cast
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.compiler.fingerprint import digest
-from efpcli.compiler.kernel import AllocatingKernel, Function, Native, timed
-from efpcli.compiler.primitives import scalars
-from efpcli.compiler.signature import LANES, Reals
+from efpcli.data.tables.table import numbered
 from efpcli.errors import SettingError
 from efpcli.frontend.checks.finite_differences import PROBES, check_gradient
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.formulas import probes
-from efpcli.functionals.models.base import GradientBlock, MeanBlock, Model, Rows
-from efpcli.kernels.cloud import BLOCK
-from efpcli.measures.domain import Domain
+from efpcli.jit.compiler.fingerprint import digest
+from efpcli.jit.compiler.kernel import AllocatingKernel, Function, Native, timed
+from efpcli.jit.compiler.primitives import scalars
+from efpcli.jit.compiler.signature import LANES, Reals
+from efpcli.jit.kernels.cloud import BLOCK
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.terms.models.base import GradientBlock, MeanBlock, Model, Rows
 from efpcli.spec.frozen import content_of
 from efpcli.spec.siblings import with_siblings
-from efpcli.tables.table import numbered
 
 
 def check_feature_gradient(file: UserFile, dimension: int, inputs: int) -> None:

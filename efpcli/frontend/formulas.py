@@ -11,13 +11,13 @@ from efpcli.aliases import Array
 from efpcli.errors import EfpError, InputError
 from efpcli.frontend.checks.faithful import OTHER_VALUES, Formula
 from efpcli.frontend.files.file import UserFile, described
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.measures.domain import Domain
-from efpcli.tracing.branches import every_way
-from efpcli.tracing.calls import writable
-from efpcli.tracing.graph import Graph, Untraceable, reached
-from efpcli.tracing.stand_ins import stand_in, standing_in
-from efpcli.tracing.symbols import Traced, mapped, symbols, wrapped
+from efpcli.jit.tracing.branches import every_way
+from efpcli.jit.tracing.calls import writable
+from efpcli.jit.tracing.graph import Graph, Untraceable, reached
+from efpcli.jit.tracing.stand_ins import stand_in, standing_in
+from efpcli.jit.tracing.symbols import Traced, mapped, symbols, wrapped
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.terms.models.traced import TracedModel
 
 Arguments = Callable[[Any, Any], tuple[Any, ...]]
 """Makes a function's arguments of a particle and a row, whether they are symbols or numbers."""

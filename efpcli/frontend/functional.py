@@ -14,7 +14,7 @@ from efpcli.frontend.checks.finite_differences import (
     shift_for,
 )
 from efpcli.frontend.files.file import UserFile
-from efpcli.measures.domain import Domain
+from efpcli.problem.domains.domain import Domain
 
 
 class Functional:

@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from efpcli import tracing
 from efpcli.aliases import Array
-from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.data.dataset import Data
 from efpcli.data.sampling import telling_rows
 from efpcli.frontend.formulas import probes
 from efpcli.frontend.model import UserModel
 from efpcli.frontend.reference import UserReference
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.models.base import Model
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.problem import Problem
-from efpcli.kernels.machine import cpu_name
+from efpcli.jit import tracing
+from efpcli.jit.compiler.fingerprint import digest, of_sources
+from efpcli.jit.kernels.machine import cpu_name
+from efpcli.jit.tracing.graph import NUMPY, Node, describe, evaluate, reached
+from efpcli.problem.terms.models.base import Model
+from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.problem import Problem
 from efpcli.results.report import Fingerprint, Identity
-from efpcli.tracing.graph import NUMPY, Node, describe, evaluate, reached
 
 CHANGED = (
     "no longer gives the values that it gave when the run began. The code, or a file that it "

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.compiler.kernel import timed
 from efpcli.data.dataset import Data
 from efpcli.errors import InputError
 from efpcli.frontend.checks.finite_differences import PROBES
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.files.modules import jax_precision
 from efpcli.frontend.functional import Functional
-from efpcli.measures.domain import Domain
+from efpcli.jit.compiler.kernel import timed
+from efpcli.problem.domains.domain import Domain
 
 
 @contextlib.contextmanager

@@ -10,15 +10,15 @@ from efpcli.aliases import Array
 from efpcli.frontend.checks.faithful import Formula
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.formulas import CASES, NotTraced, require_faithful, traced_call, tracing
-from efpcli.functionals.losses.base import Loss
-from efpcli.functionals.losses.matrix import MatrixLoss
-from efpcli.functionals.losses.traced import TracedLoss
-from efpcli.functionals.moment import padded
+from efpcli.jit.tracing.graph import MOST_NODES, PARTICLE, ROW, Graph, Node, reached
+from efpcli.jit.tracing.symbols import nodes_of, symbols
+from efpcli.jit.tracing.whole import WholeFormula, WholeGraph
 from efpcli.numerics.convexity import sags
+from efpcli.problem.terms.losses.base import Loss
+from efpcli.problem.terms.losses.matrix import MatrixLoss
+from efpcli.problem.terms.losses.traced import TracedLoss
+from efpcli.problem.terms.moment import padded
 from efpcli.spec.schema import ProblemSpec
-from efpcli.tracing.graph import MOST_NODES, PARTICLE, ROW, Graph, Node, reached
-from efpcli.tracing.symbols import nodes_of, symbols
-from efpcli.tracing.whole import WholeFormula, WholeGraph
 
 _CONVEXITY_PROBES = 2000
 """A dent that a hundredth of the chords would cross is then not missed."""

@@ -12,17 +12,17 @@ from efpcli.aliases import Array
 from efpcli.frontend.checks.finite_differences import PROBES, check_gradient
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.formulas import NotTraced, trace
-from efpcli.functionals.linear import Linear
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.term import Term
-from efpcli.measures.domain import Domain
-from efpcli.measures.reference import Reference
+from efpcli.jit.tracing.graph import tabulate
 from efpcli.numerics.importance import Proposal, Sample
 from efpcli.numerics.multistart import deepest_of_each, distinct_minima, multistart
 from efpcli.numerics.student import laws_at
 from efpcli.numerics.weights import normalised, systematic
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.domains.reference import Reference
+from efpcli.problem.terms.linear import Linear
+from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.term import Term
 from efpcli.results.notices import Notice, warning
-from efpcli.tracing.graph import tabulate
 
 MOST_MODES = 32
 _REACHES = np.geomspace(0.1, 1000, 192)

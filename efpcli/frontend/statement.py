@@ -4,9 +4,9 @@ import contextlib
 from dataclasses import dataclass, field, replace
 
 from efpcli.frontend.model import UserModel
-from efpcli.functionals.joint.system import System
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.problem import Problem
+from efpcli.problem.terms.joint.system import System
+from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.problem import Problem
 from efpcli.results.notices import Notice
 from efpcli.results.report import MeasureRecord
 from efpcli.spec.schema import ProblemSpec

@@ -17,7 +17,7 @@ FAR = 1e9
 
 
 class Space(Protocol):
-    """What a descent needs of a domain. `measures/domain.py` says what each does."""
+    """What a descent needs of a domain. `problem/domains/domain.py` says what each does."""
 
     @property
     def units(self) -> Array: ...

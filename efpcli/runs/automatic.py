@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from efpcli.algorithms.start import generator, starting_points
 from efpcli.aliases import Array
-from efpcli.diagnostics import accuracy, stability
-from efpcli.diagnostics.precision import holds_energies
-from efpcli.diagnostics.stability import Curvature
 from efpcli.errors import SettingError
-from efpcli.fields.field import Field
-from efpcli.kernels.cloud import Cloud
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.problem.field.field import Field
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.formulas import needs_float64
-from efpcli.samplers.base import can_test, inner_reach, is_descent, sampler_of
+from efpcli.solvers.algorithms.start import generator, starting_points
+from efpcli.solvers.diagnostics import accuracy, stability
+from efpcli.solvers.diagnostics.precision import holds_energies
+from efpcli.solvers.diagnostics.stability import Curvature
+from efpcli.solvers.samplers.base import can_test, inner_reach, is_descent, sampler_of
 from efpcli.spec.schedule import (
     USUAL_INNER_HORIZON,
     Schedule,

@@ -10,12 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from efpcli import signals
-from efpcli.algorithms.base import Algorithm
-from efpcli.algorithms.joint.together import Together
-from efpcli.compiler.kernel import compile_seconds
 from efpcli.errors import Diverged, EfpError, Stopped
-from efpcli.kernels.cloud import Cloud
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.compiler.kernel import compile_seconds
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.results.notices import Notice
 from efpcli.runs.joint.measurement import JointMeasurement
 from efpcli.runs.measurement import Measurement
@@ -29,6 +27,8 @@ from efpcli.runs.verdicts.comparison import gap_parts
 from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence, falls_without_end
 from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.runs.verdicts.formulas import check_again
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.algorithms.joint.together import Together
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.files import exists, read_arrays

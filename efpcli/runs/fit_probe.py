@@ -3,7 +3,7 @@
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.functionals.problem import Problem
+from efpcli.problem.terms.problem import Problem
 from efpcli.store.fit_data import FitData
 
 _MOST_POINTS, _MOST_PIXELS = 2000, 2**18

@@ -3,10 +3,10 @@
 import hashlib
 from typing import NamedTuple, Self
 
-from efpcli.compiler.fingerprint import digest
 from efpcli.errors import InputError
 from efpcli.frontend.identity import changed, identity
 from efpcli.frontend.statement import Statement
+from efpcli.jit.compiler.fingerprint import digest
 from efpcli.results.report import Identity
 from efpcli.spec.frozen import content_of
 from efpcli.spec.schema import Spec

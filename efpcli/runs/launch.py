@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any, cast
 
 from efpcli import system
-from efpcli.algorithms.start import starting_points
 from efpcli.errors import InputError, NotFinite, SettingError
 from efpcli.frontend.causes import explained
 from efpcli.frontend.checks.cases import require_same
 from efpcli.frontend.identity import CHANGED, changed, identity
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.results.notices import refuse_doubts
 from efpcli.results.optimum import Optimum, OptimumReport
 from efpcli.results.run import RunReport, chosen
@@ -25,6 +24,7 @@ from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead
 from efpcli.runs.verdicts import formulas
 from efpcli.runs.verdicts.diagnosis import OUTSIDE
+from efpcli.solvers.algorithms.start import starting_points
 from efpcli.spec.frozen import files_frozen
 from efpcli.spec.source import SpecSource
 from efpcli.store import claiming, migrations

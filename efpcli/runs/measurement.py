@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm
 from efpcli.aliases import Array
-from efpcli.diagnostics import equilibrium
-from efpcli.diagnostics.discrepancy import Discrepancy
-from efpcli.fields.field import Field
-from efpcli.functionals.mean import FeatureMean
-from efpcli.functionals.objective import Objective
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.problem.field.field import Field
+from efpcli.problem.terms.mean import FeatureMean
+from efpcli.problem.terms.objective import Objective
 from efpcli.results.notices import Notice
 from efpcli.results.report import JOINT_COLUMNS, Joint
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.plan import Plan
-from efpcli.smc.bridge import has_gibbs_bound
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.diagnostics import equilibrium
+from efpcli.solvers.diagnostics.discrepancy import Discrepancy
+from efpcli.solvers.gibbs.bridge import has_gibbs_bound
 from efpcli.store.checkpoint import Checkpoint
 
 _SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES = 2000, 10**6

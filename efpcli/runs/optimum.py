@@ -12,29 +12,26 @@ from typing import Any, cast
 import numpy as np
 
 from efpcli import signals
-from efpcli.algorithms.start import starting_points
 from efpcli.aliases import Array
-from efpcli.certificates import exact, flow
-from efpcli.certificates.search import USUAL_SECONDS, search
-from efpcli.certificates.soundness import require_no_pole, require_numbers
-from efpcli.compiler import cache
-from efpcli.compiler.fingerprint import digest, of_sources
+from efpcli.data.tables.table import told_apart
 from efpcli.errors import InputError, NotFinite, SettingError
-from efpcli.fields.field import Field
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained, require_every_row
 from efpcli.frontend.checks.cases import ask_where_undefined, require_same
 from efpcli.frontend.identity import identity
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.joint.system import System
-from efpcli.functionals.mean import mean_of
-from efpcli.functionals.models.mixture import data_units
-from efpcli.functionals.objective import Objective
-from efpcli.functionals.problem import Problem
-from efpcli.functionals.scores import Scorer
-from efpcli.kernels.cloud import Cloud
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.compiler import cache
+from efpcli.jit.compiler.fingerprint import digest, of_sources
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.weights import systematic
+from efpcli.problem.field.field import Field
+from efpcli.problem.terms.joint.system import System
+from efpcli.problem.terms.mean import mean_of
+from efpcli.problem.terms.models.mixture import data_units
+from efpcli.problem.terms.objective import Objective
+from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.scores import Scorer
 from efpcli.results.notices import noticed, refuse_doubts
 from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
 from efpcli.results.report import of_measure, prefix_of
@@ -44,6 +41,10 @@ from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import as_stated
 from efpcli.runs.posterior import shrinkage
 from efpcli.runs.report import described, environment
+from efpcli.solvers.algorithms.start import starting_points
+from efpcli.solvers.optimum import exact, flow
+from efpcli.solvers.optimum.search import USUAL_SECONDS, search
+from efpcli.solvers.optimum.soundness import require_no_pole, require_numbers
 from efpcli.spec.frozen import files_frozen
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
@@ -57,7 +58,6 @@ from efpcli.store.files import (
     write_json,
 )
 from efpcli.store.inputs import InputFiles, relative_paths
-from efpcli.tables.table import told_apart
 
 _DUST = 1e-20
 """In λ: what rounding leaves of an F that is 0, as that of a uniform law may be."""
@@ -155,7 +155,7 @@ def _of_system(
     system: System, probe: Array, team: ThreadTeam, seconds: float | None, seed: int
 ) -> Optimum:
     """Find and score the optimum of a system, with the arrays of all its measures."""
-    from efpcli.certificates.joint.turns import search_jointly
+    from efpcli.solvers.optimum.joint.turns import search_jointly
 
     with system.at_start():
         optima = search_jointly(system, team, seconds, seed)
@@ -285,7 +285,7 @@ def check(stated: Statement, options: Options) -> None:
         _require_exact(stated)
     if options.gap:
         if stated.system:
-            from efpcli.certificates.joint.turns import check_reach
+            from efpcli.solvers.optimum.joint.turns import check_reach
 
             check_reach(stated.system)
         require_no_pole(stated.problem)

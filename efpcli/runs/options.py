@@ -11,7 +11,7 @@ from efpcli.errors import InputError
 from efpcli.results.notices import Notice
 
 if TYPE_CHECKING:
-    from efpcli.kernels.threads import ThreadTeam
+    from efpcli.jit.kernels.threads import ThreadTeam
 
 MOST_THREADS = 1024
 """More is a slip of the keyboard."""
@@ -61,7 +61,7 @@ class Options:
     observer: Observer = field(default_factory=Observer)
 
     def cores(self) -> int:
-        from efpcli.kernels.machine import available_cores
+        from efpcli.jit.kernels.machine import available_cores
 
         if self.threads is not None and not 1 <= self.threads <= MOST_THREADS:
             raise InputError(f"threads must be from 1 to {MOST_THREADS}, not {self.threads}")
@@ -75,8 +75,8 @@ def engine(options: Options) -> Iterator["ThreadTeam"]:
     """Start our threads. BLAS gets one, since its sums depend on how many it has."""
     import numpy as np
 
-    from efpcli.compiler.kernel import CompileWatch
-    from efpcli.kernels.threads import ThreadTeam, single_blas
+    from efpcli.jit.compiler.kernel import CompileWatch
+    from efpcli.jit.kernels.threads import ThreadTeam, single_blas
     from efpcli.numerics.progress import listening
 
     with (

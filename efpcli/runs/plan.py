@@ -6,31 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm
-from efpcli.algorithms.joint.together import Together, check_algorithm, member_specs
-from efpcli.algorithms.langevin import Langevin
-from efpcli.algorithms.start import starting_points
-from efpcli.compiler.kernel import AllocatingKernel, Native, prepare
-from efpcli.diagnostics.discrepancy import Discrepancy
-from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.errors import SettingError
-from efpcli.fields.field import probe
-from efpcli.fields.response import respond, tally
 from efpcli.frontend.algorithm import UserAlgorithm, algorithm_notices
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.finite_rank import keeps_digits, separated
-from efpcli.functionals.mean import add_group, add_parts
-from efpcli.functionals.problem import Problem
-from efpcli.kernels.cloud import BLOCK, block_count
-from efpcli.kernels.machine import require_memory
-from efpcli.kernels.neighbours import sweep
-from efpcli.kernels.threads import ThreadTeam, assist, lead
-from efpcli.samplers.adaptive import Adaptive
-from efpcli.samplers.hmc import Hmc
-from efpcli.samplers.ula import Ula
-from efpcli.smc.bridge import has_gibbs_bound
+from efpcli.jit.compiler.kernel import AllocatingKernel, Native, prepare
+from efpcli.jit.kernels.cloud import BLOCK, block_count
+from efpcli.jit.kernels.machine import require_memory
+from efpcli.jit.kernels.neighbours import sweep
+from efpcli.jit.kernels.threads import ThreadTeam, assist, lead
+from efpcli.problem.field.field import probe
+from efpcli.problem.field.response import respond, tally
+from efpcli.problem.terms.finite_rank import keeps_digits, separated
+from efpcli.problem.terms.mean import add_group, add_parts
+from efpcli.problem.terms.problem import Problem
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.algorithms.joint.together import Together, check_algorithm, member_specs
+from efpcli.solvers.algorithms.langevin import Langevin
+from efpcli.solvers.algorithms.start import starting_points
+from efpcli.solvers.diagnostics.discrepancy import Discrepancy
+from efpcli.solvers.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
+from efpcli.solvers.gibbs.bridge import has_gibbs_bound
+from efpcli.solvers.samplers.adaptive import Adaptive
+from efpcli.solvers.samplers.hmc import Hmc
+from efpcli.solvers.samplers.ula import Ula
 from efpcli.spec.names import ALGORITHMS, look_up
 from efpcli.spec.schedule import Schedule, check_annealing, longest_time, with_horizons
 from efpcli.spec.schema import InnerSpec, Spec

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.certificates.atomic.peaks import peaks_of
-from efpcli.functionals.likelihood import LogLikelihood
-from efpcli.functionals.models.base import Model
-from efpcli.functionals.models.mixture import data_units
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.problem import Problem
 from efpcli.numerics.points import on_every_pair
+from efpcli.problem.terms.likelihood import LogLikelihood
+from efpcli.problem.terms.models.base import Model
+from efpcli.problem.terms.models.mixture import data_units
+from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.problem import Problem
+from efpcli.solvers.optimum.atomic.peaks import peaks_of
 
 _MOST_SHOWN, _MOST_PAIRS = 1000, 10**6
 """Rows in the figure, and pairs of a row and a point that it may cost."""

@@ -13,6 +13,21 @@ from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
 from efpcli.data.groups import Groups, read_groups
 from efpcli.data.remarks import columns_note
+from efpcli.data.tables.cells import ColumnReader
+from efpcli.data.tables.doubts import table_notices, twin_labels
+from efpcli.data.tables.formats import read_table
+from efpcli.data.tables.frames import frame_of
+from efpcli.data.tables.table import (
+    Reading,
+    Table,
+    counted,
+    fold,
+    listed,
+    numbered,
+    places_named,
+    positions,
+    texts_of,
+)
 from efpcli.errors import InputError
 from efpcli.frontend.building import built_in_model
 from efpcli.frontend.checks.cases import require_same_at
@@ -21,11 +36,11 @@ from efpcli.frontend.identity import CHANGED, changed, feature_identity
 from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.frontend.rows.gaps import log_of, spoilt_by_gaps
 from efpcli.frontend.rows.quantities import quantities
-from efpcli.functionals.likelihood import LogLikelihood, OfGroup
-from efpcli.functionals.mean import mean_of
-from efpcli.functionals.models.base import Model
-from efpcli.functionals.models.mixture import data_units
-from efpcli.kernels.cloud import Cloud
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.problem.terms.likelihood import LogLikelihood, OfGroup
+from efpcli.problem.terms.mean import mean_of
+from efpcli.problem.terms.models.base import Model
+from efpcli.problem.terms.models.mixture import data_units
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.options import Options, engine
 from efpcli.runs.posterior import Summary, of_coordinates, of_quantities, summary_of
@@ -38,21 +53,6 @@ from efpcli.store.directory import ENCODING
 from efpcli.store.files import read_arrays, read_json
 from efpcli.store.fit_data import FitData
 from efpcli.store.inputs import domains_of, saved_spec
-from efpcli.tables.cells import ColumnReader
-from efpcli.tables.doubts import table_notices, twin_labels
-from efpcli.tables.formats import read_table
-from efpcli.tables.frames import frame_of
-from efpcli.tables.table import (
-    Reading,
-    Table,
-    counted,
-    fold,
-    listed,
-    numbered,
-    places_named,
-    positions,
-    texts_of,
-)
 
 _MOST_PROBES = 256
 """Points of the measure at which a row with a gap may show a value."""

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from efpcli.diagnostics.entropy import NEIGHBOUR_DIMENSIONS, NEIGHBOUR_PARTICLES
-from efpcli.functionals import cost
+from efpcli.problem.terms import cost
 from efpcli.runs.plan import Plan
+from efpcli.solvers.diagnostics.entropy import NEIGHBOUR_DIMENSIONS, NEIGHBOUR_PARTICLES
 from efpcli.spec.schedule import MILESTONES, MOST_STEPS, Schedule
 
 _FEWEST_ROWS, _MOST_ROWS = 36, 300

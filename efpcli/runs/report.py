@@ -11,14 +11,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm
-from efpcli.compiler.kernel import compile_seconds
-from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy, neighbour_bias
 from efpcli.frontend.identity import identity
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.finite_rank import pairing
-from efpcli.functionals.scores import Scorer
-from efpcli.kernels.machine import cpu_name
+from efpcli.jit.compiler.kernel import compile_seconds
+from efpcli.jit.kernels.machine import cpu_name
+from efpcli.problem.terms.finite_rank import pairing
+from efpcli.problem.terms.scores import Scorer
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
@@ -28,6 +26,8 @@ from efpcli.runs.measurement import Measurement, own_metrics
 from efpcli.runs.verdicts.diagnosis import PLAIN_DESCENT, worse_than_trivial
 from efpcli.runs.verdicts.errors import above_optimum, below_optimum, error_bars, gap_of
 from efpcli.runs.verdicts.series import last_sixth
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.diagnostics.entropy import NEIGHBOURS, Entropy, neighbour_bias
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.files import (

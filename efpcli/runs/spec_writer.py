@@ -8,6 +8,9 @@ import numpy as np
 import yaml
 
 from efpcli import system
+from efpcli.data.tables.cells import ColumnReader
+from efpcli.data.tables.formats import read_table
+from efpcli.data.tables.table import Reading, counted
 from efpcli.errors import InputError
 from efpcli.results.notices import noticed
 from efpcli.results.study import InitReport
@@ -19,9 +22,6 @@ from efpcli.spec.paths import STANDARD_STREAM, located, table_name
 from efpcli.spec.schema import put
 from efpcli.spec.source import Dumper, SpecSource
 from efpcli.store.files import write_bytes
-from efpcli.tables.cells import ColumnReader
-from efpcli.tables.formats import read_table
-from efpcli.tables.table import Reading, counted
 
 _MOST_NUMBERED_CLASSES = 10
 """The ten digits are classes; more whole numbers are usually counts."""

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.algorithms.efp import FictitiousPlay
-from efpcli.functionals import cost
-from efpcli.functionals.objective import Objective
-from efpcli.functionals.scores import Scorer
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
+from efpcli.problem.terms import cost
+from efpcli.problem.terms.objective import Objective
+from efpcli.problem.terms.scores import Scorer
 from efpcli.results.study import Trial
 from efpcli.runs.automatic import resolve
 from efpcli.runs.plan import Plan, check
+from efpcli.solvers.algorithms.efp import FictitiousPlay
 from efpcli.spec.schedule import Schedule, round_down
 from efpcli.spec.schema import Spec
 

@@ -4,46 +4,46 @@ import pkgutil
 from typing import Any
 
 ALGORITHMS = {
-    "efp": "algorithms.efp:FictitiousPlay",
-    "mfl": "algorithms.mfl:MeanFieldLangevin",
-    "pda": "algorithms.pda:DualAveraging",
-    "newton": "algorithms.newton:DualNewton",
+    "efp": "solvers.algorithms.efp:FictitiousPlay",
+    "mfl": "solvers.algorithms.mfl:MeanFieldLangevin",
+    "pda": "solvers.algorithms.pda:DualAveraging",
+    "newton": "solvers.algorithms.newton:DualNewton",
 }
 SAMPLERS = {
-    "ula": "samplers.ula:Ula",
-    "mala": "samplers.mala:Mala",
-    "hmc": "samplers.hmc:Hmc",
-    "underdamped": "samplers.underdamped:Underdamped",
-    "adaptive": "samplers.adaptive:Adaptive",
-    "rprop": "samplers.rprop:Rprop",
+    "ula": "solvers.samplers.ula:Ula",
+    "mala": "solvers.samplers.mala:Mala",
+    "hmc": "solvers.samplers.hmc:Hmc",
+    "underdamped": "solvers.samplers.underdamped:Underdamped",
+    "adaptive": "solvers.samplers.adaptive:Adaptive",
+    "rprop": "solvers.samplers.rprop:Rprop",
 }
 MODELS = {
-    "network": "functionals.models.network:Network",
-    "linear": "functionals.models.linear:Linear",
-    "mixture": "functionals.models.mixture:Mixture",
+    "network": "problem.terms.models.network:Network",
+    "linear": "problem.terms.models.linear:Linear",
+    "mixture": "problem.terms.models.mixture:Mixture",
     "python": "frontend.model:UserModel",
 }
 ACTIVATIONS = {
-    "clipped_relu": "functionals.models.activations:CLIPPED_RELU",
-    "relu": "functionals.models.activations:RELU",
-    "softplus": "functionals.models.activations:SOFTPLUS",
-    "tanh": "functionals.models.activations:TANH",
-    "sigmoid": "functionals.models.activations:SIGMOID",
+    "clipped_relu": "problem.terms.models.activations:CLIPPED_RELU",
+    "relu": "problem.terms.models.activations:RELU",
+    "softplus": "problem.terms.models.activations:SOFTPLUS",
+    "tanh": "problem.terms.models.activations:TANH",
+    "sigmoid": "problem.terms.models.activations:SIGMOID",
 }
 LOSSES = {
-    "squared": "functionals.losses.squared:Squared",
-    "huber": "functionals.losses.huber:Huber",
-    "cross_entropy": "functionals.losses.cross_entropy:CrossEntropy",
-    "negative_log": "functionals.losses.negative_log:NegativeLog",
+    "squared": "problem.terms.losses.squared:Squared",
+    "huber": "problem.terms.losses.huber:Huber",
+    "cross_entropy": "problem.terms.losses.cross_entropy:CrossEntropy",
+    "negative_log": "problem.terms.losses.negative_log:NegativeLog",
 }
 
 
 DOMAINS = {
-    "euclidean": "measures.domain:Domain",
-    "torus": "measures.torus:Torus",
-    "sphere": "measures.sphere:Sphere",
-    "box": "measures.box:Box",
-    "points": "measures.points:Points",
+    "euclidean": "problem.domains.domain:Domain",
+    "torus": "problem.domains.torus:Torus",
+    "sphere": "problem.domains.sphere:Sphere",
+    "box": "problem.domains.box:Box",
+    "points": "problem.domains.points:Points",
 }
 
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from efpcli.compiler.fingerprint import digest
 from efpcli.errors import InputError, suggest
-from efpcli.functionals.cost import operations
+from efpcli.jit.compiler.fingerprint import digest
+from efpcli.problem.terms.cost import operations
 from efpcli.results.notices import warning
 from efpcli.runs.frozen import Frozen
 from efpcli.runs.launch import checked

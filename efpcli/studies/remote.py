@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from efpcli import system
-from efpcli.compiler.fingerprint import digest, of_sources
 from efpcli.errors import EfpError, Stopped
-from efpcli.kernels import machine
+from efpcli.jit.compiler.fingerprint import digest, of_sources
+from efpcli.jit.kernels import machine
 from efpcli.runs.frozen import Frozen
 from efpcli.runs.options import Options
 from efpcli.spec.schema import Spec

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from efpcli.compiler.fingerprint import of_sources
 from efpcli.errors import EfpError
+from efpcli.jit.compiler.fingerprint import of_sources
 
 LOST = "the Dask scheduler was lost. What the runs sent home is kept"
 # Sent as text, since a worker without this package could not unpickle a function of it.

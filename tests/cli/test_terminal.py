@@ -145,7 +145,7 @@ def test_long_work_is_never_silent(capsys, monkeypatch):
 
 
 def test_the_interpreter_switch_of_numba_does_not_reach_the_kernels():
-    code = "from efpcli.kernels.resample import birth_death; print(birth_death.address() > 0)"
+    code = "from efpcli.jit.kernels.resample import birth_death; print(birth_death.address() > 0)"
     cold = os.environ | {"NUMBA_DISABLE_JIT": "1", "EFP_CACHE_DIR": "cold"}
     assert shell(EFP[0], "-c", code, env=cold).out == "True\n"
 

@@ -6,7 +6,7 @@ from helpers import TINY, label, run, standard_errors, tiny, write
 
 import efpcli
 from efpcli import InputError
-from efpcli.kernels.generator import FastGenerator
+from efpcli.jit.kernels.generator import FastGenerator
 
 LANGEVIN = """
 import numpy as np

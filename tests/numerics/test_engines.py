@@ -7,7 +7,6 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from efpcli.measures.box import Box
 from efpcli.numerics.axes import Axis, carried
 from efpcli.numerics.convexity import curves_up, sags
 from efpcli.numerics.descent import minima
@@ -15,6 +14,7 @@ from efpcli.numerics.multistart import deepest_of_each, distinct_minima, multist
 from efpcli.numerics.newton import conjugate_gradients, newton
 from efpcli.numerics.series import series_mean, series_rise
 from efpcli.numerics.weights import effective_share, normalised, systematic
+from efpcli.problem.domains.box import Box
 from efpcli.spec.schema import DomainSpec
 
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from efpcli.measures.box import Box
-from efpcli.measures.domain import Domain
-from efpcli.measures.sphere import Sphere
-from efpcli.measures.torus import Torus
 from efpcli.numerics.atlas import Atlas
 from efpcli.numerics.importance import Proposal
 from efpcli.numerics.multistart import BATCH, steepest
 from efpcli.numerics.student import Student, laplace, laws_at
+from efpcli.problem.domains.box import Box
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.domains.sphere import Sphere
+from efpcli.problem.domains.torus import Torus
 from efpcli.spec.schema import DomainSpec
 
 COMPACT = [

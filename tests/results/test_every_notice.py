@@ -10,13 +10,13 @@ import pytest
 from helpers import TINY, own_spec, problem_of, run, statement_of, tiny, write
 
 import efpcli
-from efpcli.algorithms.newton import DualNewton, Progress
-from efpcli.certificates import exact
-from efpcli.certificates.bounds import doubts, unseen_modes
-from efpcli.certificates.normaliser import Normaliser
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.results.notices import Code
 from efpcli.runs.verdicts.errors import above_optimum, below_optimum
+from efpcli.solvers.algorithms.newton import DualNewton, Progress
+from efpcli.solvers.optimum import exact
+from efpcli.solvers.optimum.bounds import doubts, unseen_modes
+from efpcli.solvers.optimum.normaliser import Normaliser
 from efpcli.store import migrations
 
 ROWS = [f"{k % 7 + 0.5},{'pq'[k % 2]},{k * k % 11 + 0.25}" for k in range(30)]
@@ -105,14 +105,14 @@ def finding(**figures):
 
 
 def short_search(bad):
-    late = mock.patch("efpcli.certificates.atomic.rounds.stopwatch", lambda: np.inf)
+    late = mock.patch("efpcli.solvers.optimum.atomic.rounds.stopwatch", lambda: np.inf)
     with late if bad else contextlib.nullcontext():
         return searched(BOWL, 1000, temperature=0)
 
 
 def coarse_grid(bad):
     ripples = own(f"def potential(x): return np.sum(np.cos({40 if bad else 1} * x))")
-    with mock.patch.dict("efpcli.certificates.phases._COUNTS", {1: (60, 70, 110)}):
+    with mock.patch.dict("efpcli.solvers.optimum.phases._COUNTS", {1: (60, 70, 110)}):
         return exact.solve(problem_of(**ripples["problem"]), ThreadTeam(1)).notices
 
 

@@ -167,7 +167,7 @@ def test_a_module_of_the_callers_is_never_patched(monkeypatch):
 def test_blas_has_one_thread_within_and_its_own_number_afterwards(monkeypatch):
     script = """
 import threadpoolctl
-from efpcli.kernels.threads import single_blas
+from efpcli.jit.kernels.threads import single_blas
 def counts(): return [one["num_threads"] for one in threadpoolctl.threadpool_info()]
 first, second = single_blas(), single_blas()
 first.__enter__()

@@ -27,7 +27,7 @@ from helpers import (
 )
 
 from efpcli import load
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
 
 LONG = {"outer.horizon": 3000, "inner.horizon": 2, "particles": 400}
 

@@ -9,8 +9,8 @@ from efpcli.data.sampling import telling_rows
 from efpcli.frontend.checks.faithful import OTHER_VALUES, Formula
 from efpcli.frontend.formulas import NotTraced
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.models.traced import TracedModel
 from efpcli.numerics.points import on_every_pair
+from efpcli.problem.terms.models.traced import TracedModel
 from efpcli.results.notices import Notice, warning
 
 _FOR_A_MEAN = 16

@@ -39,19 +39,19 @@ from efpcli.frontend.files.file import keyword_defaults
 from efpcli.frontend.formulas import trace
 from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.joint.constraints import Constraints
-from efpcli.functionals.joint.feasibility import conflicting
-from efpcli.functionals.joint.further import FurtherMoment
-from efpcli.functionals.joint.partners import Partners
-from efpcli.functionals.joint.state import State
-from efpcli.functionals.joint.system import Mean, Member, System, slope_name
-from efpcli.functionals.losses.scaled import Scaled
-from efpcli.functionals.models.base import Model
-from efpcli.functionals.moment import Moment
-from efpcli.functionals.term import Term
-from efpcli.kernels.cloud import Cloud
-from efpcli.measures.domain import Domain
-from efpcli.measures.points import Points
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.domains.points import Points
+from efpcli.problem.terms.joint.constraints import Constraints
+from efpcli.problem.terms.joint.feasibility import conflicting
+from efpcli.problem.terms.joint.further import FurtherMoment
+from efpcli.problem.terms.joint.partners import Partners
+from efpcli.problem.terms.joint.state import State
+from efpcli.problem.terms.joint.system import Mean, Member, System, slope_name
+from efpcli.problem.terms.losses.scaled import Scaled
+from efpcli.problem.terms.models.base import Model
+from efpcli.problem.terms.moment import Moment
+from efpcli.problem.terms.term import Term
 from efpcli.results.numbers import vector
 from efpcli.results.report import MeasureRecord
 from efpcli.spec.names import DOMAINS, look_up

@@ -13,10 +13,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.data.tables.table import counted
 from efpcli.errors import InputError
 from efpcli.frontend.composed.variables import outer_variables, rebound, shared_by_twins
 from efpcli.results.notices import Notice, warning
-from efpcli.tables.table import counted
 
 Function = Callable[..., Any]
 

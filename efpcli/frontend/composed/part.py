@@ -17,11 +17,11 @@ from efpcli.frontend.composed.expressions import Fit, Function, Measure, Problem
 from efpcli.frontend.files.arrays import with_arrays
 from efpcli.frontend.files.file import keyword_defaults, places_of
 from efpcli.frontend.model import ModelFile
+from efpcli.jit.tracing.stand_ins import stand_in
+from efpcli.jit.tracing.symbols import Traced, mapped, symbols, traced_among
 from efpcli.spec.paths import located
 from efpcli.spec.schema import ProblemSpec
 from efpcli.spec.source import SpecSource
-from efpcli.tracing.stand_ins import stand_in
-from efpcli.tracing.symbols import Traced, mapped, symbols, traced_among
 
 Given = Mapping[str, Any]
 """The parameters, by name."""

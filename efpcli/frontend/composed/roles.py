@@ -21,8 +21,8 @@ from efpcli.frontend.composed.expressions import (
     Problem,
 )
 from efpcli.frontend.composed.part import Given, Role, number, value_of
-from efpcli.functionals.joint.constraints import Bounds
-from efpcli.functionals.joint.system import slope_name
+from efpcli.problem.terms.joint.constraints import Bounds
+from efpcli.problem.terms.joint.system import slope_name
 
 
 class Slot(NamedTuple):

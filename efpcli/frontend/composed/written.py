@@ -24,8 +24,8 @@ from efpcli.frontend.composed.expressions import (
     name_of,
 )
 from efpcli.frontend.files.file import described
+from efpcli.jit.tracing.stand_ins import is_users
 from efpcli.results.notices import refuse_doubts
-from efpcli.tracing.stand_ins import is_users
 
 _HEAD = '''"""Written by efpcli, for {what} that was given from Python."""
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from efpcli.data.tables.frames import frame_of, to_arrays
+from efpcli.data.tables.table import places_named
 from efpcli.errors import InputError
 from efpcli.spec.source import SpecSource
 from efpcli.store.directory import ARRAYS
 from efpcli.store.files import write_arrays
-from efpcli.tables.frames import frame_of, to_arrays
-from efpcli.tables.table import places_named
 
 
 def _without_other_columns(settings: dict[str, Any], names: list[str]) -> dict[str, Any]:

@@ -18,10 +18,10 @@ from efpcli.data.dataset import Data
 from efpcli.errors import EfpError, InputError, SettingError, suggest
 from efpcli.frontend.files.modules import Modules
 from efpcli.frontend.files.watching import files_read
+from efpcli.jit.tracing.live import Live
 from efpcli.results.notices import Notice, warning
 from efpcli.spec.frozen import content_of
 from efpcli.spec.values import is_number
-from efpcli.tracing.live import Live
 
 _MOST_BYTES = 10**8
 """Of a file that is taken along without being listed."""

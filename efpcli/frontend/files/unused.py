@@ -5,9 +5,9 @@ import difflib
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
+from efpcli.data.tables.table import listed
 from efpcli.results.notices import Notice, note, warning
 from efpcli.spec.frozen import content_of
-from efpcli.tables.table import listed
 
 _LIKENESS = 0.75
 """By difflib's ratio: what one slip leaves of the shortest names, such as `loss`."""

@@ -12,8 +12,8 @@ from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.errors import SettingError
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.likelihood import LogLikelihood
-from efpcli.functionals.problem import Problem
+from efpcli.problem.terms.likelihood import LogLikelihood
+from efpcli.problem.terms.problem import Problem
 
 Formula = Callable[[Array, Array], Array]
 """Takes a row of x and a row of data for each case, and gives a row of values for each."""

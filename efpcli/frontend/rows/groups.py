@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from efpcli.certificates.atomic.peaks import peaks_of
 from efpcli.data.dataset import Data, weighted
 from efpcli.data.groups import Groups
 from efpcli.errors import SettingError
 from efpcli.frontend.statement import Statement
-from efpcli.functionals.likelihood import LogLikelihood, OfGroup
-from efpcli.functionals.losses.negative_log import OfRescaled
-from efpcli.functionals.models.traced import TracedModel
-from efpcli.functionals.moment import Moment
+from efpcli.problem.terms.likelihood import LogLikelihood, OfGroup
+from efpcli.problem.terms.losses.negative_log import OfRescaled
+from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.moment import Moment
+from efpcli.solvers.optimum.atomic.peaks import peaks_of
 
 
 def _require_a_mixture(stated: Statement) -> None:

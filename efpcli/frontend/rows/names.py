@@ -6,9 +6,9 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.data.encoding import Encoding
+from efpcli.data.tables.table import places_named
 from efpcli.errors import suggest
-from efpcli.tables.table import places_named
-from efpcli.tracing.symbols import Traced
+from efpcli.jit.tracing.symbols import Traced
 
 
 def _place(encoding: Encoding, index: Any) -> Any:

@@ -16,8 +16,8 @@ from efpcli.frontend.checks.cases import require_same_at
 from efpcli.frontend.files.file import UserFile
 from efpcli.frontend.formulas import NotTraced, trace
 from efpcli.frontend.rows.names import named
-from efpcli.functionals.models.base import Model
-from efpcli.measures.domain import Domain
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.terms.models.base import Model
 
 
 class _GivenFunction(UserFile):

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from efpcli.algorithms.joint.together import at_starting_points, pilot
-from efpcli.functionals.joint.system import System
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.problem.terms.joint.system import System
 from efpcli.runs.automatic import FASTEST_RATE, USUAL_STEPS, resolve
 from efpcli.runs.plan import Plan, widest_precision
-from efpcli.samplers.base import can_test
+from efpcli.solvers.algorithms.joint.together import at_starting_points, pilot
+from efpcli.solvers.samplers.base import can_test
 from efpcli.spec.schedule import round_down
 
 _FEW_STEPS, _ONE_MOVE = 4, 2

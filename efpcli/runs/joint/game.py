@@ -2,14 +2,14 @@
 
 import math
 
-from efpcli.algorithms.joint.together import Together
-from efpcli.certificates.search import search
-from efpcli.diagnostics.entropy import NEIGHBOURS, neighbour_bias
-from efpcli.functionals.objective import Objective
+from efpcli.problem.terms.objective import Objective
 from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import ends_of
 from efpcli.results.run import ERRORS, Exploitability, Gap
 from efpcli.runs.verdicts.errors import NEIGHBOUR_VARIANCE
+from efpcli.solvers.algorithms.joint.together import Together
+from efpcli.solvers.diagnostics.entropy import NEIGHBOURS, neighbour_bias
+from efpcli.solvers.optimum.search import search
 
 _CIRCLES = 0.1
 """In λ a player: a gap that the noise of a calm run does not reach."""

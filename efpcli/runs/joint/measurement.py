@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.algorithms.joint.together import Together
 from efpcli.aliases import Array
-from efpcli.functionals.joint.constraints import Bounds
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.series import series_mean
+from efpcli.problem.terms.joint.constraints import Bounds
 from efpcli.results.notices import Notice, warning
 from efpcli.results.report import Joint, prefix_of
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
+from efpcli.solvers.algorithms.joint.together import Together
 
 _ERRORS, _MET = 4.0, 2e-3
 """A mean meets its bound within so many standard errors, and this share of its deviation."""

@@ -8,17 +8,17 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.diagnostics import accuracy
-from efpcli.diagnostics.precision import rounding
-from efpcli.fields.field import Field
-from efpcli.kernels.cloud import Cloud
+from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.series import series_mean
+from efpcli.problem.field.field import Field
 from efpcli.results.notices import Notice, warning
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
-from efpcli.samplers.base import can_test, inner_reach, sampler_of
+from efpcli.solvers.diagnostics import accuracy
+from efpcli.solvers.diagnostics.precision import rounding
+from efpcli.solvers.samplers.base import can_test, inner_reach, sampler_of
 from efpcli.spec.schedule import Schedule
 
 _MOVED = 0.01

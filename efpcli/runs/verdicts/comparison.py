@@ -7,15 +7,15 @@ where D is how far F lies above its linearisation at m*. That needs no entropy. 
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm
 from efpcli.aliases import Array
-from efpcli.diagnostics.divergence import divergence
-from efpcli.fields.field import Field
-from efpcli.functionals.linearisation import linearise
-from efpcli.functionals.objective import Objective
-from efpcli.functionals.problem import Problem
-from efpcli.kernels.cloud import Cloud
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.problem.field.field import Field
+from efpcli.problem.terms.linearisation import linearise
+from efpcli.problem.terms.objective import Objective
+from efpcli.problem.terms.problem import Problem
 from efpcli.results.run import GapParts
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.diagnostics.divergence import divergence
 
 _MOST_POINTS = 8192
 """Of a cloud. More would show no gap that matters."""

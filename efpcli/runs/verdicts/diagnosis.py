@@ -6,17 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm
 from efpcli.errors import InputError
-from efpcli.functionals.scores import Scorer
-from efpcli.kernels.cloud import Cloud
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.problem.terms.scores import Scorer
 from efpcli.results.notices import Code, Notice, warning
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.series import Rows, last_sixth
 from efpcli.runs.verdicts.settling import energy_unit
-from efpcli.samplers import rare_jumps
-from efpcli.samplers.base import sampler_of
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.samplers import rare_jumps
+from efpcli.solvers.samplers.base import sampler_of
 
 LOW_ACCEPTANCE = 0.3
 """About half the 0.57 at which Langevin proposals are most efficient."""

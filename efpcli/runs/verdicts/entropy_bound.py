@@ -11,24 +11,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from efpcli.algorithms.base import Algorithm
-from efpcli.algorithms.start import generator
 from efpcli.aliases import Array
-from efpcli.certificates.normaliser import from_proposal
-from efpcli.diagnostics.entropy import Entropy, neighbour_bias
-from efpcli.fields.field import Field
-from efpcli.functionals.cost import gradient_nanoseconds
-from efpcli.functionals.linearisation import Linearisation, linearise
-from efpcli.functionals.problem import Problem
-from efpcli.kernels.cloud import BLOCK
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.cloud import BLOCK
+from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
+from efpcli.problem.field.field import Field
+from efpcli.problem.terms.cost import gradient_nanoseconds
+from efpcli.problem.terms.linearisation import Linearisation, linearise
+from efpcli.problem.terms.problem import Problem
 from efpcli.results.report import is_bound
 from efpcli.results.run import GapParts
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
-from efpcli.smc import bridge
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.algorithms.start import generator
+from efpcli.solvers.diagnostics.entropy import Entropy, neighbour_bias
+from efpcli.solvers.gibbs import bridge
+from efpcli.solvers.optimum.normaliser import from_proposal
 from efpcli.store.checkpoint import Checkpoint
 
 METHOD = "donsker_varadhan_lower_bound"

@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from efpcli import system
-from efpcli.diagnostics import equilibrium
-from efpcli.diagnostics.entropy import NEIGHBOURS, Entropy
 from efpcli.numerics.series import series_mean
 from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import OptimumFinal, ends_of
@@ -16,6 +14,8 @@ from efpcli.results.run import ERRORS, Average, Gap, Late, RunReport, leading_ga
 from efpcli.runs.measurement import Measurement, own_metrics
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
+from efpcli.solvers.diagnostics import equilibrium
+from efpcli.solvers.diagnostics.entropy import NEIGHBOURS, Entropy
 from efpcli.store import directory as names
 
 NEIGHBOUR_VARIANCE = 2.0

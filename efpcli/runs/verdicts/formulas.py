@@ -1,13 +1,13 @@
 """The user's formulas, held against their kernels before and after a run."""
 
 from efpcli.aliases import Array
-from efpcli.diagnostics.precision import kernel_fault
 from efpcli.errors import InputError, SettingError
 from efpcli.frontend.checks.cases import differences
-from efpcli.functionals.finite_rank import keeps_digits
-from efpcli.kernels.threads import ThreadTeam
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.problem.terms.finite_rank import keeps_digits
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.plan import Plan
+from efpcli.solvers.diagnostics.precision import kernel_fault
 
 _WIDEN = "Set precision to float64."
 

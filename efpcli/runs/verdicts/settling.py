@@ -14,7 +14,7 @@ from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
-from efpcli.samplers.base import inner_reach, sampler_of
+from efpcli.solvers.samplers.base import inner_reach, sampler_of
 from efpcli.spec.schedule import MILESTONES, annealing_time, longest_time
 
 _STANDARD_ERRORS = 3.0

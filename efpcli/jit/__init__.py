@@ -1,0 +1,1 @@
+"""NumPy in; vector code out. Nothing here knows of a problem."""

@@ -1,0 +1,126 @@
+"""The matrix Φ of the features of fixed points, with a column for each row and output of data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.jit.compiler.kernel import Kernel
+from efpcli.jit.compiler.primitives import call, on_stack
+from efpcli.jit.compiler.signature import LANES, Packs, Reals, Struct, aligned_zeros
+from efpcli.jit.kernels.cloud import PACKS, Cloud, from_packs
+from efpcli.jit.kernels.threads import TimeSlicer
+from efpcli.problem.field.field import Field
+from efpcli.problem.terms.mean import Workspace, workspace
+
+MOST_COLUMNS = 400
+"""Past this, solving with the matrix costs more than conjugate gradients without it."""
+_MOST_ENTRIES = 3 * 10**7
+"""240 MB in float64."""
+_CHUNK = 512
+"""Rows of one task."""
+
+
+@dataclass
+class _Table(Struct):
+    space: Workspace
+    gradient: int
+    x: Packs
+    identity: Reals
+    slope: Packs
+    energy: Packs
+    out: Packs
+    first: int
+    count: int
+
+
+@Kernel
+def _tabulate(job: _Table, task: int, worker: int) -> None:
+    """Fill in the features of one block of points, on one chunk of the rows.
+
+    A feature is the energy of a residual that is 1 in one place.
+    """
+    space = job.space
+    rows = job.space.rows
+    chunks = (job.count + _CHUNK - 1) // _CHUNK
+    block = task // chunks
+    x = job.x + block * PACKS * rows.dimension
+    slope = job.slope + worker * PACKS * rows.dimension
+    energy = job.energy + worker * PACKS
+    scratch = space.scratch + worker * space.scratch_size
+    start = task % chunks * _CHUNK
+    for place in range(start, min(start + _CHUNK, job.count)):
+        k = job.first + place
+        for output in range(rows.outputs):
+            unit = job.identity + (output - k) * rows.outputs
+            fields = x, k, k + 1, scratch, space.kept, 0, unit, slope, energy
+            call(job.gradient, rows, on_stack(fields))
+            for pack in range(PACKS):
+                entry = ((block * PACKS + pack) * job.count + place) * rows.outputs + output
+                job.out[entry] = energy[pack]
+
+
+def feature_table(field: Field, cloud: Cloud, rows: slice) -> Array:
+    """Return the features (points, rows, outputs) of a cloud, on a range of a field's rows."""
+    moment = field.problem.moment
+    assert moment
+    count = rows.stop - rows.start
+    outputs = moment.model.outputs
+    team = field.team
+    is_shortened = field.mean and field.mean.shortcut
+    space = workspace(moment.model, moment.rows.z, field.precision, team) if is_shortened else None
+    job = _Table(
+        space=space or field.space,
+        gradient=moment.model.gradient.address(field.precision),
+        x=cloud.packs,
+        identity=np.eye(outputs, dtype=field.precision),
+        slope=aligned_zeros((team.threads * PACKS, cloud.dimension, LANES), field.precision),
+        energy=aligned_zeros((team.threads * PACKS, 1, LANES), field.precision),
+        out=cloud.zeros(count * outputs),
+        first=rows.start,
+        count=count,
+    )
+    tasks = cloud.blocks * -(-count // _CHUNK)
+    team.run(_tabulate.address(field.precision), job, tasks, TimeSlicer())
+    table = from_packs(job.out[: -(-cloud.count // LANES)], cloud.count)
+    return table.astype(float, copy=False).reshape(cloud.count, count, outputs)
+
+
+class FeatureMatrix:
+    """The features Φ of a cloud.
+
+    Small, or if told to `hold`, Φ is held as `matrix`. Otherwise kernels apply it, and `passes`
+    counts the times.
+    """
+
+    def __init__(self, field: Field, cloud: Cloud, hold: bool | None = None) -> None:
+        self.field = field
+        self.cloud = cloud
+        self.shape = field.f.shape
+        self.matrix: Array | None = None
+        self.passes = 0
+        columns = field.f.size
+        moment = field.problem.moment
+        is_small = columns <= MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES
+        if moment is None:
+            self.matrix = np.zeros((cloud.count, 0))
+        elif is_small if hold is None else hold:
+            self.matrix = feature_table(field, cloud, slice(0, len(field.f))).reshape(-1, columns)
+            self.passes = 1
+
+    def energies(self, theta: Array) -> Array:
+        """Return Φθ / rows, for each point."""
+        if self.matrix is not None:
+            return np.asarray(self.matrix @ theta.ravel() / len(theta))
+        self.passes += 1
+        self.field.set_residual(theta)
+        return self.field.energies(self.cloud, term_weight=0.0)
+
+    def mean(self, weights: Array) -> Array:
+        """Return Φᵀw, with the shape of the targets."""
+        if self.matrix is not None:
+            return np.asarray(weights @ self.matrix).reshape(self.shape)
+        self.passes += 1
+        # Subnormal weights would slow the kernel a hundredfold.
+        weights = np.where(np.abs(weights) > 1e-25 * np.abs(weights).max(), weights, 0)
+        return self.field.predict(self.cloud.reweighted(weights))

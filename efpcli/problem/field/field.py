@@ -1,0 +1,293 @@
+"""The mean field: how a measure becomes the target that samplers move toward."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.jit.compiler.kernel import Kernel
+from efpcli.jit.compiler.signature import LANES, Packs, Struct, aligned_zeros
+from efpcli.jit.kernels.cloud import BLOCK, PACKS, Cloud, from_packs
+from efpcli.jit.kernels.program import Program, Stage
+from efpcli.jit.kernels.threads import ThreadTeam, TimeSlicer
+from efpcli.problem.field.interpreted import InterpretedTerms, add_answer
+from efpcli.problem.field.response import Response, Tally, Window, choose_rows, respond, tally
+from efpcli.problem.field.target import OF_F, OF_REFERENCE, WEIGHED, Target, part_count, potential
+from efpcli.problem.terms.linearisation import Linearisation
+from efpcli.problem.terms.mean import FeatureMean, Workspace
+from efpcli.problem.terms.models.base import Rows
+from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.term import TermKernel
+
+NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
+_KEPT_BYTES = 2**21
+"""Features are kept between a prediction and the gradient if they fit in this much cache."""
+_COSTLY, _KEPT_IF_COSTLY = 24, 2**27
+"""With so many coordinates a feature costs more than a trip to memory, so more are kept."""
+
+
+@dataclass
+class _Probe(Struct):
+    target: Target
+    x: Packs
+    slope: Packs
+    energy: Packs
+
+
+@Kernel
+def probe(job: _Probe, block: int, worker: int) -> None:
+    start = block * PACKS * job.target.space.rows.dimension
+    x = job.x + start
+    slope = job.slope + start
+    potential(job.target, x, block, 0, worker, slope, job.energy + block * PACKS)
+
+
+class Field:
+    """The target of a problem, which follows a measure: its linearisation, in compiled form.
+
+    `f` holds the predictions of the followed measure, and `response.r` their residual.
+    """
+
+    def __init__(self, problem: Problem, precision: str, team: ThreadTeam, batch: int = 0) -> None:
+        if not any(term.is_compiled for term in problem.terms):
+            team = ThreadTeam(1)  # idle helpers would only take the cores from the user's library
+        self.problem = problem
+        self.precision = precision
+        self.team = team
+        self.respond = respond.address(precision)
+        self.evaluations = 0
+        """The gradients that `potential` has taken."""
+        self._slicer = TimeSlicer()
+        self._gather_terms()
+        self._hold_moment(batch)
+        self._given = replace(self.response, derivative=0)
+
+    @classmethod
+    def of(cls, line: Linearisation, precision: str, team: ThreadTeam) -> Self:
+        """Return a field of its own that stays at a linearisation."""
+        field = cls(line.problem, precision, team)
+        if line.cloud:
+            field.follow(line.cloud)
+        field.set_residual(line.residual)
+        return field
+
+    def _gather_terms(self) -> None:
+        """Make the kernels of the other terms than the moment term. Python's all share one."""
+        problem = self.problem
+        terms = [(term, OF_F) for term in problem.terms if term is not problem.moment]
+        if problem.reference_term:
+            terms.append((problem.reference_term, OF_REFERENCE))
+        self._kernels: list[tuple[TermKernel, int]] = []
+        uncompiled = []
+        for term, kind in terms:
+            kernel = term.kernel(self.precision, self.team)
+            if kernel:
+                self._kernels.append((kernel, kind))
+            else:
+                uncompiled.append((term, kind))
+        self.interpreted = InterpretedTerms(uncompiled, problem.dimension) if uncompiled else None
+
+    def _term_table(self) -> Array:
+        table = [(kernel.address, kernel.job_address, kind) for kernel, kind in self._kernels]
+        if self.interpreted:
+            answers = self.interpreted.answers
+            table.append((add_answer.address(self.precision), answers.address, WEIGHED))
+        return np.array(table, np.int64)
+
+    def _target(self, space: Workspace, gradient: int, size: int, batch: int) -> Target:
+        problem = self.problem
+        domain = problem.domain
+        terms = self._term_table()
+
+        def address(kernel: Kernel | None) -> int:
+            return kernel.address(self.precision) if kernel else 0
+
+        return Target(
+            space=space,
+            gradient=gradient,
+            residual=np.zeros(size, self.precision),
+            batch=batch or problem.rows,
+            temperature=problem.temperature,
+            stiffness=problem.reference.std**-2 if problem.reference.gaussian else 0.0,
+            confine=address(domain.confine),
+            bounds=domain.bounds,
+            terms=terms,
+            term_count=len(terms),
+            glide=address(domain.glide),
+            tangent=address(domain.tangent),
+        )
+
+    def _hold_moment(self, batch: int) -> None:
+        """Make the target, with the predictions and the residual. They may have no outputs."""
+        problem = self.problem
+        moment = problem.moment
+        self.mean: FeatureMean | None = None
+        if moment is None:
+            self.f = np.zeros(problem.means_shape)
+            rows = Rows(z=None, inputs=0, outputs=0, dimension=problem.dimension)
+            self.space = Workspace(rows=rows, window=np.array([0, problem.rows]))
+            self.target = self._target(self.space, 0, 0, batch)
+            self.response = Response(target=self.target, f=self.f, r=np.zeros_like(self.f))
+            return
+        self.mean = FeatureMean(moment.model, moment.rows.z, self.precision, self.team, batch > 0)
+        self.f = self.mean.sums.f
+        self.space = self.mean.sums.space
+        shortcut = self.mean.shortcut
+        gradient = (shortcut or moment.model).gradient.address(self.precision)
+        size = shortcut.size if shortcut else self.f.size
+        self.target = self._target(self.space, gradient, size, batch)
+        table = moment.loss.table(moment.rows.y)
+        derivative = moment.loss.derivative
+        self.response = Response(
+            target=self.target,
+            f=self.f,
+            r=np.zeros_like(self.f),
+            derivative=derivative.address() if derivative else 0,
+            numbers=moment.loss.numbers,
+            y=table,
+            columns=table.shape[1],
+            condense=shortcut.condense.address(self.precision) if shortcut else 0,
+        )
+
+    def predict(self, cloud: Cloud) -> Array:
+        """Return the predictions of a cloud, whose weights may have any sign."""
+        return self.mean(cloud) if self.mean else self.f
+
+    def follow(self, cloud: Cloud) -> None:
+        """Aim at the best response to this measure."""
+        if self.mean:
+            self.mean.update(cloud)
+            self._respond_to(self.response)
+        stages = self._following_particles(cloud)
+        if stages:
+            Program(stages, self.team).run(0, 1)
+
+    def _respond_to(self, response: Response) -> None:
+        if self.problem.moment and not response.derivative:
+            response.r[:] = self.problem.moment.residual(response.f)
+        self.team.launch(self.respond, response)
+
+    def responding(self, f: Array) -> Stage:
+        """Return the stage that aims at the residual of some predictions, as they then are."""
+        response = replace(self.response, f=f)
+        if response.derivative or not self.problem.moment:
+            return Stage(self.respond, response)
+        return Stage(stepwise=lambda number: self._respond_to(response))
+
+    def skip_own_pairs(self, skip: bool = True) -> None:
+        """Let no particle feel the one of its own index, where pairs can be singular.
+
+        That is its own former self, which would hold it in place or fling it away.
+        """
+        for kernel, _ in self._kernels:
+            kernel.skip_own_pairs(skip)
+
+    def _following_particles(self, cloud: Cloud) -> list[Stage]:
+        stages = [stage for kernel, _ in self._kernels for stage in kernel.following(cloud)]
+        interpreted = self.interpreted
+        if interpreted:
+            stages.append(Stage(stepwise=lambda number: interpreted.follow(cloud)))
+        return stages
+
+    def predicting(self, cloud: Cloud, widest: int) -> list[Stage]:
+        """List the stages that set `f`, for a window of at most so many rows."""
+        return self.mean.stages(cloud, widest) if self.mean else []
+
+    def following(self, cloud: Cloud, batches: int = 0) -> list[Stage]:
+        """List the stages of `follow`, for a field that follows no other cloud.
+
+        With `batches`, each round takes its turn with the rows of so many.
+        """
+        rows = self.problem.rows
+        widest = min(rows, batches * self.target.batch) or rows
+        stages = []
+        if widest < rows:
+            stages.append(Stage(choose_rows.address(), Window(self.space.window, rows, widest)))
+        if self.mean:
+            stages += [*self.predicting(cloud, widest), self.responding(self.f)]
+        return stages + self._following_particles(cloud)
+
+    def tallying(self, sums: Array) -> Stage:
+        """Adds each round's predictions to `sums[row, output]`, which is a sum and a count."""
+        return Stage(tally.address(), Tally(sums, self.f, self.space.window, self.f.shape[1]))
+
+    def set_residual(self, r: Array) -> None:
+        self.response.r[:] = r
+        self.team.launch(self.respond, self._given)
+
+    def share(self) -> float:
+        """Return the fraction of the training set in one gradient."""
+        first, last = self.space.window.tolist()
+        rows: int = last - first
+        return rows / part_count(rows, self.target.batch) / self.problem.rows
+
+    def potential(self, cloud: Cloud, values: bool = True, **changes: Any) -> tuple[Array, Array]:
+        """Return W and its gradient at each particle, as packs, with `changes` to the target."""
+        target = replace(self.target, **changes) if changes else self.target
+        self.evaluations += cloud.count
+        job = _Probe(target, cloud.packs, cloud.zeros(cloud.dimension), cloud.zeros(1))
+
+        def work() -> None:
+            self.team.run(probe.address(self.precision), job, cloud.blocks, self._slicer)
+
+        if self.interpreted:
+            self.interpreted.during(work, target, cloud, values)
+        else:
+            work()
+        return job.energy, job.slope
+
+    def slopes(self, cloud: Cloud) -> Array:
+        """Return the gradient of W, with a row for each particle."""
+        return from_packs(self.potential(cloud, False)[1], cloud.count).astype(float)
+
+    def energies(self, cloud: Cloud, **changes: Any) -> Array:
+        """Return W without the reference, a number for each particle."""
+        energy, _ = self.potential(cloud, **NO_REFERENCE | changes)
+        return from_packs(energy, cloud.count)[:, 0].astype(float)
+
+    def tilt(self, cloud: Cloud) -> Array:
+        """Return the linear terms over λ, which count as a part of U. No term may be coupled."""
+        if not any(term.is_linear for term in self.problem.terms):
+            return np.zeros(cloud.count)
+        return self.energies(cloud, gradient=0, term_weight=1 / self.problem.temperature)
+
+    def keep_features(self, cloud: Cloud) -> None:
+        """Let predictions leave their features behind.
+
+        That is for a caller whose every gradient is taken where the last prediction was.
+        """
+        moment = self.problem.moment
+        rows = self.problem.rows
+        if not (moment and moment.model.keeps and self.mean) or self.mean.shortcut:
+            return
+        size = cloud.blocks * BLOCK * rows * cloud.packs.itemsize
+        room = _KEPT_IF_COSTLY if self.problem.dimension >= _COSTLY else _KEPT_BYTES
+        if size <= room and self.target.batch == rows:
+            self.space.kept = aligned_zeros((cloud.blocks, rows * PACKS, LANES), self.precision)
+            self.space.kept_size = rows * PACKS
+
+    def drawing(self, cloud: Cloud, seed: int) -> list[Stage]:
+        """List the stages that draw a cloud's partners. The field then serves that cloud alone."""
+        return [stage for kernel, _ in self._kernels for stage in kernel.draw_afresh(cloud, seed)]
+
+    def serve_only(self, cloud: Cloud) -> None:
+        """Hear from a caller who wants only the forces on the followed cloud, and no energies."""
+        for kernel, _ in self._kernels:
+            kernel.serve_only(cloud)
+        self.target.terms[:] = self._term_table()
+
+
+def make_field(
+    problem: Problem, precision: str, team: ThreadTeam, batch: int | None = None
+) -> Field:
+    if batch is None or batch >= problem.rows:
+        return Field(problem, precision, team)
+    # Batches are runs of rows, so a file sorted by its target must be shuffled first.
+    return Field(
+        problem.on(problem.data.train.take(batch_order(problem.rows))), precision, team, batch
+    )
+
+
+def batch_order(rows: int) -> Array:
+    return np.random.default_rng(0).permutation(rows)

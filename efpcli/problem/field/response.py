@@ -1,0 +1,103 @@
+"""The small kernels between a prediction and a move: choosing rows, averaging, the residual."""
+
+from dataclasses import dataclass
+
+from efpcli.aliases import Array
+from efpcli.jit.compiler.kernel import Kernel
+from efpcli.jit.compiler.primitives import call
+from efpcli.jit.compiler.signature import Doubles, Ints, Struct
+from efpcli.jit.kernels.program import Stage
+from efpcli.problem.field.target import Target, part
+
+
+@dataclass
+class Response(Struct):
+    """The job of `respond`."""
+
+    target: Target
+    f: Doubles
+    r: Doubles
+    derivative: int = 0  # the loss's, or 0 if r is given
+    numbers: Doubles = None
+    y: Doubles = None  # the loss's table, with so many columns
+    columns: int = 0
+    condense: int = 0  # a shortcut's, or 0
+
+
+@Kernel
+def respond(job: Response, task: int, worker: int) -> None:
+    """Aim the target at r = ∂ℓ/∂f, on the rows of the window."""
+    window = job.target.space.window
+    outputs = job.target.space.rows.outputs
+    start = window[0] * outputs
+    rows = window[1] - window[0]
+    r = job.r + start
+    residual = job.target.residual + start
+    if job.derivative:
+        call(
+            job.derivative,
+            job.f + start,
+            job.y + window[0] * job.columns,
+            r,
+            rows,
+            outputs,
+            job.numbers,
+        )
+    if job.condense:
+        call(job.condense, job.target.space.rows, r, residual)
+    else:
+        for index in range(rows * outputs):
+            residual[index] = r[index]
+
+
+@dataclass
+class Window(Struct):
+    """The job of `choose_rows`."""
+
+    window: Ints
+    rows: int
+    widest: int
+
+
+@Kernel
+def choose_rows(job: Window, number: int, worker: int) -> None:
+    job.window[0], job.window[1] = part(0, job.rows, job.widest, number)
+
+
+@dataclass
+class RunningMean(Struct):
+    """Round n gives the new values the weight lag / (n + lag), but at least `rate`."""
+
+    mean: Doubles
+    values: Doubles
+    size: int
+    lag: float
+    rate: float
+
+
+@Kernel
+def blend(job: RunningMean, number: int, worker: int) -> None:
+    weight = max(job.rate, job.lag / (number + job.lag))
+    for index in range(job.size):
+        job.mean[index] += weight * (job.values[index] - job.mean[index])
+
+
+def running_mean(mean: Array, values: Array, lag: float = 1e-300, rate: float = 0.0) -> Stage:
+    return Stage(blend.address(), RunningMean(mean, values, mean.size, lag, rate))
+
+
+@dataclass
+class Tally(Struct):
+    """For each prediction, the sum of its values so far, and then their number."""
+
+    sums: Doubles
+    f: Doubles
+    window: Ints
+    outputs: int
+
+
+@Kernel
+def tally(job: Tally, number: int, worker: int) -> None:
+    for index in range(job.window[0] * job.outputs, job.window[1] * job.outputs):
+        job.sums[2 * index] += job.f[index]
+        job.sums[2 * index + 1] += 1

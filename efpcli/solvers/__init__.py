@@ -1,0 +1,1 @@
+"""A problem in; a measure and its certificate out."""

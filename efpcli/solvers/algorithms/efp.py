@@ -1,0 +1,114 @@
+"""Entropic fictitious play: m ← (1 − αΔt) m + αΔt m̂, where m̂ is the best response to m.
+
+Inner particles sample m̂, and are never reset. With `birth_death`, Algorithm 2 of Chen, Ren and
+Wang, m is a second cloud, of which ⌊αΔt N⌋ particles are replaced each epoch by the inner ones
+of the same index. With `average`, after Nitanda, Oko, Wu, Takenouchi and Suzuki, only m's
+predictions are kept, as a running mean, and the result is the inner cloud.
+"""
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.errors import SettingError
+from efpcli.jit.compiler.kernel import Native
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.jit.kernels.program import Stage
+from efpcli.jit.kernels.resample import BirthDeath, birth_death
+from efpcli.problem.field.response import running_mean
+from efpcli.problem.terms.problem import Problem
+from efpcli.solvers.algorithms.base import require_finite_sum
+from efpcli.solvers.algorithms.langevin import Langevin
+from efpcli.solvers.algorithms.start import generator
+from efpcli.solvers.diagnostics import stability
+from efpcli.solvers.samplers.base import inner_reach
+from efpcli.spec.schedule import round_down, whole
+from efpcli.spec.schema import Spec
+
+
+class FictitiousPlay(Langevin):
+    """Inner particles that sample the best response, and the measure that they renew."""
+
+    no_jumps = ""
+    keys = (*Langevin.keys, "outer.update")
+
+    def prepare(self) -> None:
+        spec = self.spec
+        inner = self.cloud
+        self.averaging = spec.outer.update == "average"
+        if self.averaging:
+            self.average = np.zeros_like(self.field.f)
+            return
+        self.cloud = Cloud.of(inner.points(), spec.precision)
+        self.renewal = BirthDeath(
+            outer=self.cloud.packs,
+            inner=inner.packs,
+            order=np.arange(inner.count),
+            generator=generator(spec, "renewal").integers(2**63, size=1),
+            particles=inner.count,
+            dimension=inner.dimension,
+            replaced=whole(self.schedule.rate * inner.count),
+        )
+
+    def stages(self) -> list[Stage]:
+        field = self.field
+        if self.averaging:
+            return [
+                *field.predicting(self.cloud, self.problem.rows),
+                running_mean(self.average, field.f, rate=self.schedule.rate),
+                field.responding(self.average),
+                *self.sampling(),
+            ]
+        return [
+            *field.following(self.cloud, self.schedule.later_steps),
+            *self.sampling(),
+            Stage(birth_death.address(self.spec.precision), self.renewal),
+        ]
+
+    @classmethod
+    def kernels(cls, spec: Spec) -> list[tuple[Native, str]]:
+        return [*super().kernels(spec), (birth_death, spec.precision)]
+
+    @classmethod
+    def check(cls, spec: Spec, problem: Problem) -> None:
+        super().check(spec, problem)
+        if spec.outer.update == "average":
+            require_finite_sum(problem, "outer.update", "average")
+        if spec.outer.step == "auto":
+            return
+        rate = spec.outer.learning_rate * spec.outer.step
+        product = f"learning_rate × step is {rate:g}"
+        if rate > 1 + 1e-12:
+            raise SettingError("outer.step", f"{product}: a share of the measure cannot exceed 1")
+        if spec.outer.update == "birth_death" and whole(rate * spec.particles) < 1:
+            raise SettingError(
+                "outer.step",
+                f"{product}, so none of {spec.particles} particles would be replaced. "
+                f"Raise it to {1 / spec.particles:.3g}, or use more particles",
+            )
+
+    @classmethod
+    def needs_residual(cls, spec: Spec) -> bool:
+        return spec.outer.update == "average" or super().needs_residual(spec)
+
+    def calming(self) -> str:
+        if self.sampler.adapts:
+            return self.calming_tested()
+        spec = self.spec
+        kappa = self.kappa()
+        step = self.schedule.outer_step
+        reach = inner_reach(spec, self.schedule.inner_step)
+        number = stability.stability_number(self.schedule.rate, reach, kappa)
+        calm = stability.calm_rate(reach, kappa) / spec.outer.learning_rate
+        advice = f"Shorten inner.horizon, now {spec.inner.horizon:g}, or raise particles."
+        if 0 < calm < 0.8 * step:
+            advice = (
+                f"Lower outer.step from {step:g} to about {round_down(calm):g}, or shorten inner."
+                f"horizon (the stability number is {number:.2g}; up to {stability.CALM} is calm)."
+            )
+        return advice + self.uncovered(spec, self.problem)
+
+    def state(self) -> dict[str, Array]:
+        if self.averaging:
+            return super().state() | {"average": self.average}
+        job = self.renewal
+        return super().state() | {"outer": job.outer, "order": job.order, "choices": job.generator}

@@ -1,0 +1,51 @@
+"""Mean-field Langevin: the target follows the particles themselves, afresh at every step.
+
+With `underdamped` it is kinetic mean-field Langevin.
+"""
+
+from efpcli.errors import SettingError
+from efpcli.jit.kernels.program import Stage
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.problem.terms.problem import Problem
+from efpcli.solvers.algorithms.langevin import Langevin
+from efpcli.solvers.samplers.base import sampler_of
+from efpcli.solvers.samplers.jax_scan import JaxScan
+from efpcli.spec.schema import Spec
+
+
+class MeanFieldLangevin(Langevin):
+    """One cloud, whose particles move in their own field."""
+
+    round_is_step = True
+    no_jumps = (
+        "mfl has no damping for the jolt that a jump gives its field, and turns unstable. Use efp"
+    )
+
+    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+        super().__init__(spec, problem, team)
+        if JaxScan.serves(self.sampler):
+            # JAX compiles for each number of steps, so that must not depend on the clock.
+            self.program = JaxScan(self.sampler)
+            self.one_by_one = True
+
+    def stages(self) -> list[Stage]:
+        if not self.sampler.adjusted:
+            self.field.keep_features(self.cloud)
+            self.field.serve_only(self.cloud)
+        return [*self.field.following(self.cloud, batches=1), *self.sampling()]
+
+    def calming(self) -> str:
+        if self.sampler.adapts:
+            return self.calming_tested()
+        step = self.schedule.inner_step
+        return f"Lower inner.step, now {step:g} (the curvature κ is {self.kappa():.2g})."
+
+    @classmethod
+    def check(cls, spec: Spec, problem: Problem) -> None:
+        if sampler_of(spec.inner).adjusted and not sampler_of(spec.inner).adapts:
+            raise SettingError(
+                "inner.sampler",
+                f"{spec.inner.sampler} tests each particle against a target at rest, and mfl's "
+                "target moves with every particle at every step. Use adaptive, ula or underdamped",
+            )
+        super().check(spec, problem)

@@ -1,0 +1,55 @@
+"""Particle dual averaging, as in section 2.1.3 of Chen, Ren and Wang, with a warm start.
+
+The sampler aims at a running mean of the residual, r̄ ← r̄ + 2 (r − r̄) / (n + 2) at epoch n:
+one number for each row, and no history.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.jit.compiler.kernel import Native
+from efpcli.jit.kernels.program import Stage
+from efpcli.problem.field.response import blend, running_mean
+from efpcli.problem.terms.problem import Problem
+from efpcli.solvers.algorithms.base import require_finite_sum
+from efpcli.solvers.algorithms.langevin import Langevin
+from efpcli.spec.schema import Spec
+
+
+class DualAveraging(Langevin):
+    """One cloud, which moves in the field of its average residual."""
+
+    no_jumps = ""
+
+    def stages(self) -> list[Stage]:
+        field = self.field
+        self.average = np.zeros_like(field.f)
+        return [
+            *field.following(self.cloud),
+            running_mean(self.average, field.response.r, lag=2),
+            Stage(field.respond, replace(field.response, derivative=0, r=self.average)),
+            *self.sampling(),
+        ]
+
+    @classmethod
+    def kernels(cls, spec: Spec) -> list[tuple[Native, str]]:
+        return [*super().kernels(spec), (blend, "float64")]
+
+    @classmethod
+    def check(cls, spec: Spec, problem: Problem) -> None:
+        super().check(spec, problem)
+        require_finite_sum(problem, "algorithm", "pda")
+
+    @classmethod
+    def needs_residual(cls, spec: Spec) -> bool:
+        return True
+
+    def calming(self) -> str:
+        """Advise more particles: its weights, not its steps, set its damping."""
+        advice = f"Raise particles, or shorten inner.horizon, now {self.spec.inner.horizon:g}."
+        return advice + self.uncovered(self.spec, self.problem)
+
+    def state(self) -> dict[str, Array]:
+        return super().state() | {"average": self.average}

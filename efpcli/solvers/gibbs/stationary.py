@@ -1,0 +1,96 @@
+"""Stationary measures of any F on fixed points, by Newton's method.
+
+A measure is held by its field w, as m ∝ base × exp(−w / λ), and is stationary when w = δF/δm (m).
+With C the covariance under m and H the curvature of F, a step solves (1 + HC / λ) s = δF/δm − w
+by conjugate gradients. It stops at a direction in which V^σ curves down, and must lower V^σ.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.numerics.newton import conjugate_gradients, newton
+from efpcli.numerics.weights import normalised
+
+_TOLERANCE, _LOOSE_TOLERANCE = 1e-8, 1e-4
+"""In λ: the gap between a measure and its dual bound at which it counts as stationary, and at which
+it does if rounding lets no step lower V^σ."""
+_MOST_DIRECTIONS, _RESIDUAL = 60, 1e-5
+"""Of conjugate gradients. An inexact step serves, since a line search follows."""
+
+
+class OnFixedPoints(Protocol):
+    """F as a function of the masses. `problem/field/restriction.py` says what each method gives."""
+
+    def evaluate(self, masses: Array) -> tuple[float, Array, Array]: ...
+    def curvature(self, masses: Array, f: Array) -> Callable[[Array], Array]: ...
+
+
+class State(NamedTuple):
+    """A measure on the points."""
+
+    field: Array
+    masses: Array
+    loss: float
+    """F, but for any linear terms that the base holds."""
+    value: float
+    """V^σ."""
+    pull: Array
+    """δF/δm − w, less its mean."""
+    f: Array
+    stationary: bool = False
+
+
+def settle(
+    restriction: OnFixedPoints,
+    log_base: Array,
+    field: Array,
+    temperature: float,
+    steps: int = 200,
+    allowed: Callable[[Array], bool] = lambda masses: True,
+) -> State:
+    """Descend from a field until the measure is stationary, among masses that are `allowed`."""
+
+    def at(field: Array) -> State:
+        masses, log_z = normalised(log_base - field / temperature)
+        masses[masses < 1e-200] = 0  # subnormal numbers are slow
+        loss, slope, f = restriction.evaluate(masses)
+        value = loss - float(masses @ field) - temperature * log_z
+        pull = slope - field
+        return State(field, masses, loss, value, pull - masses @ pull, f)
+
+    def gap(state: State) -> float:
+        logs = log_base - state.field / temperature
+        return normalised(logs - state.pull / temperature)[1] - normalised(logs)[1]
+
+    def ways(state: State) -> list[Array]:
+        if not gap(state) > _TOLERANCE:
+            return []
+        masses = state.masses
+        curvature = restriction.curvature(masses, state.f)
+
+        def times(change: Array) -> Array:
+            bent = curvature(masses * change)
+            return np.asarray(change + (bent - masses @ bent) / temperature)
+
+        step = conjugate_gradients(times, state.pull, masses, _MOST_DIRECTIONS, _RESIDUAL)
+        return [step, state.pull]
+
+    def moved(state: State, change: Array) -> tuple[State, float] | None:
+        ahead = state.field + change
+        if not allowed(normalised(log_base - ahead / temperature)[0]):
+            return None
+        trial = at(ahead)
+        slack = 1e-14 * (abs(state.loss) + float(abs(state.field) @ state.masses))
+        fall = (state.value - trial.value + slack) / temperature
+        if 0 <= fall < _TOLERANCE + slack / temperature:
+            # Far from a solution a step may gain little too, and must not be the last.
+            fall = 0 if gap(state) < _LOOSE_TOLERANCE else math.inf
+        return trial, fall
+
+    state, reason = newton(at(field), ways, moved, steps, _TOLERANCE)
+    is_near = reason == "flat" or (reason in ("solved", "stuck") and gap(state) < _LOOSE_TOLERANCE)
+    return state._replace(stationary=is_near)

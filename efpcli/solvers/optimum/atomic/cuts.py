@@ -1,0 +1,129 @@
+"""The best masses where the loss has a kink, as a least eigenvalue has, by cutting planes.
+
+A convex loss lies above each of its tangents, and so above any mean of them. A linear program finds
+the masses whose highest tangent is lowest, and its dual the mean that bounds F best (Kelley, 1960).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.numerics.programmes import least_maximum
+from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.support import Support
+from efpcli.solvers.optimum.atomic.weights import Tolerance
+
+MOST_ENTRIES = 10**4
+"""Of a residual, of which hundreds are kept."""
+_CUTS_A_ROUND, _MEMORY = 40, 100
+"""Programs in a round; and those after which a tangent or a point that none has used is dropped."""
+_CLOSER = 0.2
+"""The share of its gap on the given points that a round leaves."""
+_GAPS_A_UNIT = 1e4
+"""The program's tolerances are absolute, so its unit shrinks with the gap."""
+_OUTWARD = 0.5
+"""Of the way from the best masses to the program's, where the next tangent is taken. The program's
+own masses jump about."""
+_SPREAD = 0.1
+"""Of the relative gap: the share of a spread measure there, so that no matrix is singular."""
+
+
+class Tangent(NamedTuple):
+    """A constant plus r·f, which lies below the loss."""
+
+    constant: float
+    residual: Array
+    error: float
+    """By how much it was lowered for its rounding. No smaller gap can show."""
+
+
+def _tangent_at(support: Support, masses: Array) -> Tangent:
+    at = support.at(masses)
+    error = 2 * at.rounding + support.noise(at)
+    return Tangent(at.value - error - float(masses @ at.heights), at.r, error)
+
+
+class Tangents:
+    """The tangents that have been taken, and means of them. At `spread`, F keeps its digits."""
+
+    def __init__(self, evaluator: Evaluator, measure: Measure, spread: Measure) -> None:
+        self.evaluator = evaluator
+        self.spread = spread
+        own, safe = (_tangent_at(Support(evaluator, m.x), m.masses) for m in (measure, spread))
+        self._tangents = [one for one in (own, safe) if math.isfinite(one.constant)]
+        self._idle = np.zeros(len(self._tangents))
+        self._points = spread.x[:0]
+        self._idle_points = np.zeros(0)
+        self.latest = self.best = self._tangents[0]
+        """The mean that the last program chose, and that whose bound has been the highest."""
+        self.bound = -math.inf
+
+    def _gathered(self, measure: Measure, new: Array) -> tuple[Array, Array]:
+        """Take up the points of a round. Returns the masses there of the measure, and of `spread`.
+
+        Points that have lately had mass stay, or the dual would go in circles.
+        """
+        is_kept = self._idle_points < _MEMORY
+        offered = np.vstack([self._points[is_kept], measure.x, self.spread.x, new])
+        self._points, firsts, places = np.unique(offered, True, True, axis=0)
+        self._idle_points = np.pad(self._idle_points[is_kept], (0, len(offered)))[firsts]
+        _, own, spread, _ = np.split(
+            places, np.cumsum([is_kept.sum(), len(measure.x), len(self.spread.x)])
+        )
+        count = len(self._points)
+        return np.bincount(own, measure.masses, count), np.bincount(
+            spread, self.spread.masses, count
+        )
+
+    def _add(self, tangent: Tangent, masses: Array, shares: Array) -> None:
+        """Add a tangent, and drop those that programs have long left without a share."""
+        self._idle_points = np.where(masses > 0, 0, self._idle_points + 1)
+        idle = np.where(shares > 0, 0, self._idle + 1)
+        kept = np.flatnonzero(idle < _MEMORY)
+        self._tangents = [*(self._tangents[place] for place in kept), tangent]
+        self._idle = np.r_[idle[kept], 0]
+
+    def reweighed(self, measure: Measure, new: Array, tolerance: Tolerance) -> Measure:
+        """Offer some new points, and add tangents until the masses on all are much better."""
+        evaluator = self.evaluator
+        own, spread = self._gathered(measure, new)
+        support = Support(evaluator, self._points)
+        best = support.at(own)
+        rows = len(best.f)
+        table = evaluator.table(self._points, slice(0, rows))
+        unit = min(tolerance.scale, _GAPS_A_UNIT * max(best.value - self.bound, tolerance.enough))
+        aim = None
+        for _ in range(_CUTS_A_ROUND):
+            constants, residuals, errors = map(np.array, zip(*self._tangents, strict=True))
+            heights = np.tensordot(residuals, table, ((1, 2), (1, 2))) / rows + support.linear
+            evaluator.spent += 3e6 + 1500 * heights.size
+            lowest = least_maximum((heights + constants[:, None] - best.value) / unit)
+            if lowest is None:
+                break
+            masses, shares, level = lowest
+            self.latest = Tangent(
+                shares @ constants, np.tensordot(shares, residuals, 1), shares @ errors
+            )
+            gap = -level * unit
+            aim = aim or max(_CLOSER * gap, tolerance.enough / 4)
+            if gap <= aim + self.latest.error:
+                break
+            blend = _SPREAD * min(gap / tolerance.scale, 1)
+            aims = (best.masses + _OUTWARD * (masses - best.masses), masses)
+            between, outer = (one + blend * (spread - one) for one in aims)
+            tangent = _tangent_at(support, between)
+            if not math.isfinite(tangent.constant):
+                break
+            self._add(tangent, masses, shares)
+            trials = map(support.at, (between, outer, masses))
+            best = min(best, *trials, key=lambda one: one.value)
+        return support.measure(best)
+
+    def judge(self, tangent: Tangent, least: float) -> float:
+        """Hear of the least δF/δm that a mean has, and return the best bound on F so far."""
+        if tangent is self.best or tangent.constant + least > self.bound:
+            self.best = tangent
+            self.bound = tangent.constant + least
+        return self.bound

@@ -1,0 +1,150 @@
+"""F and δF/δm at measures of a few atoms, with a count of what they have cost."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.jit.kernels.cloud import BLOCK, Cloud, from_packs
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.numerics.progress import tick
+from efpcli.problem.field.features import feature_table
+from efpcli.problem.field.field import Field
+from efpcli.problem.terms.cost import step_nanoseconds
+from efpcli.problem.terms.models.in_numpy import NumpyModel
+from efpcli.problem.terms.objective import Objective
+from efpcli.problem.terms.problem import Problem
+from efpcli.solvers.optimum.atomic.peaks import Peaks
+
+_CALL = 1.5e5
+"""Nanoseconds of Python around each pass over the rows."""
+_LONG, _PARTS = 4096, 8
+"""Rows that are worth sharing among threads, and the parts into which they are cut."""
+
+
+class Measure(NamedTuple):
+    """Some atoms and their masses."""
+
+    x: Array
+    masses: Array
+    value: float
+    """F, and its rounding on top. So a loss that has lost its digits never seems low."""
+    rounding: float = 0.0
+
+
+def at_most(value: float, rounding: float) -> float:
+    """Return the most that a computed F may truly be."""
+    return math.inf if math.isnan(value + rounding) else value + rounding
+
+
+class Evaluator:
+    """F at measures of a few atoms, and δF/δm at the one that was followed last."""
+
+    def __init__(self, problem: Problem, team: ThreadTeam) -> None:
+        self.peaks = Peaks(problem)
+        self.problem = problem = self.peaks.problem
+        self.domain = problem.domain
+        self.moment = moment = problem.moment
+        self._in_numpy = moment.model if moment and isinstance(moment.model, NumpyModel) else None
+        others = [term for term in problem.terms if term is not moment]
+        linear = [term for term in others if term.is_linear]
+        in_field = others if self._in_numpy else problem.terms
+        self._field = Field(problem.with_terms(in_field), "float64", team) if in_field else None
+        self._linear = Field(problem.with_terms(linear), "float64", team) if linear else None
+        self._others = Objective(problem.with_terms(others), "float64", team)
+        self.f = self.r = np.zeros(problem.means_shape)
+        """The predictions of the followed measure, and the residual that δF/δm has."""
+        self.entries = max(problem.rows, self.f.size)
+        """Of one atom's features."""
+        self.stand_in = self
+        """The same on fewer rows, if there are many. It serves where only a guess is needed."""
+        self.spent = 0.0
+        """In nanoseconds of the model of cost."""
+
+    def cost(self, points: int, atoms: int = 0) -> float:
+        """Return the nanoseconds of one pass over so many points."""
+        padded = -(-points // BLOCK) * BLOCK
+        if self._in_numpy:
+            return _CALL + 4 * self.entries * (padded + 1000 / self.problem.rows)
+        return _CALL + padded * step_nanoseconds(self.problem, "float64", atoms) / 2
+
+    def follow(self, x: Array, masses: Array) -> Measure:
+        """Take δF/δm at a measure, and return that measure with its F."""
+        tick()
+        self.spent += self.cost(len(x), len(x))
+        cloud = Cloud.of(x, "float64", masses)
+        value = self._others(cloud)
+        if self._field:
+            self._field.follow(cloud)
+        if not self.moment:
+            return Measure(x, masses, at_most(value, 0))
+        if self._in_numpy:
+            self.f = self._in_numpy.mean(x, masses, self.moment.rows.z)
+            self.r = self.moment.residual(self.f)
+        elif self._field:
+            self.f = self._field.f
+            self.r = self._field.response.r
+        rounding = float(self.moment.loss.rounding(self.f, self.moment.rows.y, self.r).mean())
+        return Measure(x, masses, at_most(value + self.moment.at(self.f), rounding), rounding)
+
+    def aim(self, r: Array) -> None:
+        """Give δF/δm another residual than that of the followed measure."""
+        self.r = r
+        if self._field and not self._in_numpy:
+            self._field.set_residual(r)
+
+    def _by_kernels(self, field: Field, x: Array) -> tuple[Array, Array]:
+        """Return δF/δm and its gradient. Threads share a lone block of points by its rows."""
+        rows = self.problem.rows
+        if len(x) > BLOCK or rows < _LONG:
+            energy, slope = field.potential(Cloud.of(x, "float64"), temperature=0.0)
+            return from_packs(energy, len(x))[:, 0], from_packs(slope, len(x))
+        copies = Cloud.of(np.tile(np.resize(x, (BLOCK, x.shape[1])), (_PARTS, 1)), "float64")
+        both = field.potential(copies, temperature=0.0, batch=-(-rows // _PARTS))
+        shares = np.diff(rows * np.arange(_PARTS + 1) // _PARTS) / rows
+        energy, slope = (
+            np.tensordot(shares, from_packs(one, copies.count).reshape(_PARTS, BLOCK, -1), 1)
+            for one in both
+        )
+        return energy[: len(x), 0], slope[: len(x)]
+
+    def _sum(self, x: Array, with_slopes: bool) -> tuple[Array, Array]:
+        tick()
+        self.spent += self.cost(len(x))
+        heights = np.zeros(len(x))
+        slopes = np.zeros(x.shape)
+        if self._field:
+            heights, slopes = self._by_kernels(self._field, x)
+        if self._in_numpy and self.moment:
+            heights += self._in_numpy.energies(x, self.moment.rows.z, self.r)
+            if with_slopes:
+                slopes += self._in_numpy.forces(x, self.moment.rows.z, self.r)
+        return heights, slopes
+
+    def heights(self, x: Array) -> Array:
+        """Return δF/δm at some points."""
+        return self._sum(x, with_slopes=False)[0]
+
+    def surface(self, x: Array, _: object = None) -> tuple[Array, Array]:
+        """Return δF/δm, which is infinite where it is not a number, and its gradient."""
+        heights, slopes = self._sum(x, with_slopes=True)
+        return np.where(np.isnan(heights), np.inf, heights), self.domain.tangential(x, slopes)
+
+    def linear(self, x: Array) -> Array:
+        """Return the sum of the linear terms at each point."""
+        return self._linear.energies(Cloud.of(x, "float64")) if self._linear else np.zeros(len(x))
+
+    def blocks(self, points: int, most: int) -> list[slice]:
+        """Cut the rows into blocks, on which so many points have about `most` features."""
+        rows = self.problem.rows
+        size = rows if self._in_numpy else max(most * rows // (points * self.entries), 512)
+        return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
+
+    def table(self, x: Array, rows: slice) -> Array:
+        """Return the features (points, rows, outputs) of some points on some rows."""
+        assert self.moment
+        if self._in_numpy:
+            return self._in_numpy.table(x, self.moment.rows.z[rows])
+        assert self._field
+        return feature_table(self._field, Cloud.of(x, "float64"), rows)
