@@ -25,7 +25,7 @@ class Study(Result):
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         super().__init__(directory)
         names.require_kind(self.directory, "study")
-        study = stored.Study.load(self.directory)
+        study = stored.StudyRecord.load(self.directory)
         self.report = study.report()
         self.table = study.table()
         self._homes = [study.home(cell).absolute() for cell in study.cells if study.result(cell)]

@@ -22,7 +22,7 @@ from efpcli.spec.paths import expanded
 if TYPE_CHECKING:
     from efpcli.spec.source import SpecSource
     from efpcli.studies.design import Design
-    from efpcli.studies.study import Study
+    from efpcli.studies.study import StudyRecord
 
 DIVERGED = 3
 
@@ -39,7 +39,7 @@ def _add_figures(report: Stored) -> None:
     report["figures"] = [str(path) for path in draw(Path(report["directory"]))]
 
 
-def _end_study(study: "Study", as_json: bool) -> None:
+def _end_study(study: "StudyRecord", as_json: bool) -> None:
     report = study.report()
     if study.kind == "compare" and report["runs"]:
         _add_figures(report)

@@ -77,7 +77,7 @@ def show(
     """Print a run's summary and true status, or a table of runs and optima."""
     from efpcli.store import directory as names
     from efpcli.store.listing import list_results
-    from efpcli.studies.study import Study
+    from efpcli.studies.study import StudyRecord
 
     directory = directory or Path("runs" if Path("runs").is_dir() else ".")
     kind = names.kind_of(directory)
@@ -87,7 +87,7 @@ def show(
 
         if as_json or kind not in ("study", "run"):
             raise InputError("--format takes a comparison, a sweep or a run, and no --json")
-        report = Study.load(directory).report() if kind == "study" else None
+        report = StudyRecord.load(directory).report() if kind == "study" else None
         rows = report["summary"] if report else [summary_of_run(directory)]
         for row in filter(lambda row: row["warning"], rows):
             display.say(f"Warning: {row['label']}: {row['warning']}")
@@ -95,7 +95,7 @@ def show(
     elif kind is None:
         emit(list_results(directory), as_json, print_listing)
     elif kind == "study":
-        emit(Study.load(directory).report(), as_json, print_study)
+        emit(StudyRecord.load(directory).report(), as_json, print_study)
     elif kind == "run":
         emit(names.read_run(directory), as_json, print_run)
     else:

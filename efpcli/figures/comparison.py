@@ -11,7 +11,7 @@ from efpcli.results.report import is_bound
 from efpcli.results.run import optimum_of
 from efpcli.store import directory as names
 from efpcli.store.files import read_columns
-from efpcli.studies.study import Study
+from efpcli.studies.study import StudyRecord
 
 _COSTS = {"gradient_evaluations": "gradient evaluations", "seconds": "seconds of solving"}
 
@@ -63,7 +63,7 @@ def _paint(axes: Axes, curves: dict[str, list[dict[str, Array]]], cost: str, key
     return values
 
 
-def comparison_figures(study: Study) -> style.Figures:
+def comparison_figures(study: StudyRecord) -> style.Figures:
     curves = {}
     reports = []
     for label, group in study.groups().items():

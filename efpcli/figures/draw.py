@@ -18,14 +18,14 @@ from efpcli.figures.sweep import sweep_figures
 from efpcli.store import directory as names
 from efpcli.store.claiming import record_figures
 from efpcli.store.files import write_bytes
-from efpcli.studies.study import Study
+from efpcli.studies.study import StudyRecord
 
 
 def _drawn(directory: Path) -> style.Figures:
     kind = names.require_kind(directory, *names.REPORTS)
     names.read_report(directory, kind)
     if kind == "study":
-        study = Study.load(directory)
+        study = StudyRecord.load(directory)
         return comparison_figures(study) if study.kind == "compare" else sweep_figures(study)
     return run_figures(directory) if kind == "run" else optimum_figures(directory, kind)
 

@@ -17,7 +17,7 @@ from efpcli.results.report import is_bound
 from efpcli.results.run import ERRORS
 from efpcli.results.study import Summary, measures_of
 from efpcli.store.directory import safe_name
-from efpcli.studies.study import Study
+from efpcli.studies.study import StudyRecord
 
 _FEWEST_FOR_A_LINE = 3
 _NEAR_A_LINE = 0.05
@@ -164,7 +164,7 @@ def _heat_map(rows: list[Summary], keys: list[str], measure: str, title: str) ->
     return figure
 
 
-def sweep_figures(study: Study) -> style.Figures:
+def sweep_figures(study: StudyRecord) -> style.Figures:
     """Draw each measure against the keys that vary.
 
     Past two keys, there is a heat map for each combination of the others.

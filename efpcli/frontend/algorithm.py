@@ -15,7 +15,7 @@ from efpcli.frontend.model import MODEL_NAMES
 from efpcli.jit.kernels.cloud import to_packs
 from efpcli.jit.kernels.generator import FastGenerator
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice
 from efpcli.solvers.algorithms.base import Scheduled
 from efpcli.solvers.algorithms.field_view import FieldView
@@ -32,7 +32,7 @@ class UserAlgorithm(Scheduled):
 
     no_jumps = "an algorithm of your own makes its own moves"
 
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, spec: Spec, problem: MeasureProblem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         self.file = _opened(spec)
         self.view = FieldView(self.field, self.schedule, self.cloud, self.tallying())
@@ -46,12 +46,12 @@ class UserAlgorithm(Scheduled):
         self._show()
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         super().check(spec, problem)
         _opened(spec)
 
     @classmethod
-    def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+    def after_divergence(cls, spec: Spec, problem: MeasureProblem) -> str:
         return f"If {spec.algorithm_name} uses inner.step, lower it from {spec.inner.step:g}."
 
     def hear_of(self, learned: dict[str, Array]) -> None:

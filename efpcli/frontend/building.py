@@ -31,7 +31,7 @@ from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.traced import TracedModel
 from efpcli.problem.terms.moment import Moment, padded
 from efpcli.problem.terms.pair import Pair
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.problem.terms.tabled import TabledLinear, TabledPair
 from efpcli.problem.terms.term import Term
 from efpcli.results.notices import note, shown_beside_errors
@@ -140,7 +140,7 @@ def _built_in(settings: ProblemSpec, data: Dataset) -> Statement:
         raise SettingError("problem.data.standardize", reason)
     domain = look_up(DOMAINS, settings.domain.kind)(settings.domain, len(model.coordinates))
     settings, loss = _named_loss(settings, encoding.task)
-    problem = Problem(
+    problem = MeasureProblem(
         settings=settings,
         data=data,
         domain=domain,
@@ -194,7 +194,7 @@ def _terms_of(settings: ProblemSpec, file: ModelFile, data: Dataset) -> Statemen
     if code.functional:
         _require_whole_weights(data)
         terms.append(BlackBox(code.functional, None if code.rowless else data.train))
-    problem = Problem(
+    problem = MeasureProblem(
         settings=settings,
         data=data,
         domain=code.domain,

@@ -15,7 +15,7 @@ from efpcli.frontend.statement import Statement
 from efpcli.jit.tracing.graph import evaluate, reached
 from efpcli.numerics.points import on_every_pair
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import shown_beside_errors
 from efpcli.results.numbers import vector
 
@@ -53,7 +53,7 @@ def _on_a_sample(formula: Formula, rows: Array, points: Array) -> Array:
     return on_every_pair(formula, points[:_SAMPLE_POINTS], rows)[..., 0]
 
 
-def _rows_at_fault(problem: Problem, file: UserFile, reader: Reader) -> InputError | None:
+def _rows_at_fault(problem: MeasureProblem, file: UserFile, reader: Reader) -> InputError | None:
     """Blame the rows on which a function has no value anywhere, or else their scaling."""
     points = probe_points(problem)
     train = problem.data.train
@@ -82,7 +82,7 @@ def _rows_at_fault(problem: Problem, file: UserFile, reader: Reader) -> InputErr
     return file.error(reader.name, f"{reason} Mend or remove such rows")
 
 
-def _domain_at_fault(problem: Problem, reader: Reader) -> InputError | None:
+def _domain_at_fault(problem: MeasureProblem, reader: Reader) -> InputError | None:
     """Blame the domain, if a function is NaN in a part of it only."""
     points = probe_points(problem)
     rows = reader.table(problem.data.train)

@@ -25,7 +25,7 @@ from efpcli.jit.kernels.machine import cpu_name
 from efpcli.jit.tracing.graph import NUMPY, Node, describe, evaluate, reached
 from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.report import Fingerprint, Identity
 
 CHANGED = (
@@ -40,7 +40,7 @@ _FAR = 1e30
 """Stands for an infinity, which JSON cannot hold."""
 
 
-class Cases(NamedTuple):
+class Probes(NamedTuple):
     """Some points, and for each a real row."""
 
     x: Array
@@ -73,10 +73,10 @@ def _kept(values: Any) -> list[float]:
     ]
 
 
-def _cases(code: UserModel, rows: list[list[float]]) -> Cases:
+def _cases(code: UserModel, rows: list[list[float]]) -> Probes:
     x = code.domain.far_and_near(np.random.default_rng(0), _POINTS, 1.0)
     table = np.array(rows, float)[np.arange(_POINTS) % len(rows)]
-    return Cases(x, table[:, : code.inputs], table[:, code.inputs :])
+    return Probes(x, table[:, : code.inputs], table[:, code.inputs :])
 
 
 def _of_model(model: Model, x: Array, z: Array, every_row: Array | None = None) -> Fingerprint:
@@ -89,14 +89,14 @@ def _of_model(model: Model, x: Array, z: Array, every_row: Array | None = None) 
     return found
 
 
-def _fixed_measure(problem: Problem, code: UserModel) -> tuple[Array, Array, Data | None]:
+def _fixed_measure(problem: MeasureProblem, code: UserModel) -> tuple[Array, Array, Data | None]:
     """Return the particles, the weights and the rows at which a functional is known."""
     x = probes(problem.domain, 0)[0]
     return x, np.full(len(x), 1 / len(x)), code.shown(problem.data.train.thinned(200))
 
 
 def _fingerprints(
-    problem: Problem, code: UserModel, cases: Cases
+    problem: MeasureProblem, code: UserModel, cases: Probes
 ) -> Iterator[tuple[str, Fingerprint]]:
     x = cases.x
     train = problem.data.as_read.train

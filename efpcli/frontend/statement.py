@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from efpcli.frontend.model import UserModel
 from efpcli.problem.terms.joint.system import System
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice
 from efpcli.results.report import MeasureRecord
 from efpcli.spec.schema import ProblemSpec
@@ -16,7 +16,7 @@ from efpcli.spec.schema import ProblemSpec
 class Statement:
     """What the front end gives. Solvers get only a problem, which may be a rewrite of this one."""
 
-    problem: Problem
+    problem: MeasureProblem
     code: UserModel | None = None
     found: list[Notice] = field(default_factory=list)
     """What has been noticed of the model, beyond its file and its functions."""
@@ -30,7 +30,7 @@ class Statement:
     measures: list[MeasureRecord] = field(default_factory=list)
     """What a `Problem` says of its measures."""
     as_saved: ProblemSpec | None = None
-    by_row: Problem | None = None
+    by_row: MeasureProblem | None = None
     """The problem before its rows were gathered into groups."""
 
     @property

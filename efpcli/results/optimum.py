@@ -68,7 +68,7 @@ class PhaseRecord(TypedDict):
 
 
 @dataclass
-class Optimum:
+class Solution:
     """V* and the measure that was found for it."""
 
     final: OptimumFinal
@@ -85,7 +85,7 @@ class Optimum:
     """Draws about so many more points of the measure, where that is cheap."""
 
 
-def is_warned(found: Optimum) -> bool:
+def is_warned(found: Solution) -> bool:
     return any(one["level"] == "warning" for one in found.notices)
 
 

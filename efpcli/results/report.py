@@ -61,7 +61,7 @@ class Identity(TypedDict):
     statement: NotRequired[str]
 
 
-class Columns(TypedDict):
+class ColumnsRead(TypedDict):
     """How a table reaches a formula of the user's."""
 
     z: list[str]
@@ -116,7 +116,7 @@ class Described(TypedDict, total=False):
     measures: list[MeasureRecord]
     model_identity: Identity
     algorithm_hash: str
-    columns: Columns
+    columns: ColumnsRead
 
 
 class Report(Stored, Environment, Described, Joint):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.store.fit_data import FitData
 
 _MOST_POINTS, _MOST_PIXELS = 2000, 2**18
@@ -17,7 +17,7 @@ def _is_picture(z: Array) -> bool:
     return min(across, up) >= 8 and across * up == len(z) <= _MOST_PIXELS
 
 
-def _kind(problem: Problem) -> str:
+def _kind(problem: MeasureProblem) -> str:
     encoding = problem.data.encoding
     numbers = encoding.inputs if all(one.levels is None for one in encoding.features) else 0
     if not problem.feature or encoding.task == "raw" or encoding.irregular or encoding.group:
@@ -34,7 +34,7 @@ def _kind(problem: Problem) -> str:
     return "curve" if numbers == 1 and encoding.outputs == 1 else "scatter"
 
 
-def make_fit_data(problem: Problem) -> tuple[FitData, Array]:
+def make_fit_data(problem: MeasureProblem) -> tuple[FitData, Array]:
     """Return the view, and its probe as the model sees it."""
     data = problem.data
     encoding = problem.data.encoding

@@ -14,7 +14,7 @@ from efpcli.frontend.checks.cases import require_same
 from efpcli.frontend.identity import CHANGED, changed, identity
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.results.notices import refuse_doubts
-from efpcli.results.optimum import Optimum, OptimumReport
+from efpcli.results.optimum import OptimumReport, Solution
 from efpcli.results.run import RunReport, chosen
 from efpcli.runs.automatic import resolve, second_starts
 from efpcli.runs.driver import Driver
@@ -33,7 +33,7 @@ from efpcli.store.checkpoint import FREE_KEYS, load_checkpoint
 from efpcli.store.files import FORMAT, Damaged, Record, exists, read_json, set_aside, write_json
 from efpcli.store.inputs import InputFiles, migrate_model, read_spec, saved_spec
 
-Optima = dict[str, tuple[OptimumReport, Optimum]]
+Optima = dict[str, tuple[OptimumReport, Solution]]
 _SAME_LOSS = 1e-3
 """Of F, and of 50 λ: what another release's sums and rounding may change of it."""
 

@@ -30,10 +30,10 @@ from efpcli.problem.terms.joint.system import System
 from efpcli.problem.terms.mean import mean_of
 from efpcli.problem.terms.models.mixture import data_units
 from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.problem.terms.scores import Scorer
 from efpcli.results.notices import noticed, refuse_doubts
-from efpcli.results.optimum import Optimum, OptimumReport, PhaseRecord, is_warned
+from efpcli.results.optimum import OptimumReport, PhaseRecord, Solution, is_warned
 from efpcli.results.report import of_measure, prefix_of
 from efpcli.runs.fit_probe import make_fit_data
 from efpcli.runs.frozen import Frozen
@@ -74,7 +74,7 @@ def save_optimum(
     directory: Path,
     kind: str,
     report: OptimumReport,
-    best: Optimum,
+    best: Solution,
     stated: Statement | None = None,
 ) -> None:
     """Write the files of an optimum, whose `kind` is `exact` or `optimum`.
@@ -111,7 +111,7 @@ def problem_key(stated: Statement) -> str:
     return digest(settings, problem.data.digest, list(code.values()), functions, stamp)
 
 
-def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> None:
+def _score(best: Solution, problem: MeasureProblem, probe: Array, team: ThreadTeam) -> None:
     """Measure an optimum on the validation rows and at the figures' probe, as a run is."""
     assert best.measure
     points, weights = best.measure
@@ -153,7 +153,7 @@ def _score(best: Optimum, problem: Problem, probe: Array, team: ThreadTeam) -> N
 
 def _of_system(
     system: System, probe: Array, team: ThreadTeam, seconds: float | None, seed: int
-) -> Optimum:
+) -> Solution:
     """Find and score the optimum of a system, with the arrays of all its measures."""
     from efpcli.solvers.optimum.joint.turns import search_jointly
 
@@ -174,7 +174,7 @@ def _of_system(
     return best
 
 
-def _within_reach(problem: Problem, measure: tuple[Array, Array] | None = None) -> Array:
+def _within_reach(problem: MeasureProblem, measure: tuple[Array, Array] | None = None) -> Array:
     """Draw points of the kind that a search meets: up to ten widths from g, or from a measure."""
     rng = np.random.default_rng(0)
     if measure is None:
@@ -186,7 +186,9 @@ def _within_reach(problem: Problem, measure: tuple[Array, Array] | None = None) 
     return np.vstack([draws, problem.domain.projected(stretched)])
 
 
-def _atoms(problem: Problem, arrays: dict[str, Array], points: int | None) -> list[list[Any]]:
+def _atoms(
+    problem: MeasureProblem, arrays: dict[str, Array], points: int | None
+) -> list[list[Any]]:
     """List an optimum's atoms in the user's units: each weight, and then the coordinates."""
     origin, unit = data_units(problem.settings, problem.data.encoding, problem.dimension)
     x = origin + unit * arrays["support"]
@@ -201,7 +203,7 @@ def _atoms(problem: Problem, arrays: dict[str, Array], points: int | None) -> li
 def find_optimum(
     kind: str, stated: Statement, probe: Array, team: ThreadTeam, seconds: float | None = None,
     seed: int = 0, afresh: bool = False, with_flow: bool = False, points: int | None = None,
-) -> tuple[OptimumReport, Optimum]:  # fmt: skip
+) -> tuple[OptimumReport, Solution]:  # fmt: skip
     """Solve or search for the optimum, unless the cache has it, and report on it.
 
     With `afresh` the cache is not read. It takes what is no worse than the usual search.
@@ -212,7 +214,7 @@ def find_optimum(
     kept = cache.read(name)
     if kept and not (afresh or with_flow):
         arrays = dict(np.load(io.BytesIO(kept)))
-        best = Optimum(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
+        best = Solution(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
     else:
         for one in stated.members():
             ask_where_undefined(one, _within_reach(one.problem))

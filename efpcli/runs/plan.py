@@ -20,7 +20,7 @@ from efpcli.problem.field.field import probe
 from efpcli.problem.field.response import respond, tally
 from efpcli.problem.terms.finite_rank import keeps_digits, separated
 from efpcli.problem.terms.mean import add_group, add_parts
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.algorithms.base import Algorithm
 from efpcli.solvers.algorithms.joint.together import Together, check_algorithm, member_specs
 from efpcli.solvers.algorithms.langevin import Langevin
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
     spec: Spec
     stated: Statement
     """For the reports, and for the checks of the user's code."""
-    problem: Problem
+    problem: MeasureProblem
     """What the algorithm solves."""
     algorithm: type[Algorithm]
     written: InnerSpec
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
     any_precision: bool = False
     """Whether the spec left the precision to us. Unless there is a reason, it is float32."""
 
-    others: tuple[Problem, ...] = ()
+    others: tuple[MeasureProblem, ...] = ()
     """The problems of a system's further measures."""
 
     def members(self) -> list["Plan"]:
@@ -104,8 +104,8 @@ def _check_extras(plan: Plan) -> None:
 
 
 def _by_means(
-    spec: Spec, problem: Problem, algorithm: type[Algorithm], any_precision: bool
-) -> tuple[Spec, Problem]:
+    spec: Spec, problem: MeasureProblem, algorithm: type[Algorithm], any_precision: bool
+) -> tuple[Spec, MeasureProblem]:
     """Separate the interaction, where that is cheaper or needed, and stays accurate."""
     particles = math.inf if algorithm.needs_residual(spec) else spec.particles
     rewritten, clouds = separated(
@@ -119,7 +119,9 @@ def _by_means(
     return spec, problem
 
 
-def _by_cheapest_sums(spec: Spec, problem: Problem, algorithm: type[Algorithm]) -> Problem:
+def _by_cheapest_sums(
+    spec: Spec, problem: MeasureProblem, algorithm: type[Algorithm]
+) -> MeasureProblem:
     """Let the terms choose how to sum: by all pairs, a mesh, random partners or products."""
     clouds = [starting_points(spec, problem, spec.particles)]
     if problem.coupled:  # A start may be too narrow to tell whether a mesh will serve.

@@ -11,7 +11,7 @@ from efpcli.problem.terms.likelihood import LogLikelihood
 from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.mixture import data_units
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.optimum.atomic.peaks import peaks_of
 
 _MOST_SHOWN, _MOST_PAIRS = 1000, 10**6
@@ -20,7 +20,7 @@ Moments = Callable[[Array, Array], tuple[Array, Array]]
 """Takes some points and a row of masses for each case, and gives their means and deviations."""
 
 
-class Summary(NamedTuple):
+class Posterior(NamedTuple):
     """A row for each case, and a column for each coordinate or quantity."""
 
     mean: Array
@@ -43,31 +43,31 @@ def _quantiles(values: Array, masses: Array, levels: Sequence[float]) -> Array:
 
 def of_coordinates(
     points: Array, moments: Moments, levels: Sequence[float]
-) -> Callable[..., Summary]:
-    def summarise(masses: Array, z: Array) -> Summary:
-        return Summary(*moments(points, masses), _quantiles(points[None], masses, levels))
+) -> Callable[..., Posterior]:
+    def summarise(masses: Array, z: Array) -> Posterior:
+        return Posterior(*moments(points, masses), _quantiles(points[None], masses, levels))
 
     return summarise
 
 
 def of_quantities(
     points: Array, models: Mapping[str, Model], levels: Sequence[float]
-) -> Callable[..., Summary]:
-    def summarise(masses: Array, z: Array) -> Summary:
+) -> Callable[..., Posterior]:
+    def summarise(masses: Array, z: Array) -> Posterior:
         tables = [on_every_pair(model.values, points, z) for model in models.values()]
         values = np.concatenate(tables, axis=2).swapaxes(0, 1)
         held = np.where(masses[..., None] == 0, 0, values)  # a NaN without mass does no harm
         mean = np.einsum("np,npq->nq", masses, held)
         variance = np.einsum("np,npq->nq", masses, (held - mean[:, None]) ** 2)
-        return Summary(mean, np.sqrt(np.maximum(variance, 0)), _quantiles(values, masses, levels))
+        return Posterior(mean, np.sqrt(np.maximum(variance, 0)), _quantiles(values, masses, levels))
 
     return summarise
 
 
 def summary_of(
     model: Model, points: Array, weights: Array, z: Array, shown: Array,
-    summarise: Callable[[Array, Array], Summary],
-) -> Summary:  # fmt: skip
+    summarise: Callable[[Array, Array], Posterior],
+) -> Posterior:  # fmt: skip
     """Summarise the posteriors of the rows z. A quantity reads the rows `shown` in their place."""
     parts = []
     done = 0
@@ -75,10 +75,10 @@ def summary_of(
         for masses, _ in LogLikelihood(model).shares(points, weights, z):
             parts.append(summarise(masses, shown[done : done + len(masses)]))
             done += len(masses)
-    return Summary(*map(np.concatenate, zip(*parts, strict=True)))
+    return Posterior(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def shrinkage(problem: Problem, points: Array, masses: Array) -> dict[str, Array]:
+def shrinkage(problem: MeasureProblem, points: Array, masses: Array) -> dict[str, Array]:
     """Return for some rows where each alone is likeliest, and its posterior mean, for a figure."""
     model = problem.feature
     if not isinstance(model, TracedModel) or problem.domain.points is not None:

@@ -19,7 +19,7 @@ from efpcli.problem.terms.finite_rank import pairing
 from efpcli.problem.terms.scores import Scorer
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
-from efpcli.results.report import Columns, Described, Environment, Seconds, is_bound
+from efpcli.results.report import ColumnsRead, Described, Environment, Seconds, is_bound
 from efpcli.results.run import Exploitability, Final, GapParts, RunReport
 from efpcli.runs.frozen import algorithm_digest
 from efpcli.runs.measurement import Measurement, own_metrics
@@ -58,7 +58,7 @@ def described(stated: Statement) -> Described:
     encoding = stated.problem.data.encoding
     if stated.problem.data.places and stated.code.file.reads_rows:
         left_out = [name for names in encoding.left_out.values() for name in names]
-        found["columns"] = Columns(z=encoding.input_names, left_out=left_out)
+        found["columns"] = ColumnsRead(z=encoding.input_names, left_out=left_out)
     return found
 
 

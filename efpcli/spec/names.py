@@ -19,7 +19,7 @@ SAMPLERS = {
 }
 MODELS = {
     "network": "problem.terms.models.network:Network",
-    "linear": "problem.terms.models.linear:Linear",
+    "linear": "problem.terms.models.linear:LinearModel",
     "mixture": "problem.terms.models.mixture:Mixture",
     "python": "frontend.model:UserModel",
 }

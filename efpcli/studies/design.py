@@ -26,7 +26,7 @@ from efpcli.store.directory import safe_name
 from efpcli.studies import tuning
 from efpcli.studies.axes import Axis, check_size
 from efpcli.studies.copies import Copies
-from efpcli.studies.study import Cell, Study
+from efpcli.studies.study import Cell, StudyRecord
 
 _FROM_THE_MODEL = (SIDE_FILES, "problem.temperature", "problem.model.learn")
 """Keys that a model file may fill in."""
@@ -77,7 +77,7 @@ def planned(source: SpecSource, options: Options, is_optimum: bool) -> Plan:
 class Design(NamedTuple):
     """A study that is ready to begin, with the files that it will keep."""
 
-    study: Study
+    study: StudyRecord
     copies: Copies
 
 
@@ -131,7 +131,7 @@ def _study(
         for key in ignored
     ]
     name = cells[0].spec["name"]
-    study = Study(kind, name, cells, options.exact, warnings, short_steps, models)
+    study = StudyRecord(kind, name, cells, options.exact, warnings, short_steps, models)
     study.of_optima = of_optima
     study.kept = list(copies.files)
     return Design(study, copies)

@@ -28,7 +28,7 @@ from efpcli.studies import cluster, tuning
 from efpcli.studies.design import Design, planned
 from efpcli.studies.job import Job, Outcomes, perform
 from efpcli.studies.pool import in_workers
-from efpcli.studies.study import DONE, Cell, Study, status_of
+from efpcli.studies.study import DONE, Cell, StudyRecord, status_of
 
 
 def _named(cell: Cell) -> str:
@@ -52,7 +52,7 @@ class _Relay(Observer):
         self.observer.working(detail and f"{self.name}: {detail}")
 
 
-def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> Outcomes:
+def _outcomes(study: StudyRecord, jobs: list[Job], client: Any, options: Options) -> Outcomes:
     if client:
         return cluster.on_cluster(jobs, client, options)
     # A comparison's runs take turns with all the cores, unless a run could not use a second.
@@ -67,11 +67,11 @@ def _outcomes(study: Study, jobs: list[Job], client: Any, options: Options) -> O
     )
 
 
-def _frozen(study: Study, cell: Cell) -> Frozen:
+def _frozen(study: StudyRecord, cell: Cell) -> Frozen:
     return Frozen(cell.fingerprint, study.models.get(cell.model or ""))
 
 
-def _job(study: Study, cell: Cell) -> Job | None:
+def _job(study: StudyRecord, cell: Cell) -> Job | None:
     """Return what is left to do of a cell."""
     result = study.result(cell)
     home = study.home(cell)
@@ -89,7 +89,7 @@ def _job(study: Study, cell: Cell) -> Job | None:
     return job
 
 
-def _find_optima(study: Study, options: Options) -> None:
+def _find_optima(study: StudyRecord, options: Options) -> None:
     """Find the optima, once for each problem, on this machine."""
     for cell in study.cells:
         folder = study.directory / names.OPTIMA / str(cell.problem)
@@ -105,7 +105,7 @@ def _find_optima(study: Study, options: Options) -> None:
                 save_optimum(folder, "optimum", report | {"directory": str(folder)}, best)
 
 
-def _add_gap(study: Study, cell: Cell) -> None:
+def _add_gap(study: StudyRecord, cell: Cell) -> None:
     home = study.home(cell)
     result = study.result(cell)
     if cell.problem and result and "optimum" not in result:
@@ -116,7 +116,7 @@ def _add_gap(study: Study, cell: Cell) -> None:
         write_json(home / names.REPORTS["run"], with_gap(result, home))
 
 
-def _do_cells(study: Study, client: Any, options: Options) -> None:
+def _do_cells(study: StudyRecord, client: Any, options: Options) -> None:
     cells = {study.home(cell): cell for cell in study.cells}
     jobs = list(filter(None, (_job(study, cell) for cell in study.cells)))
     observer = options.observer
@@ -138,7 +138,7 @@ def _do_cells(study: Study, client: Any, options: Options) -> None:
             observer.progress(done, len(cells), "run", f"{cell.label} is done")
 
 
-def _execute(study: Study, client: Any, options: Options) -> None:
+def _execute(study: StudyRecord, client: Any, options: Options) -> None:
     options = replace(options, exact=study.exact, gap=False, overwrite=False)
     study.status = "running"
     study.save()
@@ -166,7 +166,7 @@ def _client(options: Options) -> contextlib.AbstractContextManager[Any]:
     return cluster.connected(options.scheduler)
 
 
-def begin(design: Design, options: Options) -> Study:
+def begin(design: Design, options: Options) -> StudyRecord:
     """Carry out a new study."""
     study, copies = design
     name = f"{study.name}-{study.kind}"
@@ -187,7 +187,7 @@ def begin(design: Design, options: Options) -> Study:
     return study
 
 
-def _change(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
+def _change(study: StudyRecord, cell: Cell, assignments: Sequence[str]) -> None:
     """Give a cell's spec the settings of `--set`, and the places to which its files have moved."""
     source = SpecSource(cell.spec, cell.name)
     before = source.as_written()
@@ -206,7 +206,7 @@ def _change(study: Study, cell: Cell, assignments: Sequence[str]) -> None:
     cell.spec = after.changed(changes | {"anneal": with_horizons(before).anneal}).as_given()
 
 
-def _require_unchanged(study: Study, cell: Cell, job: Job) -> None:
+def _require_unchanged(study: StudyRecord, cell: Cell, job: Job) -> None:
     """Refuse a job whose problem is no longer the study's, before any other is begun."""
     result = study.result(cell)
     has_begun = names.has_begun(job.home)
@@ -218,11 +218,11 @@ def _require_unchanged(study: Study, cell: Cell, job: Job) -> None:
         reopened(job.home, job.changes, result)
 
 
-def resume(directory: Path, assignments: Sequence[str], options: Options) -> Study:
+def resume(directory: Path, assignments: Sequence[str], options: Options) -> StudyRecord:
     """Do what is missing of a study, or extend every run."""
     check_changes(assignments)
     with claiming.reclaimed(directory, options.observer.say):
-        study = Study.load(directory)
+        study = StudyRecord.load(directory)
         if study.trials and any("horizon" in one.partition("=")[0] for one in assignments):
             raise InputError(
                 "outer.horizon: --tune has set each run's, so that all spend one budget. Start "

@@ -41,7 +41,7 @@ class Cell:
 
 
 @dataclass
-class Study:
+class StudyRecord:
     """A comparison or a sweep."""
 
     kind: str
@@ -175,7 +175,9 @@ def _row(cell: Cell, result: RunReport | None) -> Record:
     return row | {"warnings": " ".join(messages), "directory": f"{names.CELLS}/{cell.name}"}
 
 
-def _summarise(label: str, group: list[tuple[Cell, RunReport | None]], study: Study) -> Summary:
+def _summarise(
+    label: str, group: list[tuple[Cell, RunReport | None]], study: StudyRecord
+) -> Summary:
     """Summarise the seeds that finished. That a run has not settled is counted apart."""
     directory = study.directory
     rows = [_row(*pair) for pair in group]
@@ -225,4 +227,4 @@ def summary_of_run(directory: Path) -> Summary:
     """Summarise one run, as a study of it alone would."""
     report = names.read_run(directory)
     cell = Cell(directory.name, report["name"], {}, dict(report), "")
-    return _summarise(cell.label, [(cell, report)], Study("compare", cell.label, [cell]))
+    return _summarise(cell.label, [(cell, report)], StudyRecord("compare", cell.label, [cell]))

@@ -18,10 +18,10 @@ from efpcli.spec.schedule import Schedule
 from efpcli.spec.source import SpecSource
 from efpcli.studies.axes import Axis
 from efpcli.studies.pooling import pooled
-from efpcli.studies.study import Study
+from efpcli.studies.study import StudyRecord
 
 
-class Candidate(NamedTuple):
+class Contender(NamedTuple):
     """An entry of the comparison, at one value of the key."""
 
     entry: str
@@ -48,7 +48,7 @@ class _Price(NamedTuple):
         return source.set("outer.stop_early", False, "--tune")
 
 
-def _price(candidate: Candidate, options: Options) -> _Price:
+def _price(candidate: Contender, options: Options) -> _Price:
     source = candidate.source
     plan = checked(source, options)
     if not plan.algorithm.scheduled:
@@ -67,7 +67,7 @@ def _price(candidate: Candidate, options: Options) -> _Price:
 
 def candidates(
     entries: Sequence[tuple[str, SpecSource]], axis: Axis, options: Options
-) -> tuple[str, list[Candidate]]:
+) -> tuple[str, list[Contender]]:
     """Return the key, and each entry at each value. The budget is the median of their own."""
     key, *others = axis[0]
     if others or len(axis) < 2:
@@ -75,7 +75,7 @@ def candidates(
     if key in ("algorithm", "seed", "outer.horizon") or key.startswith("problem."):
         raise InputError(f"--tune: {key} is no setting of a method. Use efp sweep for it")
     every = [
-        Candidate(entry, setting[key], source.set(key, setting[key], "--tune"))
+        Contender(entry, setting[key], source.set(key, setting[key], "--tune"))
         for entry, source in entries
         for setting in axis
     ]
@@ -85,7 +85,7 @@ def candidates(
     return key, [one._replace(source=price.spending(budget)) for one, price in spent]
 
 
-def _scores(study: Study, entry: str) -> dict[str, tuple[Any, float]]:
+def _scores(study: StudyRecord, entry: str) -> dict[str, tuple[Any, float]]:
     """Return the value and the late V^σ of each of an entry's candidates, by their labels."""
     scores = {}
     for label, group in study.groups(study.trials).items():
@@ -104,7 +104,7 @@ def _at_an_end(entry: str, key: str, best: Any, values: list[Any]) -> Iterator[N
         yield warning("tuned_at_an_end", f"{text} Add {way} values to --tune.")
 
 
-def choose(study: Study) -> None:
+def choose(study: StudyRecord) -> None:
     """Keep of each entry's cells those of its best value, whose trials had the least V^σ."""
     (key,) = study.trials[0].values
     labels = set()

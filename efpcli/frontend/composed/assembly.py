@@ -47,7 +47,7 @@ from efpcli.problem.terms.joint.feasibility import conflicting
 from efpcli.problem.terms.joint.further import FurtherMoment
 from efpcli.problem.terms.joint.partners import Partners
 from efpcli.problem.terms.joint.state import State
-from efpcli.problem.terms.joint.system import Mean, Member, System, slope_name
+from efpcli.problem.terms.joint.system import Member, SharedMean, System, slope_name
 from efpcli.problem.terms.losses.scaled import Scaled
 from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.moment import Moment
@@ -199,16 +199,16 @@ class _Assembly:
         model = trace(part, "partners", lambda x, z: (x, z), self.domains[measure], inputs)
         return Partners(model, partners, self.state)
 
-    def _mean(self, mean: expressions.Mean, name: str) -> Mean:
+    def _mean(self, mean: expressions.Mean, name: str) -> SharedMean:
         first, *rest = map(self.problem.measures.index, mean.measures)
         if not rest:
-            return Mean(name, first, self._model(mean.measures[0], like(mean.function, 1)))
+            return SharedMean(name, first, self._model(mean.measures[0], like(mean.function, 1)))
 
         def partners(x: Any, z: Any, **given: Any) -> Any:
             return at_slot(Slot(mean, 0, None), x, z, given)
 
         role = Role(partners, [mean.function])
-        return Mean(name, first, self._partners(mean.measures[0], role, tuple(rest)))
+        return SharedMean(name, first, self._partners(mean.measures[0], role, tuple(rest)))
 
     def _losses(self, roles: Roles) -> Iterator[tuple[dict[str, Role], ProblemSpec, float]]:
         """Yield a measure's losses, each with its settings and the factor that it still lacks."""

@@ -90,7 +90,7 @@ def _file(what: str, given: dict[str, Any], lines: list[str]) -> str:
     return head + "\n".join([*lines, ""])
 
 
-class _Writer:
+class _ProblemWriter:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.given: dict[str, Any] = {}
@@ -141,7 +141,7 @@ class _Writer:
 
 def model_file(problem: Problem) -> str:
     refuse_doubts(problem.doubts())
-    writer = _Writer(problem)
+    writer = _ProblemWriter(problem)
     lines = list(writer.lines())
     return _file("a Problem", writer.given, lines)
 

@@ -13,7 +13,7 @@ from efpcli.data.dataset import Data
 from efpcli.errors import SettingError
 from efpcli.frontend.statement import Statement
 from efpcli.problem.terms.likelihood import LogLikelihood
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 Formula = Callable[[Array, Array], Array]
 """Takes a row of x and a row of data for each case, and gives a row of values for each."""
@@ -53,7 +53,7 @@ def log_of(likelihood: LogLikelihood) -> Formula:
     return lambda x, z: likelihood.raw(x, z)[:, None]
 
 
-def probe_points(problem: Problem) -> Array:
+def probe_points(problem: MeasureProblem) -> Array:
     return problem.domain.far_and_near(np.random.default_rng(0), _PROBES, problem.reference.std)
 
 

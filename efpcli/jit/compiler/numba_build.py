@@ -21,7 +21,7 @@ from efpcli.jit.compiler.numba_types import numba_type
 from efpcli.jit.compiler.signature import layout
 
 
-class _Assembly(CPUCodeLibrary):  # type: ignore[misc]
+class _MachineCode(CPUCodeLibrary):  # type: ignore[misc]
     """Collects modules as text, and compiles nothing."""
 
     def __init__(self, codegen: Any, name: str) -> None:
@@ -32,7 +32,7 @@ class _Assembly(CPUCodeLibrary):  # type: ignore[misc]
         self.texts[str(module)] = None
 
     def add_linking_library(self, library: Any) -> None:
-        ours = isinstance(library, _Assembly)
+        ours = isinstance(library, _MachineCode)
         self.texts |= library.texts if ours else {str(library._get_module_for_linking()): None}
 
     def finalize(self) -> None:
@@ -66,7 +66,7 @@ def _lowered(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     flags.no_rewrites = True
     typing = cpu_target.typing_context
     target = cpu_target.target_context
-    library = _Assembly(target.codegen(), function.__name__)
+    library = _MachineCode(target.codegen(), function.__name__)
     return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
 

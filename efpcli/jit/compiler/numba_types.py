@@ -58,13 +58,13 @@ def numba_type(kind: Any, precision: str) -> Any:
 
 
 def _represent(numba_class: type, machine_type: Any) -> None:
-    class Model(models.PrimitiveModel):  # type: ignore[misc]
+    class DataModel(models.PrimitiveModel):  # type: ignore[misc]
         """Tells Numba how LLVM holds the type."""
 
         def __init__(self, manager: Any, kind: Any) -> None:
             super().__init__(manager, kind, machine_type(manager, kind))
 
-    register_model(numba_class)(Model)
+    register_model(numba_class)(DataModel)
 
 
 _represent(VectorType, lambda m, t: ir.VectorType(m.lookup(t.dtype).get_value_type(), LANES))

@@ -42,11 +42,11 @@ class Live:
 
     def nodes(self, graph: Graph, name: str) -> list[Node]:
         """Return a parameter for each entry of one of the arrays."""
-        entries = (Entry(self, name, index) for index in range(self.values[name].size))
+        entries = (LiveEntry(self, name, index) for index in range(self.values[name].size))
         return [graph.node("parameter", (), (repr(entry), entry)) for entry in entries]
 
 
-class Entry:
+class LiveEntry:
     """The value of a node: one number of a `Live`, as that is at present."""
 
     def __init__(self, live: Live, name: str, index: int) -> None:
@@ -61,7 +61,7 @@ class Entry:
         return f"{self.name}.{self.index}"
 
 
-def live_entries(roots: Iterable[Node]) -> list[Entry]:
+def live_entries(roots: Iterable[Node]) -> list[LiveEntry]:
     return [node.label[1] for node in reached(roots) if node.is_live and not node.args]
 
 

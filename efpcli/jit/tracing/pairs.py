@@ -11,41 +11,41 @@ _LARGEST_WHOLE_POWER = 32
 
 def halves(entry: Any) -> tuple[Any, Any]:
     """Return the real and the imaginary part of a pair, a node or a number."""
-    return (entry.real, entry.imag) if isinstance(entry, Pair | complex) else (entry, 0.0)
+    return (entry.real, entry.imag) if isinstance(entry, ComplexPair | complex) else (entry, 0.0)
 
 
-class Pair:
+class ComplexPair:
     """A complex entry of an array of symbols."""
 
     def __init__(self, real: Any, imag: Any) -> None:
         self.real = real
         self.imag = imag
 
-    def __add__(self, other: Any) -> "Pair":
+    def __add__(self, other: Any) -> "ComplexPair":
         real, imag = halves(other)
-        return Pair(self.real + real, self.imag + imag)
+        return ComplexPair(self.real + real, self.imag + imag)
 
-    def __mul__(self, other: Any) -> "Pair":
+    def __mul__(self, other: Any) -> "ComplexPair":
         real, imag = halves(other)
-        return Pair(self.real * real - self.imag * imag, self.real * imag + self.imag * real)
+        return ComplexPair(self.real * real - self.imag * imag, self.real * imag + self.imag * real)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __neg__(self) -> "Pair":
-        return Pair(-self.real, -self.imag)
+    def __neg__(self) -> "ComplexPair":
+        return ComplexPair(-self.real, -self.imag)
 
-    def __sub__(self, other: Any) -> "Pair":
+    def __sub__(self, other: Any) -> "ComplexPair":
         real, imag = halves(other)
-        return Pair(self.real - real, self.imag - imag)
+        return ComplexPair(self.real - real, self.imag - imag)
 
-    def __rsub__(self, other: Any) -> "Pair":
-        return Pair(*halves(other)) - self
+    def __rsub__(self, other: Any) -> "ComplexPair":
+        return ComplexPair(*halves(other)) - self
 
-    def __truediv__(self, other: Any) -> "Pair":
+    def __truediv__(self, other: Any) -> "ComplexPair":
         real, imag = halves(other)
         size = real * real + imag * imag
-        return self * Pair(real / size, -imag / size)
+        return self * ComplexPair(real / size, -imag / size)
 
     def __complex__(self) -> complex:
         return complex(float(self.real), float(self.imag))
@@ -59,68 +59,70 @@ class Pair:
     def angle(self) -> Any:
         return self.imag.call("arctan2", self.real)
 
-    def exp(self) -> "Pair":
+    def exp(self) -> "ComplexPair":
         return _turned(self.real.call("exp"), self.imag)
 
-    def log(self) -> "Pair":
-        return Pair(abs(self).call("log"), self.angle())
+    def log(self) -> "ComplexPair":
+        return ComplexPair(abs(self).call("log"), self.angle())
 
-    def sqrt(self) -> "Pair":
+    def sqrt(self) -> "ComplexPair":
         """Return the principal root. The larger part comes first, and the other follows from it."""
         larger = ((abs(self) + abs(self.real)) / 2).call("sqrt")
         smaller = larger.equals(0).where(0, self.imag / (2 * larger))
         on_the_left = self.real < 0
         signed = (self.imag < 0).where(-larger, larger)
-        return Pair(on_the_left.where(abs(smaller), larger), on_the_left.where(signed, smaller))
+        return ComplexPair(
+            on_the_left.where(abs(smaller), larger), on_the_left.where(signed, smaller)
+        )
 
-    def __pow__(self, exponent: "Pair") -> "Pair":
+    def __pow__(self, exponent: "ComplexPair") -> "ComplexPair":
         is_fixed = exponent.real.op == exponent.imag.op == "constant" and not exponent.imag.label
         count = exponent.real.label
         if not (is_fixed and count.is_integer() and abs(count) <= _LARGEST_WHOLE_POWER):
             return (self.log() * exponent).exp()
-        product = math.prod([self] * int(abs(count)), start=Pair(1.0, 0.0))
-        return product if count >= 0 else Pair(1.0, 0.0) / product
+        product = math.prod([self] * int(abs(count)), start=ComplexPair(1.0, 0.0))
+        return product if count >= 0 else ComplexPair(1.0, 0.0) / product
 
-    def cosh(self) -> "Pair":
+    def cosh(self) -> "ComplexPair":
         x, y = self.real, self.imag
-        return Pair(x.call("cosh") * y.call("cos"), x.call("sinh") * y.call("sin"))
+        return ComplexPair(x.call("cosh") * y.call("cos"), x.call("sinh") * y.call("sin"))
 
-    def sinh(self) -> "Pair":
+    def sinh(self) -> "ComplexPair":
         x, y = self.real, self.imag
-        return Pair(x.call("sinh") * y.call("cos"), x.call("cosh") * y.call("sin"))
+        return ComplexPair(x.call("sinh") * y.call("cos"), x.call("cosh") * y.call("sin"))
 
 
-def _turned(size: Any, angle: Any) -> Pair:
-    return Pair(size * angle.call("cos"), size * angle.call("sin"))
+def _turned(size: Any, angle: Any) -> ComplexPair:
+    return ComplexPair(size * angle.call("cos"), size * angle.call("sin"))
 
 
 def lifted(graph: Graph, entry: Any) -> Any:
     """Return an entry as a node, or as a pair of nodes."""
-    if isinstance(entry, Pair | complex):
-        return Pair(graph.lift(entry.real), graph.lift(entry.imag))
+    if isinstance(entry, ComplexPair | complex):
+        return ComplexPair(graph.lift(entry.real), graph.lift(entry.imag))
     return graph.lift(entry)
 
 
-def choose(condition: Any, yes: Any, no: Any) -> Pair:
-    return Pair(*map(condition.where, halves(yes), halves(no)))
+def choose(condition: Any, yes: Any, no: Any) -> ComplexPair:
+    return ComplexPair(*map(condition.where, halves(yes), halves(no)))
 
 
 _RULES: dict[str, Callable[..., Any]] = {
-    "add": Pair.__add__,
-    "subtract": Pair.__sub__,
-    "multiply": Pair.__mul__,
-    "divide": Pair.__truediv__,
-    "power": Pair.__pow__,
-    "negative": Pair.__neg__,
-    "absolute": Pair.__abs__,
-    "conjugate": lambda a: Pair(a.real, -a.imag),
+    "add": ComplexPair.__add__,
+    "subtract": ComplexPair.__sub__,
+    "multiply": ComplexPair.__mul__,
+    "divide": ComplexPair.__truediv__,
+    "power": ComplexPair.__pow__,
+    "negative": ComplexPair.__neg__,
+    "absolute": ComplexPair.__abs__,
+    "conjugate": lambda a: ComplexPair(a.real, -a.imag),
     "square": lambda a: a * a,
-    "reciprocal": lambda a: Pair(1.0, 0.0) / a,
-    "exp": Pair.exp,
-    "log": Pair.log,
-    "sqrt": Pair.sqrt,
-    "sinh": Pair.sinh,
-    "cosh": Pair.cosh,
+    "reciprocal": lambda a: ComplexPair(1.0, 0.0) / a,
+    "exp": ComplexPair.exp,
+    "log": ComplexPair.log,
+    "sqrt": ComplexPair.sqrt,
+    "sinh": ComplexPair.sinh,
+    "cosh": ComplexPair.cosh,
     "tanh": lambda a: a.sinh() / a.cosh(),
     "sin": lambda a: (a * 1j).sinh() * -1j,
     "cos": lambda a: (a * 1j).cosh(),
@@ -131,7 +133,10 @@ def rule_of(name: str) -> Callable[..., Any] | None:
     """Return how a function of NumPy is spelt, where some of its arguments are complex."""
 
     def rule(*entries: Any) -> Any:
-        pairs = (one if isinstance(one, Pair) else Pair(one, one.graph.lift(0)) for one in entries)
+        pairs = (
+            one if isinstance(one, ComplexPair) else ComplexPair(one, one.graph.lift(0))
+            for one in entries
+        )
         return _RULES[name](*pairs)
 
     return rule if name in _RULES else None

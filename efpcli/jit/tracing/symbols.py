@@ -16,7 +16,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from efpcli.aliases import Array
 from efpcli.jit.tracing.graph import MOST_NODES, Graph, Node, Untraceable
-from efpcli.jit.tracing.pairs import Pair, halves, lifted
+from efpcli.jit.tracing.pairs import ComplexPair, halves, lifted
 
 _MOST_PLACES = 32
 """Of a Python list that the row indexes, or of a loop whose length it gives."""
@@ -44,7 +44,7 @@ def symbols(value: Any) -> Any:
     """Return anything that is like an array of numbers, as an array of symbols."""
     if isinstance(value, Traced):
         return value
-    if isinstance(value, Node | Pair):
+    if isinstance(value, Node | ComplexPair):
         return Traced(np.array(value, object), float if isinstance(value, Node) else complex)
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
@@ -55,7 +55,7 @@ def symbols(value: Any) -> Any:
     array = np.asarray(value)
     if array.dtype.kind == "c":
         both = (half.astype(object) for half in (array.real, array.imag))
-        return Traced(np.asarray(np.frompyfunc(Pair, 2, 1)(*both), object), array.dtype)
+        return Traced(np.asarray(np.frompyfunc(ComplexPair, 2, 1)(*both), object), array.dtype)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{value!r:.40} is not a number")
     if array.size > 10 * MOST_NODES:
@@ -87,7 +87,9 @@ def elementwise(rule: Callable[..., Any], *values: Any, dtype: Any = float) -> A
 
     def one(*entries: Any) -> Any:
         made = lifted(graph, rule(*(lifted(graph, entry) for entry in entries)))
-        return Pair(*map(plain, halves(made))) if isinstance(made, Pair) else plain(made)
+        return (
+            ComplexPair(*map(plain, halves(made))) if isinstance(made, ComplexPair) else plain(made)
+        )
 
     def plain(node: Node) -> Any:
         return node.label if node.op == "constant" else node

@@ -22,7 +22,7 @@ _CHUNK = 512
 
 
 @dataclass
-class _Table(Struct):
+class _Tabulation(Struct):
     space: Workspace
     gradient: int
     x: Packs
@@ -35,7 +35,7 @@ class _Table(Struct):
 
 
 @Kernel
-def _tabulate(job: _Table, task: int, worker: int) -> None:
+def _tabulate(job: _Tabulation, task: int, worker: int) -> None:
     """Fill in the features of one block of points, on one chunk of the rows.
 
     A feature is the energy of a residual that is 1 in one place.
@@ -69,7 +69,7 @@ def feature_table(field: Field, cloud: Cloud, rows: slice) -> Array:
     team = field.team
     is_shortened = field.mean and field.mean.shortcut
     space = workspace(moment.model, moment.rows.z, field.precision, team) if is_shortened else None
-    job = _Table(
+    job = _Tabulation(
         space=space or field.space,
         gradient=moment.model.gradient.address(field.precision),
         x=cloud.packs,

@@ -17,7 +17,7 @@ from efpcli.problem.field.target import OF_F, OF_REFERENCE, WEIGHED, Target, par
 from efpcli.problem.terms.linearisation import Linearisation
 from efpcli.problem.terms.mean import FeatureMean, Workspace
 from efpcli.problem.terms.models.base import Rows
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.problem.terms.term import TermKernel
 
 NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
@@ -49,7 +49,9 @@ class Field:
     `f` holds the predictions of the followed measure, and `response.r` their residual.
     """
 
-    def __init__(self, problem: Problem, precision: str, team: ThreadTeam, batch: int = 0) -> None:
+    def __init__(
+        self, problem: MeasureProblem, precision: str, team: ThreadTeam, batch: int = 0
+    ) -> None:
         if not any(term.is_compiled for term in problem.terms):
             team = ThreadTeam(1)  # idle helpers would only take the cores from the user's library
         self.problem = problem
@@ -279,7 +281,7 @@ class Field:
 
 
 def make_field(
-    problem: Problem, precision: str, team: ThreadTeam, batch: int | None = None
+    problem: MeasureProblem, precision: str, team: ThreadTeam, batch: int | None = None
 ) -> Field:
     if batch is None or batch >= problem.rows:
         return Field(problem, precision, team)

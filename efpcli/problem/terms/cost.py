@@ -3,26 +3,26 @@
 The constants were fitted to timings of the kernels, and are right to a factor of two or so.
 """
 
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 
-def work(problem: Problem, rows: int, particles: int) -> int:
+def work(problem: MeasureProblem, rows: int, particles: int) -> int:
     """Return the cost of one particle's gradient, in a built-in model's work on one row."""
     return max(1, sum(term.work(rows, particles) for term in problem.terms))
 
 
-def operations(problem: Problem, rows: int, particles: int) -> int:
+def operations(problem: MeasureProblem, rows: int, particles: int) -> int:
     """Return about half the arithmetic operations of a whole cloud's gradients."""
     return particles * work(problem, rows, particles) * (problem.dimension + 4)
 
 
-def gradient_nanoseconds(problem: Problem, particles: int = 0) -> float:
+def gradient_nanoseconds(problem: MeasureProblem, particles: int = 0) -> float:
     """Return the time of one particle's gradient in float32, on all the rows and one core."""
     compiled = problem.with_terms(term for term in problem.terms if term.is_compiled)
     return (work(compiled, problem.rows, particles) + 30) * (0.5 + 0.035 * problem.dimension)
 
 
-def step_nanoseconds(problem: Problem, precision: str, others: int = 0) -> float:
+def step_nanoseconds(problem: MeasureProblem, precision: str, others: int = 0) -> float:
     """Return the time of one particle's Metropolis-adjusted step, among so many others."""
     time = gradient_nanoseconds(problem, 2 * others) * (2.5 if precision == "float64" else 1)
     time += sum(term.overhead(problem.rows) for term in problem.terms)

@@ -20,7 +20,7 @@ from efpcli.problem.terms.losses.quadratic import Quadratic
 from efpcli.problem.terms.models.traced import TracedModel
 from efpcli.problem.terms.moment import Moment
 from efpcli.problem.terms.pair import Pair
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 _POINTS, _ROWS = 64, 32
 """On which the rounding is judged, and the potential's valley is sought."""
@@ -47,12 +47,12 @@ class FiniteRank(Moment):
             return float(summands.mean() / (pairs.mean() + temperature + 1e-300))
 
 
-def pairing(problem: Problem) -> str:
+def pairing(problem: MeasureProblem) -> str:
     """Say how the interaction is computed, if there is one, as in "means and pairs"."""
     return " and ".join(dict.fromkeys(filter(None, (one.way_of_summing for one in problem.terms))))
 
 
-def keeps_digits(problem: Problem, points: Array, precision: str) -> bool:
+def keeps_digits(problem: MeasureProblem, points: Array, precision: str) -> bool:
     """Whether the terms lose little to cancellation at these points."""
     x = points[:_POINTS].astype(float)
     if not problem.temperature:  # a cloud may shrink to a point, so g gives the scale
@@ -63,7 +63,7 @@ def keeps_digits(problem: Problem, points: Array, precision: str) -> bool:
     )
 
 
-def _valley(problem: Problem, start: Array) -> Array:
+def _valley(problem: MeasureProblem, start: Array) -> Array:
     """Return where the potential and the reference will take the cloud's centre."""
     rows = problem.data.train.thinned(_ROWS)
     potentials = [term.on(rows) for term in problem.terms if isinstance(term, Linear)]
@@ -115,7 +115,9 @@ def _copied(roots: list[Node], graph: Graph, x: Any, z: Any) -> list[Node]:
     return rebuilt(roots, graph, {"x": x.nodes, "z": z.nodes}) if roots else []
 
 
-def _rewritten(problem: Problem, pair: Pair, found: Separation, points: Array) -> Problem:
+def _rewritten(
+    problem: MeasureProblem, pair: Pair, found: Separation, points: Array
+) -> MeasureProblem:
     features, matrix = _merged(found)
     moment = problem.moment
     own = moment.model if moment else None
@@ -150,7 +152,9 @@ def _cost_in_the_loop(node: Node | None) -> int:
     return 0 if node is None else 3 + cost_of([node], lambda one: one.depends == BOTH)
 
 
-def separated(problem: Problem, points: Array, particles: float) -> tuple[Problem, list[Array]]:
+def separated(
+    problem: MeasureProblem, points: Array, particles: float
+) -> tuple[MeasureProblem, list[Array]]:
     """Return the problem rewritten, if that is cheaper for so many particles, or else as it is.
 
     `points` are its start. Also returns the clouds on which its digits must be judged.
@@ -181,7 +185,7 @@ def separated(problem: Problem, points: Array, particles: float) -> tuple[Proble
     return _rewritten(problem, pair, found, probes), clouds
 
 
-def wholly_separated(problem: Problem) -> Problem:
+def wholly_separated(problem: MeasureProblem) -> MeasureProblem:
     """Return the problem rewritten, if all its interaction separates and float64 can hold that."""
     points = problem.reference.sample(np.random.default_rng(0), _POINTS)
     rewritten, clouds = separated(problem, points, math.inf)

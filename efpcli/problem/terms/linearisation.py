@@ -14,13 +14,13 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 
 class Linearisation(NamedTuple):
     """All that decides W, and the constant. `Field.of` makes a sampler's target of it."""
 
-    problem: Problem
+    problem: MeasureProblem
     f: Array
     """The predictions of m̄."""
     residual: Array
@@ -48,7 +48,7 @@ class Linearisation(NamedTuple):
 
 
 def linearise(
-    problem: Problem, f: Array, team: ThreadTeam, cloud: Cloud | None = None
+    problem: MeasureProblem, f: Array, team: ThreadTeam, cloud: Cloud | None = None
 ) -> Linearisation:
     """Linearise the moment term at some predictions, and the coupled terms at a cloud."""
     intercept = 0.0

@@ -11,14 +11,14 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.terms.mean import FeatureMean
 from efpcli.problem.terms.moment import MomentValue
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 
 class Objective:
     """The sum of the terms' values, as a function of a cloud of one precision."""
 
     def __init__(
-        self, problem: Problem, precision: str, team: ThreadTeam, rows: Data | None = None
+        self, problem: MeasureProblem, precision: str, team: ThreadTeam, rows: Data | None = None
     ) -> None:
         problem = problem if rows is None else problem.on(rows)
         self._shape = problem.means_shape

@@ -27,7 +27,7 @@ _CONVEXITY_POINTS = 192
 
 
 @dataclass(frozen=True)
-class Problem:
+class MeasureProblem:
     """A functional with its domain, its reference and its rows."""
 
     settings: ProblemSpec

@@ -13,7 +13,7 @@ from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.terms.likelihood import LogLikelihood
 from efpcli.problem.terms.losses.negative_log import FLOOR
 from efpcli.problem.terms.mean import mean_of
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice, warning
 from efpcli.results.numbers import vector
 
@@ -21,7 +21,9 @@ from efpcli.results.numbers import vector
 class Scorer:
     """Judges the predictions of a cloud on some rows. A problem without a feature has no scores."""
 
-    def __init__(self, problem: Problem, data: Data, precision: str, team: ThreadTeam) -> None:
+    def __init__(
+        self, problem: MeasureProblem, data: Data, precision: str, team: ThreadTeam
+    ) -> None:
         self.problem = problem
         self.data = data
         if problem.feature:

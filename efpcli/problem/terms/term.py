@@ -120,7 +120,7 @@ class Term:
     reads_rows = True
     """Whether its value may differ between the training and the validation rows."""
     langevin_steps: Callable[..., Array] | None = None
-    """Takes many steps in one call, where the term alone is F: see `solvers/samplers/jax_scan.py`."""
+    """Takes many steps in one call, where the term alone is F: see `jax_scan.py`."""
 
     @property
     def row_formula(self) -> RowFormula | None:

@@ -12,7 +12,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.linearisation import linearise
 from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.run import GapParts
 from efpcli.solvers.algorithms.base import Algorithm
 from efpcli.solvers.diagnostics.divergence import divergence
@@ -21,7 +21,9 @@ _MOST_POINTS = 8192
 """Of a cloud. More would show no gap that matters."""
 
 
-def gap_parts(problem: Problem, algorithm: Algorithm, optimum: dict[str, Array]) -> GapParts | None:
+def gap_parts(
+    problem: MeasureProblem, algorithm: Algorithm, optimum: dict[str, Array]
+) -> GapParts | None:
     """Measure the two parts of the gap, from an optimum's arrays, if it has a sample."""
     if "draws" not in optimum:
         return None

@@ -18,7 +18,7 @@ from efpcli.numerics.progress import tick
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.cost import gradient_nanoseconds
 from efpcli.problem.terms.linearisation import Linearisation, linearise
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.report import is_bound
 from efpcli.results.run import GapParts
 from efpcli.runs.plan import Plan
@@ -55,7 +55,7 @@ def _effort(plan: Plan, at: Checkpoint) -> tuple[int, int]:
 
 
 def _raised(
-    problem: Problem, at: Checkpoint, line: Linearisation | None, bound: float
+    problem: MeasureProblem, at: Checkpoint, line: Linearisation | None, bound: float
 ) -> list[dict[str, float]]:
     """Return the rows, with V^σ raised to a dual bound and the loss's excess over it."""
     rows = []

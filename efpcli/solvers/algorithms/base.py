@@ -11,7 +11,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import batch_order, make_field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice
 from efpcli.solvers.algorithms.start import starting_points
 from efpcli.solvers.diagnostics import stability
@@ -22,7 +22,7 @@ from efpcli.spec.schedule import MILESTONES, Schedule, round_down
 from efpcli.spec.schema import Spec
 
 
-def require_finite_sum(problem: Problem, key: str, method: str) -> None:
+def require_finite_sum(problem: MeasureProblem, key: str, method: str) -> None:
     if problem.coupling:
         raise SettingError(
             key,
@@ -51,7 +51,7 @@ class Algorithm:
     cloud: Cloud
     """The present measure."""
 
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, spec: Spec, problem: MeasureProblem, team: ThreadTeam) -> None:
         self.spec = spec
         self.problem = problem
         self.team = team
@@ -62,7 +62,7 @@ class Algorithm:
         return [self]
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         """Refuse settings that cannot work together. Steps may still be `auto`."""
 
     @classmethod
@@ -90,7 +90,7 @@ class Algorithm:
         return False
 
     @classmethod
-    def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+    def after_divergence(cls, spec: Spec, problem: MeasureProblem) -> str:
         """Advise what to change once the particles are lost."""
         if not cls.scheduled:
             return "Raise problem.temperature, or set precision to float64."
@@ -159,7 +159,7 @@ class Algorithm:
 class Scheduled(Algorithm):
     """An algorithm that keeps to the spec's epochs and steps."""
 
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, spec: Spec, problem: MeasureProblem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         self.schedule = Schedule.of(spec)
         self.epochs = self.schedule.epochs
@@ -169,7 +169,7 @@ class Scheduled(Algorithm):
         self.tallies = np.zeros((2, *self.field.f.shape, 2)) if has_gibbs_bound(problem) else None
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         if spec.inner.batch and not problem.is_compiled:
             raise SettingError("inner.batch", "a general functional is given all rows at once")
 

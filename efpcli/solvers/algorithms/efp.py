@@ -15,7 +15,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.resample import BirthDeath, birth_death
 from efpcli.problem.field.response import running_mean
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.algorithms.base import require_finite_sum
 from efpcli.solvers.algorithms.langevin import Langevin
 from efpcli.solvers.algorithms.start import generator
@@ -69,7 +69,7 @@ class FictitiousPlay(Langevin):
         return [*super().kernels(spec), (birth_death, spec.precision)]
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         super().check(spec, problem)
         if spec.outer.update == "average":
             require_finite_sum(problem, "outer.update", "average")

@@ -13,7 +13,7 @@ from efpcli.jit.kernels.noise import new_streams
 from efpcli.jit.kernels.program import Program, Stage, rounds
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.algorithms.base import Scheduled, require_finite_sum, require_temperature
 from efpcli.solvers.algorithms.start import generator
 from efpcli.solvers.diagnostics import stability
@@ -45,7 +45,7 @@ class Langevin(Scheduled):
     outside: Callable[[int], tuple[float, float]] = staticmethod(lambda epoch: (0.0, math.inf))
     """What other measures add to κ at an epoch, and the longest time that they allow a round."""
 
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, spec: Spec, problem: MeasureProblem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         streams = new_streams(generator(spec, "noise"), spec.particles)
         self.sampler = sampler_of(spec.inner)(spec.inner, self.field, self.cloud, streams)
@@ -129,7 +129,7 @@ class Langevin(Scheduled):
         return [*self.tallying(), *self.sampler.stages(*steps), *jumps]
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         super().check(spec, problem)
         name = spec.inner.sampler
         domain = problem.domain
@@ -180,7 +180,7 @@ class Langevin(Scheduled):
         return cls.round_is_step and sampler_of(spec.inner).kinetic
 
     @classmethod
-    def uncovered(cls, spec: Spec, problem: Problem) -> str:
+    def uncovered(cls, spec: Spec, problem: MeasureProblem) -> str:
         """Add the advice for a density, whose residual −1/f stands still for a whole epoch."""
         frozen = not (cls.round_is_step or sampler_of(spec.inner).adjusted)
         if not (frozen and problem.is_mixture and problem.temperature):
@@ -190,7 +190,7 @@ class Langevin(Scheduled):
         )
 
     @classmethod
-    def after_divergence(cls, spec: Spec, problem: Problem) -> str:
+    def after_divergence(cls, spec: Spec, problem: MeasureProblem) -> str:
         if sampler_of(spec.inner).adapts:
             return (
                 "Adjusted steps only run away where F has no least value. Check its signs, narrow "

@@ -6,7 +6,7 @@ With `underdamped` it is kinetic mean-field Langevin.
 from efpcli.errors import SettingError
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.algorithms.langevin import Langevin
 from efpcli.solvers.samplers.base import sampler_of
 from efpcli.solvers.samplers.jax_scan import JaxScan
@@ -21,7 +21,7 @@ class MeanFieldLangevin(Langevin):
         "mfl has no damping for the jolt that a jump gives its field, and turns unstable. Use efp"
     )
 
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, spec: Spec, problem: MeasureProblem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         if JaxScan.serves(self.sampler):
             # JAX compiles for each number of steps, so that must not depend on the clock.
@@ -41,7 +41,7 @@ class MeanFieldLangevin(Langevin):
         return f"Lower inner.step, now {step:g} (the curvature κ is {self.kappa():.2g})."
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         if sampler_of(spec.inner).adjusted and not sampler_of(spec.inner).adapts:
             raise SettingError(
                 "inner.sampler",

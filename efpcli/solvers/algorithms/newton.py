@@ -21,7 +21,7 @@ from efpcli.numerics.weights import effective_share, normalised
 from efpcli.problem.field.features import FeatureMatrix
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice, warning
 from efpcli.solvers.algorithms.base import Algorithm, require_finite_sum, require_temperature
 from efpcli.solvers.algorithms.start import generator
@@ -75,7 +75,7 @@ class DualNewton(Algorithm):
     scheduled = False
     epochs = 2000
 
-    def __init__(self, spec: Spec, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, spec: Spec, problem: MeasureProblem, team: ThreadTeam) -> None:
         super().__init__(spec, problem, team)
         self.field = Field(problem, spec.precision, team)
         points = problem.reference.sample(generator(spec, "start"), spec.particles)
@@ -88,7 +88,7 @@ class DualNewton(Algorithm):
         self._start = self.cloud.packs.copy(), self._objective(self.cloud)
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         require_finite_sum(problem, "algorithm", "newton")
         require_temperature(spec, "algorithm", "newton")
         if problem.domain.compact:

@@ -12,7 +12,7 @@ from efpcli.aliases import Array
 from efpcli.jit.compiler.kernel import Native
 from efpcli.jit.kernels.program import Stage
 from efpcli.problem.field.response import blend, running_mean
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.algorithms.base import require_finite_sum
 from efpcli.solvers.algorithms.langevin import Langevin
 from efpcli.spec.schema import Spec
@@ -38,7 +38,7 @@ class DualAveraging(Langevin):
         return [*super().kernels(spec), (blend, "float64")]
 
     @classmethod
-    def check(cls, spec: Spec, problem: Problem) -> None:
+    def check(cls, spec: Spec, problem: MeasureProblem) -> None:
         super().check(spec, problem)
         require_finite_sum(problem, "algorithm", "pda")
 

@@ -9,7 +9,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.numerics.weights import systematic
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.report import of_measure
 from efpcli.spec.frozen import content_of
 from efpcli.spec.schema import Spec
@@ -23,7 +23,7 @@ def generator(spec: Spec, purpose: str, *more: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=key))
 
 
-def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
+def starting_points(spec: Spec, problem: MeasureProblem, count: int) -> Array:
     """Draw the first particles: from another run, from the model file, or else uniform or Gaussian
     as the domain has it.
     """
@@ -36,7 +36,9 @@ def starting_points(spec: Spec, problem: Problem, count: int) -> Array:
     return domain.spread(domain.sample(rng, count), spec.initial_std)
 
 
-def _earlier_particles(path: Path, problem: Problem, count: int, rng: np.random.Generator) -> Array:
+def _earlier_particles(
+    path: Path, problem: MeasureProblem, count: int, rng: np.random.Generator
+) -> Array:
     """Load the particles of a run or an optimum: as they are, if they are as many and weigh alike.
 
     Otherwise they are resampled.

@@ -17,7 +17,7 @@ from efpcli.jit.tracing.graph import Graph
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.mean import FeatureMean
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 MOST_COORDINATES = 1000
 """Past this, the kernel's formula would pass the tracer's limit."""
@@ -35,13 +35,13 @@ def _stein_kernel(graph: Graph, one: Any, other: Any) -> Any:
 class Discrepancy:
     """The kernel gradient discrepancy, as a function of a cloud."""
 
-    def __init__(self, problem: Problem, precision: str, team: ThreadTeam) -> None:
+    def __init__(self, problem: MeasureProblem, precision: str, team: ThreadTeam) -> None:
         self.field = Field(problem, precision, team)
         self.team = team
         self.kernel = TracedModel(_stein_kernel, 2 * problem.dimension, 2 * problem.dimension)
 
     @staticmethod
-    def check(problem: Problem) -> None:
+    def check(problem: MeasureProblem) -> None:
         for refused, reason in (
             (problem.temperature == 0, "its score divides by the temperature, which is 0"),
             (problem.domain.compact, "its kernel is that of euclidean space"),

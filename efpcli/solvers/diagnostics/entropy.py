@@ -8,7 +8,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.jit.kernels.neighbours import squared_distances
 from efpcli.problem.domains.domain import Domain
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 NEIGHBOUR_DIMENSIONS = 6
 """Beyond this the nearest-neighbour estimate is biased: see `benchmarks/entropy.py`."""
@@ -184,7 +184,9 @@ def _unrounded(points: Array) -> Array:
     return np.asarray(wide + spacing * np.random.default_rng(0).uniform(-0.5, 0.5, points.shape))
 
 
-def estimate_entropy(points: Array, problem: Problem, weights: Array | None = None) -> Entropy:
+def estimate_entropy(
+    points: Array, problem: MeasureProblem, weights: Array | None = None
+) -> Entropy:
     """Return H(m|g): an estimate in few dimensions, and a lower bound in many.
 
     NaN for a point mass.

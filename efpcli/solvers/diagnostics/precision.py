@@ -13,7 +13,7 @@ from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.finite_rank import keeps_digits
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 _WORK, _MOST_POINTS, _FEWEST_ROWS, _MOST_ROWS = 2 * 10**6, 64, 8, 128
 """Operations of the formulas in NumPy, which take a hundredth of a second; the sample's size."""
@@ -24,7 +24,7 @@ _ROUNDING = 0.01
 """Of λ. A Metropolis test whose energies are rounded by more is no longer exact."""
 
 
-def _sample(problem: Problem, points: Array, precision: str) -> tuple[Problem, Array]:
+def _sample(problem: MeasureProblem, points: Array, precision: str) -> tuple[MeasureProblem, Array]:
     """Return the compiled terms on a few telling rows, and a few of the points."""
     terms = [term for term in problem.terms if term.formula_size or term is problem.moment]
     size = 1 + sum(term.formula_size for term in filter(None, [*terms, problem.reference_term]))
@@ -41,7 +41,7 @@ def _sample(problem: Problem, points: Array, precision: str) -> tuple[Problem, A
     return few, points[chosen].astype(precision).astype(float)
 
 
-def _compiled(problem: Problem, x: Array, precision: str, team: ThreadTeam) -> Array:
+def _compiled(problem: MeasureProblem, x: Array, precision: str, team: ThreadTeam) -> Array:
     """Return by the kernels what the terms' `summands` add up to."""
     field = Field(problem, precision, team)
     cloud = Cloud.of(x, precision)
@@ -53,7 +53,9 @@ def _compiled(problem: Problem, x: Array, precision: str, team: ThreadTeam) -> A
     return np.hstack([from_packs(one, len(x)) for one in field.potential(cloud, **changes)])
 
 
-def kernel_fault(problem: Problem, points: Array, precision: str, team: ThreadTeam) -> str | None:
+def kernel_fault(
+    problem: MeasureProblem, points: Array, precision: str, team: ThreadTeam
+) -> str | None:
     """Return `not finite` or `far off`, if W or its gradient is so at some of these points."""
     problem, x = _sample(problem, points, precision)
     temperature = problem.temperature

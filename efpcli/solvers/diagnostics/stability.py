@@ -18,7 +18,7 @@ from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
 from efpcli.problem.field.field import Field, make_field
 from efpcli.problem.terms.cost import work
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.samplers.metric import Metric
 from efpcli.solvers.samplers.ula import Ula
 from efpcli.spec.schema import InnerSpec
@@ -71,7 +71,7 @@ def low_friction(temperature: float, width: float) -> float:
     return 2 * math.sqrt(temperature) / width
 
 
-def probe_field(problem: Problem, precision: str, team: ThreadTeam) -> Field:
+def probe_field(problem: MeasureProblem, precision: str, team: ThreadTeam) -> Field:
     return make_field(problem.on(problem.data.train.thinned(PROBE_ROWS)), precision, team)
 
 

@@ -17,7 +17,7 @@ from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import normalised, systematic
 from efpcli.problem.domains.reference import plain_law
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.solvers.gibbs.annealing import aim
 from efpcli.solvers.gibbs.sampler import anneal
@@ -39,7 +39,7 @@ _PILOT_STAGES = {True: 150, False: 1000}
 """At most, where W's curvature is bounded and where it is not. Past them a pilot hurries."""
 
 
-def has_gibbs_bound(problem: Problem) -> bool:
+def has_gibbs_bound(problem: MeasureProblem) -> bool:
     """Whether a run's entropy can be bounded by way of log Z.
 
     In few coordinates that is needed for a thin, curved cloud, which only a user's F gives.
@@ -53,7 +53,7 @@ def has_gibbs_bound(problem: Problem) -> bool:
     )
 
 
-def evaluations_per_stage(problem: Problem) -> int:
+def evaluations_per_stage(problem: MeasureProblem) -> int:
     """Count a particle's gradients in one stage. Adjusted steps need a few for each coordinate."""
     return _LEAPFROG + 2 if problem.has_bounded_curvature else min(8 + problem.dimension // 2, 32)
 

@@ -15,7 +15,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.importance import Proposal
 from efpcli.numerics.weights import systematic
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.gibbs.proposal import Effort, fit_proposal
 from efpcli.solvers.gibbs.tilts import MOST_MEANS, Tilts
 from efpcli.spec.schedule import MILESTONES
@@ -40,7 +40,7 @@ _SURE = 1.0
 """Over the root of the effective draws: a gain, in λ, that their noise does not give."""
 
 
-def has_phases(problem: Problem) -> bool:
+def has_phases(problem: MeasureProblem) -> bool:
     """Whether F may have several stationary measures, among which `Tilts` can search."""
     is_few = math.prod(problem.means_shape) <= MOST_MEANS
     return is_few and not (problem.is_convex or problem.coupled)

@@ -20,7 +20,7 @@ from efpcli.numerics.progress import tick
 from efpcli.numerics.student import Student, laws_at
 from efpcli.problem.domains.domain import Domain
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 _LEAST_SCALE = 1e-7
 """Of g's width. A flat prior is often written as a reference a million times too wide."""
@@ -56,7 +56,9 @@ def search_modes(field: Field, count: int, rng: np.random.Generator) -> tuple[Ar
     return multistart(surface_of(field), far_and_near(field.problem, count, rng), descent)
 
 
-def far_and_near(problem: Problem, count: int, rng: np.random.Generator | None = None) -> Array:
+def far_and_near(
+    problem: MeasureProblem, count: int, rng: np.random.Generator | None = None
+) -> Array:
     """Draw points all over a compact domain, or else at many times the reference's width."""
     return problem.domain.far_and_near(
         rng or np.random.default_rng(0), count, problem.reference.std

@@ -35,7 +35,7 @@ class Effort(NamedTuple):
     rounds: int
 
 
-class Fit(NamedTuple):
+class FittedProposal(NamedTuple):
     """A proposal, with what its making has shown."""
 
     proposal: Proposal
@@ -61,7 +61,7 @@ def log_density_of(field: Field) -> Function:
 @np.errstate(all="ignore")
 def fit_proposal(
     field: Field, cloud: Array, effort: Effort, rng: np.random.Generator
-) -> Fit | None:
+) -> FittedProposal | None:
     """Fit a proposal to a field's present target, unless none of its draws has any weight.
 
     `cloud` is some points that may lie near that measure, such as a run's particles.
@@ -86,7 +86,7 @@ def fit_proposal(
         return None
     finds = modes.finds[:most]
     is_uncovered = proposal.log_weights(modes.points) > sample.log_mass + _UNCOVERED
-    return Fit(
+    return FittedProposal(
         proposal=proposal,
         sample=sample,
         modes=modes.points[:most],

@@ -29,7 +29,7 @@ class OnFixedPoints(Protocol):
     def curvature(self, masses: Array, f: Array) -> Callable[[Array], Array]: ...
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     """A measure on the points."""
 
     field: Array
@@ -51,22 +51,22 @@ def settle(
     temperature: float,
     steps: int = 200,
     allowed: Callable[[Array], bool] = lambda masses: True,
-) -> State:
+) -> Iterate:
     """Descend from a field until the measure is stationary, among masses that are `allowed`."""
 
-    def at(field: Array) -> State:
+    def at(field: Array) -> Iterate:
         masses, log_z = normalised(log_base - field / temperature)
         masses[masses < 1e-200] = 0  # subnormal numbers are slow
         loss, slope, f = restriction.evaluate(masses)
         value = loss - float(masses @ field) - temperature * log_z
         pull = slope - field
-        return State(field, masses, loss, value, pull - masses @ pull, f)
+        return Iterate(field, masses, loss, value, pull - masses @ pull, f)
 
-    def gap(state: State) -> float:
+    def gap(state: Iterate) -> float:
         logs = log_base - state.field / temperature
         return normalised(logs - state.pull / temperature)[1] - normalised(logs)[1]
 
-    def ways(state: State) -> list[Array]:
+    def ways(state: Iterate) -> list[Array]:
         if not gap(state) > _TOLERANCE:
             return []
         masses = state.masses
@@ -79,7 +79,7 @@ def settle(
         step = conjugate_gradients(times, state.pull, masses, _MOST_DIRECTIONS, _RESIDUAL)
         return [step, state.pull]
 
-    def moved(state: State, change: Array) -> tuple[State, float] | None:
+    def moved(state: Iterate, change: Array) -> tuple[Iterate, float] | None:
         ahead = state.field + change
         if not allowed(normalised(log_base - ahead / temperature)[0]):
             return None

@@ -15,7 +15,7 @@ from efpcli.numerics.importance import Proposal
 from efpcli.numerics.weights import normalised
 from efpcli.problem.field.field import Field
 from efpcli.problem.field.restriction import Restriction
-from efpcli.solvers.gibbs.stationary import State, settle
+from efpcli.solvers.gibbs.stationary import Iterate, settle
 
 MOST_MEANS = 200
 """With more, they are too noisy under a few thousand draws."""
@@ -47,7 +47,7 @@ class Tilts(NamedTuple):
         base = sample.logs[kept] - math.log(count) + restriction.features.energies(theta)
         return cls(restriction, base, field.problem.temperature)
 
-    def settled(self, theta: Array, steps: int, least_draws: float = _FEWEST_DRAWS) -> State:
+    def settled(self, theta: Array, steps: int, least_draws: float = _FEWEST_DRAWS) -> Iterate:
         """Take Newton's steps from θ, while so many effective draws are left."""
 
         def is_allowed(masses: Array) -> bool:

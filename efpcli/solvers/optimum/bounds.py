@@ -12,12 +12,12 @@ from efpcli.problem.field.features import MOST_COLUMNS
 from efpcli.problem.field.restriction import Restriction
 from efpcli.problem.terms.cost import step_nanoseconds
 from efpcli.problem.terms.linearisation import Linearisation
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice, warning
-from efpcli.results.optimum import Optimum, OptimumFinal, ends_of
+from efpcli.results.optimum import OptimumFinal, Solution, ends_of
 from efpcli.solvers.gibbs.bridge import Bridge
 from efpcli.solvers.gibbs.direct import Direct
-from efpcli.solvers.gibbs.stationary import State, settle
+from efpcli.solvers.gibbs.stationary import Iterate, settle
 from efpcli.solvers.optimum.normaliser import HEAVY, MOST_VALUES, Normaliser
 
 _WIDE = 0.1
@@ -35,7 +35,7 @@ MISSED = f"so modes may have been missed, or the search was too short. {LONGER}"
 
 
 def figures(
-    problem: Problem, method: str, value: float, loss: float, margin: float, basis: str
+    problem: MeasureProblem, method: str, value: float, loss: float, margin: float, basis: str
 ) -> OptimumFinal:
     """Gather the figures of a search whose ends lie a margin from its estimate, if it has any."""
     known = math.isfinite(margin)
@@ -47,15 +47,15 @@ def figures(
     )  # fmt: skip
 
 
-def of_cloud(final: OptimumFinal, points: Array, weights: Array | None = None) -> Optimum:
+def of_cloud(final: OptimumFinal, points: Array, weights: Array | None = None) -> Solution:
     """Make an optimum of a cloud, of which the figures get a few thousand particles."""
     weights = np.full(len(points), 1 / len(points)) if weights is None else weights
     every = slice(None, None, 1 + len(points) // 4097)
     shown = {"particles": points[every], "weights": weights[every] / weights[every].sum()}
-    return Optimum(final, shown, (points, weights))
+    return Solution(final, shown, (points, weights))
 
 
-def wide(problem: Problem) -> float:
+def wide(problem: MeasureProblem) -> float:
     """Return the width of an interval whose middle may be off by too much."""
     return _WIDE * problem.temperature * problem.domain.freedom
 
@@ -68,7 +68,7 @@ class Reweighted(NamedTuple):
     fitting: float
     """Three times what weights gain by being fitted to the very draws that judge them."""
     points: Array
-    state: State
+    state: Iterate
 
 
 def reweighted(line: Linearisation, way: Bridge | Direct, work: float) -> Reweighted | None:
@@ -82,7 +82,7 @@ def reweighted(line: Linearisation, way: Bridge | Direct, work: float) -> Reweig
     if count < _FEWEST_DRAWS:
         return None
 
-    def solved(chains: Array) -> tuple[Array, State]:
+    def solved(chains: Array) -> tuple[Array, Iterate]:
         points = chains.reshape(-1, problem.dimension)
         restriction = Restriction(field, Cloud.of(points, field.precision))
         own = temperature * restriction.features.energies(line.theta)
@@ -104,7 +104,7 @@ def _is_even(masses: Array) -> bool:
     return effective_share(masses) > 0.1
 
 
-def keep_linearisation(found: Optimum, line: Linearisation, log_z: Normaliser) -> None:
+def keep_linearisation(found: Solution, line: Linearisation, log_z: Normaliser) -> None:
     """Leave with a convex optimum what lets --gap tighten a run's V^σ."""
     if not log_z.missed:
         middle = log_z.middle
@@ -123,7 +123,7 @@ def unseen_modes(log_z: Normaliser) -> list[Notice]:
     return [warning("rare_mode", text)]
 
 
-def doubts(problem: Problem, final: OptimumFinal) -> list[Notice]:
+def doubts(problem: MeasureProblem, final: OptimumFinal) -> list[Notice]:
     """Check a finding against itself."""
     lower, upper = ends_of(final)
     temperature = problem.temperature

@@ -8,9 +8,9 @@ from efpcli.aliases import Array
 from efpcli.errors import NotFinite, SettingError
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.terms.finite_rank import wholly_separated
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import warning
-from efpcli.results.optimum import Optimum, OptimumFinal, PhaseRecord
+from efpcli.results.optimum import OptimumFinal, PhaseRecord, Solution
 from efpcli.solvers.optimum.grid import MOST_COORDINATES
 from efpcli.solvers.optimum.phases import TOLERANCE, find_phases
 from efpcli.solvers.optimum.soundness import require_numbers
@@ -26,14 +26,14 @@ class GridLost(NotFinite):
     """The measure ran off the grid, or shrank below its rounding."""
 
 
-def has_closed_form(problem: Problem) -> bool:
+def has_closed_form(problem: MeasureProblem) -> bool:
     return (
         bool(problem.is_fit and problem.feature and problem.feature.affine)
         and not problem.domain.compact
     )
 
 
-def check_reach(problem: Problem, with_flow: bool = False) -> None:
+def check_reach(problem: MeasureProblem, with_flow: bool = False) -> None:
     if problem.domain.points is not None:
         raise SettingError("problem.domain", "a list of points needs no grid. Use efp optimum")
     if problem.temperature == 0:
@@ -58,7 +58,7 @@ def check_reach(problem: Problem, with_flow: bool = False) -> None:
         raise SettingError("problem.data", f"{reach}. {_ADVICE}")
 
 
-def reaches(problem: Problem) -> bool:
+def reaches(problem: MeasureProblem) -> bool:
     try:
         check_reach(problem)
     except SettingError:
@@ -66,7 +66,7 @@ def reaches(problem: Problem) -> bool:
     return True
 
 
-def solve(problem: Problem, team: ThreadTeam, with_flow: bool = False) -> Optimum:
+def solve(problem: MeasureProblem, team: ThreadTeam, with_flow: bool = False) -> Solution:
     check_reach(problem, with_flow)
     require_numbers(problem)
     if has_closed_form(problem):
@@ -82,14 +82,14 @@ def solve(problem: Problem, team: ThreadTeam, with_flow: bool = False) -> Optimu
     return best
 
 
-def _with_phases(problem: Problem, team: ThreadTeam) -> Optimum:
+def _with_phases(problem: MeasureProblem, team: ThreadTeam) -> Solution:
     phases, convex = find_phases(problem, team)
     best = phases[0]
     if not math.isfinite(best.value):
         raise GridLost("no grid could hold the optimum. Is F bounded below?")
     entropy = (best.value - best.loss) / problem.temperature
     heavy = best.masses > 1e-16
-    found = Optimum(
+    found = Solution(
         _final(problem, "quadrature", best.loss, entropy, best.error),
         best.density(),
         (best.grid.points[heavy], best.signed[heavy]),
@@ -102,7 +102,7 @@ def _with_phases(problem: Problem, team: ThreadTeam) -> Optimum:
     return found
 
 
-def _closed_form(problem: Problem) -> Optimum:
+def _closed_form(problem: MeasureProblem) -> Solution:
     """Solve the linear model.
 
     The optimum is N(x*, s² I), where x* minimises the mean loss plus λ|x|² / 2s².
@@ -141,11 +141,11 @@ def _closed_form(problem: Problem) -> Optimum:
     error = float(found.jac @ found.jac) / (2 * penalty)
     final = _final(problem, "closed_form", float(loss.value(forward(x), y).mean()), entropy, error)
     arrays = {"axes": x[-2:, None] + std * offsets, "density": np.outer(bell, bell)}
-    return Optimum(final, arrays, (x[None], np.ones(1)))
+    return Solution(final, arrays, (x[None], np.ones(1)))
 
 
 def _final(
-    problem: Problem, method: str, loss: float, entropy: float, error: float
+    problem: MeasureProblem, method: str, loss: float, entropy: float, error: float
 ) -> OptimumFinal:
     """Gather the figures. `error` is V*'s larger change at the last two refinements, or a bound."""
     return OptimumFinal(

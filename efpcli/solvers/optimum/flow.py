@@ -14,7 +14,7 @@ from efpcli.numerics.axes import Axis
 from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import normalised
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.optimum import FlowReport
 from efpcli.solvers.optimum.exact import check_reach
 from efpcli.solvers.optimum.grid import Grid, chart_of, continuation
@@ -57,7 +57,7 @@ def _check_effort(steps: float, cells: int, rate: float) -> None:
 
 
 def integrate(
-    spec: Spec, problem: Problem, reach: float, team: ThreadTeam
+    spec: Spec, problem: MeasureProblem, reach: float, team: ThreadTeam
 ) -> tuple[dict[str, Array], FlowReport]:
     """Follow the flow, and return its columns with the gap's rate over the second half.
 

@@ -17,7 +17,7 @@ from efpcli.numerics.weights import normalised
 from efpcli.problem.domains.reference import Reference
 from efpcli.problem.field.features import FeatureMatrix
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.problem.terms.term import Cells
 from efpcli.solvers.gibbs.dual import Gibbs, GibbsFamily
 
@@ -25,13 +25,13 @@ MOST_COORDINATES = 3
 """In four, an affordable grid would have some twenty points a side."""
 
 
-def amplitude_limit(problem: Problem) -> float | None:
+def amplitude_limit(problem: MeasureProblem) -> float | None:
     """Return the limit of a particle's first coordinate, if that is left off the grid."""
     is_apart = problem.is_fit and problem.feature and not problem.domain.compact
     return problem.feature.amplitude_limit if is_apart and problem.feature else None
 
 
-def chart_of(problem: Problem) -> Array:
+def chart_of(problem: MeasureProblem) -> Array:
     """Return the two ends of each axis."""
     return problem.domain.chart()[amplitude_limit(problem) is not None :]
 

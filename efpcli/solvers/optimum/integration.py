@@ -9,7 +9,7 @@ from efpcli.problem.field.field import Field
 from efpcli.problem.terms.cost import step_nanoseconds
 from efpcli.problem.terms.linearisation import Linearisation, linearise
 from efpcli.results.notices import note, warning
-from efpcli.results.optimum import Optimum, OptimumFinal, ends_of, is_warned
+from efpcli.results.optimum import OptimumFinal, Solution, ends_of, is_warned
 from efpcli.solvers.optimum.bounds import (
     DUAL,
     GIBBS,
@@ -64,7 +64,7 @@ def _few_particles(thermostat: Thermostat, convex: bool) -> float:
     return gain
 
 
-def by_integration(field: Field, work: float, rng: np.random.Generator, kinetic: bool) -> Optimum:
+def by_integration(field: Field, work: float, rng: np.random.Generator, kinetic: bool) -> Solution:
     """Anneal a cloud from g. Then bound V* from below if F is convex, or else check by heating."""
     problem = field.problem
     count, stages = _plan_annealing(field, work)
@@ -98,7 +98,7 @@ def by_integration(field: Field, work: float, rng: np.random.Generator, kinetic:
     return found
 
 
-def _compare_with_heating(found: Optimum, heated: float, allowed: float) -> None:
+def _compare_with_heating(found: Solution, heated: float, allowed: float) -> None:
     """Judge an annealing by the way back, which gives the same integral if both were slow."""
     annealed = found.final["free_energy"]
     if abs(annealed - heated) < allowed:
@@ -110,7 +110,7 @@ def _compare_with_heating(found: Optimum, heated: float, allowed: float) -> None
         found.notices.append(warning("ends_disagree", f"{text} {_ONLY_UPPER}"))
 
 
-def _add_lower_bound(found: Optimum, line: Linearisation, log_z: Normaliser) -> None:
+def _add_lower_bound(found: Solution, line: Linearisation, log_z: Normaliser) -> None:
     problem = line.problem
     final = found.final
     lower = line.bound(log_z.most)

@@ -9,10 +9,10 @@ from efpcli.errors import NotFinite
 from efpcli.jit.kernels.machine import require_memory
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.weights import normalised
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import note, warning
-from efpcli.results.optimum import Optimum, OptimumFinal
-from efpcli.solvers.gibbs.stationary import State, settle
+from efpcli.results.optimum import OptimumFinal, Solution
+from efpcli.solvers.gibbs.stationary import Iterate, settle
 from efpcli.solvers.optimum.atomic.evaluator import Evaluator
 from efpcli.solvers.optimum.atomic.start import FIRST_ATOMS, first_measure
 from efpcli.solvers.optimum.atomic.support import Support
@@ -25,7 +25,7 @@ _WIDE = 1e-3
 """In λ: a gap that draws a warning."""
 
 
-def _cooled(support: Support, log_base: Array, scale: float, temperature: float) -> State:
+def _cooled(support: Support, log_base: Array, scale: float, temperature: float) -> Iterate:
     """Follow the optimum down from a temperature at which it is nearly g."""
     field = np.zeros(len(log_base))
     stages = max(math.ceil(math.log(scale / temperature, _COOLING)), 0)
@@ -35,7 +35,7 @@ def _cooled(support: Support, log_base: Array, scale: float, temperature: float)
     return state
 
 
-def by_sum(problem: Problem, team: ThreadTeam, seed: int) -> Optimum:
+def by_sum(problem: MeasureProblem, team: ThreadTeam, seed: int) -> Solution:
     """Find the mass of every point, with the bound that the linearisation there gives."""
     points = problem.domain.points
     assert points is not None
@@ -73,7 +73,7 @@ def by_sum(problem: Problem, team: ThreadTeam, seed: int) -> Optimum:
     )  # fmt: skip
     if is_convex and not problem.is_convex:
         final["lower_basis"] += ", as tests find F convex"
-    best = Optimum(final, {}, (points, state.masses))
+    best = Solution(final, {}, (points, state.masses))
     if not is_convex:
         text = "V* has no lower bound, as F is not convex. A better measure may exist."
         best.notices.append(note("upper_end_only", text))

@@ -22,7 +22,7 @@ from efpcli.solvers.gibbs.annealing import aim
 from efpcli.solvers.gibbs.bridge import Walkers
 from efpcli.solvers.gibbs.proposal import Effort, fit_proposal
 from efpcli.solvers.gibbs.sampler import even_rise
-from efpcli.solvers.gibbs.stationary import State, settle
+from efpcli.solvers.gibbs.stationary import Iterate, settle
 from efpcli.solvers.gibbs.tilts import Tilts
 from efpcli.solvers.optimum.normaliser import first_width
 from efpcli.solvers.optimum.phases import distinct
@@ -44,7 +44,7 @@ _HELD = (0.4, 0.5, 0.6, 0.7)
 """The shares of an annealing for which other starts are held. Sooner, all lead to one phase."""
 
 
-class Phase(NamedTuple):
+class MeansPhase(NamedTuple):
     """Where one search for a stationary measure has ended."""
 
     value: float
@@ -55,7 +55,7 @@ class Phase(NamedTuple):
     settled: bool
 
 
-def _theta_of(features: FeatureMatrix, state: State, temperature: float) -> Array:
+def _theta_of(features: FeatureMatrix, state: Iterate, temperature: float) -> Array:
     """Return the θ whose energy is a state's field."""
     assert features.matrix is not None
     matrix = features.matrix - features.matrix.mean(axis=0)
@@ -74,7 +74,7 @@ def _moments(field: Field, points: Array) -> Array:
     return np.array([x.mean(axis=0), 5 * x.std(axis=0)])
 
 
-def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Phase:
+def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> MeansPhase:
     """Follow a stationary measure from the start of the annealing path to its end.
 
     For `held` rounds the field is that of one drawn point.
@@ -125,7 +125,7 @@ def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Phas
         if settled == _SETTLING:
             break
         walkers.tune_and_move(share)
-    return Phase(
+    return MeansPhase(
         value=values[-1] if values else math.nan,
         f=f,
         points=cloud.points(),
@@ -152,7 +152,7 @@ def _tilts(
 
 def _polished(
     field: Field, theta: Array, cloud: Array, rng: np.random.Generator
-) -> tuple[Phase, Tilts] | None:
+) -> tuple[MeansPhase, Tilts] | None:
     """Take Newton's steps from θ, with a new proposal whenever they have outrun the last."""
     temperature = field.problem.temperature
     for number in range(_MOST_FITS):
@@ -167,17 +167,17 @@ def _polished(
         is_near = state.stationary and _is_even(state.masses, evenness / 2)
         if is_near or before.value - state.value < _NOISE * temperature / 4:
             moments = _moments(field, cloud)
-            return Phase(state.value, state.f, cloud, moments, number, True), tilts
+            return MeansPhase(state.value, state.f, cloud, moments, number, True), tilts
     return None
 
 
-def _distinct(field: Field, found: list[Phase]) -> list[Phase]:
+def _distinct(field: Field, found: list[MeansPhase]) -> list[MeansPhase]:
     values = [one.value for one in found]
     moments = [one.moments for one in found]
     return [found[k] for k in distinct(values, moments, field.problem.temperature)] or found
 
 
-def find_phases(field: Field, rng: np.random.Generator) -> tuple[list[Phase], bool]:
+def find_phases(field: Field, rng: np.random.Generator) -> tuple[list[MeansPhase], bool]:
     """Return the phases that were found, best first, and whether proposals have made them exact."""
     problem = field.problem
     assert problem.moment

@@ -12,7 +12,7 @@ from efpcli.problem.field.field import Field
 from efpcli.problem.terms.linearisation import linearise
 from efpcli.problem.terms.objective import Objective
 from efpcli.results.notices import warning
-from efpcli.results.optimum import Optimum, PhaseRecord
+from efpcli.results.optimum import PhaseRecord, Solution
 from efpcli.solvers.gibbs.bridge import Bridge
 from efpcli.solvers.optimum.bounds import (
     DUAL,
@@ -27,7 +27,7 @@ from efpcli.solvers.optimum.mean_phases import find_phases
 from efpcli.solvers.optimum.normaliser import first_width, measure_normaliser
 
 
-def by_means(field: Field, work: float, rng: np.random.Generator) -> Optimum | None:
+def by_means(field: Field, work: float, rng: np.random.Generator) -> Solution | None:
     """Find the optimum, or return None if the annealing diverges."""
     problem = field.problem
     phases, is_exact = find_phases(field, rng) if problem.moment else ([], True)

@@ -15,11 +15,11 @@ from efpcli.jit.kernels.cloud import BLOCK
 from efpcli.numerics.progress import tick
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.cost import step_nanoseconds
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.gibbs.annealing import aim
 from efpcli.solvers.gibbs.bridge import GROUPS, Bridge, LogZ, evaluations_per_stage
 from efpcli.solvers.gibbs.direct import Direct
-from efpcli.solvers.gibbs.proposal import Effort, Fit, fit_proposal
+from efpcli.solvers.gibbs.proposal import Effort, FittedProposal, fit_proposal
 
 ERRORS = 3.5
 """Standard errors that are added to each end. They are known only from sixteen groups."""
@@ -41,11 +41,11 @@ _DRAWS, _CHAINS = 2**16, 2**11
 """Of a first measurement from a proposal, which gives a good one's log Z to 0.002."""
 
 
-def first_width(problem: Problem) -> float:
+def first_width(problem: MeasureProblem) -> float:
     return problem.reference.std * (1 if problem.has_bounded_curvature else _WIDER)
 
 
-def _tight(problem: Problem) -> float:
+def _tight(problem: MeasureProblem) -> float:
     """Return the width in nats of an interval that needs no more work."""
     return _TIGHT * min(problem.domain.freedom, 20)
 
@@ -105,7 +105,7 @@ def _evaluation_nanoseconds(field: Field, others: int = 0) -> float:
 
 def _searched(
     field: Field, cloud: Array, work: float, step: float, rng: np.random.Generator
-) -> Fit | None:
+) -> FittedProposal | None:
     """Fit a proposal, with ever more starts while a mode that matters was found only by luck."""
     share = _SEARCH_SHARE
     while True:
@@ -169,7 +169,7 @@ def _by_annealing(way: Bridge, work: float, draws: Array | None) -> Normaliser:
 
 def from_proposal(
     field: Field, theta: Array, work: float, rng: np.random.Generator, draws: Array | None = None
-) -> tuple[Fit | None, Normaliser | None]:
+) -> tuple[FittedProposal | None, Normaliser | None]:
     """Fit a proposal to a linearisation's Gibbs measure, and measure log Z if it fits well."""
     problem = field.problem
     aim(field, theta)

@@ -14,7 +14,7 @@ from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import systematic
 from efpcli.problem.field.field import Field
 from efpcli.problem.field.restriction import Restriction
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.optimum import SAME_LEVEL
 from efpcli.solvers.gibbs.modes import search_modes, surface_of
 from efpcli.solvers.gibbs.stationary import settle
@@ -90,7 +90,7 @@ class Phase:
 class Solver:
     """Finds a problem's phases, and refines their grids."""
 
-    def __init__(self, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, problem: MeasureProblem, team: ThreadTeam) -> None:
         self.problem = problem
         self.temperature = problem.temperature
         self.field = Field(problem, "float64", team)
@@ -274,7 +274,7 @@ def distinct(values: list[float], moments: list[Array], temperature: float) -> l
     return [one for one in kept if one not in level[1:]] if len(level) > _STARTS / 2 else kept
 
 
-def find_phases(problem: Problem, team: ThreadTeam) -> tuple[list[Phase], bool]:
+def find_phases(problem: MeasureProblem, team: ThreadTeam) -> tuple[list[Phase], bool]:
     """Return the phases, best first, and whether F is convex."""
     solver = Solver(problem, team)
     first = solver.located(None)

@@ -17,9 +17,9 @@ from efpcli.problem.field.field import Field
 from efpcli.problem.terms.cost import gradient_nanoseconds
 from efpcli.problem.terms.finite_rank import wholly_separated
 from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import note, warning
-from efpcli.results.optimum import Optimum, ends_of, is_warned
+from efpcli.results.optimum import Solution, ends_of, is_warned
 from efpcli.solvers.algorithms.newton import DualNewton
 from efpcli.solvers.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.solvers.diagnostics.precision import holds_energies
@@ -45,10 +45,10 @@ _ERRORS = 3.0
 _GLANCE = 1 / 12
 """Of the work: what is done first where the clock may cut the search short."""
 
-Route = Callable[[], Optimum | None]
+Route = Callable[[], Solution | None]
 
 
-def _on_grid(problem: Problem, team: ThreadTeam) -> Optimum | None:
+def _on_grid(problem: MeasureProblem, team: ThreadTeam) -> Solution | None:
     try:
         best = exact.solve(problem, team)
     except exact.GridLost:
@@ -71,7 +71,7 @@ def _on_grid(problem: Problem, team: ThreadTeam) -> Optimum | None:
     return best
 
 
-def _by_newton(problem: Problem, team: ThreadTeam, seed: int) -> Optimum | None:
+def _by_newton(problem: MeasureProblem, team: ThreadTeam, seed: int) -> Solution | None:
     """Find V* by several runs of `newton`, if they draw no warning."""
     spec = Spec(
         problem=problem.settings, algorithm="newton", particles=_NEWTON_PARTICLES,
@@ -101,7 +101,7 @@ def _by_newton(problem: Problem, team: ThreadTeam, seed: int) -> Optimum | None:
     return of_cloud(final, run.cloud.points(), run.cloud.masses())
 
 
-def _precision(problem: Problem, team: ThreadTeam) -> str:
+def _precision(problem: MeasureProblem, team: ThreadTeam) -> str:
     """Choose float32, which is three times as fast, where it holds the energies of draws from g.
 
     Means that are steep or that cancel can lose their digits later, when no one looks.
@@ -115,7 +115,7 @@ def _precision(problem: Problem, team: ThreadTeam) -> str:
     return "float32" if holds_energies(Field(problem, "float32", team), points) else "float64"
 
 
-def _routes(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Iterator[Route]:
+def _routes(problem: MeasureProblem, team: ThreadTeam, work: float, seed: int) -> Iterator[Route]:
     """List the routes that use particles, in the order in which they are tried."""
     rng = np.random.default_rng(seed)
     cost = _NEWTON_SEEDS * _NEWTON_PARTICLES * _NEWTON_STEPS * gradient_nanoseconds(problem)
@@ -137,12 +137,12 @@ def _routes(problem: Problem, team: ThreadTeam, work: float, seed: int) -> Itera
         )
 
 
-def _width(found: Optimum) -> float:
+def _width(found: Solution) -> float:
     lower, upper = ends_of(found.final)
     return upper - lower
 
 
-def _better(one: Optimum | None, other: Optimum, margin: float) -> Optimum:
+def _better(one: Solution | None, other: Solution, margin: float) -> Solution:
     """Choose between two findings: one that is clearly lower, or sound, or narrower."""
     if one is None:
         return other
@@ -153,8 +153,12 @@ def _better(one: Optimum | None, other: Optimum, margin: float) -> Optimum:
 
 
 def search(
-    problem: Problem, team: ThreadTeam, seconds: float | None, seed: int, points: int | None = None
-) -> Optimum:
+    problem: MeasureProblem,
+    team: ThreadTeam,
+    seconds: float | None,
+    seed: int,
+    points: int | None = None,
+) -> Solution:
     """Search with the effort of so many seconds, and within them. The usual effort has no cap.
 
     With `points`, the result is the best measure found of so many equal masses.

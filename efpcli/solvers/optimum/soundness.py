@@ -7,7 +7,7 @@ from efpcli.errors import NotFinite, SettingError
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.numbers import vector
 from efpcli.solvers.gibbs.modes import far_and_near, search_modes
 
@@ -21,14 +21,14 @@ _ROWS = 256
 """That each of those draws meets. A row that is at fault by itself is found apart from this."""
 
 
-def _is_nan_as_written(linear: Problem, points: Array) -> bool:
+def _is_nan_as_written(linear: MeasureProblem, points: Array) -> bool:
     """Whether the formulas are NaN at some points. A kernel's sum also is where they overflow."""
     with np.errstate(all="ignore"):
         found = [term.summands(points) for term in linear.terms]
     return any(one is None or np.isnan(one[..., 0]).any() for one in found)
 
 
-def require_numbers(problem: Problem) -> None:
+def require_numbers(problem: MeasureProblem) -> None:
     """Refuse linear terms that are NaN where the reference has mass, or that fall without end."""
     linear = problem.with_terms(term for term in problem.terms if term.is_linear)
     if not linear.terms:
@@ -52,7 +52,7 @@ def require_numbers(problem: Problem) -> None:
         )
 
 
-def require_no_pole(problem: Problem) -> None:
+def require_no_pole(problem: MeasureProblem) -> None:
     """Refuse, at the temperature 0, a term that gives every atom an infinite energy."""
     points = far_and_near(problem, 16)
     if (

@@ -9,7 +9,7 @@ import numpy as np
 
 from efpcli.numerics.programmes import least_maximum
 from efpcli.problem.terms.joint.constraints import Constraints
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 
 _POINTS, _PARENTS = 1024, 16
 """That are tried in a round, and the best ones around which they are drawn."""
@@ -19,7 +19,7 @@ _MET = 1e-7
 """Of the usual size of an excess."""
 
 
-def conflicting(constraints: Constraints, problem: Problem) -> list[int]:
+def conflicting(constraints: Constraints, problem: MeasureProblem) -> list[int]:
     """Return the numbers of some constraints that no measure meets together, if there are any.
 
     A programme that cannot be solved proves nothing, and gives none.

@@ -23,7 +23,7 @@ from efpcli.problem.terms.joint.partners import Partners
 from efpcli.problem.terms.joint.state import State
 from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.problem.terms.scores import Scorer
 from efpcli.problem.terms.term import Term
 from efpcli.results.report import ConstraintRecord
@@ -38,7 +38,7 @@ class Member(NamedTuple):
     """One measure of a system."""
 
     name: str
-    problem: Problem
+    problem: MeasureProblem
     sign: int
     """−1 if it maximises. Its problem then has −F."""
     particles: int | None
@@ -49,7 +49,7 @@ class Member(NamedTuple):
     constraints: Constraints | None = None
 
 
-class Mean(NamedTuple):
+class SharedMean(NamedTuple):
     """A mean that a function is applied to. Its value is the live number of its name."""
 
     name: str
@@ -76,7 +76,7 @@ class System:
     members: list[Member]
     state: State
     learned: list[str]
-    means: list[Mean]
+    means: list[SharedMean]
     applied: Callable[[Mapping[str, Array]], float]
     """The part of F that is a function of those means, given all the live numbers."""
     shares_means: bool

@@ -34,7 +34,7 @@ class Lattice(Struct):
 
 
 @dataclass
-class Grid(Lattice):
+class MeshGrid(Lattice):
     """The job of `spread`, whose tasks each fill a grid of their own, and of `gather`."""
 
     values: Reals
@@ -56,7 +56,7 @@ class Neighbours(Lattice):
     numbers: Reals
 
 
-class _Writer:
+class _MeshWriter:
     """What the kernels share: a pack's places in cells, and room to take its lanes one by one."""
 
     def __init__(self, code: Function, job: Any, dimension: int) -> None:
@@ -115,9 +115,9 @@ def write_spread(dimension: int, symbol: str, precision: str) -> Function:
     code = Function(symbol, 3, precision)
     builder = code.builder
     job, group, _ = code.arguments
-    writer = _Writer(code, job, dimension)
+    writer = _MeshWriter(code, job, dimension)
     values, size, x, masses, packs, groups = (
-        code.field(job, Grid, name)
+        code.field(job, MeshGrid, name)
         for name in ("values", "size", "x", "weights", "packs", "groups")
     )
     grid = code.at(values, code.real, builder.mul(group, size))
@@ -162,8 +162,8 @@ def write_gather(dimension: int, symbol: str, precision: str) -> Function:
     code = Function(symbol, 3, precision)
     builder = code.builder
     job, x, out = code.arguments
-    writer = _Writer(code, job, dimension)
-    grid = code.field(job, Grid, "values")
+    writer = _MeshWriter(code, job, dimension)
+    grid = code.field(job, MeshGrid, "values")
     long = Lanes.joined([code.zero] * _NODES)
     sums = [writer.room(long) for _ in range(dimension)]
     with code.loop(0, PACKS) as pack:
@@ -222,7 +222,7 @@ def write_near(
     code = Function(symbol, 4, precision)
     builder = code.builder
     job, x, out, own = code.arguments
-    writer = _Writer(code, job, dimension)
+    writer = _MeshWriter(code, job, dimension)
     starts, columns, length, cap, values = (
         code.field(job, Neighbours, name)
         for name in ("starts", "columns", "length", "cap", "numbers")

@@ -35,7 +35,7 @@ _PER_STEP, _PER_WEIGHT, _PER_CELL, _PER_PAIR, _PER_NEAR_PAIR = 2e5, 1.0, 14.0, 0
 """Nanoseconds: of Python, of a particle at a node, of a transformed cell, and of a cheap pair."""
 
 
-class Plan(NamedTuple):
+class MeshPlan(NamedTuple):
     """The width of a cell, and the radius within which the mesh holds a cubic in place of k."""
 
     spacing: float
@@ -80,7 +80,7 @@ class OffsetKernel:
         self.plan = functools.lru_cache(maxsize=64)(self._plan)
         self.transform = functools.lru_cache(maxsize=8)(self._transform)
 
-    def _values(self, offsets: Array, plan: Plan) -> Array:
+    def _values(self, offsets: Array, plan: MeshPlan) -> Array:
         """Return what the mesh holds at some offsets."""
         if self.period:
             offsets = offsets - self.period * np.round(offsets / self.period)
@@ -90,16 +90,16 @@ class OffsetKernel:
             values = np.where(inward < 0, polynomial.polyval(inward, plan.cap), values)
         return values
 
-    def _rounded_off(self, spacing: float, cells: float) -> Plan:
+    def _rounded_off(self, spacing: float, cells: float) -> MeshPlan:
         """Return the plan whose cubic meets k at the radius, with three derivatives."""
         if not cells:
-            return Plan(spacing)
+            return MeshPlan(spacing)
         inward = np.linspace(-0.1, 0.1, 15)
         offsets = np.outer(cells * spacing * np.sqrt(1 + inward), np.eye(self.dimension)[0])
-        values = np.nan_to_num(self._values(offsets, Plan(spacing)), posinf=0, neginf=0)
-        return Plan(spacing, cells * spacing, tuple(polynomial.polyfit(inward, values, 7)[:4]))
+        values = np.nan_to_num(self._values(offsets, MeshPlan(spacing)), posinf=0, neginf=0)
+        return MeshPlan(spacing, cells * spacing, tuple(polynomial.polyfit(inward, values, 7)[:4]))
 
-    def _error(self, plan: Plan, spread: float) -> float:
+    def _error(self, plan: MeshPlan, spread: float) -> float:
         """Return the error of a pair's force, over that force, in root mean square.
 
         The pairs are those of a normal cloud, with near ones drawn more often and weighed less.
@@ -136,7 +136,7 @@ class OffsetKernel:
         shape = tuple(next((size for size in SIZES if size >= one), 2**30) for one in wanted)
         return shape if math.prod(shape) <= _MOST_CELLS else None
 
-    def _plan(self, spread: float, width: float, count: int, strictness: float) -> Plan | None:
+    def _plan(self, spread: float, width: float, count: int, strictness: float) -> MeshPlan | None:
         """Return the cheapest mesh for a cloud of this spread and width, if it beats all pairs."""
         per_pair = self.model.slowness * (self.dimension + 2) / 4
         least = _PER_PAIR * per_pair * count**2
@@ -163,7 +163,7 @@ class OffsetKernel:
                     least, best = cost, plan
         return best
 
-    def _transform(self, plan: Plan, shape: tuple[int, ...], precision: str) -> Array:
+    def _transform(self, plan: MeshPlan, shape: tuple[int, ...], precision: str) -> Array:
         """Return what multiplies the transform of the spread masses."""
         from scipy.fft import rfftn
 

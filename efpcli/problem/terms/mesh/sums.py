@@ -23,13 +23,13 @@ from efpcli.jit.tracing.graph import Node, describe, numbers_of
 from efpcli.jit.tracing.live import kept_table
 from efpcli.numerics.points import on_every_pair
 from efpcli.problem.terms.mesh.kernels import (
-    Grid,
+    MeshGrid,
     Neighbours,
     write_gather,
     write_near,
     write_spread,
 )
-from efpcli.problem.terms.mesh.plan import OffsetKernel, Plan
+from efpcli.problem.terms.mesh.plan import MeshPlan, OffsetKernel
 from efpcli.problem.terms.models.traced_kernels import TracedKernel
 from efpcli.problem.terms.term import TermKernel
 
@@ -142,14 +142,14 @@ def _box_of(cloud: Cloud) -> tuple[Array, Array]:
     return low - _REACH * (high - low), high + _REACH * (high - low)
 
 
-def plan_for(kernel: OffsetKernel, cloud: Cloud) -> Plan | None:
+def plan_for(kernel: OffsetKernel, cloud: Cloud) -> MeshPlan | None:
     """Return the mesh for a cloud, whose sizes are first rounded so that plans can be kept."""
     return _plan_within(kernel, cloud, *_box_of(cloud), strictness=1.0)
 
 
 def _plan_within(
     kernel: OffsetKernel, cloud: Cloud, low: Array, high: Array, strictness: float
-) -> Plan | None:
+) -> MeshPlan | None:
     some = cloud.packs[: cloud.count // LANES : max(1, cloud.blocks // 8)]
     sizes = np.sqrt(some.var(axis=(0, 2), dtype=float).mean()), np.max(high - low)
     if not all(1e-5 * abs(low).max() < size < math.inf for size in sizes):
@@ -282,10 +282,12 @@ class MeshKernel(TermKernel):
             job.neighbours = self._neighbours.address
             job.near = self._near.address(self.precision)
 
-    def _spread(self, cloud: Cloud, origin: Array, spacing: float, nodes: tuple[int, ...]) -> Grid:
+    def _spread(
+        self, cloud: Cloud, origin: Array, spacing: float, nodes: tuple[int, ...]
+    ) -> MeshGrid:
         size = math.prod(nodes)
         groups = max(1, min(_MOST_GROUPS, cloud.blocks // _GROUP, 8 * cloud.count // size))
-        grid = Grid(
+        grid = MeshGrid(
             frame=np.array([1 / spacing, *origin], self.precision),
             strides=_strides(nodes),
             values=np.zeros((groups, size), self.precision),
@@ -298,7 +300,7 @@ class MeshKernel(TermKernel):
         self.team.launch(_of_splines(len(nodes))[0].address(self.precision), grid, 0, groups)
         return grid
 
-    def _convolved(self, masses: Array, plan: Plan, shape: tuple[int, ...]) -> Array:
+    def _convolved(self, masses: Array, plan: MeshPlan, shape: tuple[int, ...]) -> Array:
         """Return the potential at the nodes. Axis by axis, the padding is never transformed."""
         from scipy import fft
 
@@ -328,7 +330,7 @@ class MeshKernel(TermKernel):
         structure = describe([*model.slopes, *model.formula, *self._numbers], set(self._numbers))
         return TracedKernel("near", functools.partial(write_near, model, self._numbers), structure)
 
-    def _sorted(self, cloud: Cloud, plan: Plan, low: Array, high: Array) -> Neighbours:
+    def _sorted(self, cloud: Cloud, plan: MeshPlan, low: Array, high: Array) -> Neighbours:
         """Sort the particles by cell, with an empty cell on each side; on a torus, with images."""
         dimension = cloud.dimension
         table = np.empty((dimension + 2, len(cloud.packs) * LANES), self.precision)

@@ -55,7 +55,7 @@ def predict(rows: Rows, block: MeanBlock) -> None:
             block.out[k * outputs + output] += value + mean[outputs * inputs + output]
 
 
-class Linear(Model):
+class LinearModel(Model):
     """A particle is one set of regression coefficients."""
 
     gradient = gradient

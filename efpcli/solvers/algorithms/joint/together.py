@@ -20,7 +20,7 @@ from efpcli.numerics.progress import tick
 from efpcli.problem.field.forces import Forces, energy_unit
 from efpcli.problem.terms.finite_rank import wholly_separated
 from efpcli.problem.terms.joint.system import System, SystemValue, within_reach
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice
 from efpcli.results.report import is_bound, of_measure, prefix_of
 from efpcli.solvers.algorithms.base import Algorithm
@@ -97,7 +97,7 @@ class Together(Algorithm):
         self,
         algorithm: type[Algorithm],
         specs: Sequence[Spec],
-        problems: Sequence[Problem],
+        problems: Sequence[MeasureProblem],
         system: System,
         team: ThreadTeam,
     ) -> None:

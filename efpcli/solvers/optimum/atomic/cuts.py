@@ -11,7 +11,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.numerics.programmes import least_maximum
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.support import Support
 from efpcli.solvers.optimum.atomic.weights import Tolerance
 
@@ -48,7 +48,7 @@ def _tangent_at(support: Support, masses: Array) -> Tangent:
 class Tangents:
     """The tangents that have been taken, and means of them. At `spread`, F keeps its digits."""
 
-    def __init__(self, evaluator: Evaluator, measure: Measure, spread: Measure) -> None:
+    def __init__(self, evaluator: Evaluator, measure: Atoms, spread: Atoms) -> None:
         self.evaluator = evaluator
         self.spread = spread
         own, safe = (_tangent_at(Support(evaluator, m.x), m.masses) for m in (measure, spread))
@@ -60,7 +60,7 @@ class Tangents:
         """The mean that the last program chose, and that whose bound has been the highest."""
         self.bound = -math.inf
 
-    def _gathered(self, measure: Measure, new: Array) -> tuple[Array, Array]:
+    def _gathered(self, measure: Atoms, new: Array) -> tuple[Array, Array]:
         """Take up the points of a round. Returns the masses there of the measure, and of `spread`.
 
         Points that have lately had mass stay, or the dual would go in circles.
@@ -85,7 +85,7 @@ class Tangents:
         self._tangents = [*(self._tangents[place] for place in kept), tangent]
         self._idle = np.r_[idle[kept], 0]
 
-    def reweighed(self, measure: Measure, new: Array, tolerance: Tolerance) -> Measure:
+    def reweighed(self, measure: Atoms, new: Array, tolerance: Tolerance) -> Atoms:
         """Offer some new points, and add tangents until the masses on all are much better."""
         evaluator = self.evaluator
         own, spread = self._gathered(measure, new)

@@ -10,7 +10,7 @@ from efpcli.numerics.descent import Surface, minima
 from efpcli.numerics.multistart import multistart
 from efpcli.numerics.points import mesh
 from efpcli.solvers.gibbs.modes import far_and_near
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.pieces import Pieces
 
 _FEWEST = 16
@@ -141,7 +141,7 @@ def _relief(depths: Array) -> float:
     return float(np.median(sizes)) if len(sizes) else 0.0
 
 
-def among_candidates(evaluator: Evaluator, measure: Measure, points: Array) -> Dips:
+def among_candidates(evaluator: Evaluator, measure: Atoms, points: Array) -> Dips:
     """Look at all of a list. The deepest are often alike, so some are taken from each depth."""
     level = float(measure.masses @ evaluator.heights(measure.x))
     depths = evaluator.heights(points) - level
@@ -156,7 +156,7 @@ def among_candidates(evaluator: Evaluator, measure: Measure, points: Array) -> D
 
 
 def by_descents(
-    evaluator: Evaluator, measure: Measure, pieces: Pieces, earlier: Array, count: int,
+    evaluator: Evaluator, measure: Atoms, pieces: Pieces, earlier: Array, count: int,
     enough: float, rng: np.random.Generator,
 ) -> Dips:  # fmt: skip
     """Descend from the atoms, from earlier dips, and from probes below their neighbours."""

@@ -14,7 +14,7 @@ from efpcli.problem.field.field import Field
 from efpcli.problem.terms.cost import step_nanoseconds
 from efpcli.problem.terms.models.in_numpy import NumpyModel
 from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.optimum.atomic.peaks import Peaks
 
 _CALL = 1.5e5
@@ -23,7 +23,7 @@ _LONG, _PARTS = 4096, 8
 """Rows that are worth sharing among threads, and the parts into which they are cut."""
 
 
-class Measure(NamedTuple):
+class Atoms(NamedTuple):
     """Some atoms and their masses."""
 
     x: Array
@@ -41,7 +41,7 @@ def at_most(value: float, rounding: float) -> float:
 class Evaluator:
     """F at measures of a few atoms, and δF/δm at the one that was followed last."""
 
-    def __init__(self, problem: Problem, team: ThreadTeam) -> None:
+    def __init__(self, problem: MeasureProblem, team: ThreadTeam) -> None:
         self.peaks = Peaks(problem)
         self.problem = problem = self.peaks.problem
         self.domain = problem.domain
@@ -69,7 +69,7 @@ class Evaluator:
             return _CALL + 4 * self.entries * (padded + 1000 / self.problem.rows)
         return _CALL + padded * step_nanoseconds(self.problem, "float64", atoms) / 2
 
-    def follow(self, x: Array, masses: Array) -> Measure:
+    def follow(self, x: Array, masses: Array) -> Atoms:
         """Take δF/δm at a measure, and return that measure with its F."""
         tick()
         self.spent += self.cost(len(x), len(x))
@@ -78,7 +78,7 @@ class Evaluator:
         if self._field:
             self._field.follow(cloud)
         if not self.moment:
-            return Measure(x, masses, at_most(value, 0))
+            return Atoms(x, masses, at_most(value, 0))
         if self._in_numpy:
             self.f = self._in_numpy.mean(x, masses, self.moment.rows.z)
             self.r = self.moment.residual(self.f)
@@ -86,7 +86,7 @@ class Evaluator:
             self.f = self._field.f
             self.r = self._field.response.r
         rounding = float(self.moment.loss.rounding(self.f, self.moment.rows.y, self.r).mean())
-        return Measure(x, masses, at_most(value + self.moment.at(self.f), rounding), rounding)
+        return Atoms(x, masses, at_most(value + self.moment.at(self.f), rounding), rounding)
 
     def aim(self, r: Array) -> None:
         """Give δF/δm another residual than that of the followed measure."""

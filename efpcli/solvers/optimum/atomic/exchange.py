@@ -13,7 +13,7 @@ from efpcli.errors import InputError
 from efpcli.numerics.progress import tick
 from efpcli.problem.terms.losses.negative_log import FLOOR
 from efpcli.solvers.optimum.atomic.dips import probes
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.moves import moved
 from efpcli.solvers.optimum.atomic.rounds import Found
 from efpcli.solvers.optimum.atomic.support import Support, Transfers
@@ -93,7 +93,7 @@ class _Exchange:
                 break
         return points[counts > 0], counts[counts > 0]
 
-    def bettered(self, counts: Array) -> Measure:
+    def bettered(self, counts: Array) -> Atoms:
         """Exchange and move the points that some counts put on the optimum's atoms."""
         x = self.found.measure.x
         for _ in range(1 + self.can_move):
@@ -108,7 +108,7 @@ class _Exchange:
 def equal_masses(
     evaluator: Evaluator, found: Found, count: int, can_move: bool, work: float, deadline: float,
     rng: np.random.Generator,
-) -> Measure:  # fmt: skip
+) -> Atoms:  # fmt: skip
     """Return the best measure found whose masses are multiples of 1 / count."""
     exchange = _Exchange(evaluator, found, count, can_move, rng)
     masses = found.measure.masses

@@ -4,7 +4,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.numerics.newton import newton
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.support import WHOLE, Support, Transfers
 from efpcli.solvers.optimum.atomic.weights import Tolerance, model_step, reweighed
 
@@ -49,7 +49,7 @@ class _Stencil:
     A shift is measured in `lengths`, about the distance between atoms.
     """
 
-    def __init__(self, evaluator: Evaluator, measure: Measure) -> None:
+    def __init__(self, evaluator: Evaluator, measure: Atoms) -> None:
         domain = evaluator.domain
         x = measure.x
         sides = _sides(evaluator, x)
@@ -87,7 +87,7 @@ class _Stencil:
 
 
 def _joint_step(
-    evaluator: Evaluator, measure: Measure, tolerance: Tolerance, fixed_masses: bool
+    evaluator: Evaluator, measure: Atoms, tolerance: Tolerance, fixed_masses: bool
 ) -> list[Array]:
     """Return Newton's step as a row for each atom: the change of its mass, and then its shift."""
     x = measure.x
@@ -122,16 +122,16 @@ def _joint_step(
 
 
 def moved(
-    evaluator: Evaluator, measure: Measure, tolerance: Tolerance, steps: int,
+    evaluator: Evaluator, measure: Atoms, tolerance: Tolerance, steps: int,
     fixed_masses: bool = False,
-) -> Measure:  # fmt: skip
+) -> Atoms:  # fmt: skip
     """Take Newton's steps in the atoms' places and masses together."""
     domain = evaluator.domain
 
-    def ways(now: Measure) -> list[Array]:
+    def ways(now: Atoms) -> list[Array]:
         return _joint_step(evaluator, now, tolerance, fixed_masses)
 
-    def tried(now: Measure, way: Array) -> tuple[Measure, float]:
+    def tried(now: Atoms, way: Array) -> tuple[Atoms, float]:
         masses = now.masses + way[:, 0]
         kept = masses > 1e-9 * now.masses
         x = domain.confined(domain.projected(now.x + way[:, 1:]))
@@ -161,7 +161,7 @@ def _apart(pairs: Array, order: Array) -> list[int]:
     return chosen
 
 
-def _merged_once(evaluator: Evaluator, measure: Measure, allowed: float) -> Measure:
+def _merged_once(evaluator: Evaluator, measure: Atoms, allowed: float) -> Atoms:
     x = measure.x
     pairs = _pairs(evaluator, x)
     weights = measure.masses[pairs]
@@ -184,8 +184,8 @@ def _merged_once(evaluator: Evaluator, measure: Measure, allowed: float) -> Meas
 
 
 def merged(
-    evaluator: Evaluator, measure: Measure, tolerance: Tolerance, allowance: float = 0.0
-) -> Measure:
+    evaluator: Evaluator, measure: Atoms, tolerance: Tolerance, allowance: float = 0.0
+) -> Atoms:
     """Join atoms with their nearest neighbours, at their centre of mass, where F does not rise."""
     while len(measure.x) > 1:
         before = measure
@@ -195,7 +195,7 @@ def merged(
     return measure
 
 
-def fewer(evaluator: Evaluator, measure: Measure, tolerance: Tolerance, steps: int) -> Measure:
+def fewer(evaluator: Evaluator, measure: Atoms, tolerance: Tolerance, steps: int) -> Atoms:
     """Merge atoms boldly and move the rest, if that ends with an F as low.
 
     Where F is flat, a few near atoms often stand in for one.

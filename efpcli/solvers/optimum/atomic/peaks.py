@@ -10,7 +10,7 @@ from efpcli.problem.terms.likelihood import LogLikelihood, Rescaled
 from efpcli.problem.terms.losses.negative_log import FLOOR
 from efpcli.problem.terms.models.traced import TracedModel
 from efpcli.problem.terms.moment import Moment
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.numbers import vector
 from efpcli.solvers.gibbs.modes import far_and_near
 
@@ -20,7 +20,7 @@ _ROWS_AT_ONCE = 2**14
 """Their arrays stay in the cache."""
 
 
-def _climbed(problem: Problem, likelihood: LogLikelihood, z: Array) -> tuple[Array, Array]:
+def _climbed(problem: MeasureProblem, likelihood: LogLikelihood, z: Array) -> tuple[Array, Array]:
     """Return the point at which each row is likeliest, and minus its log-likelihood there."""
     tick()
     domain = problem.domain
@@ -35,7 +35,7 @@ def _climbed(problem: Problem, likelihood: LogLikelihood, z: Array) -> tuple[Arr
     )  # fmt: skip
 
 
-def peaks_of(problem: Problem, likelihood: LogLikelihood, z: Array) -> tuple[Array, Array]:
+def peaks_of(problem: MeasureProblem, likelihood: LogLikelihood, z: Array) -> tuple[Array, Array]:
     """Return each row's peak and its log-likelihood there, or 0 where that is not finite."""
     blocks = np.array_split(z, 1 + len(z) // _ROWS_AT_ONCE)
     parts = [_climbed(problem, likelihood, block) for block in blocks]
@@ -50,7 +50,7 @@ class Peaks:
     height of its peak, and `offset` is what F then lacks.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: MeasureProblem) -> None:
         self.as_given = self.problem = problem
         self.offset = 0.0
         self.x = np.zeros((0, problem.dimension))

@@ -13,7 +13,7 @@ from efpcli.aliases import Array
 from efpcli.numerics.progress import tick
 from efpcli.solvers.optimum.atomic import cuts
 from efpcli.solvers.optimum.atomic.dips import Dips, among_candidates, by_descents
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.moves import distances, fewer, merged, moved
 from efpcli.solvers.optimum.atomic.pieces import Pieces
 from efpcli.solvers.optimum.atomic.runaway import WIDE, escaped, require_least_value
@@ -46,7 +46,7 @@ Limit = Literal["seconds", "effort", "atoms", "stalled"]
 class Found(NamedTuple):
     """The atoms at which a search has ended, with the minima that bound their gap."""
 
-    measure: Measure
+    measure: Atoms
     dips: Dips
     gap: float
     tolerance: Tolerance
@@ -60,7 +60,7 @@ class Rounds:
     """One search, from a measure. `scale` is how much δF/δm varies there."""
 
     def __init__(
-        self, evaluator: Evaluator, pieces: Pieces, start: Measure, scale: float,
+        self, evaluator: Evaluator, pieces: Pieces, start: Atoms, scale: float,
         rng: np.random.Generator, is_rough: bool = False,
     ) -> None:  # fmt: skip
         """A rough search only gives another its start."""

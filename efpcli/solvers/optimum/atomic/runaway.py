@@ -7,7 +7,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.solvers.optimum.atomic.dips import Dips
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 
 WIDE, _LEVEL = 1e-4, 1e-9
 """In F's scale: a difference that matters to a user, and one that is none."""
@@ -21,7 +21,7 @@ def escaped(evaluator: Evaluator, x: Array) -> Array:
     return np.asarray((abs(x).max(axis=1) > _RUNAWAY * width) & (not evaluator.domain.compact))
 
 
-def require_least_value(evaluator: Evaluator, measure: Measure, dips: Dips, scale: float) -> None:
+def require_least_value(evaluator: Evaluator, measure: Atoms, dips: Dips, scale: float) -> None:
     """Refuse an F that still falls as some mass goes very far away."""
     gone = dips.x[escaped(evaluator, dips.x) & (dips.depths < -WIDE * scale)][:1]
     trials = (

@@ -7,14 +7,14 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.problem import Problem
+from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.results.notices import Notice, note, warning
 from efpcli.results.numbers import vector
-from efpcli.results.optimum import Optimum, OptimumFinal
+from efpcli.results.optimum import OptimumFinal, Solution
 from efpcli.solvers.optimum.atomic import exchange
 from efpcli.solvers.optimum.atomic.coarse import stand_ins
 from efpcli.solvers.optimum.atomic.dips import grid_around, probes
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.rounds import MOST_ATOMS, Rounds
 from efpcli.solvers.optimum.atomic.runaway import WIDE, escaped, unbounded_coordinate
 from efpcli.solvers.optimum.atomic.start import (
@@ -40,7 +40,7 @@ class AtomSearch:
     """Finds the atoms with so many nanoseconds of work, and by a deadline."""
 
     def __init__(
-        self, problem: Problem, team: ThreadTeam, work: float, deadline: float, seed: int
+        self, problem: MeasureProblem, team: ThreadTeam, work: float, deadline: float, seed: int
     ) -> None:
         require_no_pole(problem)
         self.problem = problem
@@ -64,7 +64,7 @@ class AtomSearch:
             other = rounds.run(work / 8, deadline, is_convex=False)
             self.found = min(self.found, other, key=lambda one: one.measure.value)
 
-    def _on_fewer_rows(self, work: float) -> Measure | None:
+    def _on_fewer_rows(self, work: float) -> Atoms | None:
         """Solve a long table on a few of its rows, and then on more, for a start."""
         measure = None
         for rows in stand_ins(self.problem.data.train):
@@ -161,7 +161,7 @@ class AtomSearch:
             )
             yield warning("ends_disagree", f"{text} {self._cause_of_the_gap()}")
 
-    def optimum(self) -> Optimum:
+    def optimum(self) -> Solution:
         evaluator = self.evaluator
         x, masses = in_order(self.found.measure)
         evaluator.follow(x, masses)
@@ -170,11 +170,11 @@ class AtomSearch:
         evaluator.aim(self.found.residual)
         arrays = self._landscape(x) if evaluator.domain.points is None else {}
         arrays["unseen"] = np.array(WIDE * self.found.tolerance.scale)  # less is not worth drawing
-        return Optimum(
+        return Solution(
             self._figures(), arrays, (evaluator.domain.snapped(x), masses), list(self._remarks(x))
         )
 
-    def equal_masses(self, count: int, work: float) -> Optimum:
+    def equal_masses(self, count: int, work: float) -> Solution:
         """Return the best measure found of so many equal masses, with its gap to the optimum."""
         evaluator = self.evaluator
         best = self.optimum()
@@ -190,10 +190,10 @@ class AtomSearch:
             "gap": value - least,
         }  # fmt: skip
         x, masses = in_order(measure)
-        return Optimum(best.final, {}, (evaluator.domain.snapped(x), masses), best.notices)
+        return Solution(best.final, {}, (evaluator.domain.snapped(x), masses), best.notices)
 
 
-def in_order(measure: Measure) -> tuple[Array, Array]:
+def in_order(measure: Atoms) -> tuple[Array, Array]:
     """Return the atoms and their masses, by their first coordinate and then by the next."""
     x = measure.x
     steps = (x - x.min(axis=0)) / np.maximum(np.ptp(x, axis=0), 1e-300)

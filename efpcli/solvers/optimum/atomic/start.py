@@ -11,7 +11,7 @@ from efpcli.problem.domains.box import Box
 from efpcli.results.notices import Notice, note
 from efpcli.results.numbers import vector
 from efpcli.solvers.optimum.atomic.dips import region
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.pieces import Pieces, pieces_of
 from efpcli.solvers.optimum.atomic.weights import Tolerance
 from efpcli.spec.schema import DomainSpec
@@ -84,11 +84,11 @@ def _spread(evaluator: Evaluator, rng: np.random.Generator, count: int) -> Array
     return np.asarray(x if is_barred.all() else x[~is_barred])
 
 
-def _evenly(evaluator: Evaluator, x: Array) -> Measure:
+def _evenly(evaluator: Evaluator, x: Array) -> Atoms:
     return evaluator.follow(x, np.full(len(x), 1 / len(x)))
 
 
-def _refusal(evaluator: Evaluator, measure: Measure) -> InputError:
+def _refusal(evaluator: Evaluator, measure: Atoms) -> InputError:
     """Say why F cannot be trusted even at a measure that is spread all over the domain."""
     size = math.isqrt(evaluator.f.shape[1])
     if size > 1 and size**2 == evaluator.f.shape[1] and np.isfinite(evaluator.f).all():
@@ -121,7 +121,7 @@ def _all_over(evaluator: Evaluator, rng: np.random.Generator) -> tuple[Array, fl
 
 def first_measure(
     evaluator: Evaluator, rng: np.random.Generator, count: int
-) -> tuple[Measure, float]:
+) -> tuple[Atoms, float]:
     """Return equal masses on about so many points at which F can be trusted, and F's scale.
 
     If those will not do, more are taken, with the points that a measure on many values most.

@@ -9,7 +9,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.numerics.progress import tick
 from efpcli.problem.terms.losses.base import LAST_PLACE
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure, at_most
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator, at_most
 
 WHOLE = -1
 """As the source of a transfer: all of the measure, in proportion."""
@@ -144,11 +144,11 @@ class Support:
         nudged = (self.at(now.masses * (1 + k * LAST_PLACE)) for k in (1, 2))
         return 2 * float(np.ptp([one.slope for one in (now, *nudged)], axis=0).max())
 
-    def measure(self, now: Weighing) -> Measure:
+    def measure(self, now: Weighing) -> Atoms:
         """Return the points that have any mass."""
         heavy = now.masses > _LEAST_MASS
         masses = now.masses[heavy]
-        return Measure(self.points[heavy], masses / masses.sum(), now.value, now.rounding)
+        return Atoms(self.points[heavy], masses / masses.sum(), now.value, now.rounding)
 
     def values(self, now: Weighing, changes: Transfers) -> Array:
         """Return F after each of some changes, without its rounding."""

@@ -8,7 +8,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.numerics.newton import newton
 from efpcli.numerics.programmes import bounded_minimum
-from efpcli.solvers.optimum.atomic.evaluator import Evaluator, Measure
+from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.support import WHOLE, Support, Transfers, Weighing
 
 _ROUNDING = 4e-15
@@ -33,11 +33,11 @@ class Tolerance(NamedTuple):
     enough: float = 0.0
     """A gap that will do."""
 
-    def trusts(self, measure: Measure) -> bool:
+    def trusts(self, measure: Atoms) -> bool:
         """Whether a measure's F has kept its digits."""
         return math.isfinite(measure.value) and measure.rounding <= _TRUSTED * self.scale
 
-    def slack(self, at: Measure | Weighing) -> float:
+    def slack(self, at: Atoms | Weighing) -> float:
         """Return the change in F that rounding alone can make."""
         return _ROUNDING * (abs(at.value) + self.scale) + 2 * at.rounding
 
@@ -67,7 +67,7 @@ def _seeded(support: Support, now: Weighing, scale: float) -> Weighing:
     return min([now, *trials], key=lambda one: one.value)
 
 
-def reweighed(evaluator: Evaluator, measure: Measure, new: Array, tolerance: Tolerance) -> Measure:
+def reweighed(evaluator: Evaluator, measure: Atoms, new: Array, tolerance: Tolerance) -> Atoms:
     """Offer some new points, and take Newton's steps in the masses of all."""
     support = Support(evaluator, np.vstack([measure.x, new]))
     count = len(support.points)

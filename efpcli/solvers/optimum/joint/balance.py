@@ -16,7 +16,7 @@ from efpcli.numerics.steady import steady_state
 from efpcli.numerics.weights import normalised
 from efpcli.problem.field.forces import Forces
 from efpcli.problem.terms.joint.constraints import newton_penalties
-from efpcli.solvers.optimum.joint.responses import Response
+from efpcli.solvers.optimum.joint.responses import BestResponse
 
 _TOLERANCE = 1e-4
 """Of the flow's speed. V^σ is then off by about its square, in λ."""
@@ -39,7 +39,9 @@ class Balanced(NamedTuple):
 class Balance:
     """A system on fixed points. `fields` has δF/δm at each response's points, as it was found."""
 
-    def __init__(self, forces: Forces, responses: Sequence[Response], fields: list[Array]) -> None:
+    def __init__(
+        self, forces: Forces, responses: Sequence[BestResponse], fields: list[Array]
+    ) -> None:
         self.forces = forces
         self.system = forces.system
         self.responses = responses

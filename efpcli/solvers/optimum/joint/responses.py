@@ -11,17 +11,17 @@ from efpcli.numerics.weights import systematic
 from efpcli.problem.terms.finite_rank import wholly_separated
 from efpcli.problem.terms.joint.system import System, SystemValue
 from efpcli.problem.terms.objective import Objective
-from efpcli.results.optimum import Optimum, ends_of
+from efpcli.results.optimum import Solution, ends_of
 from efpcli.solvers.optimum.search import search
 
 _POINTS, _PAIRED_POINTS = 2**14, 1024
 """That stand for a response; and the same where sums over their pairs are needed."""
 
 
-class Response(NamedTuple):
+class BestResponse(NamedTuple):
     """A best response, and some weighted points that stand for it."""
 
-    found: Optimum
+    found: Solution
     cloud: Cloud
     entropic: float
     """λH, as the search's V^σ less F at these points. So their error in F cancels in V^σ."""
@@ -57,7 +57,7 @@ class Responder:
         problems = (member.problem for member in system.members)
         self.problems = [p.in_numpy() if p.has_atoms else wholly_separated(p) for p in problems]
 
-    def __call__(self, place: int) -> Response:
+    def __call__(self, place: int) -> BestResponse:
         problem = self.problems[place]
         self.value.share_means()
         found = search(problem, self.team, self.seconds, self.seed)
@@ -73,9 +73,9 @@ class Responder:
             points, masses = _thinned(points, masses, _PAIRED_POINTS if is_paired else _POINTS)
         cloud = Cloud.of(points, "float64", masses)
         if not problem.temperature:
-            return Response(found, cloud, 0.0)
+            return BestResponse(found, cloud, 0.0)
         loss = Objective(problem, "float64", self.team)(cloud)
-        return Response(found, cloud, found.final["free_energy"] - loss)
+        return BestResponse(found, cloud, found.final["free_energy"] - loss)
 
     def take(self, place: int, cloud: Cloud) -> None:
         """Put a measure's cloud into the state."""

@@ -20,10 +20,10 @@ from efpcli.problem.field.forces import Forces, energy_unit
 from efpcli.problem.terms.joint.constraints import newton_penalties
 from efpcli.problem.terms.joint.system import System
 from efpcli.results.notices import note, warning
-from efpcli.results.optimum import Optimum
+from efpcli.results.optimum import Solution
 from efpcli.solvers.algorithms.joint.together import pilot
 from efpcli.solvers.optimum.joint.balance import Balance, curves_up_jointly
-from efpcli.solvers.optimum.joint.responses import Responder, Response
+from efpcli.solvers.optimum.joint.responses import BestResponse, Responder
 
 _ROUNDS, _ATOMIC_ROUNDS = 12, 40
 _TIGHT, _NEAR = 1e-4, 0.5
@@ -38,10 +38,10 @@ _DRAWN_ERROR = 3.5
 """Standard deviations of F over other draws of partners, which a few tell only roughly."""
 
 
-class Outcome(NamedTuple):
+class Equilibrium(NamedTuple):
     """Where the rounds ended. The system's state has the measures."""
 
-    responses: list[Response]
+    responses: list[BestResponse]
     loss: float
     value: float
     margin: float
@@ -58,7 +58,7 @@ def _start_penalties(system: System, team: ThreadTeam, factor: float) -> None:
             system.state.live.set({member.constraints.bounds.penalties: penalties})
 
 
-def _by_balancing(respond: Responder) -> Outcome:
+def _by_balancing(respond: Responder) -> Equilibrium:
     system = respond.system
     temperature = respond.problems[0].temperature
     _start_penalties(system, respond.team, 1)
@@ -84,7 +84,7 @@ def _by_balancing(respond: Responder) -> Outcome:
         before = margin if is_settled else math.inf
     value = found.loss + found.entropic
     margin = temperature * (margin + _TIGHT / 10) + _error_of_draws(respond)
-    return Outcome(responses, found.loss, value, margin, temperature * moves, is_settled)
+    return Equilibrium(responses, found.loss, value, margin, temperature * moves, is_settled)
 
 
 def _error_of_draws(respond: Responder) -> float:
@@ -113,7 +113,7 @@ class _InTurns:
         system.state.lasting_draws = _LASTING_DRAWS
         self._first = self.state.live.values
 
-    def _turn(self, place: int, is_first: bool) -> Response:
+    def _turn(self, place: int, is_first: bool) -> BestResponse:
         """Let a measure respond. If that overshoots, as for its own partner, it goes part way."""
         respond = self.respond
         old = self.state.clouds[place]
@@ -148,7 +148,7 @@ class _InTurns:
             live.set({bounds.multipliers: pull, bounds.penalties: penalties})
         return worth
 
-    def at_theta(self) -> Outcome:
+    def at_theta(self) -> Equilibrium:
         count = len(self.system.members)
         live = self.state.live
         live.set(
@@ -170,11 +170,11 @@ class _InTurns:
                 break
             before = value
             least = min(margin, least) if change < enough else math.inf
-        return Outcome(
+        return Equilibrium(
             responses, loss, value, margin, np.full(count, change), margin < 1e3 * enough
         )
 
-    def solve(self) -> Outcome:
+    def solve(self) -> Equilibrium:
         system = self.system
         if not system.learned:
             return self.at_theta()
@@ -198,7 +198,7 @@ class _InTurns:
         return found._replace(is_settled=found.is_settled and lack < 1e4 * _SLIGHT * self.scale)
 
 
-def _why_no_bound(respond: Responder, found: Outcome) -> str:
+def _why_no_bound(respond: Responder, found: Equilibrium) -> str:
     system = respond.system
     if not found.is_settled:
         return "the rounds did not settle"
@@ -215,7 +215,7 @@ def _why_no_bound(respond: Responder, found: Outcome) -> str:
     return "" if is_convex else "F is not convex in all its measures together"
 
 
-def _gathered(respond: Responder, found: Outcome) -> list[Optimum]:
+def _gathered(respond: Responder, found: Equilibrium) -> list[Solution]:
     """Return an optimum for each measure. The first has the figures of the whole."""
     system = respond.system
     state = system.state
@@ -284,7 +284,7 @@ def check_reach(system: System) -> None:
 
 def search_jointly(
     system: System, team: ThreadTeam, seconds: float | None, seed: int
-) -> list[Optimum]:
+) -> list[Solution]:
     """Find a system's optimum, or a game's value, and leave its state there."""
     check_reach(system)
     respond = Responder(system, team, seconds and seconds / (3 * len(system.members)), seed)
