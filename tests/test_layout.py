@@ -12,7 +12,7 @@ from helpers import EFP, ROOT, TINY, imported, sets, shell, write
 LAYERS = [
     "cli", "api", "figures", "studies", "runs", "frontend", "store", "solvers.optimum",
     "solvers.algorithms", "solvers.gibbs", "solvers.diagnostics", "solvers.samplers", "solvers",
-    "problem.field", "problem.terms", "problem.domains", "problem", "data", "jit.kernels",
+    "problem.field", "problem", "problem.terms", "problem.domains", "data", "jit.kernels",
     "jit.compiler", "jit.tracing", "jit", "results", "spec", "numerics", "signals", "system",
     "errors", "aliases", "version",
 ]  # fmt: skip
@@ -29,7 +29,8 @@ def modules_imported_by(name):
 
 
 def depth(module):
-    return next(k for k, layer in enumerate(LAYERS) if f"{module}.".startswith(f"efpcli.{layer}."))
+    holders = [layer for layer in LAYERS if f"{module}.".startswith(f"efpcli.{layer}.")]
+    return LAYERS.index(max(holders, key=len))
 
 
 def test_imports_point_down():
@@ -48,7 +49,7 @@ def test_only_the_front_end_and_the_functionals_know_the_kinds_of_term():
     kinds = {f"efpcli.problem.terms.{name}" for name in ("linear", "pair", "black_box", "moment")}
     askers = {name for name in SOURCES if modules_imported_by(name) & kinds}
     outside = {name for name in askers if name.split(".")[1] not in ("frontend", "problem")}
-    assert outside == {"efpcli.solvers.optimum.atomic.peaks"}  # it rescales a likelihood's rows
+    assert not outside
 
 
 def test_no_folder_has_more_than_16_files():

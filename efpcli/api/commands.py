@@ -12,9 +12,10 @@ from efpcli.api.observer import observed
 from efpcli.api.optimum import Optimum
 from efpcli.api.run import Run
 from efpcli.api.study import Study
-from efpcli.frontend.composed.expressions import Problem, name_of
+from efpcli.frontend.composed.expressions import Problem
 from efpcli.frontend.composed.written import algorithm_file, model_file
 from efpcli.frontend.files.arrays import with_arrays
+from efpcli.frontend.files.function import name_of
 from efpcli.runs.options import Options
 from efpcli.spec.paths import expanded
 from efpcli.spec.source import SpecSource

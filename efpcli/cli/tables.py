@@ -53,7 +53,7 @@ def init(
     if out == STANDARD_STREAM:
         raise InputError("--out -: a spec names its table relative to itself, so it needs a file")
     _check(out, overwrite, data, decimal)
-    from efpcli.runs import spec_writer
+    from efpcli.runs.init import spec_writer
 
     source = flags.overridden(spec_writer.draft(data, target, decimal, header), changes, seed)
     with flags.results_only():

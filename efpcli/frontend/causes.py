@@ -2,20 +2,20 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.errors import InputError, NotFinite, SettingError
-from efpcli.frontend.files.file import UserFile
-from efpcli.frontend.rows.gaps import Formula, Reader, probe_points, readers_of
-from efpcli.frontend.statement import Statement
+from efpcli.frontend.files.function import UserFunction
+from efpcli.frontend.rows.gaps import Formula, Reader, is_mixture, probe_points, readers_of
+from efpcli.frontend.statement import Part, Statement
 from efpcli.jit.tracing.graph import evaluate, reached
 from efpcli.numerics.points import on_every_pair
-from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.terms.linear import potential_rows
+from efpcli.problem.terms.models.base import Model
 from efpcli.results.notices import shown_beside_errors
 from efpcli.results.numbers import vector
 
@@ -53,8 +53,9 @@ def _on_a_sample(formula: Formula, rows: Array, points: Array) -> Array:
     return on_every_pair(formula, points[:_SAMPLE_POINTS], rows)[..., 0]
 
 
-def _rows_at_fault(problem: MeasureProblem, file: UserFile, reader: Reader) -> InputError | None:
+def _rows_at_fault(part: Part, function: UserFunction, reader: Reader) -> InputError | None:
     """Blame the rows on which a function has no value anywhere, or else their scaling."""
+    problem = part.problem
     points = probe_points(problem)
     train = problem.data.train
     rows = reader.table(train)
@@ -67,22 +68,24 @@ def _rows_at_fault(problem: MeasureProblem, file: UserFile, reader: Reader) -> I
     unscaled = np.round(reader.table(own)[lost], _DIGITS)
     if not len(_without_value(reader.formula, unscaled, points)):
         reason = (
-            f"centred and scaled, {places} leave {reader.name} without a value, although it has "
-            "one for them as they stand in the table. Set this key to false"
+            f"centred and scaled, {places} leave {function.name} without a value, although it "
+            "has one for them as they stand in the table. Set this key to false"
         )
         return SettingError("problem.data.standardize", reason)
     first = vector(unscaled[0], 6)
-    if problem.is_mixture and -np.inf in _on_a_sample(reader.formula, rows[lost[:1]], points):
+    if is_mixture(part) and -np.inf in _on_a_sample(reader.formula, rows[lost[:1]], points):
         reason = (
             f"no point was found at which the row {first} has any likelihood, on {places}. "
             "Widen the domain or problem.reference_std, or mend or remove such rows"
         )
         return SettingError("problem.domain", reason)
     reason = f"is not finite at any x that was tried, on {places}, such as {first}."
-    return file.error(reader.name, f"{reason} Mend or remove such rows")
+    return function.error(f"{reason} Mend or remove such rows")
 
 
-def _domain_at_fault(problem: MeasureProblem, reader: Reader) -> InputError | None:
+def _domain_at_fault(
+    problem: MeasureProblem, function: UserFunction, reader: Reader
+) -> InputError | None:
     """Blame the domain, if a function is NaN in a part of it only."""
     points = probe_points(problem)
     rows = reader.table(problem.data.train)
@@ -90,14 +93,14 @@ def _domain_at_fault(problem: MeasureProblem, reader: Reader) -> InputError | No
     if undefined.all() or not undefined.any():
         return None
     reason = (
-        f"{reader.name} is NaN at x = {vector(points[undefined.argmax()], 6)}, so F is not finite. "
-        "Keep to where it is defined with a box, such as {kind: box, low: 0, high: 10}, or start "
-        "there with initial(rng, count)"
+        f"{function.name} is NaN at x = {vector(points[undefined.argmax()], 6)}, so F is not "
+        "finite. Keep to where it is defined with a box, such as {kind: box, low: 0, high: 10}, or "
+        "start there with initial(rng, count)"
     )
     return SettingError("problem.domain", reason)
 
 
-def _has_underflow_in_log(model: TracedModel, x: Array, z: Array) -> bool:
+def _has_underflow_in_log(model: Model, x: Array, z: Array) -> bool:
     """Whether a logarithm meets 0 in one case, as an exponential of something finite is 0."""
     nodes = reached(model.formula)
     values = evaluate(nodes, {"x": x[None], "z": z[None]})
@@ -107,72 +110,71 @@ def _has_underflow_in_log(model: TracedModel, x: Array, z: Array) -> bool:
     return any(at[node] == 0 and np.isfinite(at[node.args[0]]) for node in powers)
 
 
-def _infinite_potential(stated: Statement) -> InputError | None:
+def _infinite_potential(part: Part) -> InputError | None:
     """Name a draw of the reference at which the potential is infinite, if there is one."""
-    code = stated.code
-    if not (code and isinstance(code.potential, TracedModel)):
+    if "potential" not in part.pieces:
         return None
-    x = stated.problem.reference.sample(np.random.default_rng(0), _SAMPLE_POINTS**2)
-    row = code.potential_rows(stated.problem.data.train)[0]
-    infinite = x[np.isinf(code.potential.values(x, np.tile(row, (len(x), 1)))[:, 0])]
+    function, model, _ = part.pieces["potential"]
+    x = part.problem.reference.sample(np.random.default_rng(0), _SAMPLE_POINTS**2)
+    row = potential_rows(model, part.problem.data.train)[0]
+    infinite = x[np.isinf(model.values(x, np.tile(row, (len(x), 1)))[:, 0])]
     if not len(infinite):
         return None
     remedy = "For walls, set problem.domain to a box; or start elsewhere, with initial(rng, count)"
-    if _has_underflow_in_log(code.potential, infinite[0], row):
+    if _has_underflow_in_log(model, infinite[0], row):
         remedy = "An exponential underflows inside a logarithm. Add its terms with np.logaddexp"
-    return code.file.error("potential", f"is infinite at x = {vector(infinite[0], 3)}. {remedy}")
+    return function.error(f"is infinite at x = {vector(infinite[0], 3)}. {remedy}")
 
 
-def _undefined_loss(stated: Statement) -> InputError | None:
+def _undefined_loss(part: Part) -> InputError | None:
     """Blame a function of means that is NaN at those of the reference."""
-    code = stated.code
-    moment = stated.problem.moment
-    if not (code and code.loss and code.rowless and moment):
+    if not part.loss or part.problem.feature:
         return None
-    x = stated.problem.reference.sample(np.random.default_rng(0), _SAMPLE_POINTS**2)
+    moment = part.problem.means.terms[0]
+    x = part.problem.reference.sample(np.random.default_rng(0), _SAMPLE_POINTS**2)
     means = moment.model.values(x, x[:, :0]).mean(axis=0, keepdims=True)
     if not np.isnan(moment.loss.value(means, moment.rows.y)).any():
         return None
     reason = f"is NaN at the reference's means, {vector(means[0], 3)}. Keep to where it is defined"
-    return code.file.error("loss", f"{reason}, with a box as the domain or another reference")
+    return part.loss.function.error(f"{reason}, with a box as the domain or another reference")
 
 
-def require_sign(stated: Statement, share: float = _NEARLY_ALWAYS) -> None:
+def require_sign(part: Part, share: float = _NEARLY_ALWAYS) -> None:
     """Refuse a likelihood that is negative in over a share of the cases."""
-    problem = stated.problem
-    if not (stated.code and problem.feature and problem.is_mixture):
+    if not ("feature" in part.pieces and is_mixture(part)):
         return
+    function, model, _ = part.pieces["feature"]
     with np.errstate(all="ignore"):
-        values = _on_a_sample(problem.feature.values, problem.data.train.z, probe_points(problem))
+        values = _on_a_sample(model.values, part.problem.data.train.z, probe_points(part.problem))
     if (values < 0).sum() > share * max(np.isfinite(values).sum(), 1):
         reason = (
             f"is negative, such as {values[values < 0].max():.3g}, and problem.loss negative_log "
             "takes its logarithm. Return the likelihood itself: pdf or pmf, not logpdf or logpmf"
         )
-        raise stated.code.file.error("feature", reason)
+        raise function.error(reason)
 
 
 def require_every_row(stated: Statement) -> None:
     """Refuse a function that is NaN everywhere on some row, before a search spends its time."""
-    problem = stated.problem
-    for reader in readers_of(stated) if stated.code else ():
-        with np.errstate(all="ignore"):
-            rows = reader.table(problem.data.train)
-            lost = _without_value(reader.formula, rows, probe_points(problem), np.isnan)
-        if len(lost) and rows.size:
-            raise NotFinite(f"{reader.name} is not finite at any x that was tried")
+    for part in stated.parts:
+        for function, formula, table in readers_of(part):
+            rows = table(part.problem.data.train)
+            if function and rows.size:
+                with np.errstate(all="ignore"):
+                    lost = _without_value(formula, rows, probe_points(part.problem), np.isnan)
+                if len(lost):
+                    raise NotFinite(f"{function.name} is not finite at any x that was tried")
 
 
-def _raise_the_cause(stated: Statement, file: UserFile) -> None:
-    stated = replace(stated, problem=stated.by_row or stated.problem)
-    readers = list(readers_of(stated))
+def _raise_the_cause(part: Part) -> None:
+    readers = [(reader.function, reader) for reader in readers_of(part) if reader.function]
     with np.errstate(all="ignore"):
-        causes = [_rows_at_fault(stated.problem, file, reader) for reader in readers]
-        causes += [_domain_at_fault(stated.problem, reader) for reader in readers]
-        causes += [_infinite_potential(stated), _undefined_loss(stated)]
+        causes = [_rows_at_fault(part, *reader) for reader in readers]
+        causes += [_domain_at_fault(part.problem, *reader) for reader in readers]
+        causes += [_infinite_potential(part), _undefined_loss(part)]
     for cause in filter(None, causes):
         raise cause from None
-    require_sign(stated, share=0.5)
+    require_sign(part, share=0.5)
 
 
 @contextlib.contextmanager
@@ -182,6 +184,6 @@ def explained(stated: Statement) -> Iterator[None]:
         try:
             yield
         except NotFinite:
-            if stated.code:
-                _raise_the_cause(stated, stated.code.file)
+            for part in stated.parts:
+                _raise_the_cause(part)
             raise

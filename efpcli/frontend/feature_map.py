@@ -11,7 +11,7 @@ from efpcli.aliases import Array
 from efpcli.data.tables.table import numbered
 from efpcli.errors import SettingError
 from efpcli.frontend.checks.finite_differences import PROBES, check_gradient
-from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.function import UserFunction
 from efpcli.frontend.formulas import probes
 from efpcli.jit.compiler.fingerprint import digest
 from efpcli.jit.compiler.kernel import AllocatingKernel, Function, Native, timed
@@ -24,16 +24,17 @@ from efpcli.spec.frozen import content_of
 from efpcli.spec.siblings import with_siblings
 
 
-def check_feature_gradient(file: UserFile, dimension: int, inputs: int) -> None:
+def check_feature_gradient(feature: UserFunction, dimension: int, inputs: int) -> None:
     rng = np.random.default_rng(0)
     x = rng.normal(size=(PROBES, dimension))
     z = rng.uniform(size=(PROBES, inputs))
 
-    def at(name: str, shape: tuple[int, ...], points: Array) -> Array:
-        return np.array([file.call(name, shape, *pair) for pair in zip(points, z, strict=True)])
+    def at(function: UserFunction, shape: tuple[int, ...], points: Array) -> Array:
+        return np.array([function.array(shape, *pair) for pair in zip(points, z, strict=True)])
 
-    gradient = at("feature_gradient", (dimension,), x)
-    check_gradient(file, "feature", functools.partial(at, "feature", ()), gradient, x)
+    assert feature.gradient
+    gradient = at(feature.gradient, (dimension,), x)
+    check_gradient(feature, functools.partial(at, feature, ()), gradient, x)
 
 
 def _jit(function: Function) -> Function:
@@ -42,30 +43,31 @@ def _jit(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy")(function))
 
 
-def _compile(file: UserFile) -> tuple[Any, Any]:
+def _compile(feature: UserFunction) -> tuple[Any, Any]:
     import numba
     from numba.extending import register_jitable
 
+    file = feature.file
     for module in file.modules.loaded.values():
         vars(module)["__builtins__"]["print"] = print  # Numba knows no other
         for value in list(vars(module).values()):
             if inspect.isfunction(value) and value.__module__ == module.__name__:
                 register_jitable(error_model="numpy")(value)
     compiled: list[Any] = []
-    for name in ("feature", "feature_gradient"):
-        function = getattr(file.module, name)
-        for key in file.parameters.keys() & file.defaults(name).keys():
-            raise SettingError(f"{file.key}.{key}", f"reaches {name} only if that can be traced")
-        with file.blamed(name):
-            compiled.append(_jit(getattr(function, "py_func", function)))
+    for one in filter(None, (feature, feature.gradient)):
+        for key in file.parameters.keys() & one.defaults.keys():
+            reason = f"reaches {one.name} only if that can be traced"
+            raise SettingError(f"{file.key}.{key}", reason)
+        with one.blamed():
+            compiled.append(_jit(getattr(one.function, "py_func", one.function)))
             compiled[-1].compile((numba.float64[::1], numba.float64[::1]))
     return compiled[0], compiled[1]
 
 
-def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Native]:
+def _kernels(function: UserFunction, dimension: int, inputs: int) -> tuple[Native, Native]:
     """Compile the model's gradient and prediction. They work in float64, a particle at a time."""
     with timed():
-        feature, feature_gradient = _compile(file)
+        feature, feature_gradient = _compile(function)
 
     # An exception cannot leave a kernel. NaN can, and stops the run as diverged.
     @_jit
@@ -122,7 +124,7 @@ def _kernels(file: UserFile, dimension: int, inputs: int) -> tuple[Native, Nativ
     return AllocatingKernel(gradient), AllocatingKernel(predict)
 
 
-_compiled: dict[str, tuple[Native, Native, UserFile]] = {}
+_compiled: dict[str, tuple[Native, Native, UserFunction]] = {}
 """By the code and its values, so that a worker compiles once for all its cells."""
 
 
@@ -131,9 +133,10 @@ class ScalarModel(Model):
 
     slowness = 100
 
-    def __init__(self, file: UserFile, domain: Domain, inputs: int) -> None:
+    def __init__(self, feature: UserFunction, domain: Domain, inputs: int) -> None:
+        file = feature.file
         self.outputs = 1
-        self.file = file
+        self.feature = feature
         self.coordinates = numbered("x", domain.dimension, " ")
         sources = [content_of(path) for path in with_siblings(file.path)]
         sources += [file.stamp().encode()]
@@ -141,8 +144,8 @@ class ScalarModel(Model):
             sources, domain.dimension, inputs, self.values(*probes(domain, inputs)).tolist()
         )
         if key not in _compiled:
-            _compiled[key] = *_kernels(file, domain.dimension, inputs), file
+            _compiled[key] = *_kernels(feature, domain.dimension, inputs), feature
         self.gradient, self.predict, _ = _compiled[key]
 
     def values(self, x: Array, z: Array) -> Array:
-        return np.array([[self.file.call("feature", (), *pair)] for pair in zip(x, z, strict=True)])
+        return np.array([[self.feature.array((), *pair)] for pair in zip(x, z, strict=True)])

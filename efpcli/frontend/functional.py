@@ -13,45 +13,45 @@ from efpcli.frontend.checks.finite_differences import (
     rounding_of,
     shift_for,
 )
-from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.function import UserFunction
 from efpcli.problem.domains.domain import Domain
 
 
 class Functional:
     """A functional with the user's own `derivative` and `derivative_gradient`, in plain NumPy."""
 
-    def __init__(self, file: UserFile, dimension: int) -> None:
-        self.file = file
-        self.dimension = dimension
+    def __init__(self, function: UserFunction) -> None:
+        self.function = function
+        function.file.require("derivative", "derivative_gradient")
+        self._by_hand = UserFunction.named(function.file, "derivative")
 
     def value(self, points: Array, weights: Array, data: Data | None) -> float:
-        return float(self.file.call("functional", (), np.asarray(points, float), weights, data))
+        return float(self.function.array((), np.asarray(points, float), weights, data))
 
     def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
         """Return δF/δm (m, x) for each row of x."""
         arguments = np.asarray(x, float), np.asarray(points, float), weights, data
-        return self.file.call("derivative", (len(x),), *arguments)
+        return self._by_hand.array((len(x),), *arguments)
 
     def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
         """Return its gradient in x."""
         arguments = np.asarray(x, float), np.asarray(points, float), weights, data
-        return self.file.call("derivative_gradient", x.shape, *arguments)
+        assert self._by_hand.gradient
+        return self._by_hand.gradient.array(x.shape, *arguments)
 
     def check(self, domain: Domain, data: Data | None) -> None:
-        """Check dF's gradient, and DF itself: moving mass from x' to x changes F by DF(x) −
-        DF(x').
-        """
+        """Check the gradient, and δF/δm itself, by which F changes as mass is moved."""
         x = domain.sample(np.random.default_rng(0), PROBES)
         weights = np.full(PROBES, 1 / PROBES)
         derivative = functools.partial(self.derivative, points=x, weights=weights, data=data)
         slopes = self.slopes(x + 0.1, x, weights, data)
-        check_gradient(self.file, "derivative", derivative, slopes, x + 0.1)
+        check_gradient(self._by_hand, derivative, slopes, x + 0.1)
         moves = np.eye(PROBES) - weights
-        value = self.file.call("functional", (), x, weights, data)
+        value = self.function.array((), x, weights, data)
         ahead, behind = (
             np.array([self.value(x, weights + sign * shift_for(value) * m, data) for m in moves])
             for sign in (1, -1)
         )
         measured = (ahead - behind) / (2 * shift_for(value))
         given = moves @ derivative(x)
-        check_agreement(self.file, "derivative", given, measured, "functional", rounding_of(value))
+        check_agreement(self._by_hand, given, measured, "functional", rounding_of(value))

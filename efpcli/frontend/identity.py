@@ -8,24 +8,25 @@ import hashlib
 import importlib.metadata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.data.dataset import Data
 from efpcli.data.sampling import telling_rows
+from efpcli.frontend.composed.expressions import Problem
 from efpcli.frontend.formulas import probes
-from efpcli.frontend.model import UserModel
 from efpcli.frontend.reference import UserReference
-from efpcli.frontend.statement import Statement
+from efpcli.frontend.statement import Part, Statement, shown
 from efpcli.jit import tracing
 from efpcli.jit.compiler.fingerprint import digest, of_sources
 from efpcli.jit.kernels.machine import cpu_name
 from efpcli.jit.tracing.graph import NUMPY, Node, describe, evaluate, reached
+from efpcli.problem.domains.domain import Domain
+from efpcli.problem.terms.linear import potential_rows
 from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.terms.moment import padded
 from efpcli.results.report import Fingerprint, Identity
 
 CHANGED = (
@@ -38,14 +39,6 @@ _MOST_ROWS, _MOST_ENTRIES = 16, 512
 """Of the real rows that are kept for those values."""
 _FAR = 1e30
 """Stands for an infinity, which JSON cannot hold."""
-
-
-class Probes(NamedTuple):
-    """Some points, and for each a real row."""
-
-    x: Array
-    z: Array
-    y: Array
 
 
 def _tracer() -> str:
@@ -73,10 +66,16 @@ def _kept(values: Any) -> list[float]:
     ]
 
 
-def _cases(code: UserModel, rows: list[list[float]]) -> Probes:
-    x = code.domain.far_and_near(np.random.default_rng(0), _POINTS, 1.0)
-    table = np.array(rows, float)[np.arange(_POINTS) % len(rows)]
-    return Probes(x, table[:, : code.inputs], table[:, code.inputs :])
+def _probes(domain: Domain, rows: list[list[float]]) -> tuple[Array, Array]:
+    """Return some points, and for each a real row with z and y side by side."""
+    x = domain.far_and_near(np.random.default_rng(0), _POINTS, 1.0)
+    return x, np.array(rows, float)[np.arange(_POINTS) % len(rows)]
+
+
+def _some_rows(part: Part) -> list[list[float]]:
+    table = np.hstack(part.problem.data.train)
+    count = np.clip(_MOST_ENTRIES // max(table.shape[1], 1), 1, _MOST_ROWS)
+    return [_kept(row) for row in table[telling_rows(table, int(count))]]
 
 
 def _of_model(model: Model, x: Array, z: Array, every_row: Array | None = None) -> Fingerprint:
@@ -89,96 +88,76 @@ def _of_model(model: Model, x: Array, z: Array, every_row: Array | None = None) 
     return found
 
 
-def _fixed_measure(problem: MeasureProblem, code: UserModel) -> tuple[Array, Array, Data | None]:
-    """Return the particles, the weights and the rows at which a functional is known."""
-    x = probes(problem.domain, 0)[0]
-    return x, np.full(len(x), 1 / len(x)), code.shown(problem.data.train.thinned(200))
+def _fingerprints(part: Part) -> Iterator[tuple[str, Fingerprint]]:
+    problem = part.problem
+    data = problem.data
+    x, rows = _probes(problem.domain, _some_rows(part))
+    for role, (_, model, _) in part.pieces.items():
+        if role == "feature":
+            every_row = np.vstack([data.train.z, data.validation.z])
+            yield role, _of_model(model, x, rows[:, : data.encoding.inputs], every_row)
+        elif role == "potential":
+            every_row = potential_rows(model, data.train)
+            yield role, _of_model(model, x, rows[:, : model.inputs], every_row)
+        else:
+            yield (
+                role,
+                _of_model(model, x, np.resize(np.roll(x, 1, axis=0), (len(x), model.inputs))),
+            )
 
-
-def _fingerprints(
-    problem: MeasureProblem, code: UserModel, cases: Probes
-) -> Iterator[tuple[str, Fingerprint]]:
-    x = cases.x
-    train = problem.data.as_read.train
-    if code.feature:
-        every_row = np.vstack([train.z, problem.data.as_read.validation.z])
-        yield "feature", _of_model(code.feature, x, cases.z, every_row)
-    if code.potential:
-        z = np.hstack([cases.z, cases.y])[:, : code.potential.inputs]
-        yield "potential", _of_model(code.potential, x, z, code.potential_rows(train))
-    if code.interaction:
-        yield "interaction", _of_model(code.interaction, x, np.roll(x, 1, axis=0))
-    if code.functional:
-        measure = _fixed_measure(problem, code)
-        values = [code.functional.value(*measure), *code.functional.derivative(x, *measure)]
+    if part.functional:
+        points = probes(problem.domain, 0)[0]
+        weights = np.full(len(points), 1 / len(points))
+        measure = points, weights, shown(problem, data.train.thinned(200))
+        values = [part.functional.value(*measure), *part.functional.derivative(x, *measure)]
         yield "functional", Fingerprint(values=_kept(values))
-    if code.loss:
-        roots = code.loss.roots
-        values = _kept(code.loss.signature())
-        yield (
-            "loss",
-            Fingerprint(values=values, graph=_graph(roots), tables=_tables(roots, y=train.y)),
-        )
-    reference = problem.reference
-    if isinstance(reference, UserReference):
-        found = Fingerprint(values=_kept(reference.unnormalised(x)))
-        if reference.formula:
-            found["graph"] = _graph(reference.formula.formula)
-            found["tables"] = _tables(reference.formula.formula)
-        yield "reference", found
+    if part.loss:
+        roots = part.loss.roots
+        tables = _tables(roots, y=padded(data.train.y, part.loss.width))
+        values = _kept(part.loss.signature())
+        yield "loss", Fingerprint(values=values, graph=_graph(roots), tables=tables)
+
+
+def _of_reference(reference: UserReference) -> Fingerprint:
+    found = Fingerprint(values=_kept(reference.unnormalised(_probes(reference.domain, [[]])[0])))
+    if reference.formula:
+        found["graph"] = _graph(reference.formula.formula)
+        found["tables"] = _tables(reference.formula.formula)
+    return found
+
+
+def _statement(stated: Statement, problem: Problem) -> str:
+    """Return a digest of what a `Problem` says beside its functions."""
+    keys: Any = {"include": {"domain", "loss", "reference_std"}, "exclude": {"domain": {"path"}}}
+    parts = [part.problem for part in stated.parts]
+    settings = [(one.settings.model_dump_json(**keys), one.data.digest) for one in parts]
+    bounds = [(one.sense, one.bound.tolist()) for one in problem.constraints]
+    factors = [factor for factor, _ in problem.objective.parts]
+    measures = [(one.name, one.particles, one.maximise) for one in problem.measures]
+    return digest(settings, bounds, factors, problem.objective.constant.item(), measures)
 
 
 def identity(stated: Statement) -> Identity | None:
     """Return what the user's functions compute, if there are any."""
-    with stated.at_start():
-        found = _identity(stated)
-        if found and stated.measures:
-            found["statement"] = _statement(stated)
-        return found
-
-
-def _statement(stated: Statement) -> str:
-    """Return a digest of what a `Problem` says beside its functions."""
-    parts = [part for member in stated.members() for part in (member, *member.further)]
-    settings = [
-        part.problem.settings.model_dump_json(
-            include={"domain", "loss", "reference_std"}, exclude={"domain": {"path"}}
-        )
-        for part in parts
-    ]
-    assert stated.code
-    problem = stated.code.file.composed
-    assert problem
-    bounds = [(one.sense, one.bound.tolist()) for one in problem.constraints]
-    factors = [factor for factor, _ in problem.objective.parts]
-    measures = [(one.name, one.particles, one.maximise) for one in problem.measures]
-    return digest(settings, bounds, factors, measures)
-
-
-def _identity(stated: Statement) -> Identity | None:
-    problem = stated.problem
-    if stated.code is None:
+    if stated.file is None:
         return None
-    table = np.hstack(problem.data.as_read.train)
-    count = np.clip(_MOST_ENTRIES // table.shape[1], 1, _MOST_ROWS)
-    rows = [_kept(row) for row in table[telling_rows(table, int(count))]]
-    functions = dict(_fingerprints(problem, stated.code, _cases(stated.code, rows)))
-    for number, model in enumerate(stated.partners, 1):
-        functions[f"mean {number}"] = _of_model(model, *probes(problem.domain, model.inputs))
-    for number, part in enumerate([*stated.further, *stated.others], 2):
-        known = _identity(part)
-        assert known
-        functions |= {f"{name} {number}": one for name, one in known["functions"].items()}
-        rows_of_part = [*map(float, bytes.fromhex(part.problem.data.digest[:16]))]
-        functions[f"table {number}"] = Fingerprint(values=rows_of_part, graph="")
-    return Identity(tracer=_tracer(), rows=rows, functions=functions)
+    references = (problem.reference for problem in stated.system.problems)
+    with stated.system.at_start():
+        prints = [one for part in stated.parts for one in _fingerprints(part)]
+    prints += [("reference", _of_reference(g)) for g in references if isinstance(g, UserReference)]
+
+    found = Identity(tracer=_tracer(), rows=_some_rows(stated.parts[0]), functions={})
+    for number, (role, fingerprint) in enumerate(prints):
+        found["functions"][f"{role} {number}" if role in found["functions"] else role] = fingerprint
+    if stated.file.composed:
+        found["statement"] = _statement(stated, stated.file.composed)
+    return found
 
 
-def feature_identity(code: UserModel, then: Identity) -> Identity:
-    """Return what the feature computes, for one who has only the rows of an earlier identity."""
-    assert code.feature
-    cases = _cases(code, then["rows"])
-    functions = {"feature": _of_model(code.feature, cases.x, cases.z)}
+def feature_identity(model: Model, domain: Domain, inputs: int, then: Identity) -> Identity:
+    """Return what a feature computes, for one who has only the rows of an earlier identity."""
+    x, rows = _probes(domain, then["rows"])
+    functions = {"feature": _of_model(model, x, rows[:, :inputs])}
     return Identity(tracer=_tracer(), rows=then["rows"], functions=functions)
 
 

@@ -5,6 +5,7 @@ the particles themselves, its gradient is simply that of F, divided by their wei
 """
 
 import contextlib
+import functools
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,7 @@ from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.errors import InputError
 from efpcli.frontend.checks.finite_differences import PROBES
-from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.function import UserFunction
 from efpcli.frontend.files.modules import jax_precision
 from efpcli.frontend.functional import Functional
 from efpcli.jit.compiler.kernel import timed
@@ -34,17 +35,16 @@ def _compiling() -> Iterator[None]:
 class JaxFunctional(Functional):
     """A functional whose derivatives JAX finds and compiles."""
 
-    def __init__(self, file: UserFile, dimension: int) -> None:
-        super().__init__(file, dimension)
+    def __init__(self, written: UserFunction) -> None:
+        self.function = written
         if "jax" not in sys.modules:
-            raise file.error(
-                "functional",
+            raise written.error(
                 "needs derivative and derivative_gradient beside it, unless it is written in "
                 "jax.numpy (the extra efpcli[jax])",
             )
         import jax
 
-        function = file.function("functional")
+        function = functools.partial(written.function, **written.given)
         join = jax.numpy.concatenate
 
         def derivative(x: Any, points: Any, weights: Any, data: Any) -> Any:
@@ -103,8 +103,8 @@ class JaxFunctional(Functional):
         self._seen.add(shapes)
         precision = jax_precision(bool(dtype == np.float64))
         with (
-            self.file.blamed("functional"),
-            self.file.first_call("functional", False),
+            self.function.blamed(),
+            self.function.first_call(by_name=False),
             precision,
             compiling,
         ):
@@ -117,7 +117,7 @@ class JaxFunctional(Functional):
     def value(self, points: Array, weights: Array, data: Data | None) -> float:
         value = self._call(self._value, data, points, weights)
         if value.shape:
-            raise self.file.error("functional", f"must return one number, not shape {value.shape}")
+            raise self.function.error(f"must return one number, not shape {value.shape}")
         return float(value)
 
     def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
@@ -156,4 +156,4 @@ class JaxFunctional(Functional):
         x[-1] = 1.01 * x[0]
         if abs(self.value(x, weights, data) - before) > 1e-6 * abs(before):
             reason = "must take its means with the weights: a particle of weight 0 changed it"
-            raise self.file.error("functional", reason)
+            raise self.function.error(reason)

@@ -8,14 +8,15 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.frontend.checks.faithful import Formula
-from efpcli.frontend.files.file import UserFile
-from efpcli.frontend.formulas import CASES, NotTraced, require_faithful, traced_call, tracing
+from efpcli.frontend.files.function import UserFunction, tracing_into
+from efpcli.frontend.formulas import CASES, NotTraced, require_faithful, tracing
 from efpcli.jit.tracing.graph import MOST_NODES, PARTICLE, ROW, Graph, Node, reached
 from efpcli.jit.tracing.symbols import nodes_of, symbols
 from efpcli.jit.tracing.whole import WholeFormula, WholeGraph
 from efpcli.numerics.convexity import sags
 from efpcli.problem.terms.losses.base import Loss
 from efpcli.problem.terms.losses.matrix import MatrixLoss
+from efpcli.problem.terms.losses.negative_log import FLOOR
 from efpcli.problem.terms.losses.traced import TracedLoss
 from efpcli.problem.terms.moment import padded
 from efpcli.spec.schema import ProblemSpec
@@ -30,16 +31,15 @@ class WrittenLoss:
     """The loss of a model file, traced and checked. Solvers get its `loss`."""
 
     def __init__(
-        self, settings: ProblemSpec, file: UserFile, shape: tuple[int, ...], y: Array
+        self, settings: ProblemSpec, function: UserFunction, shape: tuple[int, ...], y: Array
     ) -> None:
-        """Trace the loss.
+        """Trace a function of f and y.
 
         `shape` is the feature's. Targets that are fewer than its outputs are padded later.
         """
         self.settings = settings
-        self.file = file
+        self.function = function
         self.shape = shape
-        self.takes_target = file.takes("loss", 2) == 2
         self.width = math.prod(shape)
         self.targets = y.shape[1]
         rng = np.random.default_rng(0)
@@ -47,31 +47,25 @@ class WrittenLoss:
         f = rng.normal(size=y.shape) * 10 ** rng.uniform(-2, 1.5, (len(y), 1))
         self.probes = f, y
         self._tracing = functools.partial(
-            tracing, file, "loss", *self._arguments(abs(f[0]), y[0].copy())
+            tracing, function, *self._arguments(abs(f[0]), y[0].copy())
         )
         with self._tracing():
             whole = self._whole() if settings.data.kind == "none" else None
             self.loss = whole or UserLoss(self)
         self.roots = self.loss.roots
-        formula = Formula(
-            file, "loss", self._arguments, lambda f, y: self.loss.value(f, y)[:, None],
+        self.check = Formula(
+            function, "loss", self._arguments, lambda f, y: self.loss.value(f, y)[:, None],
             self.loss.slopes, np.ones(1), len(reached(self.roots)),
         )  # fmt: skip
-        require_faithful(formula, abs(f[:CASES]), y[:CASES])
-        file.formulas["loss"] = formula
+        require_faithful(self.check, abs(f[:CASES]), y[:CASES])
 
     def _arguments(self, f: Any, y: Any) -> tuple[Any, ...]:
         scalar = self.targets == 1 and self.shape != (1,)
-        both = f.reshape(self.shape)[()], y[0] if scalar else y[: self.targets]
-        return both if self.takes_target else both[:1]
+        return f.reshape(self.shape)[()], y[0] if scalar else y[: self.targets]
 
     def traced(self, graph: Graph, f: Any, y: Any) -> Node:
-        nodes = nodes_of(graph, traced_call(self.file, "loss", graph, *self._arguments(f, y)))
-        if nodes.size != 1:
-            raise self.file.error(
-                "loss", f"must return one number, not shape {nodes.shape}. Use np.sum"
-            )
-        root: Node = nodes.item()
+        with tracing_into(graph):
+            root: Node = nodes_of(graph, self.function(*self._arguments(f, y))).item()
         return root
 
     def _whole(self) -> MatrixLoss | None:
@@ -92,13 +86,25 @@ class WrittenLoss:
         except NotTraced:
             return None
 
+    def as_negative_log(self) -> tuple[float, float] | None:
+        """Return c > 0 and b, if the loss is b − c log f over all the range of a likelihood."""
+        if self.width > 1:
+            return None
+        logs = np.linspace(math.log(FLOOR), -math.log(FLOOR), 2 * CASES + 1)
+        with np.errstate(all="ignore"):
+            values = self.loss.value(np.exp(logs)[:, None], self.probes[1][: len(logs)])
+            offset = values[CASES]
+            factor = (values[-1] - offset) / logs[0]
+            is_linear = np.allclose(values - offset, -factor * logs, 1e-9, 1e-9 * abs(offset))
+        return (float(f"{factor:.12g}"), offset) if is_linear and factor > 0 else None
+
     def signature(self) -> Array:
         f, y = self.probes
         return self.loss.value(abs(f[:CASES]), y[:CASES])
 
 
 class UserLoss(TracedLoss):
-    """A written loss with a kernel. Random predictions tell whether it is convex or steep."""
+    """A written loss with a kernel. Random predictions tell whether it is convex or unbounded."""
 
     def __init__(self, written: WrittenLoss, most_operations: int = MOST_NODES) -> None:
         self.written = written
@@ -117,7 +123,7 @@ class UserLoss(TracedLoss):
 
     @functools.cached_property
     def convex(self) -> bool:  # type: ignore[override]
-        """Whether it is convex, as far as random chords can tell."""
+        """Whether it is convex everywhere, as far as random chords can tell."""
         f, y = self.written.probes
         return all(
             sags(self.value(f, y), self.value(other, y), self.value((f + other) / 2, y))
@@ -125,12 +131,12 @@ class UserLoss(TracedLoss):
         )
 
     @functools.cached_property
-    def steep(self) -> bool:  # type: ignore[override]
+    def unbounded(self) -> bool:  # type: ignore[override]
         """Whether it bends more along long chords than anywhere near 0, or is not finite.
 
         Without a target, nothing says on what scale the predictions stay.
         """
-        if not self.written.takes_target or not self.convex:
+        if not (self.root.depends & ROW and self.convex):
             return True
         f, y = self.written.probes
 

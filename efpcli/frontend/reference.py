@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.frontend.checks.faithful import Formula
 from efpcli.frontend.checks.finite_differences import PROBES, check_gradient
-from efpcli.frontend.files.file import UserFile
-from efpcli.frontend.formulas import NotTraced, trace
+from efpcli.frontend.files.function import UserFunction, one_number
+from efpcli.frontend.formulas import NotTraced, require_periodic, trace
 from efpcli.jit.tracing.graph import tabulate
 from efpcli.numerics.importance import Proposal, Sample
 from efpcli.numerics.multistart import deepest_of_each, distinct_minima, multistart
@@ -45,14 +46,15 @@ class UserReference(Reference):
     can_vanish = True
     formula: TracedModel | None = None
     """U up to a constant, if it can be traced."""
+    check: Formula | None = None
 
-    def __init__(self, file: UserFile, domain: Domain, hints: Array | None = None) -> None:
+    def __init__(self, function: UserFunction, domain: Domain, hints: Array | None = None) -> None:
         """`hints` are points near which the user expects mass."""
         self.notices: list[Notice] = []
-        self.file = file
+        self.function = function
         self.domain = domain
         self.dimension = domain.dimension
-        self._by_rows = file.has("reference_gradient")
+        self._by_rows = function.gradient is not None
         if self._by_rows:
             x = domain.sample(np.random.default_rng(0), PROBES)
             x = (
@@ -60,14 +62,16 @@ class UserReference(Reference):
                 if np.isfinite(self.unnormalised(x)).any()
                 else x
             )
-            check_gradient(file, "reference", self.unnormalised, self.slopes(x), x)
+            check_gradient(function, self.unnormalised, self.slopes(x), x)
         try:
-            self.formula = trace(
-                file, "reference", lambda x, z: (x[None] if self._by_rows else x,), domain, 0
+            self.formula, self.check = trace(
+                one_number(function), lambda x, z: (x[None] if self._by_rows else x,), domain, 0
             )
         except NotTraced:
             if not self._by_rows:
                 raise
+        if domain.period:
+            require_periodic(function, domain, self.unnormalised)
         with np.errstate(all="ignore"):
             found = self._integrate(hints)
         self._draws = found.points
@@ -81,11 +85,11 @@ class UserReference(Reference):
         """Return U as the user wrote it."""
         if self.formula and not self._by_rows:
             return self.formula.values(x, x[:, :0])[:, 0]
-        return self.file.call("reference", (len(x),), x)
+        return self.function.array((len(x),), x)
 
     def slopes(self, x: Array) -> Array:
-        if self._by_rows:
-            return self.file.call("reference_gradient", x.shape, x.astype(float))
+        if self.function.gradient:
+            return self.function.gradient.array(x.shape, x.astype(float))
         assert self.formula
         return tabulate(self.formula.slopes, len(x), x=x.astype(float))
 
@@ -127,7 +131,7 @@ class UserReference(Reference):
                     )
                     found = mixed if more or (mixed.error < found.error > _DOUBTFUL) else found
         if not found.error < _HOPELESS:
-            raise self.file.error("reference", "gives an exp(-U) whose integral cannot be found")
+            raise self.function.error("gives an exp(-U) whose integral cannot be found")
         if found.error > _DOUBTFUL or count > MOST_MODES:
             doubt = f"has over {MOST_MODES} modes" if count > MOST_MODES else "is hard to integrate"
             text = (
@@ -153,13 +157,13 @@ class UserReference(Reference):
             logs = -self.unnormalised(x) - proposal.logpdf(x)
             weights, log_sum = normalised(logs)
             if not np.isfinite(log_sum):
-                raise self.file.error(
-                    "reference", "is not finite everywhere. For walls, set problem.domain to a box"
+                raise self.function.error(
+                    "is not finite everywhere. For walls, set problem.domain to a box"
                 )
             centre = weights @ x
             variances = np.maximum(weights @ (x - centre) ** 2, variances / 10)
         if variances.max() > 1e12:
-            raise self.file.error("reference", "gives an exp(-U) whose integral cannot be found")
+            raise self.function.error("gives an exp(-U) whose integral cannot be found")
         return Sample(x, logs)
 
     def potential(self, x: Array) -> Array:

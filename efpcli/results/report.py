@@ -115,6 +115,8 @@ class Described(TypedDict, total=False):
 
     measures: list[MeasureRecord]
     model_identity: Identity
+    feature_identity: Identity
+    """In its place, where a migration could keep no more."""
     algorithm_hash: str
     columns: ColumnsRead
 

@@ -1,6 +1,7 @@
 """Resolving `auto` by a short pilot run: the sampler, the steps, the friction, the precision."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from efpcli.errors import SettingError
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
+from efpcli.problem.system import System
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.formulas import needs_float64
 from efpcli.solvers.algorithms.start import generator, starting_points
+from efpcli.solvers.algorithms.together import at_starting_points, pilot
 from efpcli.solvers.diagnostics import accuracy, stability
 from efpcli.solvers.diagnostics.precision import holds_energies
 from efpcli.solvers.diagnostics.stability import Curvature
@@ -46,6 +49,14 @@ _LAGGING = ("diverged", "oscillates", "unstable")
 """Those of particles that outrun their field. With one step in an epoch it keeps up with them."""
 _SLOWER = 4
 """By how much a game's rate is cut if its players circle."""
+_FEW_STEPS, _ONE_MOVE = 4, 2
+"""In an epoch, where a step sums over partners, and where it draws them. Their stiffness or their
+noise limits how far an epoch may go, so more steps would only cost time."""
+_CALM_GAME = 0.25
+"""The rate, times the square of the gain. Exact best responses would allow 2, and ours lag."""
+_EPOCHS, _RENEWALS = 1500, 40
+"""Of a game whose horizon is left out: the usual epochs, and at least so many whole renewals."""
+
 LOST_PILOT = (
     "auto fails, as unadjusted steps meet a gradient that is not finite: a singular pair, or a "
     "wall. Give a number, or let inner.sampler be auto, at a temperature above 0 with no batches"
@@ -59,11 +70,11 @@ def _usual_horizon(plan: Plan) -> float:
     """
     problem = plan.problem
     if plan.spec.inner.sampler not in ("auto", "adaptive") or not (
-        problem.is_own and can_test(plan.spec)
+        plan.parts and can_test(plan.spec)
     ):
         return USUAL_INNER_HORIZON
-    own_units = not problem.is_fit or (problem.has_steep_loss and not problem.is_mixture)
-    return 1e30 if own_units else USUAL_INNER_HORIZON * problem.reference.std**2
+    has_scale = problem.fits_rows and (problem.likelihood or not problem.has_unbounded_residual)
+    return USUAL_INNER_HORIZON * problem.reference.std**2 if has_scale else 1e30
 
 
 def _plain_steps_serve(
@@ -73,7 +84,7 @@ def _plain_steps_serve(
 
     `most` is the step that the spec's horizons allow.
     """
-    if field.problem.has_steep_loss or not all(map(math.isfinite, found)):
+    if field.problem.has_unbounded_residual or not all(map(math.isfinite, found)):
         return False
     free = min(1 / max(found.kappa, 1e-100), most)
     singular = any(term.is_singular for term in field.problem.terms)
@@ -178,8 +189,8 @@ def _by_signs(plan: Plan) -> Plan:
     return plan._replace(spec=spec.changed(changes))
 
 
-def resolve(plan: Plan, team: ThreadTeam, steps: int = USUAL_STEPS) -> Plan:
-    """Choose all that is `auto`, with at most so many steps in an epoch. The rest stays."""
+def _resolved(plan: Plan, team: ThreadTeam, steps: int) -> Plan:
+    """Choose all that is `auto` for one measure, with at most so many steps in an epoch."""
     kinetic = plan.spec.inner.friction == "auto" and plan.algorithm.is_kinetic(plan.spec)
     if "inner.friction" in plan.automatic():
         plan = _with_friction(plan)
@@ -190,7 +201,7 @@ def resolve(plan: Plan, team: ThreadTeam, steps: int = USUAL_STEPS) -> Plan:
     field = stability.probe_field(problem, plan.spec.precision, team)
     found, points = _pilot(plan, field)
     is_lost = not all(map(math.isfinite, found))
-    if _may_descend_by_signs(plan) and (is_lost or problem.has_steep_loss):
+    if _may_descend_by_signs(plan) and (is_lost or problem.has_unbounded_residual):
         return _by_signs(plan)
     if is_lost:
         plan, found = _without_a_pilot(plan)
@@ -198,7 +209,7 @@ def resolve(plan: Plan, team: ThreadTeam, steps: int = USUAL_STEPS) -> Plan:
     if "outer.step" in keys:
         spec = spec.changed({"outer.step": _outer_step(spec, found.kappa, kinetic, steps)})
     may_widen = plan.any_precision and spec.precision == "float32" and "inner.step" in keys
-    if may_widen and problem.is_own and problem.temperature:
+    if may_widen and plan.parts and problem.temperature:
         is_coarse = not holds_energies(field, points)
         if is_coarse or needs_float64(plan, points, team):
             spec = spec.changed({"precision": "float64"})
@@ -207,13 +218,62 @@ def resolve(plan: Plan, team: ThreadTeam, steps: int = USUAL_STEPS) -> Plan:
     return plan._replace(spec=spec)
 
 
+def _steps(system: System) -> int:
+    terms = [term for member in system.members for term in member.partners]
+    if any(term.drawn_partners for term in terms):
+        return _ONE_MOVE
+    return USUAL_STEPS if all(term.factors for term in terms) else _FEW_STEPS
+
+
+def _for_a_game(plan: Plan, team: ThreadTeam) -> dict[str, Any]:
+    """Return a rate at which fictitious play converges, and a horizon to match."""
+    spec = plan.spec
+    system = plan.system
+    with system.at_start():
+        gain = pilot(system, team, spec.seed).gain(0)
+    fewest = min(member.spec.particles for member in plan.members())
+    rate = max(round_down(min(_CALM_GAME / (gain**2 + 1e-9), FASTEST_RATE)), 1 / fewest)
+    alpha = spec.outer.learning_rate
+    changes = {"outer.step": rate / alpha}
+    if "horizon" not in spec.outer.model_fields_set:
+        changes["outer.horizon"] = float(f"{max(_EPOCHS * rate, _RENEWALS) / alpha:.3g}")
+    return changes
+
+
+def resolve(plan: Plan, team: ThreadTeam) -> Plan:
+    """Choose all that is `auto`. The measures share a schedule, so the safest choice holds."""
+    system = plan.system
+    keys = plan.automatic()
+    spec = plan.spec
+    if not keys:
+        return plan
+    may_test = can_test(spec) and plan.algorithm.reads(spec, "inner.sampler")
+    if "inner.sampler" in keys and may_test and not system.is_plain:  # its targets will stiffen
+        plan = plan._replace(spec=spec.changed({"inner.sampler": "adaptive"}))
+    with system.at_start():
+        at_starting_points(system, [member.spec for member in plan.members()], team)
+        specs = [_resolved(member, team, _steps(system)).spec for member in plan.members()]
+
+    inner = min((one.inner for one in specs), key=lambda inner: inner.step)
+    changes: dict[str, Any] = {"inner": inner.model_dump()}
+    changes["precision"] = max(one.precision for one in specs)
+    if "outer.step" in keys:
+        fewest = min(one.particles for one in specs)
+        step = min(float(one.outer.step) for one in specs)
+        changes["outer.step"] = min(
+            max(step, 1 / (spec.outer.learning_rate * fewest)), longest_time(spec)
+        )
+        if system.is_game and can_test(spec) and plan.algorithm.reads(spec, "outer.update"):
+            changes |= _for_a_game(plan, team)
+    return plan._replace(spec=plan.spec.changed(changes))
+
+
 def second_starts(written: Plan, used: Spec) -> dict[str, dict[str, float | str]]:
     """Return the settings that mend `auto`'s steps, by the code of the warning that calls for them.
 
     `written` is the plan before `auto` was resolved, and `used` the spec after it.
     """
     inner = written.written
-    system = written.stated.system
     found: dict[str, dict[str, float | str]] = {}
     is_free = inner.sampler == inner.step == "auto" and used.inner.sampler == "ula"
     if is_free and written.algorithm.reads(used, "inner.sampler"):
@@ -222,7 +282,7 @@ def second_starts(written: Plan, used: Spec) -> dict[str, dict[str, float | str]
         is_one_step = used.get("inner.horizon") < 2 * float(used.inner.step)
         if not (is_one_step or inner.horizon or inner.first_horizon):
             found |= {code: {"inner.horizon": used.inner.step} for code in _LAGGING}
-    if system and system.is_game:
+    if written.system.is_game:
         found.pop("oscillates", None)
         slower = round_down(float(used.outer.step) / _SLOWER)
         fewest = min(member.spec.particles for member in written.members())

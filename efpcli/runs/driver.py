@@ -15,7 +15,6 @@ from efpcli.jit.compiler.kernel import compile_seconds
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.results.notices import Notice
-from efpcli.runs.joint.measurement import JointMeasurement
 from efpcli.runs.measurement import Measurement
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
@@ -28,7 +27,6 @@ from efpcli.runs.verdicts.diagnosis import OUTSIDE, diagnose, divergence, falls_
 from efpcli.runs.verdicts.entropy_bound import tightened
 from efpcli.runs.verdicts.formulas import check_again
 from efpcli.solvers.algorithms.base import Algorithm
-from efpcli.solvers.algorithms.joint.together import Together
 from efpcli.store import directory as names
 from efpcli.store.checkpoint import Checkpoint
 from efpcli.store.files import exists, read_arrays
@@ -56,11 +54,7 @@ class Driver:
         self.team = team
         self.options = options
         self.algorithm = plan.start(team)
-        self.measurement = (
-            JointMeasurement(plan, self.algorithm, team)
-            if isinstance(self.algorithm, Together)
-            else Measurement(plan, self.algorithm, team)
-        )
+        self.measurement = Measurement(plan, self.algorithm)
         self.reporter = Reporter(self.measurement, team.threads, start)
         self.recording = Recording.of(plan)
         self.at = self.measurement.recorded(Checkpoint(self._copy_state()))
@@ -115,12 +109,12 @@ class Driver:
         """Return the first warning on the formulas of any measure, at one of its clouds."""
         found = (
             check_again(one.plan, cloud_of(one.algorithm).points(), self.team)
-            for one in self.measurement.members
+            for one in self.measurement.gauges
         )
         return next(filter(None, found), [])
 
     def _unbounded(self) -> list[Notice]:
-        return next(filter(None, map(falls_without_end, self.measurement.members)), [])
+        return next(filter(None, map(falls_without_end, self.measurement.gauges)), [])
 
     def _checkpoint(self) -> None:
         self.at.save(self.reporter.directory, self.plan.spec, self.plan.problem.data.digest)
@@ -136,8 +130,8 @@ class Driver:
         self._checkpoint()
         notices = diagnose(plan, algorithm, at.rows)
         game = None
-        if isinstance(algorithm, Together) and algorithm.system.is_game:
-            from efpcli.runs.joint.game import circling, exploitability
+        if plan.system.is_game:
+            from efpcli.runs.verdicts.game import circling, exploitability
 
             game = exploitability(algorithm)
             notices = notices or circling(algorithm, game)
@@ -147,7 +141,7 @@ class Driver:
         if algorithm.scheduled and settled:
             what = settling.drift(plan, at.rows)
             if plan.algorithm.reads(plan.spec, "inner.sampler"):
-                pairs = zip(self.measurement.members, self._starts, strict=True)
+                pairs = zip(self.measurement.gauges, self._starts, strict=True)
                 faults = (check_steps(one, at.rows, start, bool(what)) for one, start in pairs)
                 notices += next(filter(None, faults), [])
             frozen = any(one["code"] == "frozen" for one in notices)
@@ -159,13 +153,13 @@ class Driver:
         found = self._check_formulas(lambda member: member.cloud)
         notices += [one for one in found if one["code"] not in told]
         notices += self.measurement.notices(at.rows)
-        if plan.stated.system:
+        if not plan.system.is_plain:
             self.reporter.publish(at, Verdict("finished", notices, settled, game=game))
             return
         path = self.reporter.directory / names.MEASURES["optimum"]
         optimum = read_arrays(path) if exists(path) else {}
         parts = gap_parts(plan.stated.problem, algorithm, optimum)
-        at, entropy = tightened(plan, algorithm, at, optimum, parts)
+        at, entropy = tightened(plan, algorithm.leader, at, optimum, parts)
         self.reporter.publish(at, Verdict("finished", notices, settled, entropy, parts))
 
     def _done(self, at: Checkpoint) -> bool:

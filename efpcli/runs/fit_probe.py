@@ -3,7 +3,7 @@
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.store.fit_data import FitData
 
 _MOST_POINTS, _MOST_PIXELS = 2000, 2**18
@@ -24,7 +24,9 @@ def _kind(problem: MeasureProblem) -> str:
         return "cloud"
     if encoding.task == "density":
         has_counts = not (problem.data.train.z % 1).any(axis=0).all()
-        if problem.is_own and has_counts:  # Between whole numbers, such a likelihood may be 0.
+        if (
+            problem.settings.model.path and has_counts
+        ):  # Between whole numbers, such a likelihood may be 0.
             return "counts" if numbers == 1 else "cloud"
         return {1: "density", 2: "density_map"}.get(numbers, "cloud")
     if encoding.task == "classification":
@@ -66,7 +68,7 @@ def make_fit_data(problem: MeasureProblem) -> tuple[FitData, Array]:
         outputs=encoding.classes or [column.name for column in encoding.targets],
         target=encoding.targets[0].name if encoding.targets else "",
         coordinates=problem.coordinates,
-        directions=[] if problem.is_own else encoding.input_names,
+        directions=[] if problem.settings.model.path else encoding.input_names,
         weights=np.zeros(0) if rows.weights is None else rows.weights,
     )
     return view, probe

@@ -19,7 +19,6 @@ from efpcli.results.run import RunReport, chosen
 from efpcli.runs.automatic import resolve, second_starts
 from efpcli.runs.driver import Driver
 from efpcli.runs.frozen import Frozen, algorithm_digest
-from efpcli.runs.joint.automatic import resolve_jointly
 from efpcli.runs.options import Options, engine
 from efpcli.runs.plan import Plan, check, compile_ahead
 from efpcli.runs.verdicts import formulas
@@ -53,13 +52,13 @@ def checked(source: SpecSource, options: Options) -> Plan:
 def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
     """Compile the plan, check the user's formulas at the start, and give them enough precision."""
     spec = plan.spec
-    if not plan.problem.is_own:
+    if not plan.stated.file:
         compile_ahead(plan, team)
         return plan
     members = plan.members()
     starts = [starting_points(one.spec, one.problem, one.spec.particles) for one in members]
     for member, points in zip(members, starts, strict=True):
-        require_same(member.stated, points)
+        require_same(member.parts, points)
     compile_ahead(plan, team)
     pairs = zip(members, starts, strict=True)
     if any(formulas.needs_float64(member, points, team) for member, points in pairs):
@@ -70,7 +69,7 @@ def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
 
 def _describe(driver: Driver, directory: Path) -> None:
     """Write the files that never change during a run."""
-    driver.measurement.fit_data.save(directory)
+    driver.measurement.gauges[0].fit_data.save(directory)
     encoding = dataclasses.asdict(driver.plan.problem.data.encoding)
     write_json(directory / names.ENCODING, {"format": FORMAT, "encoding": encoding})
 
@@ -81,7 +80,7 @@ def _prepared(
     """Resolve what is `auto`, and set the run up. `settled` are keys that `auto` has set before."""
     keys = [*settled, *plan.automatic()]
     plan = _with_sound_formulas(plan, team)
-    plan = resolve_jointly(plan, team) if plan.stated.system else resolve(plan, team)
+    plan = resolve(plan, team)
     if plan.any_precision and plan.spec.precision == "float64":
         keys.append("precision")
     auto = {key: plan.spec.get(key) for key in keys}
@@ -92,7 +91,7 @@ def _prepared(
     first = driver.at.rows[0]
     if first["entropy"] == math.inf:
         raise InputError(OUTSIDE)
-    if plan.problem.is_own and not math.isfinite(first["train_loss"]):
+    if plan.stated.file and not math.isfinite(first["train_loss"]):
         raise NotFinite(
             f"{plan.spec.problem.model.path}: F is not finite at the starting particles"
         )
@@ -105,7 +104,9 @@ def _optima(driver: Driver, kinds: Sequence[str]) -> Optima:
     for kind in kinds:
         from efpcli.runs.optimum import find_optimum
 
-        found[kind] = find_optimum(kind, driver.plan.stated, driver.measurement.inputs, driver.team)
+        found[kind] = find_optimum(
+            kind, driver.plan.stated, driver.measurement.gauges[0].inputs, driver.team
+        )
     return found
 
 
@@ -233,7 +234,7 @@ def _require_unchanged(plan: Plan, report: RunReport, directory: Path) -> None:
 def _require_same_loss(driver: Driver, report: RunReport, directory: Path) -> None:
     """Know a model by F at the saved particles, where the report has no identity of it."""
     then = report["final"]["train_loss"]
-    is_known = "model_identity" in report or not driver.plan.problem.is_own
+    is_known = "model_identity" in report or not driver.plan.stated.file
     if is_known or then is None or report["epoch"] != driver.at.epoch:
         return
     allowed = _SAME_LOSS * (abs(then) + 50 * driver.plan.problem.temperature)

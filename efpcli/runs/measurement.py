@@ -1,32 +1,29 @@
-"""Measuring an algorithm's present state: a row of metrics, a snapshot, the scores."""
+"""Measuring a run's present state: a row of metrics, the particles, the constraints."""
 
-import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.field.field import Field
-from efpcli.problem.terms.mean import FeatureMean
-from efpcli.problem.terms.objective import Objective
-from efpcli.results.notices import Notice
-from efpcli.results.report import JOINT_COLUMNS, Joint
-from efpcli.runs.fit_probe import make_fit_data
+from efpcli.numerics.series import series_mean
+from efpcli.problem.objective import Objective
+from efpcli.problem.terms.constraints import Wall
+from efpcli.results.notices import Notice, warning
+from efpcli.results.report import JOINT_COLUMNS, Joint, prefix_of
+from efpcli.runs.gauge import Gauge
 from efpcli.runs.plan import Plan
-from efpcli.solvers.algorithms.base import Algorithm
-from efpcli.solvers.diagnostics import equilibrium
+from efpcli.runs.verdicts import series
+from efpcli.runs.verdicts.series import Rows
+from efpcli.solvers.algorithms.together import Together
 from efpcli.solvers.diagnostics.discrepancy import Discrepancy
 from efpcli.solvers.gibbs.bridge import has_gibbs_bound
 from efpcli.store.checkpoint import Checkpoint
 
-_SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES = 2000, 10**6
-"""Enough for a figure, in at most 4 MB."""
-_MOST_SPREADS = 64
-"""Coordinates whose variances are watched one by one. More would swell every checkpoint."""
+_ERRORS, _MET = 4.0, 2e-3
+"""A mean meets its bound within so many standard errors, and this share of its deviation."""
 
 
 OWN_NAMES = frozenset({
@@ -38,32 +35,30 @@ OWN_NAMES = frozenset({
 """No metric of the user's may have one of these."""
 
 
+def _labels(wall: Wall) -> Iterator[str]:
+    """Name each entry, as `constraint.2` or, in an array, `constraint.2.0`."""
+    for place, number in enumerate(wall.constraint_numbers):
+        own = np.flatnonzero(wall.constraint_numbers == number)
+        yield f"constraint.{number + 1}" + (f".{place - own[0]}" if len(own) > 1 else "")
+
+
 class Measurement:
     """All that is needed to measure one run."""
 
-    def __init__(self, plan: Plan, algorithm: Algorithm, team: ThreadTeam) -> None:
+    def __init__(self, plan: Plan, algorithm: Together) -> None:
         self.plan = plan
         self.algorithm = algorithm
-        self.members = [self]
-        """That of each measure by itself."""
+        self.system = plan.system
+        parts = zip(plan.members(), algorithm.members, algorithm.value.objectives, strict=True)
+        self.gauges = [Gauge(*part) for part in parts]
+
         problem = plan.problem
         precision = plan.spec.precision
-        self.train = Objective(problem, precision, team)
-        self.validation = Objective(problem, precision, team, problem.data.validation)
-        self.fit_data, self.inputs = make_fit_data(problem)
-        self.probe = None
-        if problem.feature and len(self.inputs):
-            self.probe = FeatureMean(problem.feature, self.inputs, precision, team)
-        self._field = Field(problem, precision, team)
-        if self._field.mean and self.train.mean:
-            self._field.mean.share_parts(self.train.mean)
-        code = plan.stated.code
-        self._metrics = None
-        if code and "metrics" in code.names:
-            rows = code.shown(problem.data.train)
-            self._metrics = functools.partial(code.metrics, data=rows, taken=OWN_NAMES)
-        self._field.skip_own_pairs()
-        self.discrepancy = Discrepancy(problem, precision, team) if plan.spec.record.kgd else None
+        of_rows = problem.with_terms(term for term in problem.terms if term.reads_rows)
+        self._held_out = Objective(of_rows, precision, algorithm.team, problem.data.validation)
+        self._discrepancy = None
+        if plan.spec.record.kgd:
+            self._discrepancy = Discrepancy(problem, precision, algorithm.team)
 
     def row(self, at: Checkpoint) -> dict[str, float]:
         """Return the metrics of the algorithm's present state, which `at` describes."""
@@ -84,73 +79,99 @@ class Measurement:
         }
         if at.acceptance is not None:
             row["acceptance"] = at.acceptance
-        if self.discrepancy:
-            row["kgd"] = self.discrepancy(algorithm.cloud)
-        if self._metrics:
-            row |= self._metrics(*self.measure())
-        return row | self.readings(at.epoch)
+        if self._discrepancy:
+            row["kgd"] = self._discrepancy(algorithm.cloud)
+        if self.plan.stated.metrics:
+            row |= self.plan.stated.measured(*self._measures(), OWN_NAMES)
+        return row | self._numbers() | self._readings(at.epoch)
 
     def losses(self) -> tuple[float, float]:
-        """Return F on the training rows, and on the validation rows."""
-        cloud = self.algorithm.cloud
-        shared = self.train.shared(cloud)
-        return self.train(cloud, shared), self.validation(cloud, shared)
+        """Return F, and the same with the first measure's rows held out."""
+        loss = self.algorithm.value()
+        change = self._held_out(self.algorithm.cloud) - self.gauges[0].objective.of_rows
+        return loss, loss + self.system.members[0].sign * change
 
-    def measure(self) -> tuple[Any, Any]:
+    def _measures(self) -> tuple[Any, Any]:
         """Return the particles and the weights, as the user's `metrics` gets them."""
-        return self.algorithm.cloud.points().astype(float), self.algorithm.weights().copy()
+        names = [member.name for member in self.system.members]
+        members = list(zip(names, self.algorithm.members, strict=True))
+        points = {name: one.cloud.points().astype(float) for name, one in members}
+        weights = {name: one.weights().copy() for name, one in members}
+        return (points, weights) if len(names) > 1 else (points[names[0]], weights[names[0]])
+
+    def _readings(self, epoch: int) -> dict[str, float]:
+        """Return the gauges' readings as one: the mean virial, and each spread as an axis."""
+        found, *others = parts = [gauge.readings(epoch) for gauge in self.gauges]
+        virials = [part["_virial"] for part in parts if "_virial" in part]
+        for place, part in enumerate(others, 1):
+            found[f"_spread_axis{100 * place}"] = part["_spread"]
+            found[f"_spread_axis{100 * place}_error"] = part["_spread_error"]
+        return found | ({"_virial": float(np.mean(virials))} if virials else {})
+
+    def _numbers(self) -> dict[str, float]:
+        state = self.system.state
+        values = state.live.values
+        found = {}
+        for name in self.system.learned:
+            for index, value in enumerate(values[name].flat):
+                found[f"learned.{name}" + (f".{index}" if values[name].ndim else "")] = float(value)
+        for measure, constraints in self.system.constraints.items():
+            wall = constraints.wall
+            means, variances = constraints.moments(state.clouds[measure])
+            for place, label in enumerate(_labels(wall)):
+                found[f"{label}.value"] = float(means[place])
+                found[f"{label}.multiplier"] = float(values[wall.multipliers][place])
+                found[f"_{label}.deviation"] = math.sqrt(variances[place])
+        return found
+
+    def _late(self, rows: Rows, wall: Wall, form: str) -> Array:
+        """Return the late mean and its error (2, entries), of some columns."""
+        late = series.late_rows(self.plan.spec, rows)
+        columns = (series.column(late, form.format(label)) for label in _labels(wall))
+        return np.array([series_mean(column) for column in columns]).T
+
+    def joint(self, rows: Rows) -> Joint:
+        """Return what the report tells of constraints and learned parameters."""
+        found = Joint()
+        if self.system.learned:
+            found["learned"] = self.system.learned_values()
+        every = [term.wall for term in self.system.constraints.values()]
+        if every:
+            found["constraints"] = self.system.constraint_records(
+                [self._late(rows, wall, "{}.value")[0] for wall in every],
+                [self._late(rows, wall, "{}.multiplier")[0] for wall in every],
+            )
+        return found
+
+    def notices(self, rows: Rows) -> list[Notice]:
+        """Warn of constraints that the late epochs break, beyond their noise."""
+        found = []
+        for wall in (term.wall for term in self.system.constraints.values()):
+            means, errors = self._late(rows, wall, "{}.value")
+            # At the temperature 0 the cloud shrinks to atoms, and only its start has a scale.
+            scaled = rows if self.plan.problem.temperature else rows[:1]
+            deviations = self._late(scaled, wall, "_{}.deviation")[0]
+            allowed = _ERRORS * np.where(np.isfinite(errors), errors, 0) + _MET * deviations
+            for place in np.flatnonzero(~(wall.violation(means) <= allowed))[:1]:
+                text = (
+                    f"Constraint {wall.constraint_numbers[place] + 1} is not met: its mean is "
+                    f"{means[place]:.4g}, and its bound {wall.bounds[place]:g}. Raise "
+                    "outer.horizon. If its multiplier goes on growing, the bound leaves no room."
+                )
+                found.append(warning("constraint_broken", text))
+        return found
 
     def arrays(self) -> dict[str, Array]:
         """Return the content of `particles.npz`."""
-        return {"particles": self.algorithm.cloud.points(), "weights": self.algorithm.weights()}
+        arrays = {}
+        for place, member in enumerate(self.algorithm.members):
+            arrays[f"{prefix_of(place)}particles"] = member.cloud.points()
+            arrays[f"{prefix_of(place)}weights"] = member.weights()
+        return arrays
 
-    def readings(self, epoch: int) -> dict[str, float]:
-        """Return the figures by which a run is diagnosed."""
-        cloud = self.algorithm.cloud
-        weights = self.algorithm.weights()
-        found = {}
-        if self.plan.problem.temperature and self._may_be_late(epoch) and not np.ptp(weights):
-            found["_virial"] = equilibrium.virial(self.followed(), cloud)
-        return found | self._spreads(cloud.points(), weights) | self.algorithm.readings()
-
-    def joint(self, rows: Sequence[dict[str, float]]) -> Joint:
-        """Return what the report tells of constraints and learned parameters."""
-        return {}
-
-    def notices(self, rows: Sequence[dict[str, float]]) -> list[Notice]:
-        """Return the warnings that those call for."""
-        return []
-
-    def _may_be_late(self, epoch: int) -> bool:
-        open_ended = not self.algorithm.scheduled or self.plan.spec.outer.horizon == "auto"
-        return open_ended or 2 * epoch >= self.algorithm.epochs
-
-    def _spreads(self, points: Array, weights: Array) -> dict[str, float]:
-        """Return the cloud's whole variance and, where coordinates mean something, each one's.
-
-        Each comes with its sampling error.
-        """
-        embedded = self.plan.problem.domain.embedded(points)
-        centred = embedded - weights @ embedded
-        squares = {"_spread": np.einsum("ij,ij->i", centred, centred)}
-        problem = self.plan.problem
-        if not problem.feature and 1 < centred.shape[1] <= _MOST_SPREADS:
-            name = "_spread"
-            if problem.has_field and np.isfinite(centred).all():
-                # A phase may turn freely, so its principal axes stand for the coordinates.
-                name = "_spread_axis"
-                centred = centred @ np.linalg.eigh((weights * centred.T) @ centred)[1]
-            squares |= {f"{name}{j}": one for j, one in enumerate(centred.T**2)}
-        found = {}
-        for key, square in squares.items():
-            found[key] = spread = float(weights @ square)
-            found[f"{key}_error"] = math.sqrt(weights**2 @ (square - spread) ** 2)
-        return found
-
-    def followed(self) -> Field:
-        """Return the field of the present measure, over all rows and at the last temperature."""
-        self._field.follow(self.algorithm.cloud)
-        return self._field
+    def snapshot(self, epoch: int, whole: bool = False) -> dict[str, Any]:
+        parts = enumerate(gauge.snapshot(epoch, whole) for gauge in self.gauges)
+        return {prefix_of(j) + key: one for j, part in parts for key, one in part.items()}
 
     def recorded(self, at: Checkpoint) -> Checkpoint:
         """Return the checkpoint with a row for the present state."""
@@ -158,29 +179,10 @@ class Measurement:
             return at
         rows = [*at.rows, self.row(at)]
         predictions = at.predictions
-        is_alone = self.plan.stated.system is None
+        is_alone = self.system.is_plain
         if self.algorithm.scheduled and is_alone and has_gibbs_bound(self.plan.problem):
-            predictions = predictions | {at.epoch: self.train.predictions.astype(np.float32)}
+            predictions = predictions | {at.epoch: self.gauges[0].followed().f.astype(np.float32)}
         return replace(at, rows=rows, predictions=predictions)
-
-    def snapshot(self, epoch: int, whole: bool = False) -> dict[str, Any]:
-        cloud = self.algorithm.cloud
-        encoding = self.plan.problem.data.encoding
-        every = (
-            1
-            if whole
-            else math.ceil(
-                cloud.count / min(_SNAPSHOT_PARTICLES, _SNAPSHOT_VALUES / cloud.dimension)
-            )
-        )
-        weights = self.algorithm.weights()[::every]
-        return {
-            "epoch": epoch,
-            "time": self.algorithm.time(epoch),
-            "particles": cloud.points()[::every],
-            "weights": weights / (weights.sum() or 1),
-            "prediction": encoding.in_units(self.probe(cloud)) if self.probe else np.empty((0, 1)),
-        }
 
 
 def own_metrics(row: Mapping[str, object]) -> list[str]:

@@ -26,12 +26,11 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.weights import systematic
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.joint.system import System
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.objective import Objective
+from efpcli.problem.scores import Scorer
 from efpcli.problem.terms.mean import mean_of
 from efpcli.problem.terms.models.mixture import data_units
-from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import MeasureProblem
-from efpcli.problem.terms.scores import Scorer
 from efpcli.results.notices import noticed, refuse_doubts
 from efpcli.results.optimum import OptimumReport, PhaseRecord, Solution, is_warned
 from efpcli.results.report import of_measure, prefix_of
@@ -42,9 +41,11 @@ from efpcli.runs.plan import as_stated
 from efpcli.runs.posterior import shrinkage
 from efpcli.runs.report import described, environment
 from efpcli.solvers.algorithms.start import starting_points
-from efpcli.solvers.optimum import exact, flow
-from efpcli.solvers.optimum.search import USUAL_SECONDS, search
+from efpcli.solvers.optimum import exact
+from efpcli.solvers.optimum.grids import flow
+from efpcli.solvers.optimum.search import USUAL_SECONDS
 from efpcli.solvers.optimum.soundness import require_no_pole, require_numbers
+from efpcli.solvers.optimum.turns import check_reach, find_optima
 from efpcli.spec.frozen import files_frozen
 from efpcli.spec.schema import ProblemSpec, Spec
 from efpcli.spec.source import SpecSource
@@ -99,16 +100,30 @@ def problem_key(stated: Statement) -> str:
     problem = stated.problem
     model = stated.settings.model
     settings = [
-        one.problem.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
-        for one in stated.members()
+        one.settings.model_dump_json(exclude={"data": True, "model": {"path", "files"}})
+        for one in stated.system.problems
     ]
     code = InputFiles(Spec(problem=ProblemSpec(model=model, domain=stated.settings.domain))).files
     known = identity(stated)
     functions = known["functions"] if known else {}
     # Values alone can miss a change far away, so there the files' times count too.
     is_traced = all("graph" in function for function in functions.values())
-    stamp = stated.code.file.stamp() if stated.code and not is_traced else None
+    stamp = stated.file.stamp() if stated.file and not is_traced else None
     return digest(settings, problem.data.digest, list(code.values()), functions, stamp)
+
+
+def _held_out_change(problem: MeasureProblem, cloud: Cloud, team: ThreadTeam) -> float:
+    """Return by how much F rises on the validation rows, or NaN if there are none."""
+    if not len(problem.data.validation.z):
+        return math.nan
+    of_rows = problem.with_terms(term for term in problem.terms if term.reads_rows)
+    precision = cloud.packs.dtype.name
+    train, held_out = (
+        Objective(of_rows, precision, team, rows)(cloud)
+        + Scorer(problem, rows, precision, team).beyond_floor(cloud)
+        for rows in (problem.data.train, problem.data.validation)
+    )
+    return held_out - train
 
 
 def _score(best: Solution, problem: MeasureProblem, probe: Array, team: ThreadTeam) -> None:
@@ -122,8 +137,7 @@ def _score(best: Solution, problem: MeasureProblem, probe: Array, team: ThreadTe
     mean = (weights @ problem.domain.embedded(points)).tolist()
     best.phases = best.phases or [PhaseRecord(free_energy=best.final["free_energy"], mean=mean)]
     scorer = Scorer(problem, data.validation, precision, team)
-    loss = Objective(problem, precision, team, data.validation)(cloud)
-    best.final["validation_loss"] = loss + scorer.beyond_floor(cloud)
+    best.final["validation_loss"] = _held_out_change(problem, cloud, team)
     best.scores = scorer.scores(cloud) if len(data.validation.z) else {}
     best.arrays["prediction"] = np.empty((0, 1))
     if problem.feature:
@@ -143,7 +157,7 @@ def _score(best: Solution, problem: MeasureProblem, probe: Array, team: ThreadTe
     is_wanted = bool(problem.feature or is_atomic or "draws" not in best.arrays)
     kept = (abs(weights) > _NEGLIGIBLE * abs(weights).max()) & is_wanted
     best.arrays |= {"support": points[kept], "masses": weights[kept]}
-    if problem.is_mixture:
+    if problem.likelihood:
         train = Scorer(problem, data.train, precision, team)
         cases = len(data.train.z) if data.train.weights is None else data.train.weights.sum()
         best.final["log_likelihood"] = float(cases * train.scores(cloud)["log_likelihood"])
@@ -151,26 +165,30 @@ def _score(best: Solution, problem: MeasureProblem, probe: Array, team: ThreadTe
         best.arrays |= shrinkage(problem, points[kept].astype(float), weights[kept])
 
 
-def _of_system(
-    system: System, probe: Array, team: ThreadTeam, seconds: float | None, seed: int
-) -> Solution:
-    """Find and score the optimum of a system, with the arrays of all its measures."""
-    from efpcli.solvers.optimum.joint.turns import search_jointly
+def _found(
+    kind: str, stated: Statement, probe: Array, team: ThreadTeam, seconds: float | None, seed: int,
+    with_flow: bool, points: int | None,
+) -> Solution:  # fmt: skip
+    """Find and score the optimum, with the arrays of all its measures."""
+    system = stated.system
+    for problem in system.problems:
+        ask_where_undefined(stated.parts_of(problem), _within_reach(problem))
+    try:
+        if kind == "exact":
+            optima = [exact.solve(stated.problem, team, with_flow)]
+        else:
+            optima = find_optima(system, team, seconds, seed, points)
+    except np.linalg.LinAlgError as error:
+        raise NotFinite(f"the search met numbers that are not finite ({error})") from None
 
-    with system.at_start():
-        optima = search_jointly(system, team, seconds, seed)
-        best = optima[0]
-        for place, (member, found) in enumerate(zip(system.members, optima, strict=True)):
-            problem = member.problem.in_numpy() if member.problem.has_atoms else member.problem
-            _score(found, problem, make_fit_data(problem)[1] if place else probe, team)
-            best.arrays |= {prefix_of(place) + key: one for key, one in found.arrays.items()}
-        first = system.members[0]
-        if len(first.problem.data.validation.z):  # of F, only the first fit has such rows
-            cloud = system.state.clouds[0]
-            change = (best.final["validation_loss"] or 0) - Objective(
-                first.problem, "float64", team
-            )(cloud)
-            best.final["validation_loss"] = best.final["train_loss"] + first.sign * change
+    best = optima[0]
+    for problem, found in zip(system.problems, optima, strict=True):
+        ask_where_undefined(stated.parts_of(problem), _within_reach(problem, found.measure))
+        inputs = make_fit_data(problem)[1] if problem.place else probe
+        _score(found, problem.in_numpy() if problem.has_atoms else problem, inputs, team)
+        best.arrays |= {prefix_of(problem.place) + key: one for key, one in found.arrays.items()}
+    change = best.final["validation_loss"] or 0.0
+    best.final["validation_loss"] = best.final["train_loss"] + system.members[0].sign * change
     return best
 
 
@@ -208,7 +226,7 @@ def find_optimum(
 
     With `afresh` the cache is not read. It takes what is no worse than the usual search.
     """
-    problem = stated.problem.in_numpy() if stated.problem.has_atoms else stated.problem
+    problem = stated.problem
     name = f"{kind}-{digest(problem_key(stated), of_sources(), points)}.npz"
     start = time.perf_counter()
     kept = cache.read(name)
@@ -216,20 +234,8 @@ def find_optimum(
         arrays = dict(np.load(io.BytesIO(kept)))
         best = Solution(**json.loads(arrays.pop("record").item()) | {"arrays": arrays})
     else:
-        for one in stated.members():
-            ask_where_undefined(one, _within_reach(one.problem))
-        try:
-            if stated.system:
-                best = _of_system(stated.system, probe, team, seconds, seed)
-            elif kind == "exact":
-                best = exact.solve(problem, team, with_flow)
-            else:
-                best = search(problem, team, seconds, seed, points)
-        except np.linalg.LinAlgError as error:
-            raise NotFinite(f"the search met numbers that are not finite ({error})") from None
-        if best.measure:
-            ask_where_undefined(stated, _within_reach(problem, best.measure))
-            _score(best, problem, probe, team)
+        with stated.system.at_start():
+            best = _found(kind, stated, probe, team, seconds, seed, with_flow, points)
         is_cut = any(one["code"] == "short_search" for one in best.notices)
         is_usual = not is_cut and (seconds or USUAL_SECONDS) >= USUAL_SECONDS
         if is_usual and not (kept and is_warned(best) and not seconds):
@@ -260,7 +266,7 @@ def find_optimum(
     report |= cast(OptimumReport, best.joint)
     if stated.measures:
         report["measures"] = [record.copy() for record in stated.measures]
-    for place, member in enumerate(one.problem for one in stated.members()):
+    for place, member in enumerate(stated.system.problems):
         if not member.has_atoms:
             continue
         units = data_units(member.settings, member.data.encoding, member.dimension)[1]
@@ -275,7 +281,7 @@ def find_optimum(
 
 
 def _require_exact(stated: Statement, with_flow: bool = False) -> None:
-    if stated.system:
+    if not stated.system.is_plain:
         reason = "a grid holds one measure, with no constraints and nothing learned. Use --gap or"
         raise SettingError("problem.model", f"{reason} `efp optimum`")
     exact.check_reach(stated.problem, with_flow)
@@ -286,10 +292,7 @@ def check(stated: Statement, options: Options) -> None:
     if options.exact:
         _require_exact(stated)
     if options.gap:
-        if stated.system:
-            from efpcli.solvers.optimum.joint.turns import check_reach
-
-            check_reach(stated.system)
+        check_reach(stated.system)
         require_no_pole(stated.problem)
         require_every_row(stated)
         require_numbers(stated.problem)
@@ -302,7 +305,7 @@ def _check_points(points: object, stated: Statement) -> None:
         isinstance(points, Integral) and 0 < int(points) <= _MOST_POINTS
     ):
         raise InputError(f"points must be a whole number from 1 to {_MOST_POINTS:,}, not {points}")
-    if stated.system:
+    if not stated.system.is_plain:
         raise InputError(
             "points: equal masses are for one measure, with no constraints or learning"
         )
@@ -315,12 +318,10 @@ def _check_points(points: object, stated: Statement) -> None:
 
 def _add_metrics(report: Any, arrays: dict[str, Array], stated: Statement) -> None:
     """Give the user's `metrics` the optimum: its atoms, or else draws of equal weight."""
-    code = stated.code
     points = arrays.get("draws", arrays.get("support"))
-    if code and stated.defines("metrics") and not stated.system and points is not None:
+    if stated.metrics and stated.system.is_plain and points is not None:
         weights = np.full(len(points), 1 / len(points)) if "draws" in arrays else arrays["masses"]
-        rows = code.shown(stated.problem.data.train)
-        found = code.metrics(points, weights, rows, frozenset(report["final"]))
+        found = stated.measured(points, weights, frozenset(report["final"]))
         report["final"] |= found
         report["metrics"] = list(found)
 
@@ -357,8 +358,8 @@ def into_directory(
         _check_points(points, stated)
         points = points and int(points)
         with source.located(), explained(stated):
-            for member in stated.members():
-                require_same(member, starting_points(spec, member.problem, spec.particles))
+            for one in stated.system.problems:
+                require_same(stated.parts_of(one), starting_points(spec, one, spec.particles))
             if kind == "exact":
                 _require_exact(stated, with_flow)
             require_every_row(stated)

@@ -1,7 +1,6 @@
 """From a spec to one that can run: checked as a whole, with every default and `auto` resolved."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from efpcli.errors import SettingError
 from efpcli.frontend.algorithm import UserAlgorithm, algorithm_notices
 from efpcli.frontend.building import build
 from efpcli.frontend.causes import explained
-from efpcli.frontend.statement import Statement
+from efpcli.frontend.statement import Part, Statement
 from efpcli.jit.compiler.kernel import AllocatingKernel, Native, prepare
 from efpcli.jit.kernels.cloud import BLOCK, block_count
 from efpcli.jit.kernels.machine import require_memory
@@ -18,13 +17,14 @@ from efpcli.jit.kernels.neighbours import sweep
 from efpcli.jit.kernels.threads import ThreadTeam, assist, lead
 from efpcli.problem.field.field import probe
 from efpcli.problem.field.response import respond, tally
-from efpcli.problem.terms.finite_rank import keeps_digits, separated
+from efpcli.problem.finite_rank import keeps_digits, separated
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.system import System
 from efpcli.problem.terms.mean import add_group, add_parts
-from efpcli.problem.terms.problem import MeasureProblem
 from efpcli.solvers.algorithms.base import Algorithm
-from efpcli.solvers.algorithms.joint.together import Together, check_algorithm, member_specs
 from efpcli.solvers.algorithms.langevin import Langevin
 from efpcli.solvers.algorithms.start import starting_points
+from efpcli.solvers.algorithms.together import Together, check_algorithm, member_specs
 from efpcli.solvers.diagnostics.discrepancy import Discrepancy
 from efpcli.solvers.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.solvers.gibbs.bridge import has_gibbs_bound
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
     spec: Spec
     stated: Statement
     """For the reports, and for the checks of the user's code."""
-    problem: MeasureProblem
+    system: System
     """What the algorithm solves."""
     algorithm: type[Algorithm]
     written: InnerSpec
@@ -53,26 +53,25 @@ class Plan(NamedTuple):
     any_precision: bool = False
     """Whether the spec left the precision to us. Unless there is a reason, it is float32."""
 
-    others: tuple[MeasureProblem, ...] = ()
-    """The problems of a system's further measures."""
+    place: int = 0
+    """Of the measure whose plan it is."""
+
+    @property
+    def problem(self) -> MeasureProblem:
+        return self.system.members[self.place].problem
+
+    @property
+    def parts(self) -> list[Part]:
+        """The user's code behind that measure's terms."""
+        return [*self.stated.parts_of(self.problem)] if self.stated.file else []
 
     def members(self) -> list["Plan"]:
-        """Return the plan of each measure by itself."""
-        system = self.stated.system
-        if system is None:
-            return [self]
-        parts = member_specs(self.spec, system), self.stated.members(), (self.problem, *self.others)
-        return [
-            self._replace(spec=spec, stated=stated, problem=problem, others=())
-            for spec, stated, problem in zip(*parts, strict=True)
-        ]
+        """Return the plan of each measure."""
+        specs = member_specs(self.spec, self.system)
+        return [self._replace(spec=spec, place=place) for place, spec in enumerate(specs)]
 
-    def start(self, team: ThreadTeam) -> Algorithm:
-        system = self.stated.system
-        if system is None:
-            return self.algorithm(self.spec, self.problem, team)
-        specs = member_specs(self.spec, system)
-        return Together(self.algorithm, specs, (self.problem, *self.others), system, team)
+    def start(self, team: ThreadTeam) -> Together:
+        return Together(self.algorithm, member_specs(self.spec, self.system), self.system, team)
 
     def automatic(self) -> list[str]:
         """List the keys that a pilot run has still to choose."""
@@ -124,7 +123,7 @@ def _by_cheapest_sums(
 ) -> MeasureProblem:
     """Let the terms choose how to sum: by all pairs, a mesh, random partners or products."""
     clouds = [starting_points(spec, problem, spec.particles)]
-    if problem.coupled:  # A start may be too narrow to tell whether a mesh will serve.
+    if problem.coupling:  # A start may be too narrow to tell whether a mesh will serve.
         clouds.append(problem.domain.sample(np.random.default_rng(0), spec.particles))
     batch = spec.inner.batch if issubclass(algorithm, Langevin) else None
     return problem.with_terms(term.for_run(clouds, batch) for term in problem.terms)
@@ -139,7 +138,7 @@ def check(spec: Spec) -> Plan:
     if any_precision:
         spec = spec.changed({"precision": "float32"})
     stated = build(spec.problem)
-    if any(one.problem.domain.points is not None for one in stated.members()):
+    if any(problem.domain.points is not None for problem in stated.system.problems):
         reason = "particles cannot move on a list of points. Use efp optimum, which solves it"
         raise SettingError("problem.domain", reason)
     spec = as_stated(spec, stated)
@@ -162,39 +161,29 @@ def _require_room(count: int, dimension: int, key: str) -> None:
     require_memory(size, key, f"{count:,} with {dimension} coordinates")
 
 
-def _checked_alone(plan: Plan) -> Plan:
-    """Check the plan of one measure, and rewrite its problem."""
+def _rewritten(plan: Plan) -> tuple[str, MeasureProblem]:
+    """Check the plan of one measure. Returns the precision that it needs, and its problem."""
     spec = plan.spec
     problem = plan.problem
     _require_room(spec.particles, problem.dimension, "particles")
-    if problem.coupled:
+    if problem.coupling:
         spec, problem = _by_means(spec, problem, plan.algorithm, plan.any_precision)
-    if problem.is_own:
-        problem = _by_cheapest_sums(spec, problem, plan.algorithm)
-    plan = plan._replace(spec=spec, problem=problem)
+    problem = _by_cheapest_sums(spec, problem, plan.algorithm)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)
-    return plan
-
-
-def widest_precision(plans: Iterable[Plan]) -> dict[str, str]:
-    return {"precision": max(plan.spec.precision for plan in plans)}
+    return spec.precision, problem
 
 
 def _plan(spec: Spec, stated: Statement, algorithm: type[Algorithm], any_precision: bool) -> Plan:
-    others = tuple(one.problem for one in stated.others)
-    plan = Plan(
-        with_horizons(spec), stated, stated.problem, algorithm, spec.inner, any_precision, others
-    )
+    plan = Plan(with_horizons(spec), stated, stated.system, algorithm, spec.inner, any_precision)
     for one in stated.measures:
         key = f"the particles of the Measure '{one['name']}'"
         _require_room(one["particles"] or 0, len(one["coordinates"]), key)
-    if stated.system:
-        check_algorithm(algorithm, spec, stated.system)
-    members = [*map(_checked_alone, plan.members())]
-    spec = plan.spec.changed(widest_precision(members))
-    others = tuple(member.problem for member in members[1:])
-    plan = plan._replace(spec=spec, problem=members[0].problem, others=others)
+    check_algorithm(algorithm, spec, plan.system)
+
+    precisions, problems = zip(*map(_rewritten, plan.members()), strict=True)
+    spec = plan.spec.changed({"precision": max(precisions)})
+    plan = plan._replace(spec=spec, system=plan.system.with_problems(problems))
     if plan.algorithm.scheduled:
         shortest = min(spec.get("inner.horizon"), spec.get("inner.first_horizon"))
         longest = {"inner.step": shortest, "outer.step": longest_time(spec)}
@@ -206,16 +195,15 @@ def compile_ahead(plan: Plan, team: ThreadTeam) -> None:
     """Compile most of the kernels that the run will need at once, so that the work overlaps."""
     spec = plan.spec
     problem = plan.problem
-    terms = [term for one in (problem, *plan.others) for term in one.terms]
+    terms = [term for one in plan.system.problems for term in one.terms]
     kernels = [native for term in terms for native in term.natives(spec.precision)]
     kernels += [respond, add_group, add_parts]
     if plan.automatic():
         kernels += [probe, Ula.kernel]
-    if spec.inner.sampler == "auto" and (problem.is_own or problem.has_steep_loss):
+    if spec.inner.sampler == "auto" and (plan.stated.file or problem.has_unbounded_residual):
         kernels.append(Adaptive.kernel)
     untyped: list[Native] = [lead, assist] if team.threads > 1 else [lead]
-    if problem.moment and problem.moment.loss.derivative:
-        untyped.append(problem.moment.loss.derivative)
+    untyped += filter(None, (term.loss.derivative for term in problem.means.terms))
     if has_gibbs_bound(problem) and plan.algorithm.scheduled:
         kernels.append(Hmc.kernel)
         untyped.append(tally)

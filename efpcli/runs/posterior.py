@@ -7,12 +7,12 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.numerics.points import on_every_pair
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.peaks import peaks_of
 from efpcli.problem.terms.likelihood import LogLikelihood
 from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.mixture import data_units
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import MeasureProblem
-from efpcli.solvers.optimum.atomic.peaks import peaks_of
 
 _MOST_SHOWN, _MOST_PAIRS = 1000, 10**6
 """Rows in the figure, and pairs of a row and a point that it may cost."""

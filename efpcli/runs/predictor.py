@@ -29,11 +29,11 @@ from efpcli.data.tables.table import (
     texts_of,
 )
 from efpcli.errors import InputError
-from efpcli.frontend.building import built_in_model
+from efpcli.frontend.building import first_feature
 from efpcli.frontend.checks.cases import require_same_at
-from efpcli.frontend.composed.assembly import predicting_part
+from efpcli.frontend.composed.short_form import built_in_model
+from efpcli.frontend.files.model import ModelFile
 from efpcli.frontend.identity import CHANGED, changed, feature_identity
-from efpcli.frontend.model import ModelFile, UserModel
 from efpcli.frontend.rows.gaps import log_of, spoilt_by_gaps
 from efpcli.frontend.rows.quantities import quantities
 from efpcli.jit.kernels.cloud import Cloud
@@ -284,20 +284,19 @@ class Predictor:
             return built_in_model(self.spec.problem, encoding)
         problem = self._problem()
         file = ModelFile(problem.model)
-        if file.composed:
-            file, problem = predicting_part(file, problem)
-        code = UserModel(file, problem, encoding)
-        if not code.feature:
+        found = first_feature(file, problem, encoding)
+        if not found:
             raise InputError(
                 f"{self.directory}: without a feature there are particles, but no predictions"
             )
-        then = self.report.get("model_identity")
-        if then and changed(then, feature_identity(code, then)):
+        (_, model, formula), domain = found
+        then = self.report.get("model_identity") or self.report.get("feature_identity")
+        if then and changed(then, feature_identity(model, domain, encoding.inputs, then)):
             raise InputError(f"{problem.model.path}: feature {CHANGED}")
         file.live.set(self.report.get("learned", {}))
-        if "feature" in file.formulas:
-            require_same_at(file.formulas["feature"], self.points, z)
-        return code.feature
+        if formula:
+            require_same_at(formula, self.points, z)
+        return model
 
     def table(self, answers: Array) -> tuple[list[str], Iterator[list[Any]]]:
         """Return the header and rows of `efp predict`."""

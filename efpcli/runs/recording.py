@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from efpcli.problem.terms import cost
+from efpcli.problem import cost
 from efpcli.runs.plan import Plan
 from efpcli.solvers.diagnostics.entropy import NEIGHBOUR_DIMENSIONS, NEIGHBOUR_PARTICLES
 from efpcli.spec.schedule import MILESTONES, MOST_STEPS, Schedule
@@ -52,8 +52,8 @@ class Recording:
         if spec.outer.horizon == "auto":
             return cls(2 * MOST_STEPS, _OPEN_ENDED)
         batch = min(spec.inner.batch or problem.rows, problem.rows)
-        model = problem.moment.model if problem.moment else None
-        if batch == problem.rows and model and model.shortcut(problem.data.train.z, spec.precision):
+        fit = problem.lone_fit
+        if batch == problem.rows and fit and fit.model.shortcut(fit.rows.z, spec.precision):
             batch = _SHORTCUT_ROWS
         steps = schedule.later_steps * schedule.epochs
         solving = 4 * cost.operations(problem, batch, spec.particles) * steps

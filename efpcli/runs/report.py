@@ -15,8 +15,8 @@ from efpcli.frontend.identity import identity
 from efpcli.frontend.statement import Statement
 from efpcli.jit.compiler.kernel import compile_seconds
 from efpcli.jit.kernels.machine import cpu_name
-from efpcli.problem.terms.finite_rank import pairing
-from efpcli.problem.terms.scores import Scorer
+from efpcli.problem.finite_rank import pairing
+from efpcli.problem.scores import Scorer
 from efpcli.results.notices import Notice, note, noticed
 from efpcli.results.optimum import percent_of
 from efpcli.results.report import ColumnsRead, Described, Environment, Seconds, is_bound
@@ -50,13 +50,14 @@ def environment() -> Environment:
 def described(stated: Statement) -> Described:
     """Return what a report tells of the user's model, if the problem has one."""
     known = identity(stated)
-    if not (known and stated.code):
+    if not known:
         return {}
     found = Described(model_identity=known)
     if stated.measures:
         found["measures"] = stated.measures
     encoding = stated.problem.data.encoding
-    if stated.problem.data.places and stated.code.file.reads_rows:
+    first = stated.parts[0]
+    if stated.problem.data.places and (first.pieces or first.functional):
         left_out = [name for names in encoding.left_out.values() for name in names]
         found["columns"] = ColumnsRead(z=encoding.input_names, left_out=left_out)
     return found
@@ -229,11 +230,10 @@ class Reporter:
 
     def _entropy_bias(self, entropy: Entropy, verdict: Verdict) -> list[float | None]:
         """Return how far the entropies' sum may lie below and above its figure."""
-        system = self.plan.stated.system
         total = np.zeros(2)
-        for place, member in enumerate(self.algorithm.members):
-            sign = system.members[place].sign if system else 1
-            total += _bias_of(member, entropy.method, verdict.status)[::sign]
+        for member, algorithm in zip(self.plan.system.members, self.algorithm.members, strict=True):
+            below, above = _bias_of(algorithm, entropy.method, verdict.status)
+            total += (below, above) if member.sign > 0 else (above, below)
         return [nats if math.isfinite(nats) else None for nats in total.tolist()]
 
 

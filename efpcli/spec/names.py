@@ -21,7 +21,7 @@ MODELS = {
     "network": "problem.terms.models.network:Network",
     "linear": "problem.terms.models.linear:LinearModel",
     "mixture": "problem.terms.models.mixture:Mixture",
-    "python": "frontend.model:UserModel",
+    "python": "frontend.files.model:ModelFile",
 }
 ACTIVATIONS = {
     "clipped_relu": "problem.terms.models.activations:CLIPPED_RELU",

@@ -42,6 +42,13 @@ def report(record: Record) -> Record:
     if is_current(record):
         return record
     record = record | {"notices": record.get("notices") or _coded(record)}
+    if "statement" in record.get("model_identity", {}):
+        # A `Problem` was sorted into other functions. Only that of its first fit is still known.
+        known = record.pop("model_identity")
+        if "columns" in record:
+            record["feature_identity"] = known | {
+                "functions": {"feature": known["functions"]["feature"]}
+            }
     if "cells" in record:
         for cell in (*record["cells"], *record.get("trials", [])):
             cell["spec"] = spec(cell["spec"])
@@ -88,18 +95,17 @@ def checkpoint(
     """Return a checkpoint's record and arrays. What it lacks is taken from a `fresh` state."""
     if is_current(record):
         return record, saved
-    state = fresh | {
-        name: array for name, array in saved.items() if name not in fresh or fresh[name].size
-    }
+    state = saved | fresh
+    for name in fresh.keys() & saved.keys():
+        if saved[name].size == fresh[name].size:
+            state[name] = saved[name].reshape(fresh[name].shape)
     progress = record["progress"] | {"inherited": record["progress"]["epoch"]}
     settings = {
         key: value
         for key, value in record["settings"].items()
         if not key.startswith(("name", "problem.data."))
     }
-    has_means = "predictions" in saved and saved["predictions"].any()
-    predicted = record["predicted"] if has_means else []
-    return record | {"progress": progress, "settings": settings, "predicted": predicted}, state
+    return record | {"progress": progress, "settings": settings, "predicted": []}, state
 
 
 def figures(record: Record, folder: Path) -> list[Path]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from efpcli.errors import InputError, suggest
 from efpcli.jit.compiler.fingerprint import digest
-from efpcli.problem.terms.cost import operations
+from efpcli.problem.cost import operations
 from efpcli.results.notices import warning
 from efpcli.runs.frozen import Frozen
 from efpcli.runs.launch import checked
@@ -40,7 +40,7 @@ def _ignores(plan: Plan, key: str) -> bool:
     kind = spec.problem.model.kind
     measures = plan.stated.measures
     given = spec.start_from or problem.initial
-    has_named_loss = problem.feature and not plan.stated.defines("loss")
+    has_named_loss = problem.feature and not plan.stated.parts[0].loss
     return not {
         "particles": not all(one["particles"] for one in measures) or not measures,
         "problem.model.activation": kind == "network",
@@ -71,7 +71,7 @@ def planned(source: SpecSource, options: Options, is_optimum: bool) -> Plan:
     if not is_optimum:
         return checked(source, options)
     spec, stated = stated_for_optimum(source)
-    return Plan(spec, stated, stated.problem, algorithm_of(spec), spec.inner)
+    return Plan(spec, stated, stated.system, algorithm_of(spec), spec.inner)
 
 
 class Design(NamedTuple):

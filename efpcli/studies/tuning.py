@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from efpcli.errors import InputError
 from efpcli.results.notices import Notice, warning
 from efpcli.runs.automatic import resolve
-from efpcli.runs.joint.automatic import resolve_jointly
 from efpcli.runs.launch import checked
 from efpcli.runs.options import Options, engine
 from efpcli.spec.schedule import Schedule
@@ -56,7 +55,7 @@ def _price(candidate: Contender, options: Options) -> _Price:
     keys = plan.automatic()
     if keys:
         with engine(options) as team:
-            plan = resolve_jointly(plan, team) if plan.stated.system else resolve(plan, team)
+            plan = resolve(plan, team)
     for key in keys:
         source = source.set(key, plan.spec.get(key), "--tune")
     spec = plan.spec

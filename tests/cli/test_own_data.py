@@ -20,7 +20,7 @@ from helpers import (
 from sklearn import datasets, linear_model
 
 import efpcli
-from efpcli.runs import tuning
+from efpcli.runs.init import trials as tuning
 from efpcli.spec.source import SpecSource
 
 QUICK = TINY | {"problem.data.validation": 0.2}

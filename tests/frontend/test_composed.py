@@ -239,7 +239,7 @@ SLIPS = {
     "as two": lambda: 0 <= mean(first, M) <= 1,
     "has no measure": lambda: Problem(0),
     "as in mean": lambda: Problem(square),
-    r"gives shape \(2,\)": lambda: best(Problem(mean(lambda x: x, Measure("m", 2)))),
+    r"one number, not shape \(2,\)": lambda: best(Problem(mean(lambda x: x, Measure("m", 2)))),
     r"the shapes .* and \(3,\)": lambda: best(
         Problem(0, constraints=[mean(lambda x: x, Measure("m", 2)) <= [1, 2, 3]])
     ),

@@ -228,8 +228,8 @@ def test_a_formula_agrees_with_its_function_or_is_refused_by_name(formula, refus
         with pytest.raises(InputError, match=refused):
             build(spec.problem)
         return
-    code = build(spec.problem).code
+    function, model, _ = build(spec.problem).parts[-1].pieces["potential"]
     x = np.random.default_rng(0).normal(size=(20, 4))
     with np.errstate(invalid="ignore"):
-        called = [code.file.module.potential(point) for point in x]
-    np.testing.assert_allclose(code.potential.values(x, x[:, :0])[:, 0], called, 1e-6)
+        called = [function.file.module.potential(point) for point in x]
+    np.testing.assert_allclose(model.values(x, x[:, :0])[:, 0], called, 1e-6)

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from efpcli.numerics.axes import Axis, carried
-from efpcli.numerics.convexity import curves_up, sags
+from efpcli.numerics.convexity import is_positive, sags
 from efpcli.numerics.descent import minima
 from efpcli.numerics.multistart import deepest_of_each, distinct_minima, multistart
 from efpcli.numerics.newton import conjugate_gradients, newton
@@ -104,6 +104,6 @@ def test_the_error_of_a_correlated_mean_is_about_its_scatter():
 def test_convexity_ignores_what_the_total_mass_fixes():
     x = np.linspace(-2, 2, 30)
     squares = (x[:, None] - x) ** 2
-    assert curves_up(-np.sqrt(squares)) and curves_up(np.exp(-squares) - 5)
-    assert not curves_up(squares) and not curves_up(np.full((3, 3), np.nan))
+    assert is_positive(-np.sqrt(squares)) and is_positive(np.exp(-squares) - 5)
+    assert not is_positive(squares) and not is_positive(np.full((3, 3), np.nan))
     assert sags(np.exp(x), np.exp(-x), np.ones(30)) and not sags(np.cos(x), np.cos(-x), np.ones(30))

@@ -112,7 +112,7 @@ def short_search(bad):
 
 def coarse_grid(bad):
     ripples = own(f"def potential(x): return np.sum(np.cos({40 if bad else 1} * x))")
-    with mock.patch.dict("efpcli.solvers.optimum.phases._COUNTS", {1: (60, 70, 110)}):
+    with mock.patch.dict("efpcli.solvers.optimum.grids.phases._COUNTS", {1: (60, 70, 110)}):
         return exact.solve(problem_of(**ripples["problem"]), ThreadTeam(1)).notices
 
 

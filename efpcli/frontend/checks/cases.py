@@ -1,6 +1,6 @@
 """The user's functions, held against their formulas at real particles and rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -8,9 +8,12 @@ from efpcli.aliases import Array
 from efpcli.data.sampling import telling_rows
 from efpcli.frontend.checks.faithful import OTHER_VALUES, Formula
 from efpcli.frontend.formulas import NotTraced
-from efpcli.frontend.statement import Statement
+from efpcli.frontend.reference import UserReference
+from efpcli.frontend.statement import Part
 from efpcli.numerics.points import on_every_pair
+from efpcli.problem.terms.linear import potential_rows
 from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.moment import padded
 from efpcli.results.notices import Notice, warning
 
 _FOR_A_MEAN = 16
@@ -29,60 +32,70 @@ def _pairs(pair: TracedModel, x: Array) -> tuple[Array, Array]:
     return x, others
 
 
+def _of_part(part: Part, points: Array, count: int) -> Iterator[tuple[Formula, Array, Array]]:
+    train = part.problem.data.train
+    rows = train.take(telling_rows(np.hstack(train)))
+
+    def cases(formula: Formula, z: Array, count: int = count) -> tuple[Array, Array]:
+        wanted = count or min(formula.cases, len(z) if len(z) >= _FOR_A_MEAN else _MOST_REPEATS)
+        turns = np.arange(wanted)
+        return points[turns % len(points)].astype(float), z[turns % len(z)]
+
+    for role, (_, model, formula) in part.pieces.items():
+        if formula and formula.role == "interaction":
+            assert isinstance(model, TracedModel)
+            yield formula, *_pairs(model, cases(formula, rows.z, count or formula.cases)[0])
+        elif formula and formula.role != "partners":
+            yield (
+                formula,
+                *cases(formula, potential_rows(model, rows) if role == "potential" else rows.z),
+            )
+
+    reference = part.problem.reference
+    if isinstance(reference, UserReference) and reference.check:
+        yield reference.check, *cases(reference.check, rows.z[:, :0])
+    if part.loss:
+        x, z = cases(part.loss.check, rows.z, 0)
+        f = on_every_pair(part.pieces["feature"].model.values, x[:_FOR_A_MEAN], z).mean(axis=0)
+        yield part.loss.check, f, cases(part.loss.check, padded(rows.y, f.shape[1]), 0)[1]
+
+
 def _cases(
-    stated: Statement, points: Array, count: int = 0
+    parts: Iterable[Part], points: Array, count: int = 0
 ) -> Iterator[tuple[Formula, Array, Array]]:
-    """Yield each traced function, with its first and second arguments for some real cases.
+    """Yield each traced function of a measure, with its two arguments for some real cases.
 
     Without a `count` they are few enough for the function itself to be called on all.
     """
-    code = stated.code
-    if code is None:
-        return
-    for part in stated.further:
-        yield from _cases(part, points, count)
-    train = stated.problem.data.as_read.train
-    rows = train.take(telling_rows(np.hstack(train)))
-    for name, formula in code.file.formulas.items():
-        x = points[np.arange(count or formula.cases) % len(points)].astype(float)
-        if name == "interaction" and isinstance(code.interaction, TracedModel):
-            yield formula, *_pairs(code.interaction, x)
-            continue
-        tables = {"feature": rows.z, "loss": rows.y, "reference": rows.z[:, :0]}
-        z = code.potential_rows(rows) if name == "potential" else tables[name]
-        few = min(len(x), len(z) if len(z) >= _FOR_A_MEAN else _MOST_REPEATS)
-        turns = np.arange(few if name == "loss" else count or few) % len(z)
-        if name == "loss" and code.feature:
-            x = on_every_pair(code.feature.values, x[:_FOR_A_MEAN], rows.z[turns]).mean(axis=0)
-        yield formula, x[: len(turns)], z[turns]
+    return (case for part in parts for case in _of_part(part, points, count))
 
 
-def require_same(stated: Statement, points: Array) -> None:
+def require_same(parts: Iterable[Part], points: Array) -> None:
     """Refuse a formula whose values or whose gradient are not its function's."""
-    for formula, x, z in _cases(stated, points):
+    for formula, x, z in _cases(parts, points):
         difference = formula.difference(x, z)
         if difference:
             reason = f"cannot be compiled: {difference}. {OTHER_VALUES}"
-            raise formula.file.error(formula.name, reason)
+            raise formula.function.error(reason)
         difference = formula.slope_difference(x, z)
         if difference:
             remedy = "Write it without that special case or overflow, or start elsewhere"
-            raise formula.file.error(formula.name, f"{difference}. {remedy}")
+            raise formula.function.error(f"{difference}. {remedy}")
 
 
-def ask_where_undefined(stated: Statement, points: Array) -> None:
+def ask_where_undefined(parts: Iterable[Part], points: Array) -> None:
     """Refuse a formula that is NaN at some points where its function has a value.
 
     A search would leave them out, as if F were not defined there.
     """
-    for formula, x, z in _cases(stated, points, len(points)):
+    for formula, x, z in _cases(parts, points, len(points)):
         with np.errstate(all="ignore"):
             undefined = np.flatnonzero(np.isnan(formula.values(x, z)).any(axis=1))
         asked = undefined[:: 1 + len(undefined) // formula.cases]
         difference = formula.difference(x[asked], z[asked]) if len(asked) else None
         if difference:
             reason = f"cannot be compiled: {difference}. {OTHER_VALUES}"
-            raise formula.file.error(formula.name, reason)
+            raise formula.function.error(reason)
 
 
 def require_same_at(formula: Formula, points: Array, z: Array) -> None:
@@ -91,13 +104,13 @@ def require_same_at(formula: Formula, points: Array, z: Array) -> None:
     difference = formula.difference(points[np.arange(len(z)) % len(points)].astype(float), z)
     if difference:
         reason = f"cannot be compiled for these rows: {difference}. {OTHER_VALUES}"
-        raise NotTraced(str(formula.file.error(formula.name, reason)))
+        raise NotTraced(str(formula.function.error(reason)))
 
 
-def differences(stated: Statement, points: Array) -> Iterator[Notice]:
+def differences(parts: Iterable[Part], points: Array) -> Iterator[Notice]:
     """Warn of formulas that part from their functions at a run's last particles."""
-    for formula, x, z in _cases(stated, points):
+    for formula, x, z in _cases(parts, points):
         difference = formula.difference(x, z)
         if difference:
-            error = formula.file.error(formula.name, f"was not compiled faithfully: {difference}")
+            error = formula.function.error(f"was not compiled faithfully: {difference}")
             yield warning("formula_differs", f"{error}. {OTHER_VALUES}.")

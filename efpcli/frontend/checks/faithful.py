@@ -8,7 +8,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.errors import InputError
-from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.function import UserFunction
 from efpcli.results.numbers import one_or_more
 
 _TOLERANCE = 1e-4
@@ -28,8 +28,8 @@ OTHER_VALUES = (
 class Formula(NamedTuple):
     """A traced function. `values` and `gradients` take a row of x and of z for each case."""
 
-    file: UserFile
-    name: str
+    function: UserFunction
+    role: str
     arguments: Callable[[Any, Any], tuple[Any, ...]]
     values: Callable[[Array, Array], Array]
     gradients: Callable[[Array, Array], Array]
@@ -45,8 +45,7 @@ class Formula(NamedTuple):
     def direct(self, x: Array, z: Array) -> Array | None:
         """Call the function. One that refuses its arguments gives None."""
         try:
-            result = self.file.result(self.name, *self.arguments(x, z))
-            return np.ravel(np.asarray(result, float))
+            return np.ravel(self.function(*self.arguments(x, z)))
         except (InputError, TypeError, ValueError):
             return None
 
@@ -64,7 +63,7 @@ class Formula(NamedTuple):
                     wrong &= strict or ~np.isnan(ours + theirs)
                     if not wrong.any() or self._is_unsteady(point, row, theirs)[wrong].all():
                         continue
-                    if self.name == "loss" and self._is_all_rounding(point, row):
+                    if self.role == "loss" and self._is_all_rounding(point, row):
                         continue
                 shown = f"{one_or_more(ours, 6)}, and a call {one_or_more(theirs, 6)}"
                 return (
@@ -76,7 +75,7 @@ class Formula(NamedTuple):
         """Whether a nudge of the particle, too small to matter, explains the function's values."""
         factors = 1 + _NUDGE * np.array([[-1], [0], [1]])
         near = self.values(
-            factors * x, factors * z if self.name == "interaction" else z + 0 * factors
+            factors * x, factors * z if self.role == "interaction" else z + 0 * factors
         )
         reach = np.ptp(near, axis=0)
         return np.asarray(np.isfinite(reach) & (abs(theirs - near[1]) <= 2 * reach))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from efpcli.aliases import Array
-from efpcli.frontend.files.file import UserFile
+from efpcli.frontend.files.function import UserFunction
 
 PROBES = 40
 """So many that two may straddle a kink without a refusal."""
@@ -20,7 +20,7 @@ def shift_for(values: Array) -> float:
 
 
 def check_agreement(
-    file: UserFile, name: str, given: Array, measured: Array, of: str, rounding: float
+    derivative: UserFunction, given: Array, measured: Array, of: str, rounding: float
 ) -> None:
     """Refuse derivatives that differ from finite differences.
 
@@ -31,13 +31,12 @@ def check_agreement(
     given = given.reshape(len(given), -1)
     measured = measured.reshape(len(given), -1)
     if not (np.isfinite(given).all() and np.isfinite(measured).all()):
-        raise file.error(name, f"or {of} is not finite at points drawn from N(0, I)")
+        raise derivative.error(f"or {of} is not finite at points drawn from N(0, I)")
     allowed = 1e-3 * np.abs(measured) + 1e-6 * np.abs(measured).max() + 1e-9 + rounding
     wrong = np.abs(given - measured) > allowed
     if wrong.any(axis=1).mean() > 0.06:
         probe, entry = np.argwhere(wrong)[0]
-        raise file.error(
-            name,
+        raise derivative.error(
             f"disagrees with finite differences of {of} at {wrong.any(axis=1).sum()} of "
             f"{len(given)} points: entry {entry} is {given[probe, entry]:.6g}, "
             f"and should be {measured[probe, entry]:.6g}",
@@ -49,14 +48,15 @@ def rounding_of(values: Array) -> float:
 
 
 def check_gradient(
-    file: UserFile, name: str, value: Callable[[Array], Array], gradient: Array, x: Array
+    function: UserFunction, value: Callable[[Array], Array], gradient: Array, x: Array
 ) -> None:
     """Refuse a gradient that differs from finite differences.
 
-    `value` gives the function `name` at each row of x, and `gradient` is said to be its.
+    `value` gives the function at each row of x, and `gradient` is what its gradient by hand gave.
     """
     values = value(x)
     size = shift_for(values)
     slopes = [(value(x + one) - value(x - one)) / (2 * size) for one in size * np.eye(x.shape[1])]
     measured = np.stack(slopes, axis=-1)
-    check_agreement(file, f"{name}_gradient", gradient, measured, name, rounding_of(values))
+    assert function.gradient
+    check_agreement(function.gradient, gradient, measured, function.name, rounding_of(values))

@@ -16,6 +16,7 @@ from efpcli.aliases import Array
 from efpcli.data.tables.table import counted
 from efpcli.errors import InputError
 from efpcli.frontend.composed.variables import outer_variables, rebound, shared_by_twins
+from efpcli.frontend.files.function import name_of
 from efpcli.results.notices import Notice, warning
 
 Function = Callable[..., Any]
@@ -25,10 +26,6 @@ MOST_COORDINATES = 10_000
 _NEEDS_APPLY = (
     "is not a sum of means. Write it with apply, as in apply(lambda a, b: a * b, first, second)"
 )
-
-
-def name_of(function: Function) -> str:
-    return str(getattr(function, "__name__", None) or type(function).__name__).strip("<>")
 
 
 def _require_arguments(function: Function, counts: Sequence[int], given: str) -> None:
@@ -128,7 +125,21 @@ class Fit(OfFunction):
     target: Any
 
 
-Summand = Mean | Applied | Fit
+@dataclass(eq=False)
+class RowMean(OfFunction):
+    """The mean over the rows of E f(x, z, y). Only the short form can write it."""
+
+    measures: tuple[Measure]
+
+
+@dataclass(eq=False)
+class Whole(OfFunction):
+    """A functional of all the particles and all the rows. Only the short form can write it."""
+
+    measures: tuple[Measure]
+
+
+Summand = Mean | Applied | Fit | RowMean | Whole
 
 
 def _numbers(value: Any) -> Array | None:
@@ -361,8 +372,8 @@ class Problem:
     def _measures(self) -> list[Measure]:
         """List the measures in their order of appearance, but one that fits rows first."""
         fitted = [one.measures[0] for _, one in self.objective.parts if isinstance(one, Fit)]
-        expressions = [self.objective, *(one.left for one in self.constraints)]
-        used = [measure for one in expressions for measure in one.measures()]
+        leaves = (one for one in self.summands() if not isinstance(one, Applied))
+        used = [measure for leaf in leaves for measure in leaf.measures]
         measures = list(dict.fromkeys([*fitted[:1], *used]))
         names = [measure.name for measure in measures]
         if not measures:
@@ -372,10 +383,14 @@ class Problem:
                 raise InputError(f"two measures are named '{name}'. Use one twice, or rename one")
         return measures
 
+    def summands(self) -> list[Summand]:
+        """List all those of F and of the constraints."""
+        expressions = [self.objective, *(one.left for one in self.constraints)]
+        return list(dict.fromkeys(summand for one in expressions for summand in one.summands()))
+
     def doubts(self) -> list[Notice]:
         """Ask about functions that were meant to differ by a variable, which they all share."""
-        expressions = [self.objective, *(one.left for one in self.constraints)]
-        summands = dict.fromkeys(summand for one in expressions for summand in one.summands())
+        summands = self.summands()
         name = rebound(one.variables for one in summands)
         for measures in {one.measures for one in summands if isinstance(one, Mean)}:
             means = (one for one in summands if isinstance(one, Mean) and one.measures == measures)

@@ -21,9 +21,9 @@ from efpcli.frontend.composed.expressions import (
     Function,
     Problem,
     Summand,
-    name_of,
 )
 from efpcli.frontend.files.file import described
+from efpcli.frontend.files.function import name_of
 from efpcli.jit.tracing.stand_ins import is_users
 from efpcli.results.notices import refuse_doubts
 

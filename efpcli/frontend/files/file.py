@@ -1,9 +1,6 @@
-"""A file of the user's: calling its functions with their parameters, and placing its errors."""
+"""A file of the user's: running it, the files that it reads, and placing its errors."""
 
 import contextlib
-import copy
-import functools
-import inspect
 import re
 import threading
 import traceback
@@ -13,15 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from efpcli.aliases import Array
-from efpcli.data.dataset import Data
 from efpcli.errors import EfpError, InputError, SettingError, suggest
 from efpcli.frontend.files.modules import Modules
 from efpcli.frontend.files.watching import files_read
 from efpcli.jit.tracing.live import Live
 from efpcli.results.notices import Notice, warning
 from efpcli.spec.frozen import content_of
-from efpcli.spec.values import is_number
 
 _MOST_BYTES = 10**8
 """Of a file that is taken along without being listed."""
@@ -43,12 +37,10 @@ class UserFile:
         self.parameters = parameters
         self.live = Live()
         """The present values of the parameters that change during a run."""
-        self._bound: dict[str, Callable[..., Any]] = {}
-        self.formulas: dict[str, Any] = {}
-        """The `Formula` of each function that has been traced."""
         self.listed = listed
         self._read: set[Path] = set()
-        self._called: set[str] = set()
+        self.sources: set[str] = set()
+        """Other places where its functions were written, such as a notebook's cells."""
         self.notices: list[Notice] = []
         with self.blamed():
             # A bare file name means the copy beside the code, wherever that has travelled.
@@ -87,13 +79,8 @@ class UserFile:
             (near if travels and path.stat().st_size <= _MOST_BYTES else far).append(path)
         return near, far
 
-    def first_call(
-        self, function: str, by_name: bool = True
-    ) -> contextlib.AbstractContextManager[None]:
-        """Watch which files a function reads, if it has not been called before."""
-        if function in self._called:
-            return contextlib.nullcontext()
-        self._called.add(function)
+    def watching(self, by_name: bool) -> contextlib.AbstractContextManager[None]:
+        """Note which files the enclosed code reads."""
         return files_read(self._read, by_name)
 
     def reads(self, path: Path) -> None:
@@ -108,43 +95,8 @@ class UserFile:
         if missing:
             raise InputError(f"{self.path}: it must define {' and '.join(missing)}")
 
-    def _arguments(self, name: str) -> list[inspect.Parameter]:
-        return _arguments_of(getattr(self.module, name, None))
-
-    def takes(self, name: str, most: int) -> int:
-        return places_of(getattr(self.module, name, None), most)
-
-    def positional(self, name: str) -> list[str]:
-        """Return the names of the arguments that a function cannot do without."""
-        return [
-            one.name
-            for one in self._arguments(name)
-            if one.kind <= one.POSITIONAL_OR_KEYWORD and one.default is one.empty
-        ]
-
-    def defaults(self, name: str) -> dict[str, Any]:
-        """Return the defaults of a function's keyword-only arguments."""
-        return keyword_defaults(getattr(self.module, name, None))
-
-    def keywords(self, name: str) -> dict[str, Any]:
-        """Return the values of a function's parameters: the spec's, or else its own."""
-        values = {}
-        for key, default in self.defaults(name).items():
-            value = self.parameters.get(key, default)
-            if value is inspect.Parameter.empty:
-                raise SettingError(f"{self.key}.{key}", f"{name} has no default for it; give one")
-            if key in self.parameters:
-                value = _like(default, copy.deepcopy(value))
-                if isinstance(default, int | float) and not isinstance(
-                    value, int | float | np.ndarray
-                ):
-                    reason = f"must be a number, as its default in {name} is, not {value!r:.40}"
-                    raise SettingError(f"{self.key}.{key}", reason)
-            values[key] = self.live.values[key].copy()[()] if key in self.live.values else value
-        return values
-
-    def check_parameters(self, functions: Sequence[str]) -> None:
-        taken = {key: one for name in functions for key, one in self.defaults(name).items()}
+    def check_parameters(self, taken: Mapping[str, Any]) -> None:
+        """Refuse a parameter of the spec that is not among the defaults that functions have."""
         for key in self.parameters.keys() - taken.keys():
             hint = (
                 suggest(key, taken) if taken else f"declare it after a star: def f(…, *, {key}=1.0)"
@@ -156,39 +108,20 @@ class UserFile:
                 text = f"{self.key}.{key} is text, but was read as {value}. Put it in quotes"
                 self.notices.append(warning("unquoted_text", text))
 
-    def function(self, name: str) -> Callable[..., Any]:
-        if name not in self._bound or self.live.values:
-            function = getattr(self.module, name)
-            if not callable(function):
-                raise self.error(name, "must be a function")
-            self._bound[name] = functools.partial(function, **self.keywords(name))
-        return self._bound[name]
-
-    def error(self, function: str, reason: str) -> InputError:
-        return self.error_in(self.behind(function)[0], f"{self.title(function)} {reason}")
+    def error(self, name: str, reason: str) -> InputError:
+        """Return an error in what the file defines under a name."""
+        return self.error_in(getattr(self.module, name), f"{name} {reason}")
 
     def error_in(self, function: Any, text: str) -> InputError:
         """Return an error that is placed at a function's first line."""
         code = getattr(function, "__code__", None)
-        ours = code and code.co_filename in self._sources() and code.co_filename[0] != "<"
+        ours = code and code.co_filename[0] != "<" and code.co_filename in self._sources()
         place = f"{code.co_filename}, line {code.co_firstlineno}" if code and ours else self.path
         return InputError(f"{place}: {text}")
 
-    def title(self, name: str) -> str:
-        """Return what the user calls the function that has this role."""
-        return name
-
-    def closures(self, name: str) -> list[Any]:
-        """List functions whose globals and closures a trace must reach, beyond the file's own."""
-        return []
-
-    def behind(self, name: str) -> list[Any]:
-        """List the functions of the user's that stand behind a name of ours."""
-        return [getattr(self.module, name)]
-
     def _sources(self) -> set[str | None]:
         loaded = self.modules.loaded.values() if hasattr(self, "modules") else ()
-        return {str(self.path), *(module.__file__ for module in loaded)}
+        return {str(self.path), *self.sources, *(module.__file__ for module in loaded)}
 
     def place_of(self, error: BaseException) -> str | None:
         """Return the last line of the user's on the way to an error."""
@@ -204,8 +137,8 @@ class UserFile:
         return ours[-1] if ours else None
 
     @contextlib.contextmanager
-    def blamed(self, function: str = "") -> Iterator[None]:
-        """Turn an error in the user's code into a message."""
+    def blamed(self, unplaced: Callable[[str], InputError] | None = None) -> Iterator[None]:
+        """Turn an error in the user's code into a message, by `unplaced` if it has no line."""
         try:
             with np.errstate(all="ignore"):
                 yield
@@ -220,65 +153,9 @@ class UserFile:
                 reason = (
                     "IndexError: an array takes whole numbers as its index, as in x[0], and no name"
                 )
-            if not place and function:
-                raise self.error(function, f"failed: {reason}") from None
+            if not place and unplaced:
+                raise unplaced(f"failed: {reason}") from None
             raise InputError(f"{place or self.path}: {reason}") from None
-
-    def result(self, function: str, *arguments: Any) -> Any:
-        """Call a function. It gets copies of our arrays, so it may write into them."""
-        with self.blamed(function), self.first_call(function):
-            return self.function(function)(*map(_lent, arguments))
-
-    def call(self, function: str, shape: tuple[int, ...], *arguments: Any) -> Array:
-        """Return the function's result, which must be floats of this shape."""
-        with self.blamed(function):
-            result = np.asarray(self.result(function, *arguments))
-            result = result if result.dtype == np.float32 else result.astype(float, copy=False)
-        if result.shape != shape:
-            raise self.error(function, f"must return shape {shape}, not {result.shape}")
-        return result
-
-
-def _arguments_of(function: Any) -> list[inspect.Parameter]:
-    try:
-        signature = inspect.signature(getattr(function, "py_func", function))
-    except (TypeError, ValueError):
-        return []
-    return list(signature.parameters.values())
-
-
-def places_of(function: Any, most: int = 2) -> int:
-    """Return 1 for a function with only one place for an argument, and else `most`."""
-    places = [one.kind for one in _arguments_of(function) if one.kind <= one.VAR_POSITIONAL]
-    return 1 if len(places) == 1 and places[0] != inspect.Parameter.VAR_POSITIONAL else most
-
-
-def keyword_defaults(function: Any) -> dict[str, Any]:
-    """Return the defaults of a function's keyword-only arguments."""
-    arguments = _arguments_of(function)
-    return {one.name: one.default for one in arguments if one.kind == one.KEYWORD_ONLY}
-
-
-def _lent(argument: Any) -> Any:
-    if isinstance(argument, Data):
-        return Data(*map(_lent, argument))
-    return argument.copy(order="K") if isinstance(argument, np.ndarray) else argument
-
-
-def _like(default: Any, value: Any) -> Any:
-    """Return a spec's value, in the type of the argument's default where it can be."""
-    if isinstance(value, list):
-        with contextlib.suppress(ValueError, TypeError):
-            return tuple(value) if isinstance(default, tuple) else np.array(value, float)
-    elif isinstance(default, str):
-        return str(value)
-    elif isinstance(value, str) and type(default) in (int, float) and is_number(value):
-        return _like(default, float(value))
-    elif type(default) is int and isinstance(value, float) and value.is_integer():
-        return int(value)
-    elif isinstance(default, float) and isinstance(value, int):
-        return float(value)
-    return value
 
 
 def _uncoloured(error: BaseException) -> str:

@@ -3,6 +3,7 @@
 A formula sees a gap as NaN. One that tests for it can still use the row's other entries.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -11,9 +12,11 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data
 from efpcli.errors import SettingError
-from efpcli.frontend.statement import Statement
+from efpcli.frontend.files.function import UserFunction
+from efpcli.frontend.statement import Part
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.problem.terms.likelihood import LogLikelihood
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.terms.linear import potential_rows
 
 Formula = Callable[[Array, Array], Array]
 """Takes a row of x and a row of data for each case, and gives a row of values for each."""
@@ -60,33 +63,39 @@ def probe_points(problem: MeasureProblem) -> Array:
 class Reader(NamedTuple):
     """A function that reads the rows one at a time."""
 
-    name: str
+    function: UserFunction | None
+    """None for a built-in model."""
     formula: Formula
     """Finite where the function can be used: for a likelihood, it is the logarithm."""
     table: Callable[[Data], Array]
     """Gives some rows as it reads them."""
 
 
-def readers_of(stated: Statement) -> Iterator[Reader]:
-    feature = stated.problem.feature
+def is_mixture(part: Part) -> bool:
+    return any(term.is_likelihood for term in part.problem.means.terms)
+
+
+def readers_of(part: Part) -> Iterator[Reader]:
+    piece = part.pieces.get("feature")
+    feature = piece.model if piece else part.problem.feature
     if feature:
-        is_mixture = stated.problem.is_mixture
-        formula = log_of(LogLikelihood(feature)) if is_mixture else feature.values
-        yield Reader("feature", formula, lambda rows: rows.z)
-    if stated.code and stated.code.potential:
-        yield Reader("potential", stated.code.potential.values, stated.code.potential_rows)
+        formula = log_of(LogLikelihood(feature)) if is_mixture(part) else feature.values
+        yield Reader(piece and piece.function, formula, lambda rows: rows.z)
+    if "potential" in part.pieces:
+        function, model, _ = part.pieces["potential"]
+        yield Reader(function, model.values, functools.partial(potential_rows, model))
 
 
-def _spoilt(stated: Statement, rows: Data) -> Array:
+def _spoilt(part: Part, rows: Data) -> Array:
     """Tell of each row whether a gap spoils any term of F."""
     gaps = np.asarray(np.isnan(rows.z).any(axis=1))
     spoilt = np.zeros(len(gaps), bool)
     if not gaps.any():
         return spoilt
-    points = probe_points(stated.problem)
-    for reader in readers_of(stated):
+    points = probe_points(part.problem)
+    for reader in readers_of(part):
         spoilt |= spoilt_by_gaps(reader.formula, reader.table(rows), points)
-    functional = stated.code and stated.code.functional
+    functional = part.functional
     if functional:  # it is given all rows at once, so it takes all gaps or none
         x = points[:_NAN_PROBES]
         if not np.isfinite(functional.value(x, np.full(len(x), 1 / len(x)), Data(*rows))):
@@ -94,13 +103,13 @@ def _spoilt(stated: Statement, rows: Data) -> Array:
     return spoilt
 
 
-def unusable_rows(stated: Statement) -> frozenset[tuple[str, int]]:
+def unusable_rows(part: Part) -> frozenset[tuple[str, int]]:
     """Return the rows that gaps spoil, each by its table's origin and its number there."""
-    data = stated.problem.data
+    data = part.problem.data
     if data.encoding.fills or not data.places:
         return frozenset()
-    parts = [_spoilt(stated, rows) for rows in (data.train, data.validation)]
-    if parts[0].all():
+    sides = [_spoilt(part, rows) for rows in (data.train, data.validation)]
+    if sides[0].all():
         gaps = np.isnan(data.train.z).sum(axis=0)
         worst = data.encoding.input_names[int(gaps.argmax())]
         reason = (
@@ -110,6 +119,6 @@ def unusable_rows(stated: Statement) -> frozenset[tuple[str, int]]:
         raise SettingError("problem.data.features", reason)
     return frozenset(
         (places.origin, number)
-        for places, spoilt in zip(data.places, parts, strict=True)
+        for places, spoilt in zip(data.places, sides, strict=True)
         for number in places.numbers[spoilt].tolist()
     )

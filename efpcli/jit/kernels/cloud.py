@@ -65,11 +65,21 @@ class Cloud:
 
     def masses(self) -> Array:
         """Return the weights in float64, summing to 1."""
-        masses = from_packs(self.weights, self.count)[:, 0].astype(float)
+        masses = self.signed_masses()
         return np.asarray(masses / masses.sum())
+
+    def signed_masses(self) -> Array:
+        """Return the weights in float64, as they are."""
+        return from_packs(self.weights, self.count)[:, 0].astype(float)
 
     def reweighted(self, weights: Array) -> "Cloud":
         return Cloud(self.packs, to_packs(weights, self.packs.dtype), self.count)
+
+    def in_precision(self, precision: str) -> "Cloud":
+        """Return the cloud itself, wherever it moves, or else a copy in another precision."""
+        if self.packs.dtype == precision:
+            return self
+        return Cloud.of(self.points(), precision, self.masses())
 
     def zeros(self, width: int) -> Array:
         """Return room for `width` numbers for each particle."""

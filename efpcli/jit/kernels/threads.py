@@ -14,6 +14,7 @@ import importlib
 import os
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -22,6 +23,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from efpcli import signals, system
+from efpcli.aliases import Array
 from efpcli.jit.compiler.kernel import Kernel, inline
 from efpcli.jit.compiler.primitives import atomic_add, atomic_load, atomic_store, call
 from efpcli.jit.compiler.signature import Ints, Struct, aligned_zeros
@@ -186,6 +188,8 @@ class ThreadTeam:
         self._address = self.queue.address
         self._asleep: list[threading.Lock] = []
         self._open = True
+        self.rooms: weakref.WeakValueDictionary[object, Array] = weakref.WeakValueDictionary()
+        """Working memory, by its shape, which jobs share since they run one after another."""
 
     @functools.cached_property
     def _lead(self) -> Callable[..., None]:

@@ -75,6 +75,10 @@ class Domain:
         """Return a point's coordinates as the user writes them."""
         return point
 
+    def candidate(self, point: Array) -> Array:
+        """Return a point as the user's code gets it."""
+        return point
+
     def confined(self, x: Array) -> Array:
         """Apply `confine`, for a row each."""
         return x

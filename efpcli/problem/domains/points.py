@@ -22,6 +22,11 @@ class Candidate(np.ndarray[Any, Any]):
 
     cells: dict[str, float | str] = {}  # noqa: RUF012
 
+    def copy(self, order: Any = "C") -> Any:
+        found = super().copy(order)
+        found.cells = self.cells
+        return found
+
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):
             return super().__getitem__(key)

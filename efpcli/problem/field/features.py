@@ -1,4 +1,4 @@
-"""The matrix Φ of the features of fixed points, with a column for each row and output of data."""
+"""The matrix Φ of the features of fixed points, with a column for each mean."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ from efpcli.jit.kernels.cloud import PACKS, Cloud, from_packs
 from efpcli.jit.kernels.threads import TimeSlicer
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.mean import Workspace, workspace
+from efpcli.problem.terms.models.in_numpy import NumpyModel
+from efpcli.problem.terms.moment import Moment
 
 MOST_COLUMNS = 400
 """Past this, solving with the matrix costs more than conjugate gradients without it."""
@@ -60,17 +62,20 @@ def _tabulate(job: _Tabulation, task: int, worker: int) -> None:
                 job.out[entry] = energy[pack]
 
 
-def feature_table(field: Field, cloud: Cloud, rows: slice) -> Array:
-    """Return the features (points, rows, outputs) of a cloud, on a range of a field's rows."""
-    moment = field.problem.moment
-    assert moment
+def feature_table(field: Field, moment: Moment, cloud: Cloud, rows: slice) -> Array:
+    """Return the features (points, rows, outputs) of a cloud, on a range of a term's rows."""
+    if isinstance(moment.model, NumpyModel):
+        return moment.model.table(cloud.points(), moment.rows.z[rows])
     count = rows.stop - rows.start
     outputs = moment.model.outputs
     team = field.team
-    is_shortened = field.mean and field.mean.shortcut
-    space = workspace(moment.model, moment.rows.z, field.precision, team) if is_shortened else None
+    sums = field.moments[moment]
+    space = sums.space
+    if sums.mean.shortcut:
+        space = workspace(moment.model, moment.rows.z, field.precision, team)
+
     job = _Tabulation(
-        space=space or field.space,
+        space=space,
         gradient=moment.model.gradient.address(field.precision),
         x=cloud.packs,
         identity=np.eye(outputs, dtype=field.precision),
@@ -96,30 +101,29 @@ class FeatureMatrix:
     def __init__(self, field: Field, cloud: Cloud, hold: bool | None = None) -> None:
         self.field = field
         self.cloud = cloud
-        self.shape = field.f.shape
+        self.means = means = field.problem.means
         self.matrix: Array | None = None
         self.passes = 0
-        columns = field.f.size
-        moment = field.problem.moment
-        is_small = columns <= MOST_COLUMNS and columns * cloud.count <= _MOST_ENTRIES
-        if moment is None:
-            self.matrix = np.zeros((cloud.count, 0))
-        elif is_small if hold is None else hold:
-            self.matrix = feature_table(field, cloud, slice(0, len(field.f))).reshape(-1, columns)
-            self.passes = 1
+
+        is_small = means.size <= MOST_COLUMNS and means.size * cloud.count <= _MOST_ENTRIES
+        if not means.size or (is_small if hold is None else hold) or not field.has_kernels:
+            tables = (feature_table(field, t, cloud, slice(0, t.shape[0])) for t in means.terms)
+            columns = [table.reshape(cloud.count, -1) for table in tables]
+            self.matrix = np.hstack([np.zeros((cloud.count, 0)), *columns])
+            self.passes = len(columns)
 
     def energies(self, theta: Array) -> Array:
-        """Return Φθ / rows, for each point."""
+        """Return at each point the share of δF/δm that has the residual θ."""
         if self.matrix is not None:
-            return np.asarray(self.matrix @ theta.ravel() / len(theta))
+            return np.asarray(self.matrix @ (self.means.shares * theta))
         self.passes += 1
         self.field.set_residual(theta)
         return self.field.energies(self.cloud, term_weight=0.0)
 
     def mean(self, weights: Array) -> Array:
-        """Return Φᵀw, with the shape of the targets."""
+        """Return Φᵀw."""
         if self.matrix is not None:
-            return np.asarray(weights @ self.matrix).reshape(self.shape)
+            return np.asarray(weights @ self.matrix)
         self.passes += 1
         # Subnormal weights would slow the kernel a hundredfold.
         weights = np.where(np.abs(weights) > 1e-25 * np.abs(weights).max(), weights, 0)

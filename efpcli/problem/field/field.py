@@ -12,12 +12,23 @@ from efpcli.jit.kernels.cloud import BLOCK, PACKS, Cloud, from_packs
 from efpcli.jit.kernels.program import Program, Stage
 from efpcli.jit.kernels.threads import ThreadTeam, TimeSlicer
 from efpcli.problem.field.interpreted import InterpretedTerms, add_answer
-from efpcli.problem.field.response import Response, Tally, Window, choose_rows, respond, tally
-from efpcli.problem.field.target import OF_F, OF_REFERENCE, WEIGHED, Target, part_count, potential
-from efpcli.problem.terms.linearisation import Linearisation
-from efpcli.problem.terms.mean import FeatureMean, Workspace
+from efpcli.problem.field.moments import MomentSums
+from efpcli.problem.field.response import Tally, Window, choose_rows, tally
+from efpcli.problem.field.target import (
+    OF_F,
+    OF_MEANS,
+    OF_REFERENCE,
+    WEIGHED,
+    Target,
+    part_count,
+    potential,
+)
+from efpcli.problem.linearisation import Linearisation
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.terms.mean import Workspace
 from efpcli.problem.terms.models.base import Rows
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.terms.models.in_numpy import NumpyModel
+from efpcli.problem.terms.moment import Moment
 from efpcli.problem.terms.term import TermKernel
 
 NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
@@ -46,7 +57,7 @@ def probe(job: _Probe, block: int, worker: int) -> None:
 class Field:
     """The target of a problem, which follows a measure: its linearisation, in compiled form.
 
-    `f` holds the predictions of the followed measure, and `response.r` their residual.
+    `f` holds the means of the followed measure, and `r` the residual that the target has.
     """
 
     def __init__(
@@ -57,13 +68,14 @@ class Field:
         self.problem = problem
         self.precision = precision
         self.team = team
-        self.respond = respond.address(precision)
         self.evaluations = 0
         """The gradients that `potential` has taken."""
         self._slicer = TimeSlicer()
+        self.f, self.r = np.zeros((2, problem.means.size))
+        self._kernels: list[tuple[TermKernel, int]] = []
+        self._gather_moments(batch)
         self._gather_terms()
-        self._hold_moment(batch)
-        self._given = replace(self.response, derivative=0)
+        self.target = self._target(batch)
 
     @classmethod
     def of(cls, line: Linearisation, precision: str, team: ThreadTeam) -> Self:
@@ -74,13 +86,32 @@ class Field:
         field.set_residual(line.residual)
         return field
 
-    def _gather_terms(self) -> None:
-        """Make the kernels of the other terms than the moment term. Python's all share one."""
+    def _gather_moments(self, batch: int) -> None:
+        """Make their sums. The first that has the problem's rows leads, and so takes batches."""
         problem = self.problem
-        terms = [(term, OF_F) for term in problem.terms if term is not problem.moment]
+        self.lead: MomentSums | None = None
+        self.moments: dict[Moment, MomentSums] = {}
+        self._in_numpy = []
+        parts = zip(problem.means.split(self.f), problem.means.split(self.r), strict=True)
+        for (term, f), (_, r) in parts:
+            if isinstance(term.model, NumpyModel):
+                self._in_numpy.append((term, term.model, f, r))
+                continue
+            leads = not self.lead and (term.reads_rows or len(f) == problem.rows == 1)
+            sums = MomentSums(term, f, r, self.precision, self.team, batch if leads else None)
+            self.moments[term] = sums
+            if sums.kernel:
+                self._kernels.append((sums.kernel, OF_MEANS))
+            else:
+                self.lead = sums
+
+    def _gather_terms(self) -> None:
+        """Make the kernels of the other terms. Python's all share one."""
+        problem = self.problem
+        terms = [(term, OF_F) for term in problem.terms if not isinstance(term, Moment)]
         if problem.reference_term:
             terms.append((problem.reference_term, OF_REFERENCE))
-        self._kernels: list[tuple[TermKernel, int]] = []
+
         uncompiled = []
         for term, kind in terms:
             kernel = term.kernel(self.precision, self.team)
@@ -97,18 +128,21 @@ class Field:
             table.append((add_answer.address(self.precision), answers.address, WEIGHED))
         return np.array(table, np.int64)
 
-    def _target(self, space: Workspace, gradient: int, size: int, batch: int) -> Target:
+    def _target(self, batch: int) -> Target:
         problem = self.problem
         domain = problem.domain
         terms = self._term_table()
+        lead = self.lead
+        rows = Rows(z=None, inputs=0, outputs=0, dimension=problem.dimension)
+        self.space = lead.space if lead else Workspace(rows, np.array([0, problem.rows]))
 
         def address(kernel: Kernel | None) -> int:
             return kernel.address(self.precision) if kernel else 0
 
         return Target(
-            space=space,
-            gradient=gradient,
-            residual=np.zeros(size, self.precision),
+            space=self.space,
+            gradient=lead.gradient if lead else 0,
+            residual=lead.residual if lead else None,
             batch=batch or problem.rows,
             temperature=problem.temperature,
             stiffness=problem.reference.std**-2 if problem.reference.gaussian else 0.0,
@@ -120,62 +154,32 @@ class Field:
             tangent=address(domain.tangent),
         )
 
-    def _hold_moment(self, batch: int) -> None:
-        """Make the target, with the predictions and the residual. They may have no outputs."""
-        problem = self.problem
-        moment = problem.moment
-        self.mean: FeatureMean | None = None
-        if moment is None:
-            self.f = np.zeros(problem.means_shape)
-            rows = Rows(z=None, inputs=0, outputs=0, dimension=problem.dimension)
-            self.space = Workspace(rows=rows, window=np.array([0, problem.rows]))
-            self.target = self._target(self.space, 0, 0, batch)
-            self.response = Response(target=self.target, f=self.f, r=np.zeros_like(self.f))
-            return
-        self.mean = FeatureMean(moment.model, moment.rows.z, self.precision, self.team, batch > 0)
-        self.f = self.mean.sums.f
-        self.space = self.mean.sums.space
-        shortcut = self.mean.shortcut
-        gradient = (shortcut or moment.model).gradient.address(self.precision)
-        size = shortcut.size if shortcut else self.f.size
-        self.target = self._target(self.space, gradient, size, batch)
-        table = moment.loss.table(moment.rows.y)
-        derivative = moment.loss.derivative
-        self.response = Response(
-            target=self.target,
-            f=self.f,
-            r=np.zeros_like(self.f),
-            derivative=derivative.address() if derivative else 0,
-            numbers=moment.loss.numbers,
-            y=table,
-            columns=table.shape[1],
-            condense=shortcut.condense.address(self.precision) if shortcut else 0,
-        )
-
     def predict(self, cloud: Cloud) -> Array:
-        """Return the predictions of a cloud, whose weights may have any sign."""
-        return self.mean(cloud) if self.mean else self.f
+        """Return the means of a cloud, whose weights may have any sign."""
+        for sums in self.moments.values():
+            sums.mean.update(cloud)
+        for term, model, f, _ in self._in_numpy:
+            f[:] = model.mean(cloud.points(), cloud.signed_masses(), term.rows.z)
+        return self.f.copy()
 
     def follow(self, cloud: Cloud) -> None:
         """Aim at the best response to this measure."""
-        if self.mean:
-            self.mean.update(cloud)
-            self._respond_to(self.response)
+        for sums in self.moments.values():
+            sums.follow(cloud)
+        for term, model, f, r in self._in_numpy:
+            f[:] = model.mean(cloud.points(), cloud.signed_masses(), term.rows.z)
+            r[:] = term.residual(f)
         stages = self._following_particles(cloud)
         if stages:
             Program(stages, self.team).run(0, 1)
 
-    def _respond_to(self, response: Response) -> None:
-        if self.problem.moment and not response.derivative:
-            response.r[:] = self.problem.moment.residual(response.f)
-        self.team.launch(self.respond, response)
+    def responding(self, f: Array) -> list[Stage]:
+        """List the stages that aim at the residual of some means, as they then are."""
+        return [self.moments[term].responding(part) for term, part in self.problem.means.split(f)]
 
-    def responding(self, f: Array) -> Stage:
-        """Return the stage that aims at the residual of some predictions, as they then are."""
-        response = replace(self.response, f=f)
-        if response.derivative or not self.problem.moment:
-            return Stage(self.respond, response)
-        return Stage(stepwise=lambda number: self._respond_to(response))
+    def aiming(self, r: Array) -> list[Stage]:
+        """List the stages that aim at a residual, as it then is."""
+        return [self.moments[term].aiming(part) for term, part in self.problem.means.split(r)]
 
     def skip_own_pairs(self, skip: bool = True) -> None:
         """Let no particle feel the one of its own index, where pairs can be singular.
@@ -193,8 +197,11 @@ class Field:
         return stages
 
     def predicting(self, cloud: Cloud, widest: int) -> list[Stage]:
-        """List the stages that set `f`, for a window of at most so many rows."""
-        return self.mean.stages(cloud, widest) if self.mean else []
+        """List the stages that set `f`, for a window of at most so many of the problem's rows."""
+        stages = []
+        for term, sums in self.moments.items():
+            stages += sums.mean.stages(cloud, widest if sums is self.lead else term.shape[0])
+        return stages
 
     def following(self, cloud: Cloud, batches: int = 0) -> list[Stage]:
         """List the stages of `follow`, for a field that follows no other cloud.
@@ -206,17 +213,22 @@ class Field:
         stages = []
         if widest < rows:
             stages.append(Stage(choose_rows.address(), Window(self.space.window, rows, widest)))
-        if self.mean:
-            stages += [*self.predicting(cloud, widest), self.responding(self.f)]
+        stages += [*self.predicting(cloud, widest), *self.responding(self.f)]
         return stages + self._following_particles(cloud)
 
-    def tallying(self, sums: Array) -> Stage:
-        """Adds each round's predictions to `sums[row, output]`, which is a sum and a count."""
-        return Stage(tally.address(), Tally(sums, self.f, self.space.window, self.f.shape[1]))
+    def tallying(self, sums: Array) -> list[Stage]:
+        """List stages that add each round's means to `sums[mean]`, which is a sum and a count."""
+        stages = []
+        for term, f in self.problem.means.split(self.f):
+            own, sums = np.split(sums, [f.size])
+            job = Tally(own, f, self.moments[term].space.window, term.shape[1])
+            stages.append(Stage(tally.address(), job))
+        return stages
 
     def set_residual(self, r: Array) -> None:
-        self.response.r[:] = r
-        self.team.launch(self.respond, self._given)
+        self.r[:] = r
+        for sums in self.moments.values():
+            sums.aim()
 
     def share(self) -> float:
         """Return the fraction of the training set in one gradient."""
@@ -245,23 +257,41 @@ class Field:
 
     def energies(self, cloud: Cloud, **changes: Any) -> Array:
         """Return W without the reference, a number for each particle."""
-        energy, _ = self.potential(cloud, **NO_REFERENCE | changes)
-        return from_packs(energy, cloud.count)[:, 0].astype(float)
+        energies = np.zeros(cloud.count)
+        if self.has_kernels:
+            energy, _ = self.potential(cloud, **NO_REFERENCE | changes)
+            energies += from_packs(energy, cloud.count)[:, 0]
+        if self._in_numpy and changes.get("means_weight", 1):
+            energies += self.by_numpy(cloud.points(), with_gradient=False)[0]
+        return energies
+
+    @property
+    def has_kernels(self) -> bool:
+        return len(self._in_numpy) < len(self.problem.terms)
+
+    def by_numpy(self, x: Array, with_gradient: bool) -> tuple[Array, Array]:
+        """Return the share of δF/δm and of its gradient that no kernel has. Only atoms have one."""
+        energies = np.zeros(len(x))
+        gradients = np.zeros(x.shape)
+        for term, model, _, r in self._in_numpy:
+            energies += model.energies(x, term.rows.z, r)
+            if with_gradient:
+                gradients += model.forces(x, term.rows.z, r)
+        return energies, gradients
 
     def tilt(self, cloud: Cloud) -> Array:
         """Return the linear terms over λ, which count as a part of U. No term may be coupled."""
         if not any(term.is_linear for term in self.problem.terms):
             return np.zeros(cloud.count)
-        return self.energies(cloud, gradient=0, term_weight=1 / self.problem.temperature)
+        return self.energies(cloud, means_weight=0.0, term_weight=1 / self.problem.temperature)
 
     def keep_features(self, cloud: Cloud) -> None:
         """Let predictions leave their features behind.
 
         That is for a caller whose every gradient is taken where the last prediction was.
         """
-        moment = self.problem.moment
         rows = self.problem.rows
-        if not (moment and moment.model.keeps and self.mean) or self.mean.shortcut:
+        if not (self.lead and self.lead.term.model.keeps) or self.lead.mean.shortcut:
             return
         size = cloud.blocks * BLOCK * rows * cloud.packs.itemsize
         room = _KEPT_IF_COSTLY if self.problem.dimension >= _COSTLY else _KEPT_BYTES

@@ -10,8 +10,8 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.points import relief
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.finite_rank import wholly_separated
-from efpcli.problem.terms.joint.system import Member, System, SystemValue
+from efpcli.problem.finite_rank import wholly_separated
+from efpcli.problem.system import Member, System, SystemValue
 
 _PROBE_PARTICLES, _TURNS, _SHIFT = 128, 5, 1e-3
 """Of the power iteration, which needs its eigenvalue only to a tenth."""
@@ -19,7 +19,8 @@ _PROBE_PARTICLES, _TURNS, _SHIFT = 128, 5, 1e-3
 
 def energy_unit(member: Member, cloud: Cloud, team: ThreadTeam) -> float:
     """Return λ, or at the temperature 0 how much δF/δm of a member's own terms varies."""
-    problem = member.problem.with_terms(term for term in member.counted if term.is_compiled)
+    problem = member.problem
+    problem = problem.with_terms(one for one in problem.terms if one.is_counted and one.is_compiled)
     if problem.temperature or not problem.terms:
         return problem.temperature or 1.0
     cloud = Cloud.of(cloud.points(), "float64", cloud.masses())
@@ -32,10 +33,9 @@ class Forces:
     """δF/δm of each member, at its own points. It sets the system's state as it goes."""
 
     def __init__(self, system: System, team: ThreadTeam) -> None:
-        self.system = system
-        self.value = SystemValue(system, team)
-        problems = (wholly_separated(member.problem) for member in system.members)
-        self.fields = [Field(problem, "float64", team) for problem in problems]
+        self.system = system.with_problems(map(wholly_separated, system.problems))
+        self.value = SystemValue(self.system, team)
+        self.fields = [Field(problem, "float64", team) for problem in self.system.problems]
         self.clouds: list[Cloud] = []
 
     def place(self, points: Sequence[Array], masses: Sequence[Array]) -> None:

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 from efpcli.aliases import Array
 from efpcli.jit.compiler.kernel import Kernel
 from efpcli.jit.compiler.primitives import call
-from efpcli.jit.compiler.signature import Doubles, Ints, Struct
+from efpcli.jit.compiler.signature import Doubles, Ints, Reals, Struct
 from efpcli.jit.kernels.program import Stage
-from efpcli.problem.field.target import Target, part
+from efpcli.problem.field.target import part
+from efpcli.problem.terms.mean import Workspace
 
 
 @dataclass
 class Response(Struct):
     """The job of `respond`."""
 
-    target: Target
+    space: Workspace
+    residual: Reals  # what the term's kernel reads
+    scale: float
     f: Doubles
     r: Doubles
     derivative: int = 0  # the loss's, or 0 if r is given
@@ -26,13 +29,13 @@ class Response(Struct):
 
 @Kernel
 def respond(job: Response, task: int, worker: int) -> None:
-    """Aim the target at r = ∂ℓ/∂f, on the rows of the window."""
-    window = job.target.space.window
-    outputs = job.target.space.rows.outputs
+    """Aim a moment term at r = ∂ℓ/∂f, on the rows of the window."""
+    window = job.space.window
+    outputs = job.space.rows.outputs
     start = window[0] * outputs
     rows = window[1] - window[0]
     r = job.r + start
-    residual = job.target.residual + start
+    residual = job.residual + start
     if job.derivative:
         call(
             job.derivative,
@@ -44,10 +47,10 @@ def respond(job: Response, task: int, worker: int) -> None:
             job.numbers,
         )
     if job.condense:
-        call(job.condense, job.target.space.rows, r, residual)
+        call(job.condense, job.space.rows, r, residual)
     else:
         for index in range(rows * outputs):
-            residual[index] = r[index]
+            residual[index] = r[index] * job.scale
 
 
 @dataclass

@@ -1,14 +1,13 @@
 """F as a function of the masses on fixed points: a grid, a sample, or some atoms."""
 
-from collections.abc import Callable, Sequence
-
-import numpy as np
+from collections.abc import Callable
 
 from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.problem.field.features import FeatureMatrix
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.term import Cells, OnPoints, Term
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.terms.term import Cells
 
 
 class Restriction:
@@ -18,27 +17,24 @@ class Restriction:
         self,
         field: Field,
         cloud: Cloud,
-        coupled: Sequence[Term] = (),
+        problem: MeasureProblem | None = None,
         cells: Cells | None = None,
         whole: bool = False,
     ) -> None:
-        """Take the moment term from a field that has no coupled terms, and add some.
+        """Take the moment terms from a field that has no coupled terms, and those from a problem.
 
         With `whole`, the features are held as a matrix however many they are.
         """
-        self.moment = field.problem.moment
+        self.means = field.problem.means
         self.points = cloud.points()
         self.features = FeatureMatrix(field, cloud, whole or None)
-        self.coupled: list[OnPoints] = [term.on_points(self.points, cells) for term in coupled]
+        self.coupled = (problem or field.problem).coupled_on(self.points, cells)
 
     def evaluate(self, masses: Array) -> tuple[float, Array, Array]:
-        """Return F, δF/δm at each point, and the predictions."""
-        value = 0.0
-        slope = np.zeros(len(masses))
+        """Return F, δF/δm at each point, and the means."""
         f = self.features.mean(masses)
-        if self.moment:
-            value += self.moment.at(f)
-            slope += self.features.energies(self.moment.residual(f))
+        value = self.means.value(f)
+        slope = self.features.energies(self.means.residual(f))
         for term in self.coupled:
             derivative = term.derivative(masses)
             value += term.value(masses, derivative)
@@ -48,12 +44,10 @@ class Restriction:
     def curvature(self, masses: Array, f: Array) -> Callable[[Array], Array]:
         """Return the Hessian in the masses, as a function of a change in them."""
         parts = [term.curvature(masses) for term in self.coupled]
-        if self.moment:
-            bends = self.moment.bends(f)
+        hessian = self.means.curvature(f)
 
-            def of_moment(change: Array) -> Array:
-                change_in_f = self.features.mean(change)
-                return self.features.energies(np.einsum("kcd,kd->kc", bends, change_in_f))
+        def times(change: Array) -> Array:
+            of_means = self.features.energies(hessian @ self.features.mean(change))
+            return sum((part(change) for part in parts), of_means)
 
-            parts.insert(0, of_moment)
-        return lambda change: sum((part(change) for part in parts), np.zeros(len(change)))
+        return times

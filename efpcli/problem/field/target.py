@@ -1,7 +1,7 @@
 """What a sampler aims at: the Gibbs measure ∝ exp(−W / λ), where W = DF(m, ·) + λU.
 
-For the moment term, DF(m, x) is the mean over the rows of r_k·φ(x, z_k). Each other term adds its
-share by a kernel of its own.
+For a moment term, DF(m, x) is the mean over the rows of r_k·φ(x, z_k). One such term writes its
+share, which spares it a pass. Each other term adds its share by a kernel of its own.
 """
 
 from dataclasses import dataclass
@@ -31,20 +31,23 @@ class Target(Struct):
     bounds: Doubles
     terms: Ints  # a kernel, its struct, and the kind of its weight, for each further term
     term_count: int
-    term_weight: float = 1.0
+    means_weight: float = 1.0  # of the moment terms
+    term_weight: float = 1.0  # of the other terms of F
     reference_weight: float = 1.0
     glide: int = 0  # the domain's, or 0
     tangent: int = 0  # likewise
 
 
-OF_F, OF_REFERENCE, WEIGHED = 0, 1, 2
+OF_F, OF_MEANS, OF_REFERENCE, WEIGHED = range(4)
 
 
 @inline
 def weight_of(target: Target, kind: int) -> float:
-    """Return the weight of a term of F, of the reference, or of one that is weighed already."""
+    """Return the weight of a term of this kind."""
     if kind == OF_F:
         return target.term_weight
+    if kind == OF_MEANS:
+        return target.means_weight
     return target.temperature * target.reference_weight if kind == OF_REFERENCE else 1.0
 
 
@@ -78,12 +81,12 @@ def potential(
     scratch = space.scratch + worker * space.scratch_size
     kept = space.kept + block * space.kept_size
     task = x, first, last, scratch, kept, space.kept_size, target.residual, slope, energy
-    if target.gradient:
+    if target.gradient and target.means_weight:
         call(target.gradient, space.rows, on_stack(task))
     else:
         fill(slope, PACKS * dimension, 0.0)
         fill(energy, PACKS, 0.0)
-    share = splat(1 / (last - first), x[0])
+    share = splat(target.means_weight / (last - first), x[0])
     pull = splat(target.temperature * target.stiffness, x[0])
     for pack in range(PACKS):
         square = splat(0.0, share)

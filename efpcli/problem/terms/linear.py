@@ -13,15 +13,19 @@ from efpcli.jit.tracing.graph import PARTICLE, reached
 from efpcli.problem.terms.mean import FeatureMean
 from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.traced import TracedModel
+from efpcli.problem.terms.moment import NO_ROWS
 from efpcli.problem.terms.term import RowFormula, TermKernel
 from efpcli.problem.terms.traced import RowSumKernel, TracedTerm
-
-_NO_ROWS = Data(np.zeros((1, 0)), np.zeros((1, 0)))
 
 
 def rows_read_by(model: Model, rows: Data) -> Data:
     """Return the rows that a potential is a mean over: one that is empty, if it reads none."""
-    return rows if model.inputs else _NO_ROWS
+    return rows if model.inputs else NO_ROWS
+
+
+def potential_rows(model: Model, rows: Data) -> Array:
+    """Return some rows as a potential reads them, with z and y side by side."""
+    return np.hstack(rows_read_by(model, rows))[:, : model.inputs]
 
 
 class Linear(TracedTerm):
@@ -30,7 +34,7 @@ class Linear(TracedTerm):
     description = "a potential"
     is_linear = is_convex = True
 
-    def __init__(self, model: TracedModel, rows: Data = _NO_ROWS) -> None:
+    def __init__(self, model: TracedModel, rows: Data = NO_ROWS) -> None:
         self.model = model
         self.reads_rows = model.inputs > 0
         self.rows = rows_read_by(model, rows)
@@ -39,7 +43,7 @@ class Linear(TracedTerm):
     @property
     def table(self) -> Array:
         """The rows as the formula reads them."""
-        return np.hstack(self.rows)[:, : self.model.inputs]
+        return potential_rows(self.model, self.rows)
 
     @property
     def row_formula(self) -> RowFormula:

@@ -121,12 +121,18 @@ class FeatureMean:
     """Predicts at fixed inputs, for any cloud of one precision."""
 
     def __init__(
-        self, model: Model, z: Array, precision: str, team: ThreadTeam, batched: bool = False
+        self,
+        model: Model,
+        z: Array,
+        precision: str,
+        team: ThreadTeam,
+        batched: bool = False,
+        out: Array | None = None,
     ) -> None:
         self.team = team
         self.add_group = add_group.address(precision)
         self.add_parts = add_parts.address(precision)
-        f = np.zeros((len(z), model.outputs))
+        f = np.zeros((len(z), model.outputs)) if out is None else out
         space = workspace(model, z, precision, team)
         self.shortcut = None if batched else model.shortcut(z, precision)
         expand = 0
@@ -140,11 +146,6 @@ class FeatureMean:
             space=space, predict=predict, f=f, expand=expand, whole=whole, size=whole.size
         )
         self._slicer = TimeSlicer()
-        self._parts: dict[tuple[int, int], Array] = {}
-
-    def share_parts(self, other: "FeatureMean") -> None:
-        """Use the other's room for partial sums. The two must never predict at once."""
-        self._parts = other._parts
 
     def aim(self, cloud: Cloud) -> None:
         sums = self.sums
@@ -154,10 +155,7 @@ class FeatureMean:
             wanted = cloud.blocks // 4 if self.shortcut else cloud.blocks
             sums.groups = max(1, min(wanted, _MOST_GROUPS, _MOST_SUMS // (sums.size + 1)))
             shape = sums.groups, sums.size
-            if shape not in self._parts:
-                self._parts.clear()
-                self._parts[shape] = np.zeros(shape)
-            sums.parts = self._parts[shape]
+            sums.parts = self.team.rooms.setdefault(shape, np.zeros(shape))
         sums.x = cloud.packs
         sums.weights = cloud.weights
 

@@ -1,9 +1,9 @@
-"""The moment term: the mean over the rows of ℓ(E φ(x, z), y).
+"""A moment term: the mean over some rows of ℓ(E φ(x, z), y).
 
-Its linearisation is one residual r = ∂ℓ/∂f for each row and output. The samplers' kernels hold that
-sum themselves, and `pda`, `newton` and `average` work on the residual.
+Its linearisation is one residual r = ∂ℓ/∂f for each row and output.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -15,7 +15,7 @@ from efpcli.jit.compiler.kernel import Native
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.jit.tracing.graph import reached
-from efpcli.numerics.convexity import curves_up, sags
+from efpcli.numerics.convexity import curves_up
 from efpcli.numerics.points import on_every_pair
 from efpcli.problem.terms.losses.base import Loss
 from efpcli.problem.terms.losses.weighted import loss_on
@@ -24,9 +24,10 @@ from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.traced import TracedModel
 from efpcli.problem.terms.term import RowFormula, Term
 
-_CHORDS, _CURVATURES, _CONVEXITY_ROWS = 300, 3, 30
-"""A dent that a hundredth of the chords would cross is then seldom missed. Each row is tested by
-itself, so a few serve."""
+NO_ROWS = Data(np.zeros((1, 0)), np.zeros((1, 0)))
+"""One row that is empty stands for none."""
+_CONVEXITY_ROWS, _CONVEXITY_POINTS = 30, 96
+"""They keep a test of convexity to a few hundredths of a second."""
 
 
 def padded(y: Array, width: int) -> Array:
@@ -34,28 +35,25 @@ def padded(y: Array, width: int) -> Array:
     return np.pad(y, [(0, 0), (0, width - y.shape[1])]) if y.shape[1] < width else y
 
 
-class MomentValue:
-    """A moment term's value, as a function of a cloud. `mean` holds the last predictions."""
-
-    def __init__(self, term: "Moment", precision: str, team: ThreadTeam) -> None:
-        self.term = term
-        self.mean = mean_of(term.model, term.rows.z, precision, team)
-
-    def __call__(self, cloud: Cloud) -> float:
-        return self.term.at(self.mean(cloud))
-
-
 class Moment(Term):
     """A loss of the means f (rows, outputs) of some features."""
 
     description = "a loss"
 
-    def __init__(self, model: Model, loss: Loss, rows: Data) -> None:
+    def __init__(
+        self, model: Model, loss: Loss, rows: Data = NO_ROWS, reads_rows: bool = False
+    ) -> None:
+        """`reads_rows` says that the rows are the problem's, and change with those."""
         self.model = model
+        self.reads_rows = reads_rows
         self.rows = rows.with_targets(padded(rows.y, model.outputs))
         self.loss = loss_on(loss, self.rows)
         self.is_convex = self.loss.convex
         self.is_compiled = model.is_compiled
+        self.shape = len(rows.z), model.outputs
+        """That of its means."""
+        self.is_likelihood = self.loss.task == "density" and self.loss.factor > 0
+        """Whether its loss is −log."""
 
     @property
     def formula_size(self) -> int:  # type: ignore[override]
@@ -72,12 +70,15 @@ class Moment(Term):
     def residual(self, f: Array) -> Array:
         return self.loss.residual(f, self.rows.y)
 
-    def bends(self, f: Array) -> Array:
-        """Return ∂²ℓ/∂f², a matrix for each row."""
-        return self.loss.curvature(f, self.rows.y)
-
     def on(self, rows: Data) -> Self:
-        return type(self)(self.model, self.loss, rows)
+        return type(self)(self.model, self.loss, rows, True) if self.reads_rows else self
+
+    def with_model(self, model: Model) -> Self:
+        """Return the same term, whose features are computed in another way."""
+        term = copy.copy(self)
+        term.model = model
+        term.is_compiled = model.is_compiled
+        return term
 
     def for_run(self, clouds: Sequence[Array], batch: int | None) -> Self:
         if isinstance(self.model, TracedModel):
@@ -94,10 +95,11 @@ class Moment(Term):
         """Return them for the residual that is the model's `blend` on every row."""
         return self.model.summands(x, self.rows.z) if isinstance(self.model, TracedModel) else None
 
-    def evaluator(self, precision: str, team: ThreadTeam) -> MomentValue:
-        return MomentValue(self, precision, team)
+    def evaluator(self, precision: str, team: ThreadTeam) -> Callable[[Cloud], float]:
+        mean = mean_of(self.model, self.rows.z, precision, team)
+        return lambda cloud: self.at(mean(cloud))
 
-    def curves_up(self, near: Array, wide: Array, rng: np.random.Generator) -> bool:
+    def curves_up(self, points: Array, rng: np.random.Generator) -> bool:
         """Test the loss among the predictions that measures can give.
 
         The log determinant of a design is convex only among those. A quadratic loss has been
@@ -106,37 +108,16 @@ class Moment(Term):
         if self.loss.quadratic:
             return self.is_convex
         z, y = self.rows.thinned(_CONVEXITY_ROWS)
-        points = np.vstack([near, wide])
-        features = on_every_pair(self.model.values, points, z).reshape(len(points), -1)
-        features = features[np.isfinite(features).all(axis=1)]
-        count = len(features)
+        table = on_every_pair(self.model.values, points[:_CONVEXITY_POINTS], z)
+        table = table[np.isfinite(table).all(axis=(1, 2))]
 
-        def mixed() -> Array:
-            masses = rng.dirichlet(np.full(count, 10 ** rng.uniform(-2, 0)))
-            return np.asarray((0.99 * masses + 0.01 / count) @ features)
+        def derivative(masses: Array) -> Array:
+            return np.tensordot(table, self.loss.plain.residual(np.tensordot(masses, table, 1), y))
 
-        def on_rows(function: Callable[[Array, Array], Array], f: Array) -> Array:
-            found = function(f.reshape(-1, y.shape[1]), np.tile(y, (len(f), 1)))
-            return found.reshape(len(f), -1)
-
-        loss = self.loss.plain
-        left = np.array([mixed() for _ in range(_CHORDS)])
-        lengths = np.where(rng.random(_CHORDS) < 0.5, 1, rng.uniform(0.02, 0.3, _CHORDS))
-        right = left + lengths[:, None] * (np.roll(left, 1, axis=0) - left)
-        if not sags(*(on_rows(loss.value, f) for f in (left, right, (left + right) / 2))):
-            return False
-        for f in left[:_CURVATURES]:  # a chord can miss one weak way down among many up
-            ways = features - f
-            ahead, behind = (on_rows(loss.residual, f + shift * ways) for shift in (1e-6, -1e-6))
-            bends = (ahead - behind) @ ways.T
-            # A Hessian is symmetric, so what is not comes from a kink or from rounding.
-            noise = 1e-3 + np.linalg.norm(bends - bends.T) / (np.linalg.norm(bends) or 1)
-            if not curves_up(bends, float(noise)):
-                return False
-        return True
+        return len(table) > 1 and curves_up(derivative, len(table), rng)
 
     def work(self, rows: int, particles: int) -> int:
-        return rows * self.model.slowness
+        return (rows if self.reads_rows else self.shape[0]) * self.model.slowness
 
     def overhead(self, rows: int) -> float:
         return 0.0

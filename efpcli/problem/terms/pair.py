@@ -17,7 +17,7 @@ from efpcli.jit.compiler.signature import LANES, Packs, aligned_zeros
 from efpcli.jit.kernels.cloud import PACKS, Cloud
 from efpcli.jit.kernels.program import Program, Stage
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.numerics.convexity import curves_up
+from efpcli.numerics.convexity import is_positive
 from efpcli.numerics.points import mesh, nearest, on_every_pair
 from efpcli.problem.domains.domain import Domain
 from efpcli.problem.terms.mean import FeatureMean
@@ -59,6 +59,7 @@ class PairKernel(RowSumKernel):
         self, model: TracedModel, precision: str, team: ThreadTeam, partners: int = 0
     ) -> None:
         super().__init__(model, np.ones((1, model.inputs)), precision, team)
+        self.pair = model
         self._once: Stage | None = None
         self._partners = partners
 
@@ -81,7 +82,7 @@ class PairKernel(RowSumKernel):
         """Visit each pair once, for both its forces, where that is quicker."""
         if self.job.share or not 4 <= cloud.blocks <= _MOST_BLOCKS:
             return
-        pairs = SymmetricForces(self.model)
+        pairs = SymmetricForces(self.pair)
         if not pairs.serves:
             return
         groups = min(cloud.blocks // 2, _MOST_GROUPS)
@@ -207,15 +208,13 @@ class Pair(TracedTerm):
             np.fill_diagonal(matrix, own_pairs(self.model, self.domain, *cells))
         return PairMatrix(matrix)
 
-    def curves_up(self, near: Array, wide: Array, rng: np.random.Generator) -> bool:
-        for x in (near, wide):
-            matrix = pair_matrix(self.model, x)
-            if self.is_singular_self and len(x) > 1:  # with itself, as with a point very near
-                close = x + 1e-3 * (x[nearest(x, 1)[1][:, 0]] - x)
-                np.fill_diagonal(matrix, self.model.values(x, self.domain.confined(close)))
-            if not curves_up(matrix):
-                return False
-        return True
+    def curves_up(self, points: Array, rng: np.random.Generator) -> bool:
+        """Its matrix is its Hessian, at any masses."""
+        matrix = pair_matrix(self.model, points)
+        if self.is_singular_self and len(points) > 1:  # with itself, as with a point very near
+            close = points + 1e-3 * (points[nearest(points, 1)[1][:, 0]] - points)
+            np.fill_diagonal(matrix, self.model.values(points, self.domain.confined(close)))
+        return is_positive(matrix)
 
     def work(self, rows: int, particles: int) -> int:
         is_meshed = particles >= FEWEST_PARTICLES and self._offset_kernel

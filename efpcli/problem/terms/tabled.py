@@ -6,7 +6,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.data.dataset import Data
-from efpcli.problem.terms.linear import rows_read_by
+from efpcli.problem.terms.linear import potential_rows, rows_read_by
 from efpcli.problem.terms.models.in_numpy import NumpyModel
 from efpcli.problem.terms.pair import PairMatrix
 from efpcli.problem.terms.term import Cells, Term
@@ -34,7 +34,7 @@ class TabledLinear(_Tabled):
         return float(weights @ self.derivative(points, points, weights))
 
     def derivative(self, x: Array, points: Array, weights: Array) -> Array:
-        z = np.hstack(self.rows)[:, : self.model.inputs]
+        z = potential_rows(self.model, self.rows)
         return self.model.energies(x, z, self.rows.shares[:, None])
 
 

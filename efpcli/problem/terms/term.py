@@ -108,6 +108,8 @@ class Term:
     is_linear = False
     """Whether δF/δm is the same at every measure."""
     is_constant = False
+    is_counted = True
+    """Whether its value is a part of F. If not, its measure only feels it."""
     is_convex = False
     """Whether it is known to be convex. If not, `curves_up` tests it."""
     is_singular = False
@@ -183,16 +185,10 @@ class Term:
         """Restrict it to fixed points, which may stand for the cells of a grid."""
         return OnPoints(self, points)
 
-    def curves_up(self, near: Array, wide: Array, rng: np.random.Generator) -> bool:
-        """Test its convexity, among measures on some points near the optimum and on some far."""
-        for points in (near[:_CONVEXITY_POINTS], wide[:_CONVEXITY_POINTS]):
-            derivative = self.on_points(points).derivative
-            masses = rng.dirichlet(np.full(len(points), 4.0))
-            shifts = 1e-4 * (np.eye(len(points)) - masses)
-            changes = [derivative(masses + shift) - derivative(masses - shift) for shift in shifts]
-            if not curves_up(np.array(changes)):
-                return False
-        return True
+    def curves_up(self, points: Array, rng: np.random.Generator) -> bool:
+        """Test whether it is convex among the measures on some points."""
+        points = points[:_CONVEXITY_POINTS]
+        return curves_up(self.on_points(points).derivative, len(points), rng)
 
     def work(self, rows: int, particles: int) -> int:
         """Return the cost of one particle's gradient, in a built-in model's work on one row."""

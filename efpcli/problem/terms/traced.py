@@ -14,6 +14,7 @@ from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.jit.tracing.graph import reached
 from efpcli.problem.terms.mean import Workspace, workspace
+from efpcli.problem.terms.models.base import Model
 from efpcli.problem.terms.models.traced import TracedModel
 from efpcli.problem.terms.term import Term, TermKernel
 
@@ -60,7 +61,7 @@ def add_traced(
 class RowSumKernel(TermKernel):
     """Adds the formula's sum over some rows. One row alone stands for no rows."""
 
-    def __init__(self, model: TracedModel, rows: Array, precision: str, team: ThreadTeam) -> None:
+    def __init__(self, model: Model, rows: Array, precision: str, team: ThreadTeam) -> None:
         self.job = RowSum(
             space=workspace(model, rows, precision, team, PACKS * (len(model.coordinates) + 1)),
             gradient=model.gradient.address(precision),
@@ -74,6 +75,7 @@ class RowSumKernel(TermKernel):
 
     def summing_over(self, cloud: Cloud) -> list[Stage]:
         """Take a cloud's particles as the rows, and list the stages that keep their table fresh."""
+        assert isinstance(self.model, TracedModel)
         rows = self.model.row_table(cloud)
         self.job.space.rows.z = rows.table
         self.job.masses = cloud.weights

@@ -12,7 +12,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.series import series_mean
 from efpcli.problem.field.field import Field
 from efpcli.results.notices import Notice, warning
-from efpcli.runs.measurement import Measurement
+from efpcli.runs.gauge import Gauge
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.series import Rows
@@ -80,14 +80,14 @@ def _heated_by_partners(plan: Plan, points: Array) -> list[Notice]:
 def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
     spec = plan.spec
     sampler = sampler_of(plan.spec.inner)
-    own_single = spec.precision == "float32" and plan.problem.is_own
+    own_single = spec.precision == "float32" and plan.parts
     coarse = rounding(field, points) if own_single else 0
     if coarse > _ROUNDED:
         text = f"float32 holds a particle's energy only to {coarse:.2g} λ."
         return [warning("rounding", f"{text} Set precision to float64.")]
     if sampler.adjusted:
         return []
-    jump = accuracy.largest_jump(field, points) if plan.problem.is_own else 0
+    jump = accuracy.largest_jump(field, points) if plan.parts else 0
     if jump > _JUMP:
         text = (
             f"F has a jump of {min(jump, 1e3):.2g} λ or so, which {spec.inner.sampler} cannot feel:"
@@ -124,14 +124,14 @@ def _unbalanced(plan: Plan, field: Field, points: Array, rows: Rows) -> list[Not
     return [warning("off_equilibrium", f"{text} {remedy}")]
 
 
-def check_steps(measurement: Measurement, rows: Rows, start: Array, drifts: bool) -> list[Notice]:
+def check_steps(gauge: Gauge, rows: Rows, start: Array, drifts: bool) -> list[Notice]:
     """Return the first fault that is found in a run's steps, as the later ones follow from it.
 
     `start` is the first particles. A run that `drifts` is known not to be at equilibrium.
     """
-    plan = measurement.plan
-    points = measurement.algorithm.cloud.points().astype(float)
-    field = measurement.followed()
+    plan = gauge.plan
+    points = gauge.algorithm.cloud.points().astype(float)
+    field = gauge.followed()
     epochs = rows[-1]["epoch"]
     found = [] if drifts and epochs < _BRIEF else _frozen(plan, field, start, points, epochs)
     if found or not plan.spec.problem.temperature:

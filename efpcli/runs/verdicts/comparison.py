@@ -10,9 +10,9 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.linearisation import linearise
-from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.linearisation import linearise
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.objective import Objective
 from efpcli.results.run import GapParts
 from efpcli.solvers.algorithms.base import Algorithm
 from efpcli.solvers.diagnostics.divergence import divergence

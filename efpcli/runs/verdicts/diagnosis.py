@@ -8,9 +8,9 @@ import numpy as np
 
 from efpcli.errors import InputError
 from efpcli.jit.kernels.cloud import Cloud
-from efpcli.problem.terms.scores import Scorer
+from efpcli.problem.scores import Scorer
 from efpcli.results.notices import Code, Notice, warning
-from efpcli.runs.measurement import Measurement
+from efpcli.runs.gauge import Gauge
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.series import Rows, last_sixth
 from efpcli.runs.verdicts.settling import energy_unit
@@ -69,7 +69,7 @@ def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Co
             f"its training loss swings from {low:.4g} to {high:.4g} in the last sixth of the epochs"
         )
         yield "oscillates", f"The run oscillates: {text}. {algorithm.calming()}"
-    elif _ended_worse(plan, rows) and not plan.stated.system:  # whose V^σ may have to rise
+    elif _ended_worse(plan, rows) and plan.system.is_plain:  # any other's V^σ may have to rise
         text = "The run is unstable: it ended worse than it began."
         yield "unstable", f"{text} {algorithm.calming()}"
     rate = last_sixth(rows, "acceptance").mean() if "acceptance" in last else 1
@@ -97,17 +97,17 @@ def _troubles(plan: Plan, algorithm: Algorithm, rows: Rows) -> Iterator[tuple[Co
         yield "no_entropy", text
 
 
-def falls_without_end(measurement: Measurement) -> list[Notice]:
+def falls_without_end(gauge: Gauge) -> list[Notice]:
     """Warn if V^σ falls ever faster as the cloud is blown up, so that no horizon would do."""
-    problem = measurement.plan.problem
-    cloud = measurement.algorithm.cloud
-    if problem.domain.compact or problem.is_fit:
+    problem = gauge.plan.problem
+    cloud = gauge.algorithm.cloud
+    if problem.domain.compact or problem.lone_fit:
         return []
 
     def value(factor: float) -> float:
         x = cloud.points() * (factor * problem.reference.std / abs(cloud.points()).max())
         pull = problem.temperature * float(cloud.masses() @ problem.reference.potential(x))
-        return measurement.train(Cloud.of(x, cloud.packs.dtype, cloud.masses())) + pull
+        return gauge.objective(Cloud.of(x, cloud.packs.dtype, cloud.masses())) + pull
 
     with contextlib.suppress(InputError):  # The user's functional need not take such points.
         near, far, farthest = map(value, _BLOW_UPS)

@@ -15,10 +15,10 @@ from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import BLOCK
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
+from efpcli.problem.cost import gradient_nanoseconds
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.cost import gradient_nanoseconds
-from efpcli.problem.terms.linearisation import Linearisation, linearise
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.linearisation import Linearisation, linearise
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.report import is_bound
 from efpcli.results.run import GapParts
 from efpcli.runs.plan import Plan
@@ -124,7 +124,7 @@ def _optimums_bound(
     f = optimum["tangent"]
     bound, error = optimum["tangent_bound"].tolist()
     shown = parts["in_entropy"] if parts else 0.0
-    if f.shape == problem.means_shape and problem is plan.stated.problem and not problem.coupled:
+    if f.shape == (problem.means.size,) and not plan.stated.problem.coupling:
         return linearise(problem, f, team), bound + shown, error
     return None, bound + max(shown + min(parts["in_f"] if parts else 0.0, 0), 0), error
 

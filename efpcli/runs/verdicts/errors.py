@@ -42,7 +42,7 @@ def error_bars(
     plan = measurement.plan
     algorithm = measurement.algorithm
     temperature = plan.spec.problem.temperature
-    members = measurement.members
+    members = measurement.gauges
     count = 1 / sum(1 / one.algorithm.cloud.count for one in members)
     late = series.late_rows(plan.spec, rows) if algorithm.scheduled else rows[-1:]
     values = series.column(late, "free_energy")

@@ -4,7 +4,7 @@ from efpcli.aliases import Array
 from efpcli.errors import InputError, SettingError
 from efpcli.frontend.checks.cases import differences
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.finite_rank import keeps_digits
+from efpcli.problem.finite_rank import keeps_digits
 from efpcli.results.notices import Notice, note, warning
 from efpcli.runs.plan import Plan
 from efpcli.solvers.diagnostics.precision import kernel_fault
@@ -19,7 +19,7 @@ def _too_coarse(fault: str) -> str:
 def needs_float64(plan: Plan, points: Array, team: ThreadTeam) -> bool:
     """Whether float32 fails at these points, and the spec leaves us free to change it."""
     precision = plan.spec.precision
-    fault = plan.problem.is_own and kernel_fault(plan.problem, points, precision, team)
+    fault = plan.stated.file and kernel_fault(plan.problem, points, precision, team)
     if not fault:
         return False
     if precision == "float64":
@@ -39,13 +39,13 @@ def needs_float64(plan: Plan, points: Array, team: ThreadTeam) -> bool:
 def check_again(plan: Plan, points: Array, team: ThreadTeam) -> list[Notice]:
     """Return the first warning that a run's last particles call for."""
     precision = plan.spec.precision
-    if not plan.problem.is_own:
+    if not plan.stated.file:
         return []
     if not keeps_digits(plan.problem, points, precision):
         text = "The cloud has gone so far that the means of its interaction have lost their digits."
         remedy = _WIDEN if precision == "float32" else "Start it nearer."
         return [warning("rounding", f"{text} {remedy}")]
-    for notice in differences(plan.stated, points):
+    for notice in differences(plan.parts, points):
         return [notice]
     if precision == "float64" or any(one["code"] == "rounding" for one in plan.stated.found):
         return []

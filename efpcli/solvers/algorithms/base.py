@@ -1,7 +1,5 @@
 """What an algorithm provides."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from efpcli.aliases import Array
@@ -11,7 +9,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import batch_order, make_field
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.notices import Notice
 from efpcli.solvers.algorithms.start import starting_points
 from efpcli.solvers.diagnostics import stability
@@ -55,11 +53,6 @@ class Algorithm:
         self.spec = spec
         self.problem = problem
         self.team = team
-
-    @property
-    def members(self) -> Sequence["Algorithm"]:
-        """The algorithm of each measure."""
-        return [self]
 
     @classmethod
     def check(cls, spec: Spec, problem: MeasureProblem) -> None:
@@ -179,7 +172,7 @@ class Scheduled(Algorithm):
         return stability.curvature(field, self.cloud.points()).kappa
 
     def tallying(self) -> list[Stage]:
-        return [] if self.tallies is None else [self.field.tallying(self.tallies[0])]
+        return [] if self.tallies is None else self.field.tallying(self.tallies[0])
 
     def pass_milestone(self, epochs: int) -> None:
         if self.tallies is not None and epochs in MILESTONES:
@@ -194,7 +187,10 @@ class Scheduled(Algorithm):
             return None
         f = sums[..., 0] / sums[..., 1]
         rows = self.problem.rows
-        return np.asarray(f[np.argsort(batch_order(rows))] if self.field.target.batch < rows else f)
+        for term, own in self.problem.means.split(f):
+            if term.reads_rows and self.field.target.batch < rows:
+                own[:] = own[np.argsort(batch_order(rows))]
+        return np.asarray(f)
 
     def state(self) -> dict[str, Array]:
         return {} if self.tallies is None else {"tallies": self.tallies}

@@ -15,7 +15,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.resample import BirthDeath, birth_death
 from efpcli.problem.field.response import running_mean
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.algorithms.base import require_finite_sum
 from efpcli.solvers.algorithms.langevin import Langevin
 from efpcli.solvers.algorithms.start import generator
@@ -55,7 +55,7 @@ class FictitiousPlay(Langevin):
             return [
                 *field.predicting(self.cloud, self.problem.rows),
                 running_mean(self.average, field.f, rate=self.schedule.rate),
-                field.responding(self.average),
+                *field.responding(self.average),
                 *self.sampling(),
             ]
         return [

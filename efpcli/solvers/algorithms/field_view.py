@@ -11,7 +11,7 @@ from efpcli.jit.kernels.cloud import Cloud, from_packs
 from efpcli.jit.kernels.program import Program, Stage
 from efpcli.problem.field.field import NO_REFERENCE, Field
 from efpcli.problem.field.target import part
-from efpcli.problem.terms.objective import Objective
+from efpcli.problem.objective import Objective
 from efpcli.spec.schedule import Schedule
 
 

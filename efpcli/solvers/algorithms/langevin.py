@@ -13,7 +13,7 @@ from efpcli.jit.kernels.noise import new_streams
 from efpcli.jit.kernels.program import Program, Stage, rounds
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.algorithms.base import Scheduled, require_finite_sum, require_temperature
 from efpcli.solvers.algorithms.start import generator
 from efpcli.solvers.diagnostics import stability
@@ -92,7 +92,7 @@ class Langevin(Scheduled):
             kappa = stability.restoring(self._probe, self.cloud.points(), shape)
         reach = stability.calm_reach(schedule.rate)
         if epoch > ARRIVAL:
-            share = self.problem.dimension / _STIFF if self.problem.feature else 1
+            share = self.problem.dimension / _STIFF if self.problem.fits_rows else 1
             quiet = _QUIET * share * schedule.rate * self.spec.particles
             reach = min(reach, max(quiet, reach * (ARRIVAL / epoch) ** 1.5))
         reach /= schedule.later_steps - 1
@@ -161,6 +161,7 @@ class Langevin(Scheduled):
                     f"the jumps are drawn from a Gaussian, which a {domain.name} lacks",
                 ),
                 (not problem.has_compiled_reference, "jumps need a reference that can be traced"),
+                (len(problem.means.terms) != 1, "jumps need one loss"),
                 (spec.outer.jumps > spec.particles, "is more than there are particles"),
             ):
                 if refused:
@@ -183,7 +184,7 @@ class Langevin(Scheduled):
     def uncovered(cls, spec: Spec, problem: MeasureProblem) -> str:
         """Add the advice for a density, whose residual −1/f stands still for a whole epoch."""
         frozen = not (cls.round_is_step or sampler_of(spec.inner).adjusted)
-        if not (frozen and problem.is_mixture and problem.temperature):
+        if not (frozen and problem.likelihood and problem.temperature):
             return ""
         return (
             f" A row that few particles cover pulls without bound. Set {_TESTED} to withstand that."
@@ -198,7 +199,7 @@ class Langevin(Scheduled):
             )
         also = "" if cls.round_is_step else ", or else outer.step or inner.horizon"
         advice = f"Lower inner.step from {spec.inner.step:g}{also}."
-        if problem.is_own and can_test(spec) and not sampler_of(spec.inner).adjusted:
+        if can_test(spec) and not sampler_of(spec.inner).adjusted:
             advice += (
                 " No step is short enough at a wall or a singular pair. There, set "
                 f"{_TESTED}, which tests each step as mala does, or problem.domain to a box."

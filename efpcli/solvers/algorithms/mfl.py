@@ -6,7 +6,7 @@ With `underdamped` it is kinetic mean-field Langevin.
 from efpcli.errors import SettingError
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.algorithms.langevin import Langevin
 from efpcli.solvers.samplers.base import sampler_of
 from efpcli.solvers.samplers.jax_scan import JaxScan

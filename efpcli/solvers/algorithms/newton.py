@@ -20,8 +20,8 @@ from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.weights import effective_share, normalised
 from efpcli.problem.field.features import FeatureMatrix
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.objective import Objective
 from efpcli.results.notices import Notice, warning
 from efpcli.solvers.algorithms.base import Algorithm, require_finite_sum, require_temperature
 from efpcli.solvers.algorithms.start import generator
@@ -81,7 +81,7 @@ class DualNewton(Algorithm):
         points = problem.reference.sample(generator(spec, "start"), spec.particles)
         self.population = SmcParticles(self.field, points, generator(spec, "noise"))
         self.cloud = self.population.cloud
-        self.theta = np.zeros(problem.means_shape)
+        self.theta = np.zeros(problem.means.size)
         self.masses = super().weights()
         self.progress = Progress()
         self._objective = Objective(problem, spec.precision, team)
@@ -162,7 +162,7 @@ class DualNewton(Algorithm):
         if self.progress.rounds_at_target in _FRESH_PASSES:
             fresh_draws = self._pass(rng).points[: self.cloud.count // FEWEST_PARTICLES]
         guards = None
-        if self.problem.has_steep_loss:
+        if self.problem.has_unbounded_residual:
             guards = Guards(self.field, self.cloud, self.masses, self.theta, rng)
         aim(self.field, self.theta)
         acceptance = self.population.renew(self.masses, _MOVES, rng, fresh_draws)
@@ -173,10 +173,10 @@ class DualNewton(Algorithm):
         progress = self.progress
         family = GibbsFamily(features, log_base, self.theta.copy())
         gibbs = family.at(self.theta.copy())
-        is_guarded = number and family.loss.steep
+        is_guarded = number and self.problem.has_unbounded_residual
         least_share = _LEAST_SHARE * (effective_share(gibbs.weights) if is_guarded else 1)
         if number == 0:
-            pull = features.energies(family.loss.residual(gibbs.f, family.y)).std()
+            pull = features.energies(family.means.residual(gibbs.f)).std()
             progress.temperature = self.spec.get("anneal.start") or 2 * pull
             # The optimum's loss is at most that of g. Rounds far above it have lost their way.
             progress.loss_ceiling = gibbs.loss + abs(gibbs.loss) / 2

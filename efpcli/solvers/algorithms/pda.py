@@ -4,15 +4,13 @@ The sampler aims at a running mean of the residual, r̄ ← r̄ + 2 (r − r̄) 
 one number for each row, and no history.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.jit.compiler.kernel import Native
 from efpcli.jit.kernels.program import Stage
 from efpcli.problem.field.response import blend, running_mean
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.algorithms.base import require_finite_sum
 from efpcli.solvers.algorithms.langevin import Langevin
 from efpcli.spec.schema import Spec
@@ -28,8 +26,8 @@ class DualAveraging(Langevin):
         self.average = np.zeros_like(field.f)
         return [
             *field.following(self.cloud),
-            running_mean(self.average, field.response.r, lag=2),
-            Stage(field.respond, replace(field.response, derivative=0, r=self.average)),
+            running_mean(self.average, field.r, lag=2),
+            *field.aiming(self.average),
             *self.sampling(),
         ]
 

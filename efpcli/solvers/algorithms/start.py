@@ -9,7 +9,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import SettingError
 from efpcli.numerics.weights import systematic
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.report import of_measure
 from efpcli.spec.frozen import content_of
 from efpcli.spec.schema import Spec

@@ -44,7 +44,7 @@ def step_bias(field: Field, points: Array, step: float) -> float:
     bend = max(float(bends.max()), 1e-300)
     narrowest = points.var(axis=0).min()
     bias = step * bend / 2
-    if field.problem.feature and bias < _MILD and narrowest:
+    if field.problem.fits_rows and bias < _MILD and narrowest:
         # A fit's particles lie in thin sheets, whose thickness is a small part of any variance.
         bias *= np.clip(field.target.temperature / bend / narrowest, _LEAST_SHARE, 1)
     return float(bias)

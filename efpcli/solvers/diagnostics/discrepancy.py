@@ -15,9 +15,9 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.jit.tracing.graph import Graph
 from efpcli.problem.field.field import Field
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.problem.terms.mean import FeatureMean
 from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import MeasureProblem
 
 MOST_COORDINATES = 1000
 """Past this, the kernel's formula would pass the tracer's limit."""

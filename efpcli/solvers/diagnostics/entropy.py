@@ -8,7 +8,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.jit.kernels.neighbours import squared_distances
 from efpcli.problem.domains.domain import Domain
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 
 NEIGHBOUR_DIMENSIONS = 6
 """Beyond this the nearest-neighbour estimate is biased: see `benchmarks/entropy.py`."""
@@ -210,6 +210,6 @@ def estimate_entropy(
         ceiling = _compact_ceiling(some, masses / masses.sum(), domain)
         return Entropy(energy - ceiling, "marginal_lower_bound")
     ceiling = gaussian_ceiling(points, weights)
-    if weights is None and not problem.feature:  # a fit has a tighter bound of its own
+    if weights is None and not problem.fits_rows:  # a fit has a tighter bound of its own
         ceiling -= _correlation_deficit(points)
     return Entropy(energy - ceiling, "gaussian_lower_bound")

@@ -1,7 +1,6 @@
 """The choice of precision: whether kernels compute what F's formulas give in float64."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,8 @@ from efpcli.data.sampling import telling_rows
 from efpcli.jit.kernels.cloud import Cloud, from_packs
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.finite_rank import keeps_digits
-from efpcli.problem.terms.models.traced import TracedModel
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.finite_rank import keeps_digits
+from efpcli.problem.measure_problem import MeasureProblem
 
 _WORK, _MOST_POINTS, _FEWEST_ROWS, _MOST_ROWS = 2 * 10**6, 64, 8, 128
 """Operations of the formulas in NumPy, which take a hundredth of a second; the sample's size."""
@@ -26,7 +24,7 @@ _ROUNDING = 0.01
 
 def _sample(problem: MeasureProblem, points: Array, precision: str) -> tuple[MeasureProblem, Array]:
     """Return the compiled terms on a few telling rows, and a few of the points."""
-    terms = [term for term in problem.terms if term.formula_size or term is problem.moment]
+    terms = [term for term in problem.terms if term.formula_size]
     size = 1 + sum(term.formula_size for term in filter(None, [*terms, problem.reference_term]))
     count = int(np.clip(np.sqrt(_WORK / size), 4, _MOST_POINTS))
     # The points that lie furthest out are the likeliest to overflow.
@@ -46,11 +44,8 @@ def _compiled(problem: MeasureProblem, x: Array, precision: str, team: ThreadTea
     field = Field(problem, precision, team)
     cloud = Cloud.of(x, precision)
     field.follow(cloud)
-    changes: dict[str, Any] = {"stiffness": 0.0, "gradient": 0}
-    if problem.moment and isinstance(problem.moment.model, TracedModel):
-        field.set_residual(np.tile(problem.moment.model.blend, (problem.rows, 1)))
-        del changes["gradient"]
-    return np.hstack([from_packs(one, len(x)) for one in field.potential(cloud, **changes)])
+    field.set_residual(problem.means.blend)
+    return np.hstack([from_packs(one, len(x)) for one in field.potential(cloud, stiffness=0.0)])
 
 
 def kernel_fault(

@@ -16,9 +16,9 @@ from efpcli.jit.kernels.noise import new_streams
 from efpcli.jit.kernels.program import Program
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
+from efpcli.problem.cost import work
 from efpcli.problem.field.field import Field, make_field
-from efpcli.problem.terms.cost import work
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.samplers.metric import Metric
 from efpcli.solvers.samplers.ula import Ula
 from efpcli.spec.schema import InnerSpec
@@ -141,7 +141,7 @@ def curvature(field: Field, points: Array) -> Curvature:
             problem.domain.curvature(force, temperature)
             + 10 * temperature / problem.domain.length**2
         )
-    elif not (problem.is_fit and problem.reference.gaussian):
+    elif not (problem.lone_fit and problem.reference.gaussian):
         # Where W grows like x⁴, the particle furthest out is the one that a step throws away.
         apart = np.linalg.norm(points - points.mean(axis=0), axis=1)
         forces = np.linalg.norm(slopes(points, points), axis=1)

@@ -17,7 +17,7 @@ from efpcli.numerics.progress import tick
 from efpcli.numerics.weights import normalised, systematic
 from efpcli.problem.domains.reference import plain_law
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.diagnostics.entropy import NEIGHBOUR_DIMENSIONS
 from efpcli.solvers.gibbs.annealing import aim
 from efpcli.solvers.gibbs.sampler import anneal
@@ -45,11 +45,11 @@ def has_gibbs_bound(problem: MeasureProblem) -> bool:
     In few coordinates that is needed for a thin, curved cloud, which only a user's F gives.
     """
     return (
-        problem.domain.freedom > (1 if problem.is_own else NEIGHBOUR_DIMENSIONS)
+        problem.domain.freedom > (NEIGHBOUR_DIMENSIONS if problem.has_bounded_curvature else 1)
         and problem.temperature > 0
         and not problem.coupled
         and problem.has_compiled_reference
-        and max(problem.data.train.y.size, math.prod(problem.means_shape)) <= MOST_PREDICTIONS
+        and max(problem.data.train.y.size, problem.means.size) <= MOST_PREDICTIONS
     )
 
 

@@ -15,7 +15,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.importance import Proposal
 from efpcli.numerics.weights import systematic
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.gibbs.proposal import Effort, fit_proposal
 from efpcli.solvers.gibbs.tilts import MOST_MEANS, Tilts
 from efpcli.spec.schedule import MILESTONES
@@ -42,8 +42,8 @@ _SURE = 1.0
 
 def has_phases(problem: MeasureProblem) -> bool:
     """Whether F may have several stationary measures, among which `Tilts` can search."""
-    is_few = math.prod(problem.means_shape) <= MOST_MEANS
-    return is_few and not (problem.is_convex or problem.coupled)
+    is_few = problem.means.size <= MOST_MEANS
+    return is_few and not (problem.is_convex or problem.coupling)
 
 
 def _better_phase(
@@ -51,7 +51,7 @@ def _better_phase(
 ) -> Array | None:
     """Draw a cloud from a phase that is clearly better than the one that the field is in."""
     temperature = field.problem.temperature
-    theta = field.response.r / temperature
+    theta = field.r / temperature
     tilts = Tilts.drawn(field, theta, proposal, _TILTED_DRAWS, rng)
     here = tilts.settled(theta, _NEWTON_STEPS)
     there = tilts.settled(tilts.deepest(rng), _NEWTON_STEPS)

@@ -19,7 +19,7 @@ from efpcli.aliases import Array
 from efpcli.numerics.newton import Outcome, conjugate_gradients, newton
 from efpcli.numerics.weights import normalised
 from efpcli.problem.field.features import FeatureMatrix
-from efpcli.problem.terms.losses.quadratic import Quadratic
+from efpcli.problem.terms.blocks import BlockDiagonal
 
 _LEAST_CURVATURE = 1e-6
 """Added to the loss's, so that a flat loss still has a Cholesky factor."""
@@ -38,10 +38,7 @@ class Gibbs(NamedTuple):
     log_z: float
     f: Array
     loss: float
-
-    @property
-    def entropy(self) -> float:
-        return -float(np.vdot(self.theta, self.f)) / len(self.f) - self.log_z
+    entropy: float
 
     def free_energy(self, temperature: float) -> float:
         return self.loss + temperature * self.entropy
@@ -61,10 +58,7 @@ class GibbsFamily:
     log_amplitudes: Array = field(default_factory=lambda: np.zeros(1))
 
     def __post_init__(self) -> None:
-        """Take the loss of the moment term. A linear F has the quadratic form in no means."""
-        moment = self.features.field.problem.moment
-        self.loss = moment.loss if moment else Quadratic(np.zeros((1, 1)))
-        self.y = moment.rows.y if moment else self.features.field.f
+        self.means = self.features.means
 
     def log_weights(self, theta: Array) -> Array:
         logs = np.multiply.outer(-self.features.energies(theta - self.origin), self.amplitudes)
@@ -76,7 +70,8 @@ class GibbsFamily:
         joint, log_z = normalised(self.log_weights(theta))
         weights, first, second = (joint @ self.amplitudes[:, None] ** np.arange(3)).T.copy()
         f = self.features.mean(first)
-        return Gibbs(theta, weights, first, second, log_z, f, self.loss.value(f, self.y).mean())
+        entropy = -self.means.inner(theta, f) - log_z
+        return Gibbs(theta, weights, first, second, log_z, f, self.means.value(f), entropy)
 
     def spread(self, gibbs: Gibbs, direction: Array) -> Array:
         """Return C / K times a direction."""
@@ -84,82 +79,74 @@ class GibbsFamily:
         moment = self.features.mean(gibbs.second * energies)
         return moment - gibbs.f * float(gibbs.first @ energies)
 
-    def _root(self, f: Array) -> Array:
-        """Return L with LLᵀ = H for each row, a little raised so that it has an inverse."""
-        curvature = self.loss.curvature(f, self.y)
-        return np.linalg.cholesky(curvature + _LEAST_CURVATURE * np.eye(self.y.shape[1]))
+    def _root(self, f: Array) -> BlockDiagonal:
+        """Return L with LLᵀ = H, a little raised so that it has an inverse."""
 
-    def _curved(self, gibbs: Gibbs, root: Array, u: Array) -> Array:
-        """Return LᵀCL / K, which is symmetric and has the eigenvalues of HC / K, times a flat
-        vector.
-        """
-        direction = np.einsum("kcd,kd->kc", root, u.reshape(self.y.shape))
-        return np.asarray(np.einsum("kcd,kc->kd", root, self.spread(gibbs, direction)).ravel())
+        def root(blocks: Array) -> Array:
+            return np.linalg.cholesky(blocks + _LEAST_CURVATURE * np.eye(blocks.shape[-1]))
+
+        return self.means.curvature(f).map(root)
+
+    def _curved(self, gibbs: Gibbs, root: BlockDiagonal, u: Array) -> Array:
+        """Return LᵀCL / K, which has the eigenvalues of HC / K, times a vector."""
+        return root.map(np.matrix_transpose) @ self.spread(gibbs, root @ u)
 
     def top_eigenvalue(self, gibbs: Gibbs) -> float:
         """Return the top eigenvalue of HC / K, by power iteration."""
         root = self._root(gibbs.f)
-        u = np.random.default_rng(0).normal(size=self.y.size)
+        u = np.random.default_rng(0).normal(size=self.means.size)
         for _ in range(20):
             u = self._curved(gibbs, root, u / max(float(np.linalg.norm(u)), 1e-300))
         return float(np.linalg.norm(u))
 
-    def step(self, gibbs: Gibbs, centre: Array, root: Array, temperature: float) -> Array:
-        """Return Newton's step in θ, with the loss's quadratic model around the predictions
-        `centre`.
-        """
-        curvature = self.loss.curvature(centre, self.y)
-        gap = self.loss.residual(centre, self.y) - temperature * gibbs.theta
-        gap += np.einsum("kcd,kd->kc", curvature, gibbs.f - centre)
+    def step(self, gibbs: Gibbs, centre: Array, root: BlockDiagonal, temperature: float) -> Array:
+        """Return Newton's step in θ, with the loss's quadratic model around the means `centre`."""
+        shares = self.means.shares
+        curvature = self.means.curvature(centre)
+        gap = (
+            self.means.residual(centre) - temperature * gibbs.theta + curvature @ (gibbs.f - centre)
+        )
+
         matrix = self.features.matrix
-        rows, outputs = self.y.shape
         if matrix is not None:
             heavy = gibbs.second > 1e-16 * gibbs.second.max()
             scaled = matrix[heavy] * np.sqrt(gibbs.second[heavy])[:, None]
             covariance = scaled.T @ scaled - np.outer(gibbs.f, gibbs.f)
-            system = curvature @ covariance.reshape(rows, outputs, gap.size)
-            system = system.reshape(gap.size, gap.size)
-            system = system / rows + temperature * np.eye(gap.size)
-            return np.linalg.solve(system, gap.ravel()).reshape(gap.shape)
+            system = (curvature @ covariance) * shares + temperature * np.eye(gap.size)
+            return np.linalg.solve(system, gap)
 
-        right = np.linalg.solve(root, gap[:, :, None]).ravel() / temperature
-        u = conjugate_gradients(
-            lambda u: u + self._curved(gibbs, root, u) / temperature,
-            right,
-            1.0,
-            _MOST_ITERATIONS,
-            _RESIDUAL,
-        )
-        return np.asarray(np.einsum("kcd,kd->kc", root, u.reshape(gap.shape)))
+        def times(u: Array) -> Array:
+            return u + self._curved(gibbs, root, u) / temperature
 
-    def _dual_gain(self, gibbs: Gibbs, trial: Gibbs, root: Array, temperature: float) -> float:
+        right = root.map(np.linalg.inv) @ gap / temperature
+        return root @ conjugate_gradients(times, right, shares, _MOST_ITERATIONS, _RESIDUAL)
+
+    def _dual_gain(
+        self, gibbs: Gibbs, trial: Gibbs, root: BlockDiagonal, temperature: float
+    ) -> float:
         """Return the rise of the quadratic model's dual, in nats.
 
         For the squared loss it is that of the true dual.
         """
         step = trial.theta - gibbs.theta
-        gap = self.loss.residual(gibbs.f, self.y) - temperature * (gibbs.theta + step / 2)
-        left, right = (np.linalg.solve(root, one[:, :, None]) for one in (step, gap))
-        model = float(np.vdot(left, right) - np.vdot(step, gibbs.f)) / len(step)
+        gap = self.means.residual(gibbs.f) - temperature * (gibbs.theta + step / 2)
+        inverse = root.map(np.linalg.inv)
+        model = self.means.inner(inverse @ step, inverse @ gap) - self.means.inner(step, gibbs.f)
         return model - (trial.log_z - gibbs.log_z)
 
     def _dual(self, gibbs: Gibbs, temperature: float) -> float:
-        """Return the dual, in nats, for a loss with an inverse.
-
-        NaN where θ is the residual of no predictions.
-        """
-        f = self.loss.inverse(temperature * gibbs.theta)
+        """Return the dual in nats, for a loss with an inverse. It may be NaN."""
+        f = self.means.inverse(temperature * gibbs.theta)
         assert f is not None
-        loss = float(self.loss.value(f, self.y).mean()) / temperature
-        return loss - float(np.vdot(gibbs.theta, f)) / len(f) - gibbs.log_z
+        return self.means.value(f) / temperature - self.means.inner(gibbs.theta, f) - gibbs.log_z
 
     def _within_the_dual(self, gibbs: Gibbs, temperature: float) -> Gibbs:
         """Return the measure, or one near it, whose θ is the residual of some predictions."""
-        inverse = self.loss.inverse(temperature * gibbs.theta)
+        inverse = self.means.inverse(temperature * gibbs.theta)
         if inverse is None or not np.isnan(inverse).any():
             return gibbs
         even = np.maximum(gibbs.f, gibbs.f.mean())
-        return self.at(self.loss.residual(even, self.y) / temperature)
+        return self.at(self.means.residual(even) / temperature)
 
     def descend(
         self,
@@ -170,12 +157,12 @@ class GibbsFamily:
         allowed: Callable[[Gibbs], bool] = lambda gibbs: True,
     ) -> Outcome[Gibbs]:
         """Take damped steps, until one gains less than `tolerance` nats or is held back."""
-        has_inverse = self.loss.inverse(temperature * gibbs.theta) is not None
-        root = np.zeros(0)
+        has_inverse = self.means.inverse(temperature * gibbs.theta) is not None
+        root = BlockDiagonal([])
 
         def ways(gibbs: Gibbs) -> list[Array]:
             nonlocal root
-            inverse = self.loss.inverse(temperature * gibbs.theta)
+            inverse = self.means.inverse(temperature * gibbs.theta)
             centre = gibbs.f if inverse is None else inverse
             root = self._root(centre)
             return [self.step(gibbs, centre, root, temperature)]
@@ -186,7 +173,7 @@ class GibbsFamily:
                 gain = self._dual(trial, temperature) - self._dual(gibbs, temperature)
             else:
                 gain = self._dual_gain(gibbs, trial, root, temperature)
-                if not self.loss.quadratic and gain > -tolerance:
+                if not self.means.is_quadratic and gain > -tolerance:
                     fall = gibbs.free_energy(temperature) - trial.free_energy(temperature)
                     gain = fall / temperature
             return (trial, gain + tolerance) if np.isnan(gain) or allowed(trial) else None

@@ -20,7 +20,6 @@ from efpcli.numerics.progress import tick
 from efpcli.numerics.student import Student, laws_at
 from efpcli.problem.domains.domain import Domain
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import MeasureProblem
 
 _LEAST_SCALE = 1e-7
 """Of g's width. A flat prior is often written as a reference a million times too wide."""
@@ -53,16 +52,7 @@ def search_modes(field: Field, count: int, rng: np.random.Generator) -> tuple[Ar
     """Descend W from so many points near and far. Returns the ends and W there, deepest first."""
     tick("searching for modes")
     descent = functools.partial(rough_minima, steps=60, confined=field.problem.domain.confined)
-    return multistart(surface_of(field), far_and_near(field.problem, count, rng), descent)
-
-
-def far_and_near(
-    problem: MeasureProblem, count: int, rng: np.random.Generator | None = None
-) -> Array:
-    """Draw points all over a compact domain, or else at many times the reference's width."""
-    return problem.domain.far_and_near(
-        rng or np.random.default_rng(0), count, problem.reference.std
-    )
+    return multistart(surface_of(field), field.problem.far_and_near(count, rng), descent)
 
 
 class Minima(NamedTuple):
@@ -113,7 +103,7 @@ def _anywhere(
     widths = np.resize(_NEAR_WIDTHS, batch_count(screened))
     batches = (domain.spread(domain.sample(rng, BATCH), std * width) for width in widths)
     points = [
-        far_and_near(problem, starts - 2 * some, rng),
+        problem.far_and_near(starts - 2 * some, rng),
         domain.spread(domain.sample(rng, some), scales),
         rng.permutation(cloud)[:some],
         steepest(surface, batches, domain.projected),

@@ -7,26 +7,20 @@ by conjugate gradients. It stops at a direction in which V^σ curves down, and m
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.numerics.newton import conjugate_gradients, newton
 from efpcli.numerics.weights import normalised
+from efpcli.problem.field.restriction import Restriction
 
 _TOLERANCE, _LOOSE_TOLERANCE = 1e-8, 1e-4
 """In λ: the gap between a measure and its dual bound at which it counts as stationary, and at which
 it does if rounding lets no step lower V^σ."""
 _MOST_DIRECTIONS, _RESIDUAL = 60, 1e-5
 """Of conjugate gradients. An inexact step serves, since a line search follows."""
-
-
-class OnFixedPoints(Protocol):
-    """F as a function of the masses. `problem/field/restriction.py` says what each method gives."""
-
-    def evaluate(self, masses: Array) -> tuple[float, Array, Array]: ...
-    def curvature(self, masses: Array, f: Array) -> Callable[[Array], Array]: ...
 
 
 class Iterate(NamedTuple):
@@ -45,7 +39,7 @@ class Iterate(NamedTuple):
 
 
 def settle(
-    restriction: OnFixedPoints,
+    restriction: Restriction,
     log_base: Array,
     field: Array,
     temperature: float,

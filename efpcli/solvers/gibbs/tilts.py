@@ -58,10 +58,9 @@ class Tilts(NamedTuple):
 
     def deepest(self, rng: np.random.Generator) -> Array:
         """Return the θ of the least V^σ, among tilts of every size in random directions."""
-        moment = self.restriction.moment
+        means = self.restriction.means
         matrix = self.restriction.features.matrix
-        assert moment and matrix is not None
-        shape = self.restriction.features.shape
+        assert matrix is not None
         masses = normalised(self.base)[0]
         widths = np.sqrt(masses @ (matrix - masses @ matrix) ** 2)
         widths[widths <= 1e-9 * (masses @ abs(matrix))] = np.inf  # a constant tilts nothing
@@ -72,7 +71,7 @@ class Tilts(NamedTuple):
         def value(slope: Array) -> float:
             tilted, log_z = normalised(self.base - matrix @ slope)
             f = tilted @ matrix
-            return moment.at(f.reshape(shape)) - self.temperature * float(slope @ f + log_z)
+            return means.value(f) - self.temperature * float(slope @ f + log_z)
 
         best = np.argmin(np.nan_to_num([*map(value, slopes)], nan=np.inf))
-        return np.asarray(slopes[best].reshape(shape) * shape[0])
+        return np.asarray(slopes[best] / means.shares)

@@ -8,11 +8,11 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.weights import effective_share
+from efpcli.problem.cost import step_nanoseconds
 from efpcli.problem.field.features import MOST_COLUMNS
 from efpcli.problem.field.restriction import Restriction
-from efpcli.problem.terms.cost import step_nanoseconds
-from efpcli.problem.terms.linearisation import Linearisation
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.linearisation import Linearisation
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.notices import Notice, warning
 from efpcli.results.optimum import OptimumFinal, Solution, ends_of
 from efpcli.solvers.gibbs.bridge import Bridge

@@ -7,12 +7,12 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.errors import NotFinite, SettingError
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.finite_rank import wholly_separated
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.finite_rank import wholly_separated
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.notices import warning
 from efpcli.results.optimum import OptimumFinal, PhaseRecord, Solution
-from efpcli.solvers.optimum.grid import MOST_COORDINATES
-from efpcli.solvers.optimum.phases import TOLERANCE, find_phases
+from efpcli.solvers.optimum.grids.grid import MOST_COORDINATES
+from efpcli.solvers.optimum.grids.phases import TOLERANCE, find_phases
 from efpcli.solvers.optimum.soundness import require_numbers
 
 MOST_ROWS = 20_000
@@ -27,10 +27,8 @@ class GridLost(NotFinite):
 
 
 def has_closed_form(problem: MeasureProblem) -> bool:
-    return (
-        bool(problem.is_fit and problem.feature and problem.feature.affine)
-        and not problem.domain.compact
-    )
+    fit = problem.lone_fit
+    return bool(fit and fit.model.affine and not problem.domain.compact)
 
 
 def check_reach(problem: MeasureProblem, with_flow: bool = False) -> None:
@@ -41,8 +39,8 @@ def check_reach(problem: MeasureProblem, with_flow: bool = False) -> None:
             "problem.temperature",
             "a grid holds a Gibbs measure, which needs it above 0. `efp optimum` and --gap take 0",
         )
-    if with_flow and (problem.coupled or not problem.is_convex):
-        fault = "has an interaction or a functional" if problem.coupled else "is not convex"
+    if with_flow and (problem.coupling or not problem.is_convex):
+        fault = "has an interaction or a functional" if problem.coupling else "is not convex"
         reason = f"the exact flow takes a potential and a convex loss of means, and this F {fault}"
         raise SettingError("problem.model", reason)
     if has_closed_form(problem) and not with_flow:
@@ -109,9 +107,9 @@ def _closed_form(problem: MeasureProblem) -> Solution:
     """
     from scipy.optimize import minimize
 
-    assert problem.moment
-    z, y = problem.moment.rows
-    loss = problem.moment.loss
+    assert problem.lone_fit
+    z, y = problem.lone_fit.rows
+    loss = problem.lone_fit.loss
     std = problem.reference.std
     outputs = y.shape[1]
     penalty = problem.temperature / std**2

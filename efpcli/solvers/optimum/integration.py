@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from efpcli.jit.kernels.cloud import BLOCK, Cloud
+from efpcli.problem.cost import step_nanoseconds
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.cost import step_nanoseconds
-from efpcli.problem.terms.linearisation import Linearisation, linearise
+from efpcli.problem.linearisation import Linearisation, linearise
 from efpcli.results.notices import note, warning
 from efpcli.results.optimum import OptimumFinal, Solution, ends_of, is_warned
 from efpcli.solvers.optimum.bounds import (

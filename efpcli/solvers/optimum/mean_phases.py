@@ -24,8 +24,8 @@ from efpcli.solvers.gibbs.proposal import Effort, fit_proposal
 from efpcli.solvers.gibbs.sampler import even_rise
 from efpcli.solvers.gibbs.stationary import Iterate, settle
 from efpcli.solvers.gibbs.tilts import Tilts
+from efpcli.solvers.optimum.grids.phases import distinct
 from efpcli.solvers.optimum.normaliser import first_width
-from efpcli.solvers.optimum.phases import distinct
 
 _PARTICLES, _LEAST_SHARE = 2048, 0.5
 """Of an annealing; and the effective sample size that Newton's steps must leave."""
@@ -61,7 +61,7 @@ def _theta_of(features: FeatureMatrix, state: Iterate, temperature: float) -> Ar
     matrix = features.matrix - features.matrix.mean(axis=0)
     sizes = np.linalg.norm(matrix, axis=0) + 1e-300
     fitted = np.linalg.lstsq(matrix / sizes, state.field - state.field.mean(), rcond=1e-10)[0]
-    return np.asarray(fitted / sizes * len(state.f) / temperature).reshape(state.f.shape)
+    return np.asarray(fitted / sizes / features.means.shares / temperature)
 
 
 def _is_even(masses: Array, least: float = _LEAST_SHARE) -> bool:
@@ -81,11 +81,10 @@ def _anneal_means(field: Field, rng: np.random.Generator, held: int = 0) -> Mean
     """
     problem = field.problem
     temperature = field.problem.temperature
-    assert problem.moment
     width = first_width(problem)
     points = plain_law(problem.domain, width).sample(rng, _PARTICLES)
     f = field.predict(Cloud.of(points[:1] if held else points, field.precision))
-    theta = problem.moment.residual(f) / temperature
+    theta = problem.means.residual(f) / temperature
     walkers = Walkers(field, theta, width, points, rng)
     cloud = walkers.cloud
     share = 0.0
@@ -180,7 +179,6 @@ def _distinct(field: Field, found: list[MeansPhase]) -> list[MeansPhase]:
 def find_phases(field: Field, rng: np.random.Generator) -> tuple[list[MeansPhase], bool]:
     """Return the phases that were found, best first, and whether proposals have made them exact."""
     problem = field.problem
-    assert problem.moment
     first = _anneal_means(field, rng)
     if not math.isfinite(first.value):
         return [first], False
@@ -192,12 +190,12 @@ def find_phases(field: Field, rng: np.random.Generator) -> tuple[list[MeansPhase
     )
     exact = []
     for one in rough:
-        theta = problem.moment.residual(one.f) / problem.temperature
+        theta = problem.means.residual(one.f) / problem.temperature
         polished = _polished(field, theta, one.points, rng)
         if not polished:
             return rough, False
         exact.append(polished)
-    if not (problem.is_convex or problem.moment.loss.quadratic):
+    if not (problem.is_convex or problem.means.is_quadratic):
         phase, near = min(exact, key=lambda pair: pair[0].value)
         untilted = _tilts(field, np.zeros_like(phase.f), phase.points, rng)
         for tilts in (near, untilted[0]) if untilted else (near,):

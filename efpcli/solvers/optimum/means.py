@@ -9,8 +9,8 @@ import numpy as np
 
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.linearisation import linearise
-from efpcli.problem.terms.objective import Objective
+from efpcli.problem.linearisation import linearise
+from efpcli.problem.objective import Objective
 from efpcli.results.notices import warning
 from efpcli.results.optimum import PhaseRecord, Solution
 from efpcli.solvers.gibbs.bridge import Bridge
@@ -30,7 +30,7 @@ from efpcli.solvers.optimum.normaliser import first_width, measure_normaliser
 def by_means(field: Field, work: float, rng: np.random.Generator) -> Solution | None:
     """Find the optimum, or return None if the annealing diverges."""
     problem = field.problem
-    phases, is_exact = find_phases(field, rng) if problem.moment else ([], True)
+    phases, is_exact = find_phases(field, rng) if problem.means.size else ([], True)
     if phases and not math.isfinite(phases[0].value):
         return None
     line = linearise(problem, phases[0].f if phases else field.f, field.team)

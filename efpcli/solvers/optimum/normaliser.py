@@ -13,9 +13,9 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import BLOCK
 from efpcli.numerics.progress import tick
+from efpcli.problem.cost import step_nanoseconds
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.cost import step_nanoseconds
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.solvers.gibbs.annealing import aim
 from efpcli.solvers.gibbs.bridge import GROUPS, Bridge, LogZ, evaluations_per_stage
 from efpcli.solvers.gibbs.direct import Direct

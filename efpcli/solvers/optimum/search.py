@@ -13,11 +13,11 @@ import numpy as np
 from efpcli.errors import NotFinite, SettingError
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
+from efpcli.problem.cost import gradient_nanoseconds
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.cost import gradient_nanoseconds
-from efpcli.problem.terms.finite_rank import wholly_separated
-from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.finite_rank import wholly_separated
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.objective import Objective
 from efpcli.results.notices import note, warning
 from efpcli.results.optimum import Solution, ends_of, is_warned
 from efpcli.solvers.algorithms.newton import DualNewton
@@ -108,8 +108,8 @@ def _precision(problem: MeasureProblem, team: ThreadTeam) -> str:
     """
     if problem.has_bounded_curvature:
         return "float32"
-    has_plain_means = not problem.moment or problem.moment.model is problem.feature
-    if problem.has_steep_loss or not (problem.is_compiled and has_plain_means):
+    has_plain_means = all(term.reads_rows for term in problem.means.terms)
+    if problem.has_unbounded_residual or not (problem.is_compiled and has_plain_means):
         return "float64"
     points = problem.reference.sample(np.random.default_rng(0), 256)
     return "float32" if holds_energies(Field(problem, "float32", team), points) else "float64"
@@ -122,7 +122,7 @@ def _routes(problem: MeasureProblem, team: ThreadTeam, work: float, seed: int) -
     plain = wholly_separated(problem)
     # A convex fit to rows is too stiff for the means of a few thousand particles to settle.
     is_stiff = plain.feature and plain.rows > 1 and plain.is_convex
-    has_few_means = not (is_stiff or plain.coupled) and math.prod(plain.means_shape) <= MOST_MEANS
+    has_few_means = not (is_stiff or plain.coupled) and plain.means.size <= MOST_MEANS
     suits_newton = problem.feature and problem.dimension <= NEIGHBOUR_DIMENSIONS and cost < work
     if suits_newton and not has_few_means:
         yield lambda: _by_newton(problem, team, seed)

@@ -7,9 +7,9 @@ from efpcli.errors import NotFinite, SettingError
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.numbers import vector
-from efpcli.solvers.gibbs.modes import far_and_near, search_modes
+from efpcli.solvers.gibbs.modes import search_modes
 
 _CONFIRMED = 256
 """Of the points at which a kernel gives NaN: those that are tried in NumPy too."""
@@ -54,7 +54,7 @@ def require_numbers(problem: MeasureProblem) -> None:
 
 def require_no_pole(problem: MeasureProblem) -> None:
     """Refuse, at the temperature 0, a term that gives every atom an infinite energy."""
-    points = far_and_near(problem, 16)
+    points = problem.far_and_near(16)
     if (
         problem.domain.points is None
         and not problem.temperature

@@ -16,7 +16,7 @@ from efpcli.jit.kernels.noise import new_streams
 from efpcli.jit.kernels.program import Program
 from efpcli.numerics.progress import tick
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.objective import Objective
+from efpcli.problem.objective import Objective
 from efpcli.solvers.diagnostics import stability
 from efpcli.solvers.samplers.adaptive import Adaptive
 from efpcli.solvers.samplers.underdamped import Underdamped
@@ -79,7 +79,7 @@ class Thermostat:
             self.sampler.chains.memory[:] = to_packs(momenta, precision)
         self.tally = np.zeros((*field.f.shape, 2))
         moves = self.sampler.stages(*[1 + self.sampler.adapts] * 2)
-        stages = [*field.following(self.cloud), field.tallying(self.tally), *moves]
+        stages = [*field.following(self.cloud), *field.tallying(self.tally), *moves]
         self._program = Program(stages, field.team)
         self._rounds = 0
         self._bend = stability.Curvature(0.0, 0.0)

@@ -16,9 +16,9 @@ from efpcli.jit.kernels.cloud import PACKS, Cloud
 from efpcli.jit.kernels.noise import WORDS
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.threads import TimeSlicer
+from efpcli.problem import cost
 from efpcli.problem.field.field import Field
 from efpcli.problem.field.target import Target
-from efpcli.problem.terms import cost
 from efpcli.spec.names import SAMPLERS, look_up
 from efpcli.spec.schema import InnerSpec, Spec
 

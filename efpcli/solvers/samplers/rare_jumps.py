@@ -19,8 +19,8 @@ from efpcli.jit.kernels.maths import log
 from efpcli.jit.kernels.noise import WORDS, fill_normal, new_streams, next_below, uniform
 from efpcli.jit.kernels.program import Stage
 from efpcli.problem.field.field import Field
-from efpcli.problem.field.response import Response, running_mean
-from efpcli.problem.field.target import potential
+from efpcli.problem.field.response import Response, respond, running_mean
+from efpcli.problem.field.target import Target, potential
 
 FIRST_EPOCH, EVERY, MEMORY = 2000, 10, 1000
 """Jumps begin once the mean residual has had two of its memories to forget the start."""
@@ -30,6 +30,7 @@ _WIDTH = 5.0
 
 @dataclass
 class _Jumps(Struct):
+    target: Target
     response: Response
     respond: int
     x: Reals
@@ -53,7 +54,7 @@ def jump(job: _Jumps, number: int, worker: int) -> None:
     if number < FIRST_EPOCH or number % EVERY:
         return
     call(job.respond, job.response, 0, 0)
-    target = job.response.target
+    target = job.target
     dimension = target.space.rows.dimension
     hopping = number // EVERY % 2
     size = PACKS * dimension
@@ -99,11 +100,15 @@ class RareJumps:
     def __init__(self, field: Field, cloud: Cloud, tries: int, rng: np.random.Generator) -> None:
         self.field = field
         self.target = replace(field.target, residual=np.zeros_like(field.target.residual))
-        self.residual = np.zeros_like(field.response.r)
-        response = replace(field.response, target=self.target, derivative=0, r=self.residual)
+        self.residual = np.zeros_like(field.r)
+        assert field.lead
+        response = replace(
+            field.lead.response, residual=self.target.residual, derivative=0, r=self.residual
+        )
         self.job = _Jumps(
             response=response,
-            respond=field.respond,
+            target=self.target,
+            respond=respond.address(field.precision),
             x=cloud.packs,
             particles=cloud.count,
             tries=tries,
@@ -116,7 +121,7 @@ class RareJumps:
 
     def stages(self) -> list[Stage]:
         return [
-            running_mean(self.residual, self.field.response.r, 1, 1 / MEMORY),
+            running_mean(self.residual, self.field.r, 1, 1 / MEMORY),
             Stage(jump.address(self.field.precision), self.job),
         ]
 

@@ -59,8 +59,8 @@ def test_a_folder_that_cannot_be_written_gives_way_to_another(tmp_path):
 @pytest.mark.parametrize(
     ("file", "old", "new"),
     [
-        ("kernels/maths.py", "EXP_RANGE = 60.0", "EXP_RANGE = 50.0"),
-        ("functionals/mean.py", "    rows: Rows\n", "    spare: int\n    rows: Rows\n"),
+        ("jit/kernels/maths.py", "EXP_RANGE = 60.0", "EXP_RANGE = 50.0"),
+        ("problem/terms/mean.py", "    rows: Rows\n", "    spare: int\n    rows: Rows\n"),
     ],
 )
 def test_the_key_changes_with_what_a_kernel_reaches(file, old, new):

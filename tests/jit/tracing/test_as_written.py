@@ -39,8 +39,8 @@ def test_it_is_compiled_as_written(name, team):
     stated = statement_of(**own_spec(text, problem)["problem"])
     problem = stated.problem
     points = rng.normal(size=(64, problem.dimension))
-    require_same(stated, points)
-    assert [one["code"] for one in stated.code.notices] == []
+    require_same(stated.parts, points)
+    assert [one["code"] for one in stated.notices] == []
     assert kernel_fault(problem, points, "float64", team) is None
-    for formula in stated.code.file.formulas.values():
+    for formula in (piece.formula for part in stated.parts for piece in part.pieces.values()):
         assert formula.size > 3

@@ -52,7 +52,9 @@ def test_the_stable_cross_entropy_has_its_slope_at_the_tie():
         def loss(f, y): return np.maximum(f, 0) - f * ndtri(y) + np.log1p(np.exp(-np.abs(f)))
     """
     y = np.array([[0.2], [0.9], [0.6]])
-    loss = problem_of(**own_spec(text, table(y, y, standardize=False))["problem"]).moment.loss
+    loss = (
+        problem_of(**own_spec(text, table(y, y, standardize=False))["problem"]).means.terms[0].loss
+    )
     np.testing.assert_allclose(loss.residual(0 * y, y), 0.5 - special.ndtri(y))
 
 
@@ -86,7 +88,7 @@ def test_float64_is_taken_where_float32_underflows_or_is_named_as_the_cause():
 def test_a_references_constant_is_right(formula, log_mass):
     text = f"dimension = 5\ndef potential(x): return x[0]\ndef reference(x): return {formula}"
     stated, x = statement_of(**own_spec(text)["problem"]), np.ones(5)
-    found = stated.problem.reference.potential(x[None])[0] - stated.code.file.module.reference(x)
+    found = stated.problem.reference.potential(x[None])[0] - stated.file.module.reference(x)
     assert found == pytest.approx(log_mass + 2.5 * np.log(2 * np.pi), abs=0.015)  # 5 errors
     assert not stated.notices
 

@@ -149,7 +149,7 @@ def test_a_random_expression_has_numpys_value_and_the_gradient_of_finite_differe
 
     @np.errstate(invalid="ignore")
     def direct(points):
-        function = stated.code.file.module.potential
+        function = stated.file.module.potential
         return np.array(
             [np.mean([function(one, z) for z in stated.problem.data.train.z]) for one in points]
         )
@@ -182,7 +182,7 @@ def test_what_people_write(team, body):
     energy, slope, stated = evaluated(team, "float64", x, f"{text}def potential(x):\n    {body}")
 
     def direct(points):
-        return np.array([*map(stated.code.file.module.potential, points)])
+        return np.array([*map(stated.file.module.potential, points)])
 
     np.testing.assert_allclose(energy, direct(x), atol=1e-12)
     np.testing.assert_allclose(slope, differences(direct, x), atol=1e-6)

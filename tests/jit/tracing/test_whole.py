@@ -44,7 +44,7 @@ def spec(loss, size, temperature=0):
 @pytest.mark.parametrize("text", LOSSES)
 def test_values_are_numpys_and_slopes_are_their_differences(text, size):
     stated = build(Spec(**spec(text, size)).problem)
-    loss, theirs = stated.problem.moment.loss, stated.code.file.function("loss")
+    loss, theirs = stated.problem.means.terms[0].loss, stated.file.module.loss
     rng = np.random.default_rng(0)
     f, ways = np.eye(size) + 0.2 * rng.normal(size=(2, 3, size, size)) / size
     flat, y = f.reshape(3, -1), np.zeros((3, size**2))
@@ -56,7 +56,7 @@ def test_values_are_numpys_and_slopes_are_their_differences(text, size):
 
 
 def test_a_singular_case_spoils_no_other():
-    loss = build(Spec(**spec(LOSSES[2], 4)).problem).problem.moment.loss
+    loss = build(Spec(**spec(LOSSES[2], 4)).problem).problem.means.terms[0].loss
     f = np.array([np.eye(4), np.zeros((4, 4)), 2 * np.eye(4)]).reshape(3, -1)
     np.testing.assert_array_equal(loss.value(f, 0 * f), [4, np.nan, 2])
 

@@ -7,8 +7,8 @@ from helpers import assert_same_bits, own_spec, problem_of, run
 import efpcli
 from efpcli.jit.kernels.cloud import Cloud, from_packs
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.finite_rank import pairing, separated
-from efpcli.problem.terms.objective import Objective
+from efpcli.problem.finite_rank import pairing, separated
+from efpcli.problem.objective import Objective
 
 WELL = """
 dimension = 1
@@ -90,7 +90,7 @@ def test_a_parameter_changes_no_kernel():
     for coupling in (0.0, 1.0, -2.5):
         spec = own_spec(WELL)
         spec["problem"]["model"]["parameters"] = {"coupling": coupling}
-        model = separated(problem_of(**spec["problem"]), x, 1000)[0].moment.model
+        model = separated(problem_of(**spec["problem"]), x, 1000)[0].means.terms[0].model
         contents.add((model.gradient.content(), model.predict.content()))
     assert len(contents) == 1
 

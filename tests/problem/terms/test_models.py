@@ -39,13 +39,13 @@ def check_model(problem, model, x, precision, team, keep=False):
     if keep:
         field.keep_features(cloud)
     expected = np.tensordot(weights, features(model, x, z, y.shape[1]), 1)
-    assert_close(field.mean(cloud), expected, tolerance)
+    assert_close(field.predict(cloud), expected.ravel(), tolerance)
 
     def energy(x):
         pull = problem.settings.temperature * np.sum(x**2, axis=1) / (2 * 1.5**2)
         return np.tensordot(features(model, x, z, y.shape[1]), r) / len(z) + pull
 
-    field.set_residual(r)
+    field.set_residual(r.ravel())
     energies, slopes = (from_packs(packs, len(x)) for packs in field.potential(cloud))
     assert_close(energies[:, 0], energy(x), tolerance)
     # A difference can straddle a kink, which spoils that particle's row.

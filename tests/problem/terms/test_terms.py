@@ -1,20 +1,18 @@
 """The contract of a term: value, derivative, gradient and kernel, against NumPy and differences."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from helpers import codes, own_spec, problem_of, run, write_table
 from scipy.optimize import brentq
 
 import efpcli
-from efpcli.frontend import building
+from efpcli.frontend.composed.felt import Felt
 from efpcli.jit.kernels.cloud import Cloud, from_packs
 from efpcli.problem.field.field import NO_REFERENCE, Field
 from efpcli.problem.field.restriction import Restriction
-from efpcli.problem.terms.finite_rank import pairing, wholly_separated
-from efpcli.problem.terms.linearisation import linearise
-from efpcli.problem.terms.objective import Objective
+from efpcli.problem.finite_rank import pairing, wholly_separated
+from efpcli.problem.linearisation import linearise
+from efpcli.problem.objective import Objective
 from efpcli.problem.terms.term import Term
 from efpcli.solvers.optimum.atomic.evaluator import Evaluator
 from efpcli.solvers.optimum.atomic.support import WHOLE, Support, Transfers
@@ -150,7 +148,7 @@ def test_the_linearisation_touches_f_and_lies_below_a_convex_one(case, team):
 def test_on_fixed_points_it_has_the_curvature_of_f(case, team):
     problem, value, _, x, w = case
     field = Field(problem.uncoupled(), "float64", team)
-    restriction = Restriction(field, Cloud.of(x, "float64"), problem.coupled, whole=True)
+    restriction = Restriction(field, Cloud.of(x, "float64"), problem, whole=True)
     linear = field.energies(Cloud.of(x, "float64"), gradient=0)
     found, _, f = restriction.evaluate(w)
     assert found + w @ linear == pytest.approx(value(x, w))
@@ -178,12 +176,7 @@ class MeanTarget(Term):
 
 @pytest.mark.parametrize(("dimension", "method"), [(1, "quadrature"), (4, "cooling_and_dual")])
 def test_a_new_kind_of_term_runs_and_gets_a_certificate(monkeypatch, dimension, method):
-    def with_the_term(*arguments):
-        stated = terms_of(*arguments)
-        return dataclasses.replace(stated, problem=stated.problem.with_terms([MeanTarget()]))
-
-    terms_of = building._terms_of
-    monkeypatch.setattr(building, "_terms_of", with_the_term)
+    monkeypatch.setattr(Felt, "_potential", lambda self: [MeanTarget()])
     spec = own_spec(f"dimension = {dimension}\ndef potential(x): return 0", {"temperature": 1})
     # The optimum is N(mean, 1) in x₀, whose relative entropy is mean² / 2.
     mean = brentq(lambda mean: np.sinh(mean - 2) + mean, 0, 2)

@@ -56,7 +56,7 @@ def test_a_pass_estimates_a_normaliser_known_in_closed_form(team):
     rng, field = np.random.default_rng(0), Field(problem, "float32", team)
     theta = 20 * rng.normal(size=(20, 1))
     tilt = np.append(problem.data.train.z.T @ theta, theta.sum()) / 20
-    passes = [annealing_pass(field, theta, 2.0, 500, rng).log_z for _ in range(30)]
+    passes = [annealing_pass(field, theta.ravel(), 2.0, 500, rng).log_z for _ in range(30)]
     assert standard_errors(passes, tilt @ tilt / 2) < 4.5
     assert np.std(passes) < 0.2
 
@@ -75,7 +75,7 @@ def test_too_few_particles_for_a_cold_problem_are_warned_of():
 
 def test_passes_that_disagree_are_warned_of(monkeypatch):
     def unreliable(field, theta, width, count, rng):
-        found = annealing_pass(field, theta, width, count, rng)
+        found = annealing_pass(field, theta.ravel(), width, count, rng)
         return found._replace(log_z=found.log_z + 5 * rng.normal())
 
     monkeypatch.setattr(newton, "annealing_pass", unreliable)

@@ -36,8 +36,10 @@ def primal_minimum(problem, model, points):
     def objective(roots):
         m = roots**2 / (roots @ roots)
         f, excess = (m @ phi).reshape(y.shape), np.log(m + 1e-300) - log_g
-        slope = phi @ problem.moment.loss.residual(f, y).ravel() / len(z) + temperature * excess
-        value = problem.moment.loss.value(f, y).mean() + temperature * m @ excess
+        slope = (
+            phi @ problem.means.terms[0].loss.residual(f, y).ravel() / len(z) + temperature * excess
+        )
+        value = problem.means.terms[0].loss.value(f, y).mean() + temperature * m @ excess
         return value, 2 * roots * (slope - m @ slope) / (roots @ roots)
 
     return minimize(objective, np.exp(log_g / 2), jac=True, method="L-BFGS-B", tol=1e-13).fun

@@ -128,7 +128,7 @@ def test_a_run_below_the_optimum_is_warned_of(monkeypatch):
             found.final[key] += 0.5
         return found
 
-    monkeypatch.setattr("efpcli.runs.optimum.search", too_high)
+    monkeypatch.setattr("efpcli.solvers.optimum.turns.search", too_high)
     monkeypatch.setattr("efpcli.runs.optimum.problem_key", lambda problem: "shifted")
     result = run(
         own_spec(QUADRATIC.format(1), {"temperature": 0.5}), {"outer.horizon": 30}, gap=True
@@ -151,7 +151,9 @@ def test_newton_serves_in_a_few_coordinates():
 
 def test_a_study_finds_each_optimum_once(efp, monkeypatch):
     calls = []
-    monkeypatch.setattr("efpcli.runs.optimum.search", lambda *a: calls.append(1) or search(*a))
+    monkeypatch.setattr(
+        "efpcli.solvers.optimum.turns.search", lambda *a: calls.append(1) or search(*a)
+    )
     monkeypatch.setattr(
         "efpcli.runs.optimum.cache.read",
         lambda name, read=cache.read: None if "npz" in name else read(name),

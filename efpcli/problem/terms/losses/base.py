@@ -27,10 +27,11 @@ class Loss:
     numbers = np.zeros(1)
     """Passed to the kernel."""
     factor = 1.0
-    """By which it has been multiplied."""
+    offset = 0.0
+    """By which it has been multiplied, and what has then been added."""
     convex = True
     quadratic = False
-    steep = False
+    unbounded = False
     """Whether its slope can grow faster than the error does, as that of −log f."""
 
     def __init__(self, settings: ProblemSpec) -> None:
@@ -47,7 +48,8 @@ class Loss:
         Returns what a kernel needs for that call: the other's kernel and numbers.
         """
         self.task = other.task
-        self.steep = other.steep
+        self.factor = other.factor
+        self.unbounded = other.unbounded
         self.convex = other.convex
         self.quadratic = other.quadratic
         assert other.derivative, "only a loss without rows can lack a kernel"
@@ -71,7 +73,7 @@ class Loss:
     def inverse(self, r: Array) -> Array | None:
         """Return the f whose residual is r, with NaN where there is none.
 
-        A steep loss should give it.
+        An unbounded loss should give it.
         """
         return None
 

@@ -22,7 +22,7 @@ class MatrixLoss(Loss):
     return to Python at each step.
     """
 
-    steep = True
+    unbounded = True
     convex = False
     """It may be so among the matrices that measures give, and `Moment.curves_up` tests that."""
 

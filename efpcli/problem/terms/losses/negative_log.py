@@ -21,7 +21,7 @@ class NegativeLog(TracedLoss):
     """The loss of a likelihood."""
 
     task = "density"
-    steep = True
+    unbounded = True
 
     def formula(self, graph: Graph, f: Any, y: Any) -> Any:
         return np.where(f > FLOOR, -np.log(f), 1 - f / FLOOR - np.log(FLOOR))

@@ -1,4 +1,4 @@
-"""A loss times a number."""
+"""A loss times a number, plus another."""
 
 import numpy as np
 
@@ -22,17 +22,22 @@ class Scaled(Loss):
 
     derivative = derivative
 
-    def __init__(self, other: Loss, factor: float) -> None:
+    def __init__(self, other: Loss, factor: float, offset: float = 0.0) -> None:
         self.other = other
-        self.factor = factor
         self.numbers = np.array([*self.wrap(other), factor])
+        self.factor = factor
+        self.offset = offset
         self.convex &= factor > 0
 
     def value(self, f: Array, y: Array) -> Array:
-        return self.factor * self.other.value(f, y)
+        return self.factor * self.other.value(f, y) + self.offset
 
     def curvature(self, f: Array, y: Array) -> Array:
         return self.factor * self.other.curvature(f, y)
 
     def inverse(self, r: Array) -> Array | None:
         return self.other.inverse(r / self.factor)
+
+
+def scaled(loss: Loss, factor: float, offset: float = 0.0) -> Loss:
+    return loss if factor == 1 and not offset else Scaled(loss, factor, offset)

@@ -97,6 +97,8 @@ class Model:
     formula: list[Node] = []  # noqa: RUF012
     leaves: list[Node] = []  # noqa: RUF012
     """Its outputs and its x as nodes, if it was traced."""
+    shape: tuple[int, ...] = ()
+    """That of its outputs, if it is the user's."""
     inputs = 0
     """The entries of a row that it reads, if it is the user's."""
     scratch = 0
@@ -117,6 +119,11 @@ class Model:
 
     def __init__(self, settings: ModelSpec, inputs: int, outputs: int) -> None:
         self.outputs = outputs
+
+    @property
+    def blend(self) -> Array:
+        """Unequal weights for the outputs, so that one sum tests them all. The first is 1."""
+        return 1 + np.arange(self.outputs) / self.outputs
 
     def rows(self, z: Array, precision: str) -> Rows:
         inputs = np.ascontiguousarray(z, precision)

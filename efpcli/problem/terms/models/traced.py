@@ -121,11 +121,6 @@ class TracedModel(Model):
     def is_live(self) -> bool:
         return any(root.is_live for root in self.formula)
 
-    @property
-    def blend(self) -> Array:
-        """Unequal weights for the outputs, so that one sum tests them all. The first is 1."""
-        return 1 + np.arange(self.outputs) / self.outputs
-
     @functools.cached_property
     def slopes(self) -> list[Node]:
         """The gradient of the outputs' `blend`."""

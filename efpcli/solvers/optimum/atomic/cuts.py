@@ -91,13 +91,12 @@ class Tangents:
         own, spread = self._gathered(measure, new)
         support = Support(evaluator, self._points)
         best = support.at(own)
-        rows = len(best.f)
-        table = evaluator.table(self._points, slice(0, rows))
+        table = support.features() * evaluator.problem.means.shares
         unit = min(tolerance.scale, _GAPS_A_UNIT * max(best.value - self.bound, tolerance.enough))
         aim = None
         for _ in range(_CUTS_A_ROUND):
             constants, residuals, errors = map(np.array, zip(*self._tangents, strict=True))
-            heights = np.tensordot(residuals, table, ((1, 2), (1, 2))) / rows + support.linear
+            heights = residuals @ table.T + support.linear
             evaluator.spent += 3e6 + 1500 * heights.size
             lowest = least_maximum((heights + constants[:, None] - best.value) / unit)
             if lowest is None:

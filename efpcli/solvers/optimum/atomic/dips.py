@@ -9,7 +9,6 @@ from efpcli.aliases import Array
 from efpcli.numerics.descent import Surface, minima
 from efpcli.numerics.multistart import multistart
 from efpcli.numerics.points import mesh
-from efpcli.solvers.gibbs.modes import far_and_near
 from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.pieces import Pieces
 
@@ -82,7 +81,7 @@ def probes(evaluator: Evaluator, x: Array, count: int, rng: np.random.Generator)
     scattered = [
         mixed,
         _favourites(evaluator, each, rng),
-        far_and_near(evaluator.problem, each, rng),
+        evaluator.problem.far_and_near(each, rng),
     ]
     return domain.confined(domain.projected(np.vstack([grid, *scattered])))
 

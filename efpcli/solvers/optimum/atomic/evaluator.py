@@ -9,13 +9,11 @@ from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import BLOCK, Cloud, from_packs
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
-from efpcli.problem.field.features import feature_table
+from efpcli.problem.cost import step_nanoseconds
 from efpcli.problem.field.field import Field
-from efpcli.problem.terms.cost import step_nanoseconds
-from efpcli.problem.terms.models.in_numpy import NumpyModel
-from efpcli.problem.terms.objective import Objective
-from efpcli.problem.terms.problem import MeasureProblem
-from efpcli.solvers.optimum.atomic.peaks import Peaks
+from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.problem.objective import Objective
+from efpcli.problem.peaks import Peaks
 
 _CALL = 1.5e5
 """Nanoseconds of Python around each pass over the rows."""
@@ -45,16 +43,15 @@ class Evaluator:
         self.peaks = Peaks(problem)
         self.problem = problem = self.peaks.problem
         self.domain = problem.domain
-        self.moment = moment = problem.moment
-        self._in_numpy = moment.model if moment and isinstance(moment.model, NumpyModel) else None
-        others = [term for term in problem.terms if term is not moment]
+        self.field = Field(problem, "float64", team)
+        others = [term for term in problem.terms if term not in problem.means.terms]
         linear = [term for term in others if term.is_linear]
-        in_field = others if self._in_numpy else problem.terms
-        self._field = Field(problem.with_terms(in_field), "float64", team) if in_field else None
         self._linear = Field(problem.with_terms(linear), "float64", team) if linear else None
         self._others = Objective(problem.with_terms(others), "float64", team)
-        self.f = self.r = np.zeros(problem.means_shape)
-        """The predictions of the followed measure, and the residual that δF/δm has."""
+
+        self.f = self.field.f
+        self.r = self.field.r
+        """The means of the followed measure, and the residual that δF/δm has."""
         self.entries = max(problem.rows, self.f.size)
         """Of one atom's features."""
         self.stand_in = self
@@ -65,7 +62,7 @@ class Evaluator:
     def cost(self, points: int, atoms: int = 0) -> float:
         """Return the nanoseconds of one pass over so many points."""
         padded = -(-points // BLOCK) * BLOCK
-        if self._in_numpy:
+        if not all(term.is_compiled for term in self.problem.means.terms):
             return _CALL + 4 * self.entries * (padded + 1000 / self.problem.rows)
         return _CALL + padded * step_nanoseconds(self.problem, "float64", atoms) / 2
 
@@ -74,28 +71,14 @@ class Evaluator:
         tick()
         self.spent += self.cost(len(x), len(x))
         cloud = Cloud.of(x, "float64", masses)
-        value = self._others(cloud)
-        if self._field:
-            self._field.follow(cloud)
-        if not self.moment:
-            return Atoms(x, masses, at_most(value, 0))
-        if self._in_numpy:
-            self.f = self._in_numpy.mean(x, masses, self.moment.rows.z)
-            self.r = self.moment.residual(self.f)
-        elif self._field:
-            self.f = self._field.f
-            self.r = self._field.response.r
-        rounding = float(self.moment.loss.rounding(self.f, self.moment.rows.y, self.r).mean())
-        return Atoms(x, masses, at_most(value + self.moment.at(self.f), rounding), rounding)
+        self.field.follow(cloud)
+        value = self._others(cloud) + self.problem.means.value(self.f)
+        rounding = self.problem.means.rounding(self.f, self.r)
+        return Atoms(x, masses, at_most(value, rounding), rounding)
 
-    def aim(self, r: Array) -> None:
-        """Give δF/δm another residual than that of the followed measure."""
-        self.r = r
-        if self._field and not self._in_numpy:
-            self._field.set_residual(r)
-
-    def _by_kernels(self, field: Field, x: Array) -> tuple[Array, Array]:
+    def _by_kernels(self, x: Array) -> tuple[Array, Array]:
         """Return δF/δm and its gradient. Threads share a lone block of points by its rows."""
+        field = self.field
         rows = self.problem.rows
         if len(x) > BLOCK or rows < _LONG:
             energy, slope = field.potential(Cloud.of(x, "float64"), temperature=0.0)
@@ -112,14 +95,11 @@ class Evaluator:
     def _sum(self, x: Array, with_slopes: bool) -> tuple[Array, Array]:
         tick()
         self.spent += self.cost(len(x))
-        heights = np.zeros(len(x))
-        slopes = np.zeros(x.shape)
-        if self._field:
-            heights, slopes = self._by_kernels(self._field, x)
-        if self._in_numpy and self.moment:
-            heights += self._in_numpy.energies(x, self.moment.rows.z, self.r)
-            if with_slopes:
-                slopes += self._in_numpy.forces(x, self.moment.rows.z, self.r)
+        heights, slopes = self.field.by_numpy(x, with_slopes)
+        if self.field.has_kernels:
+            compiled = self._by_kernels(x)
+            heights += compiled[0]
+            slopes += compiled[1]
         return heights, slopes
 
     def heights(self, x: Array) -> Array:
@@ -134,17 +114,3 @@ class Evaluator:
     def linear(self, x: Array) -> Array:
         """Return the sum of the linear terms at each point."""
         return self._linear.energies(Cloud.of(x, "float64")) if self._linear else np.zeros(len(x))
-
-    def blocks(self, points: int, most: int) -> list[slice]:
-        """Cut the rows into blocks, on which so many points have about `most` features."""
-        rows = self.problem.rows
-        size = rows if self._in_numpy else max(most * rows // (points * self.entries), 512)
-        return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
-
-    def table(self, x: Array, rows: slice) -> Array:
-        """Return the features (points, rows, outputs) of some points on some rows."""
-        assert self.moment
-        if self._in_numpy:
-            return self._in_numpy.table(x, self.moment.rows.z[rows])
-        assert self._field
-        return feature_table(self._field, Cloud.of(x, "float64"), rows)

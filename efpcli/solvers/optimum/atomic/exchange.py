@@ -125,7 +125,7 @@ def equal_masses(
         other = exchange.bettered(kept + rng.multinomial(count - int(kept.sum()), masses))
         best = min(best, other, key=lambda one: one.value)
     best = evaluator.follow(best.x, best.masses)
-    is_lost = evaluator.problem.is_mixture and not (evaluator.f > FLOOR).all()
+    is_lost = not (evaluator.peaks.likelihoods(evaluator.f) > FLOOR).all()
     if is_lost or not found.tolerance.trusts(best):
         lack = "leave some row without a likelihood" if is_lost else "leave F without a value"
         raise InputError(

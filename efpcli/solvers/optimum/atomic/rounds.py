@@ -99,7 +99,7 @@ class Rounds:
         tolerance = self.tolerance
         tangent = self.tangents and (self.tangents.best if is_last else self.tangents.latest)
         if tangent:
-            evaluator.aim(tangent.residual)
+            evaluator.field.set_residual(tangent.residual)
         if evaluator.domain.points is not None:
             dips = among_candidates(evaluator, measure, evaluator.domain.points)
         else:
@@ -150,9 +150,7 @@ class Rounds:
         """Count a round, and tell whether too many in a row have gained nothing."""
         value, gap = self._least
         worthwhile = min(found.gap, self.scale) / 100
-        if (
-            self.evaluator.problem.is_mixture
-        ):  # An atom for one row among many gains only gap²/rows.
+        if self.evaluator.peaks.exist:  # an atom for one row among many gains only gap²/rows
             worthwhile = min(worthwhile, found.gap**2 / (10 * self.evaluator.problem.rows))
         has_fallen = found.measure.value < value - max(
             worthwhile, found.tolerance.slack(found.measure)
@@ -167,7 +165,7 @@ class Rounds:
         """Go on with cutting planes, if they apply and the gap is worth it."""
         problem = self.evaluator.problem
         is_small = self.evaluator.entries <= cuts.MOST_ENTRIES
-        applies = is_convex and problem.moment and is_small and not problem.coupled
+        applies = is_convex and problem.means.size and is_small and not problem.coupling
         if self.tangents or not applies or found.gap < _LOOSE * self.scale + found.tolerance.enough:
             return False
         self.measure = self._closest
@@ -196,13 +194,13 @@ class Rounds:
 
     def _rescale(self, found: Found) -> None:
         """Follow δF/δm as it flattens. That of a mixture always varies by about 1."""
-        if not self.evaluator.problem.is_mixture:
+        if not self.evaluator.peaks.exist:
             most = max(self._first_scale, self._start.value - found.measure.value)
             self.scale = min(max(found.dips.relief, _FLATTEST * self._first_scale), most)
 
     def _with_noise(self, found: Found) -> Found:
         """Widen the gap by the error of δF/δm, which a loss of a matrix can make large."""
-        if self.tangents or self.evaluator.f.shape[1] <= 1:
+        if self.tangents or all(term.shape[1] == 1 for term in self.evaluator.problem.means.terms):
             return found
         x, masses = found.measure.x, found.measure.masses
         support = Support(self.evaluator, np.vstack([x, found.dips.x[:1]]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.jit.kernels.threads import ThreadTeam
-from efpcli.problem.terms.problem import MeasureProblem
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.notices import Notice, note, warning
 from efpcli.results.numbers import vector
 from efpcli.results.optimum import OptimumFinal, Solution
@@ -52,7 +52,7 @@ class AtomSearch:
         start, scale = first_measure(evaluator, self.rng, FIRST_ATOMS)
         self.pieces = find_pieces(evaluator, start.x)
         self.is_convex = problem.curves_up(start.x)
-        if problem.is_mixture and not len(self.pieces.points):
+        if evaluator.peaks.exist and not len(self.pieces.points):
             start = self._on_fewer_rows(work) or start
         rounds = Rounds(evaluator, self.pieces, start, scale, self.rng)
         self.found = rounds.run(work / (1 if self.is_convex else 3), deadline, self.is_convex)
@@ -167,7 +167,7 @@ class AtomSearch:
         evaluator.follow(x, masses)
         if not self.found.limit:
             evaluator.peaks.require_every_row(evaluator.f)
-        evaluator.aim(self.found.residual)
+        evaluator.field.set_residual(self.found.residual)
         arrays = self._landscape(x) if evaluator.domain.points is None else {}
         arrays["unseen"] = np.array(WIDE * self.found.tolerance.scale)  # less is not worth drawing
         return Solution(

@@ -29,12 +29,12 @@ _MOST_EDGE_WORK, _MOST_EDGES = 3e9, 10**6
 def without_undefined_walls(evaluator: Evaluator) -> list[Notice]:
     """Move in the walls of a box on which a formula is NaN, although it is a number beside them."""
     box = evaluator.domain
-    if not isinstance(box, Box) or evaluator.problem.coupled:
+    if not isinstance(box, Box) or evaluator.problem.coupling:
         return []
     rng = np.random.default_rng(0)
     shape = _WALL_PROBES, box.dimension
     shares = np.where(rng.random(shape) < 0.5, rng.random(shape), rng.integers(2, size=shape))
-    evaluator.aim(np.ones_like(evaluator.r))
+    evaluator.field.set_residual(np.ones_like(evaluator.r))
     on, beside = (np.clip(shares, margin, 1 - margin) for margin in (0, _RETREAT))
     points = np.where(on == 1, box.high, box.low + on * box.sides)
     heights = evaluator.heights(np.vstack([points, box.low + beside * box.sides]))
@@ -90,9 +90,11 @@ def _evenly(evaluator: Evaluator, x: Array) -> Atoms:
 
 def _refusal(evaluator: Evaluator, measure: Atoms) -> InputError:
     """Say why F cannot be trusted even at a measure that is spread all over the domain."""
-    size = math.isqrt(evaluator.f.shape[1])
-    if size > 1 and size**2 == evaluator.f.shape[1] and np.isfinite(evaluator.f).all():
-        matrices = evaluator.f.reshape(-1, size, size)
+    for _, f in evaluator.problem.means.split(evaluator.f):
+        size = math.isqrt(f.shape[1])
+        if not (size > 1 and size**2 == f.shape[1] and np.isfinite(f).all()):
+            continue
+        matrices = f.reshape(-1, size, size)
         roots = np.sqrt(abs(np.einsum("kii->ki", matrices))) + 1e-300
         rank = np.linalg.matrix_rank(matrices / roots[:, None] / roots[..., None], 1e-12).min()
         if rank < size:
@@ -128,7 +130,7 @@ def first_measure(
     """
     x = _spread(evaluator, rng, count)
     measure = _evenly(evaluator, x)
-    if evaluator.problem.is_mixture and math.isfinite(measure.value):
+    if evaluator.peaks.exist and math.isfinite(measure.value):
         return measure, 1.0
     pool, scale = _all_over(evaluator, rng)
     while not Tolerance(scale).trusts(measure):

@@ -1,14 +1,16 @@
 """F as a function of the masses on a few fixed points. A long table is taken in blocks of rows."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from efpcli.aliases import Array
+from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.progress import tick
-from efpcli.problem.terms.losses.base import LAST_PLACE
+from efpcli.problem.field.features import feature_table
+from efpcli.problem.terms.losses.base import LAST_PLACE, Loss
 from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator, at_most
 
 WHOLE = -1
@@ -18,6 +20,8 @@ _BLOCK_ENTRIES, _HELD_ENTRIES = 2**18, 3 * 10**7
 _LEAST_SHIFT = 1e-7
 """Of the mass, in differences of a loss's slope."""
 _LEAST_MASS = 1e-14
+_FEWEST_ROWS = 512
+"""Of a block, which threads can then share."""
 
 
 class Transfers(NamedTuple):
@@ -64,8 +68,12 @@ class Weighing(NamedTuple):
 
 
 class _Block(NamedTuple):
-    rows: slice
+    """Some rows of one moment term."""
+
+    place: slice
+    """Of their means, among all."""
     table: Array
+    loss: Loss
     y: Array
     shares: Array
     """Of each row in the mean over all rows."""
@@ -78,66 +86,60 @@ class Support:
         self.evaluator = evaluator
         self.points = points
         self.linear = evaluator.linear(points)
-        self.coupled = [term.on_points(points) for term in evaluator.problem.coupled]
+        self.coupled = evaluator.problem.coupled_on(points)
         self._held: list[_Block] = []
-        moment = evaluator.moment
-        if moment:
-            self._loss = moment.loss.plain
-            if len(points) * evaluator.entries <= _HELD_ENTRIES:
-                self._held = list(self._blocks())
+        if len(points) * evaluator.entries <= _HELD_ENTRIES:
+            self._held = list(self._blocks())
 
     def _blocks(self) -> Iterator[_Block]:
         evaluator = self.evaluator
-        if self._held or not evaluator.moment:
+        if self._held or not evaluator.f.size:
             yield from self._held
             return
         count = len(self.points)
         evaluator.spent += 2 * evaluator.cost(count, count)
-        shares = evaluator.moment.rows.shares / evaluator.problem.rows
-        for rows in evaluator.blocks(count, _BLOCK_ENTRIES):
-            tick()
-            table = evaluator.table(self.points, rows)
-            yield _Block(rows, table, evaluator.moment.rows.y[rows], shares[rows])
+        cloud = Cloud.of(self.points, "float64")
+        start = 0
+        for term in evaluator.problem.means.terms:
+            rows, outputs = term.shape
+            shares = term.rows.shares / rows
+            size = (
+                max(_BLOCK_ENTRIES // (count * outputs), _FEWEST_ROWS) if term.is_compiled else rows
+            )
+            for first in range(0, rows, size):
+                tick()
+                own = slice(first, min(first + size, rows))
+                table = feature_table(evaluator.field, term, cloud, own)
+                place = slice(start, start + table[0].size)
+                yield _Block(place, table, term.loss.plain, term.rows.y[own], shares[own])
+                start = place.stop
+
+    def features(self) -> Array:
+        """Return the features (points, means)."""
+        return np.hstack([block.table.reshape(len(self.points), -1) for block in self._blocks()])
 
     def at(self, masses: Array) -> Weighing:
         self.evaluator.spent += self.evaluator.cost(0) + len(masses) * self.evaluator.entries
         value = float(masses @ self.linear)
         heights = self.linear.copy()
         rounding = 0.0
-        f, r = np.zeros((2, *self.evaluator.problem.means_shape))
-        for rows, table, y, shares in self._blocks():
+        means = self.evaluator.problem.means
+        f, r = np.zeros((2, means.size))
+        for place, table, loss, y, shares in self._blocks():
             flat = table.reshape(len(masses), -1)
-            f[rows] = (masses @ flat).reshape(table.shape[1:])
-            residual = self._loss.residual(f[rows], y)
-            pulls = shares[:, None] * residual
-            value += float(shares @ self._loss.value(f[rows], y))
-            heights += flat @ pulls.ravel()
-            rounding += float(shares @ self._loss.rounding(f[rows], y, residual))
-            r[rows] = pulls * len(f)
+            f[place] = masses @ flat
+            own = f[place].reshape(y.shape)
+            residual = loss.residual(own, y)
+            pulls = np.ravel(shares[:, None] * residual)
+            value += float(shares @ loss.value(own, y))
+            heights += flat @ pulls
+            rounding += float(shares @ loss.rounding(own, y, residual))
+            r[place] = pulls / means.shares[place]
         for term in self.coupled:
             derivative = term.derivative(masses)
             value += term.value(masses, derivative)
             heights += derivative
         return Weighing(masses, at_most(value, rounding), rounding, heights, f, r)
-
-    def evaluate(self, masses: Array) -> tuple[float, Array, Array]:
-        """Return F, δF/δm at each point, and the predictions."""
-        now = self.at(masses)
-        return now.value, now.heights, now.f
-
-    def curvature(self, masses: Array, f: Array) -> Callable[[Array], Array]:
-        """Return the Hessian in the masses, as a function of a change in them."""
-        parts = [term.curvature(masses) for term in self.coupled]
-
-        def times(change: Array) -> Array:
-            found = sum((part(change) for part in parts), np.zeros(len(change)))
-            shift = _LEAST_SHIFT / max(float(abs(change).sum()), 1e-100)
-            for rows, table, y, shares in self._blocks():
-                bent = self._bent(f[rows], y, np.tensordot(change, table, 1)[None], shift)[0]
-                found += np.tensordot(table, shares[:, None] * bent)
-            return found
-
-        return times
 
     def noise(self, now: Weighing) -> float:
         """Estimate the error of δF/δm at the points, from what other last digits make of it."""
@@ -156,9 +158,10 @@ class Support:
         self.evaluator.spent += self.evaluator.cost(0) + 20 * count * self.evaluator.entries
         level = np.array([[now.masses @ self.linear]])
         values = (level + changes.of_features(self.linear[:, None, None], level)).ravel()
-        for rows, table, y, shares in self._blocks():
-            f = now.f[rows] + changes.of_features(table, now.f[rows])
-            losses = self._loss.value(f.reshape(-1, y.shape[1]), np.tile(y, (count, 1)))
+        for place, table, loss, y, shares in self._blocks():
+            f = now.f[place].reshape(y.shape)
+            f = f + changes.of_features(table, f)
+            losses = loss.value(f.reshape(-1, y.shape[1]), np.tile(y, (count, 1)))
             values += losses.reshape(count, -1) @ shares
         for term in self.coupled:
             changed = now.masses + changes.of_masses(now.masses)
@@ -173,17 +176,18 @@ class Support:
         for term in self.coupled:
             found += term.hessian(now.masses, changes.of_masses(now.masses))
         shift = max(_LEAST_SHIFT, (now.rounding / scale) ** 0.5)
-        for rows, table, y, shares in self._blocks():
-            f = now.f[rows]
+        for place, table, loss, y, shares in self._blocks():
+            f = now.f[place].reshape(y.shape)
             shifts = changes.of_features(table, f)
-            bent = self._bent(f, y, shifts, shift) * shares[:, None]
+            bent = _bent(loss, f, y, shifts, shift) * shares[:, None]
             found += bent.reshape(count, -1) @ shifts.reshape(count, -1).T
         return np.asarray(found + found.T) / 2
 
-    def _bent(self, f: Array, y: Array, shifts: Array, share: float) -> Array:
-        """Return ∂²ℓ/∂f² times each shift. With several outputs, differences are cheaper."""
-        if f.shape[1] == 1:
-            return np.asarray(shifts * self._loss.curvature(f, y)[:, 0])
-        moved = (f + share * shifts).reshape(-1, f.shape[1])
-        residuals = self._loss.residual(moved, np.tile(y, (len(shifts), 1))).reshape(shifts.shape)
-        return np.asarray(np.asarray(residuals - self._loss.residual(f, y)) / share)
+
+def _bent(loss: Loss, f: Array, y: Array, shifts: Array, share: float) -> Array:
+    """Return ∂²ℓ/∂f² times each shift. With several outputs, differences are cheaper."""
+    if f.shape[1] == 1:
+        return np.asarray(shifts * loss.curvature(f, y)[:, 0])
+    moved = (f + share * shifts).reshape(-1, f.shape[1])
+    residuals = loss.residual(moved, np.tile(y, (len(shifts), 1))).reshape(shifts.shape)
+    return np.asarray(np.asarray(residuals - loss.residual(f, y)) / share)

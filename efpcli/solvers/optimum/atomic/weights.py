@@ -84,7 +84,8 @@ def reweighed(evaluator: Evaluator, measure: Atoms, new: Array, tolerance: Toler
 
     def moved(now: Weighing, way: Array) -> tuple[Weighing, float]:
         trial = support.at(now.masses + way)
-        if evaluator.problem.is_mixture and (trial.f < _LEAST_KEPT * now.f).any():
+        likelihoods = evaluator.peaks.likelihoods
+        if (likelihoods(trial.f) < _LEAST_KEPT * likelihoods(now.f)).any():
             return trial, -1.0
         wanted = now.value + _ARMIJO * float(now.slope @ way) + tolerance.slack(now)
         return trial, wanted - trial.value

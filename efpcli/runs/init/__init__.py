@@ -1,0 +1,1 @@
+"""`efp init`: a spec for a table."""

@@ -1,0 +1,265 @@
+"""One algorithm for each measure, with one clock.
+
+In a round the measures move in turn, each in the field of the others as they then are. After each
+epoch the multipliers ascend, and the learned parameters descend, as in particle gradient descent
+(Kuntz, Lim and Johansen, 2023).
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from efpcli.aliases import Array
+from efpcli.errors import SettingError
+from efpcli.jit.kernels.cloud import Cloud
+from efpcli.jit.kernels.program import Program, Stage
+from efpcli.jit.kernels.threads import ThreadTeam
+from efpcli.numerics.progress import tick
+from efpcli.problem.field.forces import Forces, energy_unit
+from efpcli.problem.finite_rank import wholly_separated
+from efpcli.problem.system import System, SystemValue, within_reach
+from efpcli.results.notices import Notice
+from efpcli.results.report import is_bound, of_measure, prefix_of
+from efpcli.solvers.algorithms.base import Algorithm
+from efpcli.solvers.algorithms.langevin import ARRIVAL, Langevin, advance_together
+from efpcli.solvers.algorithms.mfl import MeanFieldLangevin
+from efpcli.solvers.algorithms.multipliers import Multipliers
+from efpcli.solvers.algorithms.start import starting_points
+from efpcli.solvers.diagnostics.entropy import Entropy
+from efpcli.solvers.samplers.base import StepInfo
+from efpcli.spec.schedule import MILESTONES, round_down
+from efpcli.spec.schema import Spec
+
+_LEARNING_RATE = 0.3
+"""Of a step of the EM algorithm, in an epoch. The cloud takes a few epochs to answer."""
+_SURE_STEP, _HALVINGS = 0.01, 8
+"""Of a parameter's size. A longer step is tested, and halved until F falls."""
+_HEAT = 0.03
+"""Rounds of the time t, with R drawn partners and the gain μ, widen a variance by about tμ²/2R."""
+_CIRCLING = 0.5
+"""Of 1/μ². Descent and ascent spiral outward if a step's time passes 2/μ²."""
+_PILOT_PARTICLES, _PILOT_EPOCHS = 256, 250
+_SEED_STEP = 0x9E3779B97F4A7C15
+
+
+def member_specs(spec: Spec, system: System) -> list[Spec]:
+    """Give each measure its number of particles, and randomness of its own."""
+    return [
+        spec.changed(
+            {
+                "particles": member.particles or spec.particles,
+                "seed": (spec.seed + place * _SEED_STEP) % 2**64,
+            }
+        )
+        for place, member in enumerate(system.members)
+    ]
+
+
+def check_algorithm(algorithm: type[Algorithm], spec: Spec, system: System) -> None:
+    """Refuse an algorithm that cannot take a system."""
+    if not (algorithm.scheduled or system.is_plain):
+        reason = "solves for one measure, without constraints or learned parameters. Use efp or mfl"
+        raise SettingError("algorithm", f"{spec.algorithm_name} {reason}")
+    if not system.is_coupled:
+        return
+    what = "several measures, or a mean over several draws other than a pair"
+    if not issubclass(algorithm, Langevin) or algorithm.needs_residual(spec):
+        reason = f"only efp, with birth_death and no jumps, and mfl take {what}"
+        raise SettingError("algorithm", reason)
+    for key in ("inner.batch", "record.kgd"):
+        if spec.get(key) and len(system.members) > 1:
+            raise SettingError(key, "is for a problem of one measure")
+
+
+def at_starting_points(
+    system: System, specs: Sequence[Spec], team: ThreadTeam
+) -> list[Multipliers]:
+    """Put the state where a run begins, and return the multipliers that go with it."""
+    state = system.state
+    pairs = zip(specs, system.members, strict=True)
+    starts = (starting_points(spec, member.problem, spec.particles) for spec, member in pairs)
+    state.clouds = [Cloud.of(points, specs[0].precision) for points in starts]
+    SystemValue(system, team).share_means()
+    clouds = state.clouds
+    return [
+        Multipliers(
+            term, state.live, clouds[place], energy_unit(system.members[place], clouds[place], team)
+        )
+        for place, term in system.constraints.items()
+    ]
+
+
+class Together(Algorithm):
+    """The algorithms of a system's measures, as one. Its `cloud` is that of the first."""
+
+    def __init__(
+        self,
+        algorithm: type[Algorithm],
+        specs: Sequence[Spec],
+        system: System,
+        team: ThreadTeam,
+    ) -> None:
+        problems = system.problems
+        super().__init__(specs[0], problems[0], team)
+        self.system = system
+        self.value = SystemValue(system, team, "float64" if system.learned else self.spec.precision)
+        self.multipliers = at_starting_points(system, specs, team)
+        self.members = [algorithm(*pair, team) for pair in zip(specs, problems, strict=True)]
+        self.leader = self.members[0]
+        self.epochs = self.leader.epochs
+        self.scheduled = algorithm.scheduled
+        self.cloud = self.leader.cloud
+        system.state.clouds = [member.cloud for member in self.members]
+        self.metric = np.zeros((len(system.theta),) * 2)
+        self.samplers = [one for one in self.members if isinstance(one, Langevin)]
+        self._gain = -1, 0.0
+        self._program = self._joined() if system.is_coupled else None
+
+    def _joined(self) -> Program:
+        """Join the members' rounds, and let each tune its steps to the others."""
+        sharing = [Stage(stepwise=lambda number: self.value.share_means())]
+        stages = []
+        for member in self.samplers:
+            drawn = max((term.drawn_partners for term in member.problem.terms), default=0)
+            member.outside = functools.partial(self._outside, member, drawn)
+            member.crosses &= not (drawn or self.system.is_game)  # their targets do not keep still
+            member.tune(0)
+            stages += sharing if self.system.means else []
+            stages += member.field.drawing(member.cloud, member.spec.seed)
+            stages += member.stages()
+        return Program(stages + (sharing if self.system.means else []), self.team)
+
+    @functools.cached_property
+    def _forces(self) -> Forces:
+        return Forces(self.system, self.team)
+
+    def gain(self, epoch: int) -> float:
+        """Return μ, by which best responses magnify a change in the other measures."""
+        if self._gain[0] != epoch:
+            self._gain = epoch, self._forces.gain(self.samplers[0].field.target.temperature)
+        return self._gain[1]
+
+    def _outside(self, member: Langevin, drawn: int, epoch: int) -> tuple[float, float]:
+        gain = self.gain(epoch) + 1e-9
+        heat = _HEAT * max(1, (ARRIVAL / (epoch + 1)) ** 2)  # on the way there it does no harm
+        longest = heat * drawn / gain**2 if drawn else math.inf
+        if not self.system.is_game:
+            return gain, longest
+        # Fictitious play keeps a game calm by its rate, and needs true best responses for that.
+        return 0.0, min(longest, _CIRCLING / gain**2) if member.round_is_step else longest
+
+    def _move(self, first: int, last: int) -> StepInfo:
+        if self._program:
+            self._gain = -1, 0.0  # after a restore, the same epoch may come again
+            return advance_together(self.samplers, self._program, first, last)
+        return self.leader.advance(first, last)
+
+    def _learn(self, epoch: int) -> None:
+        system = self.system
+        theta = system.theta
+        if epoch in MILESTONES:
+            self.metric[:] = self.value.theta_metric()
+        step = within_reach(-_LEARNING_RATE * self.metric @ self.value.theta_slopes(), system.sizes)
+        if np.any(abs(step) > _SURE_STEP * system.sizes):
+            value = self.value.lagrangian()
+            before = value(theta)
+            shares = (0.5**halvings for halvings in range(_HALVINGS))
+            step *= next((share for share in shares if value(theta + share * step) < before), 0)
+        system.set_theta(theta + step)
+
+    def advance(self, first: int, last: int) -> StepInfo:
+        if self.multipliers or self.system.learned:
+            return super().advance(first, last)
+        return self._move(first, last)
+
+    def epoch(self, number: int) -> StepInfo:
+        state = self.system.state
+        if number + 1 in MILESTONES:  # at whose end the samplers are tuned
+            for place, one in zip(self.system.constraints, self.multipliers, strict=True):
+                one.rescale(state.clouds[place].count, self.problem.temperature > 0)
+        self.leader.hear_of({name: state.live.values[name] for name in self.system.learned})
+        effort = self._move(number, number + 1)
+        for place, one in zip(self.system.constraints, self.multipliers, strict=True):
+            one.ascend(state.clouds[place])
+        if self.system.learned:
+            self._learn(number)
+        return effort
+
+    def _own_state(self) -> dict[str, Array]:
+        states = (one.state() for one in self.multipliers)
+        return {"learning metric": self.metric} | {k: v for one in states for k, v in one.items()}
+
+    def state(self) -> dict[str, Array]:
+        found = self._own_state()
+        found |= {f"live {name}": value for name, value in self.system.state.live.values.items()}
+        for place, member in enumerate(self.members):
+            found |= {prefix_of(place) + name: array for name, array in member.state().items()}
+        return found
+
+    def restore(self, state: dict[str, Array]) -> None:
+        for place, member in enumerate(self.members):
+            member.restore(of_measure(state, place))
+        for name, array in self._own_state().items():
+            array[...] = state[name]
+        live = self.system.state.live
+        live.set({name: state[f"live {name}"] for name in live.values})
+
+    def done(self, epochs: int) -> bool:
+        return self.leader.done(epochs)
+
+    def time(self, epochs: int) -> float:
+        return self.leader.time(epochs)
+
+    def weights(self) -> Array:
+        return self.leader.weights()
+
+    def moving(self) -> list[Cloud]:
+        return [cloud for member in self.members for cloud in member.moving()]
+
+    def entropy(self) -> Entropy:
+        """Return the sum of the entropies, with a minus for a measure that maximises."""
+        parts = [member.entropy() for member in self.members]
+        signs = [member.sign for member in self.system.members]
+        vaguest = max(parts, key=lambda part: is_bound(part.method))
+        return vaguest._replace(value=float(np.dot(signs, [part.value for part in parts])))
+
+    def notices(self) -> list[Notice]:
+        return self.leader.notices()
+
+    def calming(self) -> str:
+        if not (self.system.is_game and self.samplers):
+            return self.leader.calming()
+        if not self.problem.temperature:
+            return "At the temperature 0 the players of a game circle. Raise problem.temperature."
+        leader = self.samplers[0]
+        if leader.round_is_step:
+            return leader.sound_steps(self.spec, 1 / 4)
+        step = leader.schedule.outer_step
+        calm = max(round_down(step / 8), 1 / min(member.cloud.count for member in self.members))
+        if calm < step / 2:
+            return f"Lower outer.step from {step:g} to about {calm:g}, or set algorithm to mfl."
+        return "Set algorithm to mfl, or raise particles and lower outer.step."
+
+
+def pilot(system: System, team: ThreadTeam, seed: int) -> Together:
+    """Run a system briefly by mean-field Langevin. Its state is left at the end of that run."""
+    system = system.with_problems(map(wholly_separated, system.problems))
+    spec = Spec.model_validate(
+        {
+            "problem": system.problems[0].settings,
+            "seed": seed,
+            "precision": "float64",
+            "inner": {"sampler": "adaptive", "step": 1, "horizon": 8, "first_horizon": 8},
+            "outer": {"step": 1, "horizon": _PILOT_EPOCHS},
+        }
+    )
+    specs = [one.changed({"particles": _PILOT_PARTICLES}) for one in member_specs(spec, system)]
+    run = Together(MeanFieldLangevin, specs, system, team)
+    for member in run.samplers:
+        member.crosses = False  # the searches that follow look for modes
+    for first in range(0, _PILOT_EPOCHS, 10):
+        tick("a pilot run")
+        run.advance(first, first + 10)
+    return run

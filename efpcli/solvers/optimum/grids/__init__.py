@@ -1,0 +1,1 @@
+"""The optimum and the exact flow in a few coordinates, by quadrature."""

@@ -1,1 +1,0 @@
-"""V* of a system, from the ordinary search for each of its measures."""
