@@ -5,6 +5,7 @@ import contextlib
 import importlib
 import io
 import itertools
+import json
 import re
 import sys
 import tempfile
@@ -16,52 +17,22 @@ from typing import Any, BinaryIO, TextIO, cast
 from efpcli.errors import InputError, damage_as
 from efpcli.spec.paths import STANDARD_STREAM
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _PACKED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
-_NOT_TEXT = {
-    rb"PK\x03\x04": "a spreadsheet or a zip archive",
-    rb"\xd0\xcf\x11\xe0": "a spreadsheet",
-    rb"PAR1[\x00-\x1f]": "a Parquet file",
-    rb"\x93NUMPY": "a NumPy array",
-    rb"MATLAB \d\.\d MAT": "a MATLAB file",
-    rb"\x89HDF": "an HDF5 or NetCDF file",
-    rb"CDF[\x01\x02\x05]": "a NetCDF file",
-    rb"SQLite format": "an SQLite database",
-    rb"\x80[\x02-\x05]": "a Python pickle",
-    rb"ARROW1|FEA1[\x00-\x1f]": "an Arrow or Feather file",
-    rb"RD[AX]\d\n|X\n\x00\x00": "an R data file",
-    rb"\$FL[23]": "an SPSS file",
-    rb"<stata_dta>": "a Stata file",
-    rb"\x00{12}\xc2\xea\x81\x60": "a SAS file",
-    rb"SIMPLE  = ": "a FITS file",
-    rb"%PDF-": "a PDF document",
-    rb"\x28\xb5\x2f\xfd": "compressed by Zstandard, and not by gzip, bzip2 or xz",
-    rb"7z\xbc\xaf": "a 7-Zip archive",
-    rb"Rar!\x1a": "a RAR archive",
-    rb"(?s:.{257})ustar": "a tar archive",
-}
 _IN_MEMORY = 2**26
 LEGACY_ENCODING = "cp1252"
 
 
 def _encoding(file: BinaryIO, path: Path) -> str:
+    """Tell the forms of Unicode apart, and take what is none of them for Windows-1252.
+
+    A statistical guess, as by `charset_normalizer`, garbles many tables: they have too few words.
+    """
     head = file.read(4096)
-    for mark, kind in _NOT_TEXT.items():
-        if re.match(mark, head):
-            raise InputError(f"{path}: this file is {kind}; save it as plain text, a table as CSV")
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if 4 * head.count(0) > len(head):
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if 0 in head:
-        raise InputError(f"{path}: this is not a text file")
+    encoding = json.detect_encoding(head)
+    if encoding != "utf-8":
+        return encoding
+    if re.search(rb"[\x00-\x08]", head):
+        raise InputError(f"{path}: this is not a text file; save it as plain text, a table as CSV")
     file.seek(0)
     try:
         for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):

@@ -144,7 +144,7 @@ def test_missing_values_follow_one_rule_and_are_counted(gap):
         ("1,2\n3,4\n5,6\n", ["header"]),
         ("x,price\n", ["no rows"]),
         ("\n\n", ["empty"]),
-        ("PK\x03\x04", ["spreadsheet"]),
+        ("PK\x03\x04", ["not a text file"]),
     ],
     ids=lambda value: value[-1] if isinstance(value, list) else "",
 )
