@@ -95,42 +95,12 @@ def try_lock(descriptor: int, shared: bool = False) -> bool | None:
     return True
 
 
-def process_exists(pid: int) -> bool | None:
-    """Whether a process lives.
-
-    None where it cannot be told. On Windows, the usual test would end the process.
-    """
-    if WINDOWS or pid <= 0:
-        return None
-    with contextlib.suppress(OSError):
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    try:
-        os.kill(pid, 0)
-    except (ProcessLookupError, OverflowError):
-        return False
-    except PermissionError:
-        pass
-    return True
-
-
 def end(code: int) -> NoReturn:
     """End the process. After Ctrl-C it dies of that signal, so that a shell's loop ends too."""
     if code == 128 + signal.SIGINT and not WINDOWS:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.raise_signal(signal.SIGINT)
     sys.exit(code)
-
-
-def memory_limits() -> list[int]:
-    """Return, in bytes: the physical memory, and the limit of the address space if there is one."""
-    if sys.platform == "win32":
-        kilobytes = ctypes.c_ulonglong()
-        ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
-        return [1024 * kilobytes.value]
-    import resource
-
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return [physical, resource.getrlimit(resource.RLIMIT_AS)[0]]
 
 
 def yield_address() -> int:

@@ -38,7 +38,7 @@ def test_the_wheel_runs_a_bundled_experiment_from_a_read_only_folder(tmp_path):
         re.match(r"[\w-]+", line)[0].lower() for line in metadata.requires if "extra" not in line
     }
     modules = {name.split(".")[0] for file in site.rglob("*.py") for name in imported(file)}
-    optional = {"distributed", "psutil", "jax", "pandas"}
+    optional = {"distributed", "jax", "pandas"}
     outside = modules - sys.stdlib_module_names - optional - {"efpcli"}
     owners = packages_distributions()
     assert {owners[module][0].lower().replace("_", "-") for module in outside} == declared

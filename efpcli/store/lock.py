@@ -20,6 +20,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import psutil
+
 from efpcli import system
 from efpcli.errors import EfpError, InputError, patiently
 
@@ -42,6 +44,15 @@ class _Owner(NamedTuple):
     @property
     def is_local(self) -> bool:
         return self.host == socket.gethostname()
+
+    def is_alive(self) -> bool | None:
+        """Whether its process lives. That cannot be told from another host."""
+        if not self.is_local:
+            return None
+        try:
+            return bool(psutil.Process(self.pid).status() != psutil.STATUS_ZOMBIE)
+        except (psutil.NoSuchProcess, OverflowError):
+            return False
 
 
 def _owner(path: Path) -> _Owner | None:
@@ -68,7 +79,7 @@ def _busy(path: Path, owner: _Owner | None) -> InputError:
 
 def _outlast(path: Path, owner: _Owner, say: Callable[[str], None]) -> None:
     """Return if the owner, whom the system's lock does not know, is dead."""
-    exists = system.process_exists(owner.pid) if owner.is_local else None
+    exists = owner.is_alive()
     if exists is False or (
         not exists and time.time() - path.stat().st_mtime > _SURELY_DEAD_SECONDS
     ):
@@ -191,7 +202,7 @@ def is_live(directory: Path) -> bool:
         owner = _owner(path)
         if owner is None:
             return False
-        if owner.is_local and (free or system.process_exists(owner.pid) is False):
+        if owner.is_local and (free or not owner.is_alive()):
             return False
         return time.time() - path.stat().st_mtime < 4 * SILENCE_SECONDS
     except FileNotFoundError:

@@ -15,6 +15,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from efpcli import system
 from efpcli.errors import EfpError, Stopped
 from efpcli.jit.compiler.fingerprint import digest, of_sources
@@ -87,7 +89,6 @@ def _perform(leg: Leg, inputs: Files, scratch: str, memory: int) -> tuple[str | 
 
 
 def _resident(worker: Worker) -> float:
-    import psutil
 
     with contextlib.suppress(psutil.Error):
         return float(psutil.Process(worker.process.pid).memory_info().rss)

@@ -1,7 +1,8 @@
 """A process that does cells, one after another. It starts once, and its crash harms no other.
 
 `multiprocessing` would run the user's script again in it, and on Windows could not ask it to save
-and stop. Here, the end of its input asks that, whether its parent closed the pipe or died.
+and stop. Here, the end of its input asks that, whether its parent closed the pipe or died. The
+executors of `loky` cannot start at all within a Dask worker, which is a daemon.
 """
 
 import contextlib

@@ -41,7 +41,7 @@ def test_a_metric_has_its_late_average_its_slope_and_its_table(efp):
     assert slope == pytest.approx(-1, abs=4 * error)
     means = [row["averages"][NAME]["mean"] for row in study.report["summary"]]
     np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), means)
-    assert r"a\_b \& 100\%\textbar{} \\" in efp("show", study.directory, "--format", "latex").out
+    assert r"a\_b \& 100\%\textbar{} " in efp("show", study.directory, "--format", "latex").out
     assert r"a\_b \& 100%\| |" in efp("show", study.directory, "--format", "markdown").out
     rows = list(csv.DictReader(efp("show", study.directory, "--format", "csv").out.splitlines()))
     for row, mean in zip(rows, means, strict=True):

@@ -2,6 +2,9 @@
 
 import re
 import sys
+from collections.abc import Iterable
+
+from tabulate import LATEX_ESCAPE_RULES, tabulate
 
 from efpcli.api.progress import printable
 from efpcli.results.numbers import number, rounded_by_error
@@ -9,17 +12,7 @@ from efpcli.results.run import by_name
 from efpcli.results.study import Summary, digits_of, measures_of
 from efpcli.store.files import print_csv
 
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-}
+_LATEX = LATEX_ESCAPE_RULES | {"|": r"\textbar{}", "[": "{[}", "*": "{*}"}
 _ENDS = ("gap_lower", "gap_upper")
 """A gap's standard error leaves out the entropy's bias and the doubt on V*, which these hold."""
 _IN_LATEX = {"free_energy": r"$V^\sigma$"}
@@ -45,9 +38,18 @@ def _latex_text(text: str) -> str:
     return _one_line(text).translate(str.maketrans(_LATEX))
 
 
-def _latex_figure(mean: str, error: str) -> str:
-    both = f"{mean} \\pm {error}" if error else mean
-    return "$" + re.sub(r"e(-?\d+)", r" \\times 10^{\1}", both) + "$" if mean else "--"
+def _plain_figure(pair: tuple[str, str]) -> str:
+    return " ± ".join(filter(None, pair)) or "-"
+
+
+def _latex_figure(pair: tuple[str, str]) -> str:
+    both = r" \pm ".join(filter(None, pair))
+    return "$" + re.sub(r"e(-?\d+)", r" \\times 10^{\1}", both) + "$" if both else "--"
+
+
+def _print(header: list[str], rows: Iterable[list[str]], form: str) -> None:
+    sides = ["left", *["right"] * len(header)]
+    print(tabulate(rows, ["", *header], form, disable_numparse=True, colalign=sides))
 
 
 def _markdown_text(text: str) -> str:
@@ -68,20 +70,13 @@ def print_for_paper(rows: list[Summary], form: str) -> None:
         cells = ([label, *(part for pair in pairs for part in pair)] for label, pairs in lines)
         print_csv(sys.stdout, ["label", *header], cells)
     elif form == "markdown":
-        print(f"| | {' | '.join(map(_markdown_text, titles))} |")
-        print("| --- |" + " ---: |" * len(titles))
-        for label, pairs in lines:
-            figures = (" ± ".join(filter(None, pair)) or "-" for pair in pairs)
-            print(f"| {_markdown_text(label)} | {' | '.join(figures)} |")
+        header = [*map(_markdown_text, titles)]
+        cells = ([_markdown_text(label), *map(_plain_figure, pairs)] for label, pairs in lines)
+        _print(header, cells, "pipe")
     else:
-        heads = (
+        header = [
             _IN_LATEX.get(name) or _latex_text(title)
             for name, title in zip(measures, titles, strict=True)
-        )
-        print(f"\\begin{{tabular}}{{l{'r' * len(titles)}}}\n\\hline")
-        print(f" & {' & '.join(heads)} \\\\\n\\hline")
-        for label, pairs in lines:
-            print(
-                " & ".join([_latex_text(label), *(_latex_figure(*pair) for pair in pairs)]), r"\\"
-            )
-        print("\\hline\n\\end{tabular}")
+        ]
+        cells = ([_latex_text(label), *map(_latex_figure, pairs)] for label, pairs in lines)
+        _print(header, cells, "latex_raw")

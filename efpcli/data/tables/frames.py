@@ -1,4 +1,4 @@
-"""Frames, mappings and arrays as plain typed columns. No library of frames is imported."""
+"""Frames, mappings and arrays as plain typed columns."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -54,13 +54,9 @@ def _is_gap(value: Any) -> bool:
 def _type_of(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "bool"
-    return (
-        "int"
-        if isinstance(value, numbers.Integral)
-        else "float"
-        if isinstance(value, numbers.Real)
-        else "text"
-    )
+    if isinstance(value, numbers.Integral):
+        return "int"
+    return "float" if isinstance(value, numbers.Real) else "text"
 
 
 def _declared_gaps(values: Any, count: int) -> Array:
@@ -97,7 +93,9 @@ def typed(name: str, values: Any) -> Typed:
             np.isnat(array) if array.dtype.kind == "M" else np.array([*map(_is_gap, items)], bool)
         )
         found = {_type_of(item) for item, gap in zip(items, gaps, strict=True) if not gap}
-        kind = found.pop() if len(found) == 1 else "float" if found == {"int", "float"} else "text"
+        if found == {"int", "float"}:
+            found = {"float"}
+        kind = found.pop() if len(found) == 1 else "text"
         array = np.array(
             ["" if gap else spelt(item) for item, gap in zip(items, gaps, strict=True)], str
         )
@@ -108,24 +106,22 @@ def typed(name: str, values: Any) -> Typed:
 
 
 def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
-    if hasattr(data, "collect_schema") and hasattr(data, "collect"):
-        data = data.collect()
-    if hasattr(data, "column_names"):
-        return list(zip(data.column_names, data.columns, strict=True))
-    if hasattr(data, "get_columns"):
-        return [(column.name, column) for column in data.get_columns()]
-    if (getattr(data, "ndim", None) == 1 and hasattr(data, "name")) or hasattr(data, "to_frame"):
-        return [(0 if data.name in (None, "") else data.name, data)]
-    if hasattr(data, "columns") and hasattr(data, "items"):
+    """Return the labels and the columns of a table, or None for an array without any."""
+    if hasattr(data, "items") and getattr(data, "ndim", 2) == 2:  # pandas may repeat a label
         return list(data.items())
-    if hasattr(data, "keys"):
-        return [(name, data[name]) for name in data.keys()]  # noqa: SIM118  (it may not iterate)
-    fields = getattr(getattr(data, "dtype", None), "names", None)
-    if fields:
-        return [(name, data[name]) for name in fields]
+    if isinstance(data, np.ndarray):
+        return [(name, data[name]) for name in data.dtype.names or ()] or None
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         names = dict.fromkeys(name for row in data for name in row)
         return [(name, np.array([row.get(name) for row in data], object)) for name in names]
+
+    import narwhals
+
+    frame = narwhals.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(frame, narwhals.Series):
+        return [(frame.name or 0, data)]
+    if isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
+        return [(one.name, one.to_native()) for one in frame.lazy().collect().iter_columns()]
     return None
 
 

@@ -4,6 +4,7 @@ import platform
 import re
 
 import numpy as np
+import psutil
 import pytest
 from helpers import standard_errors
 from scipy import spatial, stats
@@ -145,22 +146,24 @@ def test_the_hot_loops_are_vector_code(kernel):
 
 
 @pytest.mark.parametrize(
-    ("files", "slurm", "cores"),
+    ("files", "limit"),
     [
-        ({}, None, 64),
-        ({"cpu.max": "max 100000"}, None, 64),
-        ({"cpu.max": "350000 100000"}, "8", 3),
-        ({"cpu.max": "50000 100000"}, None, 1),
-        ({"cpu/cpu.cfs_quota_us": "600000", "cpu/cpu.cfs_period_us": "100000"}, None, 6),
-        ({"cpu.max": "1600000 100000"}, "4", 4),
+        ({"memory.max": "max\n"}, None),
+        ({"memory.max": "5000000\n"}, 5_000_000),
+        ({"memory/memory.limit_in_bytes": "7000000\n"}, 7_000_000),
     ],
 )
-def test_threads_default_to_the_least_allowance(tmp_path, monkeypatch, files, slurm, cores):
-    (tmp_path / "cpu").mkdir()
+def test_a_container_limits_the_memory(tmp_path, monkeypatch, files, limit):
+    (tmp_path / "memory").mkdir()
     for name, content in files.items():
         (tmp_path / name).write_text(content)
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    assert machine.available_memory() == (limit or psutil.virtual_memory().total)
+
+
+@pytest.mark.parametrize(("slurm", "cores"), [("", 6), ("8", 6), ("4", 4)])
+def test_threads_default_to_the_least_allowance(monkeypatch, slurm, cores):
+    monkeypatch.setattr("loky.cpu_count", lambda: 6)
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm or "")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
     assert machine.available_cores() == cores
