@@ -6,6 +6,7 @@ residual. The code also says of such an interaction that it separates.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -53,23 +54,21 @@ def pairing(problem: MeasureProblem) -> str:
     return " and ".join(dict.fromkeys(filter(None, (one.way_of_summing for one in problem.terms))))
 
 
-def keeps_digits(problem: MeasureProblem, points: Array, precision: str) -> bool:
-    """Whether the terms lose little to cancellation at these points."""
-    x = points[:_POINTS].astype(float)
+def keeps_digits(problem: MeasureProblem, clouds: Sequence[Array], precision: str) -> bool:
+    """Whether the terms lose little to cancellation at each of some clouds."""
+    x = np.array([points[:_POINTS] for points in clouds], float)
     if not problem.temperature:  # a cloud may shrink to a point, so g gives the scale
-        x += problem.reference.std * np.random.default_rng(0).normal(size=x.shape)
-    eps = float(np.finfo(precision).eps)
-    return all(
-        term.cancellation(x, problem.temperature) * eps <= _ROUNDING for term in problem.terms
-    )
+        x += problem.reference.std * np.random.default_rng(0).normal(size=x.shape[1:])
+    losses = (term.cancellation(one, problem.temperature) for term in problem.terms for one in x)
+    return all(loss * np.finfo(precision).eps <= _ROUNDING for loss in losses)
 
 
-def _valley(problem: MeasureProblem, start: Array) -> Array:
-    """Return where the potential and the reference will take the cloud's centre."""
+def at_valley(problem: MeasureProblem, points: Array) -> Array:
+    """Move a cloud to where the potential and the reference will take its centre."""
     rows = problem.data.train.thinned(_ROWS)
     potentials = [term.on(rows) for term in problem.terms if isinstance(term, Linear)]
-    if not potentials:
-        return start
+    if problem.domain.compact or not (potentials and problem.has_field):
+        return points
 
     def surface(x: Array, _: Array) -> tuple[Array, Array]:
         both = np.sum([term.summands(x).mean(axis=1) for term in potentials], axis=0)
@@ -78,9 +77,10 @@ def _valley(problem: MeasureProblem, start: Array) -> Array:
             both[:, 1:] + problem.temperature * problem.reference.slopes(x),
         )
 
+    start = points.mean(axis=0, dtype=float)
     with np.errstate(all="ignore"):
         end = rough_minima(surface, start[None] + 1e-3, steps=25)[0][0]
-    return np.asarray(end if np.isfinite(end).all() else start)
+    return np.asarray(points - start + end if np.isfinite(end).all() else points)
 
 
 def _is_exact(found: Separation, pair: TracedModel, x: Array) -> bool:
@@ -134,38 +134,41 @@ def _cost_in_the_loop(node: Node | None) -> int:
 
 
 def separated(
-    problem: MeasureProblem, points: Array, particles: float
-) -> tuple[MeasureProblem, list[Array]]:
-    """Return the problem rewritten, if that is cheaper for so many particles, or else as it is.
+    problem: MeasureProblem, points: Array, particles: float, precision: str = "float64"
+) -> MeasureProblem:
+    """Return the problem rewritten, or else as it is. `points` are its start.
 
-    `points` are its start. Also returns the clouds on which its digits must be judged.
+    The rewrite must be cheaper for so many particles, and keep its digits in the precision.
     """
     pair = next((term for term in problem.terms if isinstance(term, Pair)), None)
     if pair is None or pair.model.is_live:  # the matrix of a separated sum is worked out once
-        return problem, []
+        return problem
     model = pair.model
-    x = points[:_POINTS].astype(float)
     found = separate(model.formula[0], model.stages.x, None)
-    clouds = [x]
-    if found and problem.domain.is_convex:
-        centre = x.mean(axis=0) if problem.domain.compact else _valley(problem, x.mean(axis=0))
-        clouds.append(x - x.mean(axis=0) + centre)
-        # Near the origin a shift would only lengthen the sum.
-        if np.linalg.norm(centre) > 4 * np.linalg.norm(x.std(axis=0)) + 1e-100:
-            found = separate(model.formula[0], model.stages.x, centre) or found
+    if not found:
+        return problem
+    x = points[:_POINTS].astype(float)
+    later = at_valley(problem, x)
+    centre = later.mean(axis=0)
+    # Near the origin a shift would only lengthen the sum.
+    is_far = np.linalg.norm(centre) > 4 * np.linalg.norm(x.std(axis=0)) + 1e-100
+    if is_far and problem.domain.is_convex:
+        found = separate(model.formula[0], model.stages.x, centre) or found
     probes = problem.domain.sample(np.random.default_rng(0), _POINTS)
     with np.errstate(all="ignore"):
-        if not (found and (_is_exact(found, model, probes) or _is_exact(found, model, x))):
-            return problem, []
+        if not (_is_exact(found, model, probes) or _is_exact(found, model, x)):
+            return problem
     saved = _cost_in_the_loop(model.formula[0]) - _cost_in_the_loop(found.rest)
     if not saved * particles > _PER_FEATURE * len(found.features):
-        return problem, []
-    return _rewritten(problem, pair, found, probes), clouds
+        return problem
+    rewritten = _rewritten(problem, pair, found, probes)
+    return rewritten if keeps_digits(rewritten, [x, later], precision) else problem
 
 
 def wholly_separated(problem: MeasureProblem) -> MeasureProblem:
     """Return the problem rewritten, if all its interaction separates and float64 can hold that."""
+    if not problem.coupling:
+        return problem
     points = problem.reference.sample(np.random.default_rng(0), _POINTS)
-    rewritten, clouds = separated(problem, points, math.inf)
-    is_accurate = all(keeps_digits(rewritten, cloud, "float64") for cloud in clouds)
-    return rewritten if is_accurate and pairing(rewritten) == "means" else problem
+    rewritten = separated(problem, points, math.inf)
+    return rewritten if pairing(rewritten) == "means" else problem

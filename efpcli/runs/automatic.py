@@ -13,11 +13,10 @@ from efpcli.problem.cost import AFFORDABLE, step_nanoseconds
 from efpcli.problem.field.field import Field
 from efpcli.problem.system import System
 from efpcli.runs.plan import Plan
-from efpcli.runs.verdicts.formulas import needs_float64
+from efpcli.runs.precision import needs_float64
 from efpcli.solvers.algorithms.start import generator, starting_points
 from efpcli.solvers.algorithms.together import at_starting_points, pilot
 from efpcli.solvers.diagnostics import accuracy, stability
-from efpcli.solvers.diagnostics.precision import holds_energies
 from efpcli.solvers.diagnostics.stability import Curvature
 from efpcli.solvers.samplers.base import can_test, inner_reach, is_descent, sampler_of
 from efpcli.spec.schedule import (
@@ -208,11 +207,8 @@ def _resolved(plan: Plan, team: ThreadTeam, steps: int) -> Plan:
     spec = _inner(plan, found, field, points, kinetic, steps) if "inner.step" in keys else plan.spec
     if "outer.step" in keys:
         spec = spec.changed({"outer.step": _outer_step(spec, found.kappa, kinetic, steps)})
-    may_widen = plan.any_precision and spec.precision == "float32" and "inner.step" in keys
-    if may_widen and plan.parts and problem.temperature:
-        is_coarse = not holds_energies(field, points)
-        if is_coarse or needs_float64(plan, points, team):
-            spec = spec.changed({"precision": "float64"})
+    if "inner.step" in keys and needs_float64(plan, points, team, is_start=False):
+        spec = spec.changed({"precision": "float64"})
     plan.algorithm.check(spec, problem)
     Schedule.of(spec)
     return plan._replace(spec=spec)

@@ -11,21 +11,23 @@ import numpy as np
 
 from efpcli import signals
 from efpcli.errors import Diverged, EfpError, Stopped
+from efpcli.frontend.checks.cases import differences
 from efpcli.jit.compiler.kernel import compile_seconds
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.progress import tick
 from efpcli.problem.cost import spare_gradients
 from efpcli.results.notices import Notice
+from efpcli.results.numbers import in_units
 from efpcli.runs.measuring.measurement import Measurement
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan
+from efpcli.runs.precision import rounding_at_the_end
 from efpcli.runs.recording import Recording
 from efpcli.runs.report import Reporter, Verdict
-from efpcli.runs.verdicts import convergence, series
+from efpcli.runs.verdicts import convergence
 from efpcli.runs.verdicts.checks import check_steps
 from efpcli.runs.verdicts.diagnosis import OUTSIDE, circling, diagnose, divergence
-from efpcli.runs.verdicts.formulas import check_again
 from efpcli.solvers.algorithms.base import Algorithm
 from efpcli.solvers.gibbs.walkers import FEWEST_PARTICLES
 from efpcli.solvers.optimum.duality import USUAL_GRADIENTS, Certificate, NotMeasured, certify
@@ -66,6 +68,8 @@ class Driver:
         self.limit = _BLOWN_UP * max(
             1, plan.spec.initial_std, plan.problem.reference.std, widest / 5
         )
+        self._is_saved = False
+        """Whether it has a directory. The search for an optimum has none."""
         self._stretch = 1
         self._one_by_one = False
         self._certified: tuple[int, Certificate | None] = -1, None
@@ -73,7 +77,6 @@ class Driver:
         self._can_certify = all(
             one.history and one.cloud.count >= FEWEST_PARTICLES for one in members
         )
-        self._directory: Path | None = None
 
     def _copy_state(self) -> dict[str, np.ndarray]:
         return {name: array.copy() for name, array in self.algorithm.state().items()}
@@ -92,7 +95,8 @@ class Driver:
 
     def drive(self, directory: Path) -> None:
         """Run to the end, or to a stop, and leave the directory true to it."""
-        self.reporter.directory = self._directory = directory
+        self.reporter.directory = directory
+        self._is_saved = True
         try:
             if self.loop():
                 self._finish()
@@ -117,11 +121,13 @@ class Driver:
 
     def _check_formulas(self, cloud_of: Callable[[Algorithm], Cloud]) -> list[Notice]:
         """Return the first warning on the formulas of any measure, at one of its clouds."""
-        found = (
-            check_again(one.plan, cloud_of(one.algorithm).points(), self.team)
-            for one in self.measurement.gauges
-        )
-        return next(filter(None, found), [])
+        for gauge in self.measurement.gauges:
+            points = cloud_of(gauge.algorithm).points()
+            for notice in differences(gauge.plan.parts, points):
+                return [notice]
+            for notice in rounding_at_the_end(gauge.plan, points, self.team):
+                return [notice]
+        return []
 
     def _unbounded(self) -> list[Notice]:
         members = self.algorithm.members
@@ -175,9 +181,7 @@ class Driver:
                 )
             settled = not (what or frozen)
 
-        told = {one["code"] for one in notices}
-        unfaithful = self._check_formulas(lambda member: member.cloud)
-        notices += [one for one in unfaithful if one["code"] not in told]
+        notices += self._check_formulas(lambda member: member.cloud)
         may_be_endless = not settled or any(term.is_singular_self for term in plan.problem.terms)
         endless = self._unbounded() if may_be_endless else []
         verdict = (
@@ -225,15 +229,16 @@ class Driver:
         self._photograph(self.at.epoch)
         while not self._done(self.at):
             now = time.perf_counter()
-            if now >= due and self._directory:
+            if now >= due and self._is_saved:
                 self._save_running()
                 cost = time.perf_counter() - now
                 wait = max(CHECKPOINT_SECONDS, cost / _CHECKPOINT_SHARE)
                 due = now + cost + (wait if chosen is None else chosen)
             self.at = self._advance(self.at, 1 if chosen == 0 else self._stretch)
             loss = self.at.rows[-1]["train_loss"]
-            gaps = series.column(self.at.rows, "_gap")[-1:] / self.plan.problem.temperature
-            detail = "".join([f"loss {loss:.3g}", *(f", gap {gap:.2g} λ" for gap in gaps)])
+            detail = f"loss {loss:.3g}"
+            if self._certified[1]:
+                detail += f", gap {in_units(self._certified[1].gap, self.plan.problem.temperature)}"
             observer.progress(self.at.epoch, self.reporter.planned, "epoch", detail)
             if time.perf_counter() > pause and not self._done(self.at):
                 return False
@@ -253,7 +258,7 @@ class Driver:
             self.options.observer.say(f"{error}; the run goes on.")
 
     def _photograph(self, epoch: int) -> None:
-        if not self._directory:
+        if not self._is_saved:
             return
         if self.recording.is_snapshot(epoch):
             self.reporter.snapshot(epoch, f"epoch-{epoch}")

@@ -17,7 +17,7 @@ from efpcli.jit.kernels.neighbours import sweep
 from efpcli.jit.kernels.threads import ThreadTeam, assist, lead
 from efpcli.problem.field.field import probe
 from efpcli.problem.field.response import respond, tally
-from efpcli.problem.finite_rank import keeps_digits, separated
+from efpcli.problem.finite_rank import separated
 from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.problem.system import System
 from efpcli.problem.terms.mean import add_group, add_parts
@@ -119,20 +119,14 @@ def _check_extras(plan: Plan) -> None:
         starting_points(spec, plan.problem, spec.particles)
 
 
-def _by_means(
-    spec: Spec, problem: MeasureProblem, algorithm: type[Algorithm], any_precision: bool
-) -> tuple[Spec, MeasureProblem]:
+def _by_means(plan: Plan) -> MeasureProblem:
     """Separate the interaction, where that is cheaper or needed, and stays accurate."""
-    particles = math.inf if algorithm.needs_residual(spec) else spec.particles
-    rewritten, clouds = separated(
-        problem, starting_points(spec, problem, spec.particles), particles
-    )
-    for precision in ("float32", "float64") if any_precision else (spec.precision,):
-        if all(keeps_digits(rewritten, cloud, precision) for cloud in clouds):
-            return spec.changed({"precision": precision}), rewritten
-    if algorithm.needs_residual(spec) and spec.precision == "float32":
-        raise SettingError("precision", "so far from 0, this interaction's means need float64")
-    return spec, problem
+    spec = plan.spec
+    start = starting_points(spec, plan.problem, spec.particles)
+    if plan.algorithm.needs_residual(spec):
+        return separated(plan.problem, start, math.inf)
+    widest = "float64" if plan.any_precision else spec.precision
+    return separated(plan.problem, start, spec.particles, widest)
 
 
 def _by_cheapest_sums(
@@ -199,17 +193,15 @@ def _require_room(count: int, dimension: int, key: str) -> None:
     require_memory(size, key, f"{count:,} with {dimension} coordinates")
 
 
-def _rewritten(plan: Plan) -> tuple[str, MeasureProblem]:
-    """Check the plan of one measure. Returns the precision that it needs, and its problem."""
+def _rewritten(plan: Plan) -> MeasureProblem:
+    """Check the plan of one measure, and return its problem as it is best computed."""
     spec = plan.spec
-    problem = plan.problem
-    _require_room(spec.particles, problem.dimension, "particles")
-    if problem.coupling:
-        spec, problem = _by_means(spec, problem, plan.algorithm, plan.any_precision)
+    _require_room(spec.particles, plan.problem.dimension, "particles")
+    problem = _by_means(plan) if plan.problem.coupling else plan.problem
     problem = _by_cheapest_sums(spec, problem, plan.algorithm)
     plan.algorithm.check(spec, problem)
     _check_extras(plan)
-    return spec.precision, problem
+    return problem
 
 
 def _plan(spec: Spec, stated: Statement, algorithm: type[Algorithm], any_precision: bool) -> Plan:
@@ -219,9 +211,8 @@ def _plan(spec: Spec, stated: Statement, algorithm: type[Algorithm], any_precisi
         _require_room(one["particles"] or 0, len(one["coordinates"]), key)
     check_algorithm(algorithm, spec, plan.system)
 
-    precisions, problems = zip(*map(_rewritten, plan.members()), strict=True)
-    spec = plan.spec.changed({"precision": max(precisions)})
-    plan = plan._replace(spec=spec, system=plan.system.with_problems(problems))
+    plan = plan._replace(system=plan.system.with_problems(map(_rewritten, plan.members())))
+    spec = plan.spec
     if plan.algorithm.scheduled:
         shortest = min(spec.get("inner.horizon"), spec.get("inner.first_horizon"))
         longest = {"inner.step": shortest, "outer.step": longest_time(spec)}

@@ -12,7 +12,7 @@ from efpcli.runs.automatic import resolve
 from efpcli.runs.driver import Driver
 from efpcli.runs.options import Options
 from efpcli.runs.plan import Plan, compile_ahead
-from efpcli.runs.verdicts import formulas
+from efpcli.runs.precision import needs_float64
 from efpcli.runs.verdicts.diagnosis import OUTSIDE
 from efpcli.solvers.algorithms.start import starting_points
 from efpcli.solvers.optimum.soundness import require_numbers
@@ -30,7 +30,7 @@ def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
         require_same(member.parts, points)
     compile_ahead(plan, team)
     pairs = zip(members, starts, strict=True)
-    if any(formulas.needs_float64(member, points, team) for member, points in pairs):
+    if any(needs_float64(member, points, team, is_start=True) for member, points in pairs):
         plan = plan._replace(spec=spec.changed({"precision": "float64"}))
         compile_ahead(plan, team)
     return plan

@@ -18,7 +18,6 @@ from efpcli.runs.verdicts import series
 from efpcli.runs.verdicts.advice import sound_steps
 from efpcli.runs.verdicts.series import Rows
 from efpcli.solvers.diagnostics import accuracy
-from efpcli.solvers.diagnostics.precision import rounding
 from efpcli.solvers.samplers.base import can_test, inner_reach, sampler_of
 from efpcli.spec.schedule import Schedule
 
@@ -30,7 +29,7 @@ _BIASED = 0.04
 """The estimated bias of a variance. A little under the 5% that is wrong, as it is first order."""
 _HEATED = 0.04
 """Of the temperature, for the same reason."""
-_JUMP, _ROUNDED = 0.05, 0.1
+_JUMP = 0.05
 """In λ. A jump of this height moves a mass by 5%."""
 _IMBALANCE, _ERRORS = 0.05, 4.0
 """The virial may be off by this, and so many standard errors."""
@@ -81,11 +80,6 @@ def _heated_by_partners(plan: Plan, points: Array) -> list[Notice]:
 def _inaccurate(plan: Plan, field: Field, points: Array) -> list[Notice]:
     spec = plan.spec
     sampler = sampler_of(plan.spec.inner)
-    own_single = spec.precision == "float32" and plan.parts
-    coarse = rounding(field, points) if own_single else 0
-    if coarse > _ROUNDED:
-        text = f"float32 holds a particle's energy only to {coarse:.2g} λ."
-        return [warning("rounding", f"{text} Set precision to float64.")]
     if sampler.adjusted:
         return []
     jump = accuracy.largest_jump(field, points) if plan.parts else 0

@@ -1,4 +1,4 @@
-"""The choice of precision: whether kernels compute what F's formulas give in float64."""
+"""Whether kernels compute what F's formulas give in float64."""
 
 from dataclasses import replace
 
@@ -10,16 +10,14 @@ from efpcli.data.sampling import telling_rows
 from efpcli.jit.kernels.cloud import Cloud, from_packs
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.field.field import Field
-from efpcli.problem.finite_rank import keeps_digits
 from efpcli.problem.measure_problem import MeasureProblem
+from efpcli.solvers.diagnostics.stability import probe_field
 
 _WORK, _MOST_POINTS, _FEWEST_ROWS, _MOST_ROWS = 2 * 10**6, 64, 8, 128
 """Operations of the formulas in NumPy, which take a hundredth of a second; the sample's size."""
 _TOLERANCE = 2e-3
 """Of the terms' sizes: ten thousand roundings of float32, so it is a formula that has lost them."""
 _ROUNDING_POINTS = 256
-_ROUNDING = 0.01
-"""Of λ. A Metropolis test whose energies are rounded by more is no longer exact."""
 
 
 def _sample(problem: MeasureProblem, points: Array, precision: str) -> tuple[MeasureProblem, Array]:
@@ -79,21 +77,16 @@ def kernel_fault(
     return None
 
 
-def rounding(field: Field, points: Array) -> float:
-    """Return how coarsely the field's precision holds W, in units of λ.
+def rounding(problem: MeasureProblem, points: Array, precision: str, team: ThreadTeam) -> float:
+    """Return how coarsely a precision holds W, in units of λ.
 
-    Both the value and the point itself are rounded. The field must follow the points.
+    Both the value and the point itself are rounded.
     """
     points = points[:_ROUNDING_POINTS]
-    cloud = Cloud.of(points, field.precision)
+    cloud = Cloud.of(points, precision)
+    field = probe_field(problem, precision, team)
+    field.follow(cloud)
     with np.errstate(all="ignore"):
         energy, slope = (from_packs(one, len(points)) for one in field.potential(cloud))
         sizes = np.nan_to_num(np.abs(energy[:, 0]) + np.abs(points * slope).max(axis=1))
-    return float(np.median(sizes) * np.finfo(field.precision).eps) / field.target.temperature
-
-
-def holds_energies(field: Field, points: Array) -> bool:
-    """Whether the field's precision holds W finely enough for Metropolis tests here."""
-    field.follow(Cloud.of(points, field.precision))
-    is_fine = not rounding(field, points) > _ROUNDING
-    return is_fine and keeps_digits(field.problem, points, field.precision)
+    return float(np.median(sizes) * np.finfo(precision).eps) / problem.temperature

@@ -47,7 +47,7 @@ def test_a_random_separable_formula_has_the_values_and_forces_of_its_pairs(team,
     fit = {"more": "def feature(x, z): return np.tanh(x[0] * z[0])", "data": "circles"}
     problem = pair_problem(formula, **fit if seed == 2 else {})
     x, weights = rng.normal(size=(70, 3)) + 9 * (seed == 3), rng.dirichlet(np.ones(70))
-    rewritten, _ = separated(problem, x, np.inf)
+    rewritten = separated(problem, x, np.inf)
     assert pairing(rewritten) == ("means and pairs" if seed == 1 else "means")
     expected = everything(problem, team, x, weights)
     found = everything(rewritten, team, x, weights)
@@ -66,7 +66,7 @@ def test_a_random_separable_formula_has_the_values_and_forces_of_its_pairs(team,
 def test_what_nearly_separates_or_explodes_is_left_to_pairs(formula, dimension):
     problem = pair_problem(formula, dimension)
     x = np.random.default_rng(0).normal(size=(64, dimension))
-    assert pairing(separated(problem, x, np.inf)[0]) == "pairs"
+    assert pairing(separated(problem, x, np.inf)) == "pairs"
 
 
 @pytest.mark.parametrize("start", [0, 3000])
@@ -90,7 +90,7 @@ def test_a_parameter_changes_no_kernel():
     for coupling in (0.0, 1.0, -2.5):
         spec = own_spec(WELL)
         spec["problem"]["model"]["parameters"] = {"coupling": coupling}
-        model = separated(problem_of(**spec["problem"]), x, 1000)[0].means.terms[0].model
+        model = separated(problem_of(**spec["problem"]), x, 1000).means.terms[0].model
         contents.add((model.gradient.content(), model.predict.content()))
     assert len(contents) == 1
 
