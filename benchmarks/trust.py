@@ -17,7 +17,7 @@ from benchmarks.common import spread
 from benchmarks.known import composed, families, judge
 from efpcli.jit.compiler.kernel import compile_seconds
 from efpcli.jit.kernels.machine import available_cores
-from efpcli.results.optimum import ends_of
+from efpcli.results.optimum import bounds_of
 
 RUN_SEED, SEARCH_SEED, PROBLEMS = 3000, 4000, 216
 """The defaults and the search were developed on earlier seeds."""
@@ -61,7 +61,7 @@ def _judged(known, **options):
     remarks = [f"{known.name}, d = {known.dimension}, λ = {known.temperature:.2g}, {seconds:.1f} s"]
     holds = {} if faults else {"late's gap": judge.holds(known, run)}
     if "optimum" in report:
-        lower, upper = (np.array(ends_of(report["optimum"])) - known.optimum) / known.temperature
+        lower, upper = (np.array(bounds_of(report["optimum"])) - known.optimum) / known.temperature
         holds["V*"] = lower - SLACK <= 0 <= upper + SLACK
         remarks.append(f"V* from {lower:+.2g} to {upper:+.2g} λ")
         if max(lower, -upper) > 0.05:
@@ -142,7 +142,7 @@ def finding(seed):
             )
         except efpcli.EfpError as error:
             return print(f"  REFUSED seed {seed}, {known.name}, d = {known.dimension}: {error}")
-    lower, upper = ends_of(final := found.final)
+    lower, upper = bounds_of(final := found.final)
     ends = (np.array([lower, final["free_energy"], upper]) - known.optimum) / known.temperature
     return Finding(
         f"seed {seed}, {known.name}, d = {known.dimension}, λ = {known.temperature:.2g}",

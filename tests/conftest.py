@@ -9,7 +9,7 @@ from efpcli.runs.options import Options, engine
 
 FAST = (
     "results/", "data/test_", "data/tables/test_scientific_files", "spec/", "jit/kernels/",
-    "jit/tracing/", "test_layout", "runs/test_experiments", "runs/test_settling", "cli/test_run",
+    "jit/tracing/", "test_layout", "runs/test_experiments", "runs/test_drift", "cli/test_run",
     "problem/terms/", "numerics/", "frontend/test_user_code", "frontend/test_model_files",
     "solvers/diagnostics/", "solvers/samplers/", "solvers/gibbs/", "solvers/optimum/test_routes",
     "solvers/optimum/test_exact", "solvers/algorithms/test_pairings", "runs/test_duality",

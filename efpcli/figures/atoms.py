@@ -16,15 +16,15 @@ from efpcli.store.fit_data import FitData
 
 _MOST_OUTLINED = 200
 """Atoms that each get a least size and an edge. With more, those would hide the weights."""
-_SLOPE = r"$\delta F/\delta m$ less its mean"
+_DERIVATIVE = r"$\delta F/\delta m$ less its mean"
 
 
-def _heights(axes: Axes, slope: Array) -> None:
+def _heights(axes: Axes, derivative: Array) -> None:
     """Frame δF/δm. It may soar far from the atoms, and what matters is near 0."""
-    finite = slope[np.isfinite(slope)]
+    finite = derivative[np.isfinite(derivative)]
     top = min(finite.max(), 3 * np.quantile(finite, 0.7)) or abs(finite).max() or 1
     axes.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--")
-    axes.set(ylabel=_SLOPE, ylim=(min(finite.min(), 0) - 0.06 * abs(top), 1.06 * abs(top)))
+    axes.set(ylabel=_DERIVATIVE, ylim=(min(finite.min(), 0) - 0.06 * abs(top), 1.06 * abs(top)))
 
 
 def _stems(axes: Axes, x: Any, masses: Array) -> None:
@@ -54,47 +54,47 @@ def _discs(axes: Axes, columns: Any, masses: Array, names: list[str]) -> None:
     )
 
 
-def _on_line(grid: Array, slope: Array, x: Array, masses: Array, name: str) -> Figure:
+def _on_line(grid: Array, derivative: Array, x: Array, masses: Array, name: str) -> Figure:
     figure = style.blank()
     above, below = figure.subplots(2, sharex=True)
     _stems(above, x, masses)
     at = np.r_[grid, x]
     order = np.argsort(at)
-    below.plot(at[order], np.r_[slope, 0 * x][order], color=style.BLUE)
+    below.plot(at[order], np.r_[derivative, 0 * x][order], color=style.BLUE)
     below.plot(x, 0 * x, "o", color=style.RED, markersize=4 if len(x) < 50 else 1)
-    _heights(below, slope)
-    between = slope[(x.min() < grid) & (grid < x.max())]
+    _heights(below, derivative)
+    between = derivative[(x.min() < grid) & (grid < x.max())]
     ripple = np.max(between, initial=0, where=np.isfinite(between))
     if 0 < 20 * ripple < below.get_ylim()[1]:  # It would vanish beside what lies far out.
         linear = 10 ** np.floor(np.log10(ripple))
         below.set_yscale("symlog", linthresh=linear)
-        below.set_ylim(bottom=min(np.nanmin(slope), 0) - linear / 4)
+        below.set_ylim(bottom=min(np.nanmin(derivative), 0) - linear / 4)
     below.set_xlabel(style.plain(name))
     return figure
 
 
-def _on_plane(grid: Array, slope: Array, x: Array, masses: Array, names: list[str]) -> Figure:
+def _on_plane(grid: Array, derivative: Array, x: Array, masses: Array, names: list[str]) -> Figure:
     figure, (axes,) = style.panels()
-    top = float(np.quantile(abs(slope[np.isfinite(slope)]), 0.9)) or 1.0
+    top = float(np.quantile(abs(derivative[np.isfinite(derivative)]), 0.9)) or 1.0
     shades = axes.pcolormesh(
         *grid,
-        slope.T,
+        derivative.T,
         norm=PowerNorm(0.5, 0, top),
         cmap="Blues",
         shading="gouraud",
         rasterized=True,
     )
-    figure.colorbar(shades, ax=axes, label=_SLOPE, extend="max")
+    figure.colorbar(shades, ax=axes, label=_DERIVATIVE, extend="max")
     _discs(axes, x.T, masses, names)
     style.equal_if_alike(axes, grid.T)
     return figure
 
 
-def _by_distance(x: Array, probes: Array, slope: Array) -> Figure:
+def _by_distance(x: Array, probes: Array, derivative: Array) -> Figure:
     apart = np.min([np.linalg.norm(probes - one, axis=1) for one in x], axis=0)
     near = apart <= 2 * np.quantile(apart, 0.6)
     figure, (axes,) = style.panels()
-    points = np.column_stack([apart, slope])[near]
+    points = np.column_stack([apart, derivative])[near]
     style.dots(axes, points, s=4, color=style.BLUE, label="probes")
     axes.plot(0, 0, "o", color=style.RED, label="atoms")
     _heights(axes, points[:, 1])
@@ -127,9 +127,9 @@ def atom_figures(view: FitData, domain: DomainSpec, optimum: Arrays, x: Array) -
     masses = optimum["masses"]
     seen = optimum["support"]
     is_flat = abs(optimum["slope"]).max() < optimum["unseen"]  # as where many measures are optimal
-    slope = optimum["slope"] * (not is_flat)
+    derivative = optimum["slope"] * (not is_flat)
     if "probes" in optimum:
-        yield "atoms", _by_distance(seen, optimum["probes"], slope)
+        yield "atoms", _by_distance(seen, optimum["probes"], derivative)
         yield "particles", measure_figure(view, domain, {"particles": x, "weights": masses}, None)
         return
     grid = optimum["slope_axes"]
@@ -140,6 +140,6 @@ def atom_figures(view: FitData, domain: DomainSpec, optimum: Arrays, x: Array) -
     else:
         grid = x[0, :, None] + optimum["units"][:, None] * (grid - seen[0, :, None])
     if len(grid) == 1:
-        yield "atoms", _on_line(grid[0], slope, x[:, 0], masses, names[0])
+        yield "atoms", _on_line(grid[0], derivative, x[:, 0], masses, names[0])
     else:
-        yield "atoms", _on_plane(grid, slope, x, masses, names)
+        yield "atoms", _on_plane(grid, derivative, x, masses, names)

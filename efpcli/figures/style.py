@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
-from efpcli.results.optimum import OptimumFinal, ends_of
+from efpcli.results.optimum import OptimumFinal, bounds_of
 from efpcli.results.report import is_bound
 from efpcli.results.run import ERRORS, RunReport, by_name
 from efpcli.store.directory import safe_name
@@ -178,7 +178,7 @@ def gap_axis(axes: Axes, gaps: Any, best: OptimumFinal, error: float | None) -> 
     curves that are already drawn break off where they enter it.
     """
     known = np.asarray(gaps, float)
-    doubt = np.nan_to_num(ends_of(best)[1] - best["free_energy"], posinf=0)
+    doubt = np.nan_to_num(bounds_of(best)[1] - best["free_energy"], posinf=0)
     top = max(known[np.isfinite(known)].max(initial=0), 1e-300)
     floor = max(ERRORS * (error or 0) + doubt, 1e-7 * top)
     for line in axes.lines:

@@ -71,11 +71,11 @@ def _kernels(function: UserFunction, dimension: int, inputs: int) -> tuple[Nativ
 
     # An exception cannot leave a kernel. NaN can, and stops the run as diverged.
     @_jit
-    def add_slopes(point: Array, z: Array, r: float, sums: Array) -> None:
+    def add_gradients(point: Array, z: Array, r: float, sums: Array) -> None:
         try:
-            slopes = feature_gradient(point, z)
+            gradients = feature_gradient(point, z)
             for j in range(dimension):
-                sums[j] += r * slopes[j]
+                sums[j] += r * gradients[j]
         except Exception:
             sums.fill(math.nan)
 
@@ -103,11 +103,11 @@ def _kernels(function: UserFunction, dimension: int, inputs: int) -> tuple[Nativ
             sums.fill(0.0)
             for k in range(block.first, block.last):
                 read(point, scalars(block.x) + start, z, rows.z + k * inputs)
-                add_slopes(point, z, block.residual[k], sums)
+                add_gradients(point, z, block.residual[k], sums)
                 read(point, scalars(block.x) + start, z, rows.z + k * inputs)
                 sums[dimension] += block.residual[k] * value(point, z)
             for j in range(dimension):
-                scalars(block.slope)[start + j * LANES] = sums[j]
+                scalars(block.gradient)[start + j * LANES] = sums[j]
             scalars(block.energy)[particle] = sums[dimension]
 
     def predict(rows: Rows, block: MeanBlock) -> None:

@@ -33,7 +33,7 @@ class Functional:
         arguments = np.asarray(x, float), np.asarray(points, float), weights, data
         return self._by_hand.array((len(x),), *arguments)
 
-    def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+    def gradients(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
         """Return its gradient in x."""
         arguments = np.asarray(x, float), np.asarray(points, float), weights, data
         assert self._by_hand.gradient
@@ -44,8 +44,8 @@ class Functional:
         x = domain.sample(np.random.default_rng(0), PROBES)
         weights = np.full(PROBES, 1 / PROBES)
         derivative = functools.partial(self.derivative, points=x, weights=weights, data=data)
-        slopes = self.slopes(x + 0.1, x, weights, data)
-        check_gradient(self._by_hand, derivative, slopes, x + 0.1)
+        gradients = self.gradients(x + 0.1, x, weights, data)
+        check_gradient(self._by_hand, derivative, gradients, x + 0.1)
         moves = np.eye(PROBES) - weights
         value = self.function.array((), x, weights, data)
         ahead, behind = (

@@ -1,6 +1,6 @@
 """A functional in `jax.numpy`, which JAX differentiates.
 
-δF/δm (m, x) is the slope of F in the weight of a further particle at x that weighs nothing. At
+δF/δm (m, x) is the gradient of F in the weight of a further particle at x that weighs nothing. At
 the particles themselves, its gradient is simply that of F, divided by their weights.
 """
 
@@ -70,8 +70,8 @@ class JaxFunctional(Functional):
         self._device_put = jax.device_put
         self._value = jax.jit(function)
         self._derivative = jax.jit(derivative)
-        self._slopes = jax.jit(jax.grad(lambda *arguments: derivative(*arguments).sum()))
-        self._own_slopes = jax.jit(at_particles)
+        self._gradients = jax.jit(jax.grad(lambda *arguments: derivative(*arguments).sum()))
+        self._own_gradients = jax.jit(at_particles)
         self._placed: dict[tuple[int, Any], tuple[Data | None, Any]] = {}
         self._seen: set[tuple[Any, ...]] = set()
         self._clear_caches = jax.clear_caches
@@ -139,10 +139,10 @@ class JaxFunctional(Functional):
     def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
         return self._in_parts(self._derivative, x, points, weights, data)
 
-    def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
+    def gradients(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array:
         if np.array_equal(x, points) and weights.min() > 1e-12:
-            return self._call(self._own_slopes, data, points, weights)
-        return self._in_parts(self._slopes, x, points, weights, data)
+            return self._call(self._own_gradients, data, points, weights)
+        return self._in_parts(self._gradients, x, points, weights, data)
 
     def descend(
         self,
@@ -150,7 +150,7 @@ class JaxFunctional(Functional):
         weights: Array,
         kicks: Array,
         step: float,
-        pull: float,
+        stiffness_of_g: float,
         data: Data | None,
     ) -> Array:
         """Take Langevin steps inside JAX.
@@ -158,13 +158,13 @@ class JaxFunctional(Functional):
         For each kick, x ← x + kick − step (∇δF/δm + pull x), all in one call.
         """
         return self._call(
-            self._descend, data, points, weights, kicks, np.array([step, step * pull])
+            self._descend, data, points, weights, kicks, np.array([step, step * stiffness_of_g])
         )
 
     def check(self, domain: Domain, data: Data | None) -> None:
         """Refuse a functional that ignores the weights.
 
-        A particle without weight must not count, or the slopes in the weights mean nothing.
+        A particle without weight must not count, or the gradients in the weights mean nothing.
         """
         x = domain.sample(np.random.default_rng(0), PROBES)
         weights = np.append(np.full(PROBES - 1, 1 / (PROBES - 1)), 0)

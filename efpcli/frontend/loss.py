@@ -55,7 +55,7 @@ class WrittenLoss:
         self.roots = self.loss.roots
         self.check = Formula(
             function, "loss", self._arguments, lambda f, y: self.loss.value(f, y)[:, None],
-            self.loss.slopes, np.ones(1), len(reached(self.roots)),
+            self.loss.gradients, np.ones(1), len(reached(self.roots)),
         )  # fmt: skip
         require_faithful(self.check, abs(f[:CASES]), y[:CASES])
 
@@ -117,9 +117,9 @@ class UserLoss(TracedLoss):
         graph.limit = self._most_operations
         return self.written.traced(graph, f, y)
 
-    def slopes(self, f: Array, y: Array) -> Array:
+    def gradients(self, f: Array, y: Array) -> Array:
         """Return the residual by NumPy, which needs no compiling."""
-        return self._at(self._slopes, f, y)
+        return self._at(self._gradients, f, y)
 
     @functools.cached_property
     def convex(self) -> bool:  # type: ignore[override]
@@ -140,11 +140,11 @@ class UserLoss(TracedLoss):
             return True
         f, y = self.written.probes
 
-        def bends(centres: Array, reach: Array) -> Array:
+        def hessian(centres: Array, reach: Array) -> Array:
             ends = self.value(centres + reach, y) + self.value(centres - reach, y)
             return np.asarray((ends - 2 * self.value(centres, y)) / np.sum(reach**2, axis=1))
 
         with np.errstate(all="ignore"):
-            ways = f[::-1] / np.linalg.norm(f[::-1], axis=1, keepdims=True)
-            usual = np.quantile(bends(np.clip(f, -1, 1), 1e-4 * ways), 0.99)  # kinks aside
-            return not bends(f, f[::-1]).max() <= 2 * usual
+            directions = f[::-1] / np.linalg.norm(f[::-1], axis=1, keepdims=True)
+            usual = np.quantile(hessian(np.clip(f, -1, 1), 1e-4 * directions), 0.99)  # kinks aside
+            return not hessian(f, f[::-1]).max() <= 2 * usual

@@ -63,7 +63,7 @@ class UserReference(Reference):
                 if np.isfinite(self.unnormalised(x)).any()
                 else x
             )
-            check_gradient(function, self.unnormalised, self.slopes(x), x)
+            check_gradient(function, self.unnormalised, self.gradients(x), x)
         try:
             self.formula, self.check = trace(
                 one_number(function), lambda x, z: (x[None] if self._by_rows else x,), domain, 0
@@ -84,11 +84,11 @@ class UserReference(Reference):
             return self.formula.values(x, x[:, :0])[:, 0]
         return self.function.array((len(x),), x)
 
-    def slopes(self, x: Array) -> Array:
+    def gradients(self, x: Array) -> Array:
         if self.function.gradient:
             return self.function.gradient.array(x.shape, x.astype(float))
         assert self.formula
-        return tabulate(self.formula.slopes, len(x), x=x.astype(float))
+        return tabulate(self.formula.partials, len(x), x=x.astype(float))
 
     def _measure(self, problem: MeasureProblem) -> None:
         """Find its constant, its width, and weighted points that stand for it."""
@@ -142,4 +142,4 @@ class _Interpreted(Term):
         return self.reference.potential(x)
 
     def gradient(self, x: Array, points: Array, weights: Array) -> Array:
-        return self.reference.slopes(x)
+        return self.reference.gradients(x)

@@ -24,9 +24,9 @@ class Atlas:
         """Return the log of the volume that a unit of coordinates covers."""
         return np.zeros(len(u))
 
-    def pulled(self, u: Array, origin: Array, slopes: Array) -> Array:
+    def pulled(self, u: Array, origin: Array, gradients: Array) -> Array:
         """Turn the gradient in x of an energy into that in u of the energy less `log_stretch`."""
-        return slopes
+        return gradients
 
     def between(self, start: Array, ends: Array, share: float) -> Array:
         """Return the points at a share of the shortest way from one point to some others."""
@@ -51,9 +51,9 @@ class Logistic(Atlas):
         logs = -abs(u) - 2 * np.log1p(np.exp(-abs(u)))
         return np.asarray(logs.sum(axis=1) + np.log(self.sides).sum())
 
-    def pulled(self, u: Array, origin: Array, slopes: Array) -> Array:
+    def pulled(self, u: Array, origin: Array, gradients: Array) -> Array:
         turn = np.tanh(u / 2)
-        return np.asarray(slopes * self.sides * (1 - turn**2) / 4 + turn)
+        return np.asarray(gradients * self.sides * (1 - turn**2) / 4 + turn)
 
 
 class Periodic(Logistic):
@@ -97,9 +97,9 @@ class Stereographic(Atlas):
     def log_stretch(self, u: Array) -> Array:
         return np.asarray(u.shape[1] * np.log(2 / (1 + np.sum(u**2, axis=1))))
 
-    def pulled(self, u: Array, origin: Array, slopes: Array) -> Array:
-        radial = np.sum(slopes * (self.points(u, origin) + origin), axis=1, keepdims=True)
-        inner = _mirrored(slopes, origin)[:, :-1] + u * (u.shape[1] - radial)
+    def pulled(self, u: Array, origin: Array, gradients: Array) -> Array:
+        radial = np.sum(gradients * (self.points(u, origin) + origin), axis=1, keepdims=True)
+        inner = _mirrored(gradients, origin)[:, :-1] + u * (u.shape[1] - radial)
         return np.asarray(2 * inner / (1 + np.sum(u**2, axis=1, keepdims=True)))
 
     def between(self, start: Array, ends: Array, share: float) -> Array:

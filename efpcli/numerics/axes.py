@@ -25,19 +25,19 @@ class Axis:
     def between(cls, edges: Array) -> Self:
         return cls(edges, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
 
-    def including(self, places: Array, ends: Array, rungs: int) -> "Axis":
+    def including(self, places: Array, bounds: Array, rungs: int) -> "Axis":
         """Return an axis that also has ever finer cells about some places, within two ends."""
         span = np.ptp([*self.edges, *places])
         ladder = np.geomspace(1e-6 * span, span / 4, rungs)
         more = np.add.outer(places, np.r_[-ladder, ladder]).ravel()
-        return Axis.between(np.unique(np.clip(np.r_[self.edges, more], *ends)))
+        return Axis.between(np.unique(np.clip(np.r_[self.edges, more], *bounds)))
 
-    def is_cramped(self, masses: Array, ends: Array, least: float) -> Array:
+    def is_cramped(self, masses: Array, bounds: Array, least: float) -> Array:
         """Whether mass reaches each end, where there is room to go on."""
-        room = abs(self.edges[[0, -1]] - ends) > 1e-9 * np.ptp(self.edges)
+        room = abs(self.edges[[0, -1]] - bounds) > 1e-9 * np.ptp(self.edges)
         return np.asarray(room & (masses[[0, -1]] > 10 * least))
 
-    def refitted(self, masses: Array, count: int, ends: Array, least: float) -> "Axis":
+    def refitted(self, masses: Array, count: int, bounds: Array, least: float) -> "Axis":
         """Lay so many cells over those that hold more than the least mass, and a margin."""
         from scipy.interpolate import PchipInterpolator
         from scipy.ndimage import gaussian_filter1d
@@ -55,12 +55,12 @@ class Axis:
             (np.maximum(kept, least) * (change + kept) ** 2) ** (1 / 3), _SMOOTHING
         )
         cost = (1 - _EVEN_SHARE) * cost / cost.sum() + _EVEN_SHARE * np.diff(edges) / np.ptp(edges)
-        low, high = self.is_cramped(masses, ends, least)
+        low, high = self.is_cramped(masses, bounds, least)
         if low:
-            edges = np.r_[max(edges[0] - np.ptp(edges) / 3, ends[0]), edges]
+            edges = np.r_[max(edges[0] - np.ptp(edges) / 3, bounds[0]), edges]
             cost = np.r_[max(cost[0], 0.2 * (edges[1] - edges[0]) / np.ptp(edges)), cost]
         if high:
-            edges = np.r_[edges, min(edges[-1] + np.ptp(edges) / 3, ends[1])]
+            edges = np.r_[edges, min(edges[-1] + np.ptp(edges) / 3, bounds[1])]
             cost = np.r_[cost, max(cost[-1], 0.2 * (edges[-1] - edges[-2]) / np.ptp(edges))]
         place = PchipInterpolator(np.r_[0, np.cumsum(cost)] / cost.sum(), edges)
         middles = (np.arange(count) + 0.5) / count

@@ -42,8 +42,8 @@ def distinct_minima(
         left = np.flatnonzero((labels == most) & np.isfinite(heights))
         if not len(left):
             break
-        ways = [atlas.between(ends[left[0]], ends[left], share) for share in _STATIONS]
-        ridges = energy(np.vstack(ways)).reshape(len(ways), -1).max(axis=0)
+        lines = [atlas.between(ends[left[0]], ends[left], share) for share in _STATIONS]
+        ridges = energy(np.vstack(lines)).reshape(len(lines), -1).max(axis=0)
         labels[left[ridges <= heights[left] + _RIDGE]] = label
         labels[left[0]] = label
     return labels
@@ -64,19 +64,19 @@ def steepest(
 ) -> Array:
     """Screen batches of draws for those on the rim of a narrow well, and step them into it.
 
-    Such a well's basin is too small for a few thousand descents to meet. But within it, the slope
-    promises the deepest level after a far shorter way than elsewhere. That way is Polyak's step.
-    The surface is in nats.
+    Such a well's basin is too small for a few thousand descents to meet. But within it, the
+    gradient promises the deepest level after a far shorter way than elsewhere. That way is Polyak's
+    step. The surface is in nats.
     """
     level = np.inf
 
     def steps_from(x: Array) -> tuple[Array, Array]:
         """Return the length of each point's step, and the gradient there."""
         nonlocal level
-        heights, slopes = surface(x, np.arange(len(x)))
+        heights, gradients = surface(x, np.arange(len(x)))
         level = min(level, float(np.nanmin(heights, initial=np.inf)))
-        sizes = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
-        return np.nan_to_num((heights - level + 1) / sizes, nan=np.inf), slopes
+        sizes = np.sqrt(np.einsum("ij,ij->i", gradients, gradients))
+        return np.nan_to_num((heights - level + 1) / sizes, nan=np.inf), gradients
 
     kept = []
     for x in batches:
@@ -84,7 +84,7 @@ def steepest(
         kept.append(x[np.argpartition(steps_from(x)[0], _KEPT)[:_KEPT]])
     x = np.vstack(kept)
     for _ in range(2):
-        lengths, slopes = steps_from(x)
-        moves = slopes * (lengths / np.linalg.norm(slopes, axis=1) / 2)[:, None]
+        lengths, gradients = steps_from(x)
+        moves = gradients * (lengths / np.linalg.norm(gradients, axis=1) / 2)[:, None]
         x = projected(x - np.nan_to_num(moves, posinf=0, neginf=0))
     return x

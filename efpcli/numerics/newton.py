@@ -1,7 +1,7 @@
 """Newton's method with a line search, and conjugate gradients for its steps.
 
-The caller gives the model: which ways lead on from a state, and what a move gains. See Nocedal and
-Wright, Numerical Optimization, algorithms 3.1 and 7.1.
+The caller gives the model: which directions lead on from a state, and what a move gains. See
+Nocedal and Wright, Numerical Optimization, algorithms 3.1 and 7.1.
 """
 
 import itertools
@@ -29,34 +29,34 @@ class Outcome(NamedTuple, Generic[State]):
 
 def newton(
     state: State,
-    ways: Callable[[State], Sequence[Array]],
-    moved: Callable[[State, Array], tuple[State, float] | None],
+    directions: Callable[[State], Sequence[Array]],
+    tried: Callable[[State, Array], tuple[State, float] | None],
     steps: int,
-    enough: float = 0.0,
+    tolerance: float = 0.0,
     most_halvings: int = _HALVINGS,
 ) -> Outcome[State]:
-    """Take damped steps, each along the first way and share of it that gains.
+    """Take damped steps, each along the first direction and share of it that gains.
 
-    `ways` gives Newton's step and then any fallbacks, or none at a solution. `moved` gives the
-    state after a move with its gain, which is negative or NaN for a move that fails; or None for a
-    move that is not allowed. A step that was held back so, or that gains less than `enough`, is the
-    last.
+    `directions` gives Newton's step and then any fallbacks, or none at a solution. `tried` gives
+    the state after a move with its gain, which is negative or NaN for a move that fails; or None
+    for a move that is not allowed. A step that was held back so, or that gains less than
+    `tolerance`, is the last.
     """
     for _ in range(steps):
         tick()
-        directions = ways(state)
-        if not len(directions):
+        candidates = directions(state)
+        if not len(candidates):
             return Outcome(state, "solved")
         is_held = False
-        for way, halvings in itertools.product(directions, range(most_halvings)):
-            trial = moved(state, way / 2**halvings)
+        for direction, halvings in itertools.product(candidates, range(most_halvings)):
+            trial = tried(state, direction / 2**halvings)
             is_held |= trial is None
             if trial is not None and trial[1] >= 0:
                 break
         else:
             return Outcome(state, "held back" if is_held else "stuck")
         state, gain = trial
-        if is_held or gain < enough:
+        if is_held or gain < tolerance:
             return Outcome(state, "held back" if is_held else "flat")
     return Outcome(state, "out of steps")
 
@@ -75,18 +75,18 @@ def conjugate_gradients(
         return float(np.sum(weights * one * other))
 
     step = np.zeros_like(right)
-    rest = way = right
+    rest = direction = right
     size = first = inner(right, right)
     for turn in range(steps):
-        image = times(way)
-        bend = inner(way, image)
-        if not bend > _FLAT * inner(way, way):
+        image = times(direction)
+        curvature = inner(direction, image)
+        if not curvature > _FLAT * inner(direction, direction):
             return step if turn else right
-        step = step + size / bend * way
-        rest = rest - size / bend * image
+        step = step + size / curvature * direction
+        rest = rest - size / curvature * image
         before = size
         size = inner(rest, rest)
         if size < share * first:
             break
-        way = rest + size / before * way
+        direction = rest + size / before * direction
     return step

@@ -28,7 +28,7 @@ class Surface(NamedTuple):
     """A function, of which a rise by 1 matters. It is not finite where it is unknown."""
 
     value: Callable[[Array], float]
-    slopes: Callable[[], Array]
+    gradients: Callable[[], Array]
     """At the point of the last value."""
 
 
@@ -47,12 +47,12 @@ class Ranges(NamedTuple):
 
 
 class Descent:
-    """Keeps the best point so far in `x`. A gain below `enough` counts as none."""
+    """Keeps the best point so far in `x`. A gain below `tolerance` counts as none."""
 
-    def __init__(self, surface: Surface, x: Array, ranges: Ranges, enough: float) -> None:
+    def __init__(self, surface: Surface, x: Array, ranges: Ranges, tolerance: float) -> None:
         self.surface = surface
         self.ranges = ranges
-        self.enough = enough
+        self.tolerance = tolerance
         self.x = self._start = x
         self.value = math.inf
         self.first = self._try(x)
@@ -73,7 +73,7 @@ class Descent:
         return np.asarray((self.x <= self.ranges.low) | (self.x >= self.ranges.high))
 
     def slide(self, steps: int) -> None:
-        """Follow the slopes. A variable on an edge stays there, as its own may be infinite."""
+        """Follow the gradients. A variable on an edge stays there, as its own may be infinite."""
         from scipy.optimize import minimize
 
         origin, level = self.x, self.value
@@ -84,11 +84,11 @@ class Descent:
             rise = self._try(origin + sizes * u) - level
             if not math.isfinite(rise):  # the line search then backs off
                 return 1.0, 0 * u
-            return rise, np.nan_to_num(sizes * self.surface.slopes(), posinf=0, neginf=0)
+            return rise, np.nan_to_num(sizes * self.surface.gradients(), posinf=0, neginf=0)
 
         bounds = np.where(is_free, [(low - origin) / sizes, (high - origin) / sizes], 0).T
         options = {
-            "gtol": math.sqrt(self.enough),
+            "gtol": math.sqrt(self.tolerance),
             "ftol": 0,
             "maxfun": steps,
             "maxls": 8,
@@ -102,7 +102,7 @@ class Descent:
     def _find_edge(self, index: int, outside: float, is_defined: Callable[[Array], bool]) -> None:
         x = self.x.copy()
         inside = x[index]
-        ends = self.ranges.low if outside < inside else self.ranges.high
+        bounds = self.ranges.low if outside < inside else self.ranges.high
         hair = (inside - outside) / 2**_BISECTIONS
         for _ in range(_BISECTIONS):
             x[index] = (inside + outside) / 2
@@ -111,8 +111,8 @@ class Descent:
         near = self._try(x)
         x = x.copy()
         x[index] = inside if abs(inside) > 2 * abs(hair) else 0  # where most edges lie
-        x[index] = ends[index] = x[index] if is_defined(x) else inside + hair
-        if self._try(x) < near - 1 < math.inf and self.x[index] == ends[index]:
+        x[index] = bounds[index] = x[index] if is_defined(x) else inside + hair
+        if self._try(x) < near - 1 < math.inf and self.x[index] == bounds[index]:
             raise Endless(index, round(inside, 9) + 0.0)
 
     def _rise(self, start: Array, step: Array, is_defined: Callable[[Array], bool]) -> float:
@@ -123,15 +123,15 @@ class Descent:
             self._find_edge(int(index), x[index], is_defined)
         return value
 
-    def _poll(self, way: Array, is_defined: Callable[[Array], bool]) -> None:
-        is_on_edge = self._is_on_edge()[way != 0].all()
+    def _poll(self, direction: Array, is_defined: Callable[[Array], bool]) -> None:
+        is_on_edge = self._is_on_edge()[direction != 0].all()
         length = _FACTOR**-3 if is_on_edge else 1.0
         start, level = self.x, self.value
         trend = 0
         for _ in range(_TRIES):
-            step = length * way * self.ranges.sizes
+            step = length * direction * self.ranges.sizes
             rises = [self._rise(start, sign * step, is_defined) - level for sign in (1, -1)]
-            if self.value < level - self.enough:
+            if self.value < level - self.tolerance:
                 break
             change = -1 if min(rises) > _FACTOR else int(max(rises) < _FACTOR**-2)
             if change in (0, -trend):
@@ -141,20 +141,20 @@ class Descent:
         else:
             return  # the function does not depend on it
 
-        while self.value < level - self.enough:
+        while self.value < level - self.tolerance:
             level = self.value
             self._rise(start, _FACTOR * (self.x - start), is_defined)
         if not is_on_edge:
-            self.ranges.sizes[way != 0] *= length
+            self.ranges.sizes[direction != 0] *= length
 
     def poll(self, blocks: Sequence[slice], is_defined: Callable[[Array], bool]) -> bool:
-        """Poll each block of variables along its slopes. Returns whether that has gained."""
+        """Poll each block of variables along its gradients. Returns whether that has gained."""
         before = self.value
         for block in blocks:
-            way = np.zeros(len(self.x))
-            way[block] = 1
-            if way.sum() > 1 and math.isfinite(self._try(self.x)):
-                slopes = np.nan_to_num(way * self.surface.slopes(), posinf=0, neginf=0)
-                way = slopes / np.linalg.norm(slopes) if slopes.any() else way
-            self._poll(way, is_defined)
-        return self.value < before - self.enough
+            direction = np.zeros(len(self.x))
+            direction[block] = 1
+            if direction.sum() > 1 and math.isfinite(self._try(self.x)):
+                gradients = np.nan_to_num(direction * self.surface.gradients(), posinf=0, neginf=0)
+                direction = gradients / np.linalg.norm(gradients) if gradients.any() else direction
+            self._poll(direction, is_defined)
+        return self.value < before - self.tolerance

@@ -25,14 +25,14 @@ def _implicit_step(
     """Solve (1 / time − J) s = v, where J is the Jacobian of v."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    def times(way: Array) -> Array:
-        shift = _SHIFT / (np.linalg.norm(way) or 1)
-        change = (flow(u + shift * way * units) - velocity) / units / shift
-        return np.asarray(way / time - np.nan_to_num(change))
+    def times(direction: Array) -> Array:
+        shift = _SHIFT / (np.linalg.norm(direction) or 1)
+        change = (flow(u + shift * direction * units) - velocity) / units / shift
+        return np.asarray(direction / time - np.nan_to_num(change))
 
     operator = LinearOperator((len(u), len(u)), times, dtype=float)
-    way = gmres(operator, velocity / units, rtol=_RESIDUAL, restart=_DIRECTIONS, maxiter=1)[0]
-    return np.asarray(way * units)
+    direction = gmres(operator, velocity / units, rtol=_RESIDUAL, restart=_DIRECTIONS, maxiter=1)[0]
+    return np.asarray(direction * units)
 
 
 def steady_state(

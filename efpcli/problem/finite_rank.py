@@ -74,7 +74,7 @@ def at_valley(problem: MeasureProblem, points: Array) -> Array:
         both = np.sum([term.summands(x).mean(axis=1) for term in potentials], axis=0)
         return (
             both[:, 0] + problem.temperature * problem.reference.potential(x),
-            both[:, 1:] + problem.temperature * problem.reference.slopes(x),
+            both[:, 1:] + problem.temperature * problem.reference.gradients(x),
         )
 
     start = points.mean(axis=0, dtype=float)

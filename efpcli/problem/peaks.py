@@ -30,7 +30,7 @@ def _climbed(problem: MeasureProblem, likelihood: LogLikelihood, z: Array) -> tu
         starts.append(domain.projected(measured))
     best = np.argmax([likelihood(x, z) for x in starts], axis=0)
     return minima(
-        lambda x, rows: (-likelihood(x, z[rows]), -likelihood.slopes(x, z[rows])), domain,
+        lambda x, rows: (-likelihood(x, z[rows]), -likelihood.gradients(x, z[rows])), domain,
         np.array(starts)[best, np.arange(len(z))], np.full(len(z), 0.01), 1e-4, 40,
     )  # fmt: skip
 

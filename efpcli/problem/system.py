@@ -27,7 +27,7 @@ from efpcli.problem.terms.state import State
 from efpcli.results.report import ConstraintRecord
 
 _SHIFT = 1e-5
-"""Of a number's size, for a slope by differences."""
+"""Of a number's size, for a gradient by differences."""
 
 
 def _differences(function: Callable[[Array], float], x: Array, sizes: Array) -> Array:
@@ -66,9 +66,9 @@ class SharedMean(NamedTuple):
         return np.asarray(cloud.masses() @ self.formula.values(cloud.points(), rows))
 
 
-def slope_name(mean: str) -> str:
-    """Return the name of the live number that holds F's slope in a mean over several draws."""
-    return f"slope of {mean}"
+def gradient_name(mean: str) -> str:
+    """Return the name of the live number that holds F's gradient in a mean over several draws."""
+    return f"gradient of {mean}"
 
 
 @dataclass
@@ -149,11 +149,11 @@ class System:
         return parts
 
     def constraint_records(
-        self, means: Sequence[Array], pulls: Sequence[Array]
+        self, means: Sequence[Array], prices: Sequence[Array]
     ) -> list[ConstraintRecord]:
         """Sort by constraint the means and multipliers of each measure's `constraints`."""
         records = {}
-        for term, values, multipliers in zip(self.constraints.values(), means, pulls, strict=True):
+        for term, values, multipliers in zip(self.constraints.values(), means, prices, strict=True):
             for number in term.wall.constraint_numbers.tolist():
                 own = term.wall.constraint_numbers == number
                 records[number] = ConstraintRecord(
@@ -196,7 +196,7 @@ class SystemValue:
         }
 
     def share_means(self) -> None:
-        """Tell the members' formulas the means of the present clouds, and F's slopes in them."""
+        """Tell the members' formulas the means of the present clouds, and F's gradients in them."""
         live = self.state.live
         for mean in self.system.means:
             cloud = self.state.clouds[mean.place].in_precision(self.precision)
@@ -204,9 +204,9 @@ class SystemValue:
             live.set({mean.name: value.reshape(live.values[mean.name].shape)})
         for mean in self.system.means:
             if isinstance(mean.formula, Partners):
-                live.set({slope_name(mean.name): self._slope(mean.name)})
+                live.set({gradient_name(mean.name): self._gradient(mean.name)})
 
-    def _slope(self, name: str) -> Array:
+    def _gradient(self, name: str) -> Array:
         live = self.state.live
         at = live.values[name]
 
@@ -247,11 +247,13 @@ class SystemValue:
         (member,) = self.system.members
         sums = {name: np.zeros(self.state.live.values[name].size) for name in self.system.learned}
         for term in member.problem.terms:
-            term.add_learned_slopes(sums, self.state.clouds[0].in_precision("float64"), self.team)
+            term.add_learned_gradients(
+                sums, self.state.clouds[0].in_precision("float64"), self.team
+            )
         return member.sign * np.concatenate([*sums.values()])
 
-    def theta_slopes(self, sizes: Array) -> Array:
-        """Return the Lagrangian's slopes: by one reverse sweep, or else by differences."""
+    def theta_gradient(self, sizes: Array) -> Array:
+        """Return the Lagrangian's gradients: by one reverse sweep, or else by differences."""
         with contextlib.suppress(Untraceable):
             return self._swept()
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Collection, Iterable
 
-from efpcli.results.optimum import OptimumFinal, ends_of
+from efpcli.results.optimum import OptimumFinal, bounds_of
 
 _LONG, _MOST_PLACES = 1e5, 8
 """From this size on, and past so many places, a number is written with an exponent."""
@@ -83,7 +83,7 @@ def in_units(gap: float | None, temperature: float | None) -> str:
 
 def _digits_of(best: OptimumFinal) -> int:
     """Return the digits that tell the bounds of V* apart: at least 5, and at most 8."""
-    lower, upper = ends_of(best)
+    lower, upper = bounds_of(best)
     size = abs(best["free_energy"]) / (upper - lower) if upper > lower else 0
     return min(max(math.ceil(math.log10(1 + size)) + 1, 5), 8)
 
@@ -93,7 +93,7 @@ def with_interval(best: OptimumFinal) -> tuple[str, str]:
     digits = _digits_of(best)
     value, lower, upper = (
         number(one, digits) if math.isfinite(one) else "unknown"
-        for one in (best["free_energy"], *ends_of(best))
+        for one in (best["free_energy"], *bounds_of(best))
     )
     if lower == "unknown":
         return f"at most about {value}", f"no lower bound; the upper one is {upper}"

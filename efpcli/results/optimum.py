@@ -33,7 +33,7 @@ class OptimumFinal(Figures, total=False):
     """A mixture's, summed over the training rows, in the data's own units."""
 
 
-def ends_of(best: OptimumFinal) -> tuple[float, float]:
+def bounds_of(best: OptimumFinal) -> tuple[float, float]:
     """Return the interval of V*. An end that is not known is infinite."""
     if "lower" not in best:
         error = best.get("error_estimate") or 0
@@ -49,7 +49,7 @@ def percent_of(gap: float | None, best: OptimumFinal, temperature: float) -> flo
     Near is within a tenth of λ, or within twice the distance to a known end of its interval.
     """
     value = best["free_energy"]
-    doubts = (2 * abs(end - value) for end in ends_of(best) if math.isfinite(end))
+    doubts = (2 * abs(end - value) for end in bounds_of(best) if math.isfinite(end))
     if gap is None or abs(value) <= max([temperature / 10, *doubts]):
         return math.nan
     return 100 * gap / abs(value)

@@ -154,9 +154,9 @@ def _without_a_pilot(plan: Plan) -> tuple[Plan, Curvature]:
     if spec.inner.sampler not in ("auto", "adaptive") or not can_test(spec):
         key = next(key for key in plan.automatic() if key.endswith("step"))
         raise SettingError(key, LOST_PILOT)
-    pull = plan.problem.temperature / plan.problem.reference.std**2
+    stiffness_of_g = plan.problem.temperature / plan.problem.reference.std**2
     sampler = "adaptive" if plan.algorithm.reads(spec, "inner.sampler") else "ula"
-    found = Curvature(kappa=4 * pull if plan.problem.has_field else 0, own=pull)
+    found = Curvature(kappa=4 * stiffness_of_g if plan.problem.has_field else 0, own=stiffness_of_g)
     return plan._replace(spec=spec.changed({"inner.sampler": sampler})), found
 
 

@@ -165,8 +165,8 @@ class Driver:
         self._checkpoint()
         notices = diagnose(plan, algorithm, at.rows) + self.measurement.notices(at.rows)
         found = self.certificate(at)
-        settled = not any(one["code"] in _UNSETTLING for one in notices)
-        if settled:
+        converged = not any(one["code"] in _UNSETTLING for one in notices)
+        if converged:
             what = convergence.unconverged(plan, at.rows, found)
             if plan.algorithm.reads(plan.spec, "inner.sampler"):
                 pairs = zip(self.measurement.gauges, self._starts, strict=True)
@@ -179,15 +179,15 @@ class Driver:
                 notices.append(
                     convergence.advice(plan, at.rows, what, self.reporter.directory, found)
                 )
-            settled = not (what or frozen)
+            converged = not (what or frozen)
 
         notices += self._check_formulas(lambda member: member.cloud)
-        may_be_endless = not settled or any(term.is_singular_self for term in plan.problem.terms)
+        may_be_endless = not converged or any(term.is_singular_self for term in plan.problem.terms)
         endless = self._unbounded() if may_be_endless else []
         verdict = (
             Verdict("finished", endless, False)
             if endless
-            else Verdict("finished", notices, settled, found)
+            else Verdict("finished", notices, converged, found)
         )
         self.reporter.publish(at, verdict)
 

@@ -33,7 +33,7 @@ from efpcli.problem.scores import Scorer
 from efpcli.problem.terms.mean import mean_of
 from efpcli.problem.terms.models.mixture import data_units
 from efpcli.results.notices import noticed, refuse_doubts
-from efpcli.results.optimum import OptimumReport, PhaseRecord, Solution, ends_of, is_warned
+from efpcli.results.optimum import OptimumReport, PhaseRecord, Solution, bounds_of, is_warned
 from efpcli.results.report import of_measure, prefix_of
 from efpcli.runs.by_running import by_running
 from efpcli.runs.frozen import Frozen
@@ -180,7 +180,7 @@ def _searched(
         return optima
     with system.at_start():
         ran = by_running(stated, team, seconds, seed)
-    return min(optima or ran, ran, key=lambda found: np.ptp(ends_of(found[0].final)))
+    return min(optima or ran, ran, key=lambda found: np.ptp(bounds_of(found[0].final)))
 
 
 def _found(

@@ -37,10 +37,10 @@ def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
 
 
 def prepared(
-    plan: Plan, team: ThreadTeam, options: Options, began: float, settled: Sequence[str] = ()
+    plan: Plan, team: ThreadTeam, options: Options, began: float, already_chosen: Sequence[str] = ()
 ) -> Driver:
-    """Resolve what is `auto`, and set the run up. `settled` are keys that `auto` has set before."""
-    keys = [*plan.chosen, *settled, *plan.automatic()]
+    """Resolve what is `auto`, and set the run up. `auto` has set some keys before."""
+    keys = [*plan.chosen, *already_chosen, *plan.automatic()]
     require_feasible(plan.stated.system)
     plan = _with_sound_formulas(plan, team)
     if not plan.algorithm.scheduled:  # it would take a NaN for a wall

@@ -64,11 +64,11 @@ def described(stated: Statement) -> Described:
 
 
 class Verdict(NamedTuple):
-    """How a run stands: its status, its notices, and whether it has settled."""
+    """How a run stands: its status, its notices, and whether it has converged."""
 
     status: str
     notices: Sequence[Notice] = ()
-    settled: bool | None = None
+    converged: bool | None = None
     certificate: Certificate | None = None
 
 
@@ -125,7 +125,7 @@ class Reporter:
     def publish(self, at: Checkpoint, verdict: Verdict) -> None:
         """Write the present state. The report comes last, once all that it tells of is there."""
         method = self.algorithm.entropy().method
-        level = levelled(self.plan, at.rows, method, verdict.certificate, bool(verdict.settled))
+        level = levelled(self.plan, at.rows, method, verdict.certificate, bool(verdict.converged))
         rows = level.rows
         write_arrays(self.directory / names.PARTICLES, self.measurement.arrays())
         every = dict.fromkeys(key for row in (rows[-1], *rows) for key in row)
@@ -149,10 +149,10 @@ class Reporter:
         final = Final(
             train_loss=last["train_loss"], validation_loss=last["validation_loss"],
             entropy=last["entropy"], free_energy=last["free_energy"],
-            entropy_method=level.method, settled=verdict.settled,
+            entropy_method=level.method, settled=verdict.converged,
         )  # fmt: skip
         final["standard_error"], late = error_bars(
-            self.measurement, level, found, bool(verdict.settled)
+            self.measurement, level, found, bool(verdict.converged)
         )
         least = algorithm.least_value() if verdict.status == "finished" else None
         if least is not None:

@@ -67,11 +67,12 @@ def connected(address: str) -> Iterator[Any]:
             with warnings.catch_warnings(action="ignore"):
                 client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            tls = (
-                ". TLS needs certificates: set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, and "
-                "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and __KEY"
-            ) * address.startswith("tls:")
-            reason = f"no Dask scheduler answers ({error!s:.200}){tls}"
+            reason = f"no Dask scheduler answers ({error!s:.200})"
+            if address.startswith("tls:"):
+                reason += (
+                    ". TLS needs certificates: set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, and "
+                    "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and __KEY"
+                )
             raise InputError(f"--scheduler {address}: {reason}") from None
         with contextlib.closing(client):
             roster = Roster(client, lambda text: None)

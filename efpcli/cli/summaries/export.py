@@ -13,13 +13,13 @@ from efpcli.results.study import Summary, digits_of, measures_of
 from efpcli.store.files import print_csv
 
 _LATEX = LATEX_ESCAPE_RULES | {"|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-_ENDS = ("gap_lower", "gap_upper")
+_BOUNDS = ("gap_lower", "gap_upper")
 """A gap's standard error leaves out the entropy's bias and the doubt on V*, which these hold."""
 _IN_LATEX = {"free_energy": r"$V^\sigma$"}
 
 
 def _pair(row: Summary, name: str, digits: dict[str, int]) -> tuple[str, str]:
-    if name in _ENDS:
+    if name in _BOUNDS:
         end = by_name(row["late"] or {}, name)
         return "" if end is None else number(end, 2), ""
     found = row["averages"].get(name)
@@ -60,7 +60,7 @@ def print_for_paper(rows: list[Summary], form: str) -> None:
     measures = measures_of(rows)
     if "gap" in measures:
         after = measures.index("gap") + 1
-        measures[after:after] = _ENDS
+        measures[after:after] = _BOUNDS
     own = {name for row in rows for name in row["metrics"]}
     titles = [name if name in own else name.replace("_", " ") for name in measures]
     digits = digits_of(rows)

@@ -55,8 +55,8 @@ def print_study(report: StudyReport) -> None:
 
     def gap(row: Summary) -> str:
         late = row["late"]
-        ends = (row["gap"], row["gap_lower"], row["gap_upper"])
-        figures = [_median(end) for end in ends]
+        bounds = (row["gap"], row["gap_lower"], row["gap_upper"])
+        figures = [_median(end) for end in bounds]
         if late:
             figures = [late.get("gap"), late.get("gap_lower"), late.get("gap_upper")]
         if figures[0] is None:

@@ -159,7 +159,9 @@ class ColumnReader:
         for index, column in enumerate(self.table.columns[:50]):
             if isinstance(column, TextColumn):
                 marks |= _evidence(self._sample(index)[:200])
-        return marks.pop() if len(marks) == 1 else None if marks else self._habit
+        if not marks:
+            return self._habit
+        return marks.pop() if len(marks) == 1 else None
 
     def kind(self, index: int) -> str:
         """Tell whether a column is `empty`, `number`, `date` or `text`, by the majority of the
@@ -259,7 +261,7 @@ class ColumnReader:
         values = {}
         for text in dict.fromkeys(texts):
             spelt = re.sub(r"^(\d{4})[/.]?(\d\d)[/.]?(\d\d)(\.0$)?", r"\1-\2-\3", text)
-            spelt += "-01" * bool(re.fullmatch(r"\d{4}-\d\d", spelt))
+            spelt = re.sub(r"^\d{4}-\d\d$", r"\g<0>-01", spelt)
             try:
                 if not self._is_gap(text):
                     moment = datetime.datetime.fromisoformat(spelt)

@@ -77,7 +77,7 @@ def require_same(parts: Iterable[Part], points: Array) -> None:
         if difference:
             reason = f"cannot be compiled: {difference}. {OTHER_VALUES}"
             raise formula.function.error(reason)
-        difference = formula.slope_difference(x, z)
+        difference = formula.gradient_difference(x, z)
         if difference:
             remedy = "Write it without that special case or overflow, or start elsewhere"
             raise formula.function.error(f"{difference}. {remedy}")

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-4
 """Of a value, and of a usual one. A function may work in float32, as `jax.numpy` does."""
 _NUDGE = 1e-9
 """A share of the arguments. What it changes in the formula, the function's rounding may too."""
-_WORK, _FEWEST, _MOST, _MOST_SLOPES = 12_000, 8, 160, 12
+_WORK, _FEWEST, _MOST, _MOST_GRADIENTS = 12_000, 8, 160, 12
 """Operations of the formula over all the cases, which keeps a check to hundredths of a second; the
 fewest and the most cases; and how many of them test the gradient."""
 
@@ -86,25 +86,25 @@ class Formula(NamedTuple):
         near = self.values(np.vstack([f, f * (1 + nudges)]), np.tile(y, (4, 1)))[:, 0]
         return bool((abs(near[1:] - near[0]) > 0.01 * abs(near[1:])).all())
 
-    def slope_difference(self, x: Array, z: Array) -> str | None:
+    def gradient_difference(self, x: Array, z: Array) -> str | None:
         """Describe a case in which the function is smooth, and the gradient is not its slope."""
-        x = x[:_MOST_SLOPES]
-        z = z[:_MOST_SLOPES]
+        x = x[:_MOST_GRADIENTS]
+        z = z[:_MOST_GRADIENTS]
         rng = np.random.default_rng(0)
-        ways = rng.normal(size=x.shape) * (abs(x).mean() or 1) * 1e-4
+        directions = rng.normal(size=x.shape) * (abs(x).mean() or 1) * 1e-4
         with np.errstate(all="ignore"):
-            ours = np.sum(self.gradients(x, z) * ways, axis=1)
+            ours = np.sum(self.gradients(x, z) * directions, axis=1)
             shifts = np.array([-1, -0.25, 0, 0.25, 1])
             line = self.values(
-                (x + shifts[:, None, None] * ways).reshape(-1, x.shape[1]), np.tile(z, (5, 1))
+                (x + shifts[:, None, None] * directions).reshape(-1, x.shape[1]), np.tile(z, (5, 1))
             )
             line = (line @ self.blend).reshape(5, -1)
             pieces = np.diff(line, axis=0) / np.diff(shifts)[:, None]
-            slope = pieces.mean(axis=0)
+            gradient = pieces.mean(axis=0)
             noise = 1e-12 * abs(line).max(axis=0)
-            smooth = np.ptp(pieces, axis=0) < 0.01 * abs(slope) - noise
-            for k in np.flatnonzero(smooth & ~(abs(ours - slope) <= 0.05 * abs(slope))):
-                ends = [self.direct(x[k] + way * ways[k], z[k]) for way in (1, -1)]
+            smooth = np.ptp(pieces, axis=0) < 0.01 * abs(gradient) - noise
+            for k in np.flatnonzero(smooth & ~(abs(ours - gradient) <= 0.05 * abs(gradient))):
+                ends = [self.direct(x[k] + sign * directions[k], z[k]) for sign in (1, -1)]
                 if ends[0] is not None and ends[1] is not None:
                     theirs = (ends[0] - ends[1]) @ self.blend / 2
                     share = (

@@ -56,7 +56,9 @@ def check_gradient(
     """
     values = value(x)
     size = shift_for(values)
-    slopes = [(value(x + one) - value(x - one)) / (2 * size) for one in size * np.eye(x.shape[1])]
-    measured = np.stack(slopes, axis=-1)
+    gradients = [
+        (value(x + one) - value(x - one)) / (2 * size) for one in size * np.eye(x.shape[1])
+    ]
+    measured = np.stack(gradients, axis=-1)
     assert function.gradient
     check_agreement(function.gradient, gradient, measured, function.name, rounding_of(values))

@@ -24,7 +24,7 @@ from efpcli.frontend.loss import WrittenLoss
 from efpcli.frontend.pieces import Piece, is_symmetric, pair_piece, piece_of
 from efpcli.frontend.statement import Part
 from efpcli.problem.measure_problem import MeasureProblem
-from efpcli.problem.system import SharedMean, slope_name
+from efpcli.problem.system import SharedMean, gradient_name
 from efpcli.problem.terms.constraints import Constraints, Wall
 from efpcli.problem.terms.models.in_numpy import NumpyModel
 from efpcli.problem.terms.models.traced import TracedModel
@@ -81,7 +81,7 @@ class Shared:
         x, z = probes(self.posed.domains[mean.measures[0]], model.inputs)
         self.file.live.set({name: model.values(x, z)[0].reshape(model.shape)})
         if len(mean.measures) > 1:
-            self.file.live.set({slope_name(name): np.ones(model.shape)})
+            self.file.live.set({gradient_name(name): np.ones(model.shape)})
             model = Partners(model, self.partners(Slot(mean, 0, None)), self.state)
         return SharedMean(name, self.problem.measures.index(mean.measures[0]), model)
 
@@ -317,6 +317,6 @@ class Felt:
         for slot in slots:
             factor = slot.factor
             if factor is None:
-                factor = live_value(shared.file.live, slope_name(shared.names[slot.mean]))
+                factor = live_value(shared.file.live, gradient_name(shared.names[slot.mean]))
             total = total + np.sum(factor * shared.at(slot, x, z))
         return self.sign * total

@@ -10,8 +10,8 @@ def _passed_back(node: Node, adjoint: Node, may_vanish: bool) -> Sequence[Node |
     routes = OPERATIONS[node.op].routes
     if routes:
         return routes(adjoint, *node.args)
-    slopes = OPERATIONS[node.op].slopes
-    if slopes is None:
+    rule = OPERATIONS[node.op].partials
+    if rule is None:
         return [None] * len(node.args)
     if (
         node.op == "multiply"
@@ -19,8 +19,8 @@ def _passed_back(node: Node, adjoint: Node, may_vanish: bool) -> Sequence[Node |
         and (node.args[0].finite or not may_vanish)
     ):
         return 2 * adjoint * node.args[0], None  # the squares of a sum share their first factor
-    partials = map(node.graph.lift, slopes(node, *node.args))
-    # In the branch of a `where` that is not taken, 0 times an infinite slope must stay 0.
+    partials = map(node.graph.lift, rule(node, *node.args))
+    # In the branch of a `where` that is not taken, 0 times an infinite gradient must stay 0.
     return [
         adjoint.equals(0).where(0, adjoint * partial)
         if may_vanish and not partial.finite

@@ -93,7 +93,7 @@ def kept_table(roots: Sequence[Node], count: int, dtype: Any = float, **inputs: 
 
 @functools.lru_cache(maxsize=16)
 def _swept(roots: tuple[Node, ...]) -> dict[Node, Node]:
-    """Return the slope of Σ seed × root in each live entry, where the seeds are further inputs."""
+    """Return the gradient of Σ seed × root in each live entry, with the seeds as further inputs."""
     graph = roots[0].graph
     graph.limit = math.inf
     if any(node.op == NUMPY and node.is_live for node in reached(roots)):
@@ -102,12 +102,12 @@ def _swept(roots: tuple[Node, ...]) -> dict[Node, Node]:
     return pull_back(list(seeds), lambda node: node.is_live and not node.args, guarded=True)
 
 
-def add_slopes(
+def add_gradients(
     sums: Mapping[str, Array], roots: Sequence[Node], seeds: Array, **inputs: Array
 ) -> None:
-    """Add the slopes of Σ seeds × roots, over some cases, to the flat arrays of these names."""
-    slopes = _swept(tuple(roots))
-    values = evaluate(list(slopes.values()), inputs | {"seed": seeds})
-    for node, value in zip(slopes, values, strict=True):
+    """Add the gradients of Σ seeds × roots, over some cases, to the flat arrays of these names."""
+    gradients = _swept(tuple(roots))
+    values = evaluate(list(gradients.values()), inputs | {"seed": seeds})
+    for node, value in zip(gradients, values, strict=True):
         entry = node.label[1]
         sums[entry.name][entry.index] += np.sum(value)

@@ -24,23 +24,23 @@ CHEAP, COSTLY = 1, 15
 class Operation(NamedTuple):
     """All that the tracer knows of one operation."""
 
-    slopes: Callable[..., Sequence[Any]] | None = None
+    partials: Callable[..., Sequence[Any]] | None = None
     """The partial derivatives, from the result and the arguments. None for a step function."""
     cost: int = COSTLY
     finite: bool = False
     """Whether it is finite wherever its arguments are, overflow of products aside."""
     singular: bool = False
-    """Whether it, or its slope, can be infinite where two particles meet."""
+    """Whether it, or its gradient, can be infinite where two particles meet."""
     value: Rule | None = None
     """On arrays, where that is not the function of this name in NumPy or SciPy."""
     rule: Rule | None = None
     spellings: str = ""
     """Its other names in NumPy or SciPy."""
     routes: Callable[..., Sequence[Any]] | None = None
-    """In place of `slopes`, for a choice: each argument's part of the adjoint, given first."""
+    """In place of `partials`, for a choice: each argument's part of the adjoint, given first."""
 
 
-def _power_slopes(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
+def _power_partials(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
     at_zero = a.equals(0)
     return at_zero.where(b.equals(1), b * y / a), at_zero.where(0, y * a.call("log"))
 
@@ -79,7 +79,7 @@ def _ignoring_nan(op: str) -> Rule:
     return lambda a, b: a.equals(a).where(a.call(op, b), b)
 
 
-def _arcsine_slope(a: Node) -> Node:
+def _arcsine_derivative(a: Node) -> Node:
     """Return it, with 0 at ±1, so that an angle has a gradient where it vanishes."""
     return abs(a).equals(1).where(0, (1 - a * a) ** -0.5)
 
@@ -107,7 +107,7 @@ OPERATIONS = {
     "subtract": Operation(lambda y, a, b: (1, -1), CHEAP, finite=True),
     "multiply": Operation(lambda y, a, b: (b, a), CHEAP, finite=True),
     "divide": Operation(lambda y, a, b: (1 / b, -y * (1 / b)), singular=True),
-    "power": Operation(_power_slopes, singular=True, spellings="float_power"),
+    "power": Operation(_power_partials, singular=True, spellings="float_power"),
     "negative": Operation(lambda y, a: [-1], CHEAP, finite=True),
     "absolute": Operation(lambda y, a: [_sign(a)], CHEAP, finite=True, spellings="fabs"),
     "less": _comparison(np.less, CHEAP),
@@ -128,7 +128,7 @@ OPERATIONS = {
     "frozen": Operation(None, CHEAP, finite=True, value=lambda a: a),
     "floor": Operation(finite=True),
     "rint": Operation(finite=True),
-    # The slope of a root at 0 counts as 0, so that a distance has a gradient where it vanishes.
+    # The gradient of a root at 0 counts as 0, so that a distance has a gradient where it vanishes.
     "sqrt": Operation(lambda y, a: [a.equals(0).where(0, 0.5 / y)], singular=True),
     "exp": Operation(lambda y, a: [y]),
     "expm1": Operation(lambda y, a: [a.call("exp")]),
@@ -137,8 +137,8 @@ OPERATIONS = {
     "sin": Operation(lambda y, a: [a.call("cos")], finite=True),
     "cos": Operation(lambda y, a: [-a.call("sin")], finite=True),
     "tan": Operation(lambda y, a: [1 + y * y], singular=True),
-    "arcsin": Operation(lambda y, a: [_arcsine_slope(a)], singular=True),
-    "arccos": Operation(lambda y, a: [-_arcsine_slope(a)], singular=True),
+    "arcsin": Operation(lambda y, a: [_arcsine_derivative(a)], singular=True),
+    "arccos": Operation(lambda y, a: [-_arcsine_derivative(a)], singular=True),
     "arctan": Operation(lambda y, a: [1 / (1 + a * a)], finite=True),
     "arctan2": Operation(
         lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),

@@ -187,7 +187,7 @@ def beta_tails(a: Node, b: Node, x: Node) -> tuple[Node, Node]:
 
 
 def sinc(a: Node) -> Node:
-    """Return sin(πa)/πa. Near 0 it is a series, since there the quotient's slope cancels."""
+    """Return sin(πa)/πa. Near 0 it is a series, since there the quotient's gradient cancels."""
     t = a * math.pi
     near = _series(t * t, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])
     return (abs(t) < 0.3).where(near, t.call("sin") / t)
@@ -200,7 +200,7 @@ def exp_ratio(a: Node) -> Node:
 
 
 def times_log(a: Node, b: Node, log: str = "log") -> Node:
-    """Return a log b, or 0 where a is. Where the logarithm is finite, the slope in a stays."""
+    """Return a log b, or 0 where a is. Where the logarithm is finite, the gradient in a stays."""
     logarithm = b.call(log)
     return (
         a.equals(0).where(

@@ -174,11 +174,11 @@ class Stages:
             for place, (node, total) in enumerate(zip(self.per_particle, self.sums, strict=True))
             if place < len(factors) or node in self.adjoints
         ]
-        slopes = pull_back(summed, set(x).__contains__, guarded=True)
-        self.slopes = [graph.lift(slopes.get(leaf, 0)) for leaf in x]
+        partials = pull_back(summed, set(x).__contains__, guarded=True)
+        self.partials = [graph.lift(partials.get(leaf, 0)) for leaf in x]
         fixed = [
             *numbers_of(n for n in edge if not n.depends),
-            *numbers_of([*self.slopes, *self.per_particle]),
+            *numbers_of([*self.partials, *self.per_particle]),
         ]
         self.numbers = list(dict.fromkeys(fixed))
         self.kept = self._worth_keeping()
@@ -245,7 +245,7 @@ class Stages:
         leaves = [product.leaf for product in self.products]
         groups = (
             self.outputs, self.body, list(self.adjoints), self.per_particle, self.per_row,
-            self.slopes, self.numbers, leaves, [self.kept] if self.kept is not None else [],
+            self.partials, self.numbers, leaves, [self.kept] if self.kept is not None else [],
         )  # fmt: skip
         roots = [node for group in groups for node in group]
         sizes = [len(product.of_row) for product in self.products]

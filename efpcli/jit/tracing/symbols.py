@@ -104,7 +104,7 @@ def cast(value: Any, dtype: Any) -> Any:
     if array.graph is None:
         made = symbols(np.asarray(array.concrete()).astype(dtype))
         return wrapped(made.nodes, dtype)
-    if array.dtype.kind == "c" != dtype.kind:
+    if array.dtype.kind == "c" and dtype.kind != "c":
         raise Untraceable("it is not compiled for complex numbers")
     if dtype.kind == "b" and array.dtype.kind != "b":
         return array != 0

@@ -60,11 +60,18 @@ def whole_graph_of(*arrays: Any) -> WholeGraph | None:
     return next((graph for graph in graphs if isinstance(graph, WholeGraph)), None)
 
 
+def _kind_of(node: Node) -> str:
+    """Return nothing for a constant, and the name of its array for a leaf."""
+    if not node.depends:
+        return ""
+    return "formula" if node.args else node.op
+
+
 class Columns:
     """Evaluates nodes as `tabulate` does, but copies leaves and constants all at once."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
-        kinds = ["" if not node.depends else "formula" if node.args else node.op for node in nodes]
+        kinds = [*map(_kind_of, nodes)]
         self._groups = {}
         for kind in dict.fromkeys(kinds):
             places = np.flatnonzero(np.array(kinds) == kind)
@@ -149,7 +156,7 @@ class WholeFormula:
         return found
 
     @np.errstate(all="ignore")
-    def slopes(self, f: Array, y: Array) -> Array:
+    def gradients(self, f: Array, y: Array) -> Array:
         inputs, records = self._forward(f, y)
         adjoints = {name: np.zeros(values.shape) for name, values in inputs.items()}
         self._root.pass_back(np.ones((len(f), 1)), inputs, adjoints)

@@ -83,7 +83,7 @@ class Box(Domain):
 
     @property
     def walls(self) -> tuple[Array, Array]:
-        """A hair inside the box, as a formula's slope is often not a number on the wall itself."""
+        """A hair inside the box, as a formula's gradient is often NaN on the wall itself."""
         return self.low + _HAIR * self.sides, self.high - _HAIR * self.sides
 
     @property

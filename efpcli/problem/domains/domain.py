@@ -109,14 +109,14 @@ class Domain:
         """Return the part of a vector at each point that does not point off a surface."""
         return vectors
 
-    def along(self, x: Array, slopes: Array, blocked: bool = True) -> Array:
+    def along(self, x: Array, gradients: Array, blocked: bool = True) -> Array:
         """Return the part of some gradients that lies along the domain.
 
         If `blocked`, a part that presses against a wall is dropped too.
         """
         low, high = self.walls
-        presses = blocked & np.where(slopes > 0, x <= low, x >= high)
-        return np.where(presses, 0, self.tangential(x, slopes))
+        presses = blocked & np.where(gradients > 0, x <= low, x >= high)
+        return np.where(presses, 0, self.tangential(x, gradients))
 
     def moments(self, x: Array, masses: Array) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of each coordinate, for each row of masses."""
@@ -141,7 +141,7 @@ class Domain:
         return np.asarray(self.offsets(x, others) * forces - 1)
 
     def curvature(self, force: float, temperature: float) -> float:
-        """Return what its shape adds to the stiffness of a potential with this slope."""
+        """Return what its shape adds to the stiffness of a potential with this gradient."""
         return 0.0
 
     def chart(self) -> Array:

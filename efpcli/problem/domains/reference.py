@@ -32,7 +32,7 @@ class Reference:
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.std * rng.standard_normal((count, self.dimension))
 
-    def slopes(self, x: Array) -> Array:
+    def gradients(self, x: Array) -> Array:
         """Return the gradient of U at each row of x."""
         return x / self.std**2
 
@@ -53,7 +53,7 @@ class Uniform(Reference):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.domain.sample(rng, count)
 
-    def slopes(self, x: Array) -> Array:
+    def gradients(self, x: Array) -> Array:
         return np.zeros_like(x)
 
 

@@ -26,10 +26,10 @@ _CHUNK = 512
 @dataclass
 class _Tabulation(Struct):
     space: Workspace
-    gradient: int
+    kernel: int  # the model's gradient
     x: Packs
     identity: Reals
-    slope: Packs
+    gradient: Packs
     energy: Packs
     out: Packs
     first: int
@@ -47,7 +47,7 @@ def _tabulate(job: _Tabulation, task: int, worker: int) -> None:
     chunks = (job.count + _CHUNK - 1) // _CHUNK
     block = task // chunks
     x = job.x + block * PACKS * rows.dimension
-    slope = job.slope + worker * PACKS * rows.dimension
+    gradient = job.gradient + worker * PACKS * rows.dimension
     energy = job.energy + worker * PACKS
     scratch = space.scratch + worker * space.scratch_size
     start = task % chunks * _CHUNK
@@ -55,8 +55,8 @@ def _tabulate(job: _Tabulation, task: int, worker: int) -> None:
         k = job.first + place
         for output in range(rows.outputs):
             unit = job.identity + (output - k) * rows.outputs
-            fields = x, k, k + 1, scratch, space.kept, 0, unit, slope, energy
-            call(job.gradient, rows, on_stack(fields))
+            fields = x, k, k + 1, scratch, space.kept, 0, unit, gradient, energy
+            call(job.kernel, rows, on_stack(fields))
             for pack in range(PACKS):
                 entry = ((block * PACKS + pack) * job.count + place) * rows.outputs + output
                 job.out[entry] = energy[pack]
@@ -76,10 +76,10 @@ def feature_table(field: Field, moment: Moment, cloud: Cloud, rows: slice) -> Ar
 
     job = _Tabulation(
         space=space,
-        gradient=moment.model.gradient.address(field.precision),
+        kernel=moment.model.gradient.address(field.precision),
         x=cloud.packs,
         identity=np.eye(outputs, dtype=field.precision),
-        slope=aligned_zeros((team.threads * PACKS, cloud.dimension, LANES), field.precision),
+        gradient=aligned_zeros((team.threads * PACKS, cloud.dimension, LANES), field.precision),
         energy=aligned_zeros((team.threads * PACKS, 1, LANES), field.precision),
         out=cloud.zeros(count * outputs),
         first=rows.start,

@@ -41,7 +41,7 @@ _COSTLY, _KEPT_IF_COSTLY = 24, 2**27
 class _Probe(Struct):
     target: Target
     x: Packs
-    slope: Packs
+    gradient: Packs
     energy: Packs
 
 
@@ -49,8 +49,8 @@ class _Probe(Struct):
 def probe(job: _Probe, block: int, worker: int) -> None:
     start = block * PACKS * job.target.space.rows.dimension
     x = job.x + start
-    slope = job.slope + start
-    potential(job.target, x, block, 0, worker, slope, job.energy + block * PACKS)
+    gradient = job.gradient + start
+    potential(job.target, x, block, 0, worker, gradient, job.energy + block * PACKS)
 
 
 class Field:
@@ -244,9 +244,9 @@ class Field:
             self.interpreted.during(work, target, cloud, values)
         else:
             work()
-        return job.energy, job.slope
+        return job.energy, job.gradient
 
-    def slopes(self, cloud: Cloud) -> Array:
+    def gradients(self, cloud: Cloud) -> Array:
         """Return the gradient of W, with a row for each particle."""
         return from_packs(self.potential(cloud, False)[1], cloud.count).astype(float)
 

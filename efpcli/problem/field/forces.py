@@ -102,9 +102,9 @@ class Forces:
         still = felt(masses)
         changes = []
         for place in side:
-            for way in np.eye(_CONVEXITY_POINTS) - 1 / _CONVEXITY_POINTS:
+            for direction in np.eye(_CONVEXITY_POINTS) - 1 / _CONVEXITY_POINTS:
                 changed = masses.copy()
-                changed[place] += _SHIFT**2 * way
+                changed[place] += _SHIFT**2 * direction
                 changes.append(felt(changed) - still)
         return is_positive(np.array(changes), noise=1e-3)
 

@@ -24,7 +24,7 @@ class Answers(Struct):
     dimension: int
     turns: Ints = None  # for each block, how often it has asked
     known: int = 0
-    slopes: Packs = None
+    gradients: Packs = None
     energies: Packs = None
     packs: int = 0
     asked: Packs = None  # the first points without an answer
@@ -33,7 +33,7 @@ class Answers(Struct):
 @Kernel
 def add_answer(
     term: Answers, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
-    slope: Packs, energy: Packs,
+    gradient: Packs, energy: Packs,
 ) -> None:  # fmt: skip
     turn = term.turns[block]
     size = PACKS * term.dimension
@@ -43,7 +43,7 @@ def add_answer(
     elif turn < term.known:
         pack = turn * term.packs + block * PACKS
         for index in range(size):
-            slope[index] += term.slopes[pack * term.dimension + index]
+            gradient[index] += term.gradients[pack * term.dimension + index]
         for index in range(PACKS):
             energy[index] += term.energies[pack + index]
 
@@ -60,16 +60,16 @@ class InterpretedTerms:
         self.measure = cloud.points(), cloud.masses()
 
     def _answer(self, target: Target, x: Array, values: bool) -> tuple[Array, Array]:
-        slopes = np.zeros_like(x)
+        gradients = np.zeros_like(x)
         energies = np.zeros(len(x))
         for term, kind in self.terms:
             weight = weight_of(target, kind)
             if weight:
-                slopes += weight * term.gradient(x, *self.measure)
+                gradients += weight * term.gradient(x, *self.measure)
             if weight and values:
                 energies += weight * term.derivative(x, *self.measure)
         # Where no one reads the energies, any numbers will do for them.
-        packs = to_packs(slopes, x.dtype)
+        packs = to_packs(gradients, x.dtype)
         return packs, to_packs(energies, x.dtype) if values else packs
 
     def during(
@@ -92,7 +92,7 @@ class InterpretedTerms:
             answers.turns[:] = 0
             answers.known = len(found)
             if found:
-                answers.slopes, answers.energies = map(_joined, zip(*found, strict=True))
+                answers.gradients, answers.energies = map(_joined, zip(*found, strict=True))
             work()
             if answers.turns[0] <= len(found):
                 return

@@ -19,27 +19,27 @@ class Restriction:
         cloud: Cloud,
         problem: MeasureProblem | None = None,
         cells: Cells | None = None,
-        whole: bool = False,
+        hold: bool | None = None,
     ) -> None:
-        """Take the moment terms from a field that has no coupled terms, and those from a problem.
+        """Take the moment terms from a field without coupled terms, and those from a problem.
 
-        With `whole`, the features are held as a matrix however many they are.
+        `hold` is as for a `FeatureMatrix`.
         """
         self.means = field.problem.means
         self.points = cloud.points()
-        self.features = FeatureMatrix(field, cloud, whole or None)
+        self.features = FeatureMatrix(field, cloud, hold)
         self.coupled = (problem or field.problem).coupled_on(self.points, cells)
 
     def evaluate(self, masses: Array) -> tuple[float, Array, Array]:
         """Return F, δF/δm at each point, and the means."""
         f = self.features.mean(masses)
         value = self.means.value(f)
-        slope = self.features.energies(self.means.residual(f))
+        derivative = self.features.energies(self.means.residual(f))
         for term in self.coupled:
-            derivative = term.derivative(masses)
-            value += term.value(masses, derivative)
-            slope += derivative
-        return value, slope, f
+            part = term.derivative(masses)
+            value += term.value(masses, part)
+            derivative += part
+        return value, derivative, f
 
     def curvature(self, masses: Array, f: Array) -> Callable[[Array], Array]:
         """Return the Hessian in the masses, as a function of a change in them."""

@@ -66,7 +66,7 @@ def part(first: int, last: int, most: int, turn: int) -> tuple[int, int]:
 
 @inline
 def potential(
-    target: Target, x: Packs, block: int, step: int, worker: int, slope: Packs, energy: Packs
+    target: Target, x: Packs, block: int, step: int, worker: int, gradient: Packs, energy: Packs
 ) -> None:
     """Evaluate W and its gradient for a block of particles.
 
@@ -80,25 +80,25 @@ def potential(
         first, last = part(first, last, target.batch, step + block)
     scratch = space.scratch + worker * space.scratch_size
     kept = space.kept + block * space.kept_size
-    task = x, first, last, scratch, kept, space.kept_size, target.residual, slope, energy
+    task = x, first, last, scratch, kept, space.kept_size, target.residual, gradient, energy
     if target.gradient and target.means_weight:
         call(target.gradient, space.rows, on_stack(task))
     else:
-        fill(slope, PACKS * dimension, 0.0)
+        fill(gradient, PACKS * dimension, 0.0)
         fill(energy, PACKS, 0.0)
     share = splat(target.means_weight / (last - first), x[0])
-    pull = splat(target.temperature * target.stiffness, x[0])
+    stiffness_of_g = splat(target.temperature * target.stiffness, x[0])
     for pack in range(PACKS):
         square = splat(0.0, share)
         for index in range(pack * dimension, (pack + 1) * dimension):
             square += x[index] * x[index]
-            slope[index] = slope[index] * share + x[index] * pull
-        energy[pack] = energy[pack] * share + square * (pull * 0.5)
+            gradient[index] = gradient[index] * share + x[index] * stiffness_of_g
+        energy[pack] = energy[pack] * share + square * (stiffness_of_g * 0.5)
     for index in range(target.term_count):
         term = target.terms + 3 * index
         weight = weight_of(target, term[2])
         if weight:
-            call(term[0], term[1], x, first, last, block, worker, weight, slope, energy)
+            call(term[0], term[1], x, first, last, block, worker, weight, gradient, energy)
 
 
 @inline

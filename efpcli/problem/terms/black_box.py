@@ -13,7 +13,7 @@ class CloudFunctions(Protocol):
 
     def value(self, points: Array, weights: Array, data: Data | None) -> float: ...
     def derivative(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array: ...
-    def slopes(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array: ...
+    def gradients(self, x: Array, points: Array, weights: Array, data: Data | None) -> Array: ...
 
 
 class BlackBox(Term):
@@ -33,7 +33,7 @@ class BlackBox(Term):
         return self.functions.derivative(x, points, weights, self._shown)
 
     def gradient(self, x: Array, points: Array, weights: Array) -> Array:
-        return self.functions.slopes(x, points, weights, self._shown)
+        return self.functions.gradients(x, points, weights, self._shown)
 
     def on(self, rows: Data) -> Self:
         return self if self.rows is None or rows is self.rows else type(self)(self.functions, rows)

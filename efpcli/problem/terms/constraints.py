@@ -2,7 +2,7 @@
 
 Each entry says that an excess c = ±(mean − bound) is 0, or at most 0. The measure feels
 
-    the greatest p·c − ½ |Rᵀ(p − ν)|² over the pulls p, which for an inequality are at least 0.
+    the greatest p·c − ½ |Rᵀ(p − ν)|² over the prices p, which for an inequality are at least 0.
 
 At a measure that meets the constraints that is never positive, so any multipliers ν and any metric
 R give a lower bound on V*.
@@ -36,7 +36,7 @@ class Wall(Loss):
             np.array, zip(*entries, strict=True)
         )
         """Constraints are counted from 0 over all measures. The sign of `>=` is −1."""
-        self._least_pulls = np.where(self.is_equality, -np.inf, 0)
+        self._least_prices = np.where(self.is_equality, -np.inf, 0)
         self.multipliers = f"multipliers {place}"
         self.metric = f"metric {place}"
         live.set({self.multipliers: np.zeros(len(entries)), self.metric: np.eye(len(entries))})
@@ -44,40 +44,40 @@ class Wall(Loss):
     def excess(self, means: Array) -> Array:
         return np.asarray(self.signs * (means - self.bounds))
 
-    def _best_pull(self, means: Array, multipliers: Array, root: Array) -> Array:
+    def _best_price(self, means: Array, multipliers: Array, root: Array) -> Array:
         excess = self.excess(means)
-        pull = multipliers + np.linalg.solve(root.T, np.linalg.solve(root, excess))
-        if len(pull) > 1 and (pull < self._least_pulls).any():
-            low = self._least_pulls - multipliers
+        price = multipliers + np.linalg.solve(root.T, np.linalg.solve(root, excess))
+        if len(price) > 1 and (price < self._least_prices).any():
+            low = self._least_prices - multipliers
             high = np.full(len(low), np.inf)
             change = bounded_minimum(root @ root.T, -excess, low, high)
-            pull = np.where(change > low * (1 - ROUNDING), multipliers + change, 0)
-        return np.asarray(np.maximum(pull, self._least_pulls))
+            price = np.where(change > low * (1 - ROUNDING), multipliers + change, 0)
+        return np.asarray(np.maximum(price, self._least_prices))
 
-    def pull(self, means: Array) -> Array:
-        """Return the loss's slope in c, which is the next ν of the method of multipliers."""
+    def price(self, means: Array) -> Array:
+        """Return the loss's gradient in c, which is the next ν of the method of multipliers."""
         values = self.live.values
-        return self._best_pull(means, values[self.multipliers], values[self.metric])
+        return self._best_price(means, values[self.multipliers], values[self.metric])
 
     def miss(self, means: Array, root: Array) -> Array:
         """Return the least change of the means that meets the bounds, in the units of a root."""
-        return np.asarray(self._best_pull(means, 0 * self.bounds, root) @ root)
+        return np.asarray(self._best_price(means, 0 * self.bounds, root) @ root)
 
-    def _pulls(self, f: Array) -> Array:
-        return np.array([*map(self.pull, f)])
+    def _prices(self, f: Array) -> Array:
+        return np.array([*map(self.price, f)])
 
     def value(self, f: Array, y: Array) -> Array:
-        pulls = self._pulls(f)
-        changes = (pulls - self.live.values[self.multipliers]) @ self.live.values[self.metric]
-        return np.asarray(np.sum(self.excess(f) * pulls - changes**2 / 2, axis=1))
+        prices = self._prices(f)
+        changes = (prices - self.live.values[self.multipliers]) @ self.live.values[self.metric]
+        return np.asarray(np.sum(self.excess(f) * prices - changes**2 / 2, axis=1))
 
     def residual(self, f: Array, y: Array) -> Array:
-        return np.asarray(self.signs * self._pulls(f))
+        return np.asarray(self.signs * self._prices(f))
 
     def curvature(self, f: Array, y: Array) -> Array:
         root = self.signs[:, None] * self.live.values[self.metric]
         hessians = np.zeros((len(f), *root.shape))
-        for hessian, is_active in zip(hessians, self._pulls(f) > self._least_pulls, strict=True):
+        for hessian, is_active in zip(hessians, self._prices(f) > self._least_prices, strict=True):
             inverse = np.linalg.inv(np.linalg.qr(root[is_active].T, "r"))
             hessian[np.ix_(is_active, is_active)] = inverse @ inverse.T
         return hessians

@@ -19,7 +19,7 @@ from efpcli.problem.terms.models.traced import TracedModel
 _PAIRS_AT_ONCE = 2**16
 """Of a particle and a row. Their arrays stay in the cache."""
 _FEW_PAIRS, _SHIFT = 256, 1e-7
-"""Up to so many shifted points, a slope is a difference; and the shift, as a share of x."""
+"""Up to so many shifted points, a gradient is a difference; and the shift, as a share of x."""
 
 
 def _logarithm(root: Node) -> Node:
@@ -63,15 +63,15 @@ class LogLikelihood:
         return np.where(np.isnan(logs), -np.inf, logs)
 
     @functools.cached_property
-    def _slopes(self) -> list[Node]:
+    def _gradients(self) -> list[Node]:
         assert self.root is not None
         return gradient(self.root, self.model.leaves)
 
-    def slopes(self, x: Array, z: Array) -> Array:
+    def gradients(self, x: Array, z: Array) -> Array:
         """Return the gradients. For a few pairs they are differences, which take fewer calls."""
         count, size = x.shape
         if self.root is not None and 2 * count * size > _FEW_PAIRS:
-            return tabulate(self._slopes, count, x=x, z=z)
+            return tabulate(self._gradients, count, x=x, z=z)
         shifts = _SHIFT * (abs(x) + abs(x).mean(axis=0) + 1e-9)
         moves = np.eye(size)[:, None] * shifts
         points = np.concatenate([x + moves, x - moves]).reshape(-1, size)

@@ -64,8 +64,10 @@ class Linear(TracedTerm):
         mean = FeatureMean(self.model, self.table, precision, team)
         return lambda cloud: float(self.rows.average(mean(cloud)[:, 0]))
 
-    def add_learned_slopes(self, sums: Mapping[str, Array], cloud: Cloud, team: ThreadTeam) -> None:
-        self.row_formula.add_slopes(sums, cloud, np.reshape(self.rows.shares, (-1, 1)))
+    def add_learned_gradients(
+        self, sums: Mapping[str, Array], cloud: Cloud, team: ThreadTeam
+    ) -> None:
+        self.row_formula.add_gradients(sums, cloud, np.reshape(self.rows.shares, (-1, 1)))
 
     def work(self, rows: int, particles: int) -> int:
         return self.model.slowness * (rows if self.reads_rows else 1)

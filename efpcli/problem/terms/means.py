@@ -63,5 +63,7 @@ class Means:
     def rounding(self, f: Array, r: Array) -> float:
         """Estimate the error of `value`."""
         parts = zip(self.split(f), self.split(r), strict=True)
-        errors = (term.loss.rounding(own, term.rows.y, pull) for (term, own), (_, pull) in parts)
+        errors = (
+            term.loss.rounding(own, term.rows.y, residual) for (term, own), (_, residual) in parts
+        )
         return sum((float(error.mean()) for error in errors), 0.0)

@@ -59,7 +59,7 @@ class Moment(Term):
 
     @property
     def formula_size(self) -> int:  # type: ignore[override]
-        return len(reached(self.model.slopes)) if isinstance(self.model, TracedModel) else 0
+        return len(reached(self.model.partials)) if isinstance(self.model, TracedModel) else 0
 
     @property
     def row_formula(self) -> RowFormula | None:
@@ -103,13 +103,15 @@ class Moment(Term):
         mean = mean_of(self.model, self.rows.z, precision, team)
         return lambda cloud: self.at(mean(cloud))
 
-    def add_learned_slopes(self, sums: Mapping[str, Array], cloud: Cloud, team: ThreadTeam) -> None:
+    def add_learned_gradients(
+        self, sums: Mapping[str, Array], cloud: Cloud, team: ThreadTeam
+    ) -> None:
         has_live_loss = any(root.is_live for root in self.loss.plain.roots)
         if has_live_loss or not (self.model.formula and self.row_formula):
             raise Untraceable
         if any(output.is_live for output in self.row_formula.outputs):
             f = mean_of(self.model, self.rows.z, "float64", team)(cloud)
-            self.row_formula.add_slopes(sums, cloud, self.residual(f))
+            self.row_formula.add_gradients(sums, cloud, self.residual(f))
 
     def curves_up(self, points: Array, rng: np.random.Generator) -> bool:
         """Test the loss among the predictions that measures can give.

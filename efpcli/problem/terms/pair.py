@@ -41,7 +41,7 @@ _CENTRES, _PARTNERS = 64, 2**14
 @Kernel
 def add_pair_sums(
     term: PairSums, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
-    slope: Packs, energy: Packs,
+    gradient: Packs, energy: Packs,
 ) -> None:  # fmt: skip
     """Add the forces that were found for the followed cloud itself. They come without energies."""
     size = PACKS * term.dimension
@@ -49,7 +49,7 @@ def add_pair_sums(
     for group in range(term.groups):
         forces = term.forces + (group * term.blocks + block) * size
         for index in range(size):
-            slope[index] += factor * forces[index]
+            gradient[index] += factor * forces[index]
 
 
 class PairKernel(RowSumKernel):
@@ -115,8 +115,8 @@ class PairMatrix(OnPoints):
     def curvature(self, masses: Array) -> Callable[[Array], Array]:
         return self.derivative
 
-    def hessian(self, masses: Array, ways: Array) -> Array:
-        return np.asarray(ways @ self.matrix @ ways.T)
+    def hessian(self, masses: Array, directions: Array) -> Array:
+        return np.asarray(directions @ self.matrix @ directions.T)
 
 
 class Pair(TracedTerm):
@@ -234,10 +234,10 @@ class Pair(TracedTerm):
         """Whether the value keeps its pace of growth as two points meet, decade after decade."""
         if not self.is_singular_self:
             return False
-        ways = self.domain.sample(np.random.default_rng(1), len(points)) - points
+        directions = self.domain.sample(np.random.default_rng(1), len(points)) - points
         with np.errstate(all="ignore"):
             far, near, nearer = (
-                self.model.values(points, self.domain.confined(points + share * ways))
+                self.model.values(points, self.domain.confined(points + share * directions))
                 for share in (1e-2, 1e-4, 1e-6)
             )
         return not np.median(abs(nearer - near)) <= 0.9 * np.median(abs(near - far))
@@ -281,14 +281,14 @@ def own_pairs(pair: TracedModel, domain: Domain, nodes: Array, widths: Array) ->
     radii = _REACH * ((unit + 1) / 2) ** 2
     masses = masses * _REACH * (unit + 1) / 2
     turns = (np.arange(12) + 0.5) * math.pi / 6
-    ways = (
+    directions = (
         np.array([[-1], [1]]) if freedom == 1 else np.column_stack([np.cos(turns), np.sin(turns)])
     )
     masses = masses * (1 if freedom == 1 else radii * math.pi / 6)
     lattice = mesh(np.tile(np.arange(-_REACH, _REACH + 1), (freedom, 1)))
     lattice = lattice[lattice.any(axis=1)]
-    offsets = np.vstack([(ways[:, None] * radii[:, None]).reshape(-1, freedom), lattice])
-    weights = np.r_[np.tile(masses, len(ways)), -np.ones(len(lattice))]
+    offsets = np.vstack([(directions[:, None] * radii[:, None]).reshape(-1, freedom), lattice])
+    weights = np.r_[np.tile(masses, len(directions)), -np.ones(len(lattice))]
     weights *= np.exp(-np.sum(offsets**2, axis=1) / (2 * _WINDOW**2))
     x = domain.placed(nodes)
     total = np.zeros(len(nodes))

@@ -18,7 +18,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.program import Stage
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.jit.tracing.graph import Node
-from efpcli.jit.tracing.live import add_slopes
+from efpcli.jit.tracing.live import add_gradients
 from efpcli.numerics.convexity import curves_up
 
 _INTERPRETED = 100
@@ -46,8 +46,8 @@ class RowFormula(NamedTuple):
     x: list[Node]
     z: Array
 
-    def add_slopes(self, sums: Mapping[str, Array], cloud: Cloud, r: Array) -> None:
-        """Add the learned parameters' slopes of r·φ, as a mean over a cloud and the rows."""
+    def add_gradients(self, sums: Mapping[str, Array], cloud: Cloud, r: Array) -> None:
+        """Add the learned parameters' gradients of r·φ, as a mean over a cloud and the rows."""
         if not any(output.is_live for output in self.outputs):
             return
         pairs = cloud.count * len(self.z)
@@ -57,14 +57,14 @@ class RowFormula(NamedTuple):
         for some in np.array_split(np.arange(cloud.count), parts):
             x = np.repeat(cloud.points()[some].astype(float), len(self.z), axis=0)
             seeds = np.kron(cloud.masses()[some, None], r / len(r))
-            add_slopes(sums, self.outputs, seeds, x=x, z=np.tile(self.z, (len(some), 1)))
+            add_gradients(sums, self.outputs, seeds, x=x, z=np.tile(self.z, (len(some), 1)))
 
 
 class TermKernel:
     """A term's share of W and of its gradient, for one block of particles.
 
-    The kernel at `address` takes `(job, x, first, last, block, worker, weight, slope, energy)`, and
-    adds its share times the weight. `first` and `last` bound the rows of the present batch.
+    The kernel at `address` takes `(job, x, first, last, block, worker, weight, gradient, energy)`,
+    and adds its share times the weight. `first` and `last` bound the rows of the present batch.
     """
 
     address: int
@@ -108,9 +108,9 @@ class OnPoints:
 
         return times
 
-    def hessian(self, masses: Array, ways: Array) -> Array:
+    def hessian(self, masses: Array, directions: Array) -> Array:
         """Return the second derivatives (k, k) along some changes (k, n) of the masses."""
-        return np.asarray([*map(self.curvature(masses), ways)] @ ways.T)
+        return np.asarray([*map(self.curvature(masses), directions)] @ directions.T)
 
 
 class Term:
@@ -193,8 +193,10 @@ class Term:
         """Return its value, as a function of a cloud."""
         return lambda cloud: self.value(cloud.points(), cloud.masses())
 
-    def add_learned_slopes(self, sums: Mapping[str, Array], cloud: Cloud, team: ThreadTeam) -> None:
-        """Add the slopes of its value in the learned parameters, or raise `Untraceable`."""
+    def add_learned_gradients(
+        self, sums: Mapping[str, Array], cloud: Cloud, team: ThreadTeam
+    ) -> None:
+        """Add the gradients of its value in the learned parameters, or raise `Untraceable`."""
         raise Untraceable
 
     def intercept(self, cloud: Cloud, team: ThreadTeam) -> float:

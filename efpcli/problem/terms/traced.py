@@ -34,7 +34,7 @@ class RowSum(Struct):
 @Kernel
 def add_traced(
     term: RowSum, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
-    slope: Packs, energy: Packs,
+    gradient: Packs, energy: Packs,
 ) -> None:  # fmt: skip
     space = term.space
     size = PACKS * term.space.rows.dimension
@@ -53,7 +53,7 @@ def add_traced(
     call(term.gradient, space.rows, on_stack(task))
     factor = splat(weight, x[0])
     for index in range(size):
-        slope[index] += factor * own[index]
+        gradient[index] += factor * own[index]
     for pack in range(PACKS):
         energy[pack] += factor * own[size + pack]
 
@@ -104,7 +104,7 @@ class TracedTerm(Term):
 
     @property
     def formula_size(self) -> int:  # type: ignore[override]
-        return len(reached(self.model.slopes))
+        return len(reached(self.model.partials))
 
     def natives(self, precision: str) -> Sequence[Native]:
         return [self.model.gradient, self.model.predict, *self.model.helpers, add_traced]

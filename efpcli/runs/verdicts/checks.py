@@ -51,7 +51,7 @@ def _frozen(plan: Plan, field: Field, start: Array, points: Array, epochs: float
         shaken = 2 * temperature * epochs * inner_reach(spec, float(spec.inner.step))
         stuck = shaken < spreads.mean() and np.all(moved <= _MOVED * spreads)
     else:
-        stuck = not moved.any() and field.slopes(Cloud.of(points, field.precision)).any()
+        stuck = not moved.any() and field.gradients(Cloud.of(points, field.precision)).any()
     if not stuck:
         return []
     text = "The particles have hardly moved from their start, so it is the start that is reported."

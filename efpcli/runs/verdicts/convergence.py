@@ -7,14 +7,14 @@ from efpcli import system
 from efpcli.results.notices import Notice, note, warning
 from efpcli.results.numbers import in_units
 from efpcli.runs.plan import Plan
+from efpcli.runs.verdicts.drift import drift, energy_unit
 from efpcli.runs.verdicts.series import Rows
-from efpcli.runs.verdicts.settling import drift, energy_unit
 from efpcli.solvers.optimum.duality import Certificate
 from efpcli.spec.schedule import MILESTONES, annealing_time, longest_time
 
 _FEWEST_EPOCHS = (100, 400)
 """Before a run with a schedule may stop: without a fit, and with one, whose gap is costly."""
-_ENOUGH, _MOST_ENOUGH = 0.015, 0.15
+_TOLERANCE, _MOST_TOLERANCE = 0.015, 0.15
 """A gap that ends a run: this share of λ(1 + H) under a mean field, and at most so many λ. Without
 a field it is the same share of λ alone."""
 _LARGE, _LARGE_IN_A_FIELD, _LARGE_A_COORDINATE = 0.05, 0.5, 0.15
@@ -30,11 +30,11 @@ def _has_field(plan: Plan) -> bool:
     return not plan.system.is_plain or plan.problem.has_field
 
 
-def enough(plan: Plan, rows: Rows) -> float:
+def tolerance(plan: Plan, rows: Rows) -> float:
     """Return the gap at which a run may stop."""
     temperature = plan.problem.temperature
     unit = energy_unit(plan, rows) if _has_field(plan) else temperature
-    return min(_ENOUGH * unit, _MOST_ENOUGH * temperature)
+    return min(_TOLERANCE * unit, _MOST_TOLERANCE * temperature)
 
 
 def large(plan: Plan) -> float:
@@ -70,12 +70,16 @@ def may_stop(plan: Plan, rows: Rows) -> bool:
     if plan.algorithm.scheduled and not (earlier or plan.problem.fits_rows):
         return False  # a few stragglers hardly show in the gap, but spoil the late averages
     error = rows[-1]["_gap_error"]
-    is_blurred = gap == math.inf or (error > enough(plan, rows) and gap < _BLURRED * error)
+    is_blurred = gap == math.inf or (error > tolerance(plan, rows) and gap < _BLURRED * error)
     if plan.problem.fits_rows and is_blurred:
         return True  # the measurement cannot tell what more steps would bring
     patience = 1 if gap - error <= large(plan) else 2
     has_stalled = len(earlier) >= patience and not gap < _SHRINKS * earlier[-patience]
-    return has_stalled or gap - error < enough(plan, rows) / 2 or gap + error < enough(plan, rows)
+    return (
+        has_stalled
+        or gap - error < tolerance(plan, rows) / 2
+        or gap + error < tolerance(plan, rows)
+    )
 
 
 def _is_large(plan: Plan, found: Certificate | None) -> bool:
@@ -86,7 +90,7 @@ def unconverged(plan: Plan, rows: Rows, found: Certificate | None) -> str | None
     """Say what shows that a finished run has not converged, if anything does."""
     if found and _is_large(plan, found):
         return f"its duality gap is still {in_units(found.gap, plan.problem.temperature)}"
-    is_sure = found and plan.problem.fits_rows and found.gap <= enough(plan, rows)
+    is_sure = found and plan.problem.fits_rows and found.gap <= tolerance(plan, rows)
     if is_sure or plan.algorithm.is_exact:
         return None
     return drift(plan, rows)

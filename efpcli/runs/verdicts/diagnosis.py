@@ -10,8 +10,8 @@ from efpcli.problem.scores import Scorer
 from efpcli.results.notices import Code, Notice, note, warning
 from efpcli.runs.plan import Plan
 from efpcli.runs.verdicts.advice import after_divergence, stabilising
+from efpcli.runs.verdicts.drift import energy_unit
 from efpcli.runs.verdicts.series import Rows, last_sixth
-from efpcli.runs.verdicts.settling import energy_unit
 from efpcli.solvers.algorithms.together import Together
 from efpcli.solvers.samplers.base import sampler_of
 

@@ -10,7 +10,7 @@ from efpcli import system
 from efpcli.numerics.series import Estimate, series_mean
 from efpcli.results.notices import Notice, warning
 from efpcli.results.numbers import in_units
-from efpcli.results.optimum import OptimumFinal, ends_of
+from efpcli.results.optimum import OptimumFinal, bounds_of
 from efpcli.results.run import ERRORS, Average, Gap, Late, RunReport, leading_gap
 from efpcli.runs.measuring.measurement import Measurement, own_metrics
 from efpcli.runs.verdicts import series
@@ -35,12 +35,12 @@ _ROUNDING = 1e-5
 
 
 def error_bars(
-    measurement: Measurement, level: Level, found: Certificate | None, settled: bool
+    measurement: Measurement, level: Level, found: Certificate | None, converged: bool
 ) -> tuple[float, Late]:
     """Return the standard error of the last V^σ, and the late averages.
 
-    A settled run shows its own scatter. For any other, F's and H's errors are added as if they were
-    independent.
+    A converged run shows its own scatter. For any other, F's and H's errors are added as if they
+    were independent.
     """
     plan = measurement.plan
     temperature = plan.problem.temperature
@@ -58,7 +58,7 @@ def error_bars(
     elif found and level.method == TIGHT:
         one = found.error
         average = Estimate(found.value, one)
-    elif settled and math.isfinite(average.error):
+    elif converged and math.isfinite(average.error):
         one = max(float(values.std(ddof=1)), least)
     else:
         freedom = max(gauge.plan.problem.domain.freedom for gauge in gauges)
@@ -78,7 +78,7 @@ def error_bars(
         virial_error=virial.error,
         losses=_averages(rows, ("train_loss", "validation_loss"), {}),
         metrics=_averages(
-            rows, own_metrics(rows[-1]), measurement.sampling_errors() if settled else {}
+            rows, own_metrics(rows[-1]), measurement.sampling_errors() if converged else {}
         ),
     )
     return one, late
@@ -108,13 +108,13 @@ def gap_of(energy: float | None, error: float | None, report: RunReport, best: O
     energy = math.nan if energy is None else energy
     noise = ERRORS * (error or 0)
     temperature = report.get("temperature", 0)
-    lower, upper = ends_of(best)
+    lower, upper = bounds_of(best)
     below, above = (
         math.inf if nats is None else temperature * nats
         for nats in report.get("entropy_bias", (0, 0))
     )
-    ends = np.array([energy - noise - below - upper, energy + noise + above - lower])
-    first, last = (end if math.isfinite(end) else None for end in ends.tolist())
+    bounds = np.array([energy - noise - below - upper, energy + noise + above - lower])
+    first, last = (end if math.isfinite(end) else None for end in bounds.tolist())
     gap = (
         0.0
         if math.isclose(energy, best["free_energy"], rel_tol=1e-12)
@@ -142,7 +142,7 @@ def below_optimum(report: RunReport) -> list[Notice]:
 
 
 def above_optimum(report: RunReport, has_draws: bool) -> list[Notice]:
-    """Warn of a run that has settled clearly above the optimum, so that more time will not help."""
+    """Warn of a run that has come to rest clearly above the optimum, where time will not help."""
     least = leading_gap(report).get("gap_lower")
     temperature = report.get("temperature", 0)
     if not (temperature and least and report["final"].get("settled")) or "game_gap" in report:

@@ -160,8 +160,8 @@ class FieldView:
         if at is not None:
             cloud = Cloud.of(self._points("at", at), field.precision)
         self.evaluations += cloud.count * field.share() * field.problem.rows / self.rows
-        energy, slope = field.potential(cloud, **NO_REFERENCE)
-        return from_packs(energy, cloud.count)[:, 0], from_packs(slope, cloud.count)
+        energy, gradient = field.potential(cloud, **NO_REFERENCE)
+        return from_packs(energy, cloud.count)[:, 0], from_packs(gradient, cloud.count)
 
     def predictions(self, particles: Any, weights: Any = None) -> Array:
         """Return the means f (rows, outputs) of a measure."""
@@ -170,14 +170,14 @@ class FieldView:
         return dict(self._problem.means.split(f))[self._fit()]
 
     def residual(self, f: Any) -> Array:
-        """Return the slope of the loss at some means, in their shape."""
+        """Return the gradient of the loss at some means, in their shape."""
         return np.asarray(self._fit().residual(self._shaped("f", f)))
 
     def reference(self, x: Any) -> tuple[Array, Array]:
         """Return U and its gradient, where g = e^(−U)."""
         points = self._points("x", x)
         reference = self._field.problem.reference
-        return reference.potential(points), reference.slopes(points)
+        return reference.potential(points), reference.gradients(points)
 
     def objective(self, particles: Any, weights: Any = None) -> float:
         """Return F(m), on all the training rows."""

@@ -52,9 +52,9 @@ class Jumps:
     def _energy(self, points: Array) -> float:
         """Return F + λ E U, which is V^σ but for Lebesgue's entropy."""
         field = self.field
-        pull = field.problem.reference.potential(points).mean()
+        potential = field.problem.reference.potential(points).mean()
         return float(
-            self.objective(Cloud.of(points, field.precision)) + field.target.temperature * pull
+            self.objective(Cloud.of(points, field.precision)) + field.target.temperature * potential
         )
 
     def _trusted(self, measure: Cloud, points: Array, movers: Array, ends: Array) -> Array:

@@ -1,6 +1,7 @@
 """Descents in the learned parameters θ, which every solver shares.
 
-By the envelope theorem, the slope of V* in θ is that of F while the optimal measures stand still.
+By the envelope theorem, the gradient of V* in θ is that of F while the optimal measures stand
+still.
 """
 
 import itertools
@@ -23,12 +24,12 @@ _ROUNDS, _STEPS = 8, 100
 class Learning:
     """Lowers functions of θ, and leaves the system at the best θ. `unit` is a rise that matters."""
 
-    def __init__(self, value: SystemValue, unit: float, enough: float) -> None:
-        """A gain of `enough` units counts as none."""
+    def __init__(self, value: SystemValue, unit: float, tolerance: float) -> None:
+        """A gain of `tolerance` units counts as none."""
         self.value = value
         self.system = system = value.system
         self.unit = unit
-        self.enough = enough
+        self.tolerance = tolerance
         self.ranges = Ranges.unknown(system.theta)
         sizes = [system.state.live.values[name].size for name in system.learned]
         self._names = np.repeat(system.learned, sizes)
@@ -40,7 +41,7 @@ class Learning:
 
     def errors(self, doubt: float = 0.0) -> Array:
         """Estimate how far θ may be from a minimum of a function that has some doubt."""
-        return self.ranges.sizes * math.sqrt(self.enough + doubt / self.unit)
+        return self.ranges.sizes * math.sqrt(self.tolerance + doubt / self.unit)
 
     def _is_defined(self, theta: Array) -> bool:
         self.system.set_theta(theta)
@@ -58,8 +59,8 @@ class Learning:
             self.system.set_theta(theta)
             return function() / self.unit
 
-        surface = Surface(value, lambda: self.value.theta_slopes(self.ranges.sizes) / self.unit)
-        descent = Descent(surface, self.system.theta, self.ranges, self.enough)
+        surface = Surface(value, lambda: self.value.theta_gradient(self.ranges.sizes) / self.unit)
+        descent = Descent(surface, self.system.theta, self.ranges, self.tolerance)
         try:
             for number in range(_ROUNDS if polls else 1):
                 if polls and not descent.poll(self._blocks, self._is_defined) and number:
@@ -67,7 +68,7 @@ class Learning:
                 descent.slide(_STEPS)
         except Endless as fall:
             index, end = fall.args
-            way = f"nears {end:g}" if math.isfinite(end) else ("grows" if end > 0 else "falls")
+            way = {math.inf: "grows", -math.inf: "falls"}.get(end, f"nears {end:g}")
             reason = f"F falls without end as the learned '{self._names[index]}' {way}"
             advice = "Check its sign, or add a term that holds it"
             raise SettingError("problem.model.learn", f"{reason}. {advice}") from None

@@ -47,17 +47,17 @@ class Multipliers:
         self.wall.live.set({self.wall.metric: self.root / np.sqrt(self.unit * self.boost)})
 
     def ascend(self, cloud: Cloud, rate: float = 1.0) -> float:
-        """Move ν toward the wall's pull. Returns the miss, in deviations of the functions."""
+        """Move ν toward the wall's prices. Returns the miss, in deviations of the functions."""
         live = self.wall.live
         multipliers = live.values[self.wall.multipliers]
-        change = self.wall.pull(self.constraints.means(cloud)) - multipliers
+        change = self.wall.price(self.constraints.means(cloud)) - multipliers
         live.set({self.wall.multipliers: multipliers + rate * change})
         miss = change @ self.root / (self.unit * self.boost)
         self.steps += 1
         self.misses[0] += miss
         return float(np.linalg.norm(miss))
 
-    def price(self) -> float:
+    def worth(self) -> float:
         """Return the most that a miss of one deviation is worth in F."""
         return float(np.linalg.norm(self.wall.live.values[self.wall.multipliers] @ self.root))
 

@@ -175,7 +175,7 @@ class Newton(Algorithm):
             )
             if not effective_share(normalised(now.logs)[0]) > least:
                 return None
-            found = replace(now).settled(now.start)
+            found = replace(now).solved(now.start)
             level = now.loss.value(found.f) - found.tilt.theta @ found.f - found.log_z
             return (
                 Reweighted(level, cloud.reweighted(found.weights), now.logs)
@@ -243,7 +243,7 @@ class Newton(Algorithm):
         self, rng: np.random.Generator, searches: bool, loss: MeansLoss | None = None
     ) -> None:
         tilting = self._tilting(self.sample, self.logs, loss)
-        found = tilting.settled(tilting.raised() if self.rests else tilting.start)
+        found = tilting.solved(tilting.raised() if self.rests else tilting.start)
         if not math.isfinite(found.value):
             raise Diverged
         self.rests[...] = found.rests
@@ -291,13 +291,13 @@ class Newton(Algorithm):
         features = [
             self._tilting(x, np.zeros(len(x)), None).features for x in (self.walkers.points(), wide)
         ]
-        pull = pull_to_another_phase(MeansLoss.of(self.problem), *features)
-        if pull is None:
+        attraction = pull_to_another_phase(MeansLoss.of(self.problem), *features)
+        if attraction is None:
             return
         first = {name: array.copy() for name, array in self.state().items()}
         f = self._f
         level = self._level(rng)
-        self._follow(_PULLED, rng, pull)
+        self._follow(_PULLED, rng, attraction)
         self._follow(_RELEASED, rng)
         self._stage(rng, searches=True)
         self._follow(_RELEASED, rng)
@@ -324,7 +324,7 @@ class Newton(Algorithm):
 
         # The particles are reported with the weights that give them the right means.
         tilting = self._tilting(self.walkers.points(), np.zeros(self.cloud.count), None)
-        found = tilting.settled(tilting.start)
+        found = tilting.solved(tilting.start)
         self.masses[:] = found.weights
         self.cloud.weights[:] = to_packs(found.weights, self.spec.precision)
         if self.history:

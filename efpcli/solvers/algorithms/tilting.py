@@ -152,14 +152,14 @@ class Tilting:
             low, high = (middle, high) if is_allowed(np.exp(middle)) else (low, middle)
         return tilt(np.exp(low))
 
-    def settled(self, tilt: Tilt) -> Tilted:
+    def solved(self, tilt: Tilt) -> Tilted:
         """Take Newton's steps in θ, until they are done or have used up the sample."""
         now = self.at(tilt)
         for _ in range(_STEPS if tilt.theta.size else 0):
             beta, theta = now.tilt
             hessian = self.loss.hessian(now.centre)
-            pull = self.loss.gradient(now.centre) + hessian @ (now.f - now.centre)
-            step, decrement = self._solve(now, hessian, beta * pull - theta)
+            gradient = self.loss.gradient(now.centre) + hessian @ (now.f - now.centre)
+            step, decrement = self._solve(now, hessian, beta * gradient - theta)
             if self._has_dual:
                 decrement = step @ (now.f - now.centre)
             if not decrement > 2 * _SOLVED:

@@ -32,21 +32,21 @@ def step_bias(field: Field, points: Array, step: float) -> float:
     length = max(length, 300 * float(np.finfo(field.precision).eps * np.abs(points).mean()))
     noise = length * rng.standard_normal(points.shape)
     with np.errstate(all="ignore"):
-        ends = (field.problem.domain.confined(points + way * noise / 2) for way in (1, -1))
-        ahead, behind = (field.slopes(Cloud.of(end, field.precision)) for end in ends)
+        ends = (field.problem.domain.confined(points + sign * noise / 2) for sign in (1, -1))
+        ahead, behind = (field.gradients(Cloud.of(end, field.precision)) for end in ends)
         change = np.nan_to_num(ahead - behind, posinf=0, neginf=0)
         change = field.problem.domain.tangential(points, change)
     if dimension > min(MOST_DENSE, count / 8):
-        bends = np.sum(change * noise, axis=0) / np.sum(noise**2, axis=0)
+        curvatures = np.sum(change * noise, axis=0) / np.sum(noise**2, axis=0)
     else:
         hessian = np.linalg.solve(noise.T @ noise, noise.T @ change)
-        bends = np.linalg.eigvalsh(hessian + hessian.T) / 2
-    bend = max(float(bends.max()), 1e-300)
+        curvatures = np.linalg.eigvalsh(hessian + hessian.T) / 2
+    curvature = max(float(curvatures.max()), 1e-300)
     narrowest = points.var(axis=0).min()
-    bias = step * bend / 2
+    bias = step * curvature / 2
     if field.problem.fits_rows and bias < _MILD and narrowest:
         # A fit's particles lie in thin sheets, whose thickness is a small part of any variance.
-        bias *= np.clip(field.target.temperature / bend / narrowest, _LEAST_SHARE, 1)
+        bias *= np.clip(field.target.temperature / curvature / narrowest, _LEAST_SHARE, 1)
     return float(bias)
 
 
@@ -67,8 +67,8 @@ def largest_jump(field: Field, points: Array) -> float:
         """Return a row for each point: W, the point itself, and the gradient."""
         x = domain.confined(x)
         cloud = Cloud.of(x, precision)
-        energy, slope = (from_packs(one, len(x)) for one in field.potential(cloud))
-        return np.hstack([np.where(np.isnan(energy), np.inf, energy), x, np.nan_to_num(slope)])
+        energy, gradient = (from_packs(one, len(x)) for one in field.potential(cloud))
+        return np.hstack([np.where(np.isnan(energy), np.inf, energy), x, np.nan_to_num(gradient)])
 
     def error(a: Array, b: Array) -> Array:
         work = np.einsum("ij,ij->i", (b - a)[:, place], (a + b)[:, place.stop :]) / 2

@@ -54,7 +54,7 @@ class Discrepancy:
         field = self.field
         weights = cloud.masses()
         field.follow(cloud)
-        rows = np.hstack([cloud.points(), -field.slopes(cloud) / field.target.temperature])
+        rows = np.hstack([cloud.points(), -field.gradients(cloud) / field.target.temperature])
         sums = FeatureMean(self.kernel, rows, "float64", self.team)(
             Cloud.of(rows, "float64", weights)
         )

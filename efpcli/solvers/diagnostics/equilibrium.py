@@ -31,7 +31,7 @@ def virial(field: Field, cloud: Cloud) -> float:
         return math.nan
     with np.errstate(all="ignore"):
         x = some.points().astype(float)
-        forces = field.slopes(some) / field.target.temperature
+        forces = field.gradients(some) / field.target.temperature
         halves: list[Array] = [
             domain.imbalance(x[half::2], x[1 - half :: 2], forces[half::2]) for half in (0, 1)
         ]

@@ -67,8 +67,8 @@ def kernel_fault(
             return "not finite"
         errors = found - exact
         errors[:, 1:] = problem.domain.tangential(x, errors[:, 1:])
-        slope_unit = temperature / problem.reference.std
-        for part, unit in ((slice(1), temperature), (slice(1, None), slope_unit)):
+        gradient_unit = temperature / problem.reference.std
+        for part, unit in ((slice(1), temperature), (slice(1, None), gradient_unit)):
             error = np.linalg.norm(errors[sound, part], axis=1)
             scale = np.linalg.norm(sizes[sound, part], axis=1)
             # One point may have been rounded across a jump.
@@ -87,6 +87,6 @@ def rounding(problem: MeasureProblem, points: Array, precision: str, team: Threa
     field = probe_field(problem, precision, team)
     field.follow(cloud)
     with np.errstate(all="ignore"):
-        energy, slope = (from_packs(one, len(points)) for one in field.potential(cloud))
-        sizes = np.nan_to_num(np.abs(energy[:, 0]) + np.abs(points * slope).max(axis=1))
+        energy, gradient = (from_packs(one, len(points)) for one in field.potential(cloud))
+        sizes = np.nan_to_num(np.abs(energy[:, 0]) + np.abs(points * gradient).max(axis=1))
     return float(np.median(sizes) * np.finfo(precision).eps) / problem.temperature

@@ -80,27 +80,31 @@ def _size(moves: Array) -> float:
 
 
 def _linear_range(
-    slopes: Callable[[Array], Array], points: Array, directions: Array, shift: float, precision: str
+    gradients: Callable[[Array], Array],
+    points: Array,
+    directions: Array,
+    shift: float,
+    precision: str,
 ) -> float:
     """Shorten a shift that steps over the features of W, as one that is periodic has them."""
     directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
-    def bend(size: float) -> float:
-        change = slopes(points + size * directions) - slopes(points - size * directions)
+    def curvature_at(size: float) -> float:
+        change = gradients(points + size * directions) - gradients(points - size * directions)
         return float(np.median(np.linalg.norm(change, axis=1))) / size
 
     # A wide reference says nothing of how fine the features are. Rounding sets a floor.
     floor = max(3000 * float(np.finfo(precision).eps) * _size(points), 1e-12)
-    ladder = {shift: bend(shift)}
+    ladder = {shift: curvature_at(shift)}
     while min(ladder) / 8 > floor:
         narrow = min(ladder) / 8
         coarser = ladder[min(ladder)]
-        ladder[narrow] = bend(narrow)
+        ladder[narrow] = curvature_at(narrow)
         if narrow <= _USUAL_SHIFT / 8 and not ladder[narrow] > 4 * coarser > 0:
             break
     # Kinks also bend more as the shift shrinks, but by less.
-    enough = max(ladder.values()) / (4 if shift <= _USUAL_SHIFT else 1.25)
-    return next((size for size, found in ladder.items() if found >= enough), shift)
+    least = max(ladder.values()) / (4 if shift <= _USUAL_SHIFT else 1.25)
+    return next((size for size, found in ladder.items() if found >= least), shift)
 
 
 def curvature(field: Field, points: Array) -> Curvature:
@@ -110,14 +114,14 @@ def curvature(field: Field, points: Array) -> Curvature:
     rng = np.random.default_rng(0)
     points = points[:PROBE_PARTICLES]
 
-    def slopes(at: Array, following: Array) -> Array:
+    def gradients(at: Array, following: Array) -> Array:
         field.follow(Cloud.of(following, field.precision))
-        return field.slopes(Cloud.of(at, field.precision))
+        return field.gradients(Cloud.of(at, field.precision))
 
     together, alone = rng.normal(size=(2, *points.shape))
     problem = field.problem
     shift = _linear_range(
-        lambda at: slopes(at, points),
+        lambda at: gradients(at, points),
         points,
         alone,
         _USUAL_SHIFT * problem.reference.std,
@@ -127,16 +131,16 @@ def curvature(field: Field, points: Array) -> Curvature:
         # The motion can gather in one particle, whose shift must still be small.
         longest = float(np.linalg.norm(together, axis=1).max())
         moves = together * shift / max(_size(together), longest / 3, 1e-100)
-        together = slopes(points, points + moves) - slopes(points, points - moves)
+        together = gradients(points, points + moves) - gradients(points, points - moves)
     for _ in range(3):
         alone *= shift / np.maximum(np.linalg.norm(alone, axis=1, keepdims=True), 1e-100)
-        alone = slopes(points + alone, points) - slopes(points - alone, points)
+        alone = gradients(points + alone, points) - gradients(points - alone, points)
     kappa = _size(together) / max(2 * _size(moves), 1e-100)
     own = float(np.median(np.linalg.norm(alone, axis=1))) / (2 * shift)
     if problem.domain.compact:
         # Even where W is flat, a step's noise must stay short beside the domain.
         temperature = field.target.temperature
-        force = _size(slopes(points, points))
+        force = _size(gradients(points, points))
         own += (
             problem.domain.curvature(force, temperature)
             + 10 * temperature / problem.domain.length**2
@@ -144,7 +148,7 @@ def curvature(field: Field, points: Array) -> Curvature:
     else:
         # Where W grows like x⁴, the particle furthest out is the one that a step throws away.
         apart = np.linalg.norm(points - points.mean(axis=0), axis=1)
-        forces = np.linalg.norm(slopes(points, points), axis=1)
+        forces = np.linalg.norm(gradients(points, points), axis=1)
         return Curvature(
             kappa, own, float(np.max(forces / np.maximum(apart, min(problem.reference.std, 1))))
         )
@@ -194,7 +198,7 @@ def restoring(field: Field, points: Array, shape: Metric) -> float:
 
     def forces(moves: Array) -> Array:
         field.follow(Cloud.of(domain.confined(points + shape.lift(moves)), field.precision))
-        return shape.lower(field.slopes(cloud)) / field.target.temperature
+        return shape.lower(field.gradients(cloud)) / field.target.temperature
 
     with np.errstate(all="ignore"):
         moves = 1 + np.random.default_rng(0).normal(size=points.shape)

@@ -35,17 +35,17 @@ class _Gaussian(Struct):
 @Kernel
 def add_gaussian(
     term: _Gaussian, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
-    slope: Packs, energy: Packs,
+    gradient: Packs, energy: Packs,
 ) -> None:  # fmt: skip
     size = term.dimension
     for pack in range(PACKS):
         own = x + pack * size
         for i in range(size):
-            pull = splat(0.0, own[0])
+            partial = splat(0.0, own[0])
             for j in range(size):
-                pull += (own[j] - term.mean[j]) * term.inverse[i * size + j]
-            slope[pack * size + i] += pull * term.weight
-            energy[pack] += pull * (own[i] - term.mean[i]) * (term.weight / 2)
+                partial += (own[j] - term.mean[j]) * term.inverse[i * size + j]
+            gradient[pack * size + i] += partial * term.weight
+            energy[pack] += partial * (own[i] - term.mean[i]) * (term.weight / 2)
 
 
 def annealed(walkers: Walkers, stages: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:

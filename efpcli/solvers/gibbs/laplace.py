@@ -36,12 +36,12 @@ def laplace(surface: Surface, centres: Array) -> Array:
             logs += np.where(rises < 0.5, 1, -1) * _LOG_LENGTHS / 2 ** (halving + 1)
         steps = steps.reshape(count, size, size)
         change = np.nan_to_num(up - down, posinf=0, neginf=0).reshape(count, size, size) / 2
-        bends = np.clip(change @ steps.swapaxes(1, 2), -1e6, 1e6)
-        bends = (bends + bends.swapaxes(1, 2)) / 2
-        # At a jump no slope tells of the rise, which the lengths were chosen to make about a half.
-        lacking = np.einsum("kii->ki", bends) < 0.25
-        bends += lacking[:, :, None] * np.eye(size)
-        values, turns = np.linalg.eigh(bends)
+        hessian = np.clip(change @ steps.swapaxes(1, 2), -1e6, 1e6)
+        hessian = (hessian + hessian.swapaxes(1, 2)) / 2
+        # At a jump no gradient tells of the rise, which the chosen lengths make about a half.
+        lacking = np.einsum("kii->ki", hessian) < 0.25
+        hessian += lacking[:, :, None] * np.eye(size)
+        values, turns = np.linalg.eigh(hessian)
         roots = steps.swapaxes(1, 2) @ turns / np.sqrt(np.maximum(abs(values), _FLATTEST))[:, None]
     return roots
 
@@ -50,8 +50,8 @@ def laws_at(surface: Surface, atlas: Atlas, origin: Array, modes: Array) -> Land
     """Put a law at each of some minima (m, d) of an energy, shaped by its curvature."""
 
     def charted(u: Array, owners: Array) -> tuple[Array, Array]:
-        heights, slopes = surface(atlas.points(u, origin), owners)
-        return heights - atlas.log_stretch(u), atlas.pulled(u, origin, slopes)
+        heights, gradients = surface(atlas.points(u, origin), owners)
+        return heights - atlas.log_stretch(u), atlas.pulled(u, origin, gradients)
 
     if not len(modes):
         return Landmarks.none(atlas, origin)

@@ -32,7 +32,7 @@ _REACHES = (2.0, 100.0)
 """Of the starts about a mode, in its own widths."""
 _ROUGH_STEPS, _CAREFUL_STEPS = 30, 200
 """The first bring a start into its basin. The others stop early unless it is badly scaled."""
-_ENOUGH = 1e-3
+_TOLERANCE = 1e-3
 """In nats: the gain of a step at which a careful descent ends."""
 _STARTS, _SCREENED = 256, 2**15
 """At the usual effort: descents, and draws among which more starts are sought."""
@@ -48,10 +48,12 @@ def surface_of(field: Field) -> Surface:
 
     def surface(x: Array, _: object = None) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            energy, slope = field.potential(Cloud.of(x, field.precision))
-            slopes = field.problem.domain.tangential(x, from_packs(slope, len(x)).astype(float))
+            energy, gradient = field.potential(Cloud.of(x, field.precision))
+            gradients = field.problem.domain.tangential(
+                x, from_packs(gradient, len(x)).astype(float)
+            )
         heights = from_packs(energy, len(x))[:, 0].astype(float)
-        return np.where(np.isnan(heights), np.inf, heights), slopes
+        return np.where(np.isnan(heights), np.inf, heights), gradients
 
     return surface
 
@@ -92,7 +94,9 @@ def _polished(surface: Surface, domain: Domain, found: Minima, most: int) -> Min
     ends = found.points
     if not len(ends):
         return found
-    ends, heights = minima(surface, domain, ends, np.full(len(ends), 1e-3), _ENOUGH, _CAREFUL_STEPS)
+    ends, heights = minima(
+        surface, domain, ends, np.full(len(ends), 1e-3), _TOLERANCE, _CAREFUL_STEPS
+    )
     return _distinct(surface, domain, Minima(ends, heights), most)
 
 
@@ -130,8 +134,8 @@ def _around(field: Field, law: Landmarks, rng: np.random.Generator, effort: floa
 
     def rounded(white: Array, _: Array) -> tuple[Array, Array]:
         u = mean + white @ root.T
-        heights, slopes = surface(atlas.points(u, origin), _)
-        return heights - atlas.log_stretch(u), atlas.pulled(u, origin, slopes) @ root
+        heights, gradients = surface(atlas.points(u, origin), _)
+        return heights - atlas.log_stretch(u), atlas.pulled(u, origin, gradients) @ root
 
     def scattered(count: int) -> Array:
         return np.geomspace(*_REACHES, count)[:, None] * rng.standard_normal((count, len(mean)))
@@ -169,7 +173,7 @@ def _at_neglected_rows(field: Field, origin: Array) -> Landmarks:
 
     def surface(x: Array, rows: Array) -> tuple[Array, Array]:
         heights = _FAINT * reference.potential(x) - likelihood(x, z[rows])
-        return heights, _FAINT * reference.slopes(x) - likelihood.slopes(x, z[rows])
+        return heights, _FAINT * reference.gradients(x) - likelihood.gradients(x, z[rows])
 
     return laws_at(surface, problem.domain.atlas, origin, peaks_of(problem, likelihood, z)[0])
 
@@ -215,7 +219,7 @@ def in_nats(field: Field) -> Surface:
     temperature = field.target.temperature
 
     def scaled(x: Array, _: Array) -> tuple[Array, Array]:
-        heights, slopes = surface(x, _)
-        return heights / temperature, slopes / temperature
+        heights, gradients = surface(x, _)
+        return heights / temperature, gradients / temperature
 
     return scaled

@@ -127,8 +127,8 @@ def _closed_form(problem: MeasureProblem) -> Solution:
         return value, backward(loss.residual(f, y)) + penalty * x
 
     def curve(x: Array, v: Array) -> Array:
-        bent = np.einsum("kcd,kd->kc", loss.curvature(forward(x), y), forward(v))
-        return backward(bent) + penalty * v
+        curved = np.einsum("kcd,kd->kc", loss.curvature(forward(x), y), forward(v))
+        return backward(curved) + penalty * v
 
     start = np.zeros(problem.dimension)
     options = {"gtol": 1e-11, "max_trust_radius": 1e30}

@@ -17,7 +17,7 @@ from efpcli.results.notices import note, warning
 from efpcli.results.optimum import OptimumFinal, Solution
 from efpcli.solvers.optimum.atomic.evaluator import Evaluator
 from efpcli.solvers.optimum.atomic.start import FIRST_ATOMS, first_measure
-from efpcli.solvers.optimum.stationary import Iterate, settle
+from efpcli.solvers.optimum.stationary import Iterate, stationary_measure
 
 _COOLING = 3.0
 """The ratio of two temperatures, between which Newton's method needs only a few steps."""
@@ -35,7 +35,7 @@ def _cooled(
     stages = max(math.ceil(math.log(scale / temperature, _COOLING)), 0)
     for stage in range(stages, -1, -1):
         hot = temperature * _COOLING**stage
-        state = settle(on_points, log_base - linear / hot, field, hot)
+        state = stationary_measure(on_points, log_base - linear / hot, field, hot)
         field = state.field
     return state
 
@@ -63,12 +63,14 @@ def by_sum(problem: MeasureProblem, team: ThreadTeam, seed: int) -> Solution:
     is_convex = problem.curves_up(points[np.argsort(-state.masses)[: 4 * FIRST_ATOMS]])
     for start in () if is_convex else rng.integers(len(points), size=_STARTS):
         field = on_points.evaluate(np.eye(1, len(points), start)[0])[1]
-        other = settle(on_points, log_base, field, temperature)
+        other = stationary_measure(on_points, log_base, field, temperature)
         state = other if other.value < state.value else state
     if not math.isfinite(state.value):
         raise NotFinite("F is not finite on the list of points")
     logs = log_base - state.field / temperature
-    gap = temperature * max(normalised(logs - state.pull / temperature)[1] - normalised(logs)[1], 0)
+    gap = temperature * max(
+        normalised(logs - state.mismatch / temperature)[1] - normalised(logs)[1], 0
+    )
     loss = state.loss + float(state.masses @ linear)
     rounding = on_points.means.rounding(state.f, on_points.means.residual(state.f))
     offset = evaluator.peaks.offset

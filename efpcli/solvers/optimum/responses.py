@@ -11,7 +11,7 @@ from efpcli.numerics.weights import systematic
 from efpcli.problem.finite_rank import wholly_separated
 from efpcli.problem.objective import Objective
 from efpcli.problem.system import System, SystemValue
-from efpcli.results.optimum import Solution, ends_of
+from efpcli.results.optimum import Solution, bounds_of
 from efpcli.solvers.optimum.search import search
 
 _POINTS, _PAIRED_POINTS = 2**14, 1024
@@ -30,7 +30,7 @@ class BestResponse(NamedTuple):
     def doubts(self) -> Array:
         """How far the least V^σ may lie below and above the search's estimate."""
         return np.asarray(
-            abs(np.array(ends_of(self.found.final)) - self.found.final["free_energy"])
+            abs(np.array(bounds_of(self.found.final)) - self.found.final["free_energy"])
         )
 
 
@@ -43,7 +43,7 @@ class Equilibrium(NamedTuple):
     margin: float
     """The doubt on the value, beyond that of the responses."""
     gains: Array
-    is_settled: bool
+    has_converged: bool
     learned_errors: Array = np.zeros(0)
 
 

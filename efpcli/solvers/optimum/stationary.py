@@ -32,13 +32,13 @@ class Iterate(NamedTuple):
     """F, but for any linear terms that the base holds."""
     value: float
     """V^σ."""
-    pull: Array
+    mismatch: Array
     """δF/δm − w, less its mean."""
     f: Array
     stationary: bool = False
 
 
-def settle(
+def stationary_measure(
     restriction: Restriction,
     log_base: Array,
     field: Array,
@@ -51,29 +51,29 @@ def settle(
     def at(field: Array) -> Iterate:
         masses, log_z = normalised(log_base - field / temperature)
         masses[masses < 1e-200] = 0  # subnormal numbers are slow
-        loss, slope, f = restriction.evaluate(masses)
+        loss, derivative, f = restriction.evaluate(masses)
         value = loss - float(masses @ field) - temperature * log_z
-        pull = slope - field
-        return Iterate(field, masses, loss, value, pull - masses @ pull, f)
+        mismatch = derivative - field
+        return Iterate(field, masses, loss, value, mismatch - masses @ mismatch, f)
 
     def gap(state: Iterate) -> float:
         logs = log_base - state.field / temperature
-        return normalised(logs - state.pull / temperature)[1] - normalised(logs)[1]
+        return normalised(logs - state.mismatch / temperature)[1] - normalised(logs)[1]
 
-    def ways(state: Iterate) -> list[Array]:
+    def directions(state: Iterate) -> list[Array]:
         if not gap(state) > _TOLERANCE:
             return []
         masses = state.masses
         curvature = restriction.curvature(masses, state.f)
 
         def times(change: Array) -> Array:
-            bent = curvature(masses * change)
-            return np.asarray(change + (bent - masses @ bent) / temperature)
+            curved = curvature(masses * change)
+            return np.asarray(change + (curved - masses @ curved) / temperature)
 
-        step = conjugate_gradients(times, state.pull, masses, _MOST_DIRECTIONS, _RESIDUAL)
-        return [step, state.pull]
+        step = conjugate_gradients(times, state.mismatch, masses, _MOST_DIRECTIONS, _RESIDUAL)
+        return [step, state.mismatch]
 
-    def moved(state: Iterate, change: Array) -> tuple[Iterate, float] | None:
+    def tried(state: Iterate, change: Array) -> tuple[Iterate, float] | None:
         ahead = state.field + change
         if not allowed(normalised(log_base - ahead / temperature)[0]):
             return None
@@ -85,6 +85,6 @@ def settle(
             fall = 0 if gap(state) < _LOOSE_TOLERANCE else math.inf
         return trial, fall
 
-    state, reason = newton(at(field), ways, moved, steps, _TOLERANCE)
+    state, reason = newton(at(field), directions, tried, steps, _TOLERANCE)
     is_near = reason == "flat" or (reason in ("solved", "stuck") and gap(state) < _LOOSE_TOLERANCE)
     return state._replace(stationary=is_near)

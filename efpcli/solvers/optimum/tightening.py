@@ -108,6 +108,6 @@ def tightened(
         return ahead, -math.inf if is_thin else float(np.min(ahead.bounds - now.bounds))
 
     first = at(start)
-    best = newton(first, directions, trial, steps=30, enough=0.01, most_halvings=12).state
+    best = newton(first, directions, trial, steps=30, tolerance=0.01, most_halvings=12).state
     rises = best.bounds - first.bounds
     return float(rises.min()), float(rises.mean())

@@ -54,13 +54,13 @@ def _by_balancing(respond: Responder) -> Equilibrium:
         # Weights that have moved so far have about this error, if their points are random.
         margin = 2 * float(np.minimum(moves, 3 * np.sqrt(moves / counts)).sum())
         doubt = sum(float(response.doubts[1]) for response in responses) / temperature
-        is_settled = found.is_at_rest and moves.sum() < _NEAR
-        if is_settled and (margin < max(doubt, _TIGHT) or margin > before / 2):
+        has_converged = found.is_at_rest and moves.sum() < _NEAR
+        if has_converged and (margin < max(doubt, _TIGHT) or margin > before / 2):
             break
-        before = margin if is_settled else math.inf
+        before = margin if has_converged else math.inf
     value = found.loss + found.entropic
     margin = temperature * (margin + _TIGHT / 10) + _error_of_draws(respond)
-    return Equilibrium(responses, found.loss, value, margin, temperature * moves, is_settled)
+    return Equilibrium(responses, found.loss, value, margin, temperature * moves, has_converged)
 
 
 def _error_of_draws(respond: Responder) -> float:
@@ -71,7 +71,8 @@ def _error_of_draws(respond: Responder) -> float:
         return 0.0
     draws = value.draws
     values = []
-    for value.draws in range(draws + 5, draws - 1, -1):
+    for count in reversed(range(draws, draws + 6)):  # which ends at its own number again
+        value.draws = count
         values.append(value())
     return _DRAWN_ERROR * float(np.std(values, ddof=1))
 
@@ -140,7 +141,7 @@ class _Turns:
         for place, one in zip(self.system.constraints, self.multipliers, strict=True):
             cloud = self.state.clouds[place]
             miss = one.ascend(cloud)
-            worth += miss * (one.price() + self.scale)
+            worth += miss * (one.worth() + self.scale)
             one.rescale(cloud)
         return worth
 
@@ -155,14 +156,14 @@ class _Turns:
             change = 0.0 if self.balances else found.margin
             worth = 2 * self._ascend()
             doubts = sum(min(one.doubts) for one in found.responses)
-            enough = 10 * _SLIGHT * self.scale + doubts + found.margin - change
-            tolerable = 10 * enough + _TIGHT * self.scale
-            if worth + change < enough or least / 2 < worth + change < tolerable:
+            tolerance = 10 * _SLIGHT * self.scale + doubts + found.margin - change
+            tolerable = 10 * tolerance + _TIGHT * self.scale
+            if worth + change < tolerance or least / 2 < worth + change < tolerable:
                 break
-            least = min(worth + change, least) if change < enough else math.inf
+            least = min(worth + change, least) if change < tolerance else math.inf
         assert found
-        is_settled = found.is_settled and worth + change < tolerable
-        return found._replace(margin=found.margin + worth, is_settled=is_settled)
+        has_converged = found.has_converged and worth + change < tolerable
+        return found._replace(margin=found.margin + worth, has_converged=has_converged)
 
     def _profile(self) -> float:
         """Return V* at the present θ, or NaN where it has none."""
@@ -188,8 +189,8 @@ class _Turns:
 
 def _why_no_bound(respond: Responder, found: Equilibrium) -> str:
     system = respond.system
-    if not found.is_settled:
-        return "the rounds did not settle"
+    if not found.has_converged:
+        return "the rounds did not converge"
     for member, response in zip(system.members, found.responses, strict=True):
         if math.isinf(response.doubts[0]):
             return f"the search for '{member.name}' alone has none"
@@ -208,8 +209,9 @@ def _gathered(respond: Responder, found: Equilibrium) -> list[Solution]:
     optima = [response.found for response in found.responses]
     best = optima[0]
     doubts = np.array([response.doubts for response in found.responses])
-    pairs = zip(doubts, system.members, strict=True)
-    below, above = np.sum([doubt[:: member.sign] for doubt, member in pairs], axis=0).tolist()
+    maximises = [member.sign < 0 for member in system.members]
+    doubts[maximises] = np.fliplr(doubts[maximises])  # their problems have −F
+    below, above = doubts.sum(axis=0).tolist()
     why_not = _why_no_bound(respond, found)
     temperature = respond.problems[0].temperature
     final = best.final
@@ -217,7 +219,7 @@ def _gathered(respond: Responder, found: Equilibrium) -> list[Solution]:
     final["train_loss"] = found.loss
     if temperature:
         final["entropy"] = (found.value - found.loss) / temperature
-    has_upper = math.isfinite(above) and found.is_settled and not (why_not and system.is_game)
+    has_upper = math.isfinite(above) and found.has_converged and not (why_not and system.is_game)
     final["upper"] = found.value + above + found.margin if has_upper else None
     final["lower"] = None if why_not else found.value - below - found.margin
     if system.is_coupled:
@@ -235,12 +237,12 @@ def _gathered(respond: Responder, found: Equilibrium) -> list[Solution]:
         final["lower_basis"] = f"none: {why_not}"
         best.notices = [one for one in best.notices if one["code"] != "upper_end_only"]
         text = f"V* has no lower bound, as {why_not}. Better measures may exist."
-        if not found.is_settled:
+        if not found.has_converged:
             cause = "the constraints leave room" if system.constraints else "F has a least value"
             text = "The best responses did not come to agree, so the estimate is not V*."
             text += f" Check that {cause}, or raise problem.temperature."
         best.notices.append(
-            note("upper_end_only", text) if found.is_settled else warning("unsound_search", text)
+            note("upper_end_only", text) if found.has_converged else warning("unsound_search", text)
         )
     for optimum, cloud in zip(optima, state.clouds, strict=True):
         optimum.measure = cloud.points(), cloud.masses()

@@ -88,19 +88,19 @@ def _times_root(chains: AdaptiveChains, out: Packs, vectors: Packs, transposed: 
 
 
 @inline
-def _kick(chains: AdaptiveChains, momentum: Packs, slope: Packs, push: Vector) -> None:
+def _kick(chains: AdaptiveChains, momentum: Packs, gradient: Packs, push: Vector) -> None:
     """Push the momentum, within a limit that grows while the cloud is far wider than its target."""
     for j in range(chains.target.space.rows.dimension):
         limit = max(_LONGEST_KICK, chains.hops[2 * j] * 0.25)
-        momentum[j] -= clip(push * slope[j], -limit, limit)
+        momentum[j] -= clip(push * gradient[j], -limit, limit)
 
 
 @inline
 def _set_out(chains: AdaptiveChains, block: int, worker: int, velocity: Packs) -> None:
     """Draw each particle's stride and momentum, and give it the first half of its kick."""
     dimension, x, streams, _ = block_of(chains, block, worker)
-    _, slope, _, ratio = proposal_of(chains, block, worker)
-    momentum = slope + PACKS * dimension
+    _, gradient, _, ratio = proposal_of(chains, block, worker)
+    momentum = gradient + PACKS * dimension
     strides = strides_of(chains, block, worker)
     longest = math.sqrt(2 * chains.tuning[STEP])
     push = 0.5 / chains.target.temperature
@@ -121,13 +121,13 @@ def _set_out(chains: AdaptiveChains, block: int, worker: int, velocity: Packs) -
 def _arrive(chains: AdaptiveChains, block: int, worker: int) -> None:
     """Give the second half of the kick, and complete the Hastings ratio."""
     dimension = chains.target.space.rows.dimension
-    y, slope, _, ratio = proposal_of(chains, block, worker)
-    momentum = slope + PACKS * dimension
+    y, gradient, _, ratio = proposal_of(chains, block, worker)
+    momentum = gradient + PACKS * dimension
     strides = strides_of(chains, block, worker)
     push = 0.5 / chains.target.temperature
     for pack in range(PACKS):
         start = pack * dimension
-        _kick(chains, momentum + start, slope + start, strides[pack] * push)
+        _kick(chains, momentum + start, gradient + start, strides[pack] * push)
     tangent(chains.target, y, momentum)
     for pack in range(PACKS):
         ratio[pack] -= half_square(momentum + pack * dimension, dimension)
@@ -137,13 +137,13 @@ def _arrive(chains: AdaptiveChains, block: int, worker: int) -> None:
 def _turn(chains: AdaptiveChains, block: int, worker: int, velocity: Packs) -> None:
     """Give two halves of a kick, between two leaps of a trajectory."""
     dimension = chains.target.space.rows.dimension
-    slope = proposal_of(chains, block, worker)[1]
-    momentum = slope + PACKS * dimension
+    gradient = proposal_of(chains, block, worker)[1]
+    momentum = gradient + PACKS * dimension
     strides = strides_of(chains, block, worker)
     push = 0.5 / chains.target.temperature
     for half in range(2 * PACKS):
         start = half // 2 * dimension
-        _kick(chains, momentum + start, slope + start, strides[half // 2] * push)
+        _kick(chains, momentum + start, gradient + start, strides[half // 2] * push)
     _times_root(chains, velocity, momentum, False)
 
 
@@ -156,9 +156,9 @@ def _hop(chains: AdaptiveChains, block: int, worker: int, velocity: Packs, axis:
     if chains.target.tangent:
         fill_normal(streams, velocity, dimension)
     for pack in range(PACKS):
-        way = uniform(streams + pack * WORDS)
+        share = uniform(streams + pack * WORDS)
         far = uniform(streams + pack * WORDS)
-        length = (way * 2.0 - 1.0) * exp(far * far * chains.hops[2 * axis + 1])
+        length = (share * 2.0 - 1.0) * exp(far * far * chains.hops[2 * axis + 1])
         strides[pack] = convert(length, x[0]) * chains.hops[2 * axis]
         ratio[pack] = 0.0
         for j in range(dimension):
@@ -174,10 +174,10 @@ def _hop(chains: AdaptiveChains, block: int, worker: int, velocity: Packs, axis:
 @Kernel
 def steps(chains: AdaptiveChains, block: int, worker: int) -> None:
     dimension, x, _, _ = block_of(chains, block, worker)
-    y, slope, energy, _ = proposal_of(chains, block, worker)
+    y, gradient, energy, _ = proposal_of(chains, block, worker)
     size = PACKS * dimension
     strides = strides_of(chains, block, worker)
-    momentum = slope + size
+    momentum = gradient + size
     spare = strides + PACKS
     for step in range(chains.clock[1], chains.clock[2]):
         proposes = step != chains.clock[0]
@@ -201,7 +201,7 @@ def steps(chains: AdaptiveChains, block: int, worker: int) -> None:
                     momentum[index] = spare[index] * (1 / chains.root[index % dimension])
             potential(chains.target, y, block, 0, worker, spare, energy)
             tangent(chains.target, y, spare)
-            _times_root(chains, slope, spare, True)
+            _times_root(chains, gradient, spare, True)
 
         if not proposes:
             remember(chains, block, worker)
@@ -225,7 +225,8 @@ class Adaptive(Adjusted):
         chains = self.chains
         dimension = cloud.dimension
         chains.tuning = np.array([dimension ** (-1 / 3), 0.0, 0.0])
-        chains.root = np.zeros(dimension ** (1 + (dimension <= metric.MOST_DENSE)), field.precision)
+        entries = dimension**2 if dimension <= metric.MOST_DENSE else dimension
+        chains.root = np.zeros(entries, field.precision)
         chains.hops = np.zeros((dimension, 2))
         chains.memory[:, -1] = _ACCEPTANCE
         field.skip_own_pairs()
@@ -266,7 +267,7 @@ class Adaptive(Adjusted):
         points = self.cloud.points()[:_MOST_FITTED].astype(float)
         domain = problem.domain
         with np.errstate(all="ignore"):
-            forces = field.slopes(Cloud.of(points, field.precision)) / field.target.temperature
+            forces = field.gradients(Cloud.of(points, field.precision)) / field.target.temperature
         forces = domain.tangential(points, forces)
         # A cloud that starts at one point must be able to leave it.
         least = max(1e-9 * problem.reference.std, 10 * float(np.spacing(self.cloud.packs.max())))

@@ -57,6 +57,6 @@ class JaxScan(Program):
             kicks = noise.transpose(0, 1, 3, 2).reshape(steps, -1, cloud.dimension)[
                 :, : cloud.count
             ]
-            pull = temperature * field.target.stiffness
-            moved = descend(cloud.points(), cloud.masses(), kicks, chains.step, pull)
+            stiffness_of_g = temperature * field.target.stiffness
+            moved = descend(cloud.points(), cloud.masses(), kicks, chains.step, stiffness_of_g)
             cloud.packs[:] = to_packs(moved, field.precision)

@@ -31,9 +31,9 @@ class Metric(NamedTuple):
         """Return L times each row."""
         return moves @ self.root.T if self.root.ndim == 2 else moves * self.root
 
-    def lower(self, slopes: Array) -> Array:
+    def lower(self, gradients: Array) -> Array:
         """Return Lᵀ times each row."""
-        return slopes @ self.root if self.root.ndim == 2 else slopes * self.root
+        return gradients @ self.root if self.root.ndim == 2 else gradients * self.root
 
 
 def _robust_weights(forces: Array) -> Array:
@@ -52,11 +52,11 @@ def fit(offsets: Array, forces: Array, least_width: float, most: str = "full") -
     weights = _robust_weights(forces - np.median(forces, axis=0))
     x, g = (np.sqrt(weights)[:, None] * (one - weights @ one) for one in (offsets, forces))
     spread = np.maximum(np.sum(x**2, axis=0), least_width**2)
-    pull = np.sum(g**2, axis=0)
+    force_variance = np.sum(g**2, axis=0)
     if most == "round":
         spread = np.full(dimension, spread.mean())
-        pull = np.full(dimension, pull.mean())
-    widths = (spread * pull + _LONGEST**-2) ** 0.25
+        force_variance = np.full(dimension, force_variance.mean())
+    widths = (spread * force_variance + _LONGEST**-2) ** 0.25
     diagonal = Metric(np.sqrt(spread) / widths, widths)
     if most != "full" or not 1 < dimension <= min(MOST_DENSE, count / 8):
         return diagonal
@@ -64,8 +64,8 @@ def fit(offsets: Array, forces: Array, least_width: float, most: str = "full") -
     g = g * np.sqrt(spread)
     variances, axes = np.linalg.eigh(x.T @ x)
     root = axes * np.sqrt(np.maximum(variances, 1e-12))
-    pulls, turn = np.linalg.eigh((g @ root).T @ (g @ root))
-    widths = (np.maximum(pulls, 0) + _LONGEST**-2) ** 0.25
+    force_variances, turn = np.linalg.eigh((g @ root).T @ (g @ root))
+    widths = (np.maximum(force_variances, 0) + _LONGEST**-2) ** 0.25
     root = np.sqrt(spread)[:, None] * (root @ turn) / widths
     lengths = np.linalg.svd(root / diagonal.root[:, None], compute_uv=False)
     # Modes along a slanted axis show in the points alone, past Marchenko and Pastur's edge.

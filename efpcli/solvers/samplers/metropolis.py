@@ -34,10 +34,10 @@ def half_square(values: Packs, count: int) -> Vector:
 def remember(chains: Chains, block: int, worker: int) -> None:
     """Keep the gradient and the energy that were just evaluated, as those of the particles."""
     dimension = chains.target.space.rows.dimension
-    _, slope, energy, _ = proposal_of(chains, block, worker)
+    _, gradient, energy, _ = proposal_of(chains, block, worker)
     for pack in range(PACKS):
         memory = chains.memory + (block * PACKS + pack) * (dimension + 2)
-        copy(memory, slope + pack * dimension, dimension)
+        copy(memory, gradient + pack * dimension, dimension)
         memory[dimension] = energy[pack]
 
 
@@ -46,8 +46,8 @@ def begin(chains: Chains, block: int, worker: int) -> None:
     """If the target has changed, evaluate it at the particles, and start counting afresh."""
     if chains.clock[1] == chains.clock[0]:
         dimension, x, _, _ = block_of(chains, block, worker)
-        _, slope, energy, _ = proposal_of(chains, block, worker)
-        potential(chains.target, x, block, 0, worker, slope, energy)
+        _, gradient, energy, _ = proposal_of(chains, block, worker)
+        potential(chains.target, x, block, 0, worker, gradient, energy)
         remember(chains, block, worker)
         for pack in range(PACKS):
             chains.memory[(block * PACKS + pack + 1) * (dimension + 2) - 1] = 0.0
@@ -57,27 +57,27 @@ def begin(chains: Chains, block: int, worker: int) -> None:
 def leapfrog(chains: Chains, block: int, worker: int, strides: Packs, count: int) -> None:
     """Propose by `count` steps with a fresh unit momentum. A pack's stride is √(2λh)."""
     dimension, x, streams, _ = block_of(chains, block, worker)
-    y, slope, energy, ratio = proposal_of(chains, block, worker)
-    momentum = slope + PACKS * dimension
+    y, gradient, energy, ratio = proposal_of(chains, block, worker)
+    momentum = gradient + PACKS * dimension
     push = 0.5 / chains.target.temperature
     copy(y, x, PACKS * dimension)
     fill_normal(streams, momentum, dimension)
     tangent(chains.target, y, momentum)
     for pack in range(PACKS):
         start = pack * dimension
-        copy(slope + start, chains.memory + (block * PACKS + pack) * (dimension + 2), dimension)
+        copy(gradient + start, chains.memory + (block * PACKS + pack) * (dimension + 2), dimension)
         ratio[pack] = half_square(momentum + start, dimension)
     for turn in range(count):
         for pack in range(PACKS):
             kick = strides[pack] * (2 * push if turn else push)
             for index in range(pack * dimension, (pack + 1) * dimension):
-                momentum[index] -= kick * slope[index]
+                momentum[index] -= kick * gradient[index]
         glide(chains.target, y, momentum, strides)
-        potential(chains.target, y, block, 0, worker, slope, energy)
+        potential(chains.target, y, block, 0, worker, gradient, energy)
     for pack in range(PACKS):
         kick = strides[pack] * push
         for index in range(pack * dimension, (pack + 1) * dimension):
-            momentum[index] -= kick * slope[index]
+            momentum[index] -= kick * gradient[index]
     tangent(chains.target, y, momentum)
     for pack in range(PACKS):
         ratio[pack] -= half_square(momentum + pack * dimension, dimension)
@@ -87,7 +87,7 @@ def leapfrog(chains: Chains, block: int, worker: int, strides: Packs, count: int
 def accept(chains: Chains, block: int, worker: int, counts: float) -> None:
     """Move each particle to its proposal or leave it. A proposal that is not finite fails."""
     dimension, x, streams, _ = block_of(chains, block, worker)
-    y, slope, energy, ratio = proposal_of(chains, block, worker)
+    y, gradient, energy, ratio = proposal_of(chains, block, worker)
     for pack in range(PACKS):
         memory = chains.memory + (block * PACKS + pack) * (dimension + 2)
         gain = (memory[dimension] - energy[pack]) * (1 / chains.target.temperature) + ratio[pack]
@@ -95,7 +95,7 @@ def accept(chains: Chains, block: int, worker: int, counts: float) -> None:
         for j in range(dimension):
             index = pack * dimension + j
             x[index] = where(taken, y[index], x[index])
-            memory[j] = where(taken, slope[index], memory[j])
+            memory[j] = where(taken, gradient[index], memory[j])
         memory[dimension] = where(taken, energy[pack], memory[dimension])
         memory[dimension + 1] += where(taken, splat(counts, gain), 0.0)
 

@@ -21,10 +21,10 @@ _LONGEST, _SHORTEST = 0.05, 1e-9
 
 @Kernel
 def steps(chains: Chains, block: int, worker: int) -> None:
-    dimension, x, _, slope = block_of(chains, block, worker)
+    dimension, x, _, gradient = block_of(chains, block, worker)
     size = PACKS * dimension
     moves = chains.memory + block * size
-    energy = slope + size
+    energy = gradient + size
     strides = energy + PACKS
     zero = splat(0.0, x[0])
     longest = _LONGEST * chains.parameter
@@ -32,11 +32,11 @@ def steps(chains: Chains, block: int, worker: int) -> None:
     for pack in range(PACKS):
         strides[pack] = splat(1.0, zero)
     for step in range(chains.clock[1], chains.clock[2]):
-        potential(chains.target, x, block, step, worker, slope, energy)
-        tangent(chains.target, x, slope)
+        potential(chains.target, x, block, step, worker, gradient, energy)
+        tangent(chains.target, x, gradient)
         for index in range(size):
             move = moves[index] if step else splat(chains.step, zero)
-            leads_down = where(move < zero, -slope[index], slope[index]) < zero
+            leads_down = where(move < zero, -gradient[index], gradient[index]) < zero
             move = where(leads_down, move * _GROWTH, move * _TURN)
             move = where(move < zero, move - shortest, move + shortest)
             moves[index] = clip(move, -longest, longest)

@@ -15,17 +15,17 @@ from efpcli.solvers.samplers.base import Chains, Sampler, block_of
 
 @Kernel
 def steps(chains: Chains, block: int, worker: int) -> None:
-    dimension, x, streams, slope = block_of(chains, block, worker)
+    dimension, x, streams, gradient = block_of(chains, block, worker)
     size = PACKS * dimension
-    noise = slope + size
-    energy = slope + 2 * size
+    noise = gradient + size
+    energy = gradient + 2 * size
     h = splat(chains.step, x[0])
     spread = splat(math.sqrt(2 * chains.target.temperature * chains.step), h)
     for step in range(chains.clock[1], chains.clock[2]):
-        potential(chains.target, x, block, step, worker, slope, energy)
+        potential(chains.target, x, block, step, worker, gradient, energy)
         fill_normal(streams, noise, dimension)
         for index in range(size):
-            x[index] += spread * noise[index] - h * slope[index]
+            x[index] += spread * noise[index] - h * gradient[index]
         confine(chains.target, x)
 
 

@@ -21,19 +21,19 @@ from efpcli.spec.schema import InnerSpec
 
 @Kernel
 def steps(chains: Chains, block: int, worker: int) -> None:
-    dimension, x, streams, slope = block_of(chains, block, worker)
+    dimension, x, streams, gradient = block_of(chains, block, worker)
     size = PACKS * dimension
-    noise = slope + size
-    energy = slope + 2 * size
+    noise = gradient + size
+    energy = gradient + 2 * size
     momentum = chains.memory + block * size
     epsilon = math.sqrt(2 * chains.step)
     kept = math.exp(-chains.parameter * epsilon)
     spread = math.sqrt(chains.target.temperature * (1 - kept * kept))
     for step in range(chains.clock[1], chains.clock[2]):
-        potential(chains.target, x, block, step, worker, slope, energy)
+        potential(chains.target, x, block, step, worker, gradient, energy)
         fill_normal(streams, noise, dimension)
         for index in range(size):
-            kicked = momentum[index] - slope[index] * epsilon
+            kicked = momentum[index] - gradient[index] * epsilon
             momentum[index] = kicked * kept + noise[index] * spread
             x[index] += (kicked + momentum[index]) * (epsilon / 2)
         confine(chains.target, x)

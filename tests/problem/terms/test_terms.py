@@ -151,7 +151,7 @@ def test_the_linearisation_touches_f_and_lies_below_a_convex_one(case, team):
 def test_on_fixed_points_it_has_the_curvature_of_f(case, team):
     problem, value, _, x, w = case
     field = Field(problem.uncoupled(), "float64", team)
-    restriction = Restriction(field, Cloud.of(x, "float64"), problem, whole=True)
+    restriction = Restriction(field, Cloud.of(x, "float64"), problem, hold=True)
     linear = field.energies(Cloud.of(x, "float64"), gradient=0)
     found, _, f = restriction.evaluate(w)
     assert found + w @ linear == pytest.approx(value(x, w))

@@ -10,7 +10,7 @@ from benchmarks.trust import finding
 from efpcli import load
 from efpcli.errors import EfpError
 from efpcli.jit.compiler import cache
-from efpcli.results.optimum import ends_of
+from efpcli.results.optimum import bounds_of
 from efpcli.solvers.optimum.search import search
 
 T = np.linspace(-1.5, 1.5, 40)
@@ -90,7 +90,7 @@ def test_pairs_in_many_coordinates_agree_with_the_grid_of_the_one_that_they_use(
     text = f"def interaction(x, other): return {height} * np.exp(-(x[0] - other[0]) ** 2)"
     best = efpcli.optimum(own_spec(f"dimension = 1\n{text}", {"temperature": 0.3})).final
     found = efpcli.optimum(own_spec(f"dimension = 4\n{text}", {"temperature": 0.3}), seconds=6)
-    lower, upper = ends_of(found.final)
+    lower, upper = bounds_of(found.final)
     assert lower < best["free_energy"] < upper and np.isfinite(lower) == convex
     assert found.final["free_energy"] == pytest.approx(best["free_energy"], abs=0.05 * 0.3)
     assert convex or "upper_end_only" in [one["code"] for one in found.report["notices"]]
@@ -105,7 +105,7 @@ def test_a_mode_that_no_path_from_g_meets_is_scouted():
     x = np.linspace(-10, 40, 100_001)
     first = special.logsumexp(10 * np.logaddexp(0, 20 * x - 190) - 11 * x**2 / 2)
     best = -0.1 * (first + np.log((x[1] - x[0]) / np.sqrt(2 * np.pi)) - 2 * np.log(11))
-    lower, upper = ends_of(efpcli.optimum(own_spec(text, {"temperature": 0.1})).final)
+    lower, upper = bounds_of(efpcli.optimum(own_spec(text, {"temperature": 0.1})).final)
     assert lower < best < upper < lower + 0.05
 
 

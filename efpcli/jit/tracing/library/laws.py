@@ -79,7 +79,7 @@ def _student(x: Any, df: Any) -> Any:
 
 
 def _student_cdf(x: Any, df: Any) -> Any:
-    """Return it from the beta law of x²/(df + x²). Near 0, its slope comes from a series."""
+    """Return it from the beta law of x²/(df + x²). Near 0, its gradient comes from a series."""
     share = x * x / (df + x * x)
     tail = betaincc(0.5, df / 2, share) / 2
     near = 0.5 + x * np.exp(_student(0.0 * df, df))

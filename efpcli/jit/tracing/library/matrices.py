@@ -78,7 +78,7 @@ def inverse(a: Any) -> Any:
 @spells("linalg.det scipy.linalg.det")
 def determinant(a: Any) -> Any:
     a = _square(a, "det")
-    if len(a) == 2:  # without pivots, its slope is right where it is 0 too
+    if len(a) == 2:  # without pivots, its gradient is right where it is 0 too
         return a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
     if len(a) == 3:
         return a[0] @ np.cross(a[1], a[2])

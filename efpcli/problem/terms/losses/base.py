@@ -36,7 +36,7 @@ class Loss:
     convex = True
     quadratic = False
     unbounded = False
-    """Whether its slope can grow faster than the error does, as that of −log f."""
+    """Whether its gradient can grow faster than the error does, as that of −log f."""
 
     def __init__(self, settings: ProblemSpec) -> None:
         pass

@@ -12,7 +12,7 @@ from efpcli.problem.terms.losses.base import LAST_PLACE, Loss
 
 _NUDGES = 4
 _SHIFT = 1e-6
-"""Of the predictions' size, in differences of the slope."""
+"""Of the predictions' size, in differences of the gradient."""
 
 
 class MatrixLoss(Loss):
@@ -44,9 +44,9 @@ class MatrixLoss(Loss):
         return self.formula.values(np.asarray(f, float), y)[:, 0]
 
     def residual(self, f: Array, y: Array) -> Array:
-        return self.formula.slopes(np.asarray(f, float), y)
+        return self.formula.gradients(np.asarray(f, float), y)
 
-    slopes = residual
+    gradients = residual
 
     def rounding(self, f: Array, y: Array, r: Array) -> Array:
         """Add the scatter that other last digits give. An inverse can lose more than f explains."""

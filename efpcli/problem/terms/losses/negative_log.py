@@ -14,7 +14,7 @@ from efpcli.problem.terms.losses.base import diagonal
 from efpcli.problem.terms.losses.traced import TracedLoss
 
 FLOOR = 1e-24
-"""Its inverse, times a feature's slope, is still finite in float32."""
+"""Its inverse, times a feature's gradient, is still finite in float32."""
 
 
 class NegativeLog(TracedLoss):

@@ -29,18 +29,18 @@ from efpcli.spec.schema import ProblemSpec
 
 
 def _write_derivative(
-    f_leaves: list[Node], columns: list[Node], numbers: list[Node], slopes: list[Node],
+    f_leaves: list[Node], columns: list[Node], numbers: list[Node], gradients: list[Node],
     symbol: str, precision: str,
 ) -> Function:  # fmt: skip
     code = Function(symbol, 6, precision, lanes=1)
-    width = len(slopes)
+    width = len(gradients)
     f, y, r, rows, outputs, values = code.arguments
     with code.loop(0, code.builder.sdiv(code.builder.mul(rows, outputs), code.index(width))) as k:
         given = loaders(f_leaves, code.load, code.packs(f, (k, width)))
         given |= loaders(columns, code.load, code.packs(y, (k, len(columns))))
-        value = emit(slopes, given | loaders(numbers, code.splat, values), code.zero)
-        for place, slope in enumerate(slopes):
-            code.store(value(slope), r, (k, width), place)
+        value = emit(gradients, given | loaders(numbers, code.splat, values), code.zero)
+        for place, partial in enumerate(gradients):
+            code.store(value(partial), r, (k, width), place)
     return code
 
 
@@ -62,15 +62,15 @@ class TracedLoss(Loss):
         f, y = map(symbols, self._leaves.values())
         self.root: Node = nodes_of(graph, self.formula(graph, f, y)).item()
         graph.limit = math.inf
-        self._slopes = gradient(self.root, self._leaves["f"])
-        edge = reached(self._slopes, lambda node: not node.depends or node.op == NUMPY)
+        self._gradients = gradient(self.root, self._leaves["f"])
+        edge = reached(self._gradients, lambda node: not node.depends or node.op == NUMPY)
         self._deferred = [node for node in edge if node.op == NUMPY and node.depends]
         numbers = [node for node in edge if not node.depends and node.op != "constant"]
         columns = [*self._leaves["y"], *self._deferred]
         write = functools.partial(
-            _write_derivative, self._leaves["f"], columns, numbers, self._slopes
+            _write_derivative, self._leaves["f"], columns, numbers, self._gradients
         )
-        structure = describe([*self._slopes, *columns, *numbers], {*numbers, *self._deferred})
+        structure = describe([*self._gradients, *columns, *numbers], {*numbers, *self._deferred})
         self.derivative = TracedKernel("loss", write, [structure, len(columns), len(numbers)])
         self.numbers = kept_table(numbers, 1)
 
@@ -96,7 +96,7 @@ class TracedLoss(Loss):
     def _hessian_times(self) -> list[Node]:
         """The Hessian times a direction, whose entries are the leaves `v`."""
         direction = self.root.graph.leaves("v", self.width, ROW)
-        along = functools.reduce(operator.add, map(operator.mul, self._slopes, direction))
+        along = functools.reduce(operator.add, map(operator.mul, self._gradients, direction))
         return gradient(along, self._leaves["f"])
 
     def curvature(self, f: Array, y: Array) -> Array:

@@ -104,7 +104,7 @@ class _MeshWriter:
 
 
 def _splines(place: Lanes) -> tuple[Lanes, list[Lanes], list[Lanes]]:
-    """Return the first of the four nodes, their weights, and the slopes of those."""
+    """Return the first of the four nodes, their weights, and the gradients of those."""
     corner = place.intrinsic("floor")
     t = place - corner
     s = 1 - t
@@ -149,18 +149,18 @@ def _blended(weights: Sequence[Lanes], values: Sequence[Lanes]) -> Lanes:
 def _contracted(
     lines: Sequence[Lanes], axes: Sequence[tuple[list[Lanes], list[Lanes]]]
 ) -> list[Lanes]:
-    """Sum a particle's nodes along some axes. Returns the slope along each, and then the value."""
+    """Sum a particle's nodes along some axes. Returns the gradient, and then the value."""
     if not axes:
         return list(lines)
-    (weights, slopes), *rest = axes
+    (weights, gradients), *rest = axes
     size = len(lines) // _NODES
     parts = [_contracted(lines[k * size : (k + 1) * size], rest) for k in range(_NODES)]
     blends = [_blended(weights, column) for column in zip(*parts, strict=True)]
-    return [_blended(slopes, [part[-1] for part in parts]), *blends]
+    return [_blended(gradients, [part[-1] for part in parts]), *blends]
 
 
 def write_gather(dimension: int, symbol: str, precision: str) -> Function:
-    """Write `gather(grid, x, out)`, which sets a block's slopes and then its energies."""
+    """Write `gather(grid, x, out)`, which sets a block's gradients and then its energies."""
     code = Function(symbol, 3, precision)
     builder = code.builder
     job, x, out = code.arguments
@@ -169,10 +169,10 @@ def write_gather(dimension: int, symbol: str, precision: str) -> Function:
     long = Lanes.joined([code.zero] * _NODES)
     sums = [writer.room(long) for _ in range(dimension)]
     with code.loop(0, PACKS) as pack:
-        corners, weights, slopes = zip(*map(_splines, writer.places(x, pack)), strict=True)
+        corners, weights, gradients = zip(*map(_splines, writer.places(x, pack)), strict=True)
         rooms = [*map(writer.stored, corners)]
         leading = [
-            [*map(writer.stored, (*w, *s))] for w, s in zip(weights[:-1], slopes, strict=False)
+            [*map(writer.stored, (*w, *s))] for w, s in zip(weights[:-1], gradients, strict=False)
         ]
         with code.loop(0, LANES) as lane:
             cell = writer.cell(rooms, lane)
@@ -187,9 +187,12 @@ def write_gather(dimension: int, symbol: str, precision: str) -> Function:
             [whole.shuffled(whole, range(k, _NODES * LANES, _NODES)) for k in range(_NODES)]
             for whole in wholes
         )
-        gradient = [*(_blended(weights[-1], one) for one in across), _blended(slopes[-1], values)]
-        for axis, slope in enumerate(gradient):
-            code.store(slope * writer.scales[axis], out, (pack, dimension), axis)
+        gradient = [
+            *(_blended(weights[-1], one) for one in across),
+            _blended(gradients[-1], values),
+        ]
+        for axis, partial in enumerate(gradient):
+            code.store(partial * writer.scales[axis], out, (pack, dimension), axis)
         code.store(_blended(weights[-1], values), out, PACKS * dimension, pack)
     return code
 
@@ -198,14 +201,14 @@ def _corrections(
     model: TracedModel, given: dict[Node, Any], offsets: list[Lanes], cap: list[Lanes],
     scale: Lanes, is_other: Lanes,
 ) -> tuple[Lanes, list[Lanes]]:  # fmt: skip
-    """Return which pairs are near, and for them k less the cubic: each slope, and then the value.
+    """Return which pairs are near, and for them k less the cubic: the gradient, and then the value.
 
     A particle's pair with itself counts as 0, where it is skipped or is not finite.
     """
     inward = _blended(offsets, offsets) * (scale * scale) - 1
     held = ((cap[3] * inward + cap[2]) * inward + cap[1]) * inward + cap[0]
     pull = ((cap[3] * 3 * inward + cap[2] * 2) * inward + cap[1]) * (scale * scale * 2)
-    roots = [*model.slopes, *model.formula]
+    roots = [*model.partials, *model.formula]
     exact = map(emit(roots, given, inward.like(0)), roots)
     return inward < 0, [
         (is_other & (abs(value) < math.inf)).select(value, 0) - smooth

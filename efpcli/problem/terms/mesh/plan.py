@@ -60,11 +60,11 @@ def depends_on_offset(model: TracedModel, domain: Domain) -> bool:
 
 
 def _splines(t: Array) -> tuple[Array, Array]:
-    """Return the cubic B-spline's weights at four nodes, and their slopes, for t in [0, 1)."""
+    """Return the cubic B-spline's weights at four nodes, and their gradients, for t in [0, 1)."""
     s = 1 - t
     weights = [s**3 / 6, 2 / 3 - t * t + t**3 / 2, 2 / 3 - s * s + s**3 / 2, t**3 / 6]
-    slopes = [-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2]
-    return np.transpose(weights), np.transpose(slopes)
+    gradients = [-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2]
+    return np.transpose(weights), np.transpose(gradients)
 
 
 def _filter(size: int) -> Array:
@@ -110,9 +110,9 @@ class OffsetKernel:
         """
         rng = np.random.default_rng(0)
         h = plan.spacing
-        ways = rng.normal(size=(_SAMPLES, self.dimension))
+        directions = rng.normal(size=(_SAMPLES, self.dimension))
         lengths = np.geomspace(min(h, spread) / 8, 6 * spread, _SAMPLES)
-        offsets = ways * (lengths / np.linalg.norm(ways, axis=1))[:, None]
+        offsets = directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]
         shares = (lengths / spread) ** self.dimension * np.exp(-((lengths / spread) ** 2) / 4)
         errors = forces = 0.0
         for axis, unit in enumerate(np.eye(self.dimension)):
@@ -124,7 +124,9 @@ class OffsetKernel:
             line = offsets[:, None] * (1 - unit) + h * nodes[..., None] * unit
             held = self._values(line.reshape(-1, self.dimension), plan).reshape(nodes.shape)
             found = np.sum(np.fft.ifft(blend).real * held, axis=1) / h
-            ahead, behind = (self._values(offsets + way * h * unit, plan) for way in (1e-4, -1e-4))
+            ahead, behind = (
+                self._values(offsets + direction * h * unit, plan) for direction in (1e-4, -1e-4)
+            )
             force = (ahead - behind) / (2e-4 * h)
             errors += shares @ (found - force) ** 2
             forces += shares @ force**2

@@ -68,10 +68,10 @@ class MeshSum(Struct):
 @Kernel
 def add_mesh(
     term: MeshSum, x: Packs, first: int, last: int, block: int, worker: int, weight: float,
-    slope: Packs, energy: Packs,
+    gradient: Packs, energy: Packs,
 ) -> None:  # fmt: skip
     if not term.gather:
-        call(term.direct, term.direct_job, x, first, last, block, worker, weight, slope, energy)
+        call(term.direct, term.direct_job, x, first, last, block, worker, weight, gradient, energy)
         return
     dimension = term.dimension
     size = PACKS * dimension
@@ -100,7 +100,7 @@ def add_mesh(
                 own[index] = where(is_within, own[index], far[index])
     factor = splat(weight, x[0])
     for index in range(size):
-        slope[index] += factor * own[index]
+        gradient[index] += factor * own[index]
     for pack in range(PACKS):
         energy[pack] += factor * own[size + pack]
 
@@ -111,24 +111,24 @@ class _Reading(Struct):
     job: int
     x: Packs
     size: int
-    slope: Packs
+    gradient: Packs
     energy: Packs
 
 
 @Kernel
 def _read(job: _Reading, block: int, worker: int) -> None:
     x = job.x + block * job.size
-    slope = job.slope + block * job.size
-    call(job.kernel, job.job, x, 0, 1, block, worker, 1.0, slope, job.energy + block * PACKS)
+    gradient = job.gradient + block * job.size
+    call(job.kernel, job.job, x, 0, 1, block, worker, 1.0, gradient, job.energy + block * PACKS)
 
 
 def read(kernel: TermKernel, cloud: Cloud, team: ThreadTeam) -> tuple[Array, Array]:
-    """Return the energies and the slopes that a kernel gives at some particles."""
-    slope, energy = cloud.zeros(cloud.dimension), cloud.zeros(1)
+    """Return the energies and the gradients that a kernel gives at some particles."""
+    gradient, energy = cloud.zeros(cloud.dimension), cloud.zeros(1)
     size = PACKS * cloud.dimension
-    job = _Reading(kernel.address, kernel.job_address, cloud.packs, size, slope, energy)
+    job = _Reading(kernel.address, kernel.job_address, cloud.packs, size, gradient, energy)
     team.run(_read.address(cloud.packs.dtype.name), job, cloud.blocks, TimeSlicer())
-    return from_packs(energy, cloud.count)[:, 0], from_packs(slope, cloud.count)
+    return from_packs(energy, cloud.count)[:, 0], from_packs(gradient, cloud.count)
 
 
 @functools.cache
@@ -332,12 +332,12 @@ class MeshKernel(TermKernel):
 
     @functools.cached_property
     def _numbers(self) -> list[Node]:
-        return numbers_of([*self.kernel.model.slopes, *self.kernel.model.formula])
+        return numbers_of([*self.kernel.model.partials, *self.kernel.model.formula])
 
     @functools.cached_property
     def _near(self) -> TracedKernel:
         model = self.kernel.model
-        structure = describe([*model.slopes, *model.formula, *self._numbers], set(self._numbers))
+        structure = describe([*model.partials, *model.formula, *self._numbers], set(self._numbers))
         return TracedKernel("near", functools.partial(write_near, model, self._numbers), structure)
 
     def _sorted(self, cloud: Cloud, plan: MeshPlan, low: Array, high: Array) -> Neighbours:

@@ -1,6 +1,6 @@
 """What a model provides. Both of its kernels work on one block of particles and a range of rows.
 
-`gradient(rows, block)` sets energy = Σ_k residual[k]·φ(x, z_k) for each particle, and slope
+`gradient(rows, block)` sets energy = Σ_k residual[k]·φ(x, z_k) for each particle, and gradient
 to its gradient in x.
 
 `predict(rows, block)` adds Σ_i weights[i] φ(x_i, z_k) to out[k].
@@ -52,7 +52,7 @@ class GradientBlock(Block):
     """The task of a model's `gradient`."""
 
     residual: Reals
-    slope: Packs
+    gradient: Packs
     energy: Packs
 
 

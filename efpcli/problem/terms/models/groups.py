@@ -60,7 +60,7 @@ def _products(rows: _GroupRows, group: int, x: Packs, scratch: Packs) -> Packs:
 @Kernel
 def gradient(rows: _GroupRows, block: GradientBlock) -> None:
     size = rows.dimension
-    fill(block.slope, PACKS * size, 0.0)
+    fill(block.gradient, PACKS * size, 0.0)
     fill(block.energy, PACKS, 0.0)
     for group in range(block.first, block.last):
         values = _products(rows, group, block.x, block.scratch)
@@ -68,7 +68,9 @@ def gradient(rows: _GroupRows, block: GradientBlock) -> None:
             pull = values[pack] * block.residual[group]
             block.energy[pack] += pull
             for index in range(pack * size, (pack + 1) * size):
-                block.slope[index] += where(values[pack] == 0.0, 0.0, pull * block.scratch[index])
+                block.gradient[index] += where(
+                    values[pack] == 0.0, 0.0, pull * block.scratch[index]
+                )
 
 
 @Kernel

@@ -72,8 +72,8 @@ class RowlessFormula(NumpyModel):
         self._distinct = list(places)
         self._places = np.array([places[node] for node in self.formula])
         residual = graph.leaves("r", len(places), ROW)
-        slopes = pull_back(list(zip(places, residual, strict=True)), set(x).__contains__)
-        self._slopes = [graph.lift(slopes.get(leaf, 0)) for leaf in x]
+        gradients = pull_back(list(zip(places, residual, strict=True)), set(x).__contains__)
+        self._gradients = [graph.lift(gradients.get(leaf, 0)) for leaf in x]
 
     def _columns(self, x: Array) -> Array:
         columns = np.empty((len(self._distinct), len(x)))
@@ -92,4 +92,4 @@ class RowlessFormula(NumpyModel):
     def forces(self, x: Array, z: Array, r: Array) -> Array:
         pulls = np.bincount(self._places, r.mean(axis=0))[None]
         parts = map(np.asfortranarray, _in_parts(x))
-        return np.vstack([tabulate(self._slopes, len(some), x=some, r=pulls) for some in parts])
+        return np.vstack([tabulate(self._gradients, len(some), x=some, r=pulls) for some in parts])

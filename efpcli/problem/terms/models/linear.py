@@ -11,9 +11,9 @@ from efpcli.spec.schema import ModelSpec
 
 @Kernel
 def gradient(rows: Rows, block: GradientBlock) -> None:
-    """Set a block's energies and slopes.
+    """Set a block's energies and gradients.
 
-    The slope is the same for every particle, so a block pays for the rows once.
+    The gradient is the same for every particle, so a block pays for the rows once.
     """
     inputs = rows.inputs
     outputs = rows.outputs
@@ -31,7 +31,7 @@ def gradient(rows: Rows, block: GradientBlock) -> None:
     for pack in range(PACKS):
         value = splat(0.0, block.x[0])
         for j in range(dimension):
-            block.slope[pack * dimension + j] = shared[j]
+            block.gradient[pack * dimension + j] = shared[j]
             value += block.x[pack * dimension + j] * shared[j]
         block.energy[pack] = value
 

@@ -49,19 +49,19 @@ class Network(Model):
 
 
 @inline
-def _finish(x: Packs, slope: Packs, energy: Packs, outputs: int, dimension: int) -> None:
-    """Given Σ_k r_k activation in the output weights' slopes, apply their clip.
+def _finish(x: Packs, gradient: Packs, energy: Packs, outputs: int, dimension: int) -> None:
+    """Given Σ_k r_k activation in the output weights' gradients, apply their clip.
 
-    A single output weight is a factor of all the other slopes, which arrive without it.
+    A single output weight is a factor of all the other gradients, which arrive without it.
     """
     if outputs == 1:
         for j in range(1, dimension):
-            slope[j] *= clip(x[0], -OUTPUT_LIMIT, OUTPUT_LIMIT)
+            gradient[j] *= clip(x[0], -OUTPUT_LIMIT, OUTPUT_LIMIT)
     value = splat(0.0, x[0])
     for output in range(outputs):
         amplitude = clip(x[output], -OUTPUT_LIMIT, OUTPUT_LIMIT)
-        value += amplitude * slope[output]
-        slope[output] = where(amplitude == x[output], slope[output], 0.0)
+        value += amplitude * gradient[output]
+        gradient[output] = where(amplitude == x[output], gradient[output], 0.0)
     energy[0] = value
 
 
@@ -77,7 +77,7 @@ def _one_input_kernels(name: str) -> tuple[Kernel, Kernel]:
         z = rows.z
         for pack in range(PACKS):
             point = block.x + 3 * pack
-            out = block.slope + 3 * pack
+            out = block.gradient + 3 * pack
             weight = point[1]
             bias = point[2]
             by_amplitude = by_weight = by_bias = splat(0.0, bias)
@@ -146,7 +146,7 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
         rows: Rows, point: Packs, out: Packs, r: Reals, count: int, hidden: Packs, signal: Packs,
         amplitudes: Packs,
     ) -> None:  # fmt: skip
-        """Add to the slopes of one pack's output weights and bias, and set its signals."""
+        """Add to the gradients of one pack's output weights and bias, and set its signals."""
         outputs = rows.outputs
         by_bias = splat(0.0, point[0])
         if outputs == 1:
@@ -171,23 +171,23 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                 by_bias += signal[k]
         out[rows.dimension - 1] += by_bias
 
-    def gradient(rows: Rows, block: GradientBlock) -> None:
+    def tiled_gradient(rows: Rows, block: GradientBlock) -> None:
         x = block.x
-        slope = block.slope
+        gradient = block.gradient
         scratch = block.scratch
         inputs = rows.inputs
         outputs = rows.outputs
         dimension = rows.dimension
         signals = scratch + 2 * TILE
         amplitudes = scratch + 4 * TILE
-        fill(slope, PACKS * dimension, 0.0)
+        fill(gradient, PACKS * dimension, 0.0)
         for start in range(block.first, block.last, TILE):
             count = min(TILE, block.last - start)
             r = block.residual + start * outputs
             z = rows.z + start * inputs
             for pack in range(0, PACKS, 2):
                 points = x + pack * dimension
-                out = slope + pack * dimension
+                out = gradient + pack * dimension
                 hidden = block.kept + (start * PACKS + pack * count) if block.keep else scratch
                 if not block.keep:
                     hidden_layer(rows, points, start, count, hidden)
@@ -202,7 +202,7 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                 )
         for pack in range(PACKS):
             point = x + pack * dimension
-            out = slope + pack * dimension
+            out = gradient + pack * dimension
             _finish(point, out, block.energy + pack, outputs, dimension)
 
     def predict(rows: Rows, block: MeanBlock) -> None:
@@ -226,4 +226,4 @@ def _tiled_kernels(name: str) -> tuple[Kernel, Kernel]:
                         part += amplitudes[output * PACKS + pack] * hidden[pack * count + k]
                     block.out[(start + k) * outputs + output] += total(part)
 
-    return Kernel(gradient), Kernel(predict)
+    return Kernel(tiled_gradient), Kernel(predict)

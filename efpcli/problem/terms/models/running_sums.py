@@ -102,7 +102,7 @@ def gradient(line: SortedRows, block: GradientBlock) -> None:
         held[4] = where(rising, splat(1.0, x[0]), 0.0)
     for pack in range(PACKS):
         point = x + 3 * pack
-        out = block.slope + 3 * pack
+        out = block.gradient + 3 * pack
         held = block.scratch + 5 * pack
         weight = held[0]
         bias = held[1]
@@ -154,11 +154,11 @@ def predict(line: SortedRows, block: MeanBlock) -> None:
 
 @Kernel
 def expand(line: SortedRows, changes: Doubles, f: Doubles) -> None:
-    slope = intercept = 0.0
+    gradient = intercept = 0.0
     for rank in range(line.count):
-        slope += changes[2 * rank]
+        gradient += changes[2 * rank]
         intercept += changes[2 * rank + 1]
-        f[line.order[rank]] = slope * line.z[rank] + intercept
+        f[line.order[rank]] = gradient * line.z[rank] + intercept
 
 
 def shortcut(z: Array, precision: str, limit: float) -> Shortcut | None:

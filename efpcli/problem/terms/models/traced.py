@@ -122,14 +122,14 @@ class TracedModel(Model):
         return any(root.is_live for root in self.formula)
 
     @functools.cached_property
-    def slopes(self) -> list[Node]:
+    def partials(self) -> list[Node]:
         """The gradient of the outputs' `blend`."""
         total = functools.reduce(operator.add, map(operator.mul, self.formula, self.blend.tolist()))
         return gradient(total, self.stages.x)
 
     def gradients(self, x: Array, z: Array) -> Array:
-        """Evaluate `slopes` in NumPy, at pairs of a row of x and a row of z."""
-        return tabulate(self.slopes, len(x), x=np.asarray(x, float), z=z)
+        """Evaluate `partials` in NumPy, at pairs of a row of x and a row of z."""
+        return tabulate(self.partials, len(x), x=np.asarray(x, float), z=z)
 
     def summands(self, x: Array, z: Array) -> Array:
         """Return for each point and each row the outputs' `blend`, and then its gradient."""

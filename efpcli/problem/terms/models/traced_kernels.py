@@ -223,13 +223,15 @@ def write_gradient(stages: Stages, symbol: str, precision: str) -> Function:
         for _, signal, matrix, length, place in writer.products(start, "signals"):
             out = code.packs(writer.scratch["sums"], (pack, width), place)
             code.call(writer.product, out, length, matrix, 1, len(stages.per_row), signal, count)
-    slope, energy = (code.field(writer.block, GradientBlock, name) for name in ("slope", "energy"))
+    gradient, energy = (
+        code.field(writer.block, GradientBlock, name) for name in ("gradient", "energy")
+    )
     with code.loop(0, PACKS) as pack:
         sums = code.packs(writer.scratch["sums"], (pack, width))
         given = writer.of_particle(pack) | loaders(stages.sums, code.load, sums)
-        value = emit(stages.slopes, given, code.zero)
-        out = code.packs(slope, (pack, len(stages.x)))
-        for index, node in enumerate(stages.slopes):
+        value = emit(stages.partials, given, code.zero)
+        out = code.packs(gradient, (pack, len(stages.x)))
+        for index, node in enumerate(stages.partials):
             code.store(value(node), out, index)
         code.store(code.load(sums, width - 1), energy, pack)
     return code

@@ -81,35 +81,35 @@ class Evaluator:
         field = self.field
         rows = self.problem.rows
         if len(x) > BLOCK or rows < _LONG:
-            energy, slope = field.potential(Cloud.of(x, "float64"), temperature=0.0)
-            return from_packs(energy, len(x))[:, 0], from_packs(slope, len(x))
+            energy, gradient = field.potential(Cloud.of(x, "float64"), temperature=0.0)
+            return from_packs(energy, len(x))[:, 0], from_packs(gradient, len(x))
         copies = Cloud.of(np.tile(np.resize(x, (BLOCK, x.shape[1])), (_PARTS, 1)), "float64")
         both = field.potential(copies, temperature=0.0, batch=-(-rows // _PARTS))
         shares = np.diff(rows * np.arange(_PARTS + 1) // _PARTS) / rows
-        energy, slope = (
+        energy, gradient = (
             np.tensordot(shares, from_packs(one, copies.count).reshape(_PARTS, BLOCK, -1), 1)
             for one in both
         )
-        return energy[: len(x), 0], slope[: len(x)]
+        return energy[: len(x), 0], gradient[: len(x)]
 
-    def _sum(self, x: Array, with_slopes: bool) -> tuple[Array, Array]:
+    def _sum(self, x: Array, with_gradients: bool) -> tuple[Array, Array]:
         tick()
         self.spent += self.cost(len(x))
-        heights, slopes = self.field.by_numpy(x, with_slopes)
+        heights, gradients = self.field.by_numpy(x, with_gradients)
         if self.field.has_kernels:
             compiled = self._by_kernels(x)
             heights += compiled[0]
-            slopes += compiled[1]
-        return heights, slopes
+            gradients += compiled[1]
+        return heights, gradients
 
     def heights(self, x: Array) -> Array:
         """Return δF/δm at some points."""
-        return self._sum(x, with_slopes=False)[0]
+        return self._sum(x, with_gradients=False)[0]
 
     def surface(self, x: Array, _: object = None) -> tuple[Array, Array]:
         """Return δF/δm, which is infinite where it is not a number, and its gradient."""
-        heights, slopes = self._sum(x, with_slopes=True)
-        return np.where(np.isnan(heights), np.inf, heights), self.domain.tangential(x, slopes)
+        heights, gradients = self._sum(x, with_gradients=True)
+        return np.where(np.isnan(heights), np.inf, heights), self.domain.tangential(x, gradients)
 
     def linear(self, x: Array) -> Array:
         """Return the sum of the linear terms at each point."""

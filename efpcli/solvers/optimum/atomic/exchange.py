@@ -14,7 +14,7 @@ from efpcli.numerics.progress import tick
 from efpcli.problem.terms.losses.negative_log import FLOOR
 from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.local_minima import probes
-from efpcli.solvers.optimum.atomic.moves import moved
+from efpcli.solvers.optimum.atomic.moves import relocated
 from efpcli.solvers.optimum.atomic.rounds import Found
 from efpcli.solvers.optimum.atomic.support import Support, Transfers
 from efpcli.solvers.optimum.budget import stopwatch
@@ -32,7 +32,8 @@ def rounded(masses: Array, count: int) -> Array:
     while counts.sum() < count:
         counts[np.argmin(counts / masses)] += 1
     while counts.sum() > count:
-        counts[np.lexsort((-masses, (counts - 1) / masses - 1e300 * (counts == 0)))[-1]] -= 1
+        surplus = np.where(counts > 0, (counts - 1) / masses, -np.inf)
+        counts[np.lexsort((-masses, surplus))[-1]] -= 1
     return np.asarray(counts)
 
 
@@ -100,7 +101,7 @@ class _Exchange:
             x, counts = self._exchanged(x, counts)
             measure = self.evaluator.follow(x, counts / self.count)
             if self.can_move and math.isfinite(measure.value):
-                measure = moved(self.evaluator, measure, self.found.tolerance, _MOVES, True)
+                measure = relocated(self.evaluator, measure, self.found.tolerance, _MOVES, True)
                 x = measure.x
         return measure
 
@@ -115,7 +116,7 @@ def equal_masses(
     work += evaluator.spent
     best = exchange.bettered(rounded(masses, count))
     for start in range(1, _MOST_STARTS):
-        is_optimal = best.value <= found.measure.value + found.tolerance.enough
+        is_optimal = best.value <= found.measure.value + found.tolerance.gap
         if is_optimal or evaluator.spent > work or stopwatch() > deadline:
             break
         tick(f"{count} points, start {start + 1}")

@@ -47,8 +47,8 @@ def region(evaluator: Evaluator, x: Array) -> Array:
 
 def grid_around(evaluator: Evaluator, x: Array, count: int) -> tuple[Array, Array]:
     """Return the axes and the points of a grid over that region."""
-    ends = region(evaluator, x)
-    axes = np.linspace(ends[:, 0], ends[:, 1], round(count ** (1 / len(ends))) | 1).T
+    bounds = region(evaluator, x)
+    axes = np.linspace(bounds[:, 0], bounds[:, 1], round(count ** (1 / len(bounds))) | 1).T
     return axes, evaluator.domain.projected(evaluator.domain.placed(mesh(axes)))
 
 
@@ -156,7 +156,7 @@ def among_candidates(evaluator: Evaluator, measure: Atoms, points: Array) -> Loc
 
 def by_descents(
     evaluator: Evaluator, measure: Atoms, pieces: Pieces, earlier: Array, count: int,
-    enough: float, rng: np.random.Generator,
+    least_gain: float, rng: np.random.Generator,
 ) -> LocalMinima:  # fmt: skip
     """Descend from the atoms, from earlier minima, and from probes below their neighbours."""
     x = measure.x
@@ -168,15 +168,15 @@ def by_descents(
     level = float(measure.masses @ heights[: len(x)])
     undefined = points[np.isnan(heights)]
     heights[np.isnan(heights)] = np.inf
-    lowest, lengths = _lowest(evaluator, points, heights, ranks, enough)
+    lowest, lengths = _lowest(evaluator, points, heights, ranks, least_gain)
     best = lowest[np.argsort(heights[lowest])][: max(count // 16, len(x), _FEWEST)]
     starts = best if pieces.is_flat else np.union1d(np.arange(len(given)), best)
 
     def descent(surface: Surface, x: Array) -> tuple[Array, Array]:
         """Descend, but not far along a slope that is only the rounding of a constant δF/δm."""
-        ends, there = minima(surface, evaluator.domain, x, lengths[starts], enough)
+        ends, there = minima(surface, evaluator.domain, x, lengths[starts], least_gain)
         reaches = abs(ends - x).max(axis=1) / np.ptp(points)
-        is_idle = (reaches > 1) & (heights[starts] - there < _IDLE * enough * reaches)
+        is_idle = (reaches > 1) & (heights[starts] - there < _IDLE * least_gain * reaches)
         return np.where(is_idle[:, None], x, ends), np.where(is_idle, heights[starts], there)
 
     ends, heights_there = multistart(evaluator.surface, points[starts], descent)

@@ -55,11 +55,11 @@ class _Stencil:
         sides = _sides(evaluator, x)
         spacing = np.clip(np.median(_nearest(evaluator, x)[0]), 1e-6, 1)
         lengths = spacing * sides
-        heights, pulls = evaluator.surface(x)
+        heights, gradients = evaluator.surface(x)
         self.depths = heights - measure.masses @ heights
-        self.pulls = np.nan_to_num(pulls, posinf=0, neginf=0) * lengths
-        free = abs(domain.along(x, self.pulls))
-        is_free = (free > 0) | (self.pulls == 0)
+        self.gradients = np.nan_to_num(gradients, posinf=0, neginf=0) * lengths
+        free = abs(domain.along(x, self.gradients))
+        is_free = (free > 0) | (self.gradients == 0)
         keenest = np.argsort(-measure.masses * free.max(axis=1), kind="stable")
         is_free[keenest[is_free[keenest].sum(axis=1).cumsum() > _MOST_SHIFTS]] = False
         self.atoms, self.axes = np.nonzero(is_free)
@@ -71,18 +71,18 @@ class _Stencil:
         beside = x[self.atoms]
         beside[np.arange(len(beside)), self.axes] += self.shifts * self.lengths
         self.points = domain.projected(beside)
-        pulls = np.nan_to_num(evaluator.surface(self.points)[1]) if len(beside) else beside
-        self._changes = (pulls * lengths - self.pulls[self.atoms]) / self.shifts[:, None]
+        gradients = np.nan_to_num(evaluator.surface(self.points)[1]) if len(beside) else beside
+        self._changes = (gradients * lengths - self.gradients[self.atoms]) / self.shifts[:, None]
 
-    def own_bends(self) -> Array:
+    def own_hessian(self) -> Array:
         """Return the curvature of δF/δm between the shifts of each atom, with its signs dropped."""
         found = np.zeros((len(self.atoms), len(self.atoms)))
         _, firsts, counts = np.unique(self.atoms, return_index=True, return_counts=True)
         for count in set(counts.tolist()):
             own = firsts[counts == count, None] + np.arange(count)
             blocks = self._changes[own[:, :, None], self.axes[own][:, None]]
-            bends, axes = np.linalg.eigh((blocks + blocks.swapaxes(1, 2)) / 2)
-            found[own[:, :, None], own[:, None]] = axes * abs(bends[:, None]) @ axes.swapaxes(1, 2)
+            values, axes = np.linalg.eigh((blocks + blocks.swapaxes(1, 2)) / 2)
+            found[own[:, :, None], own[:, None]] = axes * abs(values[:, None]) @ axes.swapaxes(1, 2)
         return found
 
 
@@ -105,42 +105,42 @@ def _joint_step(
     )
     carried = measure.masses[atoms]
     factors = np.r_[np.ones(count), carried]
-    bends = support.hessian(now, changes, tolerance.scale) * np.outer(factors, factors)
-    bends[count:, count:] += carried[:, None] * stencil.own_bends()
-    slope = np.r_[stencil.depths, carried * stencil.pulls[atoms, stencil.axes]]
+    hessian = support.hessian(now, changes, tolerance.scale) * np.outer(factors, factors)
+    hessian[count:, count:] += carried[:, None] * stencil.own_hessian()
+    gradient = np.r_[stencil.depths, carried * stencil.gradients[atoms, stencil.axes]]
     room = 0.0 if fixed_masses else 1.0
     low = np.r_[-room * measure.masses, np.clip(stencil.low, -1, 0)]
     high = np.r_[np.full(count, room), np.clip(stencil.high, 0, 1)]
-    for step in model_step(bends, slope, low, high, count, tolerance.scale):
+    for step in model_step(hessian, gradient, low, high, count, tolerance.scale):
         # δF/δm changes by about the root of what F gains.
-        if -slope @ step > tolerance.enough**2 / tolerance.scale:
-            way = np.zeros((count, 1 + x.shape[1]))
-            way[:, 0] = step[:count]
-            way[atoms, 1 + stencil.axes] = step[count:] * stencil.lengths
-            return [way]
+        if -gradient @ step > tolerance.gap**2 / tolerance.scale:
+            direction = np.zeros((count, 1 + x.shape[1]))
+            direction[:, 0] = step[:count]
+            direction[atoms, 1 + stencil.axes] = step[count:] * stencil.lengths
+            return [direction]
     return []
 
 
-def moved(
+def relocated(
     evaluator: Evaluator, measure: Atoms, tolerance: Tolerance, steps: int,
     fixed_masses: bool = False,
 ) -> Atoms:  # fmt: skip
     """Take Newton's steps in the atoms' places and masses together."""
     domain = evaluator.domain
 
-    def ways(now: Atoms) -> list[Array]:
+    def directions(now: Atoms) -> list[Array]:
         return _joint_step(evaluator, now, tolerance, fixed_masses)
 
-    def tried(now: Atoms, way: Array) -> tuple[Atoms, float]:
-        masses = now.masses + way[:, 0]
+    def tried(now: Atoms, direction: Array) -> tuple[Atoms, float]:
+        masses = now.masses + direction[:, 0]
         kept = masses > 1e-9 * now.masses
-        x = domain.confined(domain.projected(now.x + way[:, 1:]))
+        x = domain.confined(domain.projected(now.x + direction[:, 1:]))
         trial = evaluator.follow(x[kept], masses[kept] / masses[kept].sum())
         return trial, now.value + tolerance.slack(now) - trial.value
 
     start = evaluator.follow(measure.x, measure.masses)
-    enough = 2 * tolerance.slack(start) + _SETTLED * tolerance.enough
-    return newton(start, ways, tried, steps, enough, _HALVINGS).state
+    least_gain = 2 * tolerance.slack(start) + _SETTLED * tolerance.gap
+    return newton(start, directions, tried, steps, least_gain, _HALVINGS).state
 
 
 def _pairs(evaluator: Evaluator, x: Array) -> Array:
@@ -205,8 +205,8 @@ def fewer(evaluator: Evaluator, measure: Atoms, tolerance: Tolerance, steps: int
         trial = merged(evaluator, measure, tolerance, allowance * tolerance.scale)
         if len(trial.x) < len(measure.x) and len(trial.x) != tried:
             tried = len(trial.x)
-            trial = moved(evaluator, trial, tolerance, steps)
+            trial = relocated(evaluator, trial, tolerance, steps)
             trial = reweighed(evaluator, trial, trial.x[:0], tolerance)
-            if trial.value <= measure.value + tolerance.enough / 1000 + tolerance.slack(measure):
+            if trial.value <= measure.value + tolerance.gap / 1000 + tolerance.slack(measure):
                 return trial
     return measure

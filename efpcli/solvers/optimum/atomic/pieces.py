@@ -26,7 +26,7 @@ _HAIR = 2e-14
 _FAR = 1e6
 """Hairs, over which a continuous formula changes far more than over one."""
 _BREAK = 1e-6
-"""Of a formula's size, or its slope's: a change across an edge that is no rounding."""
+"""Of a formula's size, or its gradient's: a change across an edge that is no rounding."""
 _LINES = 512
 """In more than one coordinate: the lines along each axis, over all rows, that look for edges."""
 
@@ -44,7 +44,7 @@ class Pieces(NamedTuple):
     """Whether they are known to meet every piece, and δF/δm is constant on each."""
 
     def let_atoms_move(self, domain: Domain) -> bool:
-        """Whether slopes tell where an atom should go."""
+        """Whether gradients tell where an atom should go."""
         return domain.points is None and not self.has_jumps
 
 
@@ -127,29 +127,29 @@ def _around(edges: Array, hair: float) -> Array:
 class _Survey:
     """The edges of one formula, along each axis."""
 
-    def __init__(self, formula: list[Node], leaves: list[Node], z: Array, ends: Array) -> None:
+    def __init__(self, formula: list[Node], leaves: list[Node], z: Array, bounds: Array) -> None:
         formula[0].graph.limit = math.inf
         self.formula = formula
         self.leaves = leaves
         self.z = z
-        self.ends = ends
+        self.bounds = bounds
         self.switches = list(dict.fromkeys(_switches(formula)))
         self.has_jumps = False
         self.is_listed = True
 
     def _stations(self, z: Array, axis: int) -> Array:
         """Return each line's stations: even ones, and the row's values, near which windows lie."""
-        low, high = self.ends[axis]
+        low, high = self.bounds[axis]
         even = np.tile(np.linspace(low, high, _STATIONS), (len(z), 1))
         return np.sort(np.hstack([even, np.clip(np.nan_to_num(z[:, :_STATIONS]), low, high)]))
 
     def along(self, axis: int, hair: float) -> Array:
-        """Return the edges on an axis at which the formula or its slope jumps."""
+        """Return the edges on an axis at which the formula or its gradient jumps."""
         leaf = self.leaves[axis]
         switches = [switch for switch in self.switches if leaf in reached([switch])]
         if not switches:
             return np.zeros(0)
-        slopes = [gradient(root, [leaf])[0] for root in self.formula]
+        gradients = [gradient(root, [leaf])[0] for root in self.formula]
         is_alone = all(len(set(self.leaves) & set(reached([one]))) == 1 for one in switches)
         repeats = 1 if len(self.leaves) == 1 else -(-_LINES // len(self.z))
         rows = np.tile(self.z, (repeats, 1))
@@ -164,9 +164,9 @@ class _Survey:
                 self.is_listed = False
                 break
             far = edges[1] + _FAR * hair * np.array([[-1], [1]])
-            around = np.vstack([far[0], _around(edges[1], hair), far[1]]).clip(*self.ends[axis])
+            around = np.vstack([far[0], _around(edges[1], hair), far[1]]).clip(*self.bounds[axis])
             jumps = lines.breaks(self.formula, edges[0], around)
-            kinks = lines.breaks(slopes, edges[0], around) & (len(self.leaves) == 1)
+            kinks = lines.breaks(gradients, edges[0], around) & (len(self.leaves) == 1)
             self.has_jumps |= bool(jumps.any())
             self.is_listed &= is_alone or not jumps.any()
             found.append(edges[1][(jumps | kinks) & is_alone])
@@ -174,29 +174,29 @@ class _Survey:
 
     def _through(self, z: Array, rng: np.random.Generator) -> Array:
         """Draw a point for each line. Half of its coordinates are the row's, if that has any."""
-        x: Array = rng.uniform(self.ends[:, 0], self.ends[:, 1], (len(z), len(self.ends)))
+        x: Array = rng.uniform(self.bounds[:, 0], self.bounds[:, 1], (len(z), len(self.bounds)))
         if z.shape[1] < x.shape[1]:
             return x
-        own = np.clip(np.nan_to_num(z[:, : x.shape[1]]), *self.ends.T)
+        own = np.clip(np.nan_to_num(z[:, : x.shape[1]]), *self.bounds.T)
         return np.where(rng.random(x.shape) < 0.5, own, x)
 
     @property
     def is_flat(self) -> bool:
         """Whether the formula is constant between edges, and each switch is linear between them."""
         sides = [side for switch in self.switches for side in switch.args]
-        slopes = [slope for side in sides for slope in gradient(side, self.leaves)]
-        return all(_is_zero(gradient(node, self.leaves)) for node in [*self.formula, *slopes])
+        gradients = [one for side in sides for one in gradient(side, self.leaves)]
+        return all(_is_zero(gradient(node, self.leaves)) for node in [*self.formula, *gradients])
 
 
-def pieces_of(formulas: list[RowFormula], ends: Array, most: int) -> Pieces:
+def pieces_of(formulas: list[RowFormula], bounds: Array, most: int) -> Pieces:
     """List the pieces of some formulas, within the ends of each coordinate.
 
     In several coordinates they can be listed if each edge lies along the axes.
     """
-    surveys = [_Survey(*formula, ends) for formula in formulas]
+    surveys = [_Survey(*formula, bounds) for formula in formulas]
     axes = []
     ranks = []
-    for axis, (low, high) in enumerate(ends):
+    for axis, (low, high) in enumerate(bounds):
         hair = _HAIR * (high - low)
         edges = np.concatenate([[], *(survey.along(axis, hair) for survey in surveys)])
         around = _around(edges, hair)
@@ -210,6 +210,6 @@ def pieces_of(formulas: list[RowFormula], ends: Array, most: int) -> Pieces:
     is_few = math.prod(map(len, axes)) <= most
     is_listed = (is_few or not has_jumps) and all(survey.is_listed for survey in surveys)
     if not (has_edges and is_few):
-        return Pieces(np.zeros((0, len(ends))), np.zeros(0), has_jumps, is_listed)
-    is_flat = is_listed and len(ends) == 1 and all(survey.is_flat for survey in surveys)
+        return Pieces(np.zeros((0, len(bounds))), np.zeros(0), has_jumps, is_listed)
+    is_flat = is_listed and len(bounds) == 1 and all(survey.is_flat for survey in surveys)
     return Pieces(mesh(axes), mesh(ranks).sum(axis=1), has_jumps, is_listed, is_flat)

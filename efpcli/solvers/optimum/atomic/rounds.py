@@ -14,7 +14,7 @@ from efpcli.numerics.progress import tick
 from efpcli.solvers.optimum.atomic import cuts
 from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.local_minima import LocalMinima, among_candidates, by_descents
-from efpcli.solvers.optimum.atomic.moves import distances, fewer, merged, moved
+from efpcli.solvers.optimum.atomic.moves import distances, fewer, merged, relocated
 from efpcli.solvers.optimum.atomic.pieces import Pieces
 from efpcli.solvers.optimum.atomic.runaway import WIDE, escaped, require_least_value
 from efpcli.solvers.optimum.atomic.support import Support
@@ -70,7 +70,7 @@ class Rounds:
         self.measure = start
         self.scale = scale
         self.rng = rng
-        self.tangents: cuts.Tangents | None = None
+        self.planes: cuts.Cuts | None = None
         """Take the place of Newton's method, once that has stalled."""
         self._start = self._closest = start
         self._first_scale = scale
@@ -85,9 +85,9 @@ class Rounds:
 
     @property
     def tolerance(self) -> Tolerance:
-        share = _LOOSE if self.tangents or self._is_dear else _TIGHT
+        share = _LOOSE if self.planes or self._is_dear else _TIGHT
         share = _ROUGH if self.is_rough else share
-        noise = self.measure.rounding + (self.tangents.latest.error if self.tangents else 0)
+        noise = self.measure.rounding + (self.planes.latest.error if self.planes else 0)
         return Tolerance(
             self.scale, max(share * self.scale, min(_NOISE * noise, WIDE * self.scale))
         )
@@ -97,21 +97,19 @@ class Rounds:
         evaluator = self.evaluator
         measure = self.measure = evaluator.follow(self.measure.x, self.measure.masses)
         tolerance = self.tolerance
-        tangent = self.tangents and (self.tangents.best if is_last else self.tangents.latest)
-        if tangent:
-            evaluator.field.set_residual(tangent.residual)
+        cut = self.planes and (self.planes.best if is_last else self.planes.latest)
+        if cut:
+            evaluator.field.set_residual(cut.residual)
         if evaluator.domain.points is not None:
             minima = among_candidates(evaluator, measure, evaluator.domain.points)
         else:
-            enough = max(tolerance.enough / 100, measure.rounding)
+            least_gain = max(tolerance.gap / 100, measure.rounding)
             minima = by_descents(
-                evaluator, measure, self.pieces, self._new, probes, enough, self.rng
+                evaluator, measure, self.pieces, self._new, probes, least_gain, self.rng
             )
         gap = max(-float(minima.depths[0]), 0.0)
-        if self.tangents and tangent:
-            gap = measure.value - self.tangents.judge(
-                tangent, minima.level + float(minima.depths[0])
-            )
+        if self.planes and cut:
+            gap = measure.value - self.planes.judge(cut, minima.level + float(minima.depths[0]))
         found = Found(measure, minima, gap, tolerance, evaluator.r.copy(), None)
         self._new = self._worth_an_atom(minima)
         require_least_value(evaluator, measure, minima, self.scale)
@@ -119,9 +117,9 @@ class Rounds:
 
     def _worth_an_atom(self, minima: LocalMinima) -> Array:
         """Return the minima that are deep enough, each once."""
-        enough = self.tolerance.enough / 10
-        wanted = (minima.depths < -enough) & ~escaped(self.evaluator, minima.x)
-        x = minima.x[wanted | (np.arange(len(wanted)) < bool(self.tangents))]
+        least_gain = self.tolerance.gap / 10
+        wanted = (minima.depths < -least_gain) & ~escaped(self.evaluator, minima.x)
+        x = minima.x[wanted | (np.arange(len(wanted)) < bool(self.planes))]
         atoms = {atom.tobytes() for atom in self.measure.x}
         x = x[[point.tobytes() not in atoms for point in x]] if len(x) else x
         if not (len(x) and self.evaluator.domain.points is None):
@@ -135,8 +133,8 @@ class Rounds:
         evaluator = self.evaluator
         tolerance = self.tolerance
         new = self._new[: max(MOST_ATOMS - len(self.measure.x), 1)]
-        if self.tangents:
-            self.measure = self.tangents.reweighed(self.measure, new, tolerance)
+        if self.planes:
+            self.measure = self.planes.reweighed(self.measure, new, tolerance)
             return
         if len(new) or not (self._is_refining and self._can_move):
             self.measure = reweighed(evaluator, self.measure, new, tolerance)
@@ -145,7 +143,7 @@ class Rounds:
         self.measure = merged(evaluator, self.measure, tolerance)
         # While whole atoms are missing, the places of the others are not worth finding.
         if self._is_refining or self._least[1] < self.scale or self._idle:
-            self.measure = moved(evaluator, self.measure, tolerance, _MOVES)
+            self.measure = relocated(evaluator, self.measure, tolerance, _MOVES)
             self.measure = merged(evaluator, self.measure, tolerance)
         if not self._is_dear:
             self.measure = reweighed(evaluator, self.measure, new[:0], tolerance)
@@ -163,17 +161,17 @@ class Rounds:
         if found.gap < gap:
             self._closest = found.measure
         self._least = min(value, found.measure.value), min(gap, found.gap)
-        return self._idle >= _PATIENCE * (2 if self.tangents else 1)
+        return self._idle >= _PATIENCE * (2 if self.planes else 1)
 
     def _turn_to_cuts(self, found: Found, is_convex: bool) -> bool:
         """Go on with cutting planes, if they apply and the gap is worth it."""
         problem = self.evaluator.problem
         is_small = self.evaluator.entries <= cuts.MOST_ENTRIES
         applies = is_convex and problem.means.size and is_small and not problem.coupling
-        if self.tangents or not applies or found.gap < _LOOSE * self.scale + found.tolerance.enough:
+        if self.planes or not applies or found.gap < _LOOSE * self.scale + found.tolerance.gap:
             return False
         self.measure = self._closest
-        self.tangents = cuts.Tangents(self.evaluator, self.measure, self._start)
+        self.planes = cuts.Cuts(self.evaluator, self.measure, self._start)
         self._least = math.inf, math.inf
         self._idle = 0
         return True
@@ -190,9 +188,9 @@ class Rounds:
     def _tidy(self) -> None:
         if not self._can_move:
             return
-        if self.tangents:
+        if self.planes:
             tolerance = self.tolerance
-            self.measure = merged(self.evaluator, self.measure, tolerance, tolerance.enough / 2)
+            self.measure = merged(self.evaluator, self.measure, tolerance, tolerance.gap / 2)
         elif not self._is_dear:
             self.measure = fewer(self.evaluator, self.measure, self.tolerance, 2 * _MOVES)
 
@@ -204,7 +202,7 @@ class Rounds:
 
     def _with_noise(self, found: Found) -> Found:
         """Widen the gap by the error of δF/δm, which a loss of a matrix can make large."""
-        if self.tangents or all(term.shape[1] == 1 for term in self.evaluator.problem.means.terms):
+        if self.planes or all(term.shape[1] == 1 for term in self.evaluator.problem.means.terms):
             return found
         x, masses = found.measure.x, found.measure.masses
         support = Support(self.evaluator, np.vstack([x, found.minima.x[:1]]))
@@ -220,7 +218,7 @@ class Rounds:
                 self._improve()
             found = self._look(is_last=self._is_refining)
             self._rescale(found)
-            is_closed = found.gap <= self.tolerance.enough
+            is_closed = found.gap <= self.tolerance.gap
             limit = None if is_closed else self._limit(found, work, deadline, is_convex)
             if limit == "seconds":
                 return found._replace(limit=limit)
@@ -233,7 +231,7 @@ class Rounds:
                     self._tidy()
                 is_tidy = True
             found = self._look(is_last=True)
-            if found.gap <= found.tolerance.enough:
+            if found.gap <= found.tolerance.gap:
                 return self._with_noise(found)
             if limit or self.evaluator.spent > work:
                 return self._with_noise(found._replace(limit=limit or "effort"))

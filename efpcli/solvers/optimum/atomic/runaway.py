@@ -45,10 +45,10 @@ def unbounded_coordinate(evaluator: Evaluator, x: Array, scale: float) -> str | 
         return None
     for j in range(min(x.shape[1], 20)):
         factors = np.where(np.arange(x.shape[1]) == j, np.array([[0], [1], [2], [16], [256]]), 1)
-        heights, slopes = evaluator.surface((factors[:, None] * x).reshape(-1, x.shape[1]))
+        heights, gradients = evaluator.surface((factors[:, None] * x).reshape(-1, x.shape[1]))
         inside, here, *beyond = heights.reshape(5, -1)
-        pull = slopes[2 * len(x) : 3 * len(x), j]
+        partial = gradients[2 * len(x) : 3 * len(x), j]
         level = np.max(beyond, axis=0) <= here + _LEVEL * scale
-        if (level & (inside > here + WIDE * scale) & (pull * x[:, j] < 0)).any():
+        if (level & (inside > here + WIDE * scale) & (partial * x[:, j] < 0)).any():
             return evaluator.problem.coordinates[j]
     return None

@@ -86,8 +86,8 @@ class AtomSearch:
             points = probes(evaluator, x, count // 2, np.random.default_rng(0))
         else:
             axes, points = grid_around(evaluator, x, min(count, 800**domain.freedom))
-            slope = evaluator.surface(points)[0].reshape([axes.shape[1]] * len(axes)) - level
-            return {"slope_axes": axes, "slope": slope, "charted": domain.charted(x)}
+            depths = evaluator.surface(points)[0].reshape([axes.shape[1]] * len(axes)) - level
+            return {"slope_axes": axes, "slope": depths, "charted": domain.charted(x)}
         return {"probes": points, "slope": evaluator.heights(points) - level}
 
     def _why_no_bound(self) -> str:
@@ -114,7 +114,7 @@ class AtomSearch:
         )  # fmt: skip
         if not self._why_no_bound():
             # A descent stops that short of its minimum.
-            margin = 1e-13 * abs(value) + 2 * rounding + found.tolerance.enough / 50
+            margin = 1e-13 * abs(value) + 2 * rounding + found.tolerance.gap / 50
             final["lower"] = value - found.gap - margin
             tested = "" if self.problem.is_convex else ", as tests find F convex"
             missed = "" if is_covered else ", if they missed no local minimum"

@@ -62,12 +62,12 @@ def find_pieces(evaluator: Evaluator, x: Array) -> Pieces:
         return Pieces(x[:0], np.zeros(0))
     if domain.freedom < domain.dimension:  # on a sphere, edges can be found but not listed
         return pieces_of(formulas, np.tile([-1.0, 1.0], (domain.dimension, 1)), most=0)
-    ends = region(evaluator, x)
+    bounds = region(evaluator, x)
     if not domain.compact:
         given = max(abs(z[np.isfinite(z)]).max(initial=0) for *_, z in formulas)
-        ends += np.outer(np.ptp(ends, axis=1) + 2 * given, [-1, 1])
+        bounds += np.outer(np.ptp(bounds, axis=1) + 2 * given, [-1, 1])
     most = int(min(_MOST_EDGES, _MOST_EDGE_WORK * 1024 / evaluator.cost(1024)))
-    found = pieces_of(formulas, ends, most)
+    found = pieces_of(formulas, bounds, most)
     is_all = domain.compact and len(formulas) == len(problem.terms)
     return found._replace(points=domain.projected(found.points), is_flat=found.is_flat and is_all)
 

@@ -18,7 +18,7 @@ WHOLE = -1
 _BLOCK_ENTRIES, _HELD_ENTRIES = 2**18, 3 * 10**7
 """Features in a block, which stays in the cache; and in all that are kept, which take 240 MB."""
 _LEAST_SHIFT = 1e-7
-"""Of the mass, in differences of a loss's slope."""
+"""Of the mass, in differences of a loss's gradient."""
 _LEAST_MASS = 1e-14
 _FEWEST_ROWS = 512
 """Of a block, which threads can then share."""
@@ -62,7 +62,7 @@ class Weighing(NamedTuple):
     r: Array
 
     @property
-    def slope(self) -> Array:
+    def depths(self) -> Array:
         """δF/δm less its mean."""
         return np.asarray(self.heights - self.masses @ self.heights)
 
@@ -130,11 +130,11 @@ class Support:
             f[place] = masses @ flat
             own = f[place].reshape(y.shape)
             residual = loss.residual(own, y)
-            pulls = np.ravel(shares[:, None] * residual)
+            weighed = np.ravel(shares[:, None] * residual)
             value += float(shares @ loss.value(own, y))
-            heights += flat @ pulls
+            heights += flat @ weighed
             rounding += float(shares @ loss.rounding(own, y, residual))
-            r[place] = pulls / means.shares[place]
+            r[place] = weighed / means.shares[place]
         for term in self.coupled:
             derivative = term.derivative(masses)
             value += term.value(masses, derivative)
@@ -144,7 +144,7 @@ class Support:
     def noise(self, now: Weighing) -> float:
         """Estimate the error of δF/δm at the points, from what other last digits make of it."""
         nudged = (self.at(now.masses * (1 + k * LAST_PLACE)) for k in (1, 2))
-        return 2 * float(np.ptp([one.slope for one in (now, *nudged)], axis=0).max())
+        return 2 * float(np.ptp([one.depths for one in (now, *nudged)], axis=0).max())
 
     def measure(self, now: Weighing) -> Atoms:
         """Return the points that have any mass."""
@@ -179,12 +179,12 @@ class Support:
         for place, table, loss, y, shares in self._blocks():
             f = now.f[place].reshape(y.shape)
             shifts = changes.of_features(table, f)
-            bent = _bent(loss, f, y, shifts, shift) * shares[:, None]
-            found += bent.reshape(count, -1) @ shifts.reshape(count, -1).T
+            curved = _hessian_times(loss, f, y, shifts, shift) * shares[:, None]
+            found += curved.reshape(count, -1) @ shifts.reshape(count, -1).T
         return np.asarray(found + found.T) / 2
 
 
-def _bent(loss: Loss, f: Array, y: Array, shifts: Array, share: float) -> Array:
+def _hessian_times(loss: Loss, f: Array, y: Array, shifts: Array, share: float) -> Array:
     """Return ∂²ℓ/∂f² times each shift. With several outputs, differences are cheaper."""
     if f.shape[1] == 1:
         return np.asarray(shifts * loss.curvature(f, y)[:, 0])

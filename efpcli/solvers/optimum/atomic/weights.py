@@ -16,7 +16,7 @@ _ROUNDING = 4e-15
 _TRUSTED = 1e-3
 """Of how much δF/δm varies: the most that rounding may be worth."""
 _ARMIJO = 0.1
-"""The share of the gain that the slope promises, which a step must reach."""
+"""The share of the gain that the gradient promises, which a step must reach."""
 _LEAST_KEPT = 0.1
 """Of any row's likelihood, after a step. The quadratic model of −log f would give up the tails."""
 _URGENT, _SEEDS = 3.0, (0.5, 0.1, 1e-2, 1e-4, 1e-7)
@@ -30,7 +30,7 @@ class Tolerance(NamedTuple):
 
     scale: float
     """How much δF/δm varies."""
-    enough: float = 0.0
+    gap: float = 0.0
     """A gap that will do."""
 
     def trusts(self, measure: Atoms) -> bool:
@@ -43,23 +43,23 @@ class Tolerance(NamedTuple):
 
 
 def model_step(
-    bends: Array, slope: Array, low: Array, high: Array, masses: int, scale: float
+    hessian: Array, gradient: Array, low: Array, high: Array, masses: int, scale: float
 ) -> list[Array]:
     """Return the least point of F's quadratic model, whose first variables are so many masses.
 
     The model is centred, so a penalty on the total mass leaves its optimum where it is.
     """
-    bends = bends.copy()
-    bends[:masses, :masses] += scale
-    np.fill_diagonal(bends, np.maximum(abs(np.diag(bends)), 1e-9 * scale))
-    if not np.isfinite(bends).all() or not np.isfinite(slope).all():
+    hessian = hessian.copy()
+    hessian[:masses, :masses] += scale
+    np.fill_diagonal(hessian, np.maximum(abs(np.diag(hessian)), 1e-9 * scale))
+    if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
         return []
-    return [bounded_minimum(bends, slope, low, high)]
+    return [bounded_minimum(hessian, gradient, low, high)]
 
 
 def _seeded(support: Support, now: Weighing, scale: float) -> Weighing:
     """Give some mass to the deepest points. A step only doubles a likelihood that is too small."""
-    urgent = now.slope < -_URGENT * scale
+    urgent = now.depths < -_URGENT * scale
     if not urgent.any():
         return now
     toward = urgent / urgent.sum() - now.masses
@@ -73,23 +73,23 @@ def reweighed(evaluator: Evaluator, measure: Atoms, new: Array, tolerance: Toler
     count = len(support.points)
     to_each = Transfers.single(np.arange(count), WHOLE, 1.0)
 
-    def ways(now: Weighing) -> list[Array]:
-        if not -now.slope.min() > max(tolerance.enough / 10, near) + now.rounding:
+    def directions(now: Weighing) -> list[Array]:
+        if not -now.depths.min() > max(tolerance.gap / 10, near) + now.rounding:
             return []
-        bends = support.hessian(now, to_each, tolerance.scale)
+        hessian = support.hessian(now, to_each, tolerance.scale)
         high = np.full(count, np.inf)
-        steps = model_step(bends, now.slope, -now.masses, high, count, tolerance.scale)
+        steps = model_step(hessian, now.depths, -now.masses, high, count, tolerance.scale)
         aims = [np.maximum(now.masses + step, 0) for step in steps]
         return [aim / aim.sum() - now.masses for aim in aims]
 
-    def moved(now: Weighing, way: Array) -> tuple[Weighing, float]:
-        trial = support.at(now.masses + way)
+    def tried(now: Weighing, direction: Array) -> tuple[Weighing, float]:
+        trial = support.at(now.masses + direction)
         likelihoods = evaluator.peaks.likelihoods
         if (likelihoods(trial.f) < _LEAST_KEPT * likelihoods(now.f)).any():
             return trial, -1.0
-        wanted = now.value + _ARMIJO * float(now.slope @ way) + tolerance.slack(now)
+        wanted = now.value + _ARMIJO * float(now.depths @ direction) + tolerance.slack(now)
         return trial, wanted - trial.value
 
     start = _seeded(support, support.at(np.r_[measure.masses, np.zeros(len(new))]), tolerance.scale)
-    near = _CLOSER * min(-start.slope.min(), 10 * tolerance.scale) if len(new) else 0.0
-    return support.measure(newton(start, ways, moved, _STEPS).state)
+    near = _CLOSER * min(-start.depths.min(), 10 * tolerance.scale) if len(new) else 0.0
+    return support.measure(newton(start, directions, tried, _STEPS).state)

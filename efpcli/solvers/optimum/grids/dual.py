@@ -162,14 +162,14 @@ class GibbsFamily:
         has_inverse = self.means.inverse(temperature * gibbs.theta) is not None
         root = BlockDiagonal([])
 
-        def ways(gibbs: GibbsOnGrid) -> list[Array]:
+        def directions(gibbs: GibbsOnGrid) -> list[Array]:
             nonlocal root
             inverse = self.means.inverse(temperature * gibbs.theta)
             centre = gibbs.f if inverse is None else inverse
             root = self._root(centre)
             return [self.step(gibbs, centre, root, temperature)]
 
-        def moved(gibbs: GibbsOnGrid, step: Array) -> tuple[GibbsOnGrid, float] | None:
+        def tried(gibbs: GibbsOnGrid, step: Array) -> tuple[GibbsOnGrid, float] | None:
             trial = self.at(gibbs.theta + step)
             if has_inverse:
                 gain = self._dual(trial, temperature) - self._dual(gibbs, temperature)
@@ -180,4 +180,6 @@ class GibbsFamily:
                     gain = fall / temperature
             return (trial, gain + tolerance) if np.isnan(gain) or allowed(trial) else None
 
-        return newton(self._within_the_dual(gibbs, temperature), ways, moved, steps, 2 * tolerance)
+        return newton(
+            self._within_the_dual(gibbs, temperature), directions, tried, steps, 2 * tolerance
+        )

@@ -24,7 +24,7 @@ from efpcli.solvers.optimum.grids.grid import (
     continuation,
     solved_dual,
 )
-from efpcli.solvers.optimum.stationary import settle
+from efpcli.solvers.optimum.stationary import stationary_measure
 
 _COUNTS = {1: (512, 1000, 12_000), 2: (96, 130, 700), 3: (32, 36, 84)}
 """Cells a side: to find the measure, at the first refinement, and at most."""
@@ -101,9 +101,9 @@ class Solver:
         self.temperature = problem.temperature
         self.field = Field(problem, "float64", team)
         self._plain = Field(problem.uncoupled(), "float64", team)
-        self.ends = chart_of(problem)
+        self.bounds = chart_of(problem)
         self.has_dual = problem.fits_rows and problem.is_convex and not problem.coupling
-        freedom = len(self.ends)
+        freedom = len(self.bounds)
         uncoupled = _COUNTS_WITH_ROWS if self.has_dual else _COUNTS
         counts = (_COUNTS_WITH_PAIRS if problem.coupling else uncoupled)[freedom]
         most = (_MOST_FEATURES / max(problem.rows, problem.means.size)) ** (1 / freedom)
@@ -155,7 +155,7 @@ class Solver:
         elif start is not None:
             nearest = np.sum((grid.points - start) ** 2, axis=1).argmin()
             field = restriction.evaluate(np.eye(1, len(field), nearest)[0])[1]
-        state = settle(restriction, grid.log_base, field, self.temperature)
+        state = stationary_measure(restriction, grid.log_base, field, self.temperature)
         return Phase(
             grid=grid,
             masses=state.masses,
@@ -171,7 +171,7 @@ class Solver:
         if any(axis.widths.min() < 1e-12 * abs(axis.edges).max() for axis in phase.axes):
             return phase.lost(math.nan)  # rounding has won
         axes = [
-            axis.refitted(phase.marginal(index), count, self.ends[index], _LEAST_MASS)
+            axis.refitted(phase.marginal(index), count, self.bounds[index], _LEAST_MASS)
             for index, axis in enumerate(phase.axes)
         ]
         return self.solve(axes, phase)
@@ -179,7 +179,7 @@ class Solver:
     def _is_cramped(self, phase: Phase) -> bool:
         """Whether mass presses on an edge of the grid that is no edge of the domain."""
         return any(
-            axis.is_cramped(phase.marginal(index), self.ends[index], 100 * _LEAST_MASS).any()
+            axis.is_cramped(phase.marginal(index), self.bounds[index], 100 * _LEAST_MASS).any()
             for index, axis in enumerate(phase.axes)
         )
 
@@ -201,8 +201,8 @@ class Solver:
         points = phase.grid.points
         heavy = phase.masses > 1e-12 * phase.masses.max()
         self.field.follow(Cloud.of(points[heavy], "float64", phase.signed[heavy]))
-        ends, depths = search_modes(self.field, _DESCENTS, np.random.default_rng(0))
-        found = self.problem.domain.charted(ends)[:, -len(phase.axes) :]
+        minima, depths = search_modes(self.field, _DESCENTS, np.random.default_rng(0))
+        found = self.problem.domain.charted(minima)[:, -len(phase.axes) :]
         cells = [np.searchsorted(axis.edges, found[:, j]) - 1 for j, axis in enumerate(phase.axes)]
         sides = phase.table().shape
         unseen = ((np.transpose(cells) < 0) | (np.transpose(cells) >= sides)).any(axis=1)
@@ -224,7 +224,7 @@ class Solver:
             term.model.density for term in self.problem.means.terms
         ):  # its x often lies among its rows
             reach = max(reach, 1.2 * np.abs(z[np.isfinite(z)]).max(initial=0))
-        spans = self.ends if self.problem.domain.compact else np.clip(self.ends, -reach, reach)
+        spans = self.bounds if self.problem.domain.compact else np.clip(self.bounds, -reach, reach)
         axes = [Axis.between(np.linspace(low, high, self.counts[0] + 1)) for low, high in spans]
         phase = self._fitted(self.solve(axes, start=start))
         for _ in range(4):
@@ -233,7 +233,8 @@ class Solver:
                 break
             rungs = min(self.counts[0] // 3, 40)
             axes = [
-                one.including(missed[:, j], self.ends[j], rungs) for j, one in enumerate(phase.axes)
+                one.including(missed[:, j], self.bounds[j], rungs)
+                for j, one in enumerate(phase.axes)
             ]
             wider = self._fitted(self.solve(axes, phase))
             if not wider.value < phase.value - 1e-3 * self.temperature:
