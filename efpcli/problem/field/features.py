@@ -1,5 +1,6 @@
 """The matrix Φ of the features of fixed points, with a column for each mean."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +11,19 @@ from efpcli.jit.compiler.primitives import call, on_stack
 from efpcli.jit.compiler.signature import LANES, Packs, Reals, Struct, aligned_zeros
 from efpcli.jit.kernels.cloud import PACKS, Cloud, from_packs
 from efpcli.jit.kernels.threads import TimeSlicer
+from efpcli.numerics.progress import tick
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.mean import Workspace, workspace
+from efpcli.problem.terms.means import Means
 from efpcli.problem.terms.models.in_numpy import NumpyModel
 from efpcli.problem.terms.moment import Moment
 
 MOST_COLUMNS = 400
 """Past this, solving with the matrix costs more than conjugate gradients without it."""
-_MOST_ENTRIES = 3 * 10**7
+MOST_ENTRIES = 3 * 10**7
 """240 MB in float64."""
+_BLOCK_ENTRIES = 2**18
+"""Features in a block of rows, which stays in the cache."""
 _CHUNK = 512
 """Rows of one task."""
 
@@ -91,19 +96,32 @@ def feature_table(field: Field, moment: Moment, cloud: Cloud, rows: slice) -> Ar
     return table.astype(float, copy=False).reshape(cloud.count, count, outputs)
 
 
+def blocks_of(means: Means, points: int) -> Iterator[tuple[Moment, slice, slice]]:
+    """Cut each term's rows into blocks. Yields the term, the rows, and their place in the means."""
+    start = 0
+    for term in means.terms:
+        rows, outputs = term.shape
+        size = max(_BLOCK_ENTRIES // (points * outputs), _CHUNK) if term.is_compiled else rows
+        for first in range(0, rows, size):
+            tick()
+            last = min(first + size, rows)
+            yield term, slice(first, last), slice(start + first * outputs, start + last * outputs)
+        start += rows * outputs
+
+
 def features_of(field: Field, cloud: Cloud) -> Array:
     """Return the features (points, means) of a cloud, for all of a field's means."""
-    terms = field.problem.means.terms
-    tables = (feature_table(field, term, cloud, slice(0, term.shape[0])) for term in terms)
-    columns = [table.reshape(cloud.count, -1) for table in tables]
-    return np.hstack([np.zeros((cloud.count, 0)), *columns])
+    means = field.problem.means
+    matrix = np.empty((cloud.count, means.size))
+    for term, rows, place in blocks_of(means, cloud.count):
+        matrix[:, place] = feature_table(field, term, cloud, rows).reshape(cloud.count, -1)
+    return matrix
 
 
 class FeatureMatrix:
     """The features Φ of a cloud.
 
-    Small, or if told to `hold`, Φ is held as `matrix`. Otherwise kernels apply it, and `passes`
-    counts the times.
+    Small, or if told to `hold`, Φ is held as `matrix`. Otherwise kernels apply it.
     """
 
     def __init__(self, field: Field, cloud: Cloud, hold: bool | None = None) -> None:
@@ -111,18 +129,15 @@ class FeatureMatrix:
         self.cloud = cloud
         self.means = means = field.problem.means
         self.matrix: Array | None = None
-        self.passes = 0
 
-        is_small = means.size <= MOST_COLUMNS and means.size * cloud.count <= _MOST_ENTRIES
+        is_small = means.size <= MOST_COLUMNS and means.size * cloud.count <= MOST_ENTRIES
         if not means.size or (is_small if hold is None else hold) or not field.has_kernels:
             self.matrix = features_of(field, cloud)
-            self.passes = len(means.terms)
 
     def energies(self, theta: Array) -> Array:
         """Return at each point the share of δF/δm that has the residual θ."""
         if self.matrix is not None:
             return np.asarray(self.matrix @ (self.means.shares * theta))
-        self.passes += 1
         self.field.set_residual(theta)
         return self.field.energies(self.cloud, term_weight=0.0)
 
@@ -130,7 +145,6 @@ class FeatureMatrix:
         """Return Φᵀw."""
         if self.matrix is not None:
             return np.asarray(weights @ self.matrix)
-        self.passes += 1
         # Subnormal weights would slow the kernel a hundredfold.
         weights = np.where(np.abs(weights) > 1e-25 * np.abs(weights).max(), weights, 0)
         return self.field.predict(self.cloud.reweighted(weights))

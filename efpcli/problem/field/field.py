@@ -274,11 +274,15 @@ class Field:
                 gradients += model.forces(x, term.rows.z, r)
         return energies, gradients
 
-    def tilt(self, cloud: Cloud) -> Array:
-        """Return the linear terms over λ, which count as a part of U. No term may be coupled."""
+    def linear_terms(self, cloud: Cloud) -> Array:
+        """Return their sum at each particle. No term may be coupled."""
         if not any(term.is_linear for term in self.problem.terms):
             return np.zeros(cloud.count)
-        return self.energies(cloud, means_weight=0.0, term_weight=1 / self.problem.temperature)
+        return self.energies(cloud, means_weight=0.0, term_weight=1.0)
+
+    def tilt(self, cloud: Cloud) -> Array:
+        """Return the linear terms over λ, which count as a part of U."""
+        return self.linear_terms(cloud) / self.problem.temperature
 
     def keep_features(self, cloud: Cloud) -> None:
         """Let predictions leave their features behind.

@@ -54,6 +54,8 @@ class Moment(Term):
         self.is_compiled = model.is_compiled
         self.shape = len(rows.z), model.outputs
         """That of its means."""
+        self.shares = rows.shares / len(rows.z)
+        """Of each row in the mean over all."""
         self.is_likelihood = self.loss.task == "density" and self.loss.factor > 0
         """Whether its loss is −log."""
 

@@ -10,7 +10,6 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.machine import require_memory
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.numerics.weights import normalised
-from efpcli.problem.field.field import Field
 from efpcli.problem.field.restriction import Restriction
 from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.results.notices import note, warning
@@ -51,13 +50,12 @@ def by_sum(problem: MeasureProblem, team: ThreadTeam, seed: int) -> Solution:
     evaluator = Evaluator(problem, team)
     scale = first_measure(evaluator, rng, FIRST_ATOMS)[1]
     log_base = -problem.reference.potential(points)
-    plain = Field(evaluator.problem.uncoupled(), "float64", team)
     linear = evaluator.linear(points)
     is_allowed = (log_base > -np.inf) & (linear != np.inf)
     points = points[is_allowed]
     linear = linear[is_allowed]
     log_base = log_base[is_allowed]
-    on_points = Restriction(plain, Cloud.of(points, "float64"), evaluator.problem)
+    on_points = Restriction(evaluator.uncoupled, Cloud.of(points, "float64"), evaluator.problem)
     state = _cooled(on_points, log_base, linear, scale, temperature)
     log_base = log_base - linear / temperature
     is_convex = problem.curves_up(points[np.argsort(-state.masses)[: 4 * FIRST_ATOMS]])

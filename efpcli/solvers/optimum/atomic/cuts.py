@@ -12,6 +12,7 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.numerics.programmes import least_maximum
+from efpcli.problem.field.features import features_of
 from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator
 from efpcli.solvers.optimum.atomic.support import Support
 from efpcli.solvers.optimum.atomic.weights import Tolerance
@@ -92,7 +93,10 @@ class Cuts:
         own, spread = self._gathered(measure, new)
         support = Support(evaluator, self._points)
         best = support.at(own)
-        table = support.features() * evaluator.problem.means.shares
+        table = (
+            features_of(evaluator.uncoupled, support.features.cloud)
+            * evaluator.problem.means.shares
+        )
         unit = min(tolerance.scale, _GAPS_A_UNIT * max(best.value - self.bound, tolerance.gap))
         aim = None
         for _ in range(_CUTS_A_ROUND):

@@ -45,8 +45,8 @@ class Evaluator:
         self.domain = problem.domain
         self.field = Field(problem, "float64", team)
         others = [term for term in problem.terms if term not in problem.means.terms]
-        linear = [term for term in others if term.is_linear]
-        self._linear = Field(problem.with_terms(linear), "float64", team) if linear else None
+        self.uncoupled = Field(problem.uncoupled(), "float64", team)
+        """For F on fixed points, which so leaves the followed measure alone."""
         self._others = Objective(problem.with_terms(others), "float64", team)
 
         self.f = self.field.f
@@ -113,4 +113,4 @@ class Evaluator:
 
     def linear(self, x: Array) -> Array:
         """Return the sum of the linear terms at each point."""
-        return self._linear.energies(Cloud.of(x, "float64")) if self._linear else np.zeros(len(x))
+        return self.uncoupled.linear_terms(Cloud.of(x, "float64"))

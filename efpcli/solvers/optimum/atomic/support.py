@@ -1,4 +1,4 @@
-"""F as a function of the masses on a few fixed points. A long table is taken in blocks of rows."""
+"""F on a few fixed points, with what changes of their masses would make of it."""
 
 import functools
 from collections.abc import Iterator
@@ -8,20 +8,16 @@ import numpy as np
 
 from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import Cloud
-from efpcli.numerics.progress import tick
-from efpcli.problem.field.features import feature_table
+from efpcli.problem.field.features import MOST_ENTRIES, blocks_of, feature_table
+from efpcli.problem.field.restriction import Restriction
 from efpcli.problem.terms.losses.base import LAST_PLACE, Loss
 from efpcli.solvers.optimum.atomic.evaluator import Atoms, Evaluator, at_most
 
 WHOLE = -1
 """As the source of a transfer: all of the measure, in proportion."""
-_BLOCK_ENTRIES, _HELD_ENTRIES = 2**18, 3 * 10**7
-"""Features in a block, which stays in the cache; and in all that are kept, which take 240 MB."""
 _LEAST_SHIFT = 1e-7
 """Of the mass, in differences of a loss's gradient."""
 _LEAST_MASS = 1e-14
-_FEWEST_ROWS = 512
-"""Of a block, which threads can then share."""
 
 
 class Transfers(NamedTuple):
@@ -70,76 +66,48 @@ class Weighing(NamedTuple):
 class _Block(NamedTuple):
     """Some rows of one moment term."""
 
-    place: slice
-    """Of their means, among all."""
+    f: Array
+    """Their means (rows, outputs)."""
     table: Array
+    """Their features (points, rows, outputs)."""
     loss: Loss
     y: Array
     shares: Array
     """Of each row in the mean over all rows."""
 
 
-class Support:
-    """F on some fixed points."""
+class Support(Restriction):
+    """F on some fixed points, with its linear terms and its rounding."""
 
     def __init__(self, evaluator: Evaluator, points: Array) -> None:
+        count = len(points)
+        hold = count * evaluator.entries <= MOST_ENTRIES
+        super().__init__(
+            evaluator.uncoupled, Cloud.of(points, "float64"), evaluator.problem, hold=hold
+        )
         self.evaluator = evaluator
-        self.points = points
         self.linear = evaluator.linear(points)
-        self.coupled = evaluator.problem.coupled_on(points)
-        self._held: list[_Block] = []
-        if len(points) * evaluator.entries <= _HELD_ENTRIES:
-            self._held = list(self._blocks())
-
-    def _blocks(self) -> Iterator[_Block]:
-        evaluator = self.evaluator
-        if self._held or not evaluator.f.size:
-            yield from self._held
-            return
-        count = len(self.points)
         evaluator.spent += 2 * evaluator.cost(count, count)
-        cloud = Cloud.of(self.points, "float64")
-        start = 0
-        for term in evaluator.problem.means.terms:
-            rows, outputs = term.shape
-            shares = term.rows.shares / rows
-            size = (
-                max(_BLOCK_ENTRIES // (count * outputs), _FEWEST_ROWS) if term.is_compiled else rows
-            )
-            for first in range(0, rows, size):
-                tick()
-                own = slice(first, min(first + size, rows))
-                table = feature_table(evaluator.field, term, cloud, own)
-                place = slice(start, start + table[0].size)
-                yield _Block(place, table, term.loss.plain, term.rows.y[own], shares[own])
-                start = place.stop
 
-    def features(self) -> Array:
-        """Return the features (points, means)."""
-        return np.hstack([block.table.reshape(len(self.points), -1) for block in self._blocks()])
+    def _blocks(self, f: Array) -> Iterator[_Block]:
+        """Take a long table in blocks of rows, whose features need not all be held."""
+        features = self.features
+        count = len(self.points)
+        for term, rows, place in blocks_of(self.means, count):
+            y = term.rows.y[rows]
+            if features.matrix is None:
+                table = feature_table(features.field, term, features.cloud, rows)
+            else:
+                table = features.matrix[:, place].reshape(count, *y.shape)
+            yield _Block(f[place].reshape(y.shape), table, term.loss.plain, y, term.shares[rows])
 
     def at(self, masses: Array) -> Weighing:
         self.evaluator.spent += self.evaluator.cost(0) + len(masses) * self.evaluator.entries
-        value = float(masses @ self.linear)
-        heights = self.linear.copy()
-        rounding = 0.0
-        means = self.evaluator.problem.means
-        f, r = np.zeros((2, means.size))
-        for place, table, loss, y, shares in self._blocks():
-            flat = table.reshape(len(masses), -1)
-            f[place] = masses @ flat
-            own = f[place].reshape(y.shape)
-            residual = loss.residual(own, y)
-            weighed = np.ravel(shares[:, None] * residual)
-            value += float(shares @ loss.value(own, y))
-            heights += flat @ weighed
-            rounding += float(shares @ loss.rounding(own, y, residual))
-            r[place] = weighed / means.shares[place]
-        for term in self.coupled:
-            derivative = term.derivative(masses)
-            value += term.value(masses, derivative)
-            heights += derivative
-        return Weighing(masses, at_most(value, rounding), rounding, heights, f, r)
+        value, derivative, f = self.evaluate(masses)
+        r = self.means.residual(f)
+        rounding = self.means.rounding(f, r)
+        value = at_most(value + float(masses @ self.linear), rounding)
+        return Weighing(masses, value, rounding, derivative + self.linear, f, r)
 
     def noise(self, now: Weighing) -> float:
         """Estimate the error of δF/δm at the points, from what other last digits make of it."""
@@ -158,8 +126,7 @@ class Support:
         self.evaluator.spent += self.evaluator.cost(0) + 20 * count * self.evaluator.entries
         level = np.array([[now.masses @ self.linear]])
         values = (level + changes.of_features(self.linear[:, None, None], level)).ravel()
-        for place, table, loss, y, shares in self._blocks():
-            f = now.f[place].reshape(y.shape)
+        for f, table, loss, y, shares in self._blocks(now.f):
             f = f + changes.of_features(table, f)
             losses = loss.value(f.reshape(-1, y.shape[1]), np.tile(y, (count, 1)))
             values += losses.reshape(count, -1) @ shares
@@ -176,8 +143,7 @@ class Support:
         for term in self.coupled:
             found += term.hessian(now.masses, changes.of_masses(now.masses))
         shift = max(_LEAST_SHIFT, (now.rounding / scale) ** 0.5)
-        for place, table, loss, y, shares in self._blocks():
-            f = now.f[place].reshape(y.shape)
+        for f, table, loss, y, shares in self._blocks(now.f):
             shifts = changes.of_features(table, f)
             curved = _hessian_times(loss, f, y, shifts, shift) * shares[:, None]
             found += curved.reshape(count, -1) @ shifts.reshape(count, -1).T
