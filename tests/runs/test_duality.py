@@ -126,3 +126,15 @@ def test_the_optimum_under_a_reference_of_unlike_widths(widths):
     """
     final = efpcli.optimum(own_spec(text, {"temperature": 1}), threads=1).final
     assert final["lower"] < np.log(2) < final["upper"] < final["lower"] + 0.03
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_tightened_bound_of_a_swinging_run_stays_below_the_optimum(seed):
+    z = np.random.default_rng(seed).uniform(-1, 1, (40, 1))
+    spec = {"problem": {"temperature": 0.01}, "particles": 64}
+    table = {"data": (z, np.sin(3 * z[:, 0])), "threads": 1}
+    inner = {"sampler": "ula", "step": 0.4, "horizon": 0.4}
+    swinging = {"inner": inner, "outer": {"step": 0.2, "horizon": 5}}
+    late = efpcli.run(spec | swinging, seed=seed, **table).late
+    assert late["duality_gap"] > 0.01
+    assert late["dual_bound"] < efpcli.optimum(spec, **table).final["upper"]

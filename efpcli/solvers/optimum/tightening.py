@@ -14,7 +14,7 @@ import numpy as np
 from efpcli.aliases import Array
 from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.newton import newton
-from efpcli.numerics.weights import normalised
+from efpcli.numerics.weights import effective_share, normalised
 from efpcli.problem.field.features import features_of
 from efpcli.problem.field.field import Field
 from efpcli.problem.terms.blocks import BlockDiagonal
@@ -104,10 +104,11 @@ def tightened(
 
     def trial(now: _Linearisation, step: Array) -> tuple[_Linearisation, float]:
         ahead = at(now.f + step)
-        is_thin = ahead.weights @ ahead.weights > max(1 / _FEWEST, 1.5 * now.weights @ now.weights)
+        is_thin = effective_share(ahead.weights) < least_share
         return ahead, -math.inf if is_thin else float(np.min(ahead.bounds - now.bounds))
 
     first = at(start)
+    least_share = min(_FEWEST / len(logs), effective_share(first.weights) / 1.5)
     best = newton(first, directions, trial, steps=30, tolerance=0.01, most_halvings=12).state
     rises = best.bounds - first.bounds
     return float(rises.min()), float(rises.mean())
