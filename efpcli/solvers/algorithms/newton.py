@@ -33,6 +33,7 @@ from efpcli.solvers.algorithms.tilting import (
     Tilting,
     pull_to_another_phase,
 )
+from efpcli.solvers.diagnostics.entropy import Entropy, estimate_entropy
 from efpcli.solvers.gibbs.modes import find_landmarks
 from efpcli.solvers.gibbs.normaliser import normalise
 from efpcli.solvers.gibbs.walkers import (
@@ -41,6 +42,7 @@ from efpcli.solvers.gibbs.walkers import (
     Proposals,
     Walkers,
     halves,
+    log_density,
     mixtures_for,
 )
 from efpcli.solvers.samplers.adaptive import Adaptive
@@ -149,6 +151,19 @@ class Newton(Algorithm):
 
     def weights(self) -> Array:
         return self.masses
+
+    def entropy(self) -> Entropy:
+        """Estimate H of the walkers, and add what their weights change of it.
+
+        That is known exactly, as the walkers' density is.
+        """
+        x = self.cloud.points()
+        even = estimate_entropy(x, self.problem)
+        self._aim()
+        logs = log_density(self.field, x) + self.problem.reference.potential(x)
+        ratios = len(x) * self.masses
+        change = ratios * np.log(ratios + 1e-300) + (ratios - 1) * np.nan_to_num(logs, neginf=0)
+        return even._replace(value=even.value + float(change.mean()))
 
     def is_ready(self, epochs: int) -> bool:
         first = int(self.arrival) + _SETTLING
