@@ -31,8 +31,8 @@ from efpcli.problem.terms.moment import Moment
 from efpcli.problem.terms.term import TermKernel
 
 NO_REFERENCE: dict[str, Any] = {"stiffness": 0.0, "reference_weight": 0.0}
-_KEPT_BYTES = 2**21
-"""Features are kept between a prediction and the gradient if they fit in this much cache."""
+_KEPT_BYTES = 2**24
+"""Features are kept between a prediction and the gradient if they fit in a usual last cache."""
 _COSTLY, _KEPT_IF_COSTLY = 24, 2**27
 """With so many coordinates a feature costs more than a trip to memory, so more are kept."""
 

@@ -43,7 +43,9 @@ def _leading_root(features: Array, weights: Array, rng: np.random.Generator) -> 
     centred = (features - weights @ features) * np.sqrt(weights)[:, None]
     size = features.shape[1]
     sketch = centred @ rng.standard_normal((size, min(_RANK, size)))
-    return np.asarray(centred.T @ np.linalg.qr(sketch)[0])
+    squares, axes = np.linalg.eigh(sketch.T @ sketch)
+    kept = squares > 1e-13 * squares[-1]
+    return np.asarray(centred.T @ sketch @ (axes[:, kept] / np.sqrt(squares[kept])))
 
 
 def _minorant(field: Field, x: Array) -> tuple[Callable[[Array], Array], Array, MeansLoss]:
