@@ -48,7 +48,7 @@ def _figures(driver: Driver, found: Certificate) -> tuple[OptimumFinal, list[Not
     )  # fmt: skip
 
     notices = []
-    if found.gap > convergence.large(plan):
+    if found.gap > convergence.large(plan, found.is_convex):
         text = f"The duality gap stayed at {found.gap / temperature:.2g} λ: the interval is wide."
         notices.append(warning("ends_disagree", f"{text} {LONGER}."))
     if not found.is_convex and plan.algorithm.scheduled:

@@ -207,9 +207,8 @@ class Driver:
         if self.measurement.notices(at.rows):
             return at
         found = self.certificate(at)
-        gap, error = (found.gap, found.error) if found else (math.inf, 0.0)
-        rows = [*at.rows[:-1], at.rows[-1] | {"_gap": gap, "_gap_error": error}]
-        rows[-1]["_stops"] = float(not self._can_certify or convergence.may_stop(plan, rows))
+        rows = [*at.rows[:-1], at.rows[-1] | {"_gap": found.gap if found else math.inf}]
+        rows[-1]["_stops"] = float(not self._can_certify or convergence.may_stop(plan, rows, found))
         if found:
             for member, landmarks in zip(self.algorithm.members, found.landmarks, strict=True):
                 member.landmarks = landmarks  # one may be new to it

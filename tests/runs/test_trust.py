@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import efpcli
-from benchmarks.known import families, judge
+from benchmarks.known import composed, families, judge
 
 GAUSSIAN = "dimension = 2\ndef potential(x):\n    return x @ x / 2"
 KINK = "dimension = 1\ndef potential(x):\n    return np.sum(np.abs(x))"
@@ -45,6 +45,13 @@ def gibbs(potential, temperature):
 def test_a_drawn_problem_is_right_with_the_defaults(seed, tmp_path):
     known = families.draw(seed)
     result = judge.solve(known, within=tmp_path, threads=1)
+    assert (judge.faults(known, result), warned(result)) == ([], [])
+
+
+@pytest.mark.parametrize(("family", "seed"), [(families, 3149), (composed, 9558)])
+def test_the_stragglers_of_efp_leave_their_modes(family, seed, tmp_path):
+    known = family.draw(seed)
+    result = judge.solve(known, {"algorithm": "efp"}, within=tmp_path, threads=1)
     assert (judge.faults(known, result), warned(result)) == ([], [])
 
 

@@ -30,22 +30,25 @@ def _has_field(plan: Plan) -> bool:
     return not plan.system.is_plain or plan.problem.has_field
 
 
-def tolerance(plan: Plan, rows: Rows) -> float:
+def tolerance(plan: Plan, rows: Rows, is_convex: bool) -> float:
     """Return the gap at which a run may stop."""
     temperature = plan.problem.temperature
     unit = energy_unit(plan, rows) if _has_field(plan) else temperature
-    return min(_TOLERANCE * unit, _MOST_TOLERANCE * temperature)
+    return min(_TOLERANCE * unit, _MOST_TOLERANCE * temperature, large(plan, is_convex) / 2)
 
 
-def large(plan: Plan) -> float:
+def large(plan: Plan, is_convex: bool) -> float:
     """Return the gap beyond which a run cannot count as converged."""
-    freedom = sum(problem.domain.freedom for problem in plan.system.problems)
+    problem = plan.problem
+    freedom = sum(one.domain.freedom for one in plan.system.problems)
     nats = _LARGE + freedom / min(member.spec.particles for member in plan.members())
-    if _has_field(plan):
-        nats += _LARGE_IN_A_FIELD if plan.algorithm.scheduled or plan.problem.fits_rows else _LARGE
-    return plan.problem.temperature * max(
-        nats, _LARGE_A_COORDINATE * freedom * plan.problem.fits_rows
-    )
+    # Tightening takes the noise of a few means out of the gap, and `newton` has little.
+    has_few_means = plan.system.is_plain and is_convex and not problem.coupling
+    if problem.fits_rows:
+        nats = max(nats + _LARGE_IN_A_FIELD, _LARGE_A_COORDINATE * freedom)
+    elif _has_field(plan):
+        nats += _LARGE if has_few_means or not plan.algorithm.scheduled else _LARGE_IN_A_FIELD
+    return problem.temperature * nats
 
 
 def is_due(plan: Plan, rows: Rows) -> bool:
@@ -58,39 +61,39 @@ def is_due(plan: Plan, rows: Rows) -> bool:
 def wants_gap(plan: Plan, rows: Rows) -> bool:
     """Whether its gap is then worth measuring. A fit's particles drift long after its V^σ rests."""
     for earlier in [row for row in rows if "_gap" in row][-1:]:
-        was_far = earlier["_gap"] > 2 * large(plan)
+        was_far = earlier["_gap"] > 2 * large(plan, is_convex=False)
         if rows[-1]["epoch"] < earlier["epoch"] * (_LONGER**2 if was_far else _LONGER):
             return False
     return drift(plan, rows, strictly=not plan.problem.fits_rows) is None
 
 
-def may_stop(plan: Plan, rows: Rows) -> bool:
+def may_stop(plan: Plan, rows: Rows, found: Certificate | None) -> bool:
     """Whether a run whose last row has its gap has converged, or will come no nearer."""
     *earlier, gap = (row["_gap"] for row in rows if "_gap" in row)
     if plan.algorithm.scheduled and not (earlier or plan.problem.fits_rows):
         return False  # a few stragglers hardly show in the gap, but spoil the late averages
-    error = rows[-1]["_gap_error"]
-    is_blurred = gap == math.inf or (error > tolerance(plan, rows) and gap < _BLURRED * error)
-    if plan.problem.fits_rows and is_blurred:
+    if not found:  # under a fit no sample can be had, and elsewhere one may fail by chance
+        return plan.problem.fits_rows or math.inf in earlier
+    error = found.error
+    aim = tolerance(plan, rows, found.is_convex)
+    if plan.problem.fits_rows and error > aim and gap < _BLURRED * error:
         return True  # the measurement cannot tell what more steps would bring
-    patience = 1 if gap - error <= large(plan) else 2
+    patience = 2 if _is_large(plan, found) else 1
     has_stalled = len(earlier) >= patience and not gap < _SHRINKS * earlier[-patience]
-    return (
-        has_stalled
-        or gap - error < tolerance(plan, rows) / 2
-        or gap + error < tolerance(plan, rows)
-    )
+    return has_stalled or gap - error < aim / 2 or gap + error < aim
 
 
 def _is_large(plan: Plan, found: Certificate | None) -> bool:
-    return found is not None and found.gap - found.error > large(plan)
+    return found is not None and found.gap - found.error > large(plan, found.is_convex)
 
 
 def unconverged(plan: Plan, rows: Rows, found: Certificate | None) -> str | None:
     """Say what shows that a finished run has not converged, if anything does."""
     if found and _is_large(plan, found):
         return f"its duality gap is still {in_units(found.gap, plan.problem.temperature)}"
-    is_sure = found and plan.problem.fits_rows and found.gap <= tolerance(plan, rows)
+    is_sure = (
+        found and plan.problem.fits_rows and found.gap <= tolerance(plan, rows, found.is_convex)
+    )
     if is_sure or plan.algorithm.is_exact:
         return None
     return drift(plan, rows)

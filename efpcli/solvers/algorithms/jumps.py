@@ -12,7 +12,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.numerics.mixture import Landmarks
 from efpcli.problem.field.field import Field
 from efpcli.problem.objective import Objective
-from efpcli.solvers.gibbs.walkers import Proposals, halves, log_density, mixture_for
+from efpcli.solvers.gibbs.walkers import Proposals, log_density, mixture_of
 
 _WATCHED = 64
 """Of the last moves, at which the field's answer is measured."""
@@ -73,27 +73,29 @@ class Jumps:
         return np.asarray(is_trusted)
 
     def make(
-        self, cloud: Cloud, measure: Cloud, half: int, landmarks: Landmarks,
+        self, cloud: Cloud, measure: Cloud, own: Array, landmarks: Landmarks,
         rng: np.random.Generator,
     ) -> None:  # fmt: skip
-        """Move some particles of one half of a cloud, once the field is aimed at a measure."""
+        """Move some of the particles with these indices, once the field is aimed at a measure.
+
+        The mixture is fitted to the others.
+        """
         if self.field.problem.has_field:
             self._adjust_share(cloud.count)
         points = cloud.points().astype(float)
-        own = halves(cloud.count)[half]
         x = points[own]
-        proposals = Proposals.drawn(self.field, x, mixture_for(points, half, landmarks, rng), rng)
+        mixture = mixture_of(np.delete(points, own, axis=0), landmarks, rng)
+        proposals = Proposals.drawn(self.field, x, mixture, rng)
         willing = rng.permutation(proposals.accepted(rng))
         movers = willing[: round(float(self.share) * cloud.count)]
 
         if len(movers) and self.field.problem.has_field:
-            places = np.arange(cloud.count)[own][movers]
-            movers = movers[self._trusted(measure, points, places, proposals.draws[movers])]
+            movers = movers[self._trusted(measure, points, own[movers], proposals.draws[movers])]
 
         self.moves[:] = self.before[:] = 0
         if len(movers):
             watched = np.resize(movers, _WATCHED)
             self.moves[:] = x[watched], proposals.draws[watched]
             self.before[:] = self._climb(), np.mean((proposals.there - proposals.here)[watched])
-            x[movers] = proposals.draws[movers]
+            points[own[movers]] = proposals.draws[movers]
             cloud.place(points)

@@ -30,7 +30,7 @@ from efpcli.spec.schema import Spec
 
 ARRIVAL = 200
 """Epochs: forty renewals of the cloud, at the paper's rate."""
-_JUMPS = {epoch: turn % 2 for turn, epoch in enumerate(WINDOWS[8::2])}
+_JUMPS = {epoch: turn for turn, epoch in enumerate(WINDOWS[8::2])}
 """The epochs at which one half of the particles may jump: every other window, in turn."""
 _SEARCHES = frozenset(list(_JUMPS)[4::10])
 """Those of them at which modes are searched for: 16, 62, 231, 860 and so on."""
@@ -121,8 +121,19 @@ class Langevin(Scheduled):
                 spent = self.schedule.steps_before(epoch) * len(points)
                 effort = min(spare_gradients(self.problem, spent, len(points)) / _OF_A_SEARCH, 1)
                 self.landmarks = find_landmarks(field, points, self.landmarks, rng, effort)
-            self.jumps.make(self.sampler.cloud, self.cloud, _JUMPS[epoch], self.landmarks, rng)
+            own = self._jumping(_JUMPS[epoch])
+            self.jumps.make(self.sampler.cloud, self.cloud, own, self.landmarks, rng)
         return field.evaluations
+
+    def _jumping(self, turn: int) -> Array:
+        """Return the half of the particles whose turn it is.
+
+        The halves are drawn anew for every two turns. Were all stragglers in one, the other's
+        mixture would never cover them, and they could not leave.
+        """
+        pair, half = divmod(turn, 2)
+        order = generator(self.spec, "halves", pair).permutation(self.spec.particles)
+        return np.array_split(order, 2)[half]
 
     def stages(self) -> list[Stage]:
         raise NotImplementedError

@@ -39,6 +39,8 @@ _STARTS, _SCREENED = 256, 2**15
 _MOST_MODES, _MOST_ENTRIES = 12, 20_000
 """That get a law, and in all their matrices, so that a density costs about what a step does."""
 _ORIGINS = 8
+_STRAGGLERS, _FAR_ABOVE = 32, 2.0
+"""The most that are followed down; and how far they lie above the rest, in the rest's range."""
 _NEGLECTED, _FAINT = 8, 1e-3
 """Rows that get a law; and the share of the reference that holds it where its row does not."""
 
@@ -146,6 +148,23 @@ def _around(field: Field, law: Landmarks, rng: np.random.Generator, effort: floa
     return Minima(ends, surface(ends, ends)[0])
 
 
+def _of_stragglers(field: Field, cloud: Array, most: int) -> Minima:
+    """Descend from the points of a cloud that lie far higher than the rest.
+
+    A shallow mode needs a law if particles sit in it. Where the mixture is thinner still than the
+    Gibbs measure, no jump would ever take them out.
+    """
+    surface = in_nats(field)
+    domain = field.problem.domain
+    heights = surface(cloud, cloud)[0]
+    highest = np.argsort(-heights)[:_STRAGGLERS]
+    low, high = np.quantile(heights, [0.1, 0.9])
+    starts = cloud[highest[heights[highest] > high + _FAR_ABOVE * (high - low)]]
+    if not len(starts):
+        return Minima(starts, np.zeros(0))
+    return _polished(surface, domain, _rough(surface, domain, starts), most)
+
+
 def _origin(domain: Domain, cloud: Array, rng: np.random.Generator) -> Array:
     """Choose the map whose cut or pole lies furthest from a cloud."""
     some = rng.permutation(cloud)[:_STARTS]
@@ -203,6 +222,8 @@ def find_landmarks(
         found = _polished(
             surface, domain, _joined(found, _around(field, deepest, rng, effort)), most
         )
+    if effort:
+        found = _joined(found, _of_stragglers(field, cloud, most))
     laws = [laws_at(surface, domain.atlas, origin, found.points), _of_reference(field, origin, rng)]
     if problem.likelihood and problem.likelihood.row_formula:
         laws.append(_at_neglected_rows(field, origin))

@@ -46,15 +46,13 @@ def halves(count: int) -> tuple[slice, slice]:
     return slice(count // 2), slice(count // 2, count)
 
 
-def mixture_for(
-    x: Array, half: int, landmarks: Landmarks, rng: np.random.Generator
-) -> GaussianMixture:
-    """Return the mixture that serves one half of a cloud, as it is fitted to the other."""
-    return GaussianMixture.fitted(x[halves(len(x))[1 - half]][:_MOST_FITTED], landmarks, rng)
+def mixture_of(x: Array, landmarks: Landmarks, rng: np.random.Generator) -> GaussianMixture:
+    return GaussianMixture.fitted(x[:_MOST_FITTED], landmarks, rng)
 
 
 def mixtures_for(x: Array, landmarks: Landmarks, rng: np.random.Generator) -> list[GaussianMixture]:
-    return [mixture_for(x, half, landmarks, rng) for half in (0, 1)]
+    """Return the mixture that serves each half of a cloud, as it is fitted to the other."""
+    return [mixture_of(x[other], landmarks, rng) for other in halves(len(x))[::-1]]
 
 
 class Proposals(NamedTuple):

@@ -37,7 +37,7 @@ _ALONG_A_RUN = 0.5
 """The effort of each point of a curve."""
 _UNKNOWN = 1.5
 """A standard error at which log Z says nothing, unless the gap is far greater."""
-_SMALL = 0.2
+_SMALL = 0.05
 """In λ: a gap that is not worth tightening."""
 _LASTING_DRAWS = 256
 """Of several partners. Their noise moves m̂, and so V^σ only in the second order."""

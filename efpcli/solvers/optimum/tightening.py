@@ -44,7 +44,7 @@ def _leading_root(features: Array, weights: Array, rng: np.random.Generator) -> 
     size = features.shape[1]
     sketch = centred @ rng.standard_normal((size, min(_RANK, size)))
     squares, axes = np.linalg.eigh(sketch.T @ sketch)
-    kept = squares > 1e-13 * squares[-1]
+    kept = squares > 1e-13 * squares.max(initial=0)
     return np.asarray(centred.T @ sketch @ (axes[:, kept] / np.sqrt(squares[kept])))
 
 
