@@ -132,7 +132,7 @@ class UserLoss(TracedLoss):
 
     @functools.cached_property
     def unbounded(self) -> bool:  # type: ignore[override]
-        """Whether it bends more along long chords than anywhere near 0, or is not finite.
+        """Whether it curves more along long chords than along unit ones near 0, or is not finite.
 
         Without a target, nothing says on what scale the predictions stay.
         """
@@ -140,11 +140,10 @@ class UserLoss(TracedLoss):
             return True
         f, y = self.written.probes
 
-        def hessian(centres: Array, reach: Array) -> Array:
+        def curvature(centres: Array, reach: Array) -> float:
             ends = self.value(centres + reach, y) + self.value(centres - reach, y)
-            return np.asarray((ends - 2 * self.value(centres, y)) / np.sum(reach**2, axis=1))
+            return float(np.max((ends - 2 * self.value(centres, y)) / np.sum(reach**2, axis=1)))
 
         with np.errstate(all="ignore"):
-            directions = f[::-1] / np.linalg.norm(f[::-1], axis=1, keepdims=True)
-            usual = np.quantile(hessian(np.clip(f, -1, 1), 1e-4 * directions), 0.99)  # kinks aside
-            return not hessian(f, f[::-1]).max() <= 2 * usual
+            units = f[::-1] / np.linalg.norm(f[::-1], axis=1, keepdims=True)
+            return not curvature(f, units + f[::-1]) <= 2 * curvature(np.clip(f, -1, 1), units)

@@ -81,6 +81,13 @@ class Scorer:
         truth = encoding.truth_in_units(self.data.y)
         return scores(encoding.task, answers, truth, self.data.weights)
 
+    def beats_the_mean(self, cloud: Cloud) -> bool:
+        """Whether its loss on these rows is below that of predicting the training rows' mean."""
+        train = next(term for term in self.problem.means.terms if term.reads_rows)
+        term = train.on(self.data)
+        usual = np.broadcast_to(train.rows.average(train.rows.y), term.shape)
+        return term.at(self.mean(cloud)) < term.at(usual)
+
     def trivial_scores(self) -> dict[str, float]:
         """Return the scores of always answering with the training rows' mean, or their commonest
         class.

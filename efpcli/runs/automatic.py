@@ -12,6 +12,7 @@ from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.cost import AFFORDABLE, step_nanoseconds
 from efpcli.problem.field.field import Field
 from efpcli.problem.system import System
+from efpcli.runs.choice import by_steps, may_jump
 from efpcli.runs.plan import Plan
 from efpcli.runs.precision import needs_float64
 from efpcli.solvers.algorithms.start import generator, starting_points
@@ -301,13 +302,19 @@ def second_starts(written: Plan, used: Spec) -> dict[str, dict[str, float | str]
         is_one_step = used.get("inner.horizon") < 2 * float(used.inner.step)
         if not (is_one_step or inner.horizon or inner.first_horizon):
             found |= {code: {"inner.horizon": used.inner.step} for code in _LAGGING}
-    if "inner.friction" in written.chosen:  # what a momentum cannot follow, adjusted steps can
+    if "algorithm" in written.chosen and used.algorithm == "mfl":
+        # What a momentum cannot follow, adjusted steps can.
         safer: dict[str, float | str] = {
             "algorithm": "efp",
             "inner.sampler": "auto",
             "inner.friction": 1,
         }
         found |= dict.fromkeys((*_INACCURATE, *_LAGGING), safer)
+    if "algorithm" in written.chosen and used.algorithm == "newton":
+        # A fit may be too rugged for it, or a step may overshoot to a θ without a Gibbs measure.
+        free = used.changed({"inner.sampler": "auto"})
+        jumps = {"outer.jumps": int(may_jump(used, written.system))}
+        found["diverged"] = by_steps(free, written.problem) | jumps
     if written.system.is_game and written.algorithm.scheduled:
         found.pop("oscillates", None)
         slower = round_down(float(used.outer.step) / _SLOWER)

@@ -12,9 +12,10 @@ from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.problem.finite_rank import wholly_separated
 from efpcli.results.notices import Notice, note, warning
 from efpcli.results.optimum import OptimumFinal, Solution
+from efpcli.runs.automatic import second_starts
 from efpcli.runs.driver import Driver
 from efpcli.runs.options import Options
-from efpcli.runs.plan import check
+from efpcli.runs.plan import Plan, check
 from efpcli.runs.preparing import prepared
 from efpcli.runs.verdicts import convergence
 from efpcli.runs.verdicts.level import unseen
@@ -66,6 +67,19 @@ def _figures(driver: Driver, found: Certificate) -> tuple[OptimumFinal, list[Not
     return final, notices
 
 
+def _run(plan: Plan, team: ThreadTeam, options: Options) -> tuple[Driver, bool]:
+    """Run a plan, and again in another way if it diverges. Tells whether it came to its end."""
+    driver = prepared(plan, team, options, time.perf_counter())
+    try:
+        return driver, driver.loop()
+    except Diverged:
+        changes = second_starts(plan, driver.plan.spec).get("diverged")
+    if not changes:
+        raise NotFinite("the search diverged, so there is no estimate of V*. Is F bounded below?")
+    spec = plan.spec.changed({"precision": "auto", "inner": {}, **changes})
+    return _run(check(spec, plan.stated), team, options)
+
+
 def by_running(
     stated: Statement, team: ThreadTeam, seconds: float | None, seed: int
 ) -> list[Solution]:
@@ -82,15 +96,10 @@ def by_running(
     particles = 64 * int(np.clip(usual / 64, 4, 256))
     unstarted = (replace(problem, initial=None) for problem in stated.system.problems)
     stated = replace(stated, system=stated.system.with_problems(unstarted))
-    plan = check(Spec(problem=stated.settings, particles=particles, seed=seed), stated)
-    driver = prepared(
-        plan, team, Options(pause_seconds=(seconds or math.inf) / 2), time.perf_counter()
+    spec = Spec(problem=stated.settings, particles=particles, seed=seed)
+    driver, is_whole = _run(
+        check(spec, stated), team, Options(pause_seconds=(seconds or math.inf) / 2)
     )
-    try:
-        is_whole = driver.loop()
-    except Diverged:
-        reason = "the search diverged, so there is no estimate of V*. Is F bounded below?"
-        raise NotFinite(reason) from None
     found = driver.certificate(driver.at, float(np.clip(_EFFORT * share, 1, _EFFORT**2)))
     if found is None:
         raise NotFinite(f"no sample came near enough to the best response to tell V*. {LONGER}")

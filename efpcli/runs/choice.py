@@ -3,6 +3,7 @@
 from typing import Any
 
 from efpcli.problem.finite_rank import wholly_separated
+from efpcli.problem.measure_problem import MeasureProblem
 from efpcli.problem.system import System
 from efpcli.solvers.algorithms.history import why_no_gap
 from efpcli.solvers.gibbs.walkers import FEWEST_PARTICLES
@@ -37,14 +38,19 @@ def method_for(spec: Spec, system: System) -> dict[str, Any]:
     if problems[0].coupling:
         return {"algorithm": "efp"}
 
-    (problem,) = problems
-    is_few = problem.means.size <= min(_MOST_MEANS, spec.particles / 3)
+    is_few = problems[0].means.size <= min(_MOST_MEANS, spec.particles / 3)
     if is_few and spec.particles >= FEWEST_PARTICLES and not has_own_way:
         return {"algorithm": "newton"}
-    is_smooth = problem.fits_rows and not (problem.has_unbounded_residual or problem.domain.glide)
-    if is_smooth and spec.inner.sampler == "auto" and is_always_hot(spec) and not spec.inner.batch:
-        return KINETIC
-    return {"algorithm": "efp"}
+    return by_steps(spec, problems[0])
+
+
+def by_steps(spec: Spec, problem: MeasureProblem) -> dict[str, Any]:
+    """Return the Langevin method for a potential and a loss of means, with its settings."""
+    suits_momenta = problem.fits_rows and not (
+        problem.has_unbounded_residual or problem.domain.glide
+    )
+    is_free = spec.inner.sampler == "auto" and is_always_hot(spec) and not spec.inner.batch
+    return KINETIC if suits_momenta and is_free else {"algorithm": "efp"}
 
 
 def may_jump(spec: Spec, system: System) -> bool:

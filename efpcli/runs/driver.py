@@ -105,7 +105,7 @@ class Driver:
         except Diverged as cause:
             self.restore(self.at)
             found = self._check_formulas(lambda member: member.moving()[-1])
-            found = found or self._unbounded()
+            found = found or self._endless_fall()
             reason = str(cause) or "".join(one["text"] for one in found)
             self._save(Verdict("diverged", [divergence(self.plan, self.at.epoch + 1, reason)]))
         except (Stopped, KeyboardInterrupt):
@@ -129,7 +129,8 @@ class Driver:
                 return [notice]
         return []
 
-    def _unbounded(self) -> list[Notice]:
+    def _endless_fall(self) -> list[Notice]:
+        """Warn if V^σ falls without end from the present cloud of any measure."""
         members = self.algorithm.members
         falls = (endless_fall(one.problem, one.cloud.points(), self.team) for one in members)
         return next(filter(None, falls), [])
@@ -168,6 +169,8 @@ class Driver:
         converged = not any(one["code"] in _UNSETTLING for one in notices)
         if converged:
             what = convergence.unconverged(plan, at.rows, found)
+            if plan.system.is_plain and not (what or algorithm.is_ready(at.epoch)):
+                what = "Newton's steps have not come to rest"
             if plan.algorithm.reads(plan.spec, "inner.sampler"):
                 pairs = zip(self.measurement.gauges, self._starts, strict=True)
                 faults = (check_steps(one, at.rows, start, bool(what)) for one, start in pairs)
@@ -183,7 +186,7 @@ class Driver:
 
         notices += self._check_formulas(lambda member: member.cloud)
         may_be_endless = not converged or any(term.is_singular_self for term in plan.problem.terms)
-        endless = self._unbounded() if may_be_endless else []
+        endless = self._endless_fall() if may_be_endless else []
         verdict = (
             Verdict("finished", endless, False)
             if endless
@@ -292,9 +295,9 @@ class Driver:
                 if not math.isfinite(at.rows[-1]["train_loss"]):
                     raise Diverged
                 at = self._judged(at)
-        except Diverged:
+        except (Diverged, np.linalg.LinAlgError) as cause:  # as a fit to a lost cloud raises
             if last == first + 1:
-                raise
+                raise cause if isinstance(cause, Diverged) else Diverged() from None
             # Go over those epochs again one by one, to find the last good one.
             self.restore(before)
             self._one_by_one = True

@@ -65,7 +65,9 @@ def _optima(driver: Driver, kinds: Sequence[str]) -> Optima:
     return found
 
 
-def _carry_out(driver: Driver, directory: Path, optima: Optima, auto: Record) -> None:
+def _carry_out(plan: Plan, given: Record, driver: Driver, directory: Path, optima: Optima) -> None:
+    """Drive a run in a directory. Its `plan` and the `given` settings are those before `auto`."""
+    auto = {"given": given, "second_starts": second_starts(plan, driver.plan.spec)}
     inputs = InputFiles(driver.plan.spec)
     with claiming.drafting(directory, inputs.originals, claiming.OF_A_RUN) as draft:
         inputs.save(draft)
@@ -92,21 +94,21 @@ def mending(directory: Path) -> dict[str, Any]:
 
 
 def _conclude(source: SpecSource, directory: Path, team: ThreadTeam, options: Options) -> None:
-    """End the work on a run. If the steps that `auto` chose were not sound, it starts again."""
-    changes = mending(directory)
-    if changes:
+    """End the work on a run. As long as what `auto` chose was not sound, it starts again."""
+    while changes := mending(directory):
         began = time.perf_counter()
-        options.observer.say("The steps that auto chose were not sound, so it starts again.")
-        given = _auto_record(directory)["given"]
+        options.observer.say("What auto chose was not sound, so it starts again.")
+        given = _auto_record(directory)["given"] | changes
         given["outer.horizon"] = saved_spec(directory).outer.horizon
         with source.located():
-            plan = check(source.spec().changed(given | changes))
+            plan = check(source.spec().changed(given))
+        plan = plan._replace(chosen=(*plan.chosen, *changes))
         _require_unchanged(plan, names.read_run(directory), directory)
         kinds = [kind for kind in names.MEASURES if exists(directory / names.REPORTS[kind])]
         with source.located(), explained(plan.stated):
-            driver = prepared(plan, team, options, began, list(changes))
+            driver = prepared(plan, team, options, began)
             optima = _optima(driver, kinds)
-        _carry_out(driver, directory, optima, {})
+        _carry_out(plan, given, driver, directory, optima)
     is_finished = names.read_run(directory)["status"] == "finished"
     claiming.conclude(directory, is_finished, options.observer.say)
 
@@ -131,13 +133,9 @@ def start(source: SpecSource, options: Options, frozen: Frozen | None = None) ->
             driver = prepared(plan, team, options, began)
             optima = _optima(driver, kinds)
         keys = ("algorithm", "outer.step", "outer.jumps", "precision")
-        given = {key: written.get(key) for key in keys}
-        auto = {
-            "given": given | {"inner": written.inner.model_dump()},
-            "second_starts": second_starts(plan, driver.plan.spec),
-        }
+        given = {key: written.get(key) for key in keys} | {"inner": written.inner.model_dump()}
         with claiming.claimed(options.out, plan.spec.name, options.overwrite) as directory:
-            _carry_out(driver, directory, optima, auto)
+            _carry_out(plan, given, driver, directory, optima)
             _conclude(source, directory, team, options)
     return names.read_run(directory)
 

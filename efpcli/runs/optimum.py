@@ -192,6 +192,8 @@ def _found(
     require_feasible(system)
     for problem in system.problems:
         ask_where_undefined(stated.parts_of(problem), _within_reach(problem))
+    draws = stated.problem.reference.sample(np.random.default_rng(0), _PROBES)
+    endless = endless_fall(stated.problem, draws, team) if stated.problem.temperature else []
     try:
         if kind == "exact":
             optima = [exact.solve(stated.problem, team, with_flow)]
@@ -200,9 +202,11 @@ def _found(
     except np.linalg.LinAlgError as error:
         raise NotFinite(f"the search met numbers that are not finite ({error})") from None
 
+    except NotFinite:
+        if endless:
+            raise SettingError("problem.model", endless[0]["text"].rstrip(".")) from None
+        raise
     best = optima[0]
-    draws = stated.problem.reference.sample(np.random.default_rng(0), _PROBES)
-    endless = endless_fall(stated.problem, draws, team) if stated.problem.temperature else []
     if endless:
         best.notices, best.phases = endless, []
         best.final |= {"lower": None, "lower_basis": "none: V^σ falls without end"}

@@ -1,7 +1,6 @@
 """From a plan to a driver: compiling it, checking its formulas, and resolving what is `auto`."""
 
 import math
-from collections.abc import Sequence
 
 from efpcli.errors import InputError, NotFinite
 from efpcli.frontend.checks.cases import require_same
@@ -36,11 +35,9 @@ def _with_sound_formulas(plan: Plan, team: ThreadTeam) -> Plan:
     return plan
 
 
-def prepared(
-    plan: Plan, team: ThreadTeam, options: Options, began: float, already_chosen: Sequence[str] = ()
-) -> Driver:
-    """Resolve what is `auto`, and set the run up. `auto` has set some keys before."""
-    keys = [*plan.chosen, *already_chosen, *plan.automatic()]
+def prepared(plan: Plan, team: ThreadTeam, options: Options, began: float) -> Driver:
+    """Resolve what is `auto`, and set the run up."""
+    keys = [*plan.chosen, *plan.automatic()]
     require_feasible(plan.stated.system)
     plan = _with_sound_formulas(plan, team)
     if not plan.algorithm.scheduled:  # it would take a NaN for a wall

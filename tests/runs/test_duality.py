@@ -138,3 +138,64 @@ def test_a_tightened_bound_of_a_swinging_run_stays_below_the_optimum(seed):
     late = efpcli.run(spec | swinging, seed=seed, **table).late
     assert late["duality_gap"] > 0.01
     assert late["dual_bound"] < efpcli.optimum(spec, **table).final["upper"]
+
+
+def noisy_rows(seed, rows, inputs):
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(rows, inputs))
+    return z, np.sin(2 * z[:, 0]) + 0.3 * z[:, -1] + 0.3 * rng.laplace(size=rows)
+
+
+def test_a_small_noisy_table_is_fitted_although_newton_floods_its_modes():
+    spec = {"problem": {"temperature": 1e-3}}
+    table = {"data": noisy_rows(0, 200, 3), "threads": 1}
+    result = efpcli.run(spec, **table)
+    assert result.report["algorithm"] == "mfl" and result.scores["r2"] > 0.3
+    best = efpcli.optimum(spec, **table).final
+    assert best["lower"] < result.late["free_energy"] < best["upper"] + 2e-3
+    named = efpcli.run(spec, algorithm="newton", **table)
+    assert named.status == "diverged" and "Set algorithm to auto" in named.warnings[0]
+
+
+def test_a_dual_bound_never_exceeds_what_the_run_itself_has_reached():
+    inner = {"sampler": "underdamped", "friction": "auto"}
+    spec = {"problem": {"temperature": 1e-5}, "inner": inner, "steps": 6000, "algorithm": "mfl"}
+    result = efpcli.run(spec, data=noisy_rows(4, 80, 2), threads=1)
+    # No cloud has an H of ten times its E U, which alone would make so high a V^σ.
+    most = result.final["train_loss"] + 1e-5 * 10 * np.sum(result.particles**2, axis=1).mean() / 2
+    assert result.late["dual_bound"] < most and "not_settled" in codes(result, "warning")
+
+
+@pytest.mark.parametrize("dimension", [2, 30])
+def test_a_loss_with_kinks_has_no_gap_at_its_optimum(dimension):
+    goals = np.linspace(0.1, 2, dimension)
+    text = f"""
+        dimension = {dimension}
+        def feature(x): return x
+        def loss(f): return np.sum(np.abs(f - np.linspace(0.1, 2, dimension)))
+    """
+    result = run(own_spec(text, {"temperature": 1}))
+    best = np.where(goals < 1, goals**2 / 2, goals - 0.5).sum()  # by soft thresholding
+    late = result.late
+    assert abs(late["free_energy"] - best) < 4 * late["standard_error"] + 0.005
+    assert late["duality_gap"] < 0.02 and not result.warnings
+
+
+def test_a_hinge_on_rows_has_a_small_gap():
+    text = """
+        dimension = 3
+        def feature(x, z): return x[0] * np.tanh(x[1] * z[0] + x[2])
+        def loss(f, y): return np.maximum(0, 1 - np.sign(y) * f)
+    """
+    result = run(own_spec(text, {"temperature": 0.01}), data=noisy_rows(1, 400, 1))
+    assert result.late["duality_gap"] < 0.2 * 0.01 and not result.warnings
+
+
+def test_auto_leaves_newton_where_its_steps_lose_the_gibbs_measure():
+    text = """
+        dimension = 4
+        def feature(x): return np.exp(x)
+        def loss(f): return np.log(f).sum() ** 2
+    """
+    result = run(own_spec(text, {"temperature": 0.1}))
+    assert result.status == "finished" and not result.warnings

@@ -171,10 +171,10 @@ class Field:
         """List the stages that aim at a residual, as it then is."""
         return [self.moments[term].aiming(part) for term, part in self.problem.means.split(r)]
 
-    def aim_at(self, f: Array) -> None:
-        """Linearise the moment terms at some means."""
+    def aim_at(self, f: Array, r: Array) -> None:
+        """Take up some means, and a residual that goes with them."""
         self.f[:] = f
-        self.set_residual(self.problem.means.residual(f))
+        self.set_residual(r)
 
     def skip_own_pairs(self, skip: bool = True) -> None:
         """Let no particle feel the one of its own index, where pairs can be singular.
@@ -214,9 +214,10 @@ class Field:
     def tallying(self, sums: Array, span: Array) -> list[Stage]:
         """List stages that add each round's means to `sums[mean]`, as `Tally` says."""
         stages = []
-        for term, f in self.problem.means.split(self.f):
+        means = self.problem.means
+        for (term, f), (_, r) in zip(means.split(self.f), means.split(self.r), strict=True):
             own, sums = np.split(sums, [f.size])
-            job = Tally(own, f, self.moments[term].space.window, term.shape[1], span)
+            job = Tally(own, f, r, self.moments[term].space.window, term.shape[1], span)
             stages.append(Stage(tally.address(), job))
         return stages
 

@@ -91,7 +91,7 @@ def running_mean(mean: Array, values: Array, lag: float = 1.0, rate: float = 0.0
 
 @dataclass
 class Tally(Struct):
-    """For each prediction, the weighted sum of its values so far, and then the weights' sum.
+    """For each prediction, the weighted sums of its values and its residuals, and of the weights.
 
     The weights rise and fall smoothly over a span of rounds. A stiff field's noise then cancels,
     since its sum over time is only the distance that the particles have moved.
@@ -99,6 +99,7 @@ class Tally(Struct):
 
     sums: Doubles
     f: Doubles
+    r: Doubles
     window: Ints
     outputs: int
     span: Ints  # the first round, and the one after the last
@@ -109,5 +110,6 @@ def tally(job: Tally, number: int, worker: int) -> None:
     share = (number - job.span[0] + 0.5) / (job.span[1] - job.span[0])
     weight = (share * (1 - share)) ** 2
     for index in range(job.window[0] * job.outputs, job.window[1] * job.outputs):
-        job.sums[2 * index] += weight * job.f[index]
-        job.sums[2 * index + 1] += weight
+        job.sums[3 * index] += weight * job.f[index]
+        job.sums[3 * index + 1] += weight * job.r[index]
+        job.sums[3 * index + 2] += weight

@@ -48,6 +48,12 @@ class Means:
     def residual(self, f: Array) -> Array:
         return _joined(term.residual(part) for term, part in self.split(f))
 
+    def supporting(self, f: Array, r: Array, tolerance: float) -> tuple[Array, Array]:
+        """Return some means and a residual near these, whose plane touches the losses there."""
+        parts = zip(self.split(f), self.split(r), strict=True)
+        planes = [term.supporting(own, given, tolerance) for (term, own), (_, given) in parts]
+        return _joined(plane[0] for plane in planes), _joined(plane[1] for plane in planes)
+
     def curvature(self, f: Array) -> BlockDiagonal:
         """Return ∂r/∂f."""
         return BlockDiagonal(

@@ -17,6 +17,7 @@ from efpcli.jit.kernels.cloud import Cloud
 from efpcli.jit.kernels.threads import ThreadTeam
 from efpcli.jit.tracing.graph import reached
 from efpcli.numerics.convexity import curves_up
+from efpcli.numerics.descent import Open, minima
 from efpcli.numerics.points import on_every_pair
 from efpcli.problem.terms.losses.base import Loss
 from efpcli.problem.terms.losses.weighted import loss_on
@@ -30,6 +31,10 @@ NO_ROWS = Data(np.zeros((1, 0)), np.zeros((1, 0)))
 """One row that is empty stands for none."""
 _CONVEXITY_ROWS, _CONVEXITY_POINTS = 30, 96
 """They keep a test of convexity to a few hundredths of a second."""
+
+
+_FIRST_STEP, _TOO_FAR = 0.1, 10.0
+"""Of a descent in the means, in units of their size."""
 
 
 def padded(y: Array, width: int) -> Array:
@@ -75,6 +80,28 @@ class Moment(Term):
 
     def residual(self, f: Array) -> Array:
         return self.loss.residual(f, self.rows.y)
+
+    def supporting(self, f: Array, r: Array, tolerance: float) -> tuple[Array, Array]:
+        """Return some means and a residual, whose plane touches the loss there.
+
+        A convex loss keeps r, and a descent from f finds the place. At a kink many planes touch, so
+        r need not be the gradient. Any other loss keeps f, as does a row where r is too steep.
+        """
+        if not self.is_convex:
+            return f, self.residual(f)
+        loss = self.loss.plain
+        y = self.rows.y
+        plain = r / self.rows.shares[:, None]
+
+        def surface(at: Array, rows: Array) -> tuple[Array, Array]:
+            heights = loss.value(at, y[rows]) - np.sum(plain[rows] * at, axis=1)
+            return heights, loss.residual(at, y[rows]) - plain[rows]
+
+        size = abs(f).max() + 1e-100
+        lengths = np.full(len(f), _FIRST_STEP * size)
+        touching = minima(surface, Open(f.shape[1]), f, lengths, tolerance)[0]
+        is_near = abs(touching - f).max(axis=1, keepdims=True) < _TOO_FAR * size
+        return np.where(is_near, touching, f), np.where(is_near, r, self.residual(f))
 
     def on(self, rows: Data) -> Self:
         return type(self)(self.model, self.loss, rows, True) if self.reads_rows else self

@@ -105,7 +105,8 @@ def advice(plan: Plan, rows: Rows, what: str, directory: Path, found: Certificat
     longer = system.command("resume", directory, "--set", f"{key}={4 * longest_time(spec):.10g}")
     remedy = f"To go on: {longer}"
     if rows[-1].get("_stops") or not plan.algorithm.scheduled:
-        remedy = f"More steps did not help. Raise particles from {spec.particles}."
+        remedy = "More steps did not help. Raise problem.temperature, or particles from "
+        remedy += f"{spec.particles}."
     elif (
         _is_large(plan, found)
         and plan.algorithm.reads(spec, "outer.jumps")

@@ -116,7 +116,8 @@ def worse_than_trivial(scored: Scorer, train: Scorer, cloud: Cloud) -> list[Noti
     scores = scored.scores(cloud)
     trivial = scored.trivial_scores()
     key = _lost_score(scores, trivial)
-    if key is None:
+    # Under a loss of the user's, f may stand for something else than y, such as its logarithm.
+    if key is None or (key == "r2" and scored.beats_the_mean(cloud)):
         return []
     name, guess = ("R²", "the mean") if key == "r2" else ("accuracy", "the commonest class")
     remedy = "It fits only the training rows, so raise problem.temperature."

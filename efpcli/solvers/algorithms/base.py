@@ -187,13 +187,12 @@ class Scheduled(Algorithm):
         """Keep the window that ends with so many epochs."""
         if self.history is None:
             return
-        sums, weights = self.history.tally.T
-        f = np.where(weights > 0, sums, np.nan) / np.maximum(weights, 1e-300)
+        means = self.history.tallied()
         rows = self.problem.rows
-        for term, own in self.problem.means.split(f):
+        for term, own in (part for row in means for part in self.problem.means.split(row)):
             if term.reads_rows and self.field.target.batch < rows:
                 own[:] = own[np.argsort(batch_order(rows))]
-        self.history.close(epochs, self.evenly_weighted(epochs), f)
+        self.history.close(epochs, self.evenly_weighted(epochs), means)
 
     def time(self, epochs: int) -> float:
         return float(f"{epochs * self.schedule.outer_step:.12g}")

@@ -1,4 +1,4 @@
-"""What a run keeps of its last windows: the mean predictions over each, and its last cloud."""
+"""What a run keeps of its last windows: the mean field over each, and its last cloud."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from efpcli.spec.schedule import window_of
 _WINDOWS = 11
 """They cover the second half of a run."""
 _MOST_MEANS, _MOST_VALUES = 50_000, 2**17
-"""In a window, and in its cloud. A checkpoint so grows by at most some 15 MB."""
+"""In a window, and in its cloud. A checkpoint so grows by at most some 20 MB."""
 POOL = 4096
 """Points that stand for a run's measure. Their noise adds about 0.003 λ to its gap."""
 
@@ -31,8 +31,8 @@ class MeanMeasure(NamedTuple):
 
     points: Array
     """The first halves of some clouds, and then their second halves. No particle is in both."""
-    f: Array | None
-    """The means, where they are known better than those points tell."""
+    means: Array | None
+    """Of the predictions f and of their residuals r, as two rows, if they are known over time."""
 
 
 class History:
@@ -41,10 +41,10 @@ class History:
     def __init__(self, problem: MeasureProblem, particles: int) -> None:
         size = problem.means.size
         self.kept = min(particles, POOL, _MOST_VALUES // problem.dimension) // 2 * 2
-        self.tally = np.zeros((size, 2))
+        self.tally = np.zeros((size, 3))
         """Of the present window: see `Tally`."""
         self.ends = np.zeros(_WINDOWS, np.int64)
-        self.means = np.zeros((_WINDOWS, size))
+        self.means = np.zeros((_WINDOWS, 2, size))
         self.clouds = np.zeros((_WINDOWS, self.kept, problem.dimension))
 
     def state(self) -> dict[str, Array]:
@@ -56,11 +56,16 @@ class History:
         }
         return {f"window_{name}": array for name, array in arrays.items()}
 
-    def close(self, epoch: int, points: Array, f: Array) -> None:
-        """End a window, with the means that its tally has given."""
+    def tallied(self) -> Array:
+        """Return the means of f and of r over the present window, with NaN for a row not met."""
+        *sums, weights = self.tally.T
+        return np.asarray(np.where(weights > 0, sums, np.nan) / np.maximum(weights, 1e-300))
+
+    def close(self, epoch: int, points: Array, means: Array) -> None:
+        """End a window, with its means of f and of r."""
         for array, newest in (
             (self.ends, epoch),
-            (self.means, f),
+            (self.means, means),
             (self.clouds, points[: self.kept]),
         ):
             array[1:] = array[:-1]
@@ -73,8 +78,9 @@ class History:
         if not len(ends):
             return MeanMeasure(points[: self.kept], None)
         lengths = [end - window_of(end - 1)[0] for end in ends.tolist()]
-        f = np.average(self.means[: len(ends)], axis=0, weights=lengths)
+        means = np.average(self.means[: len(ends)], axis=0, weights=lengths)
         count = min(len(ends), max(POOL // self.kept, 1))
         chosen = ((np.arange(count) + 0.5) * len(ends) / count).astype(int)
         first, second = np.split(self.clouds[chosen], 2, axis=1)
-        return MeanMeasure(np.vstack([*first, *second]), f if np.isfinite(f).all() else None)
+        is_known = np.isfinite(means).all()
+        return MeanMeasure(np.vstack([*first, *second]), means if is_known else None)

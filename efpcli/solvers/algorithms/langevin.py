@@ -113,7 +113,7 @@ class Langevin(Scheduled):
         field.target.temperature = self.field.target.temperature
         field.follow(self.cloud)
         if np.isfinite(self.history.means[0]).all():  # a window may not have met every batch
-            field.aim_at(self.history.means[0])
+            field.aim_at(*self.history.means[0])
         rng = generator(self.spec, "jumps", epoch)
         with np.errstate(all="ignore"):
             if epoch in _SEARCHES:

@@ -5,6 +5,7 @@ where β = 1 and θ = ∇L. A stage raises β, takes Newton's steps in θ, which
 resamples them, and lets them walk and jump until they have forgotten where they were.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -63,6 +64,13 @@ _SETTLING, _FEWEST_LATE = 6, 12
 """Epochs after its arrival that do not count, and the fewest that do."""
 _LONG_WAY, _HASTE = 10, 1.5
 """Epochs after which the way counts as long, and the factor by which its strides then grow."""
+_PATIENCE = 10
+"""Epochs after which a fit that is not at rest is given up. It may have too many modes: the cloud
+then floods into one after another, and θ never settles."""
+_TOO_RUGGED = (
+    "Newton's steps do not come to rest, as happens in a fit to noisy rows at a low temperature. "
+    "Set algorithm to auto, which then takes Langevin steps."
+)
 _FOLLOWED = 10.0
 """The longest stride that walkers follow in one stage. Where they lag, θ overshoots."""
 _PULLED, _RELEASED = 30, 100
@@ -210,9 +218,12 @@ class Newton(Algorithm):
             array[...] = 0
         self.rests[...] = True
 
+    def _residual(self) -> Array:
+        return np.asarray(self.problem.temperature * self.theta / self.problem.means.shares)
+
     def _aim(self) -> None:
         self.field.target.term_weight = float(self.beta)
-        self.field.set_residual(self.problem.temperature * self.theta / self.problem.means.shares)
+        self.field.set_residual(self._residual())
 
     def _take_sample(self, mixtures: list[GaussianMixture], rng: np.random.Generator) -> None:
         """Join each half of the walkers with draws from its mixture, by Bennett's weights."""
@@ -312,14 +323,16 @@ class Newton(Algorithm):
         first = {name: array.copy() for name, array in self.state().items()}
         f = self._f
         level = self._level(rng)
-        self._follow(_PULLED, rng, attraction)
-        self._follow(_RELEASED, rng)
-        self._stage(rng, searches=True)
-        self._follow(_RELEASED, rng)
-        # Unless the means have come to rest, the level is that of no measure.
-        if not (self._has_arrived() and self._level(rng) < level):
-            self.restore(first)
-            self._f = f
+        with contextlib.suppress(Diverged, np.linalg.LinAlgError):  # it may get lost on the way
+            self._follow(_PULLED, rng, attraction)
+            self._follow(_RELEASED, rng)
+            self._stage(rng, searches=True)
+            self._follow(_RELEASED, rng)
+            # Unless the means have come to rest, the level is that of no measure.
+            if self._has_arrived() and self._level(rng) < level:
+                return
+        self.restore(first)
+        self._f = f
 
     def epoch(self, number: int) -> StepInfo:
         rng = generator(self.spec, "stage", number)
@@ -328,7 +341,10 @@ class Newton(Algorithm):
             since = number - int(self.arrival)
             is_doubled = since > max(_SEARCHES) and number.bit_count() == 1
             self._stage(rng, searches=since in _SEARCHES or is_doubled)
-            if since == 1 and not self.problem.is_convex and self.history:
+            if not self.rests:  # as when a search has found a deep mode
+                self._follow(_STAGES_ON_THE_WAY, rng)
+                self.arrival[...] = number + 1
+            elif since == 1 and not self.problem.is_convex and self.history:
                 self._try_another_phase(rng)
         else:
             self.stride += number % _LONG_WAY == _LONG_WAY - 1
@@ -337,16 +353,21 @@ class Newton(Algorithm):
                 self.arrival[...] = number + 1
                 self.stride[...] = 0
 
+        if number >= _PATIENCE and self.problem.fits_rows and not self._has_arrived():
+            raise Diverged(_TOO_RUGGED)
+
         # The particles are reported with the weights that give them the right means.
         tilting = self._tilting(self.walkers.points(), np.zeros(self.cloud.count), None)
         found = tilting.solved(tilting.start)
         self.masses[:] = found.weights
         self.cloud.weights[:] = to_packs(found.weights, self.spec.precision)
         if self.history:
-            self.history.tally += np.column_stack([self._f, np.ones(len(self._f))])
+            self.history.tally += np.column_stack(
+                [self._f, self._residual(), np.ones_like(self._f)]
+            )
             if number + 1 == window_of(number)[1]:
-                sums, counts = self.history.tally.T
-                # The phase of an F that is not convex may drift, as where it breaks a symmetry.
-                f = sums / counts if self.problem.is_convex else found.f
-                self.history.close(number + 1, self.evenly_weighted(number), f)
+                means = self.history.tallied()
+                if not self.problem.is_convex:  # its phase may drift, as where it breaks a symmetry
+                    means[:] = found.f, self.problem.means.residual(found.f)
+                self.history.close(number + 1, self.evenly_weighted(number), means)
         return StepInfo(self.field.evaluations)

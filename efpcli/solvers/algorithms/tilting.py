@@ -23,7 +23,7 @@ _MOST_RISE = 4.0
 """The factor by which β may rise where there are means, as their answer is known to first order."""
 _MOST_GROWTH = 30.0
 """In a stage, of the θ of a row, which doubles at each step for as long as no point covers it."""
-_STEPS, _HALVINGS = 60, 30
+_STEPS, _HALVINGS, _SECANTS = 60, 30, 12
 _SOLVED, _NEAR = 1e-4, 0.05
 """In nats: a gain that ends the steps, and one that is lost in the sample's noise."""
 _FLATTEST = 0.3
@@ -75,6 +75,22 @@ class Tilted(NamedTuple):
     """Whether Newton's steps have come as near to their solution as the sample can tell."""
 
 
+def _solve(root: Array, pushed: Array, right: Array) -> tuple[Array, float]:
+    """Return s = (I + β ∇²L C)⁻¹ right, and right·Cs, which is twice what a step would gain.
+
+    C is RRᵀ for the root R, and `pushed` is β ∇²L R.
+    """
+    curvature = np.eye(len(root)) + root.T @ pushed
+    gradient = root.T @ right
+    try:
+        np.linalg.cholesky(curvature - _FLATTEST * np.eye(len(root)))
+        step = np.linalg.solve(curvature, gradient)
+    except np.linalg.LinAlgError:
+        values, axes = np.linalg.eigh(np.nan_to_num(curvature))
+        step = axes @ (axes.T @ gradient / np.maximum(abs(values), _FLATTEST))
+    return right - pushed @ step, float(gradient @ step)
+
+
 @dataclass
 class Tilting:
     """Points with the log weights that make them a sample at `start`, and V and Φ at each."""
@@ -105,19 +121,31 @@ class Tilting:
         value = tilt.beta * self.loss.value(centre) - tilt.theta @ centre - log_z
         return Tilted(tilt, weights, f, centre, log_z, value if inverse is None else -value)
 
-    def _solve(self, now: Tilted, hessian: Any, right: Array) -> tuple[Array, float]:
-        """Return s = (I + β ∇²L C)⁻¹ right, and right·Cs, which is twice what a step would gain."""
+    def _step(self, now: Tilted, stiffening: Array) -> tuple[Array, float]:
+        """Return Newton's step, and twice what it would gain.
+
+        The Hessian tells nothing of a kink that lies ahead. So where L rises far more than its
+        model, each mean gets the curvature that its secant shows. `stiffening` keeps those.
+        """
+        beta, theta = now.tilt
+        loss = self.loss
         root = covariance_root(self.features, now.weights)
-        pushed = now.tilt.beta * (hessian @ root)
-        curvature = np.eye(len(root)) + root.T @ pushed
-        gradient = root.T @ right
-        try:
-            np.linalg.cholesky(curvature - _FLATTEST * np.eye(len(root)))
-            step = np.linalg.solve(curvature, gradient)
-        except np.linalg.LinAlgError:
-            values, axes = np.linalg.eigh(np.nan_to_num(curvature))
-            step = axes @ (axes.T @ gradient / np.maximum(abs(values), _FLATTEST))
-        return right - pushed @ step, float(gradient @ step)
+        hessian = loss.hessian(now.centre)
+        curved = hessian @ root
+        gradient = loss.gradient(now.centre) + hessian @ (now.f - now.centre)
+        for _ in range(_SECANTS):
+            pushed = beta * (curved + stiffening[:, None] * root)
+            step, decrement = _solve(root, pushed, beta * gradient - theta)
+            if self._has_dual:
+                return step, float(step @ (now.f - now.centre))
+            change = -root @ (step @ root)
+            modelled = hessian @ change + stiffening * change
+            rise = loss.value(now.f + change) - loss.value(now.f)
+            if not beta * (rise - (gradient + modelled / 2) @ change) > decrement / 4:
+                break
+            missed = (loss.gradient(now.f + change) - gradient - modelled) / change
+            stiffening += np.maximum(np.nan_to_num(missed, posinf=0), 0)
+        return step, decrement
 
     def raised(self) -> Tilt:
         """Raise β, with θ following it to first order, as far as leaves enough of the sample."""
@@ -132,7 +160,9 @@ class Tilting:
         else:
             hessian = self.loss.hessian(now.f)
             drift = hessian @ (now.weights * centred @ self.features)
-            following = self._solve(now, hessian, self.loss.gradient(now.f) - beta * drift)[0]
+            gradient = theta / beta if beta else self.loss.gradient(now.f)
+            root = covariance_root(self.features, now.weights)
+            following = _solve(root, beta * (hessian @ root), gradient - beta * drift)[0]
 
         def tilt(rise: float) -> Tilt:
             return Tilt(min(beta + rise, 1.0), theta + rise * following)
@@ -155,13 +185,12 @@ class Tilting:
     def solved(self, tilt: Tilt) -> Tilted:
         """Take Newton's steps in θ, until they are done or have used up the sample."""
         now = self.at(tilt)
+        stiffening = np.zeros_like(tilt.theta)
+        decrement = 0.0
         for _ in range(_STEPS if tilt.theta.size else 0):
             beta, theta = now.tilt
-            hessian = self.loss.hessian(now.centre)
-            gradient = self.loss.gradient(now.centre) + hessian @ (now.f - now.centre)
-            step, decrement = self._solve(now, hessian, beta * gradient - theta)
-            if self._has_dual:
-                decrement = step @ (now.f - now.centre)
+            stiffening /= 2
+            step, decrement = self._step(now, stiffening)
             if not decrement > 2 * _SOLVED:
                 return now
 
@@ -182,7 +211,7 @@ class Tilting:
             now = trial
             if is_held:
                 return now._replace(rests=decrement < 2 * _NEAR)
-        return now._replace(rests=not tilt.theta.size)
+        return now._replace(rests=decrement < 2 * _NEAR)
 
 
 def pull_to_another_phase(loss: MeansLoss, near: Array, wide: Array) -> MeansLoss | None:

@@ -4,6 +4,8 @@ Let m̄ be the run's measure over its second half, W = δF/δm (m̄), and m̂ �
 
     V^σ(m̄) = D + λ KL(m̄ | m̂),    where D = F(m̄) − ⟨W, m̄⟩ − λ log Z.
 
+W has the mean of the run's residuals, which at a kink is the one subgradient that fits m̄.
+
 For a convex F, the dual bound D is at most V*, so λ KL bounds the gap to the optimum (Nitanda, Oko,
 Wu, Takenouchi and Suzuki, 2023). For another F it measures how far m̄ is from stationary. Summed
 over the players of a game, it is Nikaido and Isoda's gap.
@@ -39,6 +41,10 @@ _UNKNOWN = 1.5
 """A standard error at which log Z says nothing, unless the gap is far greater."""
 _SMALL = 0.05
 """In λ: a gap that is not worth tightening."""
+_UNSEEN = 0.5
+"""In λ a coordinate: what the estimate of KL may miss of a cloud that is near its response."""
+_TOUCHES = 1e-4
+"""In λ: how near a plane must come to a loss."""
 _LASTING_DRAWS = 256
 """Of several partners. Their noise moves m̂, and so V^σ only in the second order."""
 
@@ -92,11 +98,16 @@ def _of_measure(
     temperature = problem.temperature
     field = Field(problem, member.spec.precision, member.team)
     field.follow(cloud)
-    f = field.f.copy() if late.f is None else late.f
-    field.aim_at(f)
+    f, r = (field.f, field.r) if late.means is None else late.means
+    touching, r = means.supporting(f, r, _TOUCHES * temperature)
+    # The plane lies below the loss by Fenchel and Young's gap. Without a kink that is slight.
+    plane = means.value(touching) + means.inner(r, f - touching)
+    slack = (means.value(f) - plane) / temperature
+    intercept = plane - means.inner(r, f) + problem.coupled_intercept(cloud, member.team)
     others = problem.with_terms(term for term in problem.terms if term not in means.terms)
     loss = means.value(f) + Objective(others, member.spec.precision, member.team)(cloud)
 
+    field.aim_at(touching, r)
     x = np.vstack([rng.permutation(half) for half in np.split(late.points, 2)])
     each = round(effort * max(_WALKERS, 16 * problem.dimension) / 2)
     starts = np.vstack([np.resize(half, (each, problem.dimension)) for half in np.split(x, 2)])
@@ -105,23 +116,22 @@ def _of_measure(
     found = divergence(field, x, gibbs)
     if not gibbs.error < max(_UNKNOWN, found.value / 4):
         raise NotMeasured
-    intercept = (
-        means.value(f) - means.inner(field.r, f) + problem.coupled_intercept(cloud, member.team)
-    )
     bound = intercept - temperature * gibbs.log_z
     rise = to_optimum = 0.0
     if is_convex and problem.has_field and means.size <= MOST_MEANS and found.value > _SMALL:
         rise, to_optimum = tightened(field, x, gibbs, rng)
-    above = max(found.value, to_optimum)
+    gap = slack + found.value
+    if rise > gap + _UNSEEN * problem.dimension:
+        # No dual bound exceeds V^σ(m̄), so the new one's response has modes that the sample lacks.
+        rise = to_optimum = 0.0
+    above = max(gap, to_optimum)
     error = temperature * math.hypot(gibbs.error, found.error)
     return _Part(loss, bound + temperature * above, temperature * (above - rise), error, landmarks)
 
 
-def _present_means(member: Algorithm) -> Array:
-    known = member.known_means()
-    if known is None:
-        return Field(member.problem, member.spec.precision, member.team).predict(member.cloud)
-    return known
+def _present_means(member: Algorithm) -> Array | None:
+    f = member.known_means()
+    return None if f is None else np.array([f, member.problem.means.residual(f)])
 
 
 def present_gap(run: Together, epoch: int) -> tuple[float, float]:
@@ -153,7 +163,7 @@ def certify(
         assert member.history
         first = epoch / 2 if is_convex and not system.is_game else member.history.ends[1]
         late = member.history.since(math.inf if of_present else first, points)
-        lates.append(late._replace(f=_present_means(member)) if of_present else late)
+        lates.append(late._replace(means=_present_means(member)) if of_present else late)
         # A functional in Python may cost the square of its points, so it feels one cloud alone.
         takes_all = all(term.is_compiled for term in member.problem.coupled)
         clouds.append(Cloud.of(late.points if takes_all else points, precision))

@@ -79,7 +79,9 @@ def tightened(
 ) -> tuple[float, float]:
     """Return in nats by how much the dual bound rises, and by how much V* exceeded it."""
     features, start, loss = _minorant(field, x)
-    origin = loss.gradient(start)
+    problem = field.problem
+    origin = np.zeros_like(start)
+    origin[: problem.means.size] = field.r * problem.means.shares / problem.temperature
 
     def sample(first: int) -> tuple[Array, Array]:
         """Return the log weights and the features. Light points count too, as they may gain."""
@@ -89,8 +91,7 @@ def tightened(
     logs, table = sample(0)
     other_logs, other_table = sample(1)
 
-    def at(f: Array) -> _Linearisation:
-        theta = loss.gradient(f)
+    def at(f: Array, theta: Array) -> _Linearisation:
         weights, log_z = normalised(logs - table @ (theta - origin))
         other_log_z = normalised(other_logs - other_table @ (theta - origin))[1]
         return _Linearisation(
@@ -105,11 +106,11 @@ def tightened(
         return [lack - root @ np.linalg.solve(system, lack @ pushed)]  # by Woodbury's identity
 
     def trial(now: _Linearisation, step: Array) -> tuple[_Linearisation, float]:
-        ahead = at(now.f + step)
+        ahead = at(now.f + step, loss.gradient(now.f + step))
         is_thin = effective_share(ahead.weights) < least_share
         return ahead, -math.inf if is_thin else float(np.min(ahead.bounds - now.bounds))
 
-    first = at(start)
+    first = at(start, origin)
     least_share = min(_FEWEST / len(logs), effective_share(first.weights) / 1.5)
     best = newton(first, directions, trial, steps=30, tolerance=0.01, most_halvings=12).state
     rises = best.bounds - first.bounds

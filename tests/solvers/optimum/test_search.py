@@ -169,7 +169,7 @@ def test_a_study_finds_each_optimum_once(efp, monkeypatch):
     [
         ("def potential(x): return x[0] - 2 * np.log(x[0])", r"NaN at x = \(-.* box"),
         ("def potential(x): return -x[0] ** 4", "no least value"),
-        ("def interaction(x, other): return -(x[0] - other[0]) ** 4", "bounded below"),
+        ("def interaction(x, other): return -(x[0] - other[0]) ** 4", "no least value"),
     ],
     ids=range(3),
 )
