@@ -2,7 +2,8 @@
 
 A script's Langevin dynamics are those of our `mfl`, so we find its best step, friction and length
 by running that, and measuring its gap. That gap is of a run's second half, so the script is given
-only the first half of the steps. Where our own default ends above 0.3 λ, its gap is the aim.
+only the first half of the steps. Where our own default ends above 0.3 λ, its gap is the aim. Where
+no gap can be measured, the script must bring F to within 0.3 λ of our default's.
 """
 
 import statistics
@@ -43,7 +44,7 @@ def potential(x):
 TRIED = {
     "sine": ([(0.5, 0), (0.25, 0.045)], 64_000),
     "teacher": ([(0.5, 0.02), (0.25, 0.02)], 16_000),
-    "digits": ([(0.5, 0.06), (0.25, 0.06)], 4000),
+    "digits": ([(0.5, 0.06), (0.25, 0.06)], 8000),
     "well": ([(0.1, 0), (0.03, 1)], 4000),
     "pairs": ([(0.1, 0), (0.1, 1)], 4000),
 }
@@ -69,6 +70,9 @@ def _problems():
 
 def _gap(found, best):
     """In λ: the duality gap, or what V^σ lies above the default's in another phase."""
+    if found.status == "finished" and best.late["duality_gap"] is None:
+        losses = [one.late["losses"]["train_loss"]["mean"] for one in (found, best)]
+        return abs(losses[0] - losses[1]) / found.report["temperature"]
     if found.status != "finished" or found.late["duality_gap"] is None:
         return np.inf
     above = found.late["free_energy"] - best.late["free_energy"]

@@ -29,6 +29,7 @@ from efpcli.studies.axes import Axis, check_size
 from efpcli.studies.copies import Copies
 from efpcli.studies.study import Cell, StudyRecord
 
+_MOST_BUILT = 64
 _FROM_THE_MODEL = (SIDE_FILES, "problem.temperature", "problem.model.learn")
 """Keys that a model file may fill in."""
 
@@ -75,7 +76,7 @@ def planned(
 ) -> Plan:
     """Check a cell. An optimum needs only its problem to be sound.
 
-    `built` keeps the last problem, which serves again at any other temperature above 0.
+    `built` keeps the last problems of one table. Each serves again at any temperature above 0.
     """
     built = {} if built is None else built
     problem = source.spec().problem
@@ -91,7 +92,9 @@ def planned(
         plan = Plan(spec, stated, stated.system, algorithm_of(spec), spec.inner)
     else:
         plan = checked(source, options, stated)
-    built.clear()
+    for old in list(built):
+        if len(built) >= _MOST_BUILT or built[old].problem.data is not plan.problem.data:
+            del built[old]
     built[key] = plan.stated
     return plan
 

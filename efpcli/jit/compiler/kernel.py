@@ -121,31 +121,36 @@ def prepare(wanted: Iterable[tuple[Native, str]], cores: int = 1) -> None:
             if precision not in native.addresses
         }
         missing = {symbol: pair for symbol, pair in missing.items() if not _load(symbol, *pair)}
+        _compile({key: one for key, one in missing.items() if key not in _later}, cores)
         for symbol in missing.keys() & _later.keys():
             _later.pop(symbol).wait()
-            if _load(symbol, *missing[symbol]):
-                del missing[symbol]
-        if not missing:
-            return
-        from concurrent.futures import ThreadPoolExecutor
+            if not _load(symbol, *missing[symbol]):
+                _compile({symbol: missing[symbol]}, 1)
 
-        pool = ThreadPoolExecutor(1)
-        futures = dict[str, Any]()
-        is_worth_it = cores > 1 and len(missing) >= _WORTH_A_PROCESS
-        helper = _start_helper(list(missing.values())[::-1]) if is_worth_it else None
-        try:
-            for number, (symbol, (native, precision)) in enumerate(missing.items()):
-                announce(len(missing) - number)
-                if not (helper and _load(symbol, native, precision)):
-                    futures[symbol] = pool.submit(_build, native.assembly(precision), symbol)
-            for symbol, future in futures.items():
-                native, precision = missing[symbol]
-                native.addresses[precision] = backend.load(future.result(), symbol)
-        finally:
-            pool.shutdown(cancel_futures=True)
-            if helper:
-                helper.kill()
-                helper.wait()
+
+def _compile(missing: dict[str, tuple[Native, str]], cores: int) -> None:
+    """Compile and load some kernels, by their symbols."""
+    if not missing:
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(1)
+    futures = dict[str, Any]()
+    is_worth_it = cores > 1 and len(missing) >= _WORTH_A_PROCESS
+    helper = _start_helper(list(missing.values())[::-1]) if is_worth_it else None
+    try:
+        for number, (symbol, (native, precision)) in enumerate(missing.items()):
+            announce(len(missing) - number)
+            if not (helper and _load(symbol, native, precision)):
+                futures[symbol] = pool.submit(_build, native.assembly(precision), symbol)
+        for symbol, future in futures.items():
+            native, precision = missing[symbol]
+            native.addresses[precision] = backend.load(future.result(), symbol)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        if helper:
+            helper.kill()
+            helper.wait()
 
 
 def prepare_later(native: Native, precision: str) -> bool:

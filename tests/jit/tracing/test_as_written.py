@@ -44,3 +44,15 @@ def test_it_is_compiled_as_written(name, team):
     assert kernel_fault(problem, points, "float64", team) is None
     for formula in (piece.formula for part in stated.parts for piece in part.pieces.values()):
         assert formula.size > 3
+
+
+def test_the_code_of_a_neuron_does_not_grow_with_its_inputs(team):
+    lengths = []
+    for inputs in (100, 800):
+        text = f"dimension = {inputs + 1}\ndef feature(x, z): return x[0] * np.tanh(x[1:] @ z)"
+        data = {"kind": "teacher", "inputs": inputs, "train": 20}
+        problem = problem_of(**own_spec(text, {"data": data})["problem"])
+        points = np.random.default_rng(0).normal(size=(8, inputs + 1))
+        assert kernel_fault(problem, points, "float64", team) is None
+        lengths.append(problem.feature.gradient.assembly("float64")[0].count("\n"))
+    assert lengths[0] == lengths[1]

@@ -6,11 +6,12 @@ computed side by side, as the operations of one row mostly wait for each other.
 
 import contextlib
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 
@@ -46,6 +47,31 @@ def _for_each_row(nodes: Sequence[Node], load: Callable[..., Lanes], bases: list
     return loaders(nodes, lambda _, place: _across(load, bases, place)(), None)
 
 
+def _store_all(code: Function, nodes: Sequence[Node], given: Loaders, out: Any) -> None:
+    """Write the values of some nodes into an array.
+
+    A run of them that only copies another array becomes a loop, as the weights of a neuron do. So
+    the code does not grow with their number.
+    """
+
+    def source(place: int) -> object:
+        entry = given.get(nodes[place])
+        return (entry.load, entry.place - place) if isinstance(entry, Entry) else None
+
+    computed = []
+    for copied, run in itertools.groupby(range(len(nodes)), source):
+        places = list(run)
+        if not copied or len(places) < _HELD:
+            computed += places
+            continue
+        entry = cast(Entry, given[nodes[places[0]]])
+        with code.loop(0, len(places)) as step:
+            code.store(entry.load(code.index(entry.place, step)), out, places[0], step)
+    value = emit([nodes[place] for place in computed], given, code.zero)
+    for place in computed:
+        code.store(value(nodes[place]), out, place)
+
+
 def scratch_sizes(stages: Stages) -> dict[str, int]:
     width = len(stages.per_particle)
     tiles = TILE * len(stages.products)
@@ -77,9 +103,8 @@ class _Writer:
         size = len(reached(stages.body))
         self.abreast = next(rows for rows, most in _ABREAST.items() if size < most)
         with code.loop(0, PACKS) as pack:
-            value = emit(stages.per_particle, self.of_particle(pack), code.zero)
-            for place, node in enumerate(stages.per_particle):
-                code.store(value(node), self.scratch["hoisted"], (pack, self.width), place)
+            hoisted = code.packs(self.scratch["hoisted"], (pack, self.width))
+            _store_all(code, stages.per_particle, self.of_particle(pack), hoisted)
 
     def of_particle(self, pack: Any) -> Loaders:
         code = self.code
@@ -229,10 +254,7 @@ def write_gradient(stages: Stages, symbol: str, precision: str) -> Function:
     with code.loop(0, PACKS) as pack:
         sums = code.packs(writer.scratch["sums"], (pack, width))
         given = writer.of_particle(pack) | loaders(stages.sums, code.load, sums)
-        value = emit(stages.partials, given, code.zero)
-        out = code.packs(gradient, (pack, len(stages.x)))
-        for index, node in enumerate(stages.partials):
-            code.store(value(node), out, index)
+        _store_all(code, stages.partials, given, code.packs(gradient, (pack, len(stages.x))))
         code.store(code.load(sums, width - 1), energy, pack)
     return code
 
