@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import own_spec, statement_of, write_table
+from helpers import own_spec, problem_of, statement_of, write_table
 
 from efpcli.errors import InputError
 from efpcli.frontend.checks.cases import require_same
