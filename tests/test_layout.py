@@ -90,11 +90,11 @@ from efpcli.problem.field.target import potential
 from efpcli.solvers.samplers.base import Sampler, Chains, block_of
 @Kernel
 def steps(chains: Chains, block: int, worker: int) -> None:
-    dimension, x, _, slope = block_of(chains, block, worker)
+    dimension, x, _, gradient = block_of(chains, block, worker)
     for step in range(chains.clock[1], chains.clock[2]):
-        potential(chains.target, x, block, step, worker, slope, slope + PACKS * dimension)
+        potential(chains.target, x, block, step, worker, gradient, gradient + PACKS * dimension)
         for index in range(PACKS * dimension):
-            x[index] -= slope[index] * chains.step
+            x[index] -= gradient[index] * chains.step
 class Descent(Sampler):
     kernel = steps
 """,
@@ -110,7 +110,7 @@ def gradient(rows: Rows, block: GradientBlock) -> None:
     for k in range(block.first, block.last):
         pull += block.residual[k]
     for pack in range(PACKS):
-        block.slope[pack], block.energy[pack] = pull, block.x[pack] * pull
+        block.gradient[pack], block.energy[pack] = pull, block.x[pack] * pull
 @Kernel
 def predict(rows: Rows, block: MeanBlock) -> None:
     for k in range(block.first, block.last):

@@ -104,8 +104,7 @@ class Driver:
                 self._save(Verdict("interrupted"))
         except Diverged as cause:
             self.restore(self.at)
-            found = self._check_formulas(lambda member: member.moving()[-1])
-            found = found or self._endless_fall()
+            found = self._endless_fall() or self._check_formulas(lambda member: member.moving()[-1])
             reason = str(cause) or "".join(one["text"] for one in found)
             self._save(Verdict("diverged", [divergence(self.plan, self.at.epoch + 1, reason)]))
         except (Stopped, KeyboardInterrupt):

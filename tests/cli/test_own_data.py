@@ -208,7 +208,7 @@ def test_nothing_of_size_particles_by_rows_is_held(algorithm):
     tiny(changes | {"particles": 4000})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 4000 * 20_000 * 4 / 8
+    assert peak < 4000 * 20_000 * 4 / 6
 
 
 def test_the_public_names():

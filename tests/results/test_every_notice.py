@@ -91,7 +91,7 @@ def file_left_behind(bad):
 
 
 def ends_disagree(bad):
-    with mock.patch("efpcli.runs.verdicts.convergence.large", lambda plan: 0 if bad else 1):
+    with mock.patch("efpcli.runs.verdicts.convergence.large", lambda *_: 0 if bad else 1):
         return searched(BOWL, dimension=4)
 
 

@@ -129,9 +129,12 @@ def _of_measure(
     return _Part(loss, bound + temperature * above, temperature * (above - rise), error, landmarks)
 
 
-def _present_means(member: Algorithm) -> Array | None:
+def _present_means(member: Algorithm) -> Array:
+    """Return f and r of the whole present measure, of which a history keeps only some points."""
     f = member.known_means()
-    return None if f is None else np.array([f, member.problem.means.residual(f)])
+    if f is None:
+        f = Field(member.problem, member.spec.precision, member.team).predict(member.cloud)
+    return np.array([f, member.problem.means.residual(f)])
 
 
 def present_gap(run: Together, epoch: int) -> tuple[float, float]:
