@@ -40,16 +40,22 @@ class MeansLoss(NamedTuple):
     hessian: Callable[[Array], Any]
     inverse: Callable[[Array], Array | None] = lambda gradient: None
     """Of the gradient, where that is known."""
+    may_kink: Array | bool = False
+    """In each mean. The wall of some constraints is smooth, and may lie askew to their means."""
 
     @classmethod
     def of(cls, problem: MeasureProblem) -> "MeansLoss":
         means = problem.means
         temperature = problem.temperature
+        may_kink = np.ones(means.size, bool)
+        for term, part in means.split(may_kink):
+            part[:] = term is not problem.constraints
         return cls(
             lambda f: means.value(f) / temperature,
             lambda f: means.residual(f) * means.shares / temperature,
             lambda f: means.curvature(f).map(lambda rows: rows / (len(rows) * temperature)),
             lambda gradient: means.inverse(gradient * temperature / means.shares),
+            may_kink,
         )
 
 
@@ -144,7 +150,7 @@ class Tilting:
             if not beta * (rise - (gradient + modelled / 2) @ change) > decrement / 4:
                 break
             missed = (loss.gradient(now.f + change) - gradient - modelled) / change
-            stiffening += np.maximum(np.nan_to_num(missed, posinf=0), 0)
+            stiffening += loss.may_kink * np.maximum(np.nan_to_num(missed, posinf=0), 0)
         return step, decrement
 
     def raised(self) -> Tilt:

@@ -35,6 +35,13 @@ def test_no_unit_or_origin_changes_the_answer(seed):
     assert abs(found.late["free_energy"] - drawn.value) < allowed
 
 
+@pytest.mark.parametrize("seed", [1072, 1080])
+def test_constraints_that_are_nearly_parallel_get_their_own_multipliers(seed):
+    drawn = joint.draw(seed)
+    found = run(drawn.problem)
+    assert not joint.faults(drawn, found) and not found.warnings and found.report["epoch"] < 80
+
+
 @pytest.mark.parametrize("temperature", [0, 0.001, 0.1])
 def test_a_matrix_game_has_the_value_of_its_programme(temperature):
     payoffs = np.array([[0, -1, 2], [3, 0, -1], [-1, 1, 0.0]])
