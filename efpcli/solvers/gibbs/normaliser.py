@@ -21,8 +21,6 @@ _POOR = 0.05
 """A standard error at which the points and the mixture hardly overlap."""
 _LOST = 0.01
 """Of a cell's mass: what is left of it where it counts as lost."""
-_BY_CHANCE = 10
-"""Points: a sample may well miss a mass that is worth fewer."""
 _STAGES = (24, 96)
 """Of the annealings that are tried in turn, at the usual effort."""
 
@@ -49,22 +47,30 @@ def _by_mixture(
     return Gibbs(found.log_z, found.error, points, found.weights, [mixture])
 
 
-def _masses(gibbs: Gibbs) -> Array:
-    """Return the share of each cell of its first mixture."""
-    parts = gibbs.mixtures[0].parts(gibbs.points)
-    return np.bincount(parts.argmax(axis=0), gibbs.weights, len(parts))
+def _cells(points: Array, mixtures: list[GaussianMixture]) -> Array:
+    return np.asarray(mixtures[0].parts(points).argmax(axis=0))
 
 
-def _is_whole(new: Gibbs, old: Gibbs) -> bool:
-    """Whether a new estimate has the mass that an old one has met, in all and in each cell.
+def _completed(new: Gibbs, old: Gibbs) -> Gibbs:
+    """Give an annealing's estimate the cells that it has lost, as the mixture's draws met them.
 
     An annealing gives no mass to a mode that none of its paths has reached. Even a light one
     matters, as a stiff F may need it.
     """
-    if not new.log_z + 4 * new.error > old.log_z - 4 * old.error:
-        return False
-    met = _masses(old) * np.exp(old.log_z - new.log_z)
-    return bool(met[_masses(new) < _LOST * met].sum() < _BY_CHANCE / len(new.points))
+    log_z = max(new.log_z, old.log_z)
+    weights, old_weights = (one.weights * math.exp(one.log_z - log_z) for one in (new, old))
+    cells, old_cells = (_cells(one.points, new.mixtures) for one in (new, old))
+    met = np.bincount(old_cells, old_weights)
+    is_lost = (np.bincount(cells, weights, len(met))[: len(met)] < _LOST * met)[old_cells]
+    total = weights.sum() + old_weights[is_lost].sum()
+    lost_share = old_weights[is_lost].sum() / total
+    return Gibbs(
+        log_z=log_z + float(np.log(total)),
+        error=math.hypot(new.error, lost_share * old.error),
+        points=np.vstack([new.points, old.points[is_lost]]),
+        weights=np.r_[weights, old_weights[is_lost]] / total,
+        mixtures=new.mixtures,
+    )
 
 
 @np.errstate(all="ignore")
@@ -98,7 +104,7 @@ def normalise(
 
     pairs = zip(mixtures, halves(len(x)), strict=True)
     one, other = (_by_mixture(field, x[half], q, round(effort * _DRAWS), rng) for q, half in pairs)
-    best = Gibbs(
+    best = plain = Gibbs(
         log_z=float(np.logaddexp(one.log_z, other.log_z)) - math.log(2),
         error=max(math.hypot(one.error, other.error), abs(one.log_z - other.log_z)) / 2,
         points=np.vstack([one.points, other.points]),
@@ -112,8 +118,10 @@ def normalise(
             break
         own, ends, drawn = annealed(walkers, round(effort * stages), rng)
         points = np.vstack([x[: len(own)], ends])
-        found = bennett(own, drawn, mixtures[0].parts(points).argmax(axis=0))
+        found = bennett(own, drawn, _cells(points, mixtures))
         second = Gibbs(found.log_z, found.error, points, found.weights, mixtures)
-        if second.error < best.error and _is_whole(second, best):
+        second = _completed(second, plain)
+        has_all_mass = second.log_z + 4 * second.error > best.log_z - 4 * best.error
+        if second.error < best.error and has_all_mass:
             best = second
     return best

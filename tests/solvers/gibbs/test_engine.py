@@ -63,6 +63,22 @@ def test_log_z_is_right_and_so_is_its_error(team, text, dimension, domain, log_z
     assert 0.4 < found[:, 0].std() / found[:, 1].mean() < 2
 
 
+def test_a_mode_that_the_annealing_has_lost_keeps_its_mass_and_its_doubt(team):
+    field = field_of(team, TWO_MODES, 3)
+    plain = measured(field, 0)._replace(error=0.4)
+    is_far = np.linalg.norm(plain.points - [4, 0, 0], axis=1) < 1.5
+    near = plain.weights[~is_far]
+    annealed = plain._replace(
+        log_z=plain.log_z + np.log(near.sum()),
+        error=0.0,
+        points=plain.points[~is_far],
+        weights=near / near.sum(),
+    )
+    whole = normaliser._completed(annealed, plain)
+    assert near.sum() < 0.3 and abs(whole.log_z - plain.log_z) < 0.02
+    assert abs(whole.error - 0.4 * (1 - near.sum())) < 0.01
+
+
 def test_annealing_gives_the_same_log_z(team, monkeypatch):
     real = normaliser._by_mixture
     poor = {"log_z": -99, "error": 9}  # as of a mixture that has met hardly any of the mass
