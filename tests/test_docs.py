@@ -74,7 +74,9 @@ def assert_like(shown, printed):
             assert now[0] == pytest.approx(then[0], abs=allowed), name
         elif name.endswith("gap") or name.startswith("gap"):
             assert now == pytest.approx(then, abs=gap + 0.05), name
-        elif name.endswith(("loss", "score", "F")) or name.isdigit():  # of one epoch; an atom
+        elif name.endswith("loss"):  # of one epoch, which scatters by a fifth of λ
+            assert now == pytest.approx(then, abs=temperature), name
+        elif name.endswith(("score", "F")) or name.isdigit():  # of one epoch; an atom
             assert now == pytest.approx(then, rel=0.25), name
         else:
             assert now == pytest.approx(then, rel=1e-5, abs=1e-7), name
