@@ -64,9 +64,10 @@ def _completed(new: Gibbs, old: Gibbs) -> Gibbs:
     is_lost = (np.bincount(cells, weights, len(met))[: len(met)] < _LOST * met)[old_cells]
     total = weights.sum() + old_weights[is_lost].sum()
     lost_share = old_weights[is_lost].sum() / total
+    doubt = lost_share * min(old.error, 1)  # at the worst, none of that mass is there
     return Gibbs(
         log_z=log_z + float(np.log(total)),
-        error=math.hypot(new.error, lost_share * old.error),
+        error=math.hypot(new.error, doubt),
         points=np.vstack([new.points, old.points[is_lost]]),
         weights=np.r_[weights, old_weights[is_lost]] / total,
         mixtures=new.mixtures,
