@@ -89,7 +89,6 @@ def _perform(leg: Leg, inputs: Files, scratch: str, memory: int) -> tuple[str | 
 
 
 def _resident(worker: Worker) -> float:
-
     with contextlib.suppress(psutil.Error):
         return float(psutil.Process(worker.process.pid).memory_info().rss)
     return 0.0

@@ -27,6 +27,7 @@ class Wall(Loss):
     """The loss that holds some means to their bounds. Its ν and R are live numbers."""
 
     derivative = None
+    may_kink = False
     unbounded = True
 
     def __init__(self, live: Live, place: int, entries: list[tuple[int, float, int, bool]]) -> None:

@@ -41,7 +41,7 @@ class MeansLoss(NamedTuple):
     inverse: Callable[[Array], Array | None] = lambda gradient: None
     """Of the gradient, where that is known."""
     may_kink: Array | bool = False
-    """In each mean. The wall of some constraints is smooth, and may lie askew to their means."""
+    """In each mean. Only those are stiffened, as a smooth valley may lie askew to the means."""
 
     @classmethod
     def of(cls, problem: MeasureProblem) -> "MeansLoss":
@@ -49,7 +49,7 @@ class MeansLoss(NamedTuple):
         temperature = problem.temperature
         may_kink = np.ones(means.size, bool)
         for term, part in means.split(may_kink):
-            part[:] = term is not problem.constraints
+            part[:] = term.loss.may_kink
         return cls(
             lambda f: means.value(f) / temperature,
             lambda f: means.residual(f) * means.shares / temperature,

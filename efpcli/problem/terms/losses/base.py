@@ -35,6 +35,8 @@ class Loss:
     """Of its formula, if that is the user's."""
     convex = True
     quadratic = False
+    may_kink = True
+    """Whether its gradient may jump, which its Hessian would not show."""
     unbounded = False
     """Whether its gradient can grow faster than the error does, as that of −log f."""
 
